@@ -1,0 +1,45 @@
+"""`solve` and `stream`: the Python door to the driver."""
+
+import os
+import time
+from collections.abc import Generator, Mapping
+from typing import Any, TypeAlias
+
+from rmcserve._documents import read_file
+from rmcserve._errors import ProblemError
+from rmcserve._estimation.driver import Driver
+from rmcserve._kinds import prepare
+from rmcserve._problem import read_problem
+from rmcserve._result import Result
+
+Source: TypeAlias = Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+def solve(problem: Source = None, /, **keys: Any) -> Result:
+    """Solve a problem, given as a mapping or as the path of a TOML or JSON file.
+
+    Keywords override its keys, or stand alone. Ctrl-C returns the estimate so far, with status `cancelled`.
+    Raises `ProblemError` if the problem cannot be accepted, and `SolveError` if sampling fails.
+
+    >>> solve(kind="ode", equations="y' = cos(t)*y", conditions="y(0) = 1", estimate="y(10)").status
+    'converged'
+    """
+    return next(driver_for(problem, keys).results(snapshots=False))
+
+
+def stream(problem: Source = None, /, **keys: Any) -> Generator[Result, None, None]:
+    """Like `solve`, but yield snapshots with status `running` first. The last item is the result.
+
+    The problem is checked at once. Sampling starts with the first item, and stops when the iterator is closed.
+    """
+    return driver_for(problem, keys).results(snapshots=True)
+
+
+def driver_for(source: Source, keys: Mapping[str, Any]) -> Driver:
+    started = time.perf_counter()
+    if isinstance(source, str | os.PathLike):
+        source = read_file(source)
+    if not isinstance(source, Mapping | None):
+        raise ProblemError(f"a problem is a mapping or the path of a file, not a {type(source).__name__}")
+    problem = read_problem({**(source or {}), **keys})
+    return Driver(problem, prepare(problem), spent=time.perf_counter() - started)

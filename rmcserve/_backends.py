@@ -1,0 +1,53 @@
+"""Where samples are drawn: on this machine's threads."""
+
+import os
+from typing import Any
+
+from rmcserve import _core
+from rmcserve._errors import ProblemError, SolveError
+from rmcserve._estimation.protocol import Sampler, Summary
+from rmcserve._problem import Problem, choice
+
+
+def instruction_set() -> str:
+    """The best that this CPU has, unless RMCSERVE_SIMD names another."""
+    available = _core.instruction_sets()
+    return choice(os.environ.get("RMCSERVE_SIMD") or available[0], "RMCSERVE_SIMD", available)
+
+
+class ThreadBackend:
+    def __init__(self, problem: Problem, seed: int) -> None:
+        if problem.device != "cpu":
+            raise ProblemError("this version samples on the CPU only", field="device")
+        self._seed = seed
+        self._threads = problem.threads or _core.usable_cores()
+        self._instruction_set = instruction_set()
+        self._pool: _core.Pool | None = None
+        self._runs: dict[int, _core.Run] = {}
+        self._current = 0
+
+    def details(self) -> dict[str, Any]:
+        return {"instruction_set": self._instruction_set}
+
+    def start(self, sampler: Sampler, samples: int) -> None:
+        """Starts bringing the sampler to `samples` in all."""
+        try:
+            self._pool = self._pool or _core.Pool(self._threads)
+        except RuntimeError as error:
+            raise SolveError(f"cannot start {self._threads} threads: {error}") from error
+        if sampler.stream not in self._runs:
+            self._runs[sampler.stream] = _core.Run(sampler.plan, self._instruction_set, self._seed, sampler.stream)
+        self._current = sampler.stream
+        self._runs[self._current].extend(self._pool, samples)
+
+    def wait(self, seconds: float) -> bool:
+        return self._runs[self._current].wait(seconds)
+
+    def summary(self) -> Summary:
+        return Summary(**self._runs[self._current].summary())
+
+    def close(self) -> None:
+        for run in self._runs.values():
+            run.stop()
+        self._runs.clear()
+        self._pool = None

@@ -1,0 +1,89 @@
+"""`rmcserve solve`: live progress, the printed result, and its files."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from rmcserve import _limits
+from rmcserve._api import Source, driver_for
+from rmcserve._display import as_csv, describe
+from rmcserve._documents import read_document
+from rmcserve._errors import ProblemError
+from rmcserve._problem import choice
+from rmcserve._result import Result
+
+_EXIT_CODES = {"converged": 0, "finished": 0, "out_of_budget": 3, "unreliable": 3, "cancelled": 130}
+_QUIET_SECONDS = 0.15
+_PRINTED_ROWS = 101
+
+
+def source_of(file: str) -> Source:
+    if file != "-":
+        return file
+    return read_document(sys.stdin.buffer.read(_limits.DOCUMENT_BYTES + 1), "the standard input")
+
+
+def solve_file(arguments: argparse.Namespace) -> int:
+    overrides = {key: value for key in ("seed", "threads") if (value := getattr(arguments, key)) is not None}
+    driver = driver_for(source_of(arguments.file), overrides)
+    _check_outputs(arguments)
+    result = _watched(driver.results(snapshots=sys.stderr.isatty()))
+    print(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else describe(result, _PRINTED_ROWS))
+    try:
+        if arguments.csv:
+            arguments.csv.write_text(as_csv(result), encoding="utf-8", newline="")
+        if arguments.plot:
+            result.plot().savefig(arguments.plot, dpi=130)
+    except OSError as error:
+        print(f"error: cannot write {error.filename or 'the output'}: {error.strerror}", file=sys.stderr)
+        return 1
+    return _EXIT_CODES[result.status]
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    """Before the run, so that no work is lost to a mistyped path."""
+    taken = {Path(arguments.file).resolve()}
+    for flag, path in (("--csv", arguments.csv), ("--plot", arguments.plot)):
+        if path is None:
+            continue
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise ProblemError(f"cannot write a file at {path}", field=flag)
+        if path.resolve() in taken:
+            raise ProblemError(f"{path} is the problem file or another output, and would be overwritten", field=flag)
+        taken.add(path.resolve())
+    if arguments.plot:
+        from rmcserve._plots import pyplot
+
+        choice(arguments.plot.suffix.lower(), "--plot", (".png", ".svg", ".pdf", ".jpg"))
+        try:
+            pyplot().switch_backend("agg")
+        except ImportError as error:
+            raise ProblemError(str(error), field="--plot") from None
+
+
+def _watched(results: Generator[Result, None, None]) -> Result:
+    """The last of the results. Those before it are shown on the terminal, unless the run is quick."""
+    with ExitStack() as stack:
+        show = None
+        try:
+            while (result := next(results)).status == "running":
+                if result.seconds > _QUIET_SECONDS:
+                    show = show or stack.enter_context(_progress())
+                    show(result)
+        except KeyboardInterrupt as interrupt:
+            return results.throw(interrupt)
+    return result
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[Result], None]]:
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    with Live(console=Console(stderr=True), transient=True, auto_refresh=False) as live:
+        yield lambda result: live.update(Text(describe(result, most=6)), refresh=True)

@@ -1,0 +1,43 @@
+"""The compiled sampling core. Plans are its private format, and change between versions."""
+
+from collections.abc import Sequence
+from typing import Any, final
+
+import numpy as np
+from numpy.typing import NDArray
+
+__all__ = ["Pool", "Run", "__version__", "apply", "apply_scalar", "instruction_sets", "usable_cores"]
+__version__: str
+
+def instruction_sets() -> list[str]:
+    """Those that this CPU has, the fastest first."""
+
+def usable_cores() -> int:
+    """The cores left by this process's affinity and cgroup quota."""
+
+def apply_scalar(name: str, operands: Sequence[float]) -> float:
+    """One operation's scalar reference."""
+
+def apply(name: str, operands: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
+    """One operation's vector kernel, on one-dimensional arrays of equal length."""
+
+@final
+class Pool:
+    def __new__(cls, threads: int) -> Pool: ...
+
+@final
+class Run:
+    """The samples of one plan (as JSON), seed and stream, drawn in the background."""
+
+    def __new__(cls, plan: str, instruction_set: str, seed: int, stream: int) -> Run: ...
+    def extend(self, pool: Pool, samples: int) -> None:
+        """Start drawing until there are `samples` in all. Only the last call may end inside a block."""
+
+    def wait(self, seconds: float) -> bool:
+        """Whether the drawing has ended, which it does early at a sample that is not finite."""
+
+    def stop(self) -> None:
+        """Abandon the blocks under way, for good."""
+
+    def summary(self) -> dict[str, Any]:
+        """The moments of all samples up to the first unfinished block."""

@@ -1,0 +1,97 @@
+"""Asks whether the central limit theorem can be believed yet. docs/intervals.md explains the thresholds."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._estimation.protocol import Doubt, Summary
+from rmcserve._language.numeric import Array, Flags
+
+LEAST_SAMPLES = 1024
+FEWEST_TRUSTED_SAMPLES = 30
+# Samples per unit of squared skewness and of kurtosis: to stop, and to be believed at all (Cochran's rule).
+_TO_STOP = (200, 25)
+_TO_TRUST = (25, 4)
+_SHORTEST_TAIL = 16
+_LEAST_TAIL_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Foreknowledge:
+    """What a method knows of each output before it samples."""
+
+    rounding: Array
+    size: Array
+    exact_if_equal: Flags
+    """Whether equal samples prove that nothing could have gone otherwise."""
+    reference: tuple[Array, Array] | None = None
+    """An independent estimate, and a generous bound on its error."""
+
+
+def doubts(
+    summary: Summary, tails: Sequence[int], known: Foreknowledge, name: Callable[[int], str], advice: str
+) -> Iterator[Doubt]:
+    """`name` describes an output, and `advice` says what to try instead."""
+    count = summary.count
+    if count < LEAST_SAMPLES:
+        message = f"{count:,} samples are too few to judge an interval by; draw at least {LEAST_SAMPLES:,}"
+        yield Doubt("few_samples", message, LEAST_SAMPLES, grave=count < FEWEST_TRUSTED_SAMPLES)
+        if count < FEWEST_TRUSTED_SAMPLES:
+            return
+
+    # Variation that rounding alone explains has no shape worth judging.
+    varies = summary.deviation > known.rounding
+    if (stuck := ~varies & ~known.exact_if_equal).any():
+        message = f"all samples of {name(int(stuck.argmax()))} are equal, so what matters may be too rare to see"
+        yield Doubt("no_variation", f"{message}; {advice}", 8 * count, grave=True)
+
+    shapes = np.where(varies, [summary.skewness**2, summary.kurtosis], 0.0).T
+    to_stop, to_trust = ((shapes * rates).max(axis=1) for rates in (_TO_STOP, _TO_TRUST))
+    if to_stop.max() > count:
+        worst = int(to_trust.argmax())
+        shape = f"skewness {summary.skewness[worst]:.3g}, kurtosis {summary.kurtosis[worst]:.3g}"
+        message = f"a few of the {count:,} samples of {name(worst)} carry its variance ({shape}); {advice}"
+        yield Doubt("skewed", message, float(to_stop.max()), grave=bool(to_trust[worst] > count))
+
+    fits = [
+        (*tail_index((end - summary.mean[output]) * sign / summary.deviation[output], count), output)
+        for output, ends in zip(tails, summary.extremes, strict=True)
+        if varies[output]
+        for sign, end in zip((-1, 1), ends, strict=True)
+    ]
+    index, error, output = min(fits, default=(math.inf, 0.0, 0))
+    if index < 2:
+        message = f"the samples of {name(output)} have a tail of index {index:.2f}; below 2 there is no variance"
+        yield Doubt("heavy_tail", f"{message}; {advice}", 4 * count, grave=index + error < 2)
+
+    if known.reference is not None:
+        expected, slack = known.reference
+        allowed = slack + known.rounding + 7 * summary.deviation / math.sqrt(count)
+        if (apart := np.abs(summary.mean - expected) > allowed).any():
+            worst = int(apart.argmax())
+            found = f"{name(worst)} came out as {summary.mean[worst]:.6g}, but as {expected[worst]:.6g} in small steps"
+            yield Doubt("cross_check", f"{found}, so rare samples are being missed; {advice}", 8 * count, grave=True)
+
+
+def tail_index(scores: Array, count: int) -> tuple[float, float]:
+    """Hill's estimate of a in P(X > x) ~ x^-a, with its standard error.
+
+    `scores` are the most extreme values, in standard deviations from the mean. A tail that is too short to
+    fit, or that holds next to none of the variance, counts as light.
+    """
+    tail = scores[: count // 32]
+    tail = tail[tail > 1]
+    if len(tail) < _SHORTEST_TAIL or np.square(tail).sum() < _LEAST_TAIL_SHARE * count or tail[0] == tail[-1]:
+        return math.inf, 0.0
+    index = 1 / float(np.log(tail[:-1] / tail[-1]).mean())
+    return index, index / math.sqrt(len(tail) - 1)
+
+
+def skew_allowance(summary: Summary, critical: float) -> Array:
+    """The factor that restores a two-sided interval's coverage to order 1/n.
+
+    It is the skewness term of the Edgeworth expansion of Student's statistic.
+    """
+    return 1 + max(critical**4 + 2 * critical**2 - 3, 0) / 18 * summary.skewness**2 / summary.count

@@ -1,0 +1,152 @@
+"""Serves a strategy's requests for samples, and watches the clock for it."""
+
+import math
+import secrets
+import time
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from rmcserve._backends import ThreadBackend
+from rmcserve._core import __version__
+from rmcserve._estimation.protocol import Assessment, Draw, Setup, Summary, Verdict
+from rmcserve._problem import Problem
+from rmcserve._result import Estimate, Result, ResultWarning
+
+_POLL_SECONDS = 0.02
+_SNAPSHOT_SECONDS = 0.1
+
+
+class Driver:
+    def __init__(self, problem: Problem, setup: Setup, spent: float) -> None:
+        """`spent` is the time that reading the problem took."""
+        self.problem, self.setup = problem, setup
+        self.seed = secrets.randbits(32) if problem.seed is None else problem.seed
+        self._backend = ThreadBackend(problem, self.seed)
+        self._spent, self._started = spent, 0.0
+        self._details: dict[str, Any] = self._backend.details()
+        self._history: list[dict[str, Any]] = []
+        self._steps: dict[int, int] = {}
+        self._latest: Assessment | None = None
+
+    def results(self, snapshots: bool, cancelled: Callable[[], bool] = bool) -> Generator[Result, None, None]:
+        """Snapshots if they are wanted, then the result. Ctrl-C cancels."""
+        self._started = time.perf_counter() - self._spent
+        with closing(self._backend):
+            try:
+                verdict = yield from self._serve(snapshots, cancelled)
+            except KeyboardInterrupt:
+                verdict = Verdict("cancelled")
+        yield self._result(verdict)
+
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def _serve(self, snapshots: bool, cancelled: Callable[[], bool]) -> Generator[Result, None, Verdict]:
+        strategy = self.setup.strategy(self._details)
+        summary: Summary | None = None
+        last_look = self._seconds()
+        while True:
+            try:
+                # Planning meets infinities on purpose, and says so in its own words.
+                with np.errstate(all="ignore"):
+                    draw = next(strategy) if summary is None else strategy.send(summary)
+            except StopIteration as finish:
+                verdict: Verdict = finish.value
+                return verdict
+            if summary is not None and self._latest is not None and snapshots:
+                yield self._result(Verdict("running"))
+            self._backend.start(draw.sampler, draw.samples)
+            done = False
+            while not done:
+                if cancelled() or self._seconds() > self.problem.max_seconds:
+                    self._look(draw, final=True)
+                    return Verdict("cancelled") if cancelled() else self._out_of_time()
+                done = self._backend.wait(min(_POLL_SECONDS, self.problem.max_seconds - self._seconds()))
+                if not done and self._seconds() - last_look >= _SNAPSHOT_SECONDS:
+                    last_look = self._seconds()
+                    self._look(draw, final=False)
+                    if snapshots:
+                        yield self._result(Verdict("running"))
+            summary = self._look(draw, final=True)
+
+    def _look(self, draw: Draw, final: bool) -> Summary:
+        """Takes in the samples so far. A pilot's answer stands until a later run has as many."""
+        summary = self._backend.summary()
+        self._steps[draw.sampler.stream] = summary.steps
+        if draw.assess is not None and summary.count >= (self._latest.count if self._latest else 2):
+            with np.errstate(all="ignore"):
+                self._latest = draw.assess(summary)
+            if final:
+                self._note_convergence()
+        return summary
+
+    def _note_convergence(self) -> None:
+        def known(value: float) -> float | None:
+            return value if math.isfinite(value) else None
+
+        estimates = list(self._estimates())
+        self._history.append(
+            {
+                "steps": sum(self._steps.values()),
+                "mean": [None if estimate.grid else known(float(estimate.mean)) for estimate in estimates],
+                "half_width": [known(float(np.max(estimate.half_width))) for estimate in estimates],
+            }
+        )
+
+    def _out_of_time(self) -> Verdict:
+        message = f"the budget of {self.problem.max_seconds:g} s ran out"
+        if self._latest is None:
+            note = ResultWarning("no_samples", f"{message} before any sample was complete; raise max_seconds")
+            return Verdict("unreliable", [note])
+        goal = "the tolerance was met" if self.problem.samples is None else "all samples were drawn"
+        return Verdict("out_of_budget", [ResultWarning("out_of_time", f"{message} before {goal}; raise max_seconds")])
+
+    def _result(self, verdict: Verdict) -> Result:
+        doubts = [doubt for doubt in self._latest.doubts if doubt.grave] if self._latest else []
+        distrusted = doubts and verdict.status not in ("running", "cancelled")
+        return Result(
+            status="unreliable" if distrusted else verdict.status,
+            method=self.setup.method,
+            unbiased=self.setup.unbiased,
+            confidence=self.problem.confidence,
+            samples=self._latest.count if self._latest else 0,
+            steps=sum(self._steps.values()),
+            seconds=self._seconds(),
+            seed=self.seed,
+            device=self.problem.device,
+            version=__version__,
+            estimates=list(self._estimates()),
+            warnings=[
+                *(ResultWarning(d.code, d.message) for d in doubts),
+                *verdict.warnings,
+                *self.setup.warnings,
+            ],
+            details={**self._details, "convergence": list(self._history)},
+        )
+
+    def _estimates(self) -> Iterator[Estimate]:
+        requests, latest = self.setup.requests, self._latest
+        ends = np.cumsum([request.size for request in requests])
+        table = np.full((6, ends[-1]), np.nan)
+        if latest is not None:
+            with np.errstate(all="ignore"):
+                table[:4] = latest.mean, latest.deviation**2, latest.deviation / math.sqrt(latest.count), latest.bias
+                table[4:] = latest.mean - latest.half_width, latest.mean + latest.half_width
+            table[np.isinf(table)] = np.nan
+        for request, part in zip(requests, np.split(table, ends[:-1], axis=1), strict=True):
+            mean, variance, error, bias, low, high = (
+                row.reshape(request.shape) if request.axes else float(row[0]) for row in part
+            )
+            yield Estimate(
+                name=request.span.text,
+                mean=mean,
+                variance=variance,
+                std_error=error,
+                bias=bias,
+                low=low,
+                high=high,
+                grid={name: axis.copy() for name, axis in request.axes.items()},
+            )

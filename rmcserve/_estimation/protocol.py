@@ -1,0 +1,136 @@
+"""What kinds, the driver and back ends hand one another."""
+
+import json
+import math
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rmcserve._language.estimates import Request
+from rmcserve._language.numeric import Array
+from rmcserve._result import ResultWarning, Status
+
+_WATCHED_TAILS = 64
+_BLOCK_COST = 2**21
+"""In additions: enough that seeding and merging a block cost next to nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """A plan for the core, and which of the seed's independent streams it draws from."""
+
+    plan: str
+    stream: int
+    block_size: int
+    cost: float
+    """Of one sample, in additions."""
+    tails: list[int]
+    """The outputs whose extremes are kept."""
+
+    @classmethod
+    def of(
+        cls,
+        method: dict[str, Any],
+        *,
+        stream: int,
+        cost: float,
+        rows: int,
+        outputs: int,
+        pairs: Sequence[tuple[int, int]] = (),
+        most_lanes: int = 512,
+    ) -> "Sampler":
+        """`rows` is the number of registers in use at a time."""
+        cost += 4 * outputs
+        # Registers should stay in cache, and dear samples should still make several blocks.
+        lanes = min(2**15 / rows, 2**22 / outputs, max(_BLOCK_COST / cost, 128))
+        lanes = min(2 ** int(math.log2(max(lanes, 32))), most_lanes)
+        block_size = lanes * 2 ** int(math.log2(max(_BLOCK_COST / (cost * lanes), 1)))
+        tails = sorted({*np.linspace(0, outputs - 1, min(outputs, _WATCHED_TAILS)).round().astype(int).tolist()})
+        layout = {"outputs": outputs, "pairs": pairs, "tails": tails}
+        plan = {"sampler": method, "layout": layout, "lanes": lanes, "block_size": block_size}
+        return cls(json.dumps(plan, separators=(",", ":")), stream, block_size, cost, tails)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The moments of a sampler's outputs. A sample that is not finite leaves a mean that is not."""
+
+    count: int
+    steps: int
+    mean: Array
+    deviation: Array
+    skewness: Array
+    kurtosis: Array
+    correlation: Array
+    """For each of the sampler's pairs."""
+    extremes: list[tuple[Array, Array]]
+    """For each of the sampler's tails: its smallest and its largest values, the most extreme first."""
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A reason not to stop yet."""
+
+    code: str
+    message: str
+    samples: float
+    """How many samples might dispel it."""
+    grave: bool
+    """Whether the interval is unreliable while it stands."""
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """All values of all estimates, flattened, as they stand after `count` samples."""
+
+    count: int
+    mean: Array
+    deviation: Array
+    sampling: Array
+    """The part of the half-width that shrinks with the root of the count."""
+    bias: Array
+    rounding: Array
+    size: Array
+    """The size of what a value is made from: the yardstick for an answer near zero."""
+    doubts: list[Doubt]
+
+    @property
+    def half_width(self) -> Array:
+        return self.sampling + self.bias + self.rounding
+
+
+@dataclass(frozen=True)
+class Draw:
+    """A request to bring a sampler to `samples` in all."""
+
+    sampler: Sampler
+    samples: int
+    assess: Callable[[Summary], Assessment] | None = None
+    """How to read these samples as an answer, for snapshots or if the run is cut short."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How a run ends. Its answer is the last assessment."""
+
+    status: Status
+    warnings: list[ResultWarning] = field(default_factory=list)
+
+
+Strategy: TypeAlias = Generator[Draw, Summary, Verdict]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A problem that has been read and accepted. Nothing has been sampled yet."""
+
+    method: str
+    unbiased: bool
+    requests: list[Request]
+    reading: list[str]
+    """How the problem was understood, in words."""
+    warnings: list[ResultWarning]
+    strategy: Callable[[dict[str, Any]], Strategy]
+    """Takes the result's `details`, in which it notes its choices."""

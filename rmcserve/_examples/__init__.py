@@ -1,0 +1,7 @@
+"""Example problems. The first line of each says what it is."""
+
+from pathlib import Path
+
+
+def examples() -> dict[str, str]:
+    return {path.stem: path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parent.glob("*.toml"))}

@@ -1,0 +1,274 @@
+"""Finds where coefficients jump, peak or blow up.
+
+A pulse that no sample hits leaves no trace in the variance, so no statistic can warn of it. Interval
+arithmetic can. Cells are split until no `if`, `abs` or the like can switch inside one, and then until the
+argument of each function moves by less than the scale on which that function changes.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._errors import Span
+from rmcserve._language.graph import Node, topological
+from rmcserve._language.intervals import Bounds, branches, enclose, enclose_operation
+from rmcserve._language.numeric import Array, Flags, blame, evaluate_all
+
+_FIRST_CELLS = 8
+_MOST_CELLS = 200_000
+_MOST_BOUNDS = 20_000_000
+_NARROWEST = 2.0**-120
+"""As a share of the whole range. It only matters near 0, where numbers are denser than that."""
+_STRONGEST_SINGULARITY = 0.8
+_PROBES = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
+_KINKS = ("abs", "min", "max")
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Cells on which every coefficient is smooth and tame, separated by gaps.
+
+    A gap is a few units in the last place around a jump, a kink or a singularity. It is never sampled.
+    """
+
+    edges: Array
+    is_gap: Flags
+    values: Array
+    """By coefficient, probe point and cell; 0 in gaps."""
+
+
+class _Search:
+    def __init__(self, entries: Sequence[Node], time: Node, low: float, high: float, fallback: Span) -> None:
+        self.entries, self.time, self.low, self.high, self.fallback = entries, time, low, high, fallback
+        self.nodes = [node for node in topological(entries) if node.args]
+        self.most_cells = min(_MOST_CELLS, _MOST_BOUNDS // (len(self.nodes) + 1))
+
+    def is_narrowest(self, cells: Bounds) -> Flags:
+        least: Array = np.maximum(4 * np.spacing(cells.farthest), _NARROWEST * (self.high - self.low))
+        return cells.width <= least
+
+    def bounds(self, cells: Bounds) -> dict[Node, Bounds]:
+        return enclose(self.entries, {self.time: cells}, len(cells.low))
+
+    def in_use(self, bounds: Mapping[Node, Bounds]) -> dict[Node, Flags]:
+        """Where each node can matter: not in the branch of an `if` that is never taken."""
+        used = dict.fromkeys(self.entries, np.array(True))
+        for node in reversed(self.nodes):
+            taken = (True, *branches(bounds[node.args[0]])) if node.op == "select" else (True,) * len(node.args)
+            for arg, where in zip(node.args, taken, strict=True):
+                used[arg] = used.get(arg, False) | (used[node] & where)
+        return used
+
+    def values(self, times: Array) -> Array:
+        values = evaluate_all(self.entries, {self.time: times}, len(times))
+        for entry in self.entries:
+            if (bad := ~np.isfinite(values[entry])).any():
+                span, fault = blame(entry, values, int(bad.argmax()), self.fallback)
+                raise span.error(f"{span} is {fault} at {self.time.label} = {times[bad.argmax()]:.6g}")
+        return np.array([values[entry] for entry in self.entries])
+
+    def span(self, node: Node) -> Span:
+        return node.graph.origins.get(node, self.fallback)
+
+    def too_rough(self, node: Node) -> Exception:
+        return self.span(node).error(
+            f"this jumps or peaks too often between {self.low:g} and {self.high:g} to be resolved"
+            f" within the limit of {self.most_cells:,} pieces"
+        )
+
+    def flagged(
+        self,
+        cells: Bounds,
+        test: Callable[[Node, Mapping[Node, Bounds]], Flags | None],
+        ignored: Sequence[str] = (),
+    ) -> tuple[Flags, list[Node]]:
+        """The cells in which a node fails `test`, and those nodes."""
+        bounds = self.bounds(cells)
+        used = self.in_use(bounds)
+        failing, culprits = np.zeros(len(cells.low), dtype=bool), []
+        for node in self.nodes:
+            fails = None if node.op in ignored else test(node, bounds)
+            if fails is not None and (fails := fails & used[node]).any():
+                failing |= fails
+                culprits.append(node)
+        return failing, culprits
+
+    def switches(self) -> Bounds:
+        """Narrow cells outside of which nothing switches."""
+        cells, found = Bounds(np.array([self.low]), np.array([self.high])), []
+        while len(cells.low):
+            undecided, culprits = self.flagged(cells, _may_switch)
+            narrowest = self.is_narrowest(cells)
+            found.append(_taken(cells, undecided & narrowest))
+            cells = _taken(cells, undecided & ~narrowest)
+            parts = min(16, self.most_cells // max(len(cells.low), 1))
+            if parts < 2:
+                # Where a kink only grazes zero, as in abs(t - sin(t)), bounds close in slowly. It hides nothing.
+                if jumps := [node for node in culprits if node.op not in _KINKS]:
+                    raise self.too_rough(jumps[0])
+                found.append(cells)
+                break
+            cells = _split(cells, parts)
+        return _runs(found)
+
+    def resolve(self, cells: Bounds) -> list[Bounds]:
+        """Halves cells until they are tame or as narrow as can be."""
+        done: list[Bounds] = []
+        ignored: tuple[str, ...] = ()
+        while len(cells.low):
+            wild, culprits = self.flagged(cells, _moves_too_far, ignored)
+            wild &= ~self.is_narrowest(cells)
+            if sum(len(part.low) for part in done) + len(wild) + wild.sum() > self.most_cells:
+                if ignored:
+                    raise self.too_rough(culprits[0])
+                # A fast wave shows in every sample.
+                ignored = ("sin", "cos")
+                continue
+            done.append(_taken(cells, ~wild))
+            cells = _split(_taken(cells, wild), 2)
+        return done
+
+    def check_gaps(self, gaps: Bounds, masses: Array) -> None:
+        """Refuses gaps that hold a share of an integral. `masses` has each entry's integral elsewhere."""
+        bounds = self.bounds(gaps)
+        highest = np.array([bounds[entry].farthest for entry in self.entries])
+        near, far = (
+            self._beside(gaps, np.minimum(gaps.width * ratio, (self.high - self.low) / 8)) for ratio in (16, 2**20)
+        )
+        # Beside a singularity |t - c|^-a, value times distance falls as distance^(1 - a).
+        diverges = near[1] > np.maximum(far[1] * 2.0 ** (-16 * (1 - _STRONGEST_SINGULARITY)), 1e-13 * masses[:, None])
+        hides_spike = (highest > 1e3 * near[0]) & (highest * gaps.width > 1e-9 * masses[:, None])
+        for entry, gap in np.argwhere(np.where(np.isfinite(highest), hides_spike, diverges))[:1]:
+            where = f"{self.time.label} = {round(float(gaps.low[gap]), 20):.12g}"
+            if np.isfinite(highest[entry, gap]):
+                raise self.span(self.entries[entry]).error(f"the peak at {where} is too narrow for double precision")
+            raise self.span(self.entries[entry]).error(
+                f"a coefficient is singular at {where}, where the solution may not exist; keep the range clear of it"
+            )
+
+    def _beside(self, gaps: Bounds, distances: Array) -> tuple[Array, Array]:
+        """Each entry's size at a distance from each gap, and that size times the distance."""
+        sides = np.array([gaps.low - distances, gaps.high + distances])
+        sides = np.where((self.low < sides) & (sides < self.high), sides, sides[::-1]).clip(self.low, self.high)
+        values = evaluate_all(self.entries, {self.time: sides.ravel()}, sides.size)
+        sizes = np.array([np.fmax(*np.abs(values[entry]).reshape(2, -1)) for entry in self.entries])
+        return sizes, sizes * distances
+
+
+def partition(entries: Sequence[Node], time: Node, low: float, high: float, fallback: Span) -> Partition:
+    """`entries` are the coefficients, as functions of `time`."""
+    search = _Search(entries, time, low, high, fallback)
+    first_edges = np.linspace(low, high, _FIRST_CELLS + 1)
+    search.values(_probes(Bounds(first_edges[:-1], first_edges[1:]), math.pi / 7))
+    switches = search.switches()
+    edges = np.unique(np.concatenate([first_edges, *switches]))
+    edges = np.unique(np.concatenate([*(part.low for part in search.resolve(Bounds(edges[:-1], edges[1:]))), [high]]))
+
+    cells = Bounds(edges[:-1], edges[1:])
+    is_gap = search.is_narrowest(cells) | _within(
+        cells, _taken(switches, search.is_narrowest(Bounds(switches.low, switches.low + switches.width / 64)))
+    )
+    if is_gap.all():
+        is_gap[:] = False
+    kept = np.concatenate([[True], ~(is_gap[:-1] & is_gap[1:])])
+    edges, is_gap = np.append(cells.low[kept], high), is_gap[kept]
+
+    cells = Bounds(edges[:-1], edges[1:])
+    values = np.zeros((len(entries), len(_PROBES), len(is_gap)))
+    for at, share in enumerate(_PROBES):
+        values[:, at, ~is_gap] = search.values(_probes(_taken(cells, ~is_gap), share))
+    if is_gap.any():
+        search.check_gaps(_taken(cells, is_gap), (np.abs(values).mean(axis=1) * cells.width).sum(axis=1))
+    return Partition(edges, is_gap, values)
+
+
+def _may_switch(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
+    x, y = bounds[node.args[0]], bounds[node.args[-1]]
+    match node.op:
+        case "less" | "less_equal" | "min" | "max":
+            return _meets_zero(enclose_operation("sub", x, y))
+        case "abs" | "sign":
+            return _meets_zero(x)
+        case "floor":
+            return (np.ceil(x.low) <= x.high) & (x.width > 0)
+        case "atan2":
+            return _meets_zero(x) & (y.low <= 0)
+    return None
+
+
+def _moves_too_far(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
+    x, y = bounds[node.args[0]], bounds[node.args[-1]]
+    match node.op:
+        case "sin" | "cos":
+            return x.width > 1.5
+        case "tan":
+            return _nears_zero(enclose_operation("cos", x))
+        case "exp" | "expm1" | "sinh" | "cosh":
+            return _leaves_middle(x, saturation=750)
+        case "tanh" | "erf" | "erfc":
+            return _leaves_middle(x, saturation=28)
+        case "atan" | "asinh":
+            return _leaves_middle(x, saturation=math.inf)
+        case "div":
+            return _nears_zero(y)
+        case "log" | "sqrt":
+            return _nears_zero(x)
+        case "log1p":
+            return _nears_zero(Bounds(x.low + 1, x.high + 1))
+        case "asin" | "acos" | "atanh" | "acosh":
+            return _nears_zero(Bounds(x.nearest - 1, x.farthest - 1))
+        case "atan2":
+            return np.maximum(x.width, y.width) > np.maximum(x.nearest, y.nearest)
+        case "pow":
+            exponent = node.args[1].value
+            is_polynomial = exponent is not None and exponent > 0 and exponent.is_integer()
+            if is_polynomial and exponent is not None and exponent <= 8:
+                return None
+            logarithm = enclose_operation("mul", y, enclose_operation("log", enclose_operation("abs", x)))
+            steep = _leaves_middle(logarithm, saturation=750)
+            return steep if is_polynomial else steep | _nears_zero(x)
+    return None
+
+
+def _meets_zero(x: Bounds) -> Flags:
+    """Ends included: a switch may lie exactly on the edge between two cells."""
+    return (x.nearest == 0) & (x.width > 0)
+
+
+def _nears_zero(x: Bounds) -> Flags:
+    return x.width > 3 * x.nearest
+
+
+def _leaves_middle(x: Bounds, saturation: float) -> Flags:
+    """For functions that change on a scale of 1 near 0. Cells may grow away from it, in proportion."""
+    return (x.width > np.maximum(1.5, x.nearest / 2)) & (x.nearest < saturation)
+
+
+def _probes(cells: Bounds, share: float) -> Array:
+    return cells.low + share * cells.width
+
+
+def _taken(cells: Bounds, which: Flags) -> Bounds:
+    return Bounds(cells.low[which], cells.high[which])
+
+
+def _split(cells: Bounds, parts: int) -> Bounds:
+    edges = cells.low[:, None] + np.linspace(0, 1, parts + 1) * cells.width[:, None]
+    edges[:, -1] = cells.high
+    parted = Bounds(edges[:, :-1].ravel(), edges[:, 1:].ravel())
+    return _taken(parted, parted.low < parted.high)
+
+
+def _runs(parts: Sequence[Bounds]) -> Bounds:
+    """The union of disjoint cells: those that touch become one."""
+    low, high = (np.sort(np.concatenate(ends)) for ends in zip(*parts, strict=True))
+    return Bounds(low[~np.isin(low, high)], high[~np.isin(high, low)])
+
+
+def _within(cells: Bounds, runs: Bounds) -> Flags:
+    inside: Flags = np.searchsorted(runs.low, cells.low, side="right") > np.searchsorted(
+        runs.high, cells.low, side="right"
+    )
+    return inside

@@ -1,0 +1,203 @@
+"""Lays out steps between the start and the times asked for, around the features of the coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._errors import counted
+from rmcserve._estimation.readout import Readout
+from rmcserve._kinds.ode.features import Partition, partition
+from rmcserve._kinds.ode.observations import Observations
+from rmcserve._kinds.ode.system import System
+from rmcserve._language.graph import Node
+from rmcserve._language.numeric import Array, Flags, Indices, blame, evaluate_all
+
+_STEPS_PER_RATE = 2.0
+"""Steps per unit of time times the spectral radius of |A|: each step then adds little variance."""
+_NARROW = 1 / 32
+_MOST_PRODUCTS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Segments of equal steps, in the order in which they are taken."""
+
+    edges: Array
+    steps: Indices
+    slack: Array
+    """For each step of a segment, its share of the gaps beside it: time that is not integrated over."""
+
+    @property
+    def total(self) -> int:
+        return int(self.steps.sum(dtype=float))
+
+    def step_range(self) -> tuple[float, float]:
+        sizes = np.abs(np.diff(self.edges))[self.steps > 0] / self.steps[self.steps > 0]
+        return float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
+
+
+@dataclass(frozen=True)
+class Leg:
+    """One direction of travel. Its arrays hold direction * time, which always increases."""
+
+    direction: float
+    stops: Array
+    """Where something is observed."""
+    terms: Flags
+    """Which of the observations' terms belong here."""
+    edges: Array
+    is_gap: Flags
+    rate: Array
+    """For each cell, the spectral radius of |A|."""
+    change: Array
+    """For each cell, how far a coefficient moves relative to its size there, less if that size is negligible."""
+    share: Array
+    """For each cell, the largest share that it holds of a coefficient's integral."""
+    links: int
+    """How many equations a value may have to pass through to reach an output."""
+
+    @property
+    def length(self) -> float:
+        return float(self.edges[-1] - self.edges[0])
+
+    def describe(self, variable: str) -> str:
+        way = f"{'forwards' if self.direction > 0 else 'backwards'} to {variable} = {self.direction * self.edges[-1]:g}"
+        gaps = f", with steps ending at {counted(int(self.is_gap.sum()), 'jump, kink or singular point')}"
+        return way + (gaps if self.is_gap.any() else "")
+
+    def adapted(self, refinement: float) -> Mesh:
+        """The coarsest safe mesh, made `refinement` times finer wherever anything happens."""
+        edges = np.union1d(self.edges, self.stops)
+        starts, widths = edges[:-1], np.diff(edges)
+        cell = np.searchsorted(self.edges, starts, side="right") - 1
+        # Each step passes a value one link on for certain. With fewer steps that would be a rare event.
+        onsets = np.append(self.edges[0], self.edges[1:][self.is_gap])
+        age = (
+            self.stops[np.searchsorted(self.stops, edges[1:])]
+            - onsets[np.searchsorted(onsets, starts, side="right") - 1]
+        )
+        needs = [
+            _STEPS_PER_RATE * self.rate[cell] * widths,
+            2 * self.change[cell] * widths / np.diff(self.edges)[cell],
+            4 * widths / self.length,
+            self.links * widths / age,
+        ]
+        return self._mesh(edges, refinement * np.maximum.reduce(needs))
+
+    def fixed(self, step: float) -> Mesh:
+        """Steps of at most `step`. They end at gaps, and follow features that they would seldom hit."""
+        widths = np.diff(self.edges)
+        kept = self.is_gap | (widths < _NARROW * min(step, widths.max(initial=0)))
+        edges = np.unique(np.concatenate([self.edges[:1], self.edges[:-1][kept], self.edges[1:][kept], self.stops]))
+        return self._mesh(edges, np.diff(edges) / step - 1e-9)
+
+    def _mesh(self, edges: Array, steps: Array) -> Mesh:
+        in_gap = self.is_gap[np.searchsorted(self.edges, edges[:-1], side="right") - 1]
+        counts = np.where(in_gap, 0, np.ceil(np.nan_to_num(steps).clip(1, 1e15))).astype(np.int64)
+        gaps = np.pad(np.diff(edges) * in_gap, 1)
+        return Mesh(self.direction * edges, counts, (gaps[:-2] + gaps[2:]) / np.maximum(counts, 1))
+
+    def warp(self) -> tuple[Array, Array]:
+        """The starts and widths of cells to be sampled equally often: one, unless there are narrow features."""
+        starts, widths = self.edges[:-1][~self.is_gap], np.diff(self.edges)[~self.is_gap]
+        if widths.min(initial=np.inf) >= _NARROW / 2 * self.length:
+            return self.edges[:1], np.array([self.length])
+        # Cells are cut so that samples go in part where time is, and in part where the coefficients are large.
+        shares = widths / self.length + self.share[~self.is_gap] / max(self.share.sum(), 1)
+        parts = np.ceil(2 * len(widths) * shares).astype(np.int64)
+        ranks = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+        widths = np.repeat(widths / parts, parts)
+        return np.repeat(starts, parts) + ranks * widths, widths
+
+
+@dataclass(frozen=True)
+class Model:
+    """Everything about the problem that does not depend on the method."""
+
+    system: System
+    observations: Observations
+    readout: Readout
+    legs: list[Leg]
+
+
+def chart_legs(system: System, observations: Observations) -> list[Leg]:
+    _check_observed_rows(system, observations)
+    entries = list(dict.fromkeys(entry for row in system.slopes for entry in row.entries if entry.value is None))
+    backwards = observations.time < system.start
+    legs = []
+    for direction, terms in ((1.0, ~backwards), (-1.0, backwards)):
+        if not terms.any():
+            continue
+        stops = np.unique(direction * observations.time[terms])
+        low, high = sorted((system.start, direction * stops[-1]))
+        if entries and low < high:
+            found = partition(entries, system.time, low, high, system.span)
+        else:
+            edges = np.unique([low, high])
+            found = Partition(edges, np.zeros(len(edges) - 1, dtype=bool), np.zeros((len(entries), 1, len(edges) - 1)))
+        way = slice(None, None, int(direction))
+        edges, values = direction * found.edges[way], found.values[..., way]
+        sizes = np.abs(values).max(axis=1)
+        masses = sizes * np.diff(edges)
+        # A cell's mass is weighed against all that reaches the next output.
+        horizons = np.searchsorted(edges, stops[np.searchsorted(stops, edges[1:])]) - 1
+        weights = (masses / masses.cumsum(axis=1)[:, horizons]) ** 0.2
+        change = np.nan_to_num(weights * np.ptp(values, axis=1) / sizes).max(axis=0, initial=0)
+        share = np.nan_to_num(masses / masses.sum(axis=1, keepdims=True)).max(axis=0, initial=0)
+        rate = _spectral_radius(system, dict(zip(entries, sizes, strict=True)), len(found.is_gap))
+        legs.append(Leg(direction, stops, terms, edges, found.is_gap[way], rate, change, share, _links(system)))
+    return legs
+
+
+def _check_observed_rows(system: System, observations: Observations) -> None:
+    for number, row in enumerate(observations.rows):
+        times = observations.time[observations.row == number]
+        values = evaluate_all(row.entries, {system.time: times}, len(times))
+        for entry in row.entries:
+            if (bad := ~np.isfinite(values[entry])).any():
+                span, fault = blame(entry, values, int(bad.argmax()), system.span)
+                raise span.error(f"{span} is {fault} at {system.time.label} = {times[bad.argmax()]:.6g}")
+
+
+def _spectral_radius(system: System, sizes: dict[Node, Array], cells: int) -> Array:
+    """Of |A| in each cell, by power iteration. Unlike a norm, it does not depend on the states' units."""
+    entries = [(at, state, entry) for at, row in enumerate(system.slopes) for state, entry in row.coefficients.items()]
+    if not entries or not cells:
+        return np.zeros(cells)
+    # For a large system, neighbouring cells share one bound.
+    group = -(-cells * len(entries) // _MOST_PRODUCTS)
+    firsts = np.arange(0, cells, group)
+    matrix = np.array(
+        [
+            np.maximum.reduceat(sizes[entry], firsts) if entry.value is None else np.full(len(firsts), abs(entry.value))
+            for *_, entry in entries
+        ]
+    )
+    rows, starts = np.unique([at for at, _, _ in entries], return_index=True)
+    columns = [state for _, state, _ in entries]
+    vector, growth = np.ones((len(system.slopes), len(firsts))), []
+    for _ in range(24):
+        product = np.zeros_like(vector)
+        product[rows] = np.add.reduceat(matrix * vector[columns], starts)
+        growth.append(product.max(axis=0))
+        vector = np.nan_to_num(product / growth[-1])
+    radius: Array = np.exp(np.log(growth[12:]).mean(axis=0))
+    return np.repeat(radius, group)[:cells]
+
+
+def _links(system: System) -> int:
+    """The longest way from an initial value or a forcing to a state; for a small system, simply its size."""
+    readers: list[list[int]] = [[] for _ in system.slopes]
+    for at, row in enumerate(system.slopes):
+        for state in row.coefficients:
+            readers[state].append(at)
+    longest = min(len(readers), 32)
+    for sources in (system.initial, [row.forcing.value != 0 for row in system.slopes]):
+        front = {at for at, source in enumerate(sources) if source}
+        reached, links = set(front), 0
+        while front:
+            front = {reader for state in front for reader in readers[state]} - reached
+            reached |= front
+            links += 1
+        longest = max(longest, links)
+    return longest

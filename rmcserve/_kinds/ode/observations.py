@@ -1,0 +1,80 @@
+"""Turns the estimates' atoms into weighted observations of the state at given times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._errors import Span
+from rmcserve._estimation.readout import LinearPart, Readout
+from rmcserve._kinds.ode.system import Row, System, linear_terms
+from rmcserve._language.graph import Node, substitute, topological
+from rmcserve._language.numeric import Array, Indices, evaluate
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Term k adds weight[k] * rows[row[k]] at time[k] to output[k]."""
+
+    rows: list[Row]
+    output: Indices
+    row: Indices
+    time: Array
+    weight: Array
+
+
+def observe(system: System, readout: Readout) -> Observations:
+    """Each integral in an estimate adds a state to the system: its running total."""
+    rows: dict[Row, int] = {}
+    totals: dict[Node, Row] = {}
+    terms = [np.empty((4, 0))]
+    for part in readout.parts:
+        for atom, weights in part.weights.items():
+            span = atom.graph.origins.get(atom, part.request.span)
+            if atom.op == "integral":
+                low, high = (_times(limit, part, weights, span) for limit in atom.args[2:])
+                if atom not in totals:
+                    totals[atom] = _add_total(system, atom, span)
+                row, readings = totals[atom], [(high, weights), (low, -weights)]
+            else:
+                row, readings = (
+                    system.row_of(atom, span),
+                    [(_times(atom.args[0], part, weights, span), weights)],
+                )
+            number = np.full(len(weights), rows.setdefault(row, len(rows)))
+            terms += [np.array([part.outputs, number, times, signed])[:, weights != 0] for times, signed in readings]
+    output, number, time, weight = np.concatenate(terms, axis=1)
+    return Observations(list(rows), output.astype(np.int64), number.astype(np.int64), time, weight)
+
+
+def _times(node: Node, part: LinearPart, weights: Array, span: Span) -> Array:
+    if any(inner.op in ("unknown", "integral") for inner in topological([node])):
+        raise span.error("where the solution is taken cannot depend on the solution")
+    (times,) = evaluate([node], part.piece.bindings, len(weights))
+    if not (np.abs(times[weights != 0]) < 1e300).all():
+        raise span.error("the solution can only be taken at finite points")
+    return times
+
+
+def _add_total(system: System, integral: Node, span: Span) -> Row:
+    integrand, symbol, low, high = integral.args
+    graph, time = integral.graph, system.time
+    atoms, forcing = linear_terms(integrand, span, symbol)
+    if any(node.op == "symbol" and node is not symbol for node in topological([integrand])):
+        raise span.error("grid names can be in the limits of this integral, but not in its integrand")
+    *weights, forcing = substitute([*atoms.values(), forcing], {symbol: time})
+    coefficients: dict[int, Node] = {}
+    for atom, weight in zip(atoms, weights, strict=True):
+        row = system.row_of(atom, span)
+        forcing = forcing + weight * row.forcing
+        for state, coefficient in row.coefficients.items():
+            coefficients[state] = coefficients.get(state, graph.zero) + weight * coefficient
+
+    # Outside constant limits the integrand need not even be defined.
+    inside = graph.one
+    if low.value is not None and high.value is not None:
+        inside = low.apply("min", high).apply("less", time) * time.apply("less", low.apply("max", high))
+    masked = {state: inside.apply("select", coefficient, 0) for state, coefficient in coefficients.items()}
+    system.slopes.append(Row(masked, inside.apply("select", forcing, 0)))
+    system.names.append(str(span))
+    system.initial.append(0.0)
+    return Row({len(system.slopes) - 1: graph.one}, graph.zero)

@@ -1,0 +1,124 @@
+"""Expands the grid and the estimates over it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from rmcserve import _limits
+from rmcserve._errors import ProblemError, Span, shorten
+from rmcserve._language.declarations import checked_name, literal
+from rmcserve._language.expander import Expander, GridValueNeeded, Vocabulary
+from rmcserve._language.graph import Node
+from rmcserve._language.numeric import Array, Indices
+from rmcserve._language.parser import parse_expression
+from rmcserve._language.syntax import Syntax
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some values of an estimate that share one expression."""
+
+    node: Node
+    bindings: dict[Node, Array]
+    """Each grid symbol's number, for each value."""
+    positions: Indices
+    """The values' places in the flattened estimate."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """One estimate that the user asked for."""
+
+    span: Span
+    axes: dict[str, Array]
+    pieces: list[Piece]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def describe(self, position: int) -> str:
+        place = zip(self.axes.items(), np.unravel_index(position, self.shape), strict=True)
+        where = ", ".join(f"{name} = {axis[at]:g}" for (name, axis), at in place)
+        return f"{self.span}{' at ' if where else ''}{where}"
+
+
+def read_grid(grid: Mapping[str, Any], vocabulary: Vocabulary) -> dict[str, Array]:
+    axes = {}
+    for key, value in grid.items():
+        field = f"grid.{shorten(key)}"
+        name = checked_name(key, field)
+        if name in vocabulary.declarations or name in vocabulary.unknowns or name in axes:
+            raise ProblemError(f"'{name}' already names something else", field=field)
+        axes[name] = _axis(literal(value, field), Expander(vocabulary, {}))
+        vocabulary.grid_symbols[name] = vocabulary.graph.symbol(name)
+    return axes
+
+
+def _too_many(span: Span, count: int) -> ProblemError:
+    return span.error(f"{count:,} values would pass the grid limit of {_limits.GRID_VALUES:,}")
+
+
+def _axis(syntax: Syntax, expander: Expander) -> Array:
+    is_linspace = syntax.form == "call" and syntax.parts[0].text == "linspace"
+    if is_linspace and len(syntax.parts) != 4:
+        raise syntax.span.error("this should read linspace(first, last, count)")
+    nodes = [expander.scalar(part, {}) for part in syntax.parts[1:3]] if is_linspace else expander.vector(syntax, {})
+    count = expander.whole_number(syntax.parts[3], {}) if is_linspace else len(nodes)
+    if count > _limits.GRID_VALUES:
+        raise _too_many(syntax.span, count)
+    numbers = np.array([node.value for node in nodes], dtype=float)
+    if count < 1 or not (np.abs(numbers) < 1e300).all():
+        raise syntax.span.error("a grid needs at least one value, and finite numbers only")
+    return np.linspace(numbers[0], numbers[1], count) if is_linspace else numbers
+
+
+def read_estimates(texts: Sequence[str], grid: Mapping[str, Array], vocabulary: Vocabulary) -> list[Request]:
+    requests, total = [], 0
+    for at, text in enumerate(texts):
+        span = Span.whole(f"estimate[{at}]", text)
+        requests.append(_request(span, grid, vocabulary, total))
+        total += requests[-1].size
+    return requests
+
+
+def _request(span: Span, grid: Mapping[str, Array], vocabulary: Vocabulary, earlier_values: int) -> Request:
+    syntax = parse_expression(span, vocabulary.variables)
+    symbols = vocabulary.grid_symbols
+    used_earlier, vocabulary.used = vocabulary.used, set()
+    # Grid names stay symbols, except those used as indices, whose values are taken in turn.
+    counted: list[str] = []
+    while True:
+        vocabulary.repeats = math.prod(len(grid[name]) for name in counted)
+        if vocabulary.repeats > _limits.GRID_VALUES:
+            raise _too_many(span, vocabulary.repeats)
+        nodes = []
+        try:
+            for numbers in product(*(grid[name] for name in counted)):
+                fixed = dict(zip(counted, map(vocabulary.graph.constant, numbers), strict=True))
+                nodes.append(Expander(vocabulary, {**symbols, **fixed}).scalar(syntax, {}))
+            break
+        except GridValueNeeded as needed:
+            counted.append(needed.symbol.label)
+    axes = {name: axis for name, axis in grid.items() if name in vocabulary.used}
+    vocabulary.used |= used_earlier
+    vocabulary.repeats = 1
+
+    request = Request(span, axes, [])
+    if earlier_values + request.size > _limits.GRID_VALUES:
+        raise _too_many(span, earlier_values + request.size)
+    places = np.arange(request.size).reshape(request.shape)
+    moved = np.moveaxis(places, [list(axes).index(name) for name in counted], range(len(counted)))
+    numbers_by_name = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+    for node, positions in zip(nodes, moved.reshape(len(nodes), -1), strict=True):
+        bindings = {symbols[name]: numbers.ravel()[positions] for name, numbers in numbers_by_name.items()}
+        request.pieces.append(Piece(node, bindings, positions))
+    return request

@@ -1,0 +1,306 @@
+"""Turns syntax into graph nodes: looks names up, and writes out definitions, indices and `for`."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+from rmcserve import _limits
+from rmcserve._errors import ProblemError, Span, counted, suggestion
+from rmcserve._language import builtins
+from rmcserve._language.declarations import Declaration, too_large
+from rmcserve._language.forms import FORMS, differentiated
+from rmcserve._language.graph import Graph, Node, substitute, topological
+from rmcserve._language.parser import COMPARISONS
+from rmcserve._language.syntax import Loop, Statement, Syntax
+from rmcserve._language.values import Function, Scope, Unknown, Value
+
+_LONGEST_UNBALANCED_CHAIN = 8
+
+
+class GridValueNeeded(Exception):
+    """An index or the limit of a sum depends on this grid symbol, so its values must be taken in turn."""
+
+    def __init__(self, symbol: Node) -> None:
+        self.symbol = symbol
+
+
+@dataclass
+class Vocabulary:
+    """What all texts of one problem share."""
+
+    declarations: Mapping[str, Declaration]
+    variables: Sequence[str]
+    graph: Graph = field(default_factory=Graph)
+    unknowns: dict[str, int] = field(default_factory=dict)
+    """Each unknown's name, with its number of components once that is known (0 before, or for none)."""
+    grid_symbols: dict[str, Node] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
+    terms: int = 0
+    depth: int = 0
+    repeats: int = 1
+    """How often the enclosing loops will expand the current text."""
+
+
+class Expander:
+    """Expands texts in which the `free` names have a meaning: the variable in equations, a grid in estimates.
+
+    `point` is where an unknown is evaluated if the text does not say, as in `y' = y`.
+    """
+
+    def __init__(self, vocabulary: Vocabulary, free: Scope, point: Node | None = None) -> None:
+        self.vocabulary, self.free, self.point = vocabulary, free, point
+        self.graph = vocabulary.graph
+        self._expanded: dict[tuple[Declaration, tuple[Value, ...]], Value] = {}
+
+    def rebinding(self, name: str, value: Node) -> "Expander":
+        return Expander(self.vocabulary, {**self.free, name: value}, self.point)
+
+    def equalities(self, statement: Statement) -> Iterator[Node]:
+        """left - right, for each turn of the loops and each item of a vector."""
+        size = sum(1 for _ in statement.walk())
+        for scope in self._turns(statement.loops, {}, size):
+            left, right = (self.vector(side, scope) for side in (statement.left, statement.right))
+            if len(left) != len(right) and 1 not in (len(left), len(right)):
+                raise statement.span.error(f"the left side has {len(left)} items and the right side {len(right)}")
+            yield from (left[at % len(left)] - right[at % len(right)] for at in range(max(len(left), len(right))))
+
+    def _turns(self, loops: Sequence[Loop], scope: Scope, size: int) -> Iterator[Scope]:
+        if not loops:
+            yield scope
+            return
+        if len(loops) > _limits.NESTING:
+            raise loops[0].first.span.error(f"nested deeper than the limit of {_limits.NESTING} levels")
+        for index in self.count(loops[0].first, loops[0].last, scope, size):
+            yield from self._turns(loops[1:], {**scope, loops[0].name: index}, size)
+
+    def count(self, first: Syntax, last: Syntax, scope: Scope, size: int) -> Iterator[Node]:
+        """first, first + 1, ..., last, for a text of `size` terms. Too much work is refused up front."""
+        indices = range(self.whole_number(first, scope), self.whole_number(last, scope) + 1)
+        outer = self.vocabulary.repeats
+        repeats = outer * max(indices.stop - indices.start, 1)
+        if repeats * size > _limits.EXPANDED_TERMS:
+            raise too_large(first.span.to(last.span))
+        for index in indices:
+            self.vocabulary.repeats = repeats
+            yield self.graph.constant(index)
+        self.vocabulary.repeats = outer
+
+    def whole_number(self, syntax: Syntax, scope: Scope) -> int:
+        node = self.scalar(syntax, scope)
+        if node.value is None:
+            for symbol in topological([node]):
+                if symbol in self.vocabulary.grid_symbols.values():
+                    raise GridValueNeeded(symbol)
+            raise syntax.span.error("an index or a count must be a constant")
+        if not node.value.is_integer():
+            raise syntax.span.error(f"an index or a count must be a whole number, not {node.value!r}")
+        return int(node.value)
+
+    def scalar(self, syntax: Syntax, scope: Scope) -> Node:
+        return self.as_scalar(self.expand(syntax, scope), syntax.span)
+
+    def vector(self, syntax: Syntax, scope: Scope) -> list[Node]:
+        value = self.expand(syntax, scope)
+        if isinstance(value, Unknown) and self.point is not None:
+            value = self._evaluated(value, self.point, syntax.span)
+        return [self.as_scalar(item, syntax.span) for item in (value if isinstance(value, tuple) else [value])]
+
+    def as_scalar(self, value: Value, span: Span) -> Node:
+        if isinstance(value, Unknown):
+            if self.point is None:
+                raise span.error(f"say where '{span}' is meant, as in {span}(1)")
+            return self.as_scalar(self._evaluated(value, self.point, span), span)
+        if isinstance(value, Function):
+            raise span.error(f"'{span}' is a function; give its argument, as in {span}(x)")
+        if isinstance(value, tuple):
+            raise span.error(f"'{span}' is a list, and one number is needed here; use an index or dot(...)")
+        return value
+
+    def expand(self, syntax: Syntax, scope: Scope) -> Value:
+        vocabulary = self.vocabulary
+        vocabulary.terms += 1
+        if vocabulary.terms > _limits.EXPANDED_TERMS or self.graph.size > 2 * _limits.EXPANDED_TERMS:
+            raise too_large(syntax.span)
+        if vocabulary.depth >= _limits.NESTING:
+            raise syntax.span.error(f"nested deeper than the limit of {_limits.NESTING} levels")
+        vocabulary.depth += 1
+        try:
+            value: Value = getattr(self, f"_{syntax.form}")(syntax, scope)
+        finally:
+            vocabulary.depth -= 1
+        if isinstance(value, Node) and value.args:
+            self.graph.origins.setdefault(value, syntax.span)
+        return value
+
+    def checked(self, result: Node, operands: Sequence[Node], span: Span) -> Node:
+        """Refuses a constant that is undefined, or infinite although its operands are not."""
+        if result.value is None or math.isfinite(result.value):
+            return result
+        if math.isnan(result.value):
+            raise span.error(f"{span} is undefined")
+        if all(operand.value is not None and math.isfinite(operand.value) for operand in operands):
+            raise span.error(f"{span} is infinite")
+        return result
+
+    def _number(self, syntax: Syntax, scope: Scope) -> Node:
+        return self.graph.constant(float(syntax.text))
+
+    def _list(self, syntax: Syntax, scope: Scope) -> Value:
+        return tuple([self.expand(part, scope) for part in syntax.parts])
+
+    def _prefix(self, syntax: Syntax, scope: Scope) -> Node:
+        operand = self.scalar(syntax.parts[0], scope)
+        return operand.apply("select", 0, 1) if syntax.text == "not" else -operand if syntax.text == "-" else operand
+
+    def _chain(self, syntax: Syntax, scope: Scope) -> Node:
+        first, *rest = syntax.parts
+        sign = syntax.signs[0]
+        if sign in COMPARISONS:
+            pairs = pairwise([self.scalar(part, scope) for part in syntax.parts])
+            holds = (builtins.OPERATORS[sign](*pair) for sign, pair in zip(syntax.signs, pairs, strict=True))
+            return self.graph.fold("mul", holds)
+        result = self.scalar(first, scope)
+        if sign in "+-" and len(rest) > _LONGEST_UNBALANCED_CHAIN:
+            terms = [self.scalar(part, scope) for part in rest]
+            signed = (-term if sign == "-" else term for sign, term in zip(syntax.signs, terms, strict=True))
+            return self.checked(self.graph.fold("add", [result, *signed]), [result, *terms], syntax.span)
+        for sign, part in zip(syntax.signs, rest, strict=True):
+            if result.value is not None and sign == ("or" if result.value else "and"):
+                return self.graph.constant(sign == "or")
+            operands = [result, self.scalar(part, scope)]
+            result = self.checked(builtins.OPERATORS[sign](*operands), operands, syntax.span)
+            if sign == "/" and operands[1] is self.graph.zero:
+                raise part.span.error("division by zero")
+            if result.args:
+                self.graph.origins.setdefault(result, syntax.span)
+        return result
+
+    def is_users(self, name: str, scope: Scope) -> bool:
+        """A user's name wins over a built-in one."""
+        vocabulary = self.vocabulary
+        return any(name in names for names in (scope, self.free, vocabulary.declarations, vocabulary.unknowns))
+
+    def _name(self, syntax: Syntax, scope: Scope) -> Value:
+        name, vocabulary = syntax.text, self.vocabulary
+        if name in scope:
+            return scope[name]
+        vocabulary.used.add(name)
+        if name in self.free:
+            return self.free[name]
+        if declaration := vocabulary.declarations.get(name):
+            return Function(declaration) if declaration.arguments else self.instance(declaration, ())
+        if name in vocabulary.unknowns:
+            return Unknown(name)
+        if name in builtins.CONSTANTS:
+            return self.graph.constant(builtins.CONSTANTS[name])
+        if name in builtins.FUNCTIONS:
+            return Function(builtins.FUNCTIONS[name])
+        base, order = split_subscript(name, vocabulary.variables)
+        if base in vocabulary.unknowns:
+            return Unknown(base, order=order)
+        raise self._unknown_name(syntax, scope)
+
+    def _unknown_name(self, syntax: Syntax, scope: Scope) -> ProblemError:
+        name, vocabulary, error = syntax.text, self.vocabulary, syntax.span.error
+        if name in FORMS:
+            return error(f"'{name}' needs its arguments: {FORMS[name].usage}")
+        if name in vocabulary.variables:
+            return error(f"'{name}' has no value here; put a number in its place, or for estimates list it in grid")
+        if name in vocabulary.grid_symbols:
+            return error(f"'{name}' is a grid name, which only estimates can use")
+        known = [*scope, *self.free, *vocabulary.declarations, *vocabulary.unknowns]
+        hint = suggestion(name, known)
+        if splits := [at for at in range(1, min(len(name), 20)) if name[:at] in known and name[at:] in known]:
+            hint = f"; did you mean {name[: splits[0]]}*{name[splits[0] :]}?"
+        hint = hint or (suggestion(name, [*builtins.FUNCTIONS, *builtins.CONSTANTS, *FORMS]) if len(name) > 1 else "")
+        if not hint and self.point is not None:
+            hint = f'; give it in parameters, or set variables = ["{name}"] if it is the independent variable'
+        return error(f"unknown name '{syntax.span}'{hint}")
+
+    def instance(self, declaration: Declaration, arguments: tuple[Value, ...]) -> Value:
+        key = (declaration, arguments)
+        if key not in self._expanded:
+            value = self.expand(declaration.body, dict(zip(declaration.arguments, arguments, strict=True)))
+            if declaration.length is not None:
+                value = self._filled(value, declaration.length)
+            self._expanded[key] = value
+        return self._expanded[key]
+
+    def _filled(self, value: Value, last: Syntax) -> Value:
+        length = sum(1 for _ in self.count(Syntax("number", last.span, "1"), last, {}, 1))
+        if isinstance(value, tuple) and len(value) != length:
+            raise last.span.error(f"{counted(length, 'item')} declared, but {len(value)} given")
+        return value if isinstance(value, tuple) else (value,) * length
+
+    def _index(self, syntax: Syntax, scope: Scope) -> Value:
+        target, *parts = syntax.parts
+        if target.text in builtins.STATISTICS and not self.is_users(target.text, scope):
+            raise syntax.span.error(f"{target.text}[...] needs random parameters, which this version does not have")
+        value = self.expand(target, scope)
+        for part in parts:
+            index = self.whole_number(part, scope)
+            if index < 1:
+                raise part.span.error(f"this index is {index}, and indices start at 1")
+            if isinstance(value, Unknown):
+                value = replace(value, indices=(*value.indices, index))
+            elif not isinstance(value, tuple):
+                raise part.span.error(f"'{target.span}' has nothing to index here")
+            elif index > len(value):
+                raise part.span.error(f"this index is {index}, and '{target.span}' has {counted(len(value), 'item')}")
+            else:
+                value = value[index - 1]
+        return value
+
+    def _derivative(self, syntax: Syntax, scope: Scope) -> Value:
+        value = self.expand(syntax.parts[0], scope)
+        if isinstance(value, Unknown) or (isinstance(value, Function) and value.arity == 1):
+            return replace(value, order=value.order + 1)
+        if self.point is None:
+            raise syntax.span.error("here a derivative belongs on the unknown's name, as in y'(0)")
+        return differentiated(self.as_scalar(value, syntax.parts[0].span), self.point, syntax.span)
+
+    def _call(self, syntax: Syntax, scope: Scope) -> Value:
+        target, *parts = syntax.parts
+        if target.form == "name" and not self.is_users(target.text, scope):
+            if form := FORMS.get(target.text):
+                if len(parts) not in form.arities:
+                    raise syntax.span.error(f"this should read {form.usage}")
+                return form.expand(self, parts, scope, syntax.span)
+            if target.text in builtins.DISTRIBUTIONS:
+                raise syntax.span.error(f"'{target.text}' is a distribution; this version has no random parameters")
+        callee = self.expand(target, scope)
+        if not isinstance(callee, Unknown | Function):
+            raise target.span.error(f"'{target.span}' is not a function; to multiply, write {target.span}*(...)")
+        arity = callee.arity if isinstance(callee, Function) else len(self.vocabulary.variables)
+        if arity not in (None, len(parts)):
+            raise syntax.span.error(f"'{target.span}' takes {counted(arity or 0, 'argument')}, not {len(parts)}")
+        if isinstance(callee, Unknown):
+            return self._evaluated(callee, self.scalar(parts[0], scope), syntax.span)
+        if callee.order == 0 and isinstance(callee.rule, Declaration):
+            return self.instance(callee.rule, tuple([self.expand(part, scope) for part in parts]))
+        operands = [self.scalar(part, scope) for part in parts]
+        return self.checked(self._applied(callee, operands, syntax.span), operands, syntax.span)
+
+    def _applied(self, function: Function, operands: list[Node], span: Span) -> Node:
+        rule = function.rule
+        arguments = [self.graph.symbol("argument")] if function.order else operands
+        value = self.instance(rule, tuple(arguments)) if isinstance(rule, Declaration) else rule.build(*arguments)
+        result = self.as_scalar(value, span)
+        for _ in range(function.order):
+            result = differentiated(result, arguments[0], span)
+        return substitute([result], {arguments[0]: operands[0]})[0] if function.order else result
+
+    def _evaluated(self, unknown: Unknown, point: Node, span: Span) -> Value:
+        if not unknown.indices and (length := self.vocabulary.unknowns[unknown.name]):
+            return tuple(self._evaluated(replace(unknown, indices=(at + 1,)), point, span) for at in range(length))
+        node = self.graph.opaque("unknown", (point,), (unknown.component, unknown.order))
+        self.graph.origins.setdefault(node, span)
+        return node
+
+
+def split_subscript(name: str, variables: Sequence[str]) -> tuple[str, int]:
+    """`y_tt` is ("y", 2); a name that is no such derivative is (name, 0)."""
+    base, _, subscript = name.rpartition("_")
+    order = subscript.count(variables[0])
+    return (base, order) if base and order and subscript == variables[0] * order else (name, 0)

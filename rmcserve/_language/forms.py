@@ -1,0 +1,102 @@
+"""The calls that do not simply evaluate their arguments: if, sum, product, dot, integral and diff."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+from rmcserve._errors import Span
+from rmcserve._language.derivatives import derivative, first_jump
+from rmcserve._language.graph import Node, substitute, topological
+from rmcserve._language.syntax import Syntax
+from rmcserve._language.values import Scope, Unknown, Value
+
+if TYPE_CHECKING:
+    from rmcserve._language.expander import Expander
+
+_HIGHEST_ORDER = 16
+
+
+class Form(NamedTuple):
+    usage: str
+    arities: tuple[int, ...]
+    expand: Callable[["Expander", Sequence[Syntax], Scope, Span], Value]
+
+
+def differentiated(node: Node, symbol: Node, span: Span) -> Node:
+    """A derivative that the user asked for. Across a jump it would silently lose a Dirac delta."""
+    if first_jump(node, {symbol}):
+        raise span.error("this derivative is of an expression that may jump; write out each piece's derivative")
+    return derivative(node, symbol)
+
+
+def _bound_name(syntax: Syntax) -> str:
+    if syntax.form != "name":
+        raise syntax.span.error("a plain name is needed here")
+    return syntax.text
+
+
+def _if(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Value:
+    condition = expander.scalar(parts[0], scope)
+    if condition.value is not None:
+        # The other branch may name what does not exist: if(i > 1, y[i-1], 0).
+        return expander.expand(parts[1 if condition.value else 2], scope)
+    return condition.apply("select", expander.scalar(parts[1], scope), expander.scalar(parts[2], scope))
+
+
+def _fold(op: str, expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Value:
+    body, name = parts[0], _bound_name(parts[1])
+    indices = expander.count(parts[2], parts[3], scope, sum(1 for _ in body.walk()))
+    terms = [expander.scalar(body, {**scope, name: index}) for index in indices]
+    return expander.checked(expander.graph.fold(op, terms), terms, span)
+
+
+def _dot(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Value:
+    left, right = (expander.vector(part, scope) for part in parts)
+    if len(left) != len(right):
+        raise span.error(f"dot needs vectors of one length, not {len(left)} and {len(right)}")
+    expander.vocabulary.terms += len(left)
+    product = expander.graph.fold("add", (x * y for x, y in zip(left, right, strict=True)))
+    return expander.checked(product, [*left, *right], span)
+
+
+def _integral(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Value:
+    name = _bound_name(parts[1])
+    symbol = expander.graph.symbol(name)
+    integrand = expander.scalar(parts[0], {**scope, name: symbol})
+    limits = [expander.scalar(part, scope) for part in parts[2:]]
+    return expander.graph.opaque("integral", (integrand, symbol, *limits))
+
+
+def _diff(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Value:
+    body, name = parts[0], _bound_name(parts[1])
+    order = expander.whole_number(parts[2], scope) if len(parts) == 3 else 1
+    if not 1 <= order <= _HIGHEST_ORDER:
+        raise parts[2].span.error(f"the order of a derivative is from 1 to {_HIGHEST_ORDER}")
+    is_variable = name in expander.vocabulary.variables and name not in scope
+    if is_variable and body.form != "call" and isinstance(unknown := expander.expand(body, scope), Unknown):
+        return replace(unknown, order=unknown.order + order)
+    point = expander.expand(parts[1], scope)
+    if not isinstance(point, Node) or not expander.is_users(name, scope):
+        raise parts[1].span.error(f"'{name}' is not a variable or a single parameter")
+
+    symbol = point if point is expander.point and is_variable else expander.graph.symbol(name)
+    if name in scope:
+        result = expander.scalar(body, {**scope, name: symbol})
+    else:
+        result = expander.rebinding(name, symbol).scalar(body, scope)
+        if name not in expander.free and any(node.op == "unknown" for node in topological([result])):
+            raise span.error("this version does not compute sensitivities of the solution to a parameter")
+    for _ in range(order):
+        result = differentiated(result, symbol, span)
+    return expander.checked(substitute([result], {symbol: point})[0], [point], span)
+
+
+FORMS = {
+    "if": Form("if(condition, value, otherwise)", (3,), _if),
+    "sum": Form("sum(term, i, first, last)", (4,), partial(_fold, "add")),
+    "product": Form("product(factor, i, first, last)", (4,), partial(_fold, "mul")),
+    "dot": Form("dot(vector, vector)", (2,), _dot),
+    "integral": Form("integral(integrand, s, from, to)", (4,), _integral),
+    "diff": Form("diff(expression, name) or diff(expression, name, order)", (2, 3), _diff),
+}

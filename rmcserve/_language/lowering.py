@@ -1,0 +1,114 @@
+"""Lowers a graph to a tape: cheap powers, fused multiply-adds, and few registers.
+
+rust/tape/mod.rs describes the slots.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rmcserve._language.graph import Node, dependents, topological
+
+_LARGEST_MULTIPLIED_POWER = 16
+# Rough costs in additions, for sizing blocks and comparing plans without a clock. Others cost 12.
+_COSTS = {
+    **dict.fromkeys(["copy", "neg", "add", "sub", "mul", "mul_add", "mul_sub", "neg_mul_add", "abs"], 1),
+    **dict.fromkeys(["min", "max", "less", "less_equal", "equal", "select", "sign", "floor", "finite_or"], 2),
+    **dict.fromkeys(["div", "sqrt", "draw", "lookup"], 4),
+    **dict.fromkeys(["pow", "erf", "erfc"], 80),
+}
+
+
+@dataclass(frozen=True)
+class Tape:
+    data: dict[str, Any]
+    cost: int
+    """Per lane, in additions."""
+
+    @property
+    def rows(self) -> int:
+        return int(self.data["rows"])
+
+
+def lower(outputs: Sequence[Node], uniforms: Sequence[Node] = (), inputs: Sequence[Node] = ()) -> Tape:
+    """`uniforms` are the symbols that all lanes share, and `inputs` those that differ."""
+    outputs = _reduce_strength(outputs)
+    sources = set(inputs)
+    varying = dependents(outputs, lambda node: node in sources or node.op == "draw").keys() | sources
+    order = topological(outputs)
+    steps = _fuse([node for node in order if node.op not in ("constant", "symbol")], outputs, varying)
+
+    constants = [node for node in order if node.value is not None]
+    # Slot 0 always exists, as the operand of instructions that read none.
+    shared = [*uniforms, None, *constants, *(node for node in steps if node not in varying)]
+    slots = {node: slot for slot, node in enumerate([*shared, *inputs]) if node is not None}
+    end = len(shared) + len(inputs)
+    readers = Counter(arg for _, args in steps.values() for arg in args) + Counter([*outputs, *inputs])
+    free: list[int] = []
+    tables: dict[Any, int] = {}
+    code, cost = [], 0
+    for node, (op, args) in steps.items():
+        if node in varying:
+            slots[node], end = (free.pop(), end) if free else (end, end + 1)
+            cost += _COSTS.get(op, 12)
+        action = {"lookup": tables.setdefault(node.label, len(tables))} if op == "lookup" else op
+        code.append([action, slots[node], ([slots[arg] for arg in args] * 3 or [0] * 3)[:3]])
+        for arg in args:
+            readers[arg] -= 1
+            if readers[arg] == 0 and arg in varying:
+                free.append(slots[arg])
+    for node in dict.fromkeys(node for node in outputs if node not in varying):
+        code.append(["copy", end, [slots[node]] * 3])
+        slots[node], end = end, end + 1
+    data = {
+        "uniform_inputs": len(uniforms),
+        "constants": ["0", *(repr(node.value) for node in constants)],
+        "uniform_slots": len(shared),
+        "inputs": len(inputs),
+        "rows": end - len(shared),
+        "tables": list(tables),
+        "code": code,
+        "outputs": [slots[node] for node in outputs],
+    }
+    return Tape(data, cost)
+
+
+def _reduce_strength(roots: Sequence[Node]) -> list[Node]:
+    new: dict[Node, Node] = {}
+    for node in topological(roots):
+        args = [new[arg] for arg in node.args]
+        number = args[-1].value if args else None
+        if node.op == "pow" and number is not None and abs(number) <= _LARGEST_MULTIPLIED_POWER and 2 * number % 1 == 0:
+            power = _multiplied(args[0], abs(number))
+            new[node] = power if number > 0 else 1 / power
+        elif node.op == "div" and number is not None and 1e-300 < abs(number) < 1e300:
+            new[node] = args[0] * (1 / number)
+        else:
+            new[node] = node.graph.rebuilt(node, args)
+    return [new[root] for root in roots]
+
+
+def _multiplied(base: Node, exponent: float) -> Node:
+    """A whole or half-whole power, by squaring."""
+    power = base.apply("sqrt") if exponent % 1 else base.graph.one
+    for bit in reversed(f"{int(exponent):b}"):
+        power = power * base if bit == "1" else power
+        base = base * base
+    return power
+
+
+def _fuse(nodes: list[Node], outputs: Sequence[Node], varying: set[Node]) -> dict[Node, tuple[str, Sequence[Node]]]:
+    """Each node's instruction. A product that only one sum reads becomes part of that sum."""
+    readers = Counter(arg for node in nodes for arg in node.args) + Counter(outputs)
+    steps: dict[Node, tuple[str, Sequence[Node]]] = {}
+    for node in nodes:
+        steps[node] = (node.op, node.args)
+        for side in {"add": (1, 0), "sub": (1, 0)}.get(node.op, ()):
+            product = node.args[side]
+            if product.op == "mul" and product in varying and readers[product] == 1:
+                fused = "mul_add" if node.op == "add" else ("mul_sub", "neg_mul_add")[side]
+                steps[node] = (fused, (*product.args, node.args[1 - side]))
+                del steps[product]
+                break
+    return steps

@@ -1,0 +1,48 @@
+"""Evaluates a graph on arrays, with the core's own kernels. For planning, not for sampling."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rmcserve import _core
+from rmcserve._errors import Span
+from rmcserve._language.graph import Node, topological
+
+Array: TypeAlias = NDArray[np.float64]
+Flags: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.int64]
+
+
+def filled(value: ArrayLike, count: int) -> Array:
+    return np.full(count, value, dtype=float)
+
+
+def evaluate_all(roots: Iterable[Node], bindings: Mapping[Node, ArrayLike], count: int) -> dict[Node, Array]:
+    """The value of every node under the roots, at `count` points."""
+    values: dict[Node, Array] = {}
+    for node in topological(roots, bindings.__contains__):
+        if node.value is not None or node in bindings:
+            values[node] = filled(bindings[node] if node.value is None else node.value, count)
+        else:
+            values[node] = _core.apply(node.op, [values[arg] for arg in node.args])
+    return values
+
+
+def evaluate(roots: Sequence[Node], bindings: Mapping[Node, ArrayLike], count: int) -> list[Array]:
+    values = evaluate_all(roots, bindings, count)
+    return [values[root] for root in roots]
+
+
+def blame(root: Node, values: Mapping[Node, Array], at: int, fallback: Span) -> tuple[Span, str]:
+    """The innermost text that keeps `root` from being finite at point `at`, and what is wrong with it."""
+    node, span = root, root.graph.origins.get(root, fallback)
+    while True:
+        args = node.args
+        if node.op == "select" and np.isfinite(values[args[0]][at]):
+            args = (args[1] if values[args[0]][at] else args[2],)
+        culprit = next((arg for arg in args if not np.isfinite(values[arg][at])), None)
+        if culprit is None:
+            return span, "undefined" if np.isnan(values[node][at]) else "infinite"
+        node, span = culprit, root.graph.origins.get(culprit, span)

@@ -1,0 +1,206 @@
+"""A precedence-climbing parser. Runs of one precedence become flat chains, so a long sum is not deep."""
+
+import math
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+from rmcserve import _limits
+from rmcserve._errors import ProblemError, Span
+from rmcserve._language.syntax import Loop, Statement, Syntax
+from rmcserve._language.tokens import Token, tokenize
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_NOT, _NEGATION = 3, 7
+_PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6}
+_CLOSING = {"(": ")", "[": "]"}
+
+
+def parse_expression(source: Span, variables: Collection[str] = ()) -> Syntax:
+    """`variables` are the names x for which `dy/dx` is a derivative."""
+    parser = _Parser(source, variables)
+    expression = parser.expression()
+    parser.finish()
+    return expression
+
+
+def parse_statement(source: Span, variables: Collection[str] = ()) -> Statement:
+    parser = _Parser(source, variables)
+    left = parser.expression()
+    parser.expect("=")
+    right = parser.expression()
+    loops: list[Loop] = []
+    while parser.take("for") or (loops and parser.take(",")):
+        loops.append(parser.loop())
+    parser.finish()
+    return Statement(left, right, tuple(loops), source)
+
+
+class _Parser:
+    def __init__(self, source: Span, variables: Collection[str]) -> None:
+        self.tokens = tokenize(source)
+        self.variables = variables
+        self.at = 0
+        self.depth = 0
+        self.partners = self._pair_brackets()
+
+    def _pair_brackets(self) -> dict[int, int]:
+        partners, opened = {}, []
+        for at, token in enumerate(self.tokens):
+            if token.text in _CLOSING:
+                opened.append(at)
+            elif token.text in _CLOSING.values():
+                if not opened or _CLOSING[self.tokens[opened[-1]].text] != token.text:
+                    raise token.span.error(f"this '{token.text}' closes nothing")
+                partners[opened.pop()] = at
+        if opened:
+            raise self.tokens[opened[-1]].span.error(f"this '{self.tokens[opened[-1]].text}' is never closed")
+        return partners
+
+    def peek(self, ahead: int = 0) -> Token:
+        return self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
+
+    def take(self, sign: str) -> bool:
+        found = self.peek().text == sign
+        self.at += found
+        return found
+
+    def expect(self, sign: str) -> None:
+        if not self.take(sign):
+            raise self.unexpected(f"'{sign}'")
+
+    def finish(self) -> None:
+        if self.peek().kind != "end":
+            raise self.unexpected("an operator or the end of the text")
+
+    def since(self, first: Span) -> Span:
+        return first.to(self.tokens[self.at - 1].span)
+
+    def unexpected(self, wanted: str) -> ProblemError:
+        token, previous = self.peek(), self.tokens[self.at - 1]
+        if token.kind == "end":
+            return token.span.error(f"expected {wanted}, but the text ends")
+        after_operand = previous.kind in ("number", "name") or previous.text in (")", "]", "'")
+        if after_operand and (token.kind in ("number", "name") or token.text == "("):
+            if "\n" in token.span.text[previous.span.end : token.span.start]:
+                return token.span.error("a second line starts here; give a list with one text for each")
+            call = f" or {previous.span}({token.span})" if previous.kind == "name" else ""
+            return token.span.error(f"an operator is missing; write {previous.span}*{token.span}{call}")
+        hints = {
+            "=": "; a comparison is written ==",
+            ",": "; decimals take a point, and each item its own text",
+        }
+        return token.span.error(f"expected {wanted}, not '{token.span}'{hints.get(token.text, '')}")
+
+    def deeper(self) -> None:
+        self.depth += 1
+        if self.depth > _limits.NESTING:
+            raise self.peek().span.error(f"nested deeper than the limit of {_limits.NESTING} levels")
+
+    def loop(self) -> Loop:
+        name = self.peek()
+        if name.kind != "name":
+            raise self.unexpected("the name of an index")
+        self.at += 1
+        self.expect("in")
+        first = self.expression()
+        self.expect("..")
+        return Loop(name.text, first, self.expression())
+
+    def expression(self, above: int = 0) -> Syntax:
+        """Reads as far as operators bind tighter than `above`."""
+        depth, first = self.depth, self.peek().span
+        self.deeper()
+        left = self.operand()
+        while (precedence := _PRECEDENCE.get(self.peek().text, 0)) > above:
+            parts, signs = [left], []
+            while _PRECEDENCE.get(self.peek().text) == precedence:
+                signs.append(self.peek().text)
+                self.at += 1
+                parts.append(self.expression(precedence))
+            left = Syntax("chain", self.since(first), parts=tuple(parts), signs=tuple(signs))
+        self.depth = depth
+        return left
+
+    def operand(self) -> Syntax:
+        token = self.peek()
+        if self.take("-") or self.take("+") or self.take("not"):
+            inner = self.expression(_NOT if token.text == "not" else _NEGATION)
+            return Syntax("prefix", self.since(token.span), token.text, (inner,))
+        base = self.postfixes(self.leibniz() or self.atom(), token.span)
+        if not self.take("^"):
+            return base
+        exponent = self.expression(_NEGATION)
+        return Syntax("chain", self.since(token.span), parts=(base, exponent), signs=("^",))
+
+    def atom(self) -> Syntax:
+        token = self.peek()
+        if token.kind in ("number", "name"):
+            self.at += 1
+            if token.kind == "name":
+                return Syntax("name", token.span, token.text)
+            if math.isinf(float(token.text)):
+                raise token.span.error("this number is too large for double precision")
+            return Syntax("number", token.span, token.text)
+        if self.take("["):
+            items = self.items("]")
+            return Syntax("list", self.since(token.span), parts=items)
+        if not self.take("("):
+            raise self.unexpected("a number, a name or '('")
+        inner = self.expression()
+        self.expect(")")
+        return inner
+
+    def items(self, closing: str) -> tuple[Syntax, ...]:
+        items = [self.expression()]
+        while self.take(","):
+            items.append(self.expression())
+        self.expect(closing)
+        return tuple(items)
+
+    def postfixes(self, target: Syntax, first: Span) -> Syntax:
+        while True:
+            if self.take("'"):
+                target = Syntax("derivative", self.since(first), parts=(target,))
+            elif self.take("["):
+                parts = (target, *self.items("]"))
+                target = Syntax("index", self.since(first), parts=parts)
+            elif target.form in ("name", "index", "derivative") and self.take("("):
+                parts = (target, *self.items(")"))
+                target = Syntax("call", self.since(first), parts=parts)
+            else:
+                return target
+            self.deeper()
+
+    def leibniz(self) -> Syntax | None:
+        """`dy/dt`, `dy[i]/dt`, `d(p*y)/dt`, `d/dt(p*y)`, `d^2y/dt^2` or `d2y/dt2`, if one starts here."""
+        first = self.peek()
+        head = re.fullmatch(r"d([2-9]?)(.*)", first.text) if first.kind == "name" else None
+        if head is None:
+            return None
+        order, name, start = head[1], head[2], 1
+        if first.text == "d" and self.peek(1).text == "^" and re.fullmatch("[2-9]", self.peek(2).text):
+            order, start = self.peek(2).text, 3
+        slash = start + (not name and self.peek(start).kind == "name")
+        while self.at + slash in self.partners:
+            slash = self.partners[self.at + slash] + 1 - self.at
+        below = self.peek(slash + 1).text
+        if order and (self.peek(slash + 2).text, self.peek(slash + 3).text) == ("^", order):
+            end = slash + 4
+        else:
+            below, end = (below.removesuffix(order) if below.endswith(order) else ""), slash + 2
+        if self.peek(slash).text != "/" or below[:1] != "d" or below[1:] not in self.variables:
+            return None
+
+        origin, operand = self.at, None
+        self.at += start
+        if name or slash > start:
+            operand = self.postfixes(Syntax("name", first.span, name) if name else self.atom(), first.span)
+            self.expect("/")
+        self.at = origin + end
+        operand = operand or self.atom()
+        derivative = Syntax("derivative", self.since(first.span), below[1:], (operand,))
+        for _ in range(1, int(order or 1)):
+            self.deeper()
+            derivative = replace(derivative, parts=(derivative,))
+        return derivative

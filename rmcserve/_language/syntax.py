@@ -1,0 +1,65 @@
+"""The syntax tree: what was typed, and where."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from rmcserve._errors import Span
+
+Form = Literal["number", "name", "call", "index", "list", "derivative", "prefix", "chain"]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Syntax:
+    """One node.
+
+    form        text            parts
+    number      its digits
+    name        the name
+    call, index                 the target, then the arguments
+    list                        the items
+    derivative  the variable    the operand; a prime has no variable
+    prefix      -, + or not     the operand
+    chain                       operands of one precedence, with `signs` between them
+    """
+
+    form: Form
+    span: Span
+    text: str = ""
+    parts: tuple["Syntax", ...] = ()
+    signs: tuple[str, ...] = ()
+
+    def walk(self) -> Iterator["Syntax"]:
+        stack = [self]
+        while stack:
+            node = stack.pop()
+            yield node
+            stack.extend(reversed(node.parts))
+
+    def head(self) -> "Syntax":
+        """The `y` of `y[i]'(t)`."""
+        node = self
+        while node.form in ("call", "index", "derivative"):
+            node = node.parts[0]
+        return node
+
+
+@dataclass(frozen=True, slots=True)
+class Loop:
+    """`for name in first..last`"""
+
+    name: str
+    first: Syntax
+    last: Syntax
+
+
+@dataclass(frozen=True, slots=True)
+class Statement:
+    left: Syntax
+    right: Syntax
+    loops: tuple[Loop, ...]
+    span: Span
+
+    def walk(self) -> Iterator[Syntax]:
+        yield from self.left.walk()
+        yield from self.right.walk()

@@ -1,0 +1,27 @@
+"""The stated limits on a problem. docs/problems.md lists them."""
+
+DOCUMENT_BYTES = 4_000_000
+"""A problem file or an HTTP body."""
+
+TEXT_CHARACTERS = 200_000
+"""All texts of one problem together."""
+
+NESTING = 100
+"""Brackets, calls, powers and definitions inside one another."""
+
+EXPANDED_TERMS = 500_000
+"""Names, numbers and operations, once sums, `for` and definitions are written out."""
+
+GRID_VALUES = 100_000
+"""Values of all estimates together."""
+
+STATES = 2_000
+"""Unknowns of an ODE system, each counted as often as its order."""
+
+COEFFICIENT_TERMS = 50_000
+"""Non-zero coefficients of an ODE system, plus the operations that compute them."""
+
+STEPS = 20_000_000
+"""Steps of one sample."""
+
+THREADS = 1024

@@ -1,0 +1,106 @@
+"""What a solve returns."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Status: TypeAlias = Literal["running", "converged", "finished", "out_of_budget", "unreliable", "cancelled"]
+Values: TypeAlias = float | NDArray[np.float64]
+STATISTICS = ("mean", "variance", "std_error", "bias", "low", "high")
+
+
+@dataclass(frozen=True)
+class ResultWarning:
+    """Something to know about a result. Programs can rely on `code`."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """Numbers, or arrays with one axis for each name in `grid`. What is not known is NaN."""
+
+    name: str
+    mean: Values
+    variance: Values
+    """Per sample."""
+    std_error: Values
+    bias: Values
+    """An estimate of its size."""
+    low: Values
+    """With `high`, covers sampling error, bias and rounding together."""
+    high: Values
+    grid: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+
+    @property
+    def half_width(self) -> Values:
+        return self.high / 2 - self.low / 2
+
+    def to_dict(self) -> dict[str, Any]:
+        statistics = {name: _plain(getattr(self, name)) for name in STATISTICS}
+        grid = {"grid": {name: axis.tolist() for name, axis in self.grid.items()}} if self.grid else {}
+        return {"name": self.name, **statistics, **grid}
+
+    def __repr__(self) -> str:
+        from rmcserve._display import describe_estimate
+
+        return describe_estimate(self)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    status: Status
+    method: str
+    unbiased: bool
+    confidence: float
+    samples: int
+    steps: int
+    """The work done, pilot runs included."""
+    seconds: float
+    seed: int
+    device: str
+    version: str
+    estimates: list[Estimate]
+    warnings: list[ResultWarning]
+    details: dict[str, Any]
+    """What was chosen, and why."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, fit for JSON: arrays are nested lists, and what is not known is None."""
+        return {
+            **vars(self),
+            "estimates": [estimate.to_dict() for estimate in self.estimates],
+            "warnings": [dict(vars(warning)) for warning in self.warnings],
+            "details": copy.deepcopy(self.details),
+        }
+
+    def plot(self) -> "Figure":
+        """Each estimate with its interval, and how the intervals narrowed. Needs the extra `plot`."""
+        from rmcserve._plots import draw
+
+        return draw(self)
+
+    def __repr__(self) -> str:
+        from rmcserve._display import describe
+
+        return describe(self)
+
+    def _repr_html_(self) -> str:
+        from rmcserve._display import as_html
+
+        return as_html(self)
+
+
+def _plain(values: Values) -> Any:
+    if isinstance(values, float):
+        return values if math.isfinite(values) else None
+    known = np.isfinite(values)
+    return values.tolist() if known.all() else np.where(known, values, np.array(None)).tolist()

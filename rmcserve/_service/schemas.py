@@ -1,0 +1,121 @@
+"""The shapes of requests and responses, for the OpenAPI document.
+
+Problems are checked by `_problem`, so that all three doors give the same errors. Tests hold these to it.
+"""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+from typing_extensions import TypeAliasType
+
+from rmcserve._result import Status
+from rmcserve._service.store import State
+
+EXAMPLE: dict[str, Any] = {
+    "kind": "ode",
+    "equations": ["y' = cos(t)*y"],
+    "conditions": ["y(0) = 1"],
+    "estimate": ["y(10)"],
+}
+
+Texts = str | list[str]
+Values = TypeAliasType("Values", "float | list[Values] | None")
+Given = TypeAliasType("Given", "float | str | list[Given]")
+
+
+class Method(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    name: Literal["auto", "rrmc", "rmc"] = "auto"
+    step: float | None = Field(None, gt=0, description="rrmc: a fixed step size")
+    control: Literal["none"] | int | None = Field(None, description="The degree of the control variate")
+    roulette: Literal["none"] | float | None = Field(None, description="The Russian roulette rate")
+    splitting: int | None = Field(None, ge=1, le=16, description="Copies of each recursive call")
+
+
+class Problem(BaseModel):
+    model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [EXAMPLE]})
+
+    kind: Literal["ode"]
+    equations: Texts
+    conditions: Texts
+    estimate: Texts = Field(description="What to compute, such as y(10)")
+    definitions: Texts = Field([], description="Such as g(s) = exp(s^2) - 1")
+    variables: Texts = Field(["t"], description="The independent variable")
+    parameters: dict[str, Given] = Field({}, description="Name to a number, a list or an expression")
+    grid: dict[str, Given] = Field({}, description="Name to a list or linspace(a, b, n)")
+    method: Literal["auto", "rrmc", "rmc"] | Method = "auto"
+    atol: float | None = Field(None, ge=0, description="Stop when each half-width is at most max(atol, rtol*|mean|)")
+    rtol: float | None = Field(None, ge=0)
+    confidence: float = Field(0.95, gt=0, lt=1)
+    samples: int | None = Field(None, ge=2, description="Draw this many instead of running to a tolerance")
+    max_seconds: float = Field(60, gt=0)
+    seed: int | None = Field(None, ge=0, description="Drawn and reported when absent")
+    threads: int | None = Field(None, ge=1, description="All usable cores by default")
+    device: Literal["cpu"] = "cpu"
+
+
+class Estimate(BaseModel):
+    """Numbers, or nested lists with one level for each name in `grid`. What is not known is null."""
+
+    name: str
+    mean: Values
+    variance: Values = Field(description="The running variance per sample")
+    std_error: Values
+    bias: Values
+    low: Values = Field(description="With high, covers sampling error, bias and rounding together")
+    high: Values
+    grid: dict[str, list[float]] = {}
+
+
+class ResultWarning(BaseModel):
+    code: str
+    message: str
+
+
+class Result(BaseModel):
+    status: Status
+    method: str
+    unbiased: bool
+    confidence: float
+    samples: int
+    steps: int = Field(description="The work done, pilot runs included")
+    seconds: float
+    seed: int
+    device: str
+    version: str
+    estimates: list[Estimate]
+    warnings: list[ResultWarning]
+    details: dict[str, Any] = Field(description="What was chosen, and why")
+
+
+class Fault(BaseModel):
+    """Problem details (RFC 9457). An invalid problem also has the members that place the mistake."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
+    code: Literal["invalid_problem", "solve_failed", "cancelled", "worker_died", "internal"] | None = None
+    message: str | None = None
+    field: str | None = Field(None, examples=["equations[0]"])
+    text: str | None = None
+    position: int | None = Field(None, description="In characters of the text, from 0")
+    length: int | None = None
+
+
+class Job(BaseModel):
+    id: str
+    state: State
+    problem: Problem
+    created: datetime
+    started: datetime | None
+    finished: datetime | None
+    result: Result | None = Field(description="The latest snapshot, or the result")
+    error: Fault | None
+
+
+class Health(BaseModel):
+    status: Literal["ok"]
+    version: str

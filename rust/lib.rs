@@ -1,0 +1,28 @@
+//! The sampling core. Python decides what to sample and writes it down as a [`plan::Plan`]; this crate
+//! turns (plan, seed, block number) into a [`tally::Tally`], and merges tallies in one fixed order.
+//!
+//! ```text
+//! run      spreads blocks over threads
+//! plan     one block: batches of lanes from a sampler, into a tally
+//! samplers one file per method, built from tapes
+//! tape     the user's expressions, evaluated over a batch of lanes
+//! ```
+//!
+//! Nothing here depends on the number of threads or on the width of the CPU's vectors, so a seed gives
+//! the same bits on all of them.
+
+pub mod isa;
+pub mod lanes;
+pub mod plan;
+#[cfg(feature = "python")]
+mod python;
+pub mod random;
+pub mod run;
+pub mod samplers;
+pub mod tally;
+pub mod tape;
+
+/// Fails with `message` unless `condition` holds. Plans are checked once, so that sampling cannot panic.
+fn require(condition: bool, message: &str) -> Result<(), String> {
+    if condition { Ok(()) } else { Err(message.to_owned()) }
+}

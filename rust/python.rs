@@ -1,0 +1,120 @@
+//! The bindings: `rmcserve._core`. They convert and nothing more; `_core.pyi` describes them.
+
+use std::time::Duration;
+
+use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1};
+use pyo3::exceptions::{PyRuntimeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use crate::isa::Isa;
+use crate::lanes::padded;
+use crate::plan::Plan;
+use crate::tape::{Operand, Operation};
+
+fn operation(name: &str, arity: usize) -> PyResult<Operation> {
+    let operation = serde_json::from_value::<Operation>(name.into()).ok().filter(|found| found.arity() == arity);
+    operation.ok_or_else(|| PyValueError::new_err(format!("no operation {name} of {arity} operands")))
+}
+
+#[pyfunction]
+fn instruction_sets() -> Vec<&'static str> {
+    Isa::available().into_iter().map(Isa::name).collect()
+}
+
+#[pyfunction]
+fn usable_cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+#[pyfunction]
+fn apply_scalar(name: &str, operands: Vec<f64>) -> PyResult<f64> {
+    Ok(operation(name, operands.len())?.scalar([0, 1, 2].map(|at| operands.get(at).copied().unwrap_or(0.0))))
+}
+
+#[pyfunction]
+fn apply<'py>(
+    py: Python<'py>,
+    name: &str,
+    operands: Vec<PyReadonlyArray1<'py, f64>>,
+) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    let operation = operation(name, operands.len())?;
+    let mut rows: Vec<Vec<f64>> = operands.iter().map(|operand| operand.as_array().to_vec()).collect();
+    let count = rows[0].len();
+    if rows.iter().any(|row| row.len() != count) {
+        return Err(PyValueError::new_err("the operands differ in length"));
+    }
+    rows.iter_mut().for_each(|row| row.resize(padded(count), 0.0));
+    let operands = [0, 1, 2].map(|at| rows.get(at).map_or(Operand::Uniform(0.0), |row| Operand::Lanes(row)));
+    let mut out = vec![0.0; padded(count)];
+    operation.vector(Isa::available()[0], &mut out, &operands);
+    out.truncate(count);
+    Ok(out.into_pyarray(py))
+}
+
+/// Each solve owns its threads, so a pool is never inherited through a fork.
+#[pyclass(frozen, module = "rmcserve._core")]
+struct Pool(rayon::ThreadPool);
+
+#[pymethods]
+impl Pool {
+    #[new]
+    fn new(threads: usize) -> PyResult<Self> {
+        let builder = rayon::ThreadPoolBuilder::new().num_threads(threads).thread_name(|at| format!("rmcserve-{at}"));
+        builder.build().map(Self).map_err(|error| PyRuntimeError::new_err(error.to_string()))
+    }
+}
+
+#[pyclass(frozen, module = "rmcserve._core")]
+struct Run(crate::run::Run);
+
+#[pymethods]
+impl Run {
+    #[new]
+    fn new(py: Python<'_>, plan: &str, instruction_set: &str, seed: u64, stream: u64) -> PyResult<Self> {
+        let isa = Isa::named(instruction_set)
+            .ok_or_else(|| PyValueError::new_err(format!("this CPU has no {instruction_set}")))?;
+        let plan = py.detach(|| Plan::from_json(plan)).map_err(PyValueError::new_err)?;
+        Ok(Self(crate::run::Run::new(plan, isa, seed, stream)))
+    }
+
+    fn extend(&self, pool: &Pool, samples: u64) -> PyResult<()> {
+        self.0.extend(&pool.0, samples).map_err(PyRuntimeError::new_err)
+    }
+
+    fn wait(&self, py: Python<'_>, seconds: f64) -> PyResult<bool> {
+        let timeout = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+        py.detach(|| self.0.wait(timeout)).map_err(PyRuntimeError::new_err)
+    }
+
+    fn stop(&self) {
+        self.0.stop();
+    }
+
+    fn summary<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        let tally = py.detach(|| self.0.tally());
+        let summary = PyDict::new(py);
+        summary.set_item("count", tally.count)?;
+        summary.set_item("steps", tally.steps)?;
+        summary.set_item("mean", PyArray1::from_iter(py, tally.moments.iter().map(|moments| moments.mean)))?;
+        let shapes: Vec<[f64; 3]> = tally.moments.iter().map(|moments| moments.shape(tally.count as f64)).collect();
+        for (at, name) in ["deviation", "skewness", "kurtosis"].into_iter().enumerate() {
+            summary.set_item(name, PyArray1::from_iter(py, shapes.iter().map(|shape| shape[at])))?;
+        }
+        summary.set_item("correlation", tally.correlations().into_pyarray(py))?;
+        let extremes = tally.extremes().into_iter().map(|[low, high]| (low.into_pyarray(py), high.into_pyarray(py)));
+        summary.set_item("extremes", extremes.collect::<Vec<_>>())?;
+        Ok(summary)
+    }
+}
+
+#[pymodule]
+fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add_function(wrap_pyfunction!(instruction_sets, module)?)?;
+    module.add_function(wrap_pyfunction!(usable_cores, module)?)?;
+    module.add_function(wrap_pyfunction!(apply_scalar, module)?)?;
+    module.add_function(wrap_pyfunction!(apply, module)?)?;
+    module.add_class::<Pool>()?;
+    module.add_class::<Run>()
+}

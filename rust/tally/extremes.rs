@@ -1,0 +1,51 @@
+//! The largest values seen, for the tail check. Merging is a union, so its order does not matter.
+
+/// How many values are kept at each end of an output's distribution.
+pub const KEPT: usize = 256;
+
+#[derive(Clone, Debug)]
+pub struct Largest {
+    /// Holds the `KEPT` largest, among at most twice as many.
+    candidates: Vec<f64>,
+    /// No value at or below this can be among the largest.
+    floor: f64,
+}
+
+impl Largest {
+    pub fn new() -> Self {
+        Self { candidates: Vec::new(), floor: f64::NEG_INFINITY }
+    }
+
+    /// An empty set that is to be merged with this one, and so can skip what this one already beats.
+    pub fn sequel(&self) -> Self {
+        Self { candidates: Vec::new(), floor: self.floor }
+    }
+
+    pub fn admits(&self, value: f64) -> bool {
+        value > self.floor
+    }
+
+    pub fn offer(&mut self, values: impl Iterator<Item = f64>) {
+        for value in values {
+            if self.admits(value) {
+                self.candidates.push(value);
+                if self.candidates.len() == 2 * KEPT {
+                    self.floor = *self.candidates.select_nth_unstable_by(KEPT - 1, |a, b| b.total_cmp(a)).1;
+                    self.candidates.truncate(KEPT);
+                }
+            }
+        }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.offer(other.candidates.iter().copied());
+    }
+
+    /// The largest first.
+    pub fn sorted(&self) -> Vec<f64> {
+        let mut values = self.candidates.clone();
+        values.sort_unstable_by(|a, b| b.total_cmp(a));
+        values.truncate(KEPT);
+        values
+    }
+}

@@ -1,0 +1,158 @@
+//! All that is kept of a set of samples. Its size does not depend on their number.
+
+mod extremes;
+mod moments;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use extremes::Largest;
+pub use moments::Moments;
+use serde::Deserialize;
+pub use tree::MergeTree;
+
+use crate::isa::{Isa, with_simd};
+use crate::lanes::Rows;
+use crate::require;
+
+/// What to keep.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Layout {
+    pub outputs: usize,
+    /// Outputs whose correlation is wanted.
+    pub pairs: Vec<[usize; 2]>,
+    /// Outputs whose extremes are wanted.
+    pub tails: Vec<usize>,
+}
+
+impl Layout {
+    pub fn check(&self) -> Result<(), String> {
+        let mut named = self.pairs.iter().flatten().chain(&self.tails);
+        require(named.all(|&output| output < self.outputs), "a pair or a tail names no output")
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Pair {
+    outputs: [usize; 2],
+    /// The sum of the products of deviations, each in the unit of its output.
+    products: f64,
+}
+
+#[derive(Clone, Debug)]
+struct Tails {
+    output: usize,
+    upper: Largest,
+    /// Of the negated values.
+    lower: Largest,
+}
+
+#[derive(Clone, Debug)]
+pub struct Tally {
+    pub count: u64,
+    /// Work done, as the sampler counts it.
+    pub steps: u64,
+    pub moments: Vec<Moments>,
+    pairs: Vec<Pair>,
+    tails: Vec<Tails>,
+}
+
+impl Tally {
+    pub fn new(layout: &Layout) -> Self {
+        let tails = |&output| Tails { output, upper: Largest::new(), lower: Largest::new() };
+        Self {
+            count: 0,
+            steps: 0,
+            moments: vec![Moments::default(); layout.outputs],
+            pairs: layout.pairs.iter().map(|&outputs| Pair { outputs, products: 0.0 }).collect(),
+            tails: layout.tails.iter().map(tails).collect(),
+        }
+    }
+
+    /// An empty tally for samples that will be merged with these. The merged result is the same as from a
+    /// new one, but far fewer values need to be considered for the extremes.
+    pub fn sequel(&self) -> Self {
+        let tails =
+            |tails: &Tails| Tails { output: tails.output, upper: tails.upper.sequel(), lower: tails.lower.sequel() };
+        Self {
+            count: 0,
+            steps: 0,
+            moments: self.moments.clone(),
+            pairs: self.pairs.clone(),
+            tails: self.tails.iter().map(tails).collect(),
+        }
+    }
+
+    /// Adds the first `count` lanes of `values`, which has a row per output.
+    pub fn add(&mut self, isa: Isa, values: &Rows, count: usize) {
+        let row = |output: usize| &values.row(output)[..count];
+        let moments: Vec<Moments> =
+            (0..self.moments.len()).map(|output| with_simd!(isa, simd => Moments::of(simd, row(output)))).collect();
+        let deviations = |output: usize| {
+            let (mean, per_unit) = (moments[output].mean, 1.0 / moments[output].unit());
+            row(output).iter().map(move |x| (x - mean) * per_unit)
+        };
+        let products = |[a, b]: [usize; 2]| deviations(a).zip(deviations(b)).map(|(x, y)| x * y).sum();
+        let pairs: Vec<Pair> =
+            self.pairs.iter().map(|pair| Pair { products: products(pair.outputs), ..*pair }).collect();
+        for tails in &mut self.tails {
+            if tails.upper.admits(moments[tails.output].greatest) {
+                tails.upper.offer(row(tails.output).iter().copied());
+            }
+            if tails.lower.admits(-moments[tails.output].least) {
+                tails.lower.offer(row(tails.output).iter().map(|x| -x));
+            }
+        }
+        self.merge_moments(count as u64, &moments, &pairs);
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.steps += other.steps;
+        for (ours, theirs) in self.tails.iter_mut().zip(&other.tails) {
+            ours.upper.merge(&theirs.upper);
+            ours.lower.merge(&theirs.lower);
+        }
+        self.merge_moments(other.count, &other.moments, &other.pairs);
+    }
+
+    fn merge_moments(&mut self, count: u64, moments: &[Moments], pairs: &[Pair]) {
+        if self.count == 0 {
+            self.moments.copy_from_slice(moments);
+            self.pairs.clone_from_slice(pairs);
+        } else if count > 0 {
+            let (m, n) = (self.count as f64, count as f64);
+            let merged: Vec<Moments> = self.moments.iter().zip(moments).map(|(a, b)| a.merged(m, b, n)).collect();
+            for (ours, theirs) in self.pairs.iter_mut().zip(pairs) {
+                let [a, b] = ours.outputs;
+                let rescale =
+                    |part: &[Moments]| part[a].unit() / merged[a].unit() * (part[b].unit() / merged[b].unit());
+                let gap = |output: usize| (moments[output].mean - self.moments[output].mean) / merged[output].unit();
+                ours.products = ours.products * rescale(&self.moments)
+                    + theirs.products * rescale(moments)
+                    + gap(a) * gap(b) * m * n / (m + n);
+            }
+            self.moments = merged;
+        }
+        self.count += count;
+    }
+
+    pub fn is_finite(&self) -> bool {
+        self.moments.iter().all(|moments| moments.mean.is_finite())
+    }
+
+    /// One for each pair; 0 where an output does not vary.
+    pub fn correlations(&self) -> Vec<f64> {
+        let correlation = |pair: &Pair| {
+            let spreads = self.moments[pair.outputs[0]].spread() * self.moments[pair.outputs[1]].spread();
+            if spreads > 0.0 { pair.products / spreads } else { 0.0 }
+        };
+        self.pairs.iter().map(correlation).collect()
+    }
+
+    /// For each watched output, its smallest and its largest values, the most extreme first.
+    pub fn extremes(&self) -> Vec<[Vec<f64>; 2]> {
+        let ends = |tails: &Tails| [tails.lower.sorted().iter().map(|x| -x).collect(), tails.upper.sorted()];
+        self.tails.iter().map(ends).collect()
+    }
+}

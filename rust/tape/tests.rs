@@ -1,0 +1,147 @@
+//! One suite for every operation on every instruction set.
+
+use serde_json::json;
+
+use super::*;
+use crate::random::Key;
+
+#[rustfmt::skip]
+const SPECIAL: [f64; 24] = [
+    0.0, 5e-324, 1e-310, f64::MIN_POSITIVE, 1e-200, 1e-17, 0.5, 1.0 - f64::EPSILON / 2.0, 1.0,
+    1.0 + f64::EPSILON, std::f64::consts::FRAC_PI_2, 2.0, 3.0, std::f64::consts::PI, 26.0, 700.0, 750.0,
+    1e9, 1e15, 1e22, 1e200, f64::MAX, f64::INFINITY, f64::NAN,
+];
+
+fn random(isa: Isa) -> Random {
+    Random::new(isa, Key { seed: 1, stream: 0, block: 0 })
+}
+
+/// Three columns: every triple of special values, then random ones at several scales.
+fn operands() -> [Vec<f64>; 3] {
+    let special: Vec<f64> = SPECIAL.iter().flat_map(|&x| [x, -x]).collect();
+    let mut random = random(Isa::available()[0]);
+    [0, 1, 2].map(|column| {
+        let period = special.len().pow(column);
+        let mut values: Vec<f64> = (0..special.len().pow(3)).map(|at| special[at / period % special.len()]).collect();
+        let spreads: [fn(f64) -> f64; 6] =
+            [|u| u, |u| 8.0 * u, |u| 700.0 * u, |u| 1e6 * u, |u| (40.0 * u).exp(), |u| (700.0 * u).exp()];
+        for spread in spreads {
+            let mut uniform = vec![0.0; 8192];
+            random.fill_uniform(&mut uniform);
+            values.extend(uniform.into_iter().map(|u| spread(2.0 * u - 1.0)));
+        }
+        values
+    })
+}
+
+fn evaluate(operation: Operation, isa: Isa, columns: &[Vec<f64>; 3]) -> Vec<f64> {
+    let mut out = vec![0.0; columns[0].len()];
+    operation.vector(isa, &mut out, &columns.each_ref().map(|column| Operand::Lanes(column)));
+    out
+}
+
+fn same(a: f64, b: f64) -> bool {
+    a.to_bits() == b.to_bits() || (a.is_nan() && b.is_nan())
+}
+
+fn units_in_last_place(value: f64, reference: f64) -> f64 {
+    // A kernel may overflow a little early, which ends a run with an error rather than a wrong number.
+    let overflows = reference.abs() > f64::MAX / 4.0 && value == reference * f64::INFINITY;
+    if value == reference || same(value, reference) || overflows {
+        return 0.0;
+    }
+    (value - reference).abs() / (reference.abs() - reference.abs().next_down()).max(5e-324)
+}
+
+#[test]
+fn every_operation_matches_its_scalar_reference() {
+    use Operation::*;
+    let columns = operands();
+    for isa in Isa::available() {
+        for &operation in Operation::ALL {
+            let exact = [Copy, Neg, Add, Sub, Mul, Div, MulAdd, MulSub, NegMulAdd, Sqrt, Abs, Floor, Sign];
+            let exact =
+                exact.contains(&operation) || [Min, Max, Less, LessEqual, Equal, FiniteOr, Select].contains(&operation);
+            // 3.5 for the kernel, and the rest for the reference.
+            let allowed = if exact { 0.0 } else { 5.0 };
+            for (at, value) in evaluate(operation, isa, &columns).into_iter().enumerate() {
+                let operands = columns.each_ref().map(|column| column[at]);
+                let reference = operation.scalar(operands);
+                let error = units_in_last_place(value, reference);
+                assert!(error <= allowed, "{operation:?}{operands:?} on {isa:?}: {value:e}, not {reference:e}");
+            }
+        }
+    }
+}
+
+#[test]
+fn bits_depend_neither_on_neighbouring_lanes_nor_on_the_vector_width() {
+    let columns = operands();
+    let mut shifted = columns.clone();
+    shifted.iter_mut().for_each(|column| column.rotate_left(1));
+    let vector_sets: Vec<Isa> = Isa::available().into_iter().filter(|isa| isa.name() != "portable").collect();
+    for &isa in &vector_sets {
+        for &operation in Operation::ALL {
+            let mut values = evaluate(operation, isa, &shifted);
+            values.rotate_right(1);
+            let expected = evaluate(operation, vector_sets[0], &columns);
+            let differing = values.iter().zip(&expected).position(|(&a, &b)| !same(a, b));
+            assert_eq!(differing.map(|at| columns[0][at]), None, "{operation:?} on {isa:?}");
+        }
+    }
+}
+
+#[test]
+fn a_uniform_operand_acts_as_a_row_of_copies() {
+    let values = [0.7, 0.3, -1.9];
+    let columns = values.map(|value| vec![value; 16]);
+    for isa in Isa::available() {
+        for &operation in Operation::ALL {
+            let expected = evaluate(operation, isa, &columns)[0];
+            for uniform in 1..8 {
+                let operands = [0, 1, 2].map(|at| match uniform >> at & 1 {
+                    1 => Operand::Uniform(values[at]),
+                    _ => Operand::Lanes(&columns[at]),
+                });
+                let mut out = [9.0; 16];
+                operation.vector(isa, &mut out, &operands);
+                assert!(out.iter().all(|&value| same(value, expected)), "{operation:?} {uniform:03b}");
+            }
+        }
+    }
+}
+
+/// Slots: 0 the uniform input t, 1 the constant, 2 scratch, 3 the input x, 4 and 5 scratch rows.
+fn tape(code: serde_json::Value) -> Tape {
+    let description = json!({"uniform_inputs": 1, "constants": ["2.5"], "uniform_slots": 3, "inputs": 1,
+        "rows": 3, "tables": [[10.0, 20.0, 30.0]], "code": code, "outputs": [5]});
+    serde_json::from_value(description).unwrap()
+}
+
+#[test]
+fn a_tape_mixes_uniform_values_rows_and_tables() {
+    let tape = tape(json!([["mul", 2, [0, 1, 0]], [{"lookup": 0}, 4, [3, 0, 0]], ["mul_add", 5, [2, 3, 4]]]));
+    tape.check(1, 1, 1).unwrap();
+    for isa in Isa::available() {
+        let mut machine = Machine::new(&tape, isa, 16);
+        machine.input_mut(0)[..3].copy_from_slice(&[-1.0, 1.5, 7.0]);
+        machine.run(&[2.0], 3, &mut random(isa));
+        assert_eq!(machine.output(0)[..3], [5.0, 27.5, 65.0]);
+    }
+}
+
+#[test]
+fn an_unsound_tape_is_refused() {
+    let unsound = [
+        json!([["add", 5, [5, 3, 0]]]),
+        json!([["add", 5, [6, 3, 0]]]),
+        json!([["add", 6, [3, 3, 0]]]),
+        json!([["add", 2, [0, 3, 0]]]),
+        json!([["draw", 2, [0, 0, 0]]]),
+        json!([[{"lookup": 1}, 5, [3, 0, 0]]]),
+    ];
+    for code in unsound {
+        assert!(tape(code.clone()).check(1, 1, 1).is_err(), "{code}");
+    }
+    assert!(tape(json!([])).check(1, 2, 1).is_err());
+}
