@@ -104,7 +104,10 @@ def _spelling(name: str) -> str:
 def suggestion(name: str, known: Iterable[str]) -> str:
     """`; did you mean 'x'?` for the nearest known name, or nothing if none is near."""
     by_spelling = {_spelling(candidate[:80]): candidate for candidate in sorted(known) if candidate != name}
-    nearest = difflib.get_close_matches(_spelling(name[:80]), by_spelling, n=1)
+    typed = _spelling(name[:80])
+    nearest = difflib.get_close_matches(typed, by_spelling)
+    # Swapped letters are the likeliest slip.
+    nearest.sort(key=lambda candidate: sorted(candidate) != sorted(typed))
     return f"; did you mean '{by_spelling[nearest[0]]}'?" if nearest else ""
 
 

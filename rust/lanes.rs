@@ -1,11 +1,27 @@
 //! Rows of numbers with one column per sample: the registers of a tape, or the outputs of a sampler.
 
+use fearless_simd::{f64x8, prelude::*};
+
+use crate::isa::{Isa, with_simd};
+
 /// Lanes are handled in packs of this many: one AVX-512 vector, and one cache line.
 pub const PACK: usize = 8;
+pub type Pack = [f64; PACK];
 
 /// `count`, rounded up to whole packs.
 pub fn padded(count: usize) -> usize {
     count.next_multiple_of(PACK)
+}
+
+/// Copies the packs that hold `count` lanes. On rows this short, a plain loop beats the C library's copy.
+#[inline]
+pub fn copy(isa: Isa, target: &mut [f64], source: &[f64], count: usize) {
+    let pairs = target[..padded(count)].as_chunks_mut::<PACK>().0.iter_mut().zip(source.as_chunks::<PACK>().0);
+    // Adding -0 changes no number, and keeps the compiler from calling that copy after all.
+    let nothing = std::hint::black_box(-0.0);
+    with_simd!(isa, simd => for (target, &source) in pairs {
+        *target = *(f64x8::simd_from(simd, source) + nothing);
+    });
 }
 
 pub struct Rows {
@@ -33,29 +49,13 @@ impl Rows {
         &mut self.buffer[self.origin + row * self.stride..][..self.stride]
     }
 
-    /// One row to write, and the others to read.
-    #[inline]
-    pub fn split(&mut self, row: usize) -> (&mut [f64], OtherRows<'_>) {
-        let (before, rest) = self.buffer[self.origin..].split_at_mut(row * self.stride);
-        let (written, after) = rest.split_at_mut(self.stride);
-        (written, OtherRows { before, after, written: row, stride: self.stride })
+    /// Where a row starts in [`Rows::packs`].
+    pub fn first_pack(&self, row: usize) -> usize {
+        row * self.stride / PACK
     }
-}
 
-pub struct OtherRows<'a> {
-    before: &'a [f64],
-    after: &'a [f64],
-    written: usize,
-    stride: usize,
-}
-
-impl<'a> OtherRows<'a> {
     #[inline]
-    pub fn row(&self, row: usize) -> &'a [f64] {
-        if row < self.written {
-            &self.before[row * self.stride..]
-        } else {
-            &self.after[(row - self.written - 1) * self.stride..]
-        }
+    pub fn packs(&mut self) -> &mut [Pack] {
+        self.buffer[self.origin..].as_chunks_mut().0
     }
 }

@@ -8,9 +8,8 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::isa::Isa;
-use crate::lanes::padded;
 use crate::plan::Plan;
-use crate::tape::{Operand, Operation};
+use crate::tape::{self, Operation};
 
 fn operation(name: &str, arity: usize) -> PyResult<Operation> {
     let operation = serde_json::from_value::<Operation>(name.into()).ok().filter(|found| found.arity() == arity);
@@ -39,17 +38,12 @@ fn apply<'py>(
     operands: Vec<PyReadonlyArray1<'py, f64>>,
 ) -> PyResult<Bound<'py, PyArray1<f64>>> {
     let operation = operation(name, operands.len())?;
-    let mut rows: Vec<Vec<f64>> = operands.iter().map(|operand| operand.as_array().to_vec()).collect();
-    let count = rows[0].len();
-    if rows.iter().any(|row| row.len() != count) {
+    let columns: Vec<Vec<f64>> = operands.iter().map(|operand| operand.as_array().to_vec()).collect();
+    if columns.iter().any(|column| column.len() != columns[0].len()) {
         return Err(PyValueError::new_err("the operands differ in length"));
     }
-    rows.iter_mut().for_each(|row| row.resize(padded(count), 0.0));
-    let operands = [0, 1, 2].map(|at| rows.get(at).map_or(Operand::Uniform(0.0), |row| Operand::Lanes(row)));
-    let mut out = vec![0.0; padded(count)];
-    operation.vector(Isa::available()[0], &mut out, &operands);
-    out.truncate(count);
-    Ok(out.into_pyarray(py))
+    let columns: Vec<&[f64]> = columns.iter().map(Vec::as_slice).collect();
+    Ok(tape::apply(operation, Isa::available()[0], &columns).into_pyarray(py))
 }
 
 /// Each solve owns its threads, so a pool is never inherited through a fork.

@@ -1,10 +1,12 @@
 //! Eight xoshiro256++ generators side by side (Blackman and Vigna, "Scrambled linear pseudorandom
 //! number generators"), keyed anew for each block.
 
+use std::cell::Cell;
+
 use fearless_simd::{f64x8, prelude::*, u64x8};
 
 use crate::isa::{Isa, with_simd};
-use crate::lanes::PACK;
+use crate::lanes::{PACK, Pack};
 
 /// Names a block of samples. Pilots and levels take different streams of one seed.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +30,10 @@ impl Random {
 
     /// Fills whole packs with uniform numbers that are never 0 or 1.
     pub fn fill_uniform(&mut self, out: &mut [f64]) {
+        self.fill_uniform_cells(Cell::from_mut(out.as_chunks_mut().0).as_slice_of_cells());
+    }
+
+    pub fn fill_uniform_cells(&mut self, out: &[Cell<Pack>]) {
         with_simd!(self.isa, simd => fill_uniform(simd, &mut self.state, out));
     }
 }
@@ -44,14 +50,14 @@ fn scramble(mut words: [u64; 4]) -> [u64; 4] {
 }
 
 #[inline(always)]
-fn fill_uniform<S: Simd>(simd: S, state: &mut [[u64; PACK]; 4], out: &mut [f64]) {
+fn fill_uniform<S: Simd>(simd: S, state: &mut [[u64; PACK]; 4], out: &[Cell<Pack>]) {
     let mut s = [
         u64x8::simd_from(simd, state[0]),
         u64x8::simd_from(simd, state[1]),
         u64x8::simd_from(simd, state[2]),
         u64x8::simd_from(simd, state[3]),
     ];
-    for pack in out.as_chunks_mut::<PACK>().0 {
+    for pack in out {
         let bits = rotate_left(s[0] + s[3], 23) + s[0];
         let shifted = s[1] << 17;
         s[2] ^= s[0];
@@ -62,7 +68,7 @@ fn fill_uniform<S: Simd>(simd: S, state: &mut [[u64; PACK]; 4], out: &mut [f64])
         s[3] = rotate_left(s[3], 45);
         // 52 bits make a number in [1, 2); the subtraction is exact and leaves (k + 1/2) / 2^52.
         let one_to_two: f64x8<S> = ((bits >> 12) | 1f64.to_bits()).bitcast();
-        (one_to_two - (1.0 - f64::EPSILON / 2.0)).store_slice(pack);
+        pack.set(*(one_to_two - (1.0 - f64::EPSILON / 2.0)));
     }
     *state = [*s[0], *s[1], *s[2], *s[3]];
 }

@@ -73,10 +73,10 @@ class Driver:
             summary = self._look(draw, final=True)
 
     def _look(self, draw: Draw, final: bool) -> Summary:
-        """Takes in the samples so far. A pilot's answer stands until a later run has as many."""
+        """Takes in the samples so far. A pilot's answer stands until a later run has as many, or is complete."""
         summary = self._backend.summary()
         self._steps[draw.sampler.stream] = summary.steps
-        if draw.assess is not None and summary.count >= (self._latest.count if self._latest else 2):
+        if draw.assess is not None and summary.count >= min(self._latest.count if self._latest else 2, draw.samples):
             with np.errstate(all="ignore"):
                 self._latest = draw.assess(summary)
             if final:

@@ -39,7 +39,7 @@ class Sampler:
         rows: int,
         outputs: int,
         pairs: Sequence[tuple[int, int]] = (),
-        most_lanes: int = 512,
+        most_lanes: int = 2048,
     ) -> "Sampler":
         """`rows` is the number of registers in use at a time."""
         cost += 4 * outputs

@@ -8,7 +8,7 @@ from itertools import pairwise
 from rmcserve import _limits
 from rmcserve._errors import ProblemError, Span, counted, suggestion
 from rmcserve._language import builtins
-from rmcserve._language.declarations import Declaration, too_large
+from rmcserve._language.declarations import BINDERS, Declaration, too_large
 from rmcserve._language.forms import FORMS, differentiated
 from rmcserve._language.graph import Graph, Node, substitute, topological
 from rmcserve._language.parser import COMPARISONS
@@ -33,7 +33,7 @@ class Vocabulary:
     variables: Sequence[str]
     graph: Graph = field(default_factory=Graph)
     unknowns: dict[str, int] = field(default_factory=dict)
-    """Each unknown's name, with its number of components once that is known (0 before, or for none)."""
+    """Each unknown's name, with its number of components if it is a vector, or else 0."""
     grid_symbols: dict[str, Node] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
     terms: int = 0
@@ -64,6 +64,20 @@ class Expander:
             if len(left) != len(right) and 1 not in (len(left), len(right)):
                 raise statement.span.error(f"the left side has {len(left)} items and the right side {len(right)}")
             yield from (left[at % len(left)] - right[at % len(right)] for at in range(max(len(left), len(right))))
+
+    def measure_unknowns(self, equations: Sequence[Statement]) -> None:
+        """Notes the length of each indexed unknown, from the left sides, so that `y` can stand for all of it."""
+        unknowns = self.vocabulary.unknowns
+        for equation in equations:
+            indexed = [
+                node
+                for node in equation.left.walk(skip=(*BINDERS, "if"))
+                if node.form == "index" and len(node.parts) == 2
+            ]
+            for node in (node for node in indexed if node.head().text in unknowns):
+                for scope in self._turns(equation.loops, {}, sum(1 for _ in equation.walk())):
+                    name, index = node.head().text, self.whole_number(node.parts[1], scope)
+                    unknowns[name] = max(unknowns[name], min(index, _limits.STATES + 1))
 
     def _turns(self, loops: Sequence[Loop], scope: Scope, size: int) -> Iterator[Scope]:
         if not loops:

@@ -125,6 +125,8 @@ class Graph:
             return x if x is zero or y is one else -x if y.value == -1 else None
         elif op == "pow":
             return x if y is one else one if y is zero else None
+        elif op in ("less", "less_equal", "equal") and x is y:
+            return zero if op == "less" else one
         elif op == "neg" and x.op == "neg":
             return x.args[0]
         elif op == "select" and (args[1] is y or (x.value is not None and not math.isnan(x.value))):

@@ -40,30 +40,29 @@ def lower(outputs: Sequence[Node], uniforms: Sequence[Node] = (), inputs: Sequen
     steps = _fuse([node for node in order if node.op not in ("constant", "symbol")], outputs, varying)
 
     constants = [node for node in order if node.value is not None]
-    # Slot 0 always exists, as the operand of instructions that read none.
-    shared = [*uniforms, None, *constants, *(node for node in steps if node not in varying)]
-    slots = {node: slot for slot, node in enumerate([*shared, *inputs]) if node is not None}
+    shared = [*uniforms, *constants, *(node for node in steps if node not in varying)]
+    slots = {node: slot for slot, node in enumerate([*shared, *inputs])}
     end = len(shared) + len(inputs)
     readers = Counter(arg for _, args in steps.values() for arg in args) + Counter([*outputs, *inputs])
     free: list[int] = []
     tables: dict[Any, int] = {}
     code, cost = [], 0
     for node, (op, args) in steps.items():
+        for arg in args:
+            readers[arg] -= 1
+            if readers[arg] == 0 and arg in varying:
+                free.append(slots[arg])
         if node in varying:
             slots[node], end = (free.pop(), end) if free else (end, end + 1)
             cost += _COSTS.get(op, 12)
         action = {"lookup": tables.setdefault(node.label, len(tables))} if op == "lookup" else op
         code.append([action, slots[node], ([slots[arg] for arg in args] * 3 or [0] * 3)[:3]])
-        for arg in args:
-            readers[arg] -= 1
-            if readers[arg] == 0 and arg in varying:
-                free.append(slots[arg])
     for node in dict.fromkeys(node for node in outputs if node not in varying):
         code.append(["copy", end, [slots[node]] * 3])
         slots[node], end = end, end + 1
     data = {
         "uniform_inputs": len(uniforms),
-        "constants": ["0", *(repr(node.value) for node in constants)],
+        "constants": [repr(node.value) for node in constants],
         "uniform_slots": len(shared),
         "inputs": len(inputs),
         "rows": end - len(shared),

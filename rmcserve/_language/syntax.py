@@ -1,6 +1,6 @@
 """The syntax tree: what was typed, and where."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -29,12 +29,14 @@ class Syntax:
     parts: tuple["Syntax", ...] = ()
     signs: tuple[str, ...] = ()
 
-    def walk(self) -> Iterator["Syntax"]:
+    def walk(self, skip: Collection[str] = ()) -> Iterator["Syntax"]:
+        """Every node, but not the insides of calls to the names in `skip`."""
         stack = [self]
         while stack:
             node = stack.pop()
             yield node
-            stack.extend(reversed(node.parts))
+            if node.form != "call" or node.parts[0].text not in skip:
+                stack.extend(reversed(node.parts))
 
     def head(self) -> "Syntax":
         """The `y` of `y[i]'(t)`."""

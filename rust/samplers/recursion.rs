@@ -166,14 +166,14 @@ impl<'a> SweepWorker<'a> {
     fn spawn_root(&mut self, [low, high]: [f64; 2], batch: &mut Batch<'_>) {
         self.reserve(0);
         let (root, count) = (&mut self.stack[0], batch.count);
-        let uniforms = &mut self.uniforms[..padded(count)];
-        batch.random.fill_uniform(uniforms);
         root.children_done = 0;
         if self.sweep.roulette <= 1.0 {
             root.count = count;
-            root.machine.input_mut(0)[..uniforms.len()].copy_from_slice(uniforms);
+            batch.random.fill_uniform(&mut root.machine.input_mut(0)[..padded(count)]);
             root.machine.receive(1, &self.freeze, 0..self.sweep.carried, count);
         } else {
+            let uniforms = &mut self.uniforms[..padded(count)];
+            batch.random.fill_uniform(uniforms);
             root.admit(self.isa, uniforms, &vec![1.0; uniforms.len()], self.sweep.roulette, count);
             for index in 0..self.sweep.carried {
                 root.inherit(1 + index, self.freeze.output(index));

@@ -18,7 +18,7 @@ impl Largest {
 
     /// An empty set that is to be merged with this one, and so can skip what this one already beats.
     pub fn sequel(&self) -> Self {
-        Self { candidates: Vec::new(), floor: self.floor }
+        Self { candidates: Vec::new(), floor: self.sorted().get(KEPT - 1).copied().unwrap_or(self.floor) }
     }
 
     pub fn admits(&self, value: f64) -> bool {

@@ -1,97 +1,126 @@
 //! The loop that applies one operation to a row of lanes, compiled for each mix of operand kinds.
 
-use fearless_simd::prelude::*;
+use std::cell::Cell;
+
+use fearless_simd::{f64x8, prelude::*};
 
 use super::Operation;
 use crate::isa::{Isa, with_simd};
-use crate::lanes::PACK;
+use crate::lanes::{PACK, Pack};
 
+/// The slots of a tape while it runs. Cells let an instruction write to a row that it also reads.
 #[derive(Clone, Copy)]
-pub enum Operand<'a> {
-    /// The same in every lane.
-    Uniform(f64),
-    Lanes(&'a [f64]),
+pub struct Slots<'a> {
+    pub isa: Isa,
+    pub uniforms: &'a [f64],
+    pub packs: &'a [Cell<Pack>],
+    /// The packs in use in each row.
+    pub length: usize,
 }
+
+impl<'a> Slots<'a> {
+    #[inline(always)]
+    pub fn row(&self, start: u32) -> &'a [Cell<Pack>] {
+        &self.packs[start as usize..][..self.length]
+    }
+}
+
+/// The target, then the operands: where each row starts, or which uniform slot it is.
+pub type Places = [u32; 4];
+pub type Loop = fn(&Slots<'_>, &Places);
 
 pub trait Kernel {
-    const ARITY: usize;
     const OPERATION: Operation;
-    fn apply<S: Simd>(simd: S, operands: [S::f64s; 3]) -> S::f64s;
+    const ARITY: usize;
+    fn apply<S: Simd>(simd: S, operands: [f64x8<S>; 3]) -> f64x8<S>;
 }
 
-trait Source: Copy {
-    fn load<S: Simd>(self, simd: S, pack: usize, lane: usize) -> S::f64s;
+/// Chosen once per instruction, so that running it tests nothing but the instruction set.
+pub fn select<K: Kernel>(is_row: [bool; 3]) -> Loop {
+    if is_row[0] { select_rest::<K, Row>(is_row) } else { select_rest::<K, Shared>(is_row) }
 }
 
-impl Source for f64 {
-    #[inline(always)]
-    fn load<S: Simd>(self, simd: S, _: usize, _: usize) -> S::f64s {
-        S::f64s::splat(simd, self)
-    }
-}
-
-impl Source for &[[f64; PACK]] {
-    #[inline(always)]
-    fn load<S: Simd>(self, simd: S, pack: usize, lane: usize) -> S::f64s {
-        S::f64s::from_slice(simd, &self[pack][lane..lane + S::f64s::LEN])
-    }
-}
-
-/// Runs `$body` with `$name` bound to the operand as a [`Source`] of `$packs` packs.
-macro_rules! with_source {
-    ($operand:expr, $packs:expr, $name:ident => $body:expr) => {
-        match $operand {
-            Operand::Uniform($name) => $body,
-            Operand::Lanes(lanes) => {
-                // Cut to length here, so that the loop needs no bounds checks.
-                let $name = &lanes.as_chunks::<PACK>().0[..$packs];
-                $body
-            }
+fn select_rest<K: Kernel, X: Source>(is_row: [bool; 3]) -> Loop {
+    if const { K::ARITY == 1 } {
+        run::<K, X, Unused, Unused>
+    } else if const { K::ARITY == 2 } {
+        if is_row[1] { run::<K, X, Row, Unused> } else { run::<K, X, Shared, Unused> }
+    } else {
+        match is_row {
+            [_, true, true] => run::<K, X, Row, Row>,
+            [_, true, false] => run::<K, X, Row, Shared>,
+            [_, false, true] => run::<K, X, Shared, Row>,
+            [_, false, false] => run::<K, X, Shared, Shared>,
         }
-    };
+    }
 }
 
+trait Source {
+    type Data<'a>: Copy;
+    fn find<'a>(slots: &Slots<'a>, place: u32) -> Self::Data<'a>;
+    fn load(data: Self::Data<'_>, pack: usize) -> Pack;
+}
+
+struct Row;
+struct Shared;
+struct Unused;
+
+impl Source for Row {
+    type Data<'a> = &'a [Cell<Pack>];
+    #[inline(always)]
+    fn find<'a>(slots: &Slots<'a>, place: u32) -> Self::Data<'a> {
+        slots.row(place)
+    }
+    #[inline(always)]
+    fn load(data: Self::Data<'_>, pack: usize) -> Pack {
+        data[pack].get()
+    }
+}
+
+impl Source for Shared {
+    type Data<'a> = f64;
+    #[inline(always)]
+    fn find(slots: &Slots<'_>, place: u32) -> f64 {
+        slots.uniforms[place as usize]
+    }
+    #[inline(always)]
+    fn load(data: f64, _: usize) -> Pack {
+        [data; PACK]
+    }
+}
+
+impl Source for Unused {
+    type Data<'a> = ();
+    #[inline(always)]
+    fn find(_: &Slots<'_>, _: u32) {}
+    #[inline(always)]
+    fn load((): (), _: usize) -> Pack {
+        [0.0; PACK]
+    }
+}
+
+/// Sets each pack of the target to `$result`, with the operands' packs bound to `$x`, `$y` and `$z`.
+macro_rules! each_pack {
+    ($slots:ident, $places:ident, |$x:ident, $y:ident, $z:ident| $result:expr) => {{
+        let out = $slots.row($places[0]);
+        let sources = (X::find($slots, $places[1]), Y::find($slots, $places[2]), Z::find($slots, $places[3]));
+        for pack in 0..out.len() {
+            let ($x, $y, $z) = (X::load(sources.0, pack), Y::load(sources.1, pack), Z::load(sources.2, pack));
+            out[pack].set($result);
+        }
+    }};
+}
+
+fn run<K: Kernel, X: Source, Y: Source, Z: Source>(slots: &Slots<'_>, places: &Places) {
+    with_simd!(
+        slots.isa,
+        simd => each_pack!(slots, places, |x, y, z| *K::apply(simd, [x.simd_into(simd), y.simd_into(simd), z.simd_into(simd)])),
+        portable => portable::<K, X, Y, Z>(slots, places)
+    );
+}
+
+/// Without a fused multiply-add in hardware, the vector kernels would be slower than the reference.
 #[inline(never)]
-pub fn run<K: Kernel>(isa: Isa, out: &mut [f64], operands: &[Operand<'_>; 3]) {
-    // Without a fused multiply-add in hardware, the vector kernels are slower than the reference.
-    with_simd!(isa, simd => map::<_, K>(simd, out, operands), portable => {
-        for (lane, value) in out.iter_mut().enumerate() {
-            *value = K::OPERATION.scalar(operands.map(|operand| match operand {
-                Operand::Uniform(value) => value,
-                Operand::Lanes(lanes) => lanes[lane],
-            }));
-        }
-    });
-}
-
-#[inline(always)]
-fn map<S: Simd, K: Kernel>(simd: S, out: &mut [f64], operands: &[Operand<'_>; 3]) {
-    let out = out.as_chunks_mut::<PACK>().0;
-    let packs = out.len();
-    with_source!(operands[0], packs, x => {
-        if const { K::ARITY == 1 } {
-            sweep::<S, K>(simd, out, x, 0.0, 0.0);
-        } else {
-            with_source!(operands[1], packs, y => {
-                if const { K::ARITY == 2 } {
-                    sweep::<S, K>(simd, out, x, y, 0.0);
-                } else {
-                    with_source!(operands[2], packs, z => sweep::<S, K>(simd, out, x, y, z));
-                }
-            });
-        }
-    });
-}
-
-#[inline(always)]
-#[allow(clippy::needless_range_loop, reason = "one index walks four rows")]
-fn sweep<S: Simd, K: Kernel>(simd: S, out: &mut [[f64; PACK]], x: impl Source, y: impl Source, z: impl Source) {
-    let width = S::f64s::LEN;
-    for pack in 0..out.len() {
-        for part in 0..PACK / width {
-            let lane = part * width;
-            let operands = [x.load(simd, pack, lane), y.load(simd, pack, lane), z.load(simd, pack, lane)];
-            K::apply(simd, operands).store_slice(&mut out[pack][lane..lane + width]);
-        }
-    }
+fn portable<K: Kernel, X: Source, Y: Source, Z: Source>(slots: &Slots<'_>, places: &Places) {
+    each_pack!(slots, places, |x, y, z| std::array::from_fn(|at| K::OPERATION.scalar([x[at], y[at], z[at]])));
 }

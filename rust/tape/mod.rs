@@ -11,14 +11,15 @@ mod operations;
 #[cfg(test)]
 mod tests;
 
+use std::cell::Cell;
 use std::ops::Range;
 
-pub use kernels::Operand;
+use kernels::{Loop, Places, Slots};
 pub use operations::Operation;
 use serde::Deserialize;
 
 use crate::isa::Isa;
-use crate::lanes::{Rows, padded};
+use crate::lanes::{PACK, Rows, copy};
 use crate::random::Random;
 use crate::require;
 
@@ -65,23 +66,27 @@ impl Tape {
         require(fits, "a tape has too few slots")?;
         let rows = self.uniform_slots..self.uniform_slots + self.rows;
         require(self.outputs.iter().all(|slot| rows.contains(slot)), "an output is not a row")?;
-        for &Instruction(action, target, ref operands) in &self.code {
-            let arity = match action {
-                Action::Draw => 0,
-                Action::Lookup(table) => {
-                    require(self.tables.get(table).is_some_and(|table| !table.is_empty()), "no such table")?;
-                    1
-                }
-                Action::Apply(operation) => operation.arity(),
-            };
+        for &Instruction(action, target, operands) in &self.code {
             let readable = if rows.contains(&target) { rows.end } else { rows.start };
-            let sound = target < rows.end
-                && (arity > 0 || rows.contains(&target))
-                && operands.iter().all(|&slot| slot < readable && slot != target);
-            require(sound, "an instruction names a slot that it cannot use")?;
+            let sound = match action {
+                Action::Apply(_) => target < rows.end,
+                Action::Draw => rows.contains(&target),
+                Action::Lookup(table) => {
+                    let has_entries = self.tables.get(table).is_some_and(|table| !table.is_empty());
+                    has_entries && rows.contains(&target) && rows.contains(&operands[0])
+                }
+            };
+            require(sound && operands.iter().all(|&slot| slot < readable), "an instruction names what it cannot use")?;
         }
         Ok(())
     }
+}
+
+/// An instruction that writes a row, with its slots resolved.
+enum Step<'a> {
+    Apply(Loop, Places),
+    Draw(u32),
+    Lookup(&'a [f64], Places),
 }
 
 pub struct Machine<'a> {
@@ -89,6 +94,9 @@ pub struct Machine<'a> {
     isa: Isa,
     uniforms: Vec<f64>,
     rows: Rows,
+    /// The instructions on uniform slots. They read no row, so they can all go first.
+    prologue: Vec<(Operation, usize, [usize; 3])>,
+    steps: Vec<Step<'a>>,
 }
 
 impl<'a> Machine<'a> {
@@ -98,7 +106,21 @@ impl<'a> Machine<'a> {
         for (slot, text) in uniforms[tape.uniform_inputs..].iter_mut().zip(&tape.constants) {
             *slot = text.parse().expect("checked");
         }
-        Self { tape, isa, uniforms, rows: Rows::new(tape.rows, lanes) }
+        let rows = Rows::new(tape.rows, lanes);
+        let (mut prologue, mut steps) = (Vec::new(), Vec::new());
+        for &Instruction(action, target, operands @ [x, y, z]) in &tape.code {
+            let row = |slot: usize| slot.checked_sub(tape.uniform_slots);
+            let places = [target, x, y, z].map(|slot| row(slot).map_or(slot, |row| rows.first_pack(row)) as u32);
+            match action {
+                Action::Apply(operation) if row(target).is_none() => prologue.push((operation, target, operands)),
+                Action::Apply(operation) => {
+                    steps.push(Step::Apply(operation.vector(operands.map(|slot| row(slot).is_some())), places));
+                }
+                Action::Draw => steps.push(Step::Draw(places[0])),
+                Action::Lookup(table) => steps.push(Step::Lookup(&tape.tables[table], places)),
+            }
+        }
+        Self { tape, isa, uniforms, rows, prologue, steps }
     }
 
     #[inline]
@@ -119,45 +141,40 @@ impl<'a> Machine<'a> {
     /// Copies some outputs of `source` into this machine's inputs, from input `first` on.
     pub fn receive(&mut self, first: usize, source: &Machine<'_>, outputs: Range<usize>, count: usize) {
         for (input, output) in (first..).zip(outputs) {
-            self.input_mut(input)[..count].copy_from_slice(&source.output(output)[..count]);
+            copy(self.isa, self.input_mut(input), source.output(output), count);
         }
     }
 
     /// Runs the tape on the first `count` lanes. Inputs are left as they were.
     pub fn run(&mut self, uniform_inputs: &[f64], count: usize, random: &mut Random) {
-        let tape = self.tape;
-        self.uniforms[..tape.uniform_inputs].copy_from_slice(uniform_inputs);
-        for &Instruction(action, target, [x, y, z]) in &tape.code {
-            let Some(row) = target.checked_sub(tape.uniform_slots) else {
-                let operands = [self.uniforms[x], self.uniforms[y], self.uniforms[z]];
-                self.uniforms[target] = match action {
-                    Action::Apply(operation) => operation.scalar(operands),
-                    Action::Lookup(table) => look_up(&tape.tables[table], operands[0]),
-                    Action::Draw => unreachable!("checked"),
-                };
-                continue;
-            };
-            let (out, others) = self.rows.split(row);
-            let out = &mut out[..padded(count)];
-            let operand = |slot: usize| match self.uniforms.get(slot) {
-                Some(&value) => Operand::Uniform(value),
-                None => Operand::Lanes(others.row(slot - tape.uniform_slots)),
-            };
-            match action {
-                Action::Apply(operation) => operation.vector(self.isa, out, &[operand(x), operand(y), operand(z)]),
-                Action::Draw => random.fill_uniform(out),
-                Action::Lookup(table) => {
-                    let table = &tape.tables[table];
-                    match operand(x) {
-                        Operand::Uniform(at) => out.fill(look_up(table, at)),
-                        Operand::Lanes(at) => out.iter_mut().zip(at).for_each(|(out, &at)| *out = look_up(table, at)),
-                    }
+        self.uniforms[..self.tape.uniform_inputs].copy_from_slice(uniform_inputs);
+        for &(operation, target, operands) in &self.prologue {
+            self.uniforms[target] = operation.scalar(operands.map(|slot| self.uniforms[slot]));
+        }
+        let packs = Cell::from_mut(self.rows.packs()).as_slice_of_cells();
+        let slots = Slots { isa: self.isa, uniforms: &self.uniforms, packs, length: count.div_ceil(PACK) };
+        for step in &self.steps {
+            match *step {
+                Step::Apply(run, ref places) => run(&slots, places),
+                Step::Draw(target) => random.fill_uniform_cells(slots.row(target)),
+                Step::Lookup(table, [target, source, ..]) => {
+                    let entry = |at: f64| if at.is_nan() { at } else { table[(at as usize).min(table.len() - 1)] };
+                    slots.row(target).iter().zip(slots.row(source)).for_each(|(out, at)| out.set(at.get().map(entry)));
                 }
             }
         }
     }
 }
 
-fn look_up(table: &[f64], at: f64) -> f64 {
-    if at.is_nan() { at } else { table[(at as usize).min(table.len() - 1)] }
+/// One operation on columns of equal length, outside any tape.
+pub fn apply(operation: Operation, isa: Isa, columns: &[&[f64]]) -> Vec<f64> {
+    let count = columns[0].len();
+    let mut rows = Rows::new(columns.len(), count);
+    for (row, column) in columns.iter().enumerate() {
+        rows.row_mut(row)[..count].copy_from_slice(column);
+    }
+    let places = [0, 0, 1, 2].map(|row| rows.first_pack(row) as u32);
+    let packs = Cell::from_mut(rows.packs()).as_slice_of_cells();
+    operation.vector([true; 3])(&Slots { isa, uniforms: &[], packs, length: count.div_ceil(PACK) }, &places);
+    rows.row(0)[..count].to_vec()
 }

@@ -6,12 +6,11 @@
 //! give the same bits. The portable one runs the scalar reference, a few units in the last place away.
 
 use elem_simd_math::f64x::{u10, u15, u35};
-use fearless_simd::prelude::*;
+use fearless_simd::{f64x8, mask64x8, prelude::*};
 use serde::Deserialize;
 
-use super::elementary;
-use super::kernels::{Kernel, Operand, run};
-use crate::isa::Isa;
+use super::elementary::{self, library};
+use super::kernels::{Kernel, Loop, select};
 
 macro_rules! operations {
     ($simd:ident; $($name:ident($($x:ident),+) = $scalar:expr, $vector:expr;)+) => {
@@ -27,14 +26,13 @@ macro_rules! operations {
             }
 
             /// The reference value. Operands beyond the arity are ignored.
-            #[inline]
+            #[inline(always)]
             pub fn scalar(self, operands: [f64; 3]) -> f64 {
                 match self { $(Self::$name => { let [$($x,)+ ..] = operands; $scalar }),+ }
             }
 
-            /// Fills the whole packs of `out`.
-            #[inline]
-            pub fn vector(self, isa: Isa, out: &mut [f64], operands: &[Operand<'_>; 3]) {
+            /// The vector loop for operands that are rows, or else uniform.
+            pub(super) fn vector(self, is_row: [bool; 3]) -> Loop {
                 match self { $(Self::$name => {
                     struct This;
                     impl Kernel for This {
@@ -42,9 +40,9 @@ macro_rules! operations {
                         const OPERATION: Operation = Operation::$name;
                         #[inline(always)]
                         #[allow(unused_variables)]
-                        fn apply<S: Simd>($simd: S, [$($x,)+ ..]: [S::f64s; 3]) -> S::f64s { $vector }
+                        fn apply<S: Simd>($simd: S, [$($x,)+ ..]: [f64x8<S>; 3]) -> f64x8<S> { $vector }
                     }
-                    run::<This>(isa, out, operands)
+                    select::<This>(is_row)
                 }),+ }
             }
         }
@@ -61,31 +59,31 @@ operations! { s;
     MulAdd(x, y, z) = libm::fma(x, y, z), x.mul_add_precise(y, z);
     MulSub(x, y, z) = libm::fma(x, y, -z), x.mul_add_precise(y, -z);
     NegMulAdd(x, y, z) = libm::fma(-x, y, z), (-x).mul_add_precise(y, z);
-    Pow(x, y) = libm::pow(x, y), u10::pow(s, x, y);
+    Pow(x, y) = libm::pow(x, y), library!(s, u10::pow, x, y);
     Sqrt(x) = x.sqrt(), x.sqrt();
-    Exp(x) = libm::exp(x), u10::exp(s, x);
-    Expm1(x) = libm::expm1(x), u10::expm1(s, x);
-    Log(x) = libm::log(x), u35::log(s, x);
+    Exp(x) = libm::exp(x), elementary::exp(s, x);
+    Expm1(x) = libm::expm1(x), library!(s, u10::expm1, x);
+    Log(x) = libm::log(x), elementary::log(s, x);
     Log1p(x) = libm::log1p(x), elementary::log1p(s, x);
-    Sin(x) = libm::sin(x), u35::sin_deterministic(s, x);
-    Cos(x) = libm::cos(x), u35::cos_deterministic(s, x);
-    Tan(x) = libm::tan(x), u35::tan_deterministic(s, x);
-    Asin(x) = libm::asin(x), u35::asin(s, x);
-    Acos(x) = libm::acos(x), u35::acos(s, x);
-    Atan(x) = libm::atan(x), u35::atan(s, x);
-    Atan2(y, x) = libm::atan2(y, x), u35::atan2(s, y, x);
-    Sinh(x) = libm::sinh(x), u35::sinh(s, x);
-    Cosh(x) = libm::cosh(x), u35::cosh(s, x);
-    Tanh(x) = libm::tanh(x), u35::tanh(s, x);
+    Sin(x) = libm::sin(x), elementary::sin(s, x);
+    Cos(x) = libm::cos(x), elementary::cos(s, x);
+    Tan(x) = libm::tan(x), library!(s, u35::tan_deterministic, x);
+    Asin(x) = libm::asin(x), library!(s, u35::asin, x);
+    Acos(x) = libm::acos(x), library!(s, u35::acos, x);
+    Atan(x) = libm::atan(x), library!(s, u35::atan, x);
+    Atan2(y, x) = libm::atan2(y, x), library!(s, u35::atan2, y, x);
+    Sinh(x) = libm::sinh(x), library!(s, u35::sinh, x);
+    Cosh(x) = libm::cosh(x), library!(s, u35::cosh, x);
+    Tanh(x) = libm::tanh(x), library!(s, u35::tanh, x);
     Asinh(x) = libm::asinh(x), elementary::asinh(s, x);
     Acosh(x) = if x < 1.0 { f64::NAN } else { libm::acosh(x) }, elementary::acosh(s, x);
-    Atanh(x) = libm::atanh(x), u10::atanh(s, x);
-    Erf(x) = libm::erf(x), u10::erf(s, x);
-    Erfc(x) = libm::erfc(x), u15::erfc(s, x);
+    Atanh(x) = libm::atanh(x), library!(s, u10::atanh, x);
+    Erf(x) = libm::erf(x), library!(s, u10::erf, x);
+    Erfc(x) = libm::erfc(x), library!(s, u15::erfc, x);
     Abs(x) = x.abs(), x.abs();
     Floor(x) = x.floor(), x.floor();
     Sign(x) = if x.abs() > 0.0 { x.signum() } else { x },
-        x.abs().simd_gt(0.0).select(S::f64s::splat(s, 1.0).copysign(x), x);
+        x.abs().simd_gt(0.0).select(f64x8::splat(s, 1.0).copysign(x), x);
     Min(x, y) = if x < y || x.is_nan() { x } else { y }, (x.simd_lt(y) | x.is_nan()).select(x, y);
     Max(x, y) = if x > y || x.is_nan() { x } else { y }, (x.simd_gt(y) | x.is_nan()).select(x, y);
     Less(x, y) = truth(x < y, x, y), truths(s, x.simd_lt(y), x, y);
@@ -101,7 +99,7 @@ fn truth(holds: bool, x: f64, y: f64) -> f64 {
 }
 
 #[inline(always)]
-fn truths<S: Simd>(simd: S, holds: S::mask64s, x: S::f64s, y: S::f64s) -> S::f64s {
-    let value = holds.select(S::f64s::splat(simd, 1.0), S::f64s::splat(simd, 0.0));
-    (x.is_nan() | y.is_nan()).select(S::f64s::splat(simd, f64::NAN), value)
+fn truths<S: Simd>(simd: S, holds: mask64x8<S>, x: f64x8<S>, y: f64x8<S>) -> f64x8<S> {
+    let value = holds.select(f64x8::splat(simd, 1.0), f64x8::splat(simd, 0.0));
+    (x.is_nan() | y.is_nan()).select(f64x8::splat(simd, f64::NAN), value)
 }

@@ -24,7 +24,7 @@ fn operands() -> [Vec<f64>; 3] {
         let period = special.len().pow(column);
         let mut values: Vec<f64> = (0..special.len().pow(3)).map(|at| special[at / period % special.len()]).collect();
         let spreads: [fn(f64) -> f64; 6] =
-            [|u| u, |u| 8.0 * u, |u| 700.0 * u, |u| 1e6 * u, |u| (40.0 * u).exp(), |u| (700.0 * u).exp()];
+            [|u| u, |u| 8.0 * u, |u| 700.0 * u, |u| 1e12 * u, |u| (40.0 * u).exp(), |u| (700.0 * u).exp()];
         for spread in spreads {
             let mut uniform = vec![0.0; 8192];
             random.fill_uniform(&mut uniform);
@@ -35,9 +35,7 @@ fn operands() -> [Vec<f64>; 3] {
 }
 
 fn evaluate(operation: Operation, isa: Isa, columns: &[Vec<f64>; 3]) -> Vec<f64> {
-    let mut out = vec![0.0; columns[0].len()];
-    operation.vector(isa, &mut out, &columns.each_ref().map(|column| Operand::Lanes(column)));
-    out
+    apply(operation, isa, &columns.each_ref().map(Vec::as_slice))
 }
 
 fn same(a: f64, b: f64) -> bool {
@@ -99,13 +97,13 @@ fn a_uniform_operand_acts_as_a_row_of_copies() {
         for &operation in Operation::ALL {
             let expected = evaluate(operation, isa, &columns)[0];
             for uniform in 1..8 {
-                let operands = [0, 1, 2].map(|at| match uniform >> at & 1 {
-                    1 => Operand::Uniform(values[at]),
-                    _ => Operand::Lanes(&columns[at]),
-                });
-                let mut out = [9.0; 16];
-                operation.vector(isa, &mut out, &operands);
-                assert!(out.iter().all(|&value| same(value, expected)), "{operation:?} {uniform:03b}");
+                let is_row = [0, 1, 2].map(|at| uniform >> at & 1 == 0);
+                let packs = [values[0], values[1], values[2], 9.0].map(|value| Cell::new([value; PACK]));
+                // Only the slots of the right kind hold the right values.
+                (0..3).filter(|&at| !is_row[at]).for_each(|at| packs[at].set([9.0; PACK]));
+                let uniforms = [0, 1, 2].map(|at| if is_row[at] { 9.0 } else { values[at] });
+                operation.vector(is_row)(&Slots { isa, uniforms: &uniforms, packs: &packs, length: 1 }, &[3, 0, 1, 2]);
+                assert!(packs[3].get().iter().all(|&value| same(value, expected)), "{operation:?} {is_row:?}");
             }
         }
     }
@@ -133,7 +131,6 @@ fn a_tape_mixes_uniform_values_rows_and_tables() {
 #[test]
 fn an_unsound_tape_is_refused() {
     let unsound = [
-        json!([["add", 5, [5, 3, 0]]]),
         json!([["add", 5, [6, 3, 0]]]),
         json!([["add", 6, [3, 3, 0]]]),
         json!([["add", 2, [0, 3, 0]]]),

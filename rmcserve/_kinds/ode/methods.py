@@ -28,8 +28,8 @@ _LATEST_ROULETTE = 2.0**-53
 _LARGEST_SYSTEM_FOR_DEGREE_3 = 1000
 _PILOT_SAMPLES = 256
 _PILOT_ROUNDS = 8
-_FIRST_ROUND_COST = 2**33
-"""In additions. Steps are not refined past this, so that a budget of seconds still ends with an answer."""
+_FASTEST_REFINEMENT = 16
+"""From one pilot to the next. If time runs out, the last pilot is the answer."""
 
 
 @dataclass(frozen=True)
@@ -147,9 +147,7 @@ class _Planner:
             summary = yield Draw(pilot.sampler, _PILOT_SAMPLES, pilot.assess)
             trial = pilot.assess(summary)
             allowed = sequential.tolerance(self.problem, trial, small=1e-6)
-            if refinement == 1:
-                most = min(most, max(4, _FIRST_ROUND_COST / (LEAST_SAMPLES * pilot.sampler.cost)))
-            elif (trial.rounding > 0.25 * allowed).any():
+            if refinement > 1 and (trial.rounding > 0.25 * allowed).any():
                 # Rounding matters here, so it is measured on these steps and not extrapolated to them.
                 found = yield from self.survey(refinement)
                 pilot = self.stepping(found, meshes, pilot.advice)
@@ -160,7 +158,7 @@ class _Planner:
             if (factor <= 0.8 and not is_wild) or refinement >= most:
                 break
             growth = max((2 * factor) ** (1 / self.sweep.scheme.order), 2 if is_wild else 1.3)
-            refinement = min(refinement * min(growth, 32), most)
+            refinement = min(refinement * min(growth, _FASTEST_REFINEMENT), most)
         return pilot
 
     def whole(self, found: Survey) -> Generator[Draw, Summary, Estimator]:

@@ -123,7 +123,9 @@ def _shadowed(model: Model) -> sweeps.Dynamics:
             _EPSILON * abs(y) + size.apply("min", _UNDERFLOW) + abs(end - begin) * error + slack * abs(slope)
             for (y, slope, error), size in zip(parts, sizes, strict=True)
         ]
-        return values + [error + kick * random_sign() for error, kick in zip(state[count:], kicks, strict=False)] + sizes
+        return (
+            values + [error + kick * random_sign() for error, kick in zip(state[count:], kicks, strict=False)] + sizes
+        )
 
     def observables(time: Node, state: Sequence[Node]) -> list[Node]:
         rows = model.observations.rows

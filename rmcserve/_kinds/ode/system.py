@@ -76,15 +76,13 @@ def read_system(equations: Sequence[Statement], conditions: Sequence[Statement],
     graph, variable = vocabulary.graph, vocabulary.variables[0]
     time = graph.symbol(variable)
     expander = Expander(vocabulary, {variable: time}, point=time)
+    expander.measure_unknowns(equations)
     read = [
         (*linear_terms(node, equation.span, time), equation.span)
         for equation in equations
         for node in expander.equalities(equation)
     ]
     orders = _orders([(atoms, span) for atoms, _, span in read])
-    for name in vocabulary.unknowns:
-        length = sum(component.startswith(f"{name}[") for component in orders)
-        vocabulary.unknowns[name] = length if all(f"{name}[{at + 1}]" in orders for at in range(length)) else 0
 
     states = {state: at for at, state in enumerate((name, order) for name in orders for order in range(orders[name]))}
     if len(states) > _limits.STATES:
@@ -111,7 +109,7 @@ def _too_dense() -> ProblemError:
 def linear_terms(node: Node, span: Span, point: Node | None) -> tuple[dict[Node, Node], Node]:
     """The coefficient of each `unknown` node and the constant term. Unknowns must be at `point`, if given."""
     origins, atoms = node.graph.origins, set()
-    for part in topological([node]):
+    for part in reversed(topological([node])):
         if part.op == "integral":
             raise origins.get(part, span).error("this version takes an integral in an estimate only, and not nested")
         if part.op == "unknown":

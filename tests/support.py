@@ -1,0 +1,54 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rmcserve
+
+COMMAND = str(Path(sys.executable).with_name("rmcserve"))
+# In half-widths of a 95% interval: 4.9 standard errors, which chance passes once in a million.
+REACH = 2.5
+
+
+def ode(equations, conditions, estimate, **keys):
+    return {"kind": "ode", "equations": equations, "conditions": conditions, "estimate": estimate, "seed": 1, **keys}
+
+
+GROWTH = ode("y' = cos(t)*y", "y(0) = 1", "y(10)")
+ENDLESS = ode("y' = y", "y(0) = 1", "y(1)", method={"name": "rmc", "control": "none"}, atol=1e-9, max_seconds=600)
+
+
+def assert_right(result, *truths, status="converged", slack=0.0):
+    """`slack` is the error of the truths themselves."""
+    assert result.status == status, result
+    for estimate, truth in zip(result.estimates, truths, strict=True):
+        assert np.shape(estimate.mean) == np.shape(truth)
+        allowed = REACH * estimate.half_width + slack + 2e-16 * np.abs(truth)
+        assert np.all(np.abs(estimate.mean - truth) <= allowed), f"{estimate}, not {truth}"
+
+
+def codes(result):
+    return {warning.code for warning in result.warnings}
+
+
+def refusal(problem, **keys):
+    with pytest.raises(rmcserve.ProblemError) as caught:
+        rmcserve.solve(problem, **keys)
+    return caught.value
+
+
+def marked(error):
+    """The text under the caret."""
+    return error.text[error.position :][: error.length]
+
+
+def slope(xs, ys):
+    """The power p that best fits y = c x^p."""
+    return np.polyfit(np.log(xs), np.log(np.abs(ys)), 1)[0]
+
+
+def comparable(result):
+    """All of a result that its seed decides."""
+    plain = result if isinstance(result, dict) else result.to_dict()
+    return {key: value for key, value in plain.items() if key != "seconds"}
