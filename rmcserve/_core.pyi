@@ -6,7 +6,7 @@ from typing import Any, final
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Pool", "Run", "__version__", "apply", "apply_scalar", "instruction_sets", "usable_cores"]
+__all__ = ["Pool", "Run", "__version__", "apply", "apply_scalar", "instruction_sets", "sobol_point", "usable_cores"]
 __version__: str
 
 def instruction_sets() -> list[str]:
@@ -20,6 +20,9 @@ def apply_scalar(name: str, operands: Sequence[float]) -> float:
 
 def apply(name: str, operands: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
     """One operation's vector kernel, on one-dimensional arrays of equal length."""
+
+def sobol_point(dimension: int, index: int) -> float:
+    """A coordinate of an unscrambled Sobol point."""
 
 @final
 class Pool:
@@ -38,6 +41,9 @@ class Run:
 
     def stop(self) -> None:
         """Abandon the blocks under way, for good."""
+
+    def block(self, block: int, samples: int) -> NDArray[np.float64]:
+        """The first samples of a block themselves, flattened by sample and output."""
 
     def summary(self) -> dict[str, Any]:
         """The moments of all samples up to the first unfinished block."""

@@ -6,14 +6,19 @@
 //! plan     one block: batches of lanes from a sampler, into a tally
 //! samplers one file per method, built from tapes
 //! tape     the user's expressions, evaluated over a batch of lanes
+//! points   a sample's coordinates, from `random`, `normal` and Sobol's sequence; `brownian` makes paths of them
 //! ```
 //!
 //! Nothing here depends on the number of threads or on the width of the CPU's vectors, so a seed gives
 //! the same bits on all of them.
 
+mod brownian;
+mod elementary;
 pub mod isa;
 pub mod lanes;
+mod normal;
 pub mod plan;
+pub mod points;
 #[cfg(feature = "python")]
 mod python;
 pub mod random;

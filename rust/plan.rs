@@ -9,7 +9,7 @@ use crate::lanes::Rows;
 use crate::random::{Key, Random};
 use crate::require;
 use crate::samplers::{Batch, Sampler, Stopped, Worker};
-use crate::tally::{Layout, Tally};
+use crate::tally::Layout;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -25,36 +25,43 @@ pub struct Plan {
 impl Plan {
     pub fn from_json(text: &str) -> Result<Self, String> {
         let plan: Self = serde_json::from_str(text).map_err(|error| error.to_string())?;
-        require(plan.lanes > 0 && plan.block_size > 0, "lanes and block_size must be positive")?;
+        require(plan.block_size > 0 && plan.block_size.is_multiple_of(plan.lanes as u64), "a block is whole batches")?;
         plan.layout.check()?;
-        plan.sampler.check(plan.layout.outputs)?;
+        plan.sampler.check(plan.layout.outputs, plan.lanes)?;
         Ok(plan)
     }
 }
 
-/// Draws blocks of one plan on one thread.
+/// Draws blocks of one plan, seed and stream on one thread.
 pub struct BlockDrawer<'a> {
     plan: &'a Plan,
     isa: Isa,
+    key: Key,
     worker: Box<dyn Worker + 'a>,
     values: Rows,
 }
 
 impl<'a> BlockDrawer<'a> {
-    pub fn new(plan: &'a Plan, isa: Isa) -> Self {
-        let values = Rows::new(plan.layout.outputs, plan.lanes);
-        Self { plan, isa, worker: plan.sampler.worker(isa, plan.lanes), values }
+    pub fn new(plan: &'a Plan, isa: Isa, seed: u64, stream: u64) -> Self {
+        let (key, values) = (Key { seed, stream, block: 0 }, Rows::new(plan.layout.outputs, plan.lanes));
+        Self { plan, isa, key, worker: plan.sampler.worker(isa, key, plan.lanes), values }
     }
 
-    /// Adds the block's `samples` to `tally`. They depend on nothing but the plan and the key.
-    pub fn draw(&mut self, key: Key, samples: u64, tally: &mut Tally, stop: &AtomicBool) -> Result<(), Stopped> {
-        let random = &mut Random::new(self.isa, key);
-        for first in (0..samples).step_by(self.plan.lanes) {
-            let count = (samples - first).min(self.plan.lanes as u64) as usize;
-            (0..self.plan.layout.outputs).for_each(|output| self.values.row_mut(output).fill(0.0));
-            self.worker.draw(&mut Batch { count, random, values: &mut self.values, steps: &mut tally.steps, stop })?;
-            tally.add(self.isa, &self.values, count);
+    /// Hands the block's `samples` to `take`, a batch and its size at a time, and returns the work done.
+    pub fn draw(
+        &mut self,
+        block: u64,
+        samples: u64,
+        stop: &AtomicBool,
+        mut take: impl FnMut(&Rows, usize),
+    ) -> Result<u64, Stopped> {
+        let (random, mut steps) = (&mut Random::new(self.isa, Key { block, ..self.key }), 0);
+        for offset in (0..samples).step_by(self.plan.lanes) {
+            let first = block * self.plan.block_size + offset;
+            let count = (samples - offset).min(self.plan.lanes as u64) as usize;
+            self.worker.draw(&mut Batch { first, count, random, values: &mut self.values, steps: &mut steps, stop })?;
+            take(&self.values, count);
         }
-        Ok(())
+        Ok(steps)
     }
 }

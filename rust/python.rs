@@ -9,6 +9,7 @@ use pyo3::types::PyDict;
 
 use crate::isa::Isa;
 use crate::plan::Plan;
+use crate::points;
 use crate::tape::{self, Operation};
 
 fn operation(name: &str, arity: usize) -> PyResult<Operation> {
@@ -44,6 +45,14 @@ fn apply<'py>(
     }
     let columns: Vec<&[f64]> = columns.iter().map(Vec::as_slice).collect();
     Ok(tape::apply(operation, Isa::available()[0], &columns).into_pyarray(py))
+}
+
+#[pyfunction]
+fn sobol_point(dimension: usize, index: u32) -> PyResult<f64> {
+    if dimension >= points::MOST_SOBOL_DIMENSIONS {
+        return Err(PyValueError::new_err("no such dimension"));
+    }
+    Ok(f64::from(points::sobol(dimension, index)) / 2f64.powi(32))
 }
 
 /// Each solve owns its threads, so a pool is never inherited through a fork.
@@ -85,6 +94,10 @@ impl Run {
         self.0.stop();
     }
 
+    fn block<'py>(&self, py: Python<'py>, block: u64, samples: u64) -> Bound<'py, PyArray1<f64>> {
+        py.detach(|| self.0.block(block, samples)).into_pyarray(py)
+    }
+
     fn summary<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         let tally = py.detach(|| self.0.tally());
         let summary = PyDict::new(py);
@@ -95,6 +108,7 @@ impl Run {
         for (at, name) in ["deviation", "skewness", "kurtosis"].into_iter().enumerate() {
             summary.set_item(name, PyArray1::from_iter(py, shapes.iter().map(|shape| shape[at])))?;
         }
+        summary.set_item("replicates", tally.replicates.as_flattened().to_vec().into_pyarray(py))?;
         summary.set_item("correlation", tally.correlations().into_pyarray(py))?;
         let extremes = tally.extremes().into_iter().map(|[low, high]| (low.into_pyarray(py), high.into_pyarray(py)));
         summary.set_item("extremes", extremes.collect::<Vec<_>>())?;
@@ -109,6 +123,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(usable_cores, module)?)?;
     module.add_function(wrap_pyfunction!(apply_scalar, module)?)?;
     module.add_function(wrap_pyfunction!(apply, module)?)?;
+    module.add_function(wrap_pyfunction!(sobol_point, module)?)?;
     module.add_class::<Pool>()?;
     module.add_class::<Run>()
 }

@@ -7,6 +7,7 @@ use fearless_simd::{f64x8, prelude::*, u64x8};
 
 use crate::isa::{Isa, with_simd};
 use crate::lanes::{PACK, Pack};
+use crate::normal;
 
 /// Names a block of samples. Pilots and levels take different streams of one seed.
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +32,23 @@ impl Random {
     /// Fills whole packs with uniform numbers that are never 0 or 1.
     pub fn fill_uniform(&mut self, out: &mut [f64]) {
         self.fill_uniform_cells(Cell::from_mut(out.as_chunks_mut().0).as_slice_of_cells());
+    }
+
+    /// Fills two rows with independent standard normal numbers.
+    pub fn fill_normal(&mut self, first: &mut [f64], second: &mut [f64]) {
+        self.fill_uniform(first);
+        self.fill_uniform(second);
+        let (first, second) = (first.as_chunks_mut::<PACK>().0, second.as_chunks_mut::<PACK>().0);
+        // Two short loops overlap better in the CPU than one long one.
+        with_simd!(self.isa, simd => {
+            for pack in first.iter_mut() {
+                *pack = *normal::radius(simd, (*pack).simd_into(simd));
+            }
+            for (x, y) in first.iter_mut().zip(second) {
+                let pair = normal::on_circle(simd, (*x).simd_into(simd), (*y).simd_into(simd));
+                (*x, *y) = (*pair[0], *pair[1]);
+            }
+        });
     }
 
     pub fn fill_uniform_cells(&mut self, out: &[Cell<Pack>]) {

@@ -10,7 +10,6 @@ use rayon::ThreadPool;
 
 use crate::isa::Isa;
 use crate::plan::{BlockDrawer, Plan};
-use crate::random::Key;
 use crate::require;
 use crate::tally::{MergeTree, Tally};
 
@@ -79,6 +78,19 @@ impl Run {
         self.0.stop.store(true, Ordering::Relaxed);
     }
 
+    /// The first `samples` of a block themselves, by sample and output, drawn on this thread.
+    pub fn block(&self, block: u64, samples: u64) -> Vec<f64> {
+        let Shared { plan, isa, seed, stream, stop, .. } = &*self.0;
+        let mut all = Vec::new();
+        // A stopped run gives what it has.
+        let _ = BlockDrawer::new(plan, *isa, *seed, *stream).draw(block, samples, stop, |values, count| {
+            all.extend(
+                (0..count).flat_map(|lane| (0..plan.layout.outputs).map(move |output| values.row(output)[lane])),
+            );
+        });
+        all
+    }
+
     /// All samples up to the first unfinished block.
     pub fn tally(&self) -> Tally {
         let mut total = Tally::new(&self.0.plan.layout);
@@ -108,13 +120,14 @@ impl Shared {
     }
 
     fn work(&self, empty: &Tally) {
-        let mut drawer = BlockDrawer::new(&self.plan, self.isa);
+        let mut drawer = BlockDrawer::new(&self.plan, self.isa, self.seed, self.stream);
         while let Some((block, samples)) = self.claim() {
             let mut tally = empty.clone();
-            let key = Key { seed: self.seed, stream: self.stream, block };
-            if drawer.draw(key, samples, &mut tally, &self.stop).is_err() {
+            let Ok(steps) = drawer.draw(block, samples, &self.stop, |values, count| tally.add(self.isa, values, count))
+            else {
                 return;
-            }
+            };
+            tally.steps = steps;
             let mut progress = self.progress();
             if !tally.is_finite() {
                 progress.wanted = 0;

@@ -59,7 +59,7 @@ def doubts_about(samples, exact_if_equal=False):
     ordered = np.sort(samples)
     shape = [stats.skew(samples), stats.kurtosis(samples, fisher=False)] if np.ptp(samples) else [0, 0]
     moments = (np.array([value]) for value in (samples.mean(), samples.std(ddof=1), *shape))
-    summary = Summary(len(samples), 0, *moments, np.array([]), [(ordered[:256], ordered[::-1][:256])])
+    summary = Summary(len(samples), 0, *moments, np.array([]), np.array([]), [(ordered[:256], ordered[::-1][:256])])
     known = diagnostics.Foreknowledge(np.zeros(1), np.ones(1), np.array([exact_if_equal]))
     return {doubt.code: doubt.grave for doubt in diagnostics.doubts(summary, [0], known, str, "")}
 

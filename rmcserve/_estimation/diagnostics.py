@@ -28,6 +28,8 @@ class Foreknowledge:
     """Whether equal samples prove that nothing could have gone otherwise."""
     reference: tuple[Array, Array] | None = None
     """An independent estimate, and a generous bound on its error."""
+    judged: Flags | bool = True
+    """Whether the interval leans on the shape of these samples."""
 
 
 def doubts(
@@ -47,6 +49,7 @@ def doubts(
         message = f"all samples of {name(int(stuck.argmax()))} are equal, so what matters may be too rare to see"
         yield Doubt("no_variation", f"{message}; {advice}", 8 * count, grave=True)
 
+    varies &= known.judged
     shapes = np.where(varies, [summary.skewness**2, summary.kurtosis], 0.0).T
     to_stop, to_trust = ((shapes * rates).max(axis=1) for rates in (_TO_STOP, _TO_TRUST))
     if to_stop.max() > count:
@@ -89,9 +92,9 @@ def tail_index(scores: Array, count: int) -> tuple[float, float]:
     return index, index / math.sqrt(len(tail) - 1)
 
 
-def skew_allowance(summary: Summary, critical: float) -> Array:
+def skew_allowance(skewness: Array, count: int, critical: float) -> Array:
     """The factor that restores a two-sided interval's coverage to order 1/n.
 
     It is the skewness term of the Edgeworth expansion of Student's statistic.
     """
-    return 1 + max(critical**4 + 2 * critical**2 - 3, 0) / 18 * summary.skewness**2 / summary.count
+    return 1 + max(critical**4 + 2 * critical**2 - 3, 0) / 18 * skewness**2 / count

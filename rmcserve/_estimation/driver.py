@@ -1,5 +1,6 @@
 """Serves a strategy's requests for samples, and watches the clock for it."""
 
+import copy
 import math
 import secrets
 import time
@@ -76,9 +77,10 @@ class Driver:
         """Takes in the samples so far. A pilot's answer stands until a later run has as many, or is complete."""
         summary = self._backend.summary()
         self._steps[draw.sampler.stream] = summary.steps
-        if draw.assess is not None and summary.count >= min(self._latest.count if self._latest else 2, draw.samples):
-            with np.errstate(all="ignore"):
-                self._latest = draw.assess(summary)
+        with np.errstate(all="ignore"):
+            found = draw.assess(summary) if draw.assess is not None and summary.count >= 2 else None
+        if found and (self._latest is None or found.count >= self._latest.count or summary.count == draw.samples):
+            self._latest = found
             if final:
                 self._note_convergence()
         return summary
@@ -124,7 +126,7 @@ class Driver:
                 *verdict.warnings,
                 *self.setup.warnings,
             ],
-            details={**self._details, "convergence": list(self._history)},
+            details={**copy.deepcopy(self._details), "convergence": list(self._history)},
         )
 
     def _estimates(self) -> Iterator[Estimate]:
@@ -133,7 +135,7 @@ class Driver:
         table = np.full((6, ends[-1]), np.nan)
         if latest is not None:
             with np.errstate(all="ignore"):
-                table[:4] = latest.mean, latest.deviation**2, latest.deviation / math.sqrt(latest.count), latest.bias
+                table[:4] = latest.mean, latest.deviation**2, latest.error, latest.bias + latest.curvature
                 table[4:] = latest.mean - latest.half_width, latest.mean + latest.half_width
             table[np.isinf(table)] = np.nan
         for request, part in zip(requests, np.split(table, ends[:-1], axis=1), strict=True):

@@ -12,6 +12,8 @@ from rmcserve._language.estimates import Request
 from rmcserve._language.numeric import Array
 from rmcserve._result import ResultWarning, Status
 
+REPLICATES = 32
+"""As in the core: sample i belongs to replicate i % 32."""
 _WATCHED_TAILS = 64
 _BLOCK_COST = 2**21
 """In additions: enough that seeding and merging a block cost next to nothing."""
@@ -39,16 +41,18 @@ class Sampler:
         rows: int,
         outputs: int,
         pairs: Sequence[tuple[int, int]] = (),
+        replicates: bool = False,
         most_lanes: int = 2048,
+        block_cost: float = _BLOCK_COST,
     ) -> "Sampler":
         """`rows` is the number of registers in use at a time."""
         cost += 4 * outputs
         # Registers should stay in cache, and dear samples should still make several blocks.
         lanes = min(2**15 / rows, 2**22 / outputs, max(_BLOCK_COST / cost, 128))
         lanes = min(2 ** int(math.log2(max(lanes, 32))), most_lanes)
-        block_size = lanes * 2 ** int(math.log2(max(_BLOCK_COST / (cost * lanes), 1)))
+        block_size = lanes * 2 ** int(math.log2(max(block_cost / (cost * lanes), 1)))
         tails = sorted({*np.linspace(0, outputs - 1, min(outputs, _WATCHED_TAILS)).round().astype(int).tolist()})
-        layout = {"outputs": outputs, "pairs": pairs, "tails": tails}
+        layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates}
         plan = {"sampler": method, "layout": layout, "lanes": lanes, "block_size": block_size}
         return cls(json.dumps(plan, separators=(",", ":")), stream, block_size, cost, tails)
 
@@ -63,10 +67,33 @@ class Summary:
     deviation: Array
     skewness: Array
     kurtosis: Array
+    replicates: Array
+    """If asked for: by output and replicate, the sum of the samples' deviations from the mean."""
     correlation: Array
     """For each of the sampler's pairs."""
     extremes: list[tuple[Array, Array]]
     """For each of the sampler's tails: its smallest and its largest values, the most extreme first."""
+
+
+@dataclass(frozen=True)
+class Means:
+    """What is known of the expectation of each output, from one sampler or from a sum of them."""
+
+    count: int
+    mean: Array
+    deviation: Array
+    """Per sample."""
+    error: Array
+    """The standard error."""
+    critical: Array
+    """The half-width, in standard errors."""
+    correlation: Array
+    """Of the errors, for each pair."""
+    bias: Array
+    rounding: Array
+    size: Array
+    replicates: Array | None = None
+    """By replicate and output: independent unbiased estimates, whose mean is `mean`."""
 
 
 @dataclass(frozen=True)
@@ -88,9 +115,13 @@ class Assessment:
     count: int
     mean: Array
     deviation: Array
+    error: Array
     sampling: Array
     """The part of the half-width that shrinks with the root of the count."""
+    curvature: Array
+    """The error of taking a function of means for linear. It shrinks with the count too."""
     bias: Array
+    """From steps or smoothing."""
     rounding: Array
     size: Array
     """The size of what a value is made from: the yardstick for an answer near zero."""
@@ -98,7 +129,7 @@ class Assessment:
 
     @property
     def half_width(self) -> Array:
-        return self.sampling + self.bias + self.rounding
+        return self.sampling + self.curvature + self.bias + self.rounding
 
 
 @dataclass(frozen=True)
@@ -107,7 +138,7 @@ class Draw:
 
     sampler: Sampler
     samples: int
-    assess: Callable[[Summary], Assessment] | None = None
+    assess: Callable[[Summary], Assessment | None] | None = None
     """How to read these samples as an answer, for snapshots or if the run is cut short."""
 
 

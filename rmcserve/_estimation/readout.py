@@ -1,8 +1,7 @@
 """Connects the user's estimates with a sampler's outputs.
 
 An estimate is arithmetic on atoms, such as `y(1)`, that can be sampled without bias. Each of its largest
-linear parts becomes an output, computed sample by sample. What is left is a function of the outputs' means,
-and gets its interval by the delta method, with a bound on the remainder as its bias.
+linear parts becomes an output, computed sample by sample. What is left is a `Formula` in the outputs' means.
 """
 
 import math
@@ -12,19 +11,15 @@ from itertools import combinations
 
 import numpy as np
 
-from rmcserve._errors import SolveError
-from rmcserve._estimation.protocol import Assessment, Doubt, Summary
-from rmcserve._language import intervals
+from rmcserve._estimation.formulas import Formula
+from rmcserve._estimation.protocol import Assessment, Doubt, Means
 from rmcserve._language.derivatives import (
     affine_parts,
-    first_jump,
-    gradient,
     keeps_linearity,
-    rounding_errors,
 )
 from rmcserve._language.estimates import Piece, Request
 from rmcserve._language.graph import Node, dependents, substitute
-from rmcserve._language.numeric import Array, Indices, blame, evaluate, evaluate_all
+from rmcserve._language.numeric import Array, Indices, blame, evaluate_all
 
 _MOST_PAIRS = 200_000
 
@@ -39,27 +34,13 @@ class LinearPart:
     weights: dict[Node, Array]
 
 
-@dataclass(frozen=True)
-class _Formula:
-    """A piece that is not linear, in terms of a symbol for the mean of each linear part."""
-
-    request: Request
-    piece: Piece
-    places: Indices
-    node: Node
-    outputs: dict[Node, Indices]
-    slopes: list[Node]
-    rounding: Node
-    first_pair: int
-
-
 class Readout:
     def __init__(self, requests: list[Request], is_atom: Callable[[Node], bool]) -> None:
         self.parts: list[LinearPart] = []
         self.pairs: list[tuple[int, int]] = []
         self.outputs = 0
         self._requests = requests
-        self._formulas: list[_Formula] = []
+        self._formulas: list[Formula] = []
         self._starts = np.cumsum([0, *(request.size for request in requests)])
         # Where a value is linear, it is one output plus an offset.
         self._output_of = np.zeros(self._starts[-1], dtype=np.int64)
@@ -71,6 +52,10 @@ class Readout:
     @property
     def is_linear(self) -> bool:
         return not self._formulas
+
+    @property
+    def is_unbiased_with_replicates(self) -> bool:
+        return all(formula.has_unbiased_form for formula in self._formulas)
 
     def name_output(self, output: int) -> str:
         part = next(part for part in self.parts if output <= part.outputs[-1])
@@ -100,10 +85,7 @@ class Readout:
         if len(self.pairs) + math.comb(len(outputs), 2) * len(places) > _MOST_PAIRS:
             raise request.span.error(f"this needs more than the limit of {_MOST_PAIRS:,} covariances")
         (node,) = substitute([piece.node], replacements)
-        partials = gradient(node, outputs)
-        slopes = [partials.get(symbol, node.graph.zero) for symbol in outputs]
-        (rounding,) = rounding_errors([node], {})
-        self._formulas.append(_Formula(request, piece, places, node, outputs, slopes, rounding, len(self.pairs)))
+        self._formulas.append(Formula(request, piece, places, node, outputs, len(self.pairs)))
         for first, second in combinations(outputs.values(), 2):
             self.pairs += zip(first.tolist(), second.tolist(), strict=True)
 
@@ -115,27 +97,35 @@ class Readout:
         self.outputs += len(outputs)
         return outputs, offset
 
-    def assess(
-        self, summary: Summary, critical: Array, rounding: Array, size: Array, doubts: list[Doubt]
-    ) -> Assessment:
-        """For each output: `critical` is its half-width in standard errors."""
+    def leverage(self, place: int, means: Means) -> Array:
+        """How far one value moves with each output."""
+        weights = np.zeros(len(means.mean))
+        for formula in self._formulas:
+            for at in np.flatnonzero(formula.places == place):
+                weights[formula.outputs[:, at]] = np.nan_to_num(np.abs(formula.slopes_at(means)[:, at]), posinf=1.0)
+                return weights
+        weights[self._output_of[place]] = 1.0
+        return weights
+
+    def assess(self, means: Means, doubts: list[Doubt]) -> Assessment:
         at = self._output_of
-        reach = critical / math.sqrt(summary.count)
         assessment = Assessment(
-            count=summary.count,
-            mean=summary.mean[at] + self._offsets,
-            deviation=summary.deviation[at],
-            sampling=(reach * summary.deviation)[at],
-            bias=np.zeros(len(at)),
-            rounding=rounding[at] + np.finfo(float).eps * np.abs(self._offsets),
-            size=size[at],
+            count=means.count,
+            mean=means.mean[at] + self._offsets,
+            deviation=means.deviation[at],
+            error=means.error[at],
+            sampling=(means.critical * means.error)[at],
+            curvature=np.zeros(len(at)),
+            bias=means.bias[at],
+            rounding=means.rounding[at] + np.finfo(float).eps * np.abs(self._offsets),
+            size=means.size[at],
             doubts=doubts,
         )
         for formula in self._formulas:
-            _apply_formula(formula, assessment, summary, reach, rounding, size)
+            formula.assess(means, assessment)
         if (unknown := ~np.isfinite(assessment.mean + assessment.half_width)).any():
             message = f"{self.name_value(int(unknown.argmax()))} is undefined or unbounded within its error bar"
-            doubts.append(Doubt("singular_estimate", message, 8 * summary.count, grave=True))
+            doubts.append(Doubt("singular_estimate", message, 8 * means.count, grave=True))
         return assessment
 
 
@@ -146,49 +136,3 @@ def _finite(nodes: list[Node], request: Request, piece: Piece) -> list[Array]:
             span, fault = blame(node, values, int(bad.argmax()), request.span)
             raise span.error(f"{request.describe(int(piece.positions[bad.argmax()]))} is {fault}")
     return [values[node] for node in nodes]
-
-
-def _apply_formula(
-    formula: _Formula, into: Assessment, summary: Summary, reach: Array, rounding: Array, size: Array
-) -> None:
-    node, places, count = formula.node, formula.places, len(formula.places)
-    outputs = np.array(list(formula.outputs.values()))
-    means, deviations = summary.mean[outputs], summary.deviation[outputs]
-    radii = reach[outputs] * deviations + rounding[outputs]
-
-    def at(shift: Array | float) -> dict[Node, Array]:
-        return {**formula.piece.bindings, **dict(zip(formula.outputs, means + shift, strict=True))}
-
-    values = evaluate_all([node, formula.rounding, *formula.slopes], at(0.0), count)
-    mean, slopes = values[node], np.array([values[slope] for slope in formula.slopes])
-    nearby = [evaluate([node], at(shift), count)[0] for shift in (-4 * radii, 4 * radii)]
-    if (hopeless := ~np.isfinite([mean, *nearby]).any(axis=0)).any():
-        span, fault = blame(node, values, int(hopeless.argmax()), formula.request.span)
-        where = formula.request.describe(int(formula.piece.positions[hopeless.argmax()]))
-        raise SolveError(f"{span} is {fault}" + (f" in the estimate {where}" if str(span) != where else ""))
-
-    spreads = np.where(deviations > 0, slopes * deviations, 0.0)
-    unit = np.maximum(np.abs(spreads).max(axis=0), np.finfo(float).tiny)
-    spreads /= unit
-    first, second = np.triu_indices(len(outputs), 1)
-    correlations = summary.correlation[formula.first_pair :][: len(first) * count].reshape(-1, count)
-    variance = np.square(spreads).sum(axis=0) + 2 * (spreads[first] * spreads[second] * correlations).sum(axis=0)
-
-    # By the mean value theorem, the remainder is at most the slopes' change over the box of the intervals.
-    box = {symbol: intervals.Bounds(low, at(radii)[symbol]) for symbol, low in at(-radii).items()}
-    bounds = intervals.enclose([node, *formula.slopes], box, count)
-    drift = np.array([np.maximum(bounds[s].high - values[s], values[s] - bounds[s].low) for s in formula.slopes])
-    remainder = np.where(radii > 0, drift * radii, 0.0).sum(axis=0)
-    # Across a jump or an infinite slope, only the range of the formula itself bounds it.
-    extent = np.maximum(bounds[node].high - mean, mean - bounds[node].low)
-    smooth = np.isfinite(remainder) & (first_jump(node, formula.outputs) is None)
-
-    into.mean[places] = mean
-    # Correlations are good to some 1e-15, and their sum can cancel.
-    into.deviation[places] = unit * np.sqrt(np.maximum(variance, 1e-15 * np.square(spreads).sum(axis=0)))
-    into.sampling[places] = into.deviation[places] * reach[outputs].max(axis=0)
-    into.bias[places] = np.where(smooth, remainder, extent)
-    passed_on = np.where(rounding[outputs] > 0, np.abs(slopes) * rounding[outputs], 0.0).sum(axis=0)
-    into.rounding[places] = passed_on + values[formula.rounding]
-    moved = [np.abs(evaluate([node], at(sign * size[outputs]), count)[0] - mean) for sign in (-1, 1)]
-    into.size[places] = np.nan_to_num(np.fmin(*moved), posinf=0.0)

@@ -8,8 +8,17 @@ from rmcserve._language.graph import Node
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e, "inf": math.inf, "∞": math.inf}
 
-DISTRIBUTIONS = ("uniform", "normal", "lognormal", "exponential", "gamma", "beta", "poisson", "bernoulli")
-STATISTICS = ("E", "Var", "Cov", "P")
+DISTRIBUTIONS = {
+    "uniform": ("low", "high"),
+    "normal": ("mean", "sd"),
+    "lognormal": ("mu", "sigma"),
+    "exponential": ("rate",),
+    "gamma": ("shape", "scale"),
+    "beta": ("a", "b"),
+    "poisson": ("rate",),
+    "bernoulli": ("p",),
+}
+STATISTICS = {"E": 1, "P": 1, "Var": 1, "Cov": 2}
 
 
 class Builtin(NamedTuple):

@@ -12,7 +12,7 @@ from rmcserve._language.parser import parse_expression, parse_statement
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.tokens import is_name, plain_name
 
-BINDERS = ("sum", "product", "integral")
+BINDERS = ("sum", "product", "integral", "maximum", "minimum")
 """Calls whose second argument is a name of their own."""
 
 

@@ -32,6 +32,7 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "atanh": lambda x, f: 1 / (1 - x**2),
     "erf": lambda x, f: _ERF_SLOPE * (-(x**2)).apply("exp"),
     "erfc": lambda x, f: -_ERF_SLOPE * (-(x**2)).apply("exp"),
+    "normal_quantile": lambda x, f: math.sqrt(math.tau) * (0.5 * f**2).apply("exp"),
     "abs": lambda x, f: x.apply("sign"),
 }
 
@@ -40,7 +41,7 @@ def _tangent(node: Node, changes: Sequence[Node]) -> Node:
     """The change of `node`, to first order, when its arguments change by `changes`."""
     graph = node.graph
     x, y, dx, dy = node.args[0], node.args[-1], changes[0], changes[-1]
-    if node.op in JUMPS:
+    if node.op in JUMPS or node.op in ("centre", "spread"):
         return graph.zero
     match node.op:
         case "add" | "sub" | "neg":
@@ -60,6 +61,8 @@ def _tangent(node: Node, changes: Sequence[Node]) -> Node:
             return x.apply("less", y).apply("select", dy, dx)
         case "select":
             return x.apply("select", changes[1], dy)
+        case "finite_or":
+            return dx.apply("finite_or", dy)
         case "unknown":
             name, order = node.label
             return graph.opaque("unknown", node.args, (name, order + 1)) * dx
@@ -88,6 +91,19 @@ def gradient(root: Node, atoms: Collection[Node]) -> dict[Node, Node]:
 
 def derivative(root: Node, symbol: Node) -> Node:
     return gradient(root, {symbol}).get(symbol, root.graph.zero)
+
+
+def directional(roots: Sequence[Node], direction: Mapping[Node, Node]) -> list[Node]:
+    """The change of each root when each symbol changes as `direction` says."""
+    changes = dict(direction)
+    for node in dependents(roots, direction.__contains__):
+        if node not in changes:
+            below = [changes.get(arg, node.graph.zero) for arg in node.args]
+            changes[node] = _tangent(node, below)
+            if node.op in ("sqrt", "pow") and below[-1] is (below[0] if node.op == "sqrt" else node.graph.zero):
+                # A root's slope is infinite at 0, where its argument may well be held still.
+                changes[node] = below[0].apply("select", changes[node], 0)
+    return [changes.get(root, root.graph.zero) for root in roots]
 
 
 def first_jump(root: Node, atoms: Collection[Node]) -> Node | None:

@@ -9,7 +9,7 @@ from rmcserve import _limits
 from rmcserve._errors import ProblemError, Span, counted, suggestion
 from rmcserve._language import builtins
 from rmcserve._language.declarations import BINDERS, Declaration, too_large
-from rmcserve._language.forms import FORMS, differentiated
+from rmcserve._language.forms import FORMS, differentiated, distribution, statistic
 from rmcserve._language.graph import Graph, Node, substitute, topological
 from rmcserve._language.parser import COMPARISONS
 from rmcserve._language.syntax import Loop, Statement, Syntax
@@ -31,7 +31,11 @@ class Vocabulary:
 
     declarations: Mapping[str, Declaration]
     variables: Sequence[str]
+    is_random: bool = False
+    has_paths: bool = False
     graph: Graph = field(default_factory=Graph)
+    bumps: dict[str, Node] = field(default_factory=dict)
+    """For each name that an estimate is differentiated by, a symbol that is added to it and stands for 0."""
     unknowns: dict[str, int] = field(default_factory=dict)
     """Each unknown's name, with its number of components if it is a vector, or else 0."""
     grid_symbols: dict[str, Node] = field(default_factory=dict)
@@ -51,6 +55,8 @@ class Expander:
     def __init__(self, vocabulary: Vocabulary, free: Scope, point: Node | None = None) -> None:
         self.vocabulary, self.free, self.point = vocabulary, free, point
         self.graph = vocabulary.graph
+        self.owner: tuple[str, int] | None = None
+        """The parameter, and its item, whose text is being expanded."""
         self._expanded: dict[tuple[Declaration, tuple[Value, ...]], Value] = {}
 
     def rebinding(self, name: str, value: Node) -> "Expander":
@@ -201,9 +207,11 @@ class Expander:
             return scope[name]
         vocabulary.used.add(name)
         if name in self.free:
-            return self.free[name]
+            return self._bumped(name, self.free[name])
         if declaration := vocabulary.declarations.get(name):
-            return Function(declaration) if declaration.arguments else self.instance(declaration, ())
+            return (
+                Function(declaration) if declaration.arguments else self._bumped(name, self.instance(declaration, ()))
+            )
         if name in vocabulary.unknowns:
             return Unknown(name)
         if name in builtins.CONSTANTS:
@@ -212,7 +220,8 @@ class Expander:
             return Function(builtins.FUNCTIONS[name])
         base, order = split_subscript(name, vocabulary.variables)
         if base in vocabulary.unknowns:
-            return Unknown(base, order=order)
+            # In an SDE, the subscript of X_t is its time.
+            return Unknown(base, order=0 if vocabulary.has_paths else order)
         raise self._unknown_name(syntax, scope)
 
     def _unknown_name(self, syntax: Syntax, scope: Scope) -> ProblemError:
@@ -228,29 +237,53 @@ class Expander:
         if splits := [at for at in range(1, min(len(name), 20)) if name[:at] in known and name[at:] in known]:
             hint = f"; did you mean {name[: splits[0]]}*{name[splits[0] :]}?"
         hint = hint or (suggestion(name, [*builtins.FUNCTIONS, *builtins.CONSTANTS, *FORMS]) if len(name) > 1 else "")
-        if not hint and self.point is not None:
+        if not hint and vocabulary.has_paths and name[:1] in ("d", "W"):
+            hint = "; noises are named dW, dW1, dW[i] and so on, and a state X with dX = dW follows one"
+        elif not hint and self.point is not None:
             hint = f'; give it in parameters, or set variables = ["{name}"] if it is the independent variable'
         return error(f"unknown name '{syntax.span}'{hint}")
+
+    def bump(self, name: str) -> Node | None:
+        """The symbol that is added to this name's value, if some estimate is differentiated by it."""
+        is_variable = self.point is not None and name in self.vocabulary.variables
+        return None if is_variable else self.vocabulary.bumps.get(name)
+
+    def _bumped(self, name: str, value: Value) -> Value:
+        return value + bump if isinstance(value, Node) and (bump := self.bump(name)) else value
 
     def instance(self, declaration: Declaration, arguments: tuple[Value, ...]) -> Value:
         key = (declaration, arguments)
         if key not in self._expanded:
-            value = self.expand(declaration.body, dict(zip(declaration.arguments, arguments, strict=True)))
-            if declaration.length is not None:
-                value = self._filled(value, declaration.length)
+            value = self._body(declaration, arguments, 0)
+            if (last := declaration.length) is not None:
+                length = sum(1 for _ in self.count(Syntax("number", last.span, "1"), last, {}, 1))
+                if not isinstance(value, tuple):
+                    value = tuple(self._body(declaration, arguments, item) for item in range(length))
+                elif len(value) != length:
+                    raise last.span.error(f"{counted(length, 'item')} declared, but {len(value)} given")
             self._expanded[key] = value
         return self._expanded[key]
 
-    def _filled(self, value: Value, last: Syntax) -> Value:
-        length = sum(1 for _ in self.count(Syntax("number", last.span, "1"), last, {}, 1))
-        if isinstance(value, tuple) and len(value) != length:
-            raise last.span.error(f"{counted(length, 'item')} declared, but {len(value)} given")
-        return value if isinstance(value, tuple) else (value,) * length
+    def _body(self, declaration: Declaration, arguments: tuple[Value, ...], item: int) -> Value:
+        outer, self.owner = self.owner, (declaration.name, item) if declaration.is_parameter else None
+        try:
+            return self.expand(declaration.body, dict(zip(declaration.arguments, arguments, strict=True)))
+        finally:
+            self.owner = outer
+
+    def _is_indexable(self, target: Syntax, scope: Scope) -> bool:
+        """A state called E has no components, so E[...] still means the expectation."""
+        if not self.is_users(target.text, scope):
+            return False
+        value = self.expand(target, scope)
+        if isinstance(value, Unknown):
+            return self.point is not None or self.vocabulary.unknowns[value.name] > 0
+        return isinstance(value, tuple)
 
     def _index(self, syntax: Syntax, scope: Scope) -> Value:
         target, *parts = syntax.parts
-        if target.text in builtins.STATISTICS and not self.is_users(target.text, scope):
-            raise syntax.span.error(f"{target.text}[...] needs random parameters, which this version does not have")
+        if target.form == "name" and target.text in builtins.STATISTICS and not self._is_indexable(target, scope):
+            return statistic(self, target.text, parts, scope, syntax.span)
         value = self.expand(target, scope)
         for part in parts:
             index = self.whole_number(part, scope)
@@ -268,6 +301,8 @@ class Expander:
 
     def _derivative(self, syntax: Syntax, scope: Scope) -> Value:
         value = self.expand(syntax.parts[0], scope)
+        if self.vocabulary.has_paths and not isinstance(value, Function):
+            raise syntax.span.error("a path has no derivative; write dX = a*dt + b*dW")
         if isinstance(value, Unknown) or (isinstance(value, Function) and value.arity == 1):
             return replace(value, order=value.order + 1)
         if self.point is None:
@@ -282,7 +317,7 @@ class Expander:
                     raise syntax.span.error(f"this should read {form.usage}")
                 return form.expand(self, parts, scope, syntax.span)
             if target.text in builtins.DISTRIBUTIONS:
-                raise syntax.span.error(f"'{target.text}' is a distribution; this version has no random parameters")
+                return distribution(self, target.text, parts, scope, syntax.span)
         callee = self.expand(target, scope)
         if not isinstance(callee, Unknown | Function):
             raise target.span.error(f"'{target.span}' is not a function; to multiply, write {target.span}*(...)")

@@ -1,4 +1,4 @@
-"""The calls that do not simply evaluate their arguments: if, sum, product, dot, integral and diff."""
+"""The calls that do not simply evaluate their arguments, and the statistics."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,8 +6,9 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from rmcserve._errors import Span
+from rmcserve._language.builtins import DISTRIBUTIONS, STATISTICS
 from rmcserve._language.derivatives import derivative, first_jump
-from rmcserve._language.graph import Node, substitute, topological
+from rmcserve._language.graph import Node, find, substitute
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope, Unknown, Value
 
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from rmcserve._language.expander import Expander
 
 _HIGHEST_ORDER = 16
+SAMPLED = ("random", "unknown", "integral", "extreme")
+"""The operations whose values only sampling gives."""
 
 
 class Form(NamedTuple):
@@ -25,6 +28,8 @@ class Form(NamedTuple):
 
 def differentiated(node: Node, symbol: Node, span: Span) -> Node:
     """A derivative that the user asked for. Across a jump it would silently lose a Dirac delta."""
+    if find([node], "expectation", "extreme", "random"):
+        raise span.error("a random quantity can only be differentiated by a parameter or a grid name")
     if first_jump(node, {symbol}):
         raise span.error("this derivative is of an expression that may jump; write out each piece's derivative")
     return derivative(node, symbol)
@@ -60,12 +65,16 @@ def _dot(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span
     return expander.checked(product, [*left, *right], span)
 
 
-def _integral(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Value:
+def _over_range(
+    op: str, label: int | None, expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span
+) -> Value:
+    if op == "extreme" and not expander.vocabulary.has_paths:
+        raise span.error("this is for the paths of an sde; max(a, b) and min(a, b) compare numbers")
     name = _bound_name(parts[1])
     symbol = expander.graph.symbol(name)
     integrand = expander.scalar(parts[0], {**scope, name: symbol})
     limits = [expander.scalar(part, scope) for part in parts[2:]]
-    return expander.graph.opaque("integral", (integrand, symbol, *limits))
+    return expander.graph.opaque(op, (integrand, symbol, *limits), label)
 
 
 def _diff(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Value:
@@ -73,23 +82,80 @@ def _diff(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Spa
     order = expander.whole_number(parts[2], scope) if len(parts) == 3 else 1
     if not 1 <= order <= _HIGHEST_ORDER:
         raise parts[2].span.error(f"the order of a derivative is from 1 to {_HIGHEST_ORDER}")
-    is_variable = name in expander.vocabulary.variables and name not in scope
+    is_variable = name in expander.vocabulary.variables and name not in scope and not expander.bump(name)
     if is_variable and body.form != "call" and isinstance(unknown := expander.expand(body, scope), Unknown):
         return replace(unknown, order=unknown.order + order)
     point = expander.expand(parts[1], scope)
     if not isinstance(point, Node) or not expander.is_users(name, scope):
         raise parts[1].span.error(f"'{name}' is not a variable or a single parameter")
 
+    if name not in scope and (bump := expander.bump(name)):
+        result = expander.scalar(body, scope)
+        for _ in range(order):
+            is_sampled = find([result], *SAMPLED)
+            result = (
+                expander.graph.opaque("sensitivity", (result, bump))
+                if is_sampled
+                else differentiated(result, bump, span)
+            )
+        return result
     symbol = point if point is expander.point and is_variable else expander.graph.symbol(name)
     if name in scope:
         result = expander.scalar(body, {**scope, name: symbol})
     else:
         result = expander.rebinding(name, symbol).scalar(body, scope)
-        if name not in expander.free and any(node.op == "unknown" for node in topological([result])):
+        if name not in expander.free and find([result], "unknown"):
             raise span.error("this version does not compute sensitivities of the solution to a parameter")
     for _ in range(order):
         result = differentiated(result, symbol, span)
     return expander.checked(substitute([result], {symbol: point})[0], [point], span)
+
+
+def statistic(expander: "Expander", name: str, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+    if not expander.vocabulary.is_random:
+        raise span.error(f"{name}[...] is for the kinds sde and expectation; this version has no random ODEs")
+    if len(parts) != STATISTICS[name]:
+        raise span.error(f"this should read {name}[{', '.join('XY'[: STATISTICS[name]])}]")
+    graph, values = expander.graph, [expander.scalar(part, scope) for part in parts]
+
+    def mean(node: Node) -> Node:
+        expectation = graph.opaque("expectation", (node,), ())
+        graph.origins.setdefault(expectation, span)
+        return expectation
+
+    if name == "P" and not is_truth(values[0]):
+        raise parts[0].span.error("P[...] needs a condition, such as X > 1")
+    if name in ("E", "P"):
+        return mean(values[0])
+    # Centring changes nothing but the rounding, which would swamp the variance of a large quantity.
+    x, y = (value - graph.opaque("centre", (value,)) for value in (values[0], values[-1]))
+    return mean(x * y) - mean(x) * mean(y)
+
+
+def is_truth(root: Node) -> bool:
+    """Whether the node can only be 0 or 1."""
+    stack = [root]
+    while stack:
+        node = stack.pop()
+        if node.op in ("mul", "min", "max", "select") or (node.op == "sub" and node.args[0].value == 1):
+            stack += node.args[node.op == "select" :]
+        elif node.op not in ("less", "less_equal", "equal") and node.value not in (0, 1):
+            if node.op != "random" or node.label[0] != "bernoulli":
+                return False
+    return True
+
+
+def distribution(expander: "Expander", name: str, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+    if not expander.vocabulary.is_random:
+        raise span.error(f"'{name}' is a distribution, and this version has no random ODEs")
+    if expander.owner is None:
+        raise span.error(f'name this draw in parameters, as in X = "{span}", so that it is clear where it recurs')
+    if len(parts) != len(DISTRIBUTIONS[name]):
+        raise span.error(f"this should read {name}({', '.join(DISTRIBUTIONS[name])})")
+    # Each turn of a sum is a draw of its own.
+    turn = tuple(value.value for value in scope.values() if isinstance(value, Node))
+    arguments = tuple(expander.scalar(part, scope) for part in parts)
+    return expander.graph.opaque("random", arguments, (name, expander.owner, span, turn))
 
 
 FORMS = {
@@ -97,6 +163,8 @@ FORMS = {
     "sum": Form("sum(term, i, first, last)", (4,), partial(_fold, "add")),
     "product": Form("product(factor, i, first, last)", (4,), partial(_fold, "mul")),
     "dot": Form("dot(vector, vector)", (2,), _dot),
-    "integral": Form("integral(integrand, s, from, to)", (4,), _integral),
+    "integral": Form("integral(integrand, s, from, to)", (4,), partial(_over_range, "integral", None)),
+    "maximum": Form("maximum(expression, t, from, to)", (4,), partial(_over_range, "extreme", 1)),
+    "minimum": Form("minimum(expression, t, from, to)", (4,), partial(_over_range, "extreme", -1)),
     "diff": Form("diff(expression, name) or diff(expression, name, order)", (2, 3), _diff),
 }

@@ -8,6 +8,9 @@ from rmcserve import _core
 from rmcserve._errors import Span
 
 _COMMUTATIVE = frozenset({"add", "mul", "min", "max", "equal"})
+_OPAQUE = frozenset(
+    {"lookup", "rank", "unknown", "integral", "extreme", "random", "expectation", "sensitivity", "centre", "spread"}
+)
 
 
 class Node:
@@ -17,8 +20,15 @@ class Node:
     symbol      stands for something given later; `label` is its name
     draw        a uniform random number
     lookup      the entry of the table `label` at its argument
+    rank        how many entries of the table `label` are below its argument
     unknown     (name, order of derivative) in `label`, at the point in its arguments
     integral    arguments: integrand, its symbol, lower limit, upper limit
+    extreme     likewise; `label` is 1 for the maximum and -1 for the minimum
+    random      a parameter's draw; `label` starts with the name of its distribution
+    expectation of its argument, differentiated by each symbol in `label`
+    sensitivity the derivative of its first argument by its second
+    centre      a constant near the mean of its argument, from a pilot run
+    spread      a constant near its standard deviation
     """
 
     __slots__ = ("args", "graph", "label", "number", "op", "value")
@@ -145,7 +155,7 @@ class Graph:
         """The node with other arguments."""
         if all(new is old for new, old in zip(args, node.args, strict=True)):
             return node
-        if node.op in ("lookup", "unknown", "integral"):
+        if node.op in _OPAQUE:
             copy = self.opaque(node.op, tuple(args), node.label)
         else:
             copy = self.apply(node.op, *args)
@@ -184,6 +194,11 @@ def dependents(roots: Iterable[Node], is_source: Callable[[Node], bool]) -> dict
         if is_source(node) or any(arg in found for arg in node.args):
             found[node] = None
     return found
+
+
+def find(roots: Iterable[Node], *ops: str) -> list[Node]:
+    """The nodes with these operations, inner ones first."""
+    return [node for node in topological(roots) if node.op in ops]
 
 
 def dot(weights: Iterable[Node | float], nodes: Sequence[Node], start: Node) -> Node:

@@ -40,13 +40,14 @@ _MONOTONE = {
     **dict.fromkeys(["neg", "exp", "expm1", "atan", "sinh", "tanh", "asinh", "erf", "erfc", "floor"], _ALL),
     **dict.fromkeys(["sqrt", "log"], (0.0, math.inf)),
     **dict.fromkeys(["asin", "acos", "atanh"], (-1.0, 1.0)),
+    "normal_quantile": (0.0, 1.0),
     "log1p": (-1.0, math.inf),
     "acosh": (1.0, math.inf),
 }
 
 
 def enclose(roots: Iterable[Node], cells: Mapping[Node, Bounds], count: int) -> dict[Node, Bounds]:
-    """Bounds on every node under the roots, in each of `count` cells."""
+    """Bounds on every node under the roots, in each of `count` cells. Other symbols can be anything."""
     bounds: dict[Node, Bounds] = {}
     with np.errstate(all="ignore"):
         for node in topological(roots, cells.__contains__):
@@ -54,6 +55,8 @@ def enclose(roots: Iterable[Node], cells: Mapping[Node, Bounds], count: int) -> 
                 bounds[node] = Bounds(*[filled(node.value, count)] * 2)
             elif node in cells:
                 bounds[node] = cells[node]
+            elif not node.args or node.op in ("lookup", "rank", "finite_or", "centre", "spread"):
+                bounds[node] = Bounds(filled(-math.inf, count), filled(math.inf, count))
             elif node.op == "mul" and node.args[0] is node.args[1]:
                 bounds[node] = _even("mul", bounds[node.args[0]], twice=True)
             else:

@@ -16,7 +16,7 @@ _COSTS = {
     **dict.fromkeys(["copy", "neg", "add", "sub", "mul", "mul_add", "mul_sub", "neg_mul_add", "abs"], 1),
     **dict.fromkeys(["min", "max", "less", "less_equal", "equal", "select", "sign", "floor", "finite_or"], 2),
     **dict.fromkeys(["div", "sqrt", "draw", "lookup"], 4),
-    **dict.fromkeys(["pow", "erf", "erfc"], 80),
+    **dict.fromkeys(["pow", "erf", "erfc", "rank"], 80),
 }
 
 
@@ -55,7 +55,7 @@ def lower(outputs: Sequence[Node], uniforms: Sequence[Node] = (), inputs: Sequen
         if node in varying:
             slots[node], end = (free.pop(), end) if free else (end, end + 1)
             cost += _COSTS.get(op, 12)
-        action = {"lookup": tables.setdefault(node.label, len(tables))} if op == "lookup" else op
+        action = {op: tables.setdefault(node.label, len(tables))} if op in ("lookup", "rank") else op
         code.append([action, slots[node], ([slots[arg] for arg in args] * 3 or [0] * 3)[:3]])
     for node in dict.fromkeys(node for node in outputs if node not in varying):
         code.append(["copy", end, [slots[node]] * 3])

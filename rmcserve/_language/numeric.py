@@ -25,6 +25,10 @@ def evaluate_all(roots: Iterable[Node], bindings: Mapping[Node, ArrayLike], coun
     for node in topological(roots, bindings.__contains__):
         if node.value is not None or node in bindings:
             values[node] = filled(bindings[node] if node.value is None else node.value, count)
+        elif node.op == "lookup":
+            values[node] = np.take(node.label, np.nan_to_num(values[node.args[0]]).astype(int), mode="clip")
+        elif node.op == "rank":
+            values[node] = np.searchsorted(node.label, values[node.args[0]]).astype(float)
         else:
             values[node] = _core.apply(node.op, [values[arg] for arg in node.args])
     return values

@@ -1,43 +1,61 @@
 //! One file per method. A method is plain data that can make a [`Worker`].
 
+mod paths;
 mod recursion;
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::Deserialize;
 
 use crate::isa::Isa;
 use crate::lanes::Rows;
-use crate::random::Random;
+use crate::random::{Key, Random};
 
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Sampler {
     Recursion(Vec<recursion::Sweep>),
+    Paths(Box<paths::Paths>),
 }
 
 impl Sampler {
-    pub fn check(&self, outputs: usize) -> Result<(), String> {
+    pub fn check(&self, outputs: usize, lanes: usize) -> Result<(), String> {
         match self {
             Self::Recursion(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.check(outputs)),
+            Self::Paths(paths) => paths.check(outputs, lanes),
         }
     }
 
-    pub fn worker(&self, isa: Isa, lanes: usize) -> Box<dyn Worker + '_> {
+    pub fn worker(&self, isa: Isa, key: Key, lanes: usize) -> Box<dyn Worker + '_> {
         match self {
             Self::Recursion(sweeps) => Box::new(recursion::workers(sweeps, isa, lanes)),
+            Self::Paths(paths) => Box::new(paths.worker(isa, key, lanes)),
         }
     }
 }
 
 /// The samples being drawn, one to a lane.
 pub struct Batch<'a> {
+    /// The number of the first, among all of its stream.
+    pub first: u64,
     pub count: usize,
     pub random: &'a mut Random,
-    /// A row per output, zero at first.
+    /// To be filled: a row per output.
     pub values: &'a mut Rows,
     pub steps: &'a mut u64,
     pub stop: &'a AtomicBool,
+}
+
+impl Batch<'_> {
+    fn check_stop(&self) -> Result<(), Stopped> {
+        if self.stop.load(Ordering::Relaxed) { Err(Stopped) } else { Ok(()) }
+    }
+}
+
+/// The ends of each step. Neighbours share theirs exactly, so no time is lost to rounding.
+fn equal_steps(from: f64, to: f64, steps: u64) -> impl Iterator<Item = [f64; 2]> {
+    let edge = move |at: u64| if at < steps { from + at as f64 / steps as f64 * (to - from) } else { to };
+    (0..steps).map(move |at| [edge(at), edge(at + 1)])
 }
 
 /// The run was stopped in the middle of a batch.
@@ -46,6 +64,6 @@ pub struct Stopped;
 
 /// One thread's scratch space. What it draws must depend on the random numbers alone.
 pub trait Worker {
-    /// Looks at `batch.stop` at least every few milliseconds.
+    /// Calls `check_stop` at least every few milliseconds.
     fn draw(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped>;
 }

@@ -10,8 +10,6 @@
 //! Each level of the recursion is a frame on an explicit stack, holding only the lanes that reached it.
 //! What the function is, its control variate and the weight w are all in the tapes.
 
-use std::sync::atomic::Ordering;
-
 use fearless_simd::prelude::*;
 use serde::Deserialize;
 
@@ -100,6 +98,7 @@ pub fn workers(sweeps: &[Sweep], isa: Isa, lanes: usize) -> Vec<SweepWorker<'_>>
 
 impl Worker for Vec<SweepWorker<'_>> {
     fn draw(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {
+        batch.values.packs().fill([0.0; PACK]);
         self.iter_mut().try_for_each(|worker| worker.sweep(batch))
     }
 }
@@ -118,12 +117,8 @@ impl<'a> SweepWorker<'a> {
         // Between steps, the state lives in the inputs of `freeze`.
         self.freeze.receive(0, &self.start, 0..states, count);
         for segment in &self.sweep.segments {
-            let mut from = segment.from;
-            for step in 1..=segment.steps {
-                let share = step as f64 / segment.steps as f64;
-                let to = if share < 1.0 { segment.from + share * (segment.to - segment.from) } else { segment.to };
+            for [from, to] in super::equal_steps(segment.from, segment.to, segment.steps) {
                 self.step([from, to, segment.parameter], batch)?;
-                from = to;
             }
             if !segment.terms.is_empty() {
                 self.record(segment, batch);
@@ -195,9 +190,7 @@ impl<'a> SweepWorker<'a> {
                 depth += 1;
                 continue;
             }
-            if batch.stop.load(Ordering::Relaxed) {
-                return Err(Stopped);
-            }
+            batch.check_stop()?;
             if frame.count > 0 {
                 frame.machine.run(shared, frame.count, batch.random);
                 *batch.steps += frame.count as u64;

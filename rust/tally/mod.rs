@@ -15,6 +15,9 @@ use crate::isa::{Isa, with_simd};
 use crate::lanes::Rows;
 use crate::require;
 
+/// Sample i belongs to replicate i % 32. Replicates are independent even where samples are not.
+pub const REPLICATES: usize = 32;
+
 /// What to keep.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,6 +27,8 @@ pub struct Layout {
     pub pairs: Vec<[usize; 2]>,
     /// Outputs whose extremes are wanted.
     pub tails: Vec<usize>,
+    /// Whether the means of replicates are wanted.
+    pub replicates: bool,
 }
 
 impl Layout {
@@ -56,6 +61,9 @@ pub struct Tally {
     pub moments: Vec<Moments>,
     pairs: Vec<Pair>,
     tails: Vec<Tails>,
+    /// For each output and replicate, the sum of deviations from the batches' means. Over whole sets of replicates,
+    /// that is the sum of deviations from the overall mean.
+    pub replicates: Vec<[f64; REPLICATES]>,
 }
 
 impl Tally {
@@ -67,6 +75,7 @@ impl Tally {
             moments: vec![Moments::default(); layout.outputs],
             pairs: layout.pairs.iter().map(|&outputs| Pair { outputs, products: 0.0 }).collect(),
             tails: layout.tails.iter().map(tails).collect(),
+            replicates: vec![[0.0; REPLICATES]; if layout.replicates { layout.outputs } else { 0 }],
         }
     }
 
@@ -81,6 +90,7 @@ impl Tally {
             moments: self.moments.clone(),
             pairs: self.pairs.clone(),
             tails: self.tails.iter().map(tails).collect(),
+            replicates: vec![[0.0; REPLICATES]; self.replicates.len()],
         }
     }
 
@@ -104,6 +114,11 @@ impl Tally {
                 tails.lower.offer(row(tails.output).iter().map(|x| -x));
             }
         }
+        for (output, sums) in self.replicates.iter_mut().enumerate() {
+            for set in row(output).chunks(REPLICATES) {
+                sums.iter_mut().zip(set).for_each(|(sum, x)| *sum += x - moments[output].mean);
+            }
+        }
         self.merge_moments(count as u64, &moments, &pairs);
     }
 
@@ -113,6 +128,8 @@ impl Tally {
             ours.upper.merge(&theirs.upper);
             ours.lower.merge(&theirs.lower);
         }
+        let sums = self.replicates.as_flattened_mut().iter_mut().zip(other.replicates.as_flattened());
+        sums.for_each(|(ours, theirs)| *ours += theirs);
         self.merge_moments(other.count, &other.moments, &other.pairs);
     }
 

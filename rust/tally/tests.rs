@@ -2,7 +2,7 @@ use super::*;
 use crate::random::{Key, Random};
 
 fn layout() -> Layout {
-    Layout { outputs: 2, pairs: vec![[0, 1]], tails: vec![0] }
+    Layout { outputs: 2, pairs: vec![[0, 1]], tails: vec![0], replicates: true }
 }
 
 /// Skewed values, and a second output that is correlated with them.
@@ -52,6 +52,16 @@ fn any_batching_gives_the_two_pass_moments() {
         for batch in [1, 7, 64, 1000, 5003] {
             assert_matches(&tally_of(isa, &columns, batch), two_pass(&columns), 1e-11);
         }
+    }
+}
+
+#[test]
+fn replicates_keep_their_means() {
+    let columns = columns(4096);
+    let tally = tally_of(Isa::available()[0], &columns, 256);
+    for (replicate, sum) in tally.replicates[0].iter().enumerate() {
+        let mean = columns[0].iter().skip(replicate).step_by(REPLICATES).sum::<f64>() / 128.0;
+        assert!((tally.moments[0].mean + sum / 128.0 - mean).abs() < 1e-14);
     }
 }
 

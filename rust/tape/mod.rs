@@ -5,7 +5,6 @@
 //! `cos(t)` at a common time is paid for once. The other slots are rows of lanes, inputs first.
 //! A [`Machine`] owns the slots of one tape.
 
-mod elementary;
 mod kernels;
 mod operations;
 #[cfg(test)]
@@ -30,6 +29,8 @@ enum Action {
     Draw,
     /// The entry of a table at the operand's whole part, held within the table's ends.
     Lookup(usize),
+    /// How many entries of an ascending table are below the operand.
+    Rank(usize),
     #[serde(untagged)]
     Apply(Operation),
 }
@@ -57,6 +58,16 @@ impl Tape {
         self.outputs.len()
     }
 
+    pub fn uniform_inputs(&self) -> usize {
+        self.uniform_inputs
+    }
+
+    /// Whether outputs can be copied to inputs one by one, with none overwriting another's source.
+    pub fn can_feed_back(&self) -> bool {
+        let mut rows = self.outputs.iter().map(|slot| slot - self.uniform_slots).enumerate();
+        rows.all(|(input, row)| row == input || row >= self.outputs())
+    }
+
     /// Checks that the tape is sound and has the shape that its user expects.
     pub fn check(&self, uniform_inputs: usize, inputs: usize, outputs: usize) -> Result<(), String> {
         let shape = (self.uniform_inputs, self.inputs, self.outputs());
@@ -71,7 +82,7 @@ impl Tape {
             let sound = match action {
                 Action::Apply(_) => target < rows.end,
                 Action::Draw => rows.contains(&target),
-                Action::Lookup(table) => {
+                Action::Lookup(table) | Action::Rank(table) => {
                     let has_entries = self.tables.get(table).is_some_and(|table| !table.is_empty());
                     has_entries && rows.contains(&target) && rows.contains(&operands[0])
                 }
@@ -86,7 +97,7 @@ impl Tape {
 enum Step<'a> {
     Apply(Loop, Places),
     Draw(u32),
-    Lookup(&'a [f64], Places),
+    Table(fn(&[f64], f64) -> f64, &'a [f64], Places),
 }
 
 pub struct Machine<'a> {
@@ -117,7 +128,8 @@ impl<'a> Machine<'a> {
                     steps.push(Step::Apply(operation.vector(operands.map(|slot| row(slot).is_some())), places));
                 }
                 Action::Draw => steps.push(Step::Draw(places[0])),
-                Action::Lookup(table) => steps.push(Step::Lookup(&tape.tables[table], places)),
+                Action::Lookup(table) => steps.push(Step::Table(look_up, &tape.tables[table], places)),
+                Action::Rank(table) => steps.push(Step::Table(rank, &tape.tables[table], places)),
             }
         }
         Self { tape, isa, uniforms, rows, prologue, steps }
@@ -145,6 +157,15 @@ impl<'a> Machine<'a> {
         }
     }
 
+    /// Makes the outputs the first inputs of the next run.
+    pub fn feed_back(&mut self, count: usize) {
+        for (input, slot) in self.tape.outputs.iter().enumerate() {
+            if let Some((target, source)) = self.rows.pair(input, slot - self.tape.uniform_slots) {
+                copy(self.isa, target, source, count);
+            }
+        }
+    }
+
     /// Runs the tape on the first `count` lanes. Inputs are left as they were.
     pub fn run(&mut self, uniform_inputs: &[f64], count: usize, random: &mut Random) {
         self.uniforms[..self.tape.uniform_inputs].copy_from_slice(uniform_inputs);
@@ -157,13 +178,21 @@ impl<'a> Machine<'a> {
             match *step {
                 Step::Apply(run, ref places) => run(&slots, places),
                 Step::Draw(target) => random.fill_uniform_cells(slots.row(target)),
-                Step::Lookup(table, [target, source, ..]) => {
-                    let entry = |at: f64| if at.is_nan() { at } else { table[(at as usize).min(table.len() - 1)] };
+                Step::Table(read, table, [target, source, ..]) => {
+                    let entry = |at: f64| if at.is_nan() { at } else { read(table, at) };
                     slots.row(target).iter().zip(slots.row(source)).for_each(|(out, at)| out.set(at.get().map(entry)));
                 }
             }
         }
     }
+}
+
+fn look_up(table: &[f64], at: f64) -> f64 {
+    table[(at as usize).min(table.len() - 1)]
+}
+
+fn rank(table: &[f64], value: f64) -> f64 {
+    table.partition_point(|&entry| entry < value) as f64
 }
 
 /// One operation on columns of equal length, outside any tape.

@@ -9,8 +9,9 @@ use elem_simd_math::f64x::{u10, u15, u35};
 use fearless_simd::{f64x8, mask64x8, prelude::*};
 use serde::Deserialize;
 
-use super::elementary::{self, library};
 use super::kernels::{Kernel, Loop, select};
+use crate::elementary::{self, library};
+use crate::normal;
 
 macro_rules! operations {
     ($simd:ident; $($name:ident($($x:ident),+) = $scalar:expr, $vector:expr;)+) => {
@@ -80,6 +81,7 @@ operations! { s;
     Atanh(x) = libm::atanh(x), library!(s, u10::atanh, x);
     Erf(x) = libm::erf(x), library!(s, u10::erf, x);
     Erfc(x) = libm::erfc(x), library!(s, u15::erfc, x);
+    NormalQuantile(p) = normal::quantile(p), normal::quantiles(s, p);
     Abs(x) = x.abs(), x.abs();
     Floor(x) = x.floor(), x.floor();
     Sign(x) = if x.abs() > 0.0 { x.signum() } else { x },

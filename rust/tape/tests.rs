@@ -60,8 +60,14 @@ fn every_operation_matches_its_scalar_reference() {
             let exact = [Copy, Neg, Add, Sub, Mul, Div, MulAdd, MulSub, NegMulAdd, Sqrt, Abs, Floor, Sign];
             let exact =
                 exact.contains(&operation) || [Min, Max, Less, LessEqual, Equal, FiniteOr, Select].contains(&operation);
-            // 3.5 for the kernel, and the rest for the reference.
-            let allowed = if exact { 0.0 } else { 5.0 };
+            // 3.5 for the kernel, and the rest for the reference. The quantile's reference is no better than its kernel.
+            let allowed = if exact {
+                0.0
+            } else if operation == NormalQuantile {
+                12.0
+            } else {
+                5.0
+            };
             for (at, value) in evaluate(operation, isa, &columns).into_iter().enumerate() {
                 let operands = columns.each_ref().map(|column| column[at]);
                 let reference = operation.scalar(operands);

@@ -6,7 +6,8 @@ import numpy as np
 
 from rmcserve._errors import counted
 from rmcserve._estimation.readout import Readout
-from rmcserve._kinds.ode.features import Partition, partition
+from rmcserve._kinds import warping
+from rmcserve._kinds.features import Partition, partition
 from rmcserve._kinds.ode.observations import Observations
 from rmcserve._kinds.ode.system import System
 from rmcserve._language.graph import Node
@@ -102,12 +103,7 @@ class Leg:
         starts, widths = self.edges[:-1][~self.is_gap], np.diff(self.edges)[~self.is_gap]
         if widths.min(initial=np.inf) >= _NARROW / 2 * self.length:
             return self.edges[:1], np.array([self.length])
-        # Cells are cut so that samples go in part where time is, and in part where the coefficients are large.
-        shares = widths / self.length + self.share[~self.is_gap] / max(self.share.sum(), 1)
-        parts = np.ceil(2 * len(widths) * shares).astype(np.int64)
-        ranks = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
-        widths = np.repeat(widths / parts, parts)
-        return np.repeat(starts, parts) + ranks * widths, widths
+        return warping.equally_likely_cells(starts, widths, self.share[~self.is_gap])
 
 
 @dataclass(frozen=True)

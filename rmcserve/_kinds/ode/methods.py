@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from rmcserve import _limits
-from rmcserve._errors import ProblemError, shorten, suggestion
-from rmcserve._estimation import sequential
+from rmcserve._errors import ProblemError
+from rmcserve._estimation import sequential, stopping
 from rmcserve._estimation.diagnostics import LEAST_SAMPLES
 from rmcserve._estimation.protocol import Draw, Strategy, Summary
 from rmcserve._estimation.sequential import Estimator
+from rmcserve._kinds import reading
 from rmcserve._kinds.ode import samplers, sweeps
 from rmcserve._kinds.ode.mesh import Mesh, Model
 from rmcserve._kinds.ode.survey import Survey, run_survey
@@ -45,13 +46,8 @@ class Options:
 
 
 def read_options(method: Method) -> Options:
-    name = choice(method.name, "method", ("auto", *_OPTIONS))
-    name = "rrmc" if name == "auto" else name
-    given = method.options
-    for key in given:
-        if key not in _OPTIONS[name]:
-            hint = suggestion(key, _OPTIONS[name]) or f"; it takes {', '.join(_OPTIONS[name])}"
-            raise ProblemError(f"{name} has no such option{hint}", field=f"method.{shorten(key)}")
+    name = reading.method_name(method, {"auto": _OPTIONS["rrmc"], **_OPTIONS})
+    name, given = "rrmc" if name == "auto" else name, method.options
 
     def is_none(key: str) -> bool:
         return isinstance(given.get(key), str) and choice(given[key], f"method.{key}", ("none",)) == "none"
@@ -62,7 +58,7 @@ def read_options(method: Method) -> Options:
     roulette = _LATEST_ROULETTE if is_none("roulette") else given.get("roulette", 1)
     return Options(
         method=name,
-        step=number(given["step"], "method.step", "a step size above 0", low=0) if "step" in given else None,
+        step=reading.step_of(method),
         degree=degree,
         roulette=number(roulette, "method.roulette", "'none' or a rate between 1e-17 and 1e6", 1e-17, 1e6),
         splitting=whole_number(given.get("splitting", 1), "method.splitting", 1, 16),
@@ -146,13 +142,13 @@ class _Planner:
             pilot = self.stepping(found, meshes, "try a tighter tolerance, which makes the steps smaller")
             summary = yield Draw(pilot.sampler, _PILOT_SAMPLES, pilot.assess)
             trial = pilot.assess(summary)
-            allowed = sequential.tolerance(self.problem, trial, small=1e-6)
+            allowed = stopping.tolerance(self.problem, trial, small=1e-6)
             if refinement > 1 and (trial.rounding > 0.25 * allowed).any():
                 # Rounding matters here, so it is measured on these steps and not extrapolated to them.
                 found = yield from self.survey(refinement)
                 pilot = self.stepping(found, meshes, pilot.advice)
                 trial = pilot.assess(summary)
-            factor = sequential.shortfall(trial, allowed) * math.sqrt(_PILOT_SAMPLES / LEAST_SAMPLES)
+            factor = stopping.shortfall(trial, allowed) * math.sqrt(_PILOT_SAMPLES / LEAST_SAMPLES)
             # A few dominant samples mean that variance compounds from step to step.
             is_wild = any(doubt.samples > 16 * LEAST_SAMPLES for doubt in trial.doubts)
             if (factor <= 0.8 and not is_wild) or refinement >= most:

@@ -18,6 +18,7 @@ import numpy as np
 from rmcserve._errors import SolveError
 from rmcserve._estimation.diagnostics import Foreknowledge
 from rmcserve._estimation.protocol import Draw, Sampler, Summary
+from rmcserve._kinds.features import GAP_WEIGHT
 from rmcserve._kinds.ode import sweeps
 from rmcserve._kinds.ode.mesh import Model
 from rmcserve._kinds.ode.samplers import terms_by_edge
@@ -30,8 +31,6 @@ _SAMPLES = 32
 _EPSILON = sys.float_info.epsilon
 _UNDERFLOW = 1e-300
 """Below this a state may lose all its digits."""
-_GAP_WEIGHT = 8
-"""Beside a singularity, a gap holds a few times its width times the neighbouring value."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ def run_survey(model: Model, degree: int, stream: int, refinement: float = 1) ->
             ]
             for here in terms_by_edge(model.observations, leg, mesh.edges)
         ]
-        plans.append(sweep.plan(mesh.edges, mesh.steps.tolist(), [0.0, *(_GAP_WEIGHT * mesh.slack).tolist()], terms))
+        plans.append(sweep.plan(mesh.edges, mesh.steps.tolist(), [0.0, *(GAP_WEIGHT * mesh.slack).tolist()], terms))
         steps += mesh.total
     sampler = Sampler.of(
         {"recursion": plans},

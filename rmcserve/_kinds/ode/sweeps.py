@@ -18,6 +18,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from rmcserve._kinds import warping
 from rmcserve._language.graph import Graph, Node, dot
 from rmcserve._language.lowering import Tape, lower
 from rmcserve._language.numeric import Array
@@ -128,7 +129,7 @@ def stepping(dynamics: Dynamics, scheme: Scheme) -> Sweep:
 def whole(dynamics: Dynamics, scheme: Scheme, start: float, length: float, cells: tuple[Array, Array]) -> Sweep:
     """Plain recursion (sections 2.3 and 2.6): one step over the whole range, in which the state is D.
 
-    The `cells` (starts and widths, as shares of the range) are sampled equally often. A segment's parameter
+    The `cells` (starts and widths) are sampled equally often. A segment's parameter
     is the time at its end.
     """
     graph = dynamics.graph
@@ -138,9 +139,7 @@ def whole(dynamics: Dynamics, scheme: Scheme, start: float, length: float, cells
     share = position = graph.symbol("s")
     stretch, time = graph.one, None
     if (count := len(cells[0])) > 1:
-        place = position * count
-        first, width = (graph.opaque("lookup", (place,), tuple(table.tolist())) for table in cells)
-        time = first + (place - place.apply("floor").apply("min", count - 1)) * width
+        time, width = warping.warped(position, *cells)
         share, stretch = (time - start) / length, width * (count / length)
     children, residuals = _residuals(dynamics.slopes, scheme, begin, span, paths, position, share, time)
 

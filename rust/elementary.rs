@@ -50,11 +50,11 @@ macro_rules! library {
         result
     }};
 }
-pub(super) use library;
+pub(crate) use library;
 
 /// Even and odd powers go in two chains, which halves the latency of Horner's rule.
 #[inline(always)]
-fn polynomial<S: Simd, const N: usize>(simd: S, x: f64x8<S>, coefficients: [f64; N]) -> f64x8<S> {
+pub fn polynomial<S: Simd, const N: usize>(simd: S, x: f64x8<S>, coefficients: [f64; N]) -> f64x8<S> {
     let square = x * x;
     let mut chains = [f64x8::splat(simd, coefficients[N - 1]), f64x8::splat(simd, coefficients[N - 2])];
     for power in (0..N - 2).rev() {
@@ -66,7 +66,7 @@ fn polynomial<S: Simd, const N: usize>(simd: S, x: f64x8<S>, coefficients: [f64;
 
 /// `value`, but `reference(x)` in the `rare` lanes.
 #[inline(always)]
-fn except<S: Simd>(rare: mask64x8<S>, x: f64x8<S>, value: f64x8<S>, reference: fn(f64) -> f64) -> f64x8<S> {
+pub fn except<S: Simd>(rare: mask64x8<S>, x: f64x8<S>, value: f64x8<S>, reference: fn(f64) -> f64) -> f64x8<S> {
     #[cold]
     #[inline(never)]
     fn each(lanes: &mut [f64], reference: fn(f64) -> f64) {

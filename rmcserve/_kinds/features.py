@@ -8,6 +8,7 @@ argument of each function moves by less than the scale on which that function ch
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,6 +25,12 @@ _NARROWEST = 2.0**-120
 _STRONGEST_SINGULARITY = 0.8
 _PROBES = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
 _KINKS = ("abs", "min", "max")
+_WAVES = ("sin", "cos")
+GAP_WEIGHT = 8
+"""Beside a singularity, a gap holds a few times its width times the neighbouring value."""
+
+Place: TypeAlias = Callable[[float], str]
+"""Describes a point to the user."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,10 @@ class Partition:
 
 
 class _Search:
-    def __init__(self, entries: Sequence[Node], time: Node, low: float, high: float, fallback: Span) -> None:
+    def __init__(
+        self, entries: Sequence[Node], time: Node, low: float, high: float, fallback: Span, place: Place
+    ) -> None:
+        self.place = place
         self.entries, self.time, self.low, self.high, self.fallback = entries, time, low, high, fallback
         self.nodes = [node for node in topological(entries) if node.args]
         self.most_cells = min(_MOST_CELLS, _MOST_BOUNDS // (len(self.nodes) + 1))
@@ -66,7 +76,7 @@ class _Search:
         for entry in self.entries:
             if (bad := ~np.isfinite(values[entry])).any():
                 span, fault = blame(entry, values, int(bad.argmax()), self.fallback)
-                raise span.error(f"{span} is {fault} at {self.time.label} = {times[bad.argmax()]:.6g}")
+                raise span.error(f"{span} is {fault} at {self.place(float(times[bad.argmax()]))}")
         return np.array([values[entry] for entry in self.entries])
 
     def span(self, node: Node) -> Span:
@@ -74,8 +84,7 @@ class _Search:
 
     def too_rough(self, node: Node) -> Exception:
         return self.span(node).error(
-            f"this jumps or peaks too often between {self.low:g} and {self.high:g} to be resolved"
-            f" within the limit of {self.most_cells:,} pieces"
+            f"this jumps or peaks too often to be resolved within the limit of {self.most_cells:,} pieces"
         )
 
     def flagged(
@@ -113,10 +122,10 @@ class _Search:
             cells = _split(cells, parts)
         return _runs(found)
 
-    def resolve(self, cells: Bounds) -> list[Bounds]:
+    def resolve(self, cells: Bounds, follow_waves: bool) -> list[Bounds]:
         """Halves cells until they are tame or as narrow as can be."""
         done: list[Bounds] = []
-        ignored: tuple[str, ...] = ()
+        ignored: tuple[str, ...] = () if follow_waves else _WAVES
         while len(cells.low):
             wild, culprits = self.flagged(cells, _moves_too_far, ignored)
             wild &= ~self.is_narrowest(cells)
@@ -124,7 +133,7 @@ class _Search:
                 if ignored:
                     raise self.too_rough(culprits[0])
                 # A fast wave shows in every sample.
-                ignored = ("sin", "cos")
+                ignored = _WAVES
                 continue
             done.append(_taken(cells, ~wild))
             cells = _split(_taken(cells, wild), 2)
@@ -141,11 +150,11 @@ class _Search:
         diverges = near[1] > np.maximum(far[1] * 2.0 ** (-16 * (1 - _STRONGEST_SINGULARITY)), 1e-13 * masses[:, None])
         hides_spike = (highest > 1e3 * near[0]) & (highest * gaps.width > 1e-9 * masses[:, None])
         for entry, gap in np.argwhere(np.where(np.isfinite(highest), hides_spike, diverges))[:1]:
-            where = f"{self.time.label} = {round(float(gaps.low[gap]), 20):.12g}"
+            where = self.place(float(gaps.low[gap] + gaps.high[gap]) / 2)
             if np.isfinite(highest[entry, gap]):
                 raise self.span(self.entries[entry]).error(f"the peak at {where} is too narrow for double precision")
             raise self.span(self.entries[entry]).error(
-                f"a coefficient is singular at {where}, where the solution may not exist; keep the range clear of it"
+                f"this is singular at {where}, too strongly to be integrated; keep the range clear of that point"
             )
 
     def _beside(self, gaps: Bounds, distances: Array) -> tuple[Array, Array]:
@@ -157,14 +166,24 @@ class _Search:
         return sizes, sizes * distances
 
 
-def partition(entries: Sequence[Node], time: Node, low: float, high: float, fallback: Span) -> Partition:
+def partition(
+    entries: Sequence[Node],
+    time: Node,
+    low: float,
+    high: float,
+    fallback: Span,
+    place: Place | None = None,
+    follow_waves: bool = True,
+) -> Partition:
     """`entries` are the coefficients, as functions of `time`."""
-    search = _Search(entries, time, low, high, fallback)
+    search = _Search(entries, time, low, high, fallback, place or (lambda at: f"{time.label} = {round(at, 20):.12g}"))
     first_edges = np.linspace(low, high, _FIRST_CELLS + 1)
     search.values(_probes(Bounds(first_edges[:-1], first_edges[1:]), math.pi / 7))
     switches = search.switches()
     edges = np.unique(np.concatenate([first_edges, *switches]))
-    edges = np.unique(np.concatenate([*(part.low for part in search.resolve(Bounds(edges[:-1], edges[1:]))), [high]]))
+    edges = np.unique(
+        np.concatenate([*(part.low for part in search.resolve(Bounds(edges[:-1], edges[1:]), follow_waves)), [high]])
+    )
 
     cells = Bounds(edges[:-1], edges[1:])
     is_gap = search.is_narrowest(cells) | _within(

@@ -1,0 +1,351 @@
+"""Estimates built from levels, each with half the step of the one before (Giles, "Multilevel Monte Carlo path
+simulation"). A correction is the difference of two neighbouring levels on the same random numbers.
+
+    exact     one level, with no bias
+    multi     the coarsest level plus all corrections; the last three show the bias
+    single    the finest level alone; corrections only show its bias
+    fixed     the user's level; one small correction above it shows its bias
+"""
+
+import math
+from collections.abc import Callable, Generator, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from rmcserve._errors import SolveError
+from rmcserve._estimation import diagnostics, stopping
+from rmcserve._estimation.diagnostics import LEAST_SAMPLES
+from rmcserve._estimation.protocol import Assessment, Doubt, Draw, Means, Sampler, Strategy, Summary, Verdict
+from rmcserve._estimation.readout import Readout
+from rmcserve._estimation.student import critical_value
+from rmcserve._estimation.terms import Term, remaining_bias
+from rmcserve._language.numeric import Array, Flags
+from rmcserve._problem import Problem
+from rmcserve._result import ResultWarning
+
+Mode = Literal["exact", "multi", "single", "fixed"]
+Role = Literal["base", "control", "correction"]
+MOST_SOBOL_SAMPLES = 2**36
+PROBE_SHARE = 64
+"""A fixed step's correction takes three steps for each of the run's, so this keeps it below a twentieth."""
+_BIAS_SHARE = 0.4
+_MOST_SKIPPED_LEVELS = 8
+_MOST_LEVELS_FOR_FIXED_SAMPLES = 10
+
+
+@dataclass(frozen=True)
+class Family:
+    """The samplers of one problem at all levels, and what is known of their outputs."""
+
+    mode: Mode
+    sampler: Callable[[Role, int], tuple[Sampler, bool]]
+    """Also says whether it has Sobol points."""
+    has_control: bool
+    """Whether the base has a control variate taken off, whose mean is a term of its own."""
+    highest_level: int
+    least_order: float
+    relative_rounding: Callable[[int], float]
+    is_constant: Flags
+    jumps: Flags
+    extent: Array
+    """The width of each output's range; infinite if that is not known."""
+    explain_failure: Callable[[], str]
+    describe: Callable[[int], dict[str, Any]]
+    advice: str
+
+
+class Ladder:
+    def __init__(self, problem: Problem, readout: Readout, family: Family, details: dict[str, Any]) -> None:
+        self._problem, self._readout, self._family, self._details = problem, readout, family, details
+        self._pairs = np.array(readout.pairs, dtype=np.int64).reshape(-1, 2)
+        self.terms: dict[Hashable, Term] = {}
+        """By "base", "control", or the level of a correction."""
+        self._assessed: tuple[Summary, Assessment, Means, dict[Hashable, float]] | None = None
+
+    def run(self) -> Strategy:
+        family = self._family
+        yield from self._start()
+        if self._problem.samples is not None:
+            return (yield from self._spend(self._problem.samples))
+        while True:
+            assessment, means, needs = self._current()
+            allowed = stopping.tolerance(self._problem, assessment)
+            room, factor = stopping.room(assessment, allowed), stopping.shortfall(assessment, allowed)
+            needs = {key: need for key, need in needs.items() if self._is_patient(key)}
+            diverges = any(doubt.code == "levels_diverge" for doubt in assessment.doubts)
+            if factor <= 1 and not needs and not diverges:
+                return stopping.settled(assessment, allowed, self._readout)
+            if stopping.is_hopeless(assessment, factor) and not all(map(self._is_patient, self.terms)):
+                return Verdict("unreliable")
+
+            excess = stopping.ratios(assessment.bias, room)
+            if family.mode == "fixed":
+                if verdict := self._step_too_large(assessment, means, room):
+                    return verdict
+            elif diverges or (excess.max() > _BIAS_SHARE and factor > 1):
+                if not diverges and self._is_mostly_noise(int(excess.argmax()), means):
+                    yield from self._draw(self._top, 4 * self.terms[self._top].count)
+                elif self._top < family.highest_level:
+                    yield from self._add_level()
+                else:
+                    message = "the bias is still above the tolerance at the smallest step allowed"
+                    return Verdict("out_of_budget", [ResultWarning("step_limit", message)])
+                continue
+            if factor > 1:
+                for key, count in self._allocation(assessment, means, room).items():
+                    needs[key] = max(needs.get(key, 0), count)
+            if not (yield from self._grow(needs)):
+                message = f"a Sobol sequence ends after {MOST_SOBOL_SAMPLES:,} samples; try random points"
+                return Verdict("out_of_budget", [ResultWarning("out_of_points", message)])
+
+    @property
+    def _top(self) -> int:
+        return max((key for key in self.terms if isinstance(key, int)), default=0)
+
+    def _is_patient(self, key: Hashable) -> bool:
+        return stopping.is_patient(self.terms[key].count, self.terms[key].sampler.cost)
+
+    def _open(
+        self, key: Hashable, role: Role, level: int, count: float = LEAST_SAMPLES
+    ) -> Generator[Draw, Summary, None]:
+        yield from self._draw(key, count, (*self._family.sampler(role, level), level))
+
+    def _draw(
+        self, key: Hashable, wanted: float, new: tuple[Sampler, bool, int] | None = None
+    ) -> Generator[Draw, Summary, None]:
+        sampler, is_sobol, level = new or (self.terms[key].sampler, self.terms[key].is_sobol, self.terms[key].level)
+        count = math.ceil(wanted / sampler.block_size) * sampler.block_size
+        if is_sobol:
+            count = min(2 ** math.ceil(math.log2(count)), MOST_SOBOL_SAMPLES)
+        if (samples := self._problem.samples) is not None:
+            count = min(count, max(samples // PROBE_SHARE, 2) if self._family.mode == "fixed" and key == 1 else samples)
+
+        def assess(summary: Summary) -> Assessment | None:
+            if not np.isfinite(summary.mean).all():
+                raise SolveError(self._family.explain_failure())
+            if new and summary.count < count:
+                return None
+            terms = {**self.terms, key: Term(sampler, is_sobol, level, summary)}
+            if summary.count == count:
+                self.terms = terms
+            if not self._is_complete(terms):
+                return None
+            self._assessed = (summary, *self._assess(terms))
+            return self._assessed[1]
+
+        if new or count > self.terms[key].count:
+            yield Draw(sampler, count, assess)
+
+    def _is_complete(self, terms: Mapping[Hashable, Term]) -> bool:
+        mode, levels = self._family.mode, [key for key in terms if isinstance(key, int)]
+        if "base" not in terms or (self._family.has_control and "control" not in terms):
+            return False
+        if self._family.has_control and terms["control"].level != terms["base"].level:
+            return False
+        if mode == "single":
+            return terms["base"].level == max(levels)
+        return len(levels) >= {"exact": 0, "fixed": 1, "multi": 3}[mode]
+
+    def _current(self) -> tuple[Assessment, Means, dict[Hashable, float]]:
+        assert self._assessed is not None
+        return self._assessed[1:]
+
+    def _open_base(self, level: int, count: float = LEAST_SAMPLES) -> Generator[Draw, Summary, None]:
+        if self._family.has_control:
+            yield from self._open("control", "control", level)
+        yield from self._open("base", "base", level, count)
+
+    def _start(self) -> Generator[Draw, Summary, None]:
+        mode, lowest = self._family.mode, 0
+        if mode == "fixed":
+            yield from self._open(1, "correction", 1, (self._problem.samples or 0) // PROBE_SHARE or 1)
+            yield from self._open_base(0, LEAST_SAMPLES if self._problem.samples else PROBE_SHARE * self.terms[1].count)
+        elif mode == "single":
+            for level in (1, 2, 3):
+                yield from self._open(level, "correction", level)
+            yield from self._open_base(3)
+        else:
+            yield from self._open_base(0)
+        while mode == "multi":
+            yield from self._open(lowest + 1, "correction", lowest + 1)
+            base, correction = (self.terms[key].summary.deviation for key in ("base", lowest + 1))
+            # A level too coarse to resemble the next one only adds variance.
+            is_poor = ((correction > 0.7 * base) & (base > 0))[
+                : self._readout.outputs
+            ].any() and not self._family.has_control
+            if not is_poor or lowest >= min(_MOST_SKIPPED_LEVELS, self._family.highest_level - 3):
+                for level in (lowest + 2, lowest + 3):
+                    yield from self._open(level, "correction", level)
+                return
+            lowest += 1
+            del self.terms[lowest]
+            yield from self._open_base(lowest)
+
+    def _add_level(self) -> Generator[Draw, Summary, None]:
+        level = self._top + 1
+        yield from self._open(level, "correction", level)
+        if self._family.mode == "single":
+            yield from self._open_base(level)
+
+    def _spend(self, samples: int) -> Strategy:
+        """The base gets the samples. Levels are added until their bias is below the error that those will leave."""
+        while self._family.mode in ("multi", "single"):
+            assessment, means, _ = self._current()
+            excess = stopping.ratios(assessment.bias, assessment.deviation / math.sqrt(samples) + assessment.rounding)
+            last = min(self._family.highest_level, _MOST_LEVELS_FOR_FIXED_SAMPLES)
+            if excess.max() <= 1 or self._top >= last:
+                break
+            if self._is_mostly_noise(int(excess.argmax()), means) and self.terms[self._top].count < samples:
+                yield from self._draw(self._top, 4 * self.terms[self._top].count)
+            else:
+                yield from self._add_level()
+        base = self.terms["base"]
+        for key, term in self.summed(self.terms).items():
+            spread = np.nan_to_num(term.summary.deviation / base.summary.deviation, posinf=1.0)[
+                : self._readout.outputs
+            ].max()
+            share = 1 if key == "base" else min(spread * math.sqrt(base.sampler.cost / term.sampler.cost), 1)
+            while self.terms[key].count < share * samples:
+                yield from self._draw(key, min(share * samples, stopping.GROWTH[1] * self.terms[key].count))
+        return Verdict("finished")
+
+    def _grow(self, needs: Mapping[Hashable, float]) -> Generator[Draw, Summary, bool]:
+        before = sum(term.count for term in self.terms.values())
+        for key, need in needs.items():
+            count = self.terms[key].count
+            yield from self._draw(key, min(max(need, count * stopping.GROWTH[0]), count * stopping.GROWTH[1]))
+        if self._family.mode == "fixed":
+            block = self.terms[1].sampler.block_size
+            yield from self._draw(1, self.terms["base"].count // PROBE_SHARE // block * block)
+        return sum(term.count for term in self.terms.values()) > before
+
+    def summed(self, terms: Mapping[Hashable, Term]) -> dict[Hashable, Term]:
+        return {key: term for key, term in terms.items() if self._family.mode == "multi" or isinstance(key, str)}
+
+    def _allocation(self, assessment: Assessment, means: Means, room: Array) -> dict[Hashable, float]:
+        """Counts in proportion to sqrt(variance / cost), for the value that is furthest from its tolerance."""
+        left = np.maximum(room - assessment.bias, 0.2 * room)
+        factors = stopping.ratios(assessment.sampling + assessment.curvature, left)
+        leverage, terms = self._readout.leverage(int(factors.argmax()), means), self.summed(self.terms)
+        errors = np.array([leverage @ self._error(term, self.terms["base"]) for term in terms.values()])
+        shares = np.nan_to_num(np.square(errors / errors.max()), nan=1.0)
+        work = np.array([term.count * term.sampler.cost for term in terms.values()])
+        growths = np.sqrt(shares / work) * np.sqrt(shares * work).sum() / shares.sum() * 1.1 * factors.max() ** 2
+        # Sobol points usually converge faster than the square root, and their counts can only double.
+        return {
+            key: term.count * (growth**0.5 if term.is_sobol else growth)
+            for (key, term), growth in zip(terms.items(), growths, strict=True)
+            if growth > (1.4 if term.is_sobol else 1) or growth == growths.max()
+        }
+
+    def _error(self, term: Term, base: Term) -> Array:
+        """Where an output jumps, rare samples may differ by its whole range: the rule of three allows for them."""
+        family, summary = self._family, base.summary
+        reach = np.where(np.isfinite(family.extent), family.extent, summary.deviation * np.sqrt(summary.kurtosis))
+        unseen = -math.log1p(-self._problem.confidence) / critical_value(self._problem.confidence)
+        return term.error + np.where(family.jumps, unseen * reach / term.count, 0.0)
+
+    def _bias(self, terms: Mapping[Hashable, Term]) -> tuple[Array, Array, Flags]:
+        family, base = self._family, terms["base"]
+        if family.mode in ("multi", "single"):
+            last = [terms[level] for level in sorted(key for key in terms if isinstance(key, int))[-3:]]
+            errors = [self._error(term, base) for term in last]
+            return remaining_bias([term.summary.mean for term in last], errors, family.least_order)
+        shown = noise = np.zeros(len(family.jumps))
+        if family.mode == "fixed":
+            probe, series = terms[1], 1 / (1 - 2**-family.least_order)
+            shown = series * np.abs(probe.summary.mean)
+            noise = series * self._error(probe, base) * critical_value(0.68, probe.units - 1)
+        return shown, noise, np.zeros(len(shown), dtype=bool)
+
+    def _is_mostly_noise(self, place: int, means: Means) -> bool:
+        shown, noise, _ = self._bias(self.terms)
+        leverage, top = self._readout.leverage(place, means), self.terms[self._top]
+        return bool(leverage @ noise > 0.5 * leverage @ shown) and top.count < MOST_SOBOL_SAMPLES
+
+    def _step_too_large(self, assessment: Assessment, means: Means, room: Array) -> Verdict | None:
+        worst = int(stopping.ratios(assessment.bias, room).argmax())
+        shown, noise, _ = self._bias(self.terms)
+        certain = self._readout.leverage(worst, means) @ np.maximum(shown - 2 * noise, 0)
+        if certain <= room[worst] or assessment.sampling[worst] > assessment.bias[worst] or assessment.doubts:
+            return None
+        message = (
+            f"at this step, {self._readout.name_value(worst)} has a bias of about {assessment.bias[worst]:.2g}, which"
+            " passes its tolerance; give a smaller step, or leave it out"
+        )
+        return Verdict("out_of_budget", [ResultWarning("step_too_large", message)])
+
+    def _assess(self, terms: Mapping[Hashable, Term]) -> tuple[Assessment, Means, dict[Hashable, float]]:
+        """Also the samples that each term needs to dispel its doubts."""
+        family, base, summed = self._family, terms["base"], self.summed(terms)
+        errors = np.array([self._error(term, base) for term in summed.values()])
+        error = np.hypot.reduce(errors)
+        parts = np.nan_to_num(errors / error)
+        criticals = np.array([term.critical(self._problem.confidence) for term in summed.values()])
+        # Each term's excess over the normal quantile counts by its share of the variance, as Satterthwaite's would.
+        normal = critical_value(self._problem.confidence)
+        critical = normal + ((criticals - normal) * parts**2).sum(axis=0)
+        first, second = self._pairs.T
+        correlations = [term.correlation(self._pairs) for term in summed.values()]
+        mean = np.sum([term.summary.mean for term in summed.values()], axis=0)
+        size = np.abs(mean) + np.nan_to_num(base.summary.deviation * np.sqrt(3 / base.summary.kurtosis))
+        rounding = family.relative_rounding(max(term.level for term in terms.values())) * size
+        is_bounded = family.jumps & np.isfinite(family.extent)
+        shown, noise, stalls = self._bias(terms)
+        means = Means(
+            count=base.count,
+            mean=mean,
+            deviation=base.summary.deviation,
+            error=error,
+            critical=critical,
+            correlation=(parts[:, first] * parts[:, second] * np.array(correlations)).sum(axis=0),
+            bias=shown + noise,
+            rounding=rounding,
+            size=np.where(is_bounded & (size == 0), 0.01 * family.extent, size),
+            replicates=mean + sum(term.offsets for term in summed.values()),
+        )
+
+        # A kind may add outputs of its own, which no estimate reads.
+        is_read = np.arange(len(mean)) < self._readout.outputs
+        doubts: list[Doubt] = []
+        needs: dict[Hashable, float] = {}
+        for (key, term), part in zip(summed.items(), parts, strict=True):
+            may_be_equal = ~is_read | family.is_constant | is_bounded | (key != "base") | family.has_control
+            known = diagnostics.Foreknowledge(
+                rounding, size, may_be_equal, judged=is_read & ~is_bounded & (part**2 > 0.1)
+            )
+            found = list(
+                diagnostics.doubts(term.summary, term.sampler.tails, known, self._readout.name_output, family.advice)
+            )
+            doubts += [doubt for doubt in found if doubt.code not in {earlier.code for earlier in doubts}]
+            if found:
+                needs[key] = max(doubt.samples for doubt in found)
+        if (stalls := stalls & is_read & (shown > 0.05 * error + 100 * rounding)).any():
+            name = self._readout.name_output(int(stalls.argmax()))
+            message = f"{name} does not settle as the step shrinks, so it may not exist; paths may reach infinity"
+            doubts.append(Doubt("levels_diverge", message, 0, grave=True))
+        assessment = self._readout.assess(means, doubts)
+        if any(doubt.code == "singular_estimate" for doubt in doubts):
+            needs["base"] = 8 * base.count
+        self._note(terms)
+        return assessment, means, needs
+
+    def _note(self, terms: Mapping[Hashable, Term]) -> None:
+        finest = max(term.level for term in self.summed(terms).values())
+        self._details.update(self._family.describe(finest))
+        if len(terms) > 1:
+            self._details["levels"] = [
+                {
+                    "role": key
+                    if isinstance(key, str)
+                    else "correction"
+                    if key in self.summed(terms)
+                    else "bias pilot",
+                    **self._family.describe(term.level),
+                    "samples": term.count,
+                    "points": "sobol" if term.is_sobol else "random",
+                }
+                for key, term in terms.items()
+            ]

@@ -1,0 +1,64 @@
+"""When a run may stop, and when it should give up."""
+
+import numpy as np
+
+from rmcserve._estimation.diagnostics import LEAST_SAMPLES
+from rmcserve._estimation.protocol import Assessment, Verdict
+from rmcserve._estimation.readout import Readout
+from rmcserve._language.numeric import Array
+from rmcserve._problem import Problem
+from rmcserve._result import ResultWarning
+
+GROWTH = (1.25, 8.0)
+"""The least and the greatest factor from one round to the next."""
+_DEFAULT_RTOL = 1e-3
+_PATIENCE_COST = 2**32
+"""In additions: about a second's work. Doubts get this long to clear once nothing else can be gained."""
+_HOPELESS_FACTOR = 300
+
+
+def tolerance(problem: Problem, assessment: Assessment, small: float = 0.1) -> Array:
+    """With none given: three digits of the answer, or of `small` times its yardstick if that is more.
+
+    An answer that cannot be told from zero gets ten times that room.
+    """
+    magnitude = np.abs(assessment.mean)
+    if problem.atol is None and problem.rtol is None:
+        least = np.where(magnitude <= 2 * assessment.half_width, 10 * small, small) * assessment.size
+        return _DEFAULT_RTOL * np.maximum(magnitude, least)
+    return np.maximum(problem.atol or 0.0, (problem.rtol or 0.0) * magnitude)
+
+
+def room(assessment: Assessment, allowed: Array) -> Array:
+    """What rounding leaves of the tolerance. Where it leaves nothing, the aim is the size of the rounding."""
+    return np.where(allowed > assessment.rounding, allowed - assessment.rounding, assessment.rounding)
+
+
+def ratios(errors: Array, limits: Array) -> Array:
+    """errors / limits, where no error always fits and an unknown one never does."""
+    return np.nan_to_num(np.where(errors == 0, 0.0, errors / limits), nan=1e100).clip(max=1e100)
+
+
+def shortfall(assessment: Assessment, allowed: Array) -> float:
+    """The factor by which the error must still shrink; at most 1 when more samples are of no use."""
+    return float(ratios(assessment.sampling + assessment.curvature + assessment.bias, room(assessment, allowed)).max())
+
+
+def is_patient(count: int, cost: float) -> bool:
+    return count * cost <= _PATIENCE_COST or count < 8 * LEAST_SAMPLES
+
+
+def is_hopeless(assessment: Assessment, factor: float) -> bool:
+    return factor > _HOPELESS_FACTOR and any(doubt.grave for doubt in assessment.doubts)
+
+
+def settled(assessment: Assessment, allowed: Array, readout: Readout) -> Verdict:
+    too_wide = (assessment.half_width > allowed) & (assessment.rounding >= allowed)
+    if not too_wide.any():
+        return Verdict("converged")
+    worst = int(too_wide.argmax())
+    message = (
+        f"rounding errors of up to {assessment.rounding[worst]:.1e} in {readout.name_value(worst)} pass its"
+        f" tolerance of {allowed[worst]:.1e}, so more time would not help; give an atol above that"
+    )
+    return Verdict("out_of_budget", [ResultWarning("below_rounding", message)])

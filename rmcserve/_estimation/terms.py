@@ -1,0 +1,78 @@
+"""Sums of independent samplers, and the bias that coupled levels show."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rmcserve._estimation import diagnostics
+from rmcserve._estimation.protocol import REPLICATES, Sampler, Summary
+from rmcserve._estimation.student import critical_value
+from rmcserve._language.numeric import Array, Flags, Indices
+
+_SLOWEST_ORDER = 0.25
+
+
+@dataclass(frozen=True)
+class Term:
+    """One sampler's samples so far. With Sobol points, only whole replicates are independent."""
+
+    sampler: Sampler
+    is_sobol: bool
+    level: int
+    summary: Summary
+
+    @property
+    def count(self) -> int:
+        return self.summary.count
+
+    @property
+    def units(self) -> int:
+        return min(REPLICATES, self.count) if self.is_sobol else self.count
+
+    @cached_property
+    def offsets(self) -> Array:
+        """By replicate and output: the replicate's mean less the overall mean."""
+        return self.summary.replicates.reshape(-1, REPLICATES).T * (REPLICATES / self.count)
+
+    @cached_property
+    def _scores(self) -> tuple[Array, Array]:
+        """The offsets over their root mean square, and that."""
+        unit = np.maximum(np.abs(self.offsets).max(axis=0), np.finfo(float).tiny)
+        spread = unit * np.sqrt(np.square(self.offsets / unit).mean(axis=0))
+        return np.nan_to_num(self.offsets / spread), spread
+
+    @cached_property
+    def error(self) -> Array:
+        if self.is_sobol and self.count >= REPLICATES:
+            return self._scores[1] / math.sqrt(REPLICATES - 1)
+        return self.summary.deviation / math.sqrt(self.count)
+
+    def correlation(self, pairs: Indices) -> Array:
+        if not self.is_sobol:
+            return self.summary.correlation
+        scores = self._scores[0]
+        correlation: Array = (scores[:, pairs[:, 0]] * scores[:, pairs[:, 1]]).mean(axis=0)
+        return correlation
+
+    def critical(self, confidence: float) -> Array:
+        skewness = (self._scores[0] ** 3).mean(axis=0) if self.is_sobol else self.summary.skewness
+        critical = critical_value(confidence, self.units - 1)
+        return critical * diagnostics.skew_allowance(skewness, self.units, critical)
+
+
+def remaining_bias(means: Sequence[Array], errors: Sequence[Array], least_order: float) -> tuple[Array, Array, Flags]:
+    """The sum of the corrections after these three, were each 2^-order times the one before.
+
+    Returns the part that the corrections show, the part that their noise could hide, and where they do not
+    shrink. The order is never taken above 1, and below `least_order` only if the corrections insist.
+    """
+    first, middle, last = np.abs(means)
+    at_least = np.log2(np.maximum(first - errors[0], 0) / (last + errors[2])) / 2
+    at_most = np.log2((first + 2 * errors[0]) / np.maximum(last - 2 * errors[2], 0)) / 2
+    order = np.fmin(np.fmax(np.fmin(at_least, 1.0), least_order), at_most)
+    ratio = 2 ** np.maximum(order, _SLOWEST_ORDER)
+    # One small correction may be a change of sign, so the one before it has a say.
+    return np.maximum(last, middle / ratio) / (ratio - 1), errors[2] / (ratio - 1), order < _SLOWEST_ORDER

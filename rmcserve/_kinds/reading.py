@@ -1,0 +1,76 @@
+"""The steps of reading a problem that all kinds share."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from rmcserve._errors import ProblemError, Span, shorten, suggestion
+from rmcserve._language.declarations import checked_name, declare
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.parser import parse_statement
+from rmcserve._language.syntax import Statement
+from rmcserve._problem import KEYS, Method, Problem, choice, number
+from rmcserve._result import ResultWarning
+
+
+def refuse_keys(problem: Problem, *keys: str) -> None:
+    for key in keys:
+        if getattr(problem, key):
+            raise ProblemError(f"a problem of kind {problem.kind} does not take this key", field=key)
+
+
+def method_name(method: Method, options: Mapping[str, Sequence[str]]) -> str:
+    """`options` lists what each of the kind's methods takes."""
+    name = choice(method.name, "method", options)
+    for key in method.options:
+        if key not in options[name]:
+            hint = suggestion(key, options[name]) or f"; it takes {', '.join(options[name])}"
+            raise ProblemError(f"{name} has no such option{hint}", field=f"method.{shorten(key)}")
+    return name
+
+
+def step_of(method: Method) -> float | None:
+    step = method.options.get("step")
+    return None if step is None else number(step, "method.step", "a step size above 0", low=0)
+
+
+def option(method: Method, key: str, choices: Collection[str]) -> str | None:
+    return choice(method.options[key], f"method.{key}", choices) if key in method.options else None
+
+
+def vocabulary_of(problem: Problem) -> Vocabulary:
+    if len(problem.variables) > 1:
+        raise ProblemError("there is one independent variable; unknowns are not listed here", field="variables")
+    variable = checked_name((*problem.variables, "t")[0], "variables")
+    is_random = problem.kind != "ode"
+    declarations = declare(problem.parameters, problem.definitions, [] if is_random else [variable])
+    if problem.kind != "expectation" and (clash := declarations.get(variable)):
+        raise clash.span.error(f"'{variable}' is the independent variable")
+    return Vocabulary(declarations, [variable], is_random, has_paths=problem.kind == "sde")
+
+
+def statements(problem: Problem, example: str, variables: Collection[str]) -> tuple[list[Statement], list[Statement]]:
+    """The equations and the conditions. `variables` are the names x for which dy/dx is a derivative."""
+    if not problem.equations:
+        raise ProblemError(f'at least one is needed, as in equations = ["{example}"]', field="equations")
+    equations, conditions = (
+        [parse_statement(Span.whole(f"{key}[{at}]", text), variables) for at, text in enumerate(getattr(problem, key))]
+        for key in ("equations", "conditions")
+    )
+    return equations, conditions
+
+
+def unused(vocabulary: Vocabulary) -> list[ResultWarning]:
+    roles = {
+        name: "parameter" if found.is_parameter else "definition" for name, found in vocabulary.declarations.items()
+    }
+    roles |= dict.fromkeys(vocabulary.grid_symbols, "grid")
+    warnings = []
+    for name, role in roles.items():
+        if name in vocabulary.used:
+            continue
+        if name in KEYS and role != "definition":
+            # In TOML, a key below [parameters] lands in that table, and would be silently without effect.
+            table = "parameters" if role == "parameter" else role
+            message = f"'{name}' is a key of the problem, not of this table; in TOML, put it above the first [table]"
+            raise ProblemError(message, field=f"{table}.{name}")
+        warnings.append(ResultWarning(f"unused_{role}", f"the {role} '{shorten(name)}' is never used"))
+    return warnings

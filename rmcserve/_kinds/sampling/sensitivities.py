@@ -1,0 +1,81 @@
+"""Derivatives of expectations by a parameter.
+
+Each path is differentiated, through the scheme's own steps. That is valid where the payoff is continuous. A
+jump has the derivative 0 on every path, so it is first blurred into a normal distribution function. The blur
+narrows from level to level, and its bias is measured with that of the step.
+"""
+
+import math
+
+from rmcserve._errors import Span
+from rmcserve._kinds.sampling.process import Process, Rule
+from rmcserve._language.derivatives import JUMPS, directional, first_jump
+from rmcserve._language.forms import is_truth
+from rmcserve._language.graph import Node, dependents, topological
+
+_FIRST_BLUR = 0.25
+"""In standard deviations of what is compared."""
+
+
+class Sensitivities:
+    def __init__(self, process: Process, uniforms: list[Node], span: Span) -> None:
+        self._process, self._uniforms, self._span = process, set(uniforms), span
+        self._graph = process.inputs.begin.graph
+        self._tangents: dict[tuple[Node, Node], Node] = {}
+        self.blur = self._graph.symbol("blur")
+        """1 at level 0."""
+        self.is_blurred = False
+
+    def differentiated(self, payoff: Node, bump: Node) -> Node:
+        process = self._process
+        records, states = process.needed_by([payoff])
+        reached = process.reached_from([bump])
+        moving = dict.fromkeys(state for state in states if state in reached)
+        new = [state for state in moving if (state, bump) not in self._tangents]
+        self._tangents |= {(state, bump): self._graph.symbol("tangent") for state in new}
+        direction = {bump: self._graph.one, **{state: self._tangents[state, bump] for state in moving}}
+        for state in new:
+            rule = process.rules[state]
+            if jump := first_jump(rule.step, direction) or first_jump(rule.initial, {bump}):
+                if self._is_random(jump) or jump in dependents([jump], process.rules.__contains__):
+                    raise self._graph.origins.get(jump, self._span).error(
+                        f"the path may jump as {bump.label} changes, or this is a second derivative through a"
+                        " maximum or a square root; this version cannot differentiate that"
+                    )
+            process.rules[direction[state]] = Rule(*directional([rule.initial, rule.step, rule.coarse], direction))
+
+        direction = {bump: self._graph.one}
+        for record in records:
+            state, edge = process.records[record]
+            if state in moving:
+                if (record, bump) not in self._tangents:
+                    self._tangents[record, bump] = self._graph.symbol("tangent")
+                    process.records[self._tangents[record, bump]] = (self._tangents[state, bump], edge)
+                direction[record] = self._tangents[record, bump]
+        return directional([self._blurred(payoff, direction)], direction)[0]
+
+    def _is_random(self, node: Node) -> bool:
+        return any(inner in self._uniforms or inner in self._process.records for inner in topological([node]))
+
+    def _blurred(self, payoff: Node, direction: dict[Node, Node]) -> Node:
+        graph = self._graph
+        new: dict[Node, Node] = {}
+        for node in dependents([payoff], direction.__contains__):
+            args = [new.get(arg, arg) for arg in node.args]
+            span = graph.origins.get(node, self._span)
+            if node.op in ("centre", "spread"):
+                continue
+            if node.op in JUMPS and node.op != "equal" and self._is_random(node):
+                if node.op == "floor":
+                    raise span.error("this version cannot differentiate through floor; write its steps as conditions")
+                gap = args[0] if node.op == "sign" else args[1] - args[0]
+                width = self.blur * graph.opaque("spread", (gap,)) * (_FIRST_BLUR * math.sqrt(2))
+                step = 0.5 * (-gap / width).apply("erfc")
+                new[node], self.is_blurred = 2 * step - 1 if node.op == "sign" else step, True
+            elif node.op == "select" and args[0] is not node.args[0]:
+                if not is_truth(node.args[0]):
+                    raise span.error("to be differentiated, the condition of this `if` must be a comparison")
+                new[node] = args[2] + args[0] * (args[1] - args[2])
+            else:
+                new[node] = graph.rebuilt(node, args)
+        return new.get(payoff, payoff)

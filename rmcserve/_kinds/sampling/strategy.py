@@ -1,0 +1,194 @@
+"""Pilot runs for a program's constants and its design, and then the ladder of levels."""
+
+import math
+import sys
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from rmcserve import _limits
+from rmcserve._errors import SolveError
+from rmcserve._estimation.ladder import MOST_SOBOL_SAMPLES, Family, Ladder, Mode, Role
+from rmcserve._estimation.protocol import Draw, Sampler, Strategy, Summary
+from rmcserve._estimation.readout import Readout
+from rmcserve._estimation.terms import Term
+from rmcserve._kinds.sampling.program import Design, Program, Variant
+from rmcserve._kinds.sampling.replay import explain_failure
+from rmcserve._language.derivatives import JUMPS
+from rmcserve._language.graph import Node, dependents, find, substitute
+from rmcserve._language.intervals import Bounds, enclose
+from rmcserve._problem import Problem
+from rmcserve._result import ResultWarning
+
+_PILOT_SAMPLES = 1024
+_MOST_BUILT_NORMALS = 2**16
+"""A bridge or a transform holds a whole path in memory."""
+_MOST_TRANSFORMED_STEPS = 512
+_SOBOL_HEAD_START = 2
+"""On a small pilot, Sobol points show only part of what they gain in the end."""
+_MOST_BLUR_LEVELS = 24
+FIRST_FREE_STREAM = 2**20
+"""For pilots that a kind runs beforehand."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """None leaves a choice to the pilots."""
+
+    mode: Mode
+    points: str | None = None
+    paths: str | None = None
+    has_control: bool = False
+    equal_is_exact: bool = False
+    """Whether every sample sees every feature of the payoff, so that no event is rare."""
+    counts_negative_roots: bool = False
+    """Whether there is an output past the readout's: 1 on a path that met a negative square root."""
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    """For the result's details."""
+
+
+def solve(problem: Problem, program: Program, readout: Readout, choices: Choices, details: dict[str, Any]) -> Strategy:
+    return _Strategy(problem, program, readout, choices, details).run()
+
+
+class _Strategy:
+    def __init__(
+        self, problem: Problem, program: Program, readout: Readout, choices: Choices, details: dict[str, Any]
+    ) -> None:
+        self._problem, self._program, self._readout, self._choices = problem, program, readout, choices
+        self._details, self._streams = details, count()
+        self._outputs = program.outputs
+        self._designs: dict[bool, Design] = {}
+        self._quantised, self._level = 0.0, 0
+
+    def run(self) -> Strategy:
+        program, choices = self._program, self._choices
+        self._details.update(choices.notes)
+        yield from self._settle_constants()
+        for is_correction in (False, True)[: 1 + (choices.mode != "exact")]:
+            self._designs[is_correction] = yield from self._choose_design(is_correction)
+        self._details["points"] = self._designs[False].points
+        if program.process.inputs.normals:
+            self._details["paths"] = self._designs[False].paths
+        if program.warps.points:
+            self._details["importance_sampled"] = [source.label for source in program.warps.points]
+        ladder = Ladder(self._problem, self._readout, self._family(), self._details)
+        verdict = yield from ladder.run()
+        return replace(verdict, warnings=[*verdict.warnings, *self._negative_roots(ladder)])
+
+    def _negative_roots(self, ladder: Ladder) -> list[ResultWarning]:
+        share = sum(term.summary.mean[-1] for term in ladder.summed(ladder.terms).values())
+        if not self._choices.counts_negative_roots or ladder.terms["base"].summary.mean[-1] == 0:
+            return []
+        share = min(max(share, 1 / ladder.terms["base"].count), 1)
+        message = f"on {100 * share:.2g}% of paths a step carried the argument of a square root below zero, where it was read as zero"
+        return [ResultWarning("negative_root", message)]
+
+    def _pilot(
+        self, outputs: Sequence[Node], variant: Variant, design: Design, samples: int
+    ) -> Generator[Draw, Summary, Term]:
+        sampler = self._program.sampler(outputs, variant, design, next(self._streams), replicates=True)
+        summary = yield Draw(sampler, samples)
+        if not np.isfinite(summary.mean).all():
+            raise SolveError(explain_failure(self._program, list(outputs), variant.level))
+        return Term(sampler, design.points == "sobol", variant.level, summary)
+
+    def _settle_constants(self) -> Generator[Draw, Summary, None]:
+        """Centres and spreads get their values; inner ones first."""
+        graph = self._program.graph
+        while pending := find(self._outputs, "centre", "spread"):
+            ready = [node for node in pending if not find(node.args, "centre", "spread")]
+            samples = _PILOT_SAMPLES if self._choices.mode != "fixed" else 32
+            found = (yield from self._pilot([node.args[0] for node in ready], Variant(), Design(), samples)).summary
+            values = {
+                node: graph.constant(mean if node.op == "centre" else deviation or abs(mean) or 1)
+                for node, mean, deviation in zip(ready, found.mean, found.deviation, strict=True)
+            }
+            self._outputs = substitute(self._outputs, values)
+            # A quantity far from zero comes in units of its last place, which add to its variance.
+            grain = np.nan_to_num(sys.float_info.epsilon * np.abs(found.mean) / found.deviation, posinf=0.0)
+            self._quantised = max(self._quantised, float(grain.max()) ** 2)
+
+    def _choose_design(self, is_correction: bool) -> Generator[Draw, Summary, Design]:
+        """The least variance times cost, among the designs that the user has left open."""
+        program, choices = self._program, self._choices
+        level = 3 if choices.mode == "single" or is_correction else 0
+        steps = program.steps_at(level)
+        if choices.mode == "fixed" and is_correction:
+            return Design()
+        is_endless = (self._problem.samples or 0) > MOST_SOBOL_SAMPLES
+        designs = [Design("sobol", "bridge"), Design("sobol", "pca"), Design("random", "increments")]
+        if steps < 2 or not program.process.inputs.normals:
+            designs = [Design("sobol")]
+        elif steps > _MOST_TRANSFORMED_STEPS or (is_correction and program.process.has_bias):
+            del designs[1]
+        paths = "pca" if choices.has_control and not is_correction else choices.paths
+        points = "random" if is_endless else choices.points
+        allowed = [Design(points or design.points, paths or design.paths) for design in designs]
+        designs = list(dict.fromkeys(Design("random") if not paths and d.points == "random" else d for d in allowed))
+        if len(designs) == 1 or choices.mode == "fixed":
+            return designs[0]
+        merits, variant = [], Variant(level, is_correction)
+        for design in designs:
+            term = yield from self._pilot(self._outputs, variant, design, _PILOT_SAMPLES)
+            gains = np.nan_to_num(term.error / term.summary.deviation)[: self._readout.outputs]
+            merits.append(gains.max() ** 2 * term.sampler.cost / (_SOBOL_HEAD_START if term.is_sobol else 1))
+        return designs[merits.index(min(merits))]
+
+    def _sampler(self, role: Role, level: int) -> tuple[Sampler, bool]:
+        program, choices = self._program, self._choices
+        self._level = max(self._level, level)
+        design = Design("sobol") if role == "control" else self._designs[role == "correction"]
+        variant = Variant(level, role == "correction", role == "base" and choices.has_control, role == "control")
+        is_large = program.steps_at(level) * len(program.process.inputs.normals) > _MOST_BUILT_NORMALS
+        if is_large and not variant.less_control:
+            design = Design()
+        layout: dict[str, Any] = {"pairs": self._readout.pairs, "replicates": True}
+        if choices.mode == "fixed" and role == "correction":
+            layout |= {"most_lanes": 256, "block_cost": 0}
+        return program.sampler(self._outputs, variant, design, next(self._streams), **layout), design.points == "sobol"
+
+    def _describe(self, level: int) -> dict[str, Any]:
+        timeline, steps = self._program.process.timeline, self._program.steps_at(level)
+        if not steps:
+            return {}
+        sizes = np.diff(timeline.edges)[timeline.steps > 0] / timeline.steps[timeline.steps > 0]
+        return {"steps_per_sample": steps, "step": float(sizes.max() * timeline.steps.sum() / steps)}
+
+    def _family(self) -> Family:
+        program, outputs, process = self._program, self._outputs, self._program.process
+        sources, drawn = set(program.sources), {*process.inputs.normals, *process.inputs.uniforms}
+        noisy = process.reached_from(sources | drawn)
+        leaves = sources | {record for record, (state, _) in process.records.items() if state in noisy}
+        random = dependents(outputs, leaves.__contains__)
+        jumpy = dependents(outputs, lambda node: node in random and node.op in (*JUMPS, "rank"))
+        jumps = np.array([output in jumpy for output in outputs])
+        extent = np.full(len(outputs), math.inf)
+        if jumps.any():
+            roots = [output for output in outputs if output in jumpy]
+            bounds = enclose(roots, dict.fromkeys(sources, Bounds(np.zeros(1), np.ones(1))), 1)
+            extent[jumps] = [bounds[root].width[0] for root in roots]
+            # Bounds hold almost everywhere for a continuous law only, and a discrete one can be equal to a number.
+            extent[jumps & (extent == 0)] = math.inf
+        base_steps = max(program.steps_at(0), 1)
+        highest = int(math.log2(_limits.STEPS / base_steps)) if process.has_bias else _MOST_BLUR_LEVELS
+        if self._choices.has_control and self._choices.mode == "single":
+            highest = min(highest, int(math.log2(16 * _MOST_BUILT_NORMALS / base_steps)))
+        fixed = program.warps.lost + process.accuracy + self._quantised
+        return Family(
+            mode=self._choices.mode,
+            sampler=self._sampler,
+            has_control=self._choices.has_control,
+            highest_level=highest,
+            least_order=0.5 if process.is_rough or (program.is_blurred and process.has_bias) else 1.0,
+            relative_rounding=lambda level: fixed + sys.float_info.epsilon * (16 + program.steps_at(level)),
+            is_constant=np.array([output not in random or self._choices.equal_is_exact for output in outputs]),
+            jumps=jumps,
+            extent=extent,
+            explain_failure=lambda: explain_failure(program, outputs, self._level),
+            describe=self._describe,
+            advice="its mean may not exist, or may rest on rare events; try a change of variable that tames the payoff",
+        )

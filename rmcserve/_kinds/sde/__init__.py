@@ -1,0 +1,87 @@
+"""Stochastic differential equations.
+
+model        the text as dX = a dt + B dW, with independent noises
+schemes      one step of Euler or Milstein
+linear       one exact step of a linear SDE, pinned or not
+functionals  what the estimates read off a path
+assembly     a scheme, its functionals and a timeline as a process
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+from rmcserve._errors import ProblemError, counted, listed
+from rmcserve._estimation.ladder import Mode
+from rmcserve._estimation.protocol import Setup
+from rmcserve._kinds import reading
+from rmcserve._kinds.sampling import means, strategy
+from rmcserve._kinds.sampling.program import Program
+from rmcserve._kinds.sde.assembly import assemble
+from rmcserve._kinds.sde.model import Model, find_differentials, read_model
+from rmcserve._language.estimates import read_grid
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.numeric import Array
+from rmcserve._problem import Problem, whole_number
+
+_SHARED = ("step", "points", "paths", "control")
+_OPTIONS = {**dict.fromkeys(("auto", "exact", "euler", "milstein"), _SHARED), "mlmc": (*_SHARED, "scheme")}
+
+
+@dataclass(frozen=True)
+class Reading:
+    method: str
+    scheme: str | None
+    """None for the best there is; `stepped` for the best but `exact`."""
+    vocabulary: Vocabulary
+    grid: dict[str, Array]
+    model: Model
+
+
+def read(problem: Problem) -> Reading:
+    reading.refuse_keys(problem, "domain", "data")
+    method = reading.method_name(problem.method, _OPTIONS)
+    chosen = reading.option(problem.method, "scheme", ("exact", "euler", "milstein"))
+    vocabulary = reading.vocabulary_of(problem)
+    equations, conditions = reading.statements(problem, "dX = -X*dt + dW", [])
+    vocabulary.unknowns = dict.fromkeys(find_differentials(equations, vocabulary), 0)
+    grid = read_grid(problem.grid, vocabulary)
+    means.mark_sensitivities(problem.estimate, vocabulary)
+    model = read_model(equations, conditions, vocabulary, problem.calculus == "stratonovich")
+    vocabulary.used -= grid.keys()
+    return Reading(method, {"auto": None, "mlmc": chosen or "stepped"}.get(method, method), vocabulary, grid, model)
+
+
+def prepare(problem: Problem) -> Setup:
+    found, step = read(problem), reading.step_of(problem.method)
+    model, vocabulary = found.model, found.vocabulary
+    requests, readout = means.read_means(problem.estimate, found.grid, vocabulary)
+    built = assemble(model, means.payoffs_of(readout), vocabulary, found.scheme, step)
+    program = Program(built.payoffs, built.process, vocabulary, requests[0].span)
+
+    method = found.method
+    if method == "auto":
+        method = built.scheme if step or not program.has_bias else "mlmc"
+    mode: Mode = "multi" if method == "mlmc" else "fixed" if step and built.process.has_bias else "single"
+    control = problem.method.options.get("control", "none")
+    choices = strategy.Choices(
+        mode=mode if program.has_bias else "exact",
+        points=reading.option(problem.method, "points", ("sobol", "random")),
+        paths=reading.option(problem.method, "paths", ("increments", "bridge", "pca")),
+        has_control=control != "none" and whole_number(control, "method.control", 0, 1) > 0,
+        counts_negative_roots=built.counts_negative_roots,
+        notes={"scheme": built.scheme, **({"tamed": True} if built.is_tamed else {})},
+    )
+    if choices.has_control and (choices.paths not in (None, "pca") or not model.noises or not program.steps_at(0)):
+        raise ProblemError(
+            "this control variate is the leading principal component, so it needs paths = 'pca'", field="method.control"
+        )
+    lines = [
+        f"{counted(len(model.names), 'state')} ({listed(model.names)}) and {counted(model.noises, 'noise')},"
+        f" in the sense of {'Stratonovich' if problem.calculus == 'stratonovich' else 'Ito'}, from {model.start:g}",
+        f"scheme: {built.scheme}{', tamed' if built.is_tamed else ''}",
+        *([f"{counted(len(model.pins), 'pinned value')}"] if model.pins else []),
+        *(["jumps of the payoff are blurred for the sensitivities"] if program.is_blurred else []),
+    ]
+    unbiased = readout.is_unbiased_with_replicates and not program.has_bias
+    solve = partial(strategy.solve, problem, program, readout, choices)
+    return Setup(method, unbiased, requests, lines, reading.unused(vocabulary), solve)

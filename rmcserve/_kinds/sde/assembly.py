@@ -1,0 +1,217 @@
+"""Chooses a scheme, and puts it together with the functionals and a timeline as a process."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rmcserve import _limits
+from rmcserve._errors import ProblemError
+from rmcserve._kinds.features import partition
+from rmcserve._kinds.sampling.means import Payoff, at_rest
+from rmcserve._kinds.sampling.process import Inputs, Process, Rule, Timeline
+from rmcserve._kinds.sde import linear
+from rmcserve._kinds.sde.functionals import Functionals, Running, advanced, bridge_maximum
+from rmcserve._kinds.sde.linear import LinearStepper
+from rmcserve._kinds.sde.model import Model, in_logarithms
+from rmcserve._kinds.sde.schemes import Probe, Stepper
+from rmcserve._language.derivatives import first_jump, first_nonlinearity, gradient
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.graph import Node, dependents, dot, substitute, topological
+from rmcserve._language.numeric import Array, Flags
+
+_FEWEST_STEPS = 2
+
+
+@dataclass(frozen=True)
+class Assembly:
+    process: Process
+    payoffs: list[Payoff]
+    scheme: str
+    is_tamed: bool
+    counts_negative_roots: bool
+    """If so, the last payoff is 1 on a path that met one."""
+
+
+def assemble(
+    model: Model, payoffs: Sequence[Payoff], vocabulary: Vocabulary, scheme: str | None, step: float | None
+) -> Assembly:
+    """`scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all."""
+    graph = vocabulary.graph
+    may_be_exact = scheme in (None, "exact") or (scheme == "stepped" and bool(model.pins))
+    model = in_logarithms(model) if may_be_exact else model
+    functionals = Functionals(model, vocabulary)
+    nodes = iter(functionals.replaced([node for payoff in payoffs for node in payoff.values()]))
+    payoffs = [{bumps: next(nodes) for bumps in payoff} for payoff in payoffs]
+    running = list(functionals.running.values())
+    dates = {model.start, *(time for _, time in functionals.records), *(pin.time for pin in model.pins)}
+    dates |= {time for item in running for time in (item.first, item.last)}
+
+    is_brownian = not dependents(model.coefficients, {model.time, *model.state}.__contains__)
+    has_exact_extremes = is_brownian and _has_exact_extremes(model, running, functionals, payoffs)
+    exact = None
+    if may_be_exact and linear.is_linear(model):
+        totals = [item for item in running if not item.sign and linear.is_known_ahead([item.value], model)]
+        if totals or model.pins or not is_brownian:
+            model, running = _with_totals(model, totals), [item for item in running if item not in totals]
+            exact, has_exact_extremes = LinearStepper(model), has_exact_extremes and not totals
+    if model.pins and exact is None:
+        raise model.pins[0].span.error(_why_not_exact("a second time pins the path, which needs the exact scheme"))
+    if scheme == "exact" and exact is None and not is_brownian:
+        raise ProblemError(_why_not_exact("this SDE has no exact scheme") + "; try mlmc", field="method")
+
+    stepper = Stepper(model, Probe(model, max(dates), at_rest(model.initial, vocabulary)))
+    model = stepper.model
+    name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme)
+    has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
+    edges, is_gap = _edges(model, [*model.coefficients, *(item.value for item in running)], sorted(dates))
+    widths = np.diff(edges)
+    density = max(stepper.rate(), _FEWEST_STEPS / (widths.sum() or 1)) if has_bias else 0
+    steps = np.where(is_gap, 0, np.ceil(widths * (1 / step if step else density) - 1e-9).clip(1, 1e15)).astype(np.int64)
+    if (total := steps.sum(dtype=float)) * (8 if has_bias else 1) > _limits.STEPS:
+        cause, field = (
+            ("this step is too small", "method.step") if step else ("the equations are too stiff", "equations")
+        )
+        raise ProblemError(
+            f"{cause}: {total:.2g} steps, and finer ones to check them, pass the limit of {_limits.STEPS:,}",
+            field=field,
+        )
+
+    bridges = {
+        key: at for at, key in enumerate(dict.fromkeys((item.value, item.sign) for item in running if item.sign))
+    }
+    sizes = (exact.parameter_count, len(model.state)) if exact else (0, model.noises)
+    inputs, second = (Inputs.fresh(graph, *sizes, len(bridges)) for _ in range(2))
+    timeline = (
+        Timeline(edges, steps, exact.parameters, exact.is_constant and not model.pins)
+        if exact
+        else Timeline(edges, steps)
+    )
+    process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else 0.0)
+    _add_rules(process, model, running, bridges, exact or stepper, name == "milstein")
+    numbers = {edge: at for at, edge in enumerate(edges.tolist())}
+    process.records = {record: (state, numbers[time]) for (state, time), record in functionals.records.items()}
+
+    states = set(model.state)
+    jumps = any(first_jump(node, states) for node in [*model.coefficients, *(item.value for item in running)])
+    process.is_rough = jumps or bool(stepper.clamped) or bool(bridges)
+    if stepper.clamped:
+        payoffs.append({(): _negative_roots(process, model, stepper.clamped)})
+    return Assembly(process, payoffs, name, stepper.is_tamed, bool(stepper.clamped))
+
+
+def _why_not_exact(what: str) -> str:
+    return (
+        f"{what}: that is for linear SDEs with additive noise (up to {linear.MOST_STATES} states, with no random or"
+        " differentiated parameter in the drift of a state that feeds back) and geometric Brownian motion"
+    )
+
+
+def _stepped_scheme(stepper: Stepper, scheme: str | None) -> str:
+    if scheme == "euler":
+        return scheme
+    culprit = stepper.non_commuting()
+    if scheme == "milstein" and culprit:
+        raise ProblemError(
+            f"the noises of {culprit} do not commute, so Milstein's scheme would need Levy areas; use euler or mlmc",
+            field="method",
+        )
+    # Milstein's term is 0/0 where a root vanishes, and gains nothing there.
+    is_additive = all(
+        not gradient(b, set(stepper.model.state)) for row in stepper.model.diffusion for b in row.values()
+    )
+    return "milstein" if scheme == "milstein" or not (culprit or stepper.clamped or is_additive) else "euler"
+
+
+def _with_totals(model: Model, totals: Sequence[Running]) -> Model:
+    """The integral of what is linear in the state is one more state of a linear SDE."""
+    return replace(
+        model,
+        names=[*model.names, *("an integral" for _ in totals)],
+        state=[*model.state, *(item.state for item in totals)],
+        initial=[*model.initial, *(model.time.graph.zero for _ in totals)],
+        drift=[*model.drift, *(item.value for item in totals)],
+        diffusion=[*model.diffusion, *({} for _ in totals)],
+    )
+
+
+def _has_exact_extremes(
+    model: Model, running: Sequence[Running], functionals: Functionals, payoffs: Sequence[Payoff]
+) -> bool:
+    """A bridge's law is exact for one Brownian motion with drift. Two extremes of one path are not independent."""
+    moving = {model.time, *model.state}
+    extremes = {item.state: item for item in running if item.sign}
+    for item in extremes.values():
+        if first_nonlinearity(item.value, moving) or any(other.state in topological([item.value]) for other in running):
+            return False
+    owners = {record: extremes[state] for (state, _), record in functionals.records.items() if state in extremes}
+    return all(
+        len({(owners[node].value, owners[node].sign) for node in topological([root]) if node in owners}) <= 1
+        for payoff in payoffs
+        for root in payoff.values()
+    )
+
+
+def _edges(model: Model, roots: Sequence[Node], dates: list[float]) -> tuple[Array, Flags]:
+    """The dates, and the edges that the jumps and peaks of whatever depends on time alone call for."""
+    timed = dependents(roots, lambda node: node is model.time)
+    mixed = dependents(roots, lambda node: node.op in ("symbol", "random", "finite_or") and node is not model.time)
+    parts = [*roots, *(arg for node in mixed for arg in node.args)]
+    entries = [part for part in dict.fromkeys(parts) if part in timed and part not in mixed and part.args]
+    if not entries or len(dates) == 1:
+        return np.array(dates), np.zeros(len(dates) - 1, dtype=bool)
+    found = partition(entries, model.time, dates[0], dates[-1], model.span)
+    edges = np.union1d(found.edges, dates)
+    return edges, found.is_gap[np.searchsorted(found.edges, edges[:-1], side="right") - 1]
+
+
+def _add_rules(
+    process: Process,
+    model: Model,
+    running: Sequence[Running],
+    bridges: dict[tuple[Node, int], int],
+    stepper: Stepper | LinearStepper,
+    milstein: bool,
+) -> None:
+    inputs, second, graph = process.inputs, process.second, model.time.graph
+    times, step = (inputs.begin, inputs.end), inputs.end - inputs.begin
+    if isinstance(stepper, LinearStepper):
+        fine = stepper.step(model.state, inputs.parameters, inputs.normals)
+        coarse = stepper.step(fine, second.parameters, second.normals)
+    else:
+        summed = [(a + b) * math.sqrt(0.5) for a, b in zip(inputs.normals, second.normals, strict=True)]
+        fine, coarse = (stepper.step(*times, normals, milstein) for normals in (inputs.normals, summed))
+
+    def variance(noise: dict[int, Node]) -> Node:
+        return step * graph.fold("add", (b * b for b in noise.values()))
+
+    def peak(item: Running, before: Node, after: Node, noise: dict[int, Node]) -> Node:
+        return bridge_maximum(before, after, variance(noise), inputs.uniforms[bridges[item.value, item.sign]])
+
+    def coarse_peak(item: Running, before: Node, after: Node, noise: dict[int, Node]) -> Node:
+        """The same law as `peak`, but through a midpoint and uniform numbers that the fine path shares (Giles)."""
+        if isinstance(stepper, LinearStepper):
+            return peak(item, before, after, noise)
+        wiggles = [inputs.normals[k] - second.normals[k] for k in noise]
+        middle = 0.5 * (before + after + dot(noise.values(), wiggles, graph.zero) * (0.5 * step).apply("sqrt"))
+        first, last = (half.uniforms[bridges[item.value, item.sign]] for half in (inputs, second))
+        half = 0.5 * variance(noise)
+        return bridge_maximum(before, middle, half, first).apply("max", bridge_maximum(middle, after, half, last))
+
+    fine += advanced(running, model, times, fine, peak)
+    coarse += advanced(running, model, times, coarse, coarse_peak)
+    start = {model.time: graph.constant(model.start), **dict(zip(model.state, model.initial, strict=True))}
+    for item in running:
+        start[item.state] = substitute([item.value * item.sign], start)[0]
+    for state, *steps in zip([*model.state, *(item.state for item in running)], fine, coarse, strict=True):
+        process.rules[state] = Rule(start[state], *steps)
+
+
+def _negative_roots(process: Process, model: Model, clamped: Sequence[Node]) -> Node:
+    graph = model.time.graph
+    state, record = graph.symbols("lowest", 2)
+    lowest = graph.fold("min", [state, *substitute(clamped, {model.time: process.inputs.begin})])
+    process.rules[state] = Rule(graph.zero, lowest, lowest)
+    process.records[record] = (state, len(process.timeline.steps))
+    return record.apply("less", 0)

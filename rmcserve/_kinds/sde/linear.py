@@ -1,0 +1,164 @@
+"""Exact steps of dX = (A X + b) dt + B dW, where A, b and B depend on time at most.
+
+A step is X' = M X + c + L z. The numbers come from the Gaussian transition law. For a pinned path, each step's
+law is conditioned on the pins still ahead, which a backward pass sums up as one noisy observation.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rmcserve._errors import SolveError
+from rmcserve._kinds.sde.model import Model
+from rmcserve._language.derivatives import affine_parts, first_nonlinearity
+from rmcserve._language.graph import Node, dot, topological
+from rmcserve._language.numeric import Array, Flags, evaluate
+from rmcserve._linear_laws import Transition, constant_transition
+
+MOST_STATES = 200
+_TOLERANCE = 1e-12
+
+
+def is_known_ahead(nodes: Sequence[Node], model: Model) -> bool:
+    """Whether the nodes are affine in the state, and depend on nothing else but time."""
+    states = set(model.state)
+    is_plain = all(
+        node.op != "random" and (node.op != "symbol" or node in states or node is model.time)
+        for node in topological(nodes)
+    )
+    return is_plain and not any(first_nonlinearity(node, states) for node in nodes)
+
+
+def is_linear(model: Model) -> bool:
+    noise = [entry for row in model.diffusion for entry in row.values()]
+    is_additive = not set(model.state) & set(topological(noise))
+    return is_additive and len(model.state) <= MOST_STATES and is_known_ahead(model.coefficients, model)
+
+
+class LinearStepper:
+    def __init__(self, model: Model) -> None:
+        self._model, size, zero = model, len(model.state), model.time.graph.zero
+        parts = [affine_parts(a, set(model.state)) for a in model.drift]
+        self._entries = [row.get(x, zero) for row, _ in parts for x in model.state] + [rest for _, rest in parts]
+        self._entries += [row.get(noise, zero) for row in model.diffusion for noise in range(model.noises)]
+        self.is_constant = all(entry.value is not None for entry in self._entries)
+        self.accuracy = 1e-13 if self.is_constant else 100 * _TOLERANCE
+
+        # States that share neither drift nor noise stay apart, which keeps the step sparse.
+        drift, _, noise = self._split(np.array([entry is not zero for entry in self._entries], dtype=float))
+        linked = (drift + drift.T + noise @ noise.T + np.eye(size)) > 0
+        self._together = _closure(linked)
+        self._reaches = self._together if model.pins else _closure((drift + np.eye(size)) > 0)
+        self.parameter_count = int(self._reaches.sum() + size + self._together.sum())
+
+    def _split(self, values: Array) -> tuple[Array, Array, Array]:
+        size = len(self._model.state)
+        drift, forcing, noise = np.split(values, [size * size, size * size + size])
+        return drift.reshape(size, size), forcing, noise.reshape(size, self._model.noises)
+
+    def _at(self, time: float) -> tuple[Array, Array, Array]:
+        """A, b and B B^T."""
+        moving = [at for at, entry in enumerate(self._entries) if entry.value is None]
+        values = np.array([entry.value or 0.0 for entry in self._entries])
+        values[moving] = np.ravel(evaluate([self._entries[at] for at in moving], {self._model.time: time}, 1))
+        drift, forcing, noise = self._split(values)
+        return drift, forcing, noise @ noise.T
+
+    def step(self, state: Sequence[Node], parameters: Sequence[Node], normals: Sequence[Node]) -> list[Node]:
+        numbers = iter(parameters)
+        matrix = [[(next(numbers), state[j]) for j in np.flatnonzero(row)] for row in self._reaches]
+        shift = [next(numbers) for _ in state]
+        factor = [[(next(numbers), normals[j]) for j in np.flatnonzero(row)] for row in self._together]
+        return [
+            dot(*zip(*terms, *noise, strict=True), c) for terms, c, noise in zip(matrix, shift, factor, strict=True)
+        ]  # type: ignore[call-arg]
+
+    def parameters(self, starts: Array, ends: Array) -> Array:
+        known: dict[float, Transition] = {}
+        laws = []
+        for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+            # Equal steps differ in their last bits.
+            key = float(f"{end - start:.13e}") if self.is_constant else start
+            if key not in known:
+                known[key] = (
+                    constant_transition(*self._at(start), end - start)
+                    if self.is_constant
+                    else self._integrated(start, end)
+                )
+            laws.append(known[key])
+        if not all(np.isfinite(part).all() for law in known.values() for part in law):
+            raise SolveError("the paths overflow double precision")
+        scales = [np.sqrt(np.maximum(law.covariance.diagonal(), 0)) for law in laws]
+        if self._model.pins:
+            laws = self._pinned(laws, ends)
+        rows = [
+            [*law.matrix[self._reaches], *law.shift, *self._factor(law.covariance, scale)[self._together]]
+            for law, scale in zip(laws, scales, strict=True)
+        ]
+        return np.array(rows).reshape(len(starts), self.parameter_count)
+
+    def _integrated(self, start: float, end: float) -> Transition:
+        """M' = A M, c' = A c + b, and Lyapunov's equation Q' = A Q + Q A^T + B B^T."""
+        from scipy.integrate import solve_ivp
+
+        size = len(self._model.state)
+
+        def unpacked(values: Array) -> Transition:
+            matrix, shift, covariance = np.split(values, [size * size, size * size + size])
+            return Transition(matrix.reshape(size, size), shift, covariance.reshape(size, size))
+
+        def slopes(time: float, values: Array) -> Array:
+            (drift, forcing, diffusion), law = self._at(time), unpacked(values)
+            spread = drift @ law.covariance
+            return np.concatenate(
+                [(drift @ law.matrix).ravel(), drift @ law.shift + forcing, (spread + spread.T + diffusion).ravel()]
+            )
+
+        first = np.concatenate([np.eye(size).ravel(), np.zeros(size + size * size)])
+        # The law with coefficients frozen here and there gives each entry's scale, whatever its units.
+        frozen = [constant_transition(*self._at(time), end - start) for time in np.linspace(start, end, 5)[1:-1]]
+        scales = np.abs([np.concatenate([part.ravel() for part in law]) for law in frozen]).max(axis=0)
+        absolute = _TOLERANCE * np.where(scales > 0, np.minimum(scales, 1e300), np.abs(scales).max() * 1e-6 + 1e-300)
+        solution = solve_ivp(slopes, (start, end), first, "DOP853", rtol=_TOLERANCE, atol=np.maximum(absolute, 1e-300))
+        if not solution.success:
+            raise SolveError(f"the law of a step near time {start:g} could not be computed; try the method mlmc")
+        return unpacked(solution.y[:, -1])
+
+    def _pinned(self, laws: list[Transition], ends: Array) -> list[Transition]:
+        """The pins ahead of a step say: target = view X + normal noise of covariance blur."""
+        size, pins = len(self._model.state), self._model.pins
+        steps = [int(np.abs(ends - pin.time).argmin()) for pin in pins]
+        view, target, blur = np.zeros((len(pins), size)), np.zeros(len(pins)), np.zeros((len(pins), len(pins)))
+        pinned = []
+        for number, (matrix, shift, covariance) in reversed(list(enumerate(laws))):
+            for row in (row for row, step in enumerate(steps) if step == number):
+                view[row, pins[row].state], target[row] = 1.0, pins[row].value
+            blur = view @ covariance @ view.T + blur
+            unit = np.sqrt(np.where(blur.diagonal() > 0, blur.diagonal(), 1.0))
+            units = np.outer(unit, unit)
+            gain = covariance @ view.T @ (np.linalg.pinv(blur / units, rcond=1e-13, hermitian=True) / units)
+            target = target - view @ shift
+            pinned.append(
+                Transition(matrix - gain @ view @ matrix, shift + gain @ target, covariance - gain @ view @ covariance)
+            )
+            view = view @ matrix
+        if np.linalg.matrix_rank(blur / units, tol=1e-12) < len(pins):
+            raise pins[-1].span.error("the noise cannot steer the path to all of its pinned values")
+        return pinned[::-1]
+
+    def _factor(self, covariance: Array, scale: Array) -> Array:
+        """L with L L^T = covariance, by principal components of each group of states, the largest first."""
+        factor, scale = np.zeros_like(covariance), np.where(scale > 0, scale, 1.0)
+        for group in map(np.flatnonzero, np.unique(self._together, axis=0)):
+            block = np.ix_(group, group)
+            variances, vectors = np.linalg.eigh(covariance[block] / np.outer(scale[group], scale[group]))
+            factor[block] = (scale[group, None] * vectors * np.sqrt(np.where(variances > 1e-14, variances, 0.0)))[
+                :, ::-1
+            ]
+        return factor
+
+
+def _closure(linked: Flags) -> Flags:
+    while not ((wider := linked.astype(float) @ linked > 0) == linked).all():
+        linked = wider
+    return linked

@@ -1,0 +1,27 @@
+"""Importance sampling by a piecewise linear map: cells that are narrow get sampled as often as wide ones."""
+
+import numpy as np
+
+from rmcserve._language.graph import Node
+from rmcserve._language.numeric import Array
+
+
+def equally_likely_cells(starts: Array, widths: Array, importance: Array) -> tuple[Array, Array]:
+    """Cuts cells so that samples go in part by width and in part by importance, and at least some to each.
+
+    There are a power of two of them, so that each is a stratum of Sobol points.
+    """
+    shares = widths / widths.sum() + importance / max(importance.sum(), np.finfo(float).tiny)
+    total = 2 ** int(np.ceil(np.log2(4 * len(widths))))
+    parts = 1 + np.floor((total - len(widths)) * shares / shares.sum()).astype(np.int64)
+    parts[shares.argmax()] += total - parts.sum()
+    ranks = np.arange(total) - np.repeat(np.cumsum(parts) - parts, parts)
+    widths = np.repeat(widths / parts, parts)
+    return np.repeat(starts, parts) + ranks * widths, widths
+
+
+def warped(uniform: Node, starts: Array, widths: Array) -> tuple[Node, Node]:
+    """The point that a uniform number stands for, and the width of its cell."""
+    place = uniform * len(starts)
+    first, width = (uniform.graph.opaque("lookup", (place,), tuple(table.tolist())) for table in (starts, widths))
+    return first + (place - place.apply("floor").apply("min", len(starts) - 1)) * width, width

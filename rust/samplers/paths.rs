@@ -1,0 +1,162 @@
+//! Functions of random parameters and of a path that is stepped through time. With no steps, this is plain
+//! Monte Carlo integration. Schemes, coupled levels, path functionals and sensitivities are all in the tapes.
+//!
+//! A sample's coordinates are its sources, then its normal numbers by step (or by component) and noise, then
+//! its uniform numbers by step.
+
+use serde::Deserialize;
+
+use super::{Batch, Stopped, Worker};
+use crate::brownian::{Construction, Transform};
+use crate::isa::Isa;
+use crate::lanes::{Rows, copy};
+use crate::points::{MOST_SOBOL_DIMENSIONS, Points};
+use crate::random::Key;
+use crate::require;
+use crate::tally::REPLICATES;
+use crate::tape::{Machine, Tape};
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Paths {
+    /// (sources, each noise's first coordinate unless it is built by increments) -> state
+    start: Tape,
+    /// (state, normals by substep and noise, uniforms) -> state, given (from, to, the step's number, parameters)
+    step: Tape,
+    /// (sources, records) -> outputs
+    finish: Tape,
+    sources: usize,
+    noises: usize,
+    substeps: usize,
+    uniforms: usize,
+    /// What a step counts for in the work done.
+    work: u64,
+    sobol_dimensions: usize,
+    construction: Construction,
+    segments: Vec<Segment>,
+}
+
+/// Equal steps, after which some states are recorded.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Segment {
+    from: f64,
+    to: f64,
+    steps: usize,
+    parameters: Vec<f64>,
+    records: Vec<usize>,
+}
+
+impl Paths {
+    pub fn check(&self, outputs: usize, lanes: usize) -> Result<(), String> {
+        let states = self.start.outputs();
+        let parameters = self.segments.iter().map(|segment| segment.parameters.len()).max().unwrap_or(0);
+        let records = || self.segments.iter().flat_map(|segment| &segment.records);
+        let leaders = if self.construction == Construction::Increments { 0 } else { self.noises };
+        self.start.check(0, self.sources + leaders, states)?;
+        self.step.check(3 + parameters, states + self.substeps * self.noises + self.uniforms, states)?;
+        self.finish.check(0, self.sources + records().count(), outputs)?;
+        require(self.step.can_feed_back(), "a step moves one state into another")?;
+        require(records().all(|&state| state < states), "a record names no state")?;
+        require(self.sobol_dimensions <= MOST_SOBOL_DIMENSIONS, "too many Sobol dimensions")?;
+        require(lanes.is_multiple_of(REPLICATES), "lanes must hold whole sets of replicates")
+    }
+
+    pub fn worker(&self, isa: Isa, key: Key, lanes: usize) -> PathWorker<'_> {
+        let increments = self.substeps * self.segments.iter().map(|segment| segment.steps).sum::<usize>();
+        let transform = Transform::new(self.construction, increments);
+        let [start, step, finish] = [&self.start, &self.step, &self.finish].map(|tape| Machine::new(tape, isa, lanes));
+        PathWorker {
+            plan: self,
+            isa,
+            start,
+            step,
+            finish,
+            points: Points::new(isa, key, self.sobol_dimensions, lanes),
+            normals: increments * self.noises,
+            built: transform.map(|transform| (transform, Rows::new(increments * self.noises, lanes))),
+        }
+    }
+}
+
+pub struct PathWorker<'a> {
+    plan: &'a Paths,
+    isa: Isa,
+    start: Machine<'a>,
+    step: Machine<'a>,
+    finish: Machine<'a>,
+    points: Points,
+    normals: usize,
+    /// The whole path's increments, where they are not drawn step by step.
+    built: Option<(Transform, Rows)>,
+}
+
+impl Worker for PathWorker<'_> {
+    fn draw(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {
+        let (plan, count) = (self.plan, batch.count);
+        self.begin(batch)?;
+        let mut shared = vec![0.0; plan.step.uniform_inputs()];
+        let (mut number, mut slots) = (0, plan.sources..);
+        for segment in &plan.segments {
+            shared[3..][..segment.parameters.len()].copy_from_slice(&segment.parameters);
+            for ends in super::equal_steps(segment.from, segment.to, segment.steps as u64) {
+                batch.check_stop()?;
+                shared[..3].copy_from_slice(&[ends[0], ends[1], number as f64]);
+                self.fill_noise(number, batch);
+                self.step.run(&shared, count, batch.random);
+                self.step.feed_back(count);
+                number += 1;
+            }
+            for (&state, slot) in segment.records.iter().zip(&mut slots) {
+                copy(self.isa, self.finish.input_mut(slot), self.step.input(state), count);
+            }
+        }
+        self.finish.run(&[], count, batch.random);
+        for output in 0..plan.finish.outputs() {
+            copy(self.isa, batch.values.row_mut(output), self.finish.output(output), count);
+        }
+        *batch.steps += count as u64 * (number as u64 * plan.work).max(1);
+        Ok(())
+    }
+}
+
+impl PathWorker<'_> {
+    fn begin(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {
+        let (plan, count) = (self.plan, batch.count);
+        batch.check_stop()?;
+        self.points.begin(batch.first, count, batch.random);
+        for source in 0..plan.sources {
+            self.points.uniform(source, self.finish.input_mut(source), batch.random);
+            copy(self.isa, self.start.input_mut(source), self.finish.input(source), count);
+        }
+        if let Some((transform, rows)) = &mut self.built {
+            for row in 0..self.normals {
+                self.points.normal(plan.sources + row, rows.row_mut(row), batch.random);
+            }
+            for noise in 0..plan.noises {
+                batch.check_stop()?;
+                copy(self.isa, self.start.input_mut(plan.sources + noise), rows.row(noise), count);
+                transform.apply(self.isa, rows, noise, plan.noises, count);
+            }
+        }
+        self.start.run(&[], count, batch.random);
+        self.step.receive(0, &self.start, 0..plan.start.outputs(), count);
+        Ok(())
+    }
+
+    fn fill_noise(&mut self, number: usize, batch: &mut Batch<'_>) {
+        let plan = self.plan;
+        let (states, normals) = (plan.start.outputs(), plan.substeps * plan.noises);
+        for at in 0..normals {
+            let (input, row) = (self.step.input_mut(states + at), number * normals + at);
+            match &self.built {
+                Some((_, rows)) => copy(self.isa, input, rows.row(row), batch.count),
+                None => self.points.normal(plan.sources + row, input, batch.random),
+            }
+        }
+        for at in 0..plan.uniforms {
+            let dimension = plan.sources + self.normals + number * plan.uniforms + at;
+            self.points.uniform(dimension, self.step.input_mut(states + normals + at), batch.random);
+        }
+    }
+}
