@@ -16,6 +16,7 @@ $(VENV)/built: pyproject.toml $(CORE) | $(BIN)/python
 	@command -v cargo >/dev/null || { echo "rmcserve needs Rust 1.89 or later, and cargo is not on the PATH"; exit 1; }
 	$(BIN)/python -m pip install --quiet 'maturin>=1.9,<2'
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install --quiet --no-build-isolation --editable '.[dev]'
+	$(BIN)/python -m compileall -q rmcserve
 	@touch $@
 
 run: setup
@@ -33,5 +34,5 @@ lint: setup
 	PYO3_PYTHON="$(abspath $(BIN))/python" cargo clippy --locked --all-targets --all-features -- -D warnings
 
 bench: setup
-	$(BIN)/python -m pip install --quiet numba
+	$(BIN)/python -m pip install --quiet numba qmcpy threadpoolctl
 	$(BIN)/python -m benchmarks

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rmcserve import _core
 
-NAMES = ("rrmc", "process")
+NAMES = ("rrmc", "sde", "process")
 
 
 def main() -> int:
@@ -17,7 +17,7 @@ def main() -> int:
     models = [line for line in cpu.read_text().splitlines() if "model name" in line] if cpu.exists() else []
     model = models[0].split(": ")[1] if models else platform.processor()
     print(f"{model}, {_core.usable_cores()} cores, {_core.instruction_sets()[0]}; Python {platform.python_version()}")
-    print(", ".join(f"{package} {version(package)}" for package in ("rmcserve", "numpy", "numba")))
+    print(", ".join(f"{package} {version(package)}" for package in ("rmcserve", "numpy", "numba", "qmcpy")))
     missed = 0
     for name in names:
         for finding in importlib.import_module(f"benchmarks.{name}").run():

@@ -89,7 +89,10 @@ fn reduced_sine<S: Simd>(simd: S, x: f64x8<S>, turns: f64x8<S>, parity: f64x8<S>
     }
     let square = r * r;
     let r = f64x8::from_bits(r.to_bits() ^ (parity.to_bits() << 63));
-    (r * square).mul_add_precise(polynomial(simd, square, SINE), r)
+    let sine = (r * square).mul_add_precise(polynomial(simd, square, SINE), r);
+    // A last-place error past 1 would leave the domain of asin, or of sqrt(1 - cos(t)).
+    let sine = sine.simd_gt(1.0).select(f64x8::splat(simd, 1.0), sine);
+    sine.simd_lt(-1.0).select(f64x8::splat(simd, -1.0), sine)
 }
 
 #[inline(always)]

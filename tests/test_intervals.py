@@ -88,6 +88,7 @@ def test_few_hits_and_no_hits_are_doubted():
         ({**PLAIN, "equations": "y' = -y", "estimate": "y(30)", "atol": 1e-3}, "heavy_tail"),
         ({**GROWTH, "equations": "y' = -50*y", "method": {"step": 1, "control": 1}, "samples": 10**5}, "skewed"),
         ({**PLAIN, "method": {"name": "rmc", "control": "none", "roulette": 9e5}, "samples": 50}, "no_variation"),
+        ({**PLAIN, "method": {"name": "rmc", "control": "none", "roulette": 5}, "samples": 4096}, "rare_paths"),
         ({**PLAIN, "samples": 10}, "few_samples"),
         ({**PLAIN, "estimate": "1/(y(1) - e)", "samples": 1000, "confidence": 0.999999}, "singular_estimate"),
         ({**PLAIN, "max_seconds": 1e-9}, "no_samples"),

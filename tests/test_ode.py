@@ -109,6 +109,7 @@ def test_no_pulse_is_missed(forcing, truth, method):
             1,
             -0.4 * math.pi + 0.7 * math.atan(0.7) - 0.3 * math.atan(0.3) + math.log(1.09 / 1.49) / 2,
         ),
+        ("sqrt(2 - 2*cos(t)) + asin(sin(t))", 1, 4.5 - 4 * math.cos(0.5)),
         ("t^1000", 1, 1 / 1001),
     ],
 )
@@ -127,6 +128,11 @@ def test_rough_coefficients_keep_a_tight_tolerance(slope, end, truth):
         ({"equations": "y[i]' = y[i+1] for i in 1..2"}, "y[i+1]", "no equation gives"),
         ({"equations": "y' = y + sqrt(3 - t)"}, "sqrt(3 - t)", "undefined at t"),
         ({"equations": "y' = y + 1/(t - 0.5)"}, "1/(t - 0.5)", "singular at t = 0.5"),
+        ({"equations": "y' = 1e10*(t < 1) + 1e-3/abs(t - 9)"}, "1e10*(t < 1) + 1e-3/abs(t - 9)", "singular at t = 9"),
+        ({"equations": "y' = g(t - 1)", "definitions": ["q = t", "g(t) = q"]}, "q", "means something else"),
+        ({"equations": "y' = g(t - 1)", "definitions": "g(t) = y"}, "g(t - 1)", "delays"),
+        ({"equations": "y' + y^(1) = 0"}, "y^(1)", "diff(y, t, 1)"),
+        ({"equations": "y' = diff(atan(1/(t - 1)), t)"}, "diff(atan(1/(t - 1)), t)", "may jump"),
         ({"equations": "y' = y*tan(t)"}, "tan(t)", "singular at t = 1.5707"),
         ({"equations": "y' = exp(-((t - 1)/1e-18)^2)/1e-18"}, "exp(-((t - 1)/1e-18)^2)/1e-18", "too narrow"),
         ({"conditions": ["y(0) = 1", "y(0) = 2"]}, "y(0) = 2", "contradicts"),
@@ -143,6 +149,29 @@ def test_what_cannot_be_solved_is_refused_by_name(keys, under_caret, says):
     error = refusal(GROWTH, **keys)
     assert marked(error) == under_caret
     assert says in error.message
+
+
+@pytest.mark.parametrize(
+    ("definitions", "equation", "truth"),
+    [
+        (["f(t) = t^2", "g(t) = df(t)/dt"], "y' = g(3*t)", 4),
+        (["q = t^2", "g(t) = 3*q"], "y' = g(t)", 2),
+        (["g(t) = -y"], "y' = g(t)", 1 / E),
+    ],
+)
+def test_the_variable_as_a_definitions_argument(definitions, equation, truth):
+    assert_right(rmcserve.solve(ode(equation, "y(0) = 1", "y(1)", definitions=definitions)), truth)
+
+
+def test_an_ill_conditioned_system_loses_no_digits_in_elimination():
+    conditions = ["1000001*x(0) + 1000000*y(0) = 1", "1000000*x(0) + 999999*y(0) = 1"]
+    equations = ["10001*x' + 10000*y' = x", "10000*x' + 9999*y' = x"]
+    assert_right(rmcserve.solve(ode(equations, conditions, "x(1)", rtol=1e-10)), E)
+
+
+def test_an_integrand_need_only_be_defined_between_its_limits():
+    problem = ode("y' = 0", "y(0) = 1", "integral(y(s)/s, s, 1, t)", grid={"t": [2, 3]})
+    assert_right(rmcserve.solve(problem), np.log([2, 3]))
 
 
 def test_a_missing_condition_is_named():

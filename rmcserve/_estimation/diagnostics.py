@@ -28,6 +28,8 @@ class Foreknowledge:
     """Whether equal samples prove that nothing could have gone otherwise."""
     reference: tuple[Array, Array] | None = None
     """An independent estimate, and a generous bound on its error."""
+    least_samples: float = 0
+    """For the rarest event that matters to have come up often."""
     judged: Flags | bool = True
     """Whether the interval leans on the shape of these samples."""
 
@@ -42,6 +44,10 @@ def doubts(
         yield Doubt("few_samples", message, LEAST_SAMPLES, grave=count < FEWEST_TRUSTED_SAMPLES)
         if count < FEWEST_TRUSTED_SAMPLES:
             return
+
+    if count < known.least_samples:
+        message = f"with this roulette, paths that matter are too rare to show in {count:,} samples; lower its rate"
+        yield Doubt("rare_paths", message, known.least_samples, grave=True)
 
     # Variation that rounding alone explains has no shape worth judging.
     varies = summary.deviation > known.rounding
@@ -71,7 +77,7 @@ def doubts(
 
     if known.reference is not None:
         expected, slack = known.reference
-        allowed = slack + known.rounding + 7 * summary.deviation / math.sqrt(count)
+        allowed = slack + known.rounding + (5 + math.log10(len(expected)) / 2) * summary.deviation / math.sqrt(count)
         if (apart := np.abs(summary.mean - expected) > allowed).any():
             worst = int(apart.argmax())
             found = f"{name(worst)} came out as {summary.mean[worst]:.6g}, but as {expected[worst]:.6g} in small steps"

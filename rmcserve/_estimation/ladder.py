@@ -2,7 +2,7 @@
 simulation"). A correction is the difference of two neighbouring levels on the same random numbers.
 
     exact     one level, with no bias
-    multi     the coarsest level plus all corrections; the last three show the bias
+    multi     a coarse level plus all corrections above it; the last three show the bias
     single    the finest level alone; corrections only show its bias
     fixed     the user's level; one small correction above it shows its bias
 """
@@ -20,7 +20,7 @@ from rmcserve._estimation.diagnostics import LEAST_SAMPLES
 from rmcserve._estimation.protocol import Assessment, Doubt, Draw, Means, Sampler, Strategy, Summary, Verdict
 from rmcserve._estimation.readout import Readout
 from rmcserve._estimation.student import critical_value
-from rmcserve._estimation.terms import Term, remaining_bias
+from rmcserve._estimation.terms import Bias, Term, remaining_bias
 from rmcserve._language.numeric import Array, Flags
 from rmcserve._problem import Problem
 from rmcserve._result import ResultWarning
@@ -30,8 +30,9 @@ Role = Literal["base", "control", "correction"]
 MOST_SOBOL_SAMPLES = 2**36
 PROBE_SHARE = 64
 """A fixed step's correction takes three steps for each of the run's, so this keeps it below a twentieth."""
-_BIAS_SHARE = 0.4
-_MOST_SKIPPED_LEVELS = 8
+_BIAS_SHARE = 0.5
+_FINER_BASE_PRICE = 0.6
+"""Twice the steps cost sqrt(2) - 1 more, and Sobol points gain a little less in more dimensions."""
 _MOST_LEVELS_FOR_FIXED_SAMPLES = 10
 
 
@@ -85,8 +86,9 @@ class Ladder:
                 if verdict := self._step_too_large(assessment, means, room):
                     return verdict
             elif diverges or (excess.max() > _BIAS_SHARE and factor > 1):
-                if not diverges and self._is_mostly_noise(int(excess.argmax()), means):
-                    yield from self._draw(self._top, 4 * self.terms[self._top].count)
+                worst = int(excess.argmax())
+                if not diverges and (level := self._noisy_level(worst, means, _BIAS_SHARE * room[worst])):
+                    yield from self._grow({level: self.terms[level].count * max(excess.max() / _BIAS_SHARE, 1.2) ** 2})
                 elif self._top < family.highest_level:
                     yield from self._add_level()
                 else:
@@ -94,6 +96,8 @@ class Ladder:
                     return Verdict("out_of_budget", [ResultWarning("step_limit", message)])
                 continue
             if factor > 1:
+                if (yield from self._raise_base(int(stopping.ratios(assessment.sampling, room).argmax()), means)):
+                    continue
                 for key, count in self._allocation(assessment, means, room).items():
                     needs[key] = max(needs.get(key, 0), count)
             if not (yield from self._grow(needs)):
@@ -158,30 +162,29 @@ class Ladder:
         yield from self._open("base", "base", level, count)
 
     def _start(self) -> Generator[Draw, Summary, None]:
-        mode, lowest = self._family.mode, 0
+        mode, samples = self._family.mode, self._problem.samples
         if mode == "fixed":
-            yield from self._open(1, "correction", 1, (self._problem.samples or 0) // PROBE_SHARE or 1)
-            yield from self._open_base(0, LEAST_SAMPLES if self._problem.samples else PROBE_SHARE * self.terms[1].count)
-        elif mode == "single":
-            for level in (1, 2, 3):
-                yield from self._open(level, "correction", level)
-            yield from self._open_base(3)
-        else:
-            yield from self._open_base(0)
-        while mode == "multi":
-            yield from self._open(lowest + 1, "correction", lowest + 1)
-            base, correction = (self.terms[key].summary.deviation for key in ("base", lowest + 1))
-            # A level too coarse to resemble the next one only adds variance.
-            is_poor = ((correction > 0.7 * base) & (base > 0))[
-                : self._readout.outputs
-            ].any() and not self._family.has_control
-            if not is_poor or lowest >= min(_MOST_SKIPPED_LEVELS, self._family.highest_level - 3):
-                for level in (lowest + 2, lowest + 3):
-                    yield from self._open(level, "correction", level)
-                return
-            lowest += 1
-            del self.terms[lowest]
-            yield from self._open_base(lowest)
+            yield from self._open(1, "correction", 1, (samples or 0) // PROBE_SHARE or 1)
+            yield from self._open_base(0, LEAST_SAMPLES if samples else PROBE_SHARE * self.terms[1].count)
+            return
+        for level in () if mode == "exact" else (1, 2, 3):
+            yield from self._open(level, "correction", level)
+        yield from self._open_base(3 if mode == "single" else 0)
+
+    def _raise_base(self, place: int, means: Means) -> Generator[Draw, Summary, bool]:
+        """The cost of a sum goes as the square of the sum of its terms' error times root of work. So where a
+        level is too coarse to resemble the next, that one is better drawn by itself."""
+        base = self.terms["base"]
+        if self._family.mode != "multi" or base.level >= self._top:
+            return False
+        leverage = self._readout.leverage(place, means)
+        ours, next_up = (
+            leverage @ term.error * math.sqrt(term.count * term.sampler.cost) for term in (base, self.terms[base.level + 1])
+        )
+        if next_up <= _FINER_BASE_PRICE * ours:
+            return False
+        yield from self._open_base(base.level + 1)
+        return True
 
     def _add_level(self) -> Generator[Draw, Summary, None]:
         level = self._top + 1
@@ -193,12 +196,15 @@ class Ladder:
         """The base gets the samples. Levels are added until their bias is below the error that those will leave."""
         while self._family.mode in ("multi", "single"):
             assessment, means, _ = self._current()
-            excess = stopping.ratios(assessment.bias, assessment.deviation / math.sqrt(samples) + assessment.rounding)
+            allowed = assessment.deviation / math.sqrt(samples) + assessment.rounding
+            excess = stopping.ratios(assessment.bias, allowed)
+            worst = int(excess.argmax())
             last = min(self._family.highest_level, _MOST_LEVELS_FOR_FIXED_SAMPLES)
             if excess.max() <= 1 or self._top >= last:
-                break
-            if self._is_mostly_noise(int(excess.argmax()), means) and self.terms[self._top].count < samples:
-                yield from self._draw(self._top, 4 * self.terms[self._top].count)
+                if not (yield from self._raise_base(worst, means)):
+                    break
+            elif (level := self._noisy_level(worst, means, allowed[worst])) and self.terms[level].count < samples:
+                yield from self._draw(level, 4 * self.terms[level].count)
             else:
                 yield from self._add_level()
         base = self.terms["base"]
@@ -222,7 +228,9 @@ class Ladder:
         return sum(term.count for term in self.terms.values()) > before
 
     def summed(self, terms: Mapping[Hashable, Term]) -> dict[Hashable, Term]:
-        return {key: term for key, term in terms.items() if self._family.mode == "multi" or isinstance(key, str)}
+        """The terms that make up the estimate. Any others only show its bias."""
+        lowest = terms["base"].level if self._family.mode == "multi" else math.inf
+        return {key: term for key, term in terms.items() if isinstance(key, str) or term.level > lowest}
 
     def _allocation(self, assessment: Assessment, means: Means, room: Array) -> dict[Hashable, float]:
         """Counts in proportion to sqrt(variance / cost), for the value that is furthest from its tolerance."""
@@ -247,7 +255,7 @@ class Ladder:
         unseen = -math.log1p(-self._problem.confidence) / critical_value(self._problem.confidence)
         return term.error + np.where(family.jumps, unseen * reach / term.count, 0.0)
 
-    def _bias(self, terms: Mapping[Hashable, Term]) -> tuple[Array, Array, Flags]:
+    def _bias(self, terms: Mapping[Hashable, Term]) -> Bias:
         family, base = self._family, terms["base"]
         if family.mode in ("multi", "single"):
             last = [terms[level] for level in sorted(key for key in terms if isinstance(key, int))[-3:]]
@@ -258,17 +266,22 @@ class Ladder:
             probe, series = terms[1], 1 / (1 - 2**-family.least_order)
             shown = series * np.abs(probe.summary.mean)
             noise = series * self._error(probe, base) * critical_value(0.68, probe.units - 1)
-        return shown, noise, np.zeros(len(shown), dtype=bool)
+        return Bias(shown, noise[None], np.zeros(len(shown), dtype=bool))
 
-    def _is_mostly_noise(self, place: int, means: Means) -> bool:
-        shown, noise, _ = self._bias(self.terms)
-        leverage, top = self._readout.leverage(place, means), self.terms[self._top]
-        return bool(leverage @ noise > 0.5 * leverage @ shown) and top.count < MOST_SOBOL_SAMPLES
+    def _noisy_level(self, place: int, means: Means, allowed: float) -> int | None:
+        """The correction to sample further, unless one value's bias is clearly more than is `allowed`.
+
+        A level added on account of noise would make that noise dearer still to measure.
+        """
+        bias, leverage = self._bias(self.terms), self._readout.leverage(place, means)
+        noises, shown = bias.noises @ leverage, leverage @ bias.shown
+        level = self._top - 2 + int(noises.argmax())
+        is_clear = shown - 1.5 * noises.max() > 0.7 * allowed or noises.max() < 0.25 * allowed
+        return None if is_clear or self.terms[level].count >= MOST_SOBOL_SAMPLES else level
 
     def _step_too_large(self, assessment: Assessment, means: Means, room: Array) -> Verdict | None:
-        worst = int(stopping.ratios(assessment.bias, room).argmax())
-        shown, noise, _ = self._bias(self.terms)
-        certain = self._readout.leverage(worst, means) @ np.maximum(shown - 2 * noise, 0)
+        worst, bias = int(stopping.ratios(assessment.bias, room).argmax()), self._bias(self.terms)
+        certain = self._readout.leverage(worst, means) @ np.maximum(bias.shown - 2 * bias.noises[0], 0)
         if certain <= room[worst] or assessment.sampling[worst] > assessment.bias[worst] or assessment.doubts:
             return None
         message = (
@@ -293,7 +306,7 @@ class Ladder:
         size = np.abs(mean) + np.nan_to_num(base.summary.deviation * np.sqrt(3 / base.summary.kurtosis))
         rounding = family.relative_rounding(max(term.level for term in terms.values())) * size
         is_bounded = family.jumps & np.isfinite(family.extent)
-        shown, noise, stalls = self._bias(terms)
+        bias = self._bias(terms)
         means = Means(
             count=base.count,
             mean=mean,
@@ -301,7 +314,7 @@ class Ladder:
             error=error,
             critical=critical,
             correlation=(parts[:, first] * parts[:, second] * np.array(correlations)).sum(axis=0),
-            bias=shown + noise,
+            bias=bias.total,
             rounding=rounding,
             size=np.where(is_bounded & (size == 0), 0.01 * family.extent, size),
             replicates=mean + sum(term.offsets for term in summed.values()),
@@ -322,7 +335,7 @@ class Ladder:
             doubts += [doubt for doubt in found if doubt.code not in {earlier.code for earlier in doubts}]
             if found:
                 needs[key] = max(doubt.samples for doubt in found)
-        if (stalls := stalls & is_read & (shown > 0.05 * error + 100 * rounding)).any():
+        if (stalls := bias.stalls & is_read & (bias.shown > 0.05 * error + 100 * rounding)).any():
             name = self._readout.name_output(int(stalls.argmax()))
             message = f"{name} does not settle as the step shrinks, so it may not exist; paths may reach infinity"
             doubts.append(Doubt("levels_diverge", message, 0, grave=True))

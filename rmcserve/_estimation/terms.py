@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,16 +64,37 @@ class Term:
         return critical * diagnostics.skew_allowance(skewness, self.units, critical)
 
 
-def remaining_bias(means: Sequence[Array], errors: Sequence[Array], least_order: float) -> tuple[Array, Array, Flags]:
+class Bias(NamedTuple):
+    shown: Array
+    """What the corrections show."""
+    noises: Array
+    """A row for each correction: what its noise could hide."""
+    stalls: Flags
+    """Where the corrections do not shrink."""
+
+    @property
+    def total(self) -> Array:
+        total: Array = self.shown + self.noises.max(axis=0)
+        return total
+
+
+def remaining_bias(means: Sequence[Array], errors: Sequence[Array], least_order: float) -> Bias:
     """The sum of the corrections after these three, were each 2^-order times the one before.
 
-    Returns the part that the corrections show, the part that their noise could hide, and where they do not
-    shrink. The order is never taken above 1, and below `least_order` only if the corrections insist.
+    The order is never taken above 1, and below `least_order` only if the corrections insist. Each correction
+    then predicts the sum. The coarsest is the cheapest to measure, so the finer ones only have to confirm it.
     """
-    first, middle, last = np.abs(means)
-    at_least = np.log2(np.maximum(first - errors[0], 0) / (last + errors[2])) / 2
-    at_most = np.log2((first + 2 * errors[0]) / np.maximum(last - 2 * errors[2], 0)) / 2
+    sizes, noises = np.abs(means), np.array(errors)
+    at_least = np.log2(np.maximum(sizes[0] - noises[0], 0) / (sizes[2] + noises[2])) / 2
+    at_most = np.log2((sizes[0] + 2 * noises[0]) / np.maximum(sizes[2] - 2 * noises[2], 0)) / 2
     order = np.fmin(np.fmax(np.fmin(at_least, 1.0), least_order), at_most)
     ratio = 2 ** np.maximum(order, _SLOWEST_ORDER)
-    # One small correction may be a change of sign, so the one before it has a say.
-    return np.maximum(last, middle / ratio) / (ratio - 1), errors[2] / (ratio - 1), order < _SLOWEST_ORDER
+    factors = ratio ** np.array([[-2], [-1], [0]]) / (ratio - 1)
+    sizes, noises = sizes * factors, noises * factors
+    least = noises.min(axis=0)
+    weights = np.nan_to_num(np.square(least / noises), nan=1.0)
+    average = np.abs((weights * sizes * np.sign(means)).sum(axis=0)) / weights.sum(axis=0)
+    # One small correction may be a change of sign, so any that is clearly larger overrules the average.
+    shown = np.maximum(average, (sizes - 3 * noises)[1:].max(axis=0))
+    unseen = np.array([least / np.sqrt(weights.sum(axis=0)), noises[1] / 1.7, noises[2] / 3])
+    return Bias(shown, unseen, order < _SLOWEST_ORDER)

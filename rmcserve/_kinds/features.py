@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from rmcserve._errors import Span
-from rmcserve._language.graph import Node, topological
+from rmcserve._language.graph import Node, find, topological
 from rmcserve._language.intervals import Bounds, branches, enclose, enclose_operation
 from rmcserve._language.numeric import Array, Flags, blame, evaluate_all
 
@@ -21,7 +21,7 @@ _FIRST_CELLS = 8
 _MOST_CELLS = 200_000
 _MOST_BOUNDS = 20_000_000
 _NARROWEST = 2.0**-120
-"""As a share of the whole range. It only matters near 0, where numbers are denser than that."""
+"""For a range of 1 or more. It only matters near 0, where numbers are denser than that."""
 _STRONGEST_SINGULARITY = 0.8
 _PROBES = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
 _KINKS = ("abs", "min", "max")
@@ -56,7 +56,7 @@ class _Search:
         self.most_cells = min(_MOST_CELLS, _MOST_BOUNDS // (len(self.nodes) + 1))
 
     def is_narrowest(self, cells: Bounds) -> Flags:
-        least: Array = np.maximum(4 * np.spacing(cells.farthest), _NARROWEST * (self.high - self.low))
+        least: Array = np.maximum(4 * np.spacing(cells.farthest), _NARROWEST * min(self.high - self.low, 1))
         return cells.width <= least
 
     def bounds(self, cells: Bounds) -> dict[Node, Bounds]:
@@ -76,7 +76,10 @@ class _Search:
         for entry in self.entries:
             if (bad := ~np.isfinite(values[entry])).any():
                 span, fault = blame(entry, values, int(bad.argmax()), self.fallback)
-                raise span.error(f"{span} is {fault} at {self.place(float(times[bad.argmax()]))}")
+                time = float(times[bad.argmax()])
+                is_tiny = abs(time) < 1e-7 * (self.high - self.low) and find([entry], "exp", "cos", "log")
+                hint = "; if digits cancel there, use expm1, log1p or a half angle" if is_tiny else ""
+                raise span.error(f"{span} is {fault} at {self.place(time)}{hint}")
         return np.array([values[entry] for entry in self.entries])
 
     def span(self, node: Node) -> Span:
@@ -139,16 +142,14 @@ class _Search:
             cells = _split(_taken(cells, wild), 2)
         return done
 
-    def check_gaps(self, gaps: Bounds, masses: Array) -> None:
-        """Refuses gaps that hold a share of an integral. `masses` has each entry's integral elsewhere."""
-        bounds = self.bounds(gaps)
+    def check_gaps(self, gaps: Bounds) -> None:
+        """Refuses gaps that hold a share of an integral."""
+        bounds, length = self.bounds(gaps), self.high - self.low
         highest = np.array([bounds[entry].farthest for entry in self.entries])
-        near, far = (
-            self._beside(gaps, np.minimum(gaps.width * ratio, (self.high - self.low) / 8)) for ratio in (16, 2**20)
-        )
-        # Beside a singularity |t - c|^-a, value times distance falls as distance^(1 - a).
-        diverges = near[1] > np.maximum(far[1] * 2.0 ** (-16 * (1 - _STRONGEST_SINGULARITY)), 1e-13 * masses[:, None])
-        hides_spike = (highest > 1e3 * near[0]) & (highest * gaps.width > 1e-9 * masses[:, None])
+        near, far = (self._beside(gaps, np.minimum(gaps.width * ratio, length / 8)) for ratio in (16, 16 * 64))
+        # Beside a singularity |t - c|^-a, the size grows by 64^a from far to near.
+        diverges = near > far * 64**_STRONGEST_SINGULARITY
+        hides_spike = (highest > 1e3 * near) & (highest * gaps.width > 1e-9 * far * length) & (highest > 1e-290)
         for entry, gap in np.argwhere(np.where(np.isfinite(highest), hides_spike, diverges))[:1]:
             where = self.place(float(gaps.low[gap] + gaps.high[gap]) / 2)
             if np.isfinite(highest[entry, gap]):
@@ -157,13 +158,12 @@ class _Search:
                 f"this is singular at {where}, too strongly to be integrated; keep the range clear of that point"
             )
 
-    def _beside(self, gaps: Bounds, distances: Array) -> tuple[Array, Array]:
-        """Each entry's size at a distance from each gap, and that size times the distance."""
+    def _beside(self, gaps: Bounds, distances: Array) -> Array:
+        """Each entry's size at a distance from each gap."""
         sides = np.array([gaps.low - distances, gaps.high + distances])
         sides = np.where((self.low < sides) & (sides < self.high), sides, sides[::-1]).clip(self.low, self.high)
         values = evaluate_all(self.entries, {self.time: sides.ravel()}, sides.size)
-        sizes = np.array([np.fmax(*np.abs(values[entry]).reshape(2, -1)) for entry in self.entries])
-        return sizes, sizes * distances
+        return np.array([np.fmax(*np.abs(values[entry]).reshape(2, -1)) for entry in self.entries])
 
 
 def partition(
@@ -199,7 +199,7 @@ def partition(
     for at, share in enumerate(_PROBES):
         values[:, at, ~is_gap] = search.values(_probes(_taken(cells, ~is_gap), share))
     if is_gap.any():
-        search.check_gaps(_taken(cells, is_gap), (np.abs(values).mean(axis=1) * cells.width).sum(axis=1))
+        search.check_gaps(_taken(cells, is_gap))
     return Partition(edges, is_gap, values)
 
 

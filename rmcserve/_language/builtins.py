@@ -55,6 +55,7 @@ FUNCTIONS = {
     "max": _extreme("max"),
     "log2": Builtin(1, lambda x: x.apply("log") / math.log(2)),
     "log10": Builtin(1, lambda x: x.apply("log") / math.log(10)),
+    "heaviside": Builtin(1, lambda x: x.graph.zero.apply("less_equal", x)),
     "ceil": Builtin(1, lambda x: -(-x).apply("floor")),
     "normal_pdf": Builtin(1, lambda x: (-0.5 * x**2).apply("exp") / math.sqrt(math.tau)),
     "normal_cdf": Builtin(1, lambda x: 0.5 * (x * -math.sqrt(0.5)).apply("erfc")),

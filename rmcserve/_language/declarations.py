@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -27,6 +27,8 @@ class Declaration:
     is_parameter: bool
     length: Syntax | None = None
     """The n of a parameter declared as `name[1..n]`."""
+    reaches: frozenset[str] = frozenset()
+    """The undeclared names in its text, and in the definitions that it uses."""
 
 
 def free_names(syntax: Syntax, bound: Collection[str] = ()) -> Iterator[Syntax]:
@@ -63,9 +65,9 @@ def declare(
 ) -> dict[str, Declaration]:
     """All declarations, each after those that it uses."""
     declared: dict[str, Declaration] = {}
-    found = [_parameter(key, value) for key, value in parameters.items()]
-    found += [_definition(Span.whole(f"definitions[{at}]", text), variables) for at, text in enumerate(definitions)]
-    for declaration in found:
+    given = [_parameter(key, value) for key, value in parameters.items()]
+    given += [_definition(Span.whole(f"definitions[{at}]", text), variables) for at, text in enumerate(definitions)]
+    for declaration in given:
         if declaration.name in declared:
             raise declaration.span.error(
                 f"'{declaration.name}' is also declared in {declared[declaration.name].span.field}"
@@ -90,6 +92,10 @@ def declare(
         sizes[name] = sum(1 for _ in declared[name].body.walk()) + sum(calls)
         if sizes[name] > _limits.EXPANDED_TERMS:
             raise too_large(declared[name].span)
+        found = declared[name]
+        inner = (declared[used].reaches for used in uses[name] if not declared[used].is_parameter)
+        free = (used.text for used in free_names(found.body, found.arguments) if used.text not in declared)
+        declared[name] = replace(found, reaches=frozenset(free).union(*inner))
     return {name: declared[name] for name in order}
 
 

@@ -112,6 +112,16 @@ def first_jump(root: Node, atoms: Collection[Node]) -> Node | None:
     return next((node for node in moving if node.op in JUMPS and node not in atoms), None)
 
 
+def first_cut(root: Node, atoms: Collection[Node]) -> Node | None:
+    """A place where `root` may jump with no condition to show it: atan2, or a bounded function across a pole."""
+    moving = dependents([root], atoms.__contains__)
+    poles = dependents(
+        [root], lambda node: node in moving and (node.op == "tan" or (node.op == "div" and node.args[1] in moving))
+    )
+    bounded = ("atan", "tanh", "erf", "erfc")
+    return next((node for node in moving if node.op == "atan2" or (node.op in bounded and node in poles)), None)
+
+
 def keeps_linearity(node: Node, varying: Collection[Node]) -> bool:
     """Whether `node` is affine in those of its arguments that are `varying`."""
     match node.op:

@@ -123,14 +123,14 @@ class Expander:
     def vector(self, syntax: Syntax, scope: Scope) -> list[Node]:
         value = self.expand(syntax, scope)
         if isinstance(value, Unknown) and self.point is not None:
-            value = self._evaluated(value, self.point, syntax.span)
+            value = self._evaluated(value, value.point or self.point, syntax.span)
         return [self.as_scalar(item, syntax.span) for item in (value if isinstance(value, tuple) else [value])]
 
     def as_scalar(self, value: Value, span: Span) -> Node:
         if isinstance(value, Unknown):
             if self.point is None:
                 raise span.error(f"say where '{span}' is meant, as in {span}(1)")
-            return self.as_scalar(self._evaluated(value, self.point, span), span)
+            return self.as_scalar(self._evaluated(value, value.point or self.point, span), span)
         if isinstance(value, Function):
             raise span.error(f"'{span}' is a function; give its argument, as in {span}(x)")
         if isinstance(value, tuple):
@@ -208,12 +208,15 @@ class Expander:
         vocabulary.used.add(name)
         if name in self.free:
             return self._bumped(name, self.free[name])
+        local = scope.get(vocabulary.variables[0])
+        point = local if isinstance(local, Node) else None
         if declaration := vocabulary.declarations.get(name):
+            self._check_not_shadowed(declaration, scope, syntax.span)
             return (
                 Function(declaration) if declaration.arguments else self._bumped(name, self.instance(declaration, ()))
             )
         if name in vocabulary.unknowns:
-            return Unknown(name)
+            return Unknown(name, point=point)
         if name in builtins.CONSTANTS:
             return self.graph.constant(builtins.CONSTANTS[name])
         if name in builtins.FUNCTIONS:
@@ -221,8 +224,19 @@ class Expander:
         base, order = split_subscript(name, vocabulary.variables)
         if base in vocabulary.unknowns:
             # In an SDE, the subscript of X_t is its time.
-            return Unknown(base, order=0 if vocabulary.has_paths else order)
+            return Unknown(base, order=0 if vocabulary.has_paths else order, point=point)
         raise self._unknown_name(syntax, scope)
+
+    def _check_not_shadowed(self, declaration: Declaration, scope: Scope, span: Span) -> None:
+        """In `r = 1 + t` and `g(t) = 2*r`, the t of r could mean either, so it is not guessed."""
+        vocabulary, used = self.vocabulary, declaration.reaches
+        if self.point is not None and not used.isdisjoint(vocabulary.unknowns):
+            used |= {vocabulary.variables[0]}
+        for name in (name for name in scope if name in used and scope[name] is not self.free.get(name)):
+            if name in self.free or name in vocabulary.unknowns:
+                raise span.error(
+                    f"'{span}' uses {name}, which means something else here; give it {name} as an argument"
+                )
 
     def _unknown_name(self, syntax: Syntax, scope: Scope) -> ProblemError:
         name, vocabulary, error = syntax.text, self.vocabulary, syntax.span.error
@@ -239,7 +253,9 @@ class Expander:
         hint = hint or (suggestion(name, [*builtins.FUNCTIONS, *builtins.CONSTANTS, *FORMS]) if len(name) > 1 else "")
         if not hint and vocabulary.has_paths and name[:1] in ("d", "W"):
             hint = "; noises are named dW, dW1, dW[i] and so on, and a state X with dX = dW follows one"
-        elif not hint and self.point is not None:
+        elif name.lower() in ("delta", "dirac", "δ"):
+            hint = "; for an impulse, write a narrow pulse such as normal_pdf((t - 1)/1e-9)/1e-9"
+        elif not hint and self.point is not None and len(name) <= 3:
             hint = f'; give it in parameters, or set variables = ["{name}"] if it is the independent variable'
         return error(f"unknown name '{syntax.span}'{hint}")
 
@@ -305,6 +321,11 @@ class Expander:
             raise syntax.span.error("a path has no derivative; write dX = a*dt + b*dW")
         if isinstance(value, Unknown) or (isinstance(value, Function) and value.arity == 1):
             return replace(value, order=value.order + 1)
+        variable = self.vocabulary.variables[0]
+        if isinstance(local := scope.get(variable), Node):
+            symbol = self.graph.symbol(variable)
+            slope = differentiated(self.scalar(syntax.parts[0], {**scope, variable: symbol}), symbol, syntax.span)
+            return substitute([slope], {symbol: local})[0]
         if self.point is None:
             raise syntax.span.error("here a derivative belongs on the unknown's name, as in y'(0)")
         return differentiated(self.as_scalar(value, syntax.parts[0].span), self.point, syntax.span)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from rmcserve._errors import Span
 from rmcserve._language.builtins import DISTRIBUTIONS, STATISTICS
-from rmcserve._language.derivatives import derivative, first_jump
+from rmcserve._language.derivatives import derivative, first_cut, first_jump
 from rmcserve._language.graph import Node, find, substitute
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope, Unknown, Value
@@ -30,7 +30,7 @@ def differentiated(node: Node, symbol: Node, span: Span) -> Node:
     """A derivative that the user asked for. Across a jump it would silently lose a Dirac delta."""
     if find([node], "expectation", "extreme", "random"):
         raise span.error("a random quantity can only be differentiated by a parameter or a grid name")
-    if first_jump(node, {symbol}):
+    if first_jump(node, {symbol}) or first_cut(node, {symbol}):
         raise span.error("this derivative is of an expression that may jump; write out each piece's derivative")
     return derivative(node, symbol)
 

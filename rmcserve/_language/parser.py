@@ -84,6 +84,8 @@ class _Parser:
         if after_operand and (token.kind in ("number", "name") or token.text == "("):
             if "\n" in token.span.text[previous.span.end : token.span.start]:
                 return token.span.error("a second line starts here; give a list with one text for each")
+            if previous.kind == "number" and self.tokens[self.at - 2].text == "^" and token.text == "(":
+                return token.span.error("an operator is missing; the power of a function is written sin(t)^2")
             call = f" or {previous.span}({token.span})" if previous.kind == "name" else ""
             return token.span.error(f"an operator is missing; write {previous.span}*{token.span}{call}")
         hints = {

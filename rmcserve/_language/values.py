@@ -16,6 +16,8 @@ class Unknown:
     name: str
     indices: tuple[int, ...] = ()
     order: int = 0
+    point: Node | None = None
+    """Where it is meant if the text does not say, inside a definition that has the variable as an argument."""
 
     @property
     def component(self) -> str:

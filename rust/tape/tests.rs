@@ -96,6 +96,17 @@ fn bits_depend_neither_on_neighbouring_lanes_nor_on_the_vector_width() {
 }
 
 #[test]
+fn sine_and_cosine_never_pass_one() {
+    let angles: Vec<f64> =
+        (-8..8).flat_map(|k| (0..2000).map(move |at| f64::from(k) * SPECIAL[10] + f64::from(at) * 1e-11)).collect();
+    for isa in Isa::available() {
+        for operation in [Operation::Sin, Operation::Cos] {
+            assert!(apply(operation, isa, &[&angles]).iter().all(|value| value.abs() <= 1.0));
+        }
+    }
+}
+
+#[test]
 fn a_uniform_operand_acts_as_a_row_of_copies() {
     let values = [0.7, 0.3, -1.9];
     let columns = values.map(|value| vec![value; 16]);

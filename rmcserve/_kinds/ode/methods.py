@@ -60,7 +60,7 @@ def read_options(method: Method) -> Options:
         method=name,
         step=reading.step_of(method),
         degree=degree,
-        roulette=number(roulette, "method.roulette", "'none' or a rate between 1e-17 and 1e6", 1e-17, 1e6),
+        roulette=number(roulette, "method.roulette", "'none' or a rate above 1e-17 and below 1e6", 1e-17, 1e6),
         splitting=whole_number(given.get("splitting", 1), "method.splitting", 1, 16),
     )
 
@@ -98,6 +98,12 @@ def solve(problem: Problem, model: Model, options: Options, details: dict[str, A
     return (yield from sequential.sample(problem, replace(estimator, sampler=replace(estimator.sampler, stream=0))))
 
 
+def _rare_path_samples(rate: float, deepest: int) -> float:
+    """A path has k points with probability 1/(k! rate^k), and those up to k = rate carry the variance."""
+    depth = min(math.ceil(rate), deepest)
+    return 25 * math.factorial(depth) * rate**depth if rate > 1 else 0
+
+
 class _Planner:
     def __init__(self, problem: Problem, model: Model, options: Options, details: dict[str, Any]) -> None:
         self.problem, self.model, self.options, self.details = problem, model, options, details
@@ -126,6 +132,7 @@ class _Planner:
             self.details.update(step=max(size[1] for size in sizes), smallest_step=min(size[0] for size in sizes))
         is_safe = self.options.step is None and self.options.roulette <= 1
         known = found.foreknowledge(steps, cross_check=not is_safe)
+        known = replace(known, least_samples=_rare_path_samples(self.options.roulette, 2) / max(steps, 1))
         return Estimator(sampler, self.model.readout, known, self.problem.confidence, advice)
 
     def fixed(self, found: Survey, step: float) -> Estimator:
@@ -170,6 +177,7 @@ class _Planner:
             candidates.append((merit, scheme, sampler))
         _, scheme, sampler = min(candidates, key=lambda candidate: candidate[0])
         self.note(scheme)
-        known = found.foreknowledge(0, cross_check=True)
+        rate = max((samplers.scaled_roulette(scheme, leg).roulette for leg in self.model.legs), default=1)
+        known = replace(found.foreknowledge(0, cross_check=True), least_samples=_rare_path_samples(rate, 12))
         advice = "plain recursion suits short ranges only, so try the method rrmc"
         return Estimator(sampler, self.model.readout, known, self.problem.confidence, advice)

@@ -25,16 +25,18 @@ class Observations:
 def observe(system: System, readout: Readout) -> Observations:
     """Each integral in an estimate adds a state to the system: its running total."""
     rows: dict[Row, int] = {}
-    totals: dict[Node, Row] = {}
+    totals: dict[tuple[Node, float, float], Row] = {}
     terms = [np.empty((4, 0))]
     for part in readout.parts:
         for atom, weights in part.weights.items():
             span = atom.graph.origins.get(atom, part.request.span)
             if atom.op == "integral":
                 low, high = (_times(limit, part, weights, span) for limit in atom.args[2:])
-                if atom not in totals:
-                    totals[atom] = _add_total(system, atom, span)
-                row, readings = totals[atom], [(high, weights), (low, -weights)]
+                ends = np.concatenate([low, high])[np.tile(weights != 0, 2)]
+                key = (atom, float(ends.min(initial=np.inf)), float(ends.max(initial=-np.inf)))
+                if key not in totals:
+                    totals[key] = _add_total(system, *key, span)
+                row, readings = totals[key], [(high, weights), (low, -weights)]
             else:
                 row, readings = (
                     system.row_of(atom, span),
@@ -55,8 +57,8 @@ def _times(node: Node, part: LinearPart, weights: Array, span: Span) -> Array:
     return times
 
 
-def _add_total(system: System, integral: Node, span: Span) -> Row:
-    integrand, symbol, low, high = integral.args
+def _add_total(system: System, integral: Node, first: float, last: float, span: Span) -> Row:
+    integrand, symbol = integral.args[:2]
     graph, time = integral.graph, system.time
     atoms, forcing = linear_terms(integrand, span, symbol)
     if any(node.op == "symbol" and node is not symbol for node in topological([integrand])):
@@ -69,10 +71,8 @@ def _add_total(system: System, integral: Node, span: Span) -> Row:
         for state, coefficient in row.coefficients.items():
             coefficients[state] = coefficients.get(state, graph.zero) + weight * coefficient
 
-    # Outside constant limits the integrand need not even be defined.
-    inside = graph.one
-    if low.value is not None and high.value is not None:
-        inside = low.apply("min", high).apply("less", time) * time.apply("less", low.apply("max", high))
+    # Outside its limits the integrand need not even be defined.
+    inside = graph.apply("less", first, time) * time.apply("less", last)
     masked = {state: inside.apply("select", coefficient, 0) for state, coefficient in coefficients.items()}
     system.slopes.append(Row(masked, inside.apply("select", forcing, 0)))
     system.names.append(str(span))

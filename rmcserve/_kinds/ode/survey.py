@@ -82,7 +82,7 @@ def run_survey(model: Model, degree: int, stream: int, refinement: float = 1) ->
     )
     if not (finite := np.isfinite([mean, error, size]).all(axis=0)).all():
         name = model.readout.name_output(int(finite.argmin()))
-        raise SolveError(f"the solution overflows double precision (1.8e308) on its way to {name}")
+        raise SolveError(f"the solution overflows double precision (1.8e308), or is undefined, on its way to {name}")
     # Where noise has swamped the solution, its size is no yardstick.
     size = np.where(deviation < 0.01 * size, size, 0.0)
     return Survey(steps, mean, deviation, math.sqrt(steps + 2) * np.hypot(error, spread), size)

@@ -3,21 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from rmcserve import _limits
 from rmcserve._errors import ProblemError, Span, counted, listed, suggestion
+from rmcserve._kinds.ode.elimination import Derivative, Equation, solved, too_dense
 from rmcserve._language.derivatives import affine_parts, first_nonlinearity
 from rmcserve._language.expander import Expander, Vocabulary
 from rmcserve._language.graph import Node, dot, substitute, topological
-from rmcserve._language.numeric import evaluate
 from rmcserve._language.syntax import Statement
-
-Derivative: TypeAlias = tuple[str, int]
-"""A component and an order: ("y[2]", 1) is y[2]'."""
-
-Equation: TypeAlias = dict[Derivative | None, Node]
-"""sum(coefficient * key) = 0, where the key None stands for 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +83,7 @@ def read_system(equations: Sequence[Statement], conditions: Sequence[Statement],
     start, initial = _initial_values(conditions, Expander(vocabulary, {}), states)
 
     keyed = [(_keyed(atoms, constant), span) for atoms, constant, span in read]
-    highest = _solved(keyed, list(orders.items()), {time: start + 0.01 * math.sqrt(2)}, "equation")
+    highest = solved(keyed, list(orders.items()), {time: start + 0.01 * math.sqrt(2)}, "equation")
     derivatives = {state: Row({at: graph.one}, graph.zero) for state, at in states.items()}
     for derivative, terms in zip(orders.items(), highest, strict=True):
         coefficients = {states[key]: value for key, value in terms.items() if key is not None}
@@ -98,12 +91,8 @@ def read_system(equations: Sequence[Statement], conditions: Sequence[Statement],
     slopes = [derivatives[name, order + 1] for name, order in states]
     system = System(time, start, list(map(written, states)), initial, slopes, derivatives, equations[0].span)
     if system.size() > _limits.COEFFICIENT_TERMS:
-        raise _too_dense()
+        raise too_dense()
     return system
-
-
-def _too_dense() -> ProblemError:
-    return ProblemError(f"the coefficients pass the limit of {_limits.COEFFICIENT_TERMS:,} terms", field="equations")
 
 
 def linear_terms(node: Node, span: Span, point: Node | None) -> tuple[dict[Node, Node], Node]:
@@ -184,60 +173,7 @@ def _initial_values(
         missing = listed(f"{written(state)}({start or 0:g})" for state in states if state not in mentioned)
         found = f"the equations need {counted(len(states), 'condition')}, not {len(equations)}"
         raise ProblemError(found + (f"; give a condition for {missing}" if missing else ""), field="conditions")
-    values = [terms.get(None, expander.graph.zero).value for terms in _solved(equations, list(states), {}, "condition")]
+    values = [terms.get(None, expander.graph.zero).value for terms in solved(equations, list(states), {}, "condition")]
     if not all(value is not None and math.isfinite(value) for value in values):
         raise ProblemError("the conditions give no finite initial values", field="conditions")
     return start, [value or 0.0 for value in values]
-
-
-def _solved(
-    equations: Sequence[tuple[Equation, Span]],
-    wanted: Sequence[Derivative],
-    probe: dict[Node, float],
-    noun: str,
-) -> list[Equation]:
-    """Each wanted key in terms of the other keys, by sparse elimination. Pivots are sized at `probe`."""
-    solved: dict[Derivative | None, Equation] = {}
-    unsolved: set[Derivative | None] = set(wanted)
-    work = 0
-
-    def eliminate(terms: Equation) -> None:
-        nonlocal work
-        while keys := [key for key in terms if key in solved]:
-            for key in keys:
-                factor = terms.pop(key)
-                work += len(solved[key])
-                for other, coefficient in solved[key].items():
-                    terms[other] = _sum(terms.get(other, factor.graph.zero), factor * coefficient)
-            if work > 4 * _limits.COEFFICIENT_TERMS:
-                raise _too_dense()
-
-    for terms, span in equations:
-        eliminate(terms)
-        candidates = [key for key in terms if key in unsolved and terms[key].value != 0]
-        if not candidates:
-            raise span.error(f"this {noun} repeats or contradicts the other {noun}s")
-        pivot = candidates[0]
-        if len(candidates) > 1:
-            sizes = [abs(size[0]) for size in evaluate([terms[key] for key in candidates], probe, 1)]
-            # A constant pivot cannot vanish later on.
-            merits = [
-                size * (1 if terms[key].value is None else 1e3) for key, size in zip(candidates, sizes, strict=True)
-            ]
-            pivot = candidates[merits.index(max(merits))]
-        divisor = terms.pop(pivot)
-        solved[pivot] = {key: -value / divisor for key, value in terms.items() if value.value != 0}
-        for value in solved[pivot].values():
-            if value.args:
-                value.graph.origins.setdefault(value, span)
-        unsolved.remove(pivot)
-    for terms in reversed(solved.values()):
-        eliminate(terms)
-    return [{key: value for key, value in solved[key].items() if value.value != 0} for key in wanted]
-
-
-def _sum(x: Node, y: Node) -> Node:
-    """Constants that cancel to within rounding cancel exactly, so that a singular system is seen as one."""
-    total = x + y
-    cancels = total.value is not None and abs(total.value) < 1e-14 * abs(x.value or 0)
-    return x.graph.zero if cancels else total

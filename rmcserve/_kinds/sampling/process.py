@@ -68,8 +68,8 @@ class Process:
     records: dict[Node, tuple[Node, int]] = field(default_factory=dict)
     """A symbol for the value of a state at an edge."""
     has_bias: bool = False
-    is_rough: bool = False
-    """Whether the bias may shrink more slowly than the step."""
+    least_order: float = 1.0
+    """The power of the step that the bias is taken to shrink by, until measurement says otherwise."""
     accuracy: float = 0.0
     """Relative, of what was computed ahead."""
 

@@ -9,7 +9,7 @@ import math
 
 from rmcserve._errors import Span
 from rmcserve._kinds.sampling.process import Process, Rule
-from rmcserve._language.derivatives import JUMPS, directional, first_jump
+from rmcserve._language.derivatives import JUMPS, directional, first_cut, first_jump
 from rmcserve._language.forms import is_truth
 from rmcserve._language.graph import Node, dependents, topological
 
@@ -59,6 +59,10 @@ class Sensitivities:
 
     def _blurred(self, payoff: Node, direction: dict[Node, Node]) -> Node:
         graph = self._graph
+        if cut := first_cut(payoff, direction):
+            raise graph.origins.get(cut, self._span).error(
+                "this may jump; to differentiate it, write the jump as a condition"
+            )
         new: dict[Node, Node] = {}
         for node in dependents([payoff], direction.__contains__):
             args = [new.get(arg, arg) for arg in node.args]

@@ -135,7 +135,7 @@ class _Strategy:
         for design in designs:
             term = yield from self._pilot(self._outputs, variant, design, _PILOT_SAMPLES)
             gains = np.nan_to_num(term.error / term.summary.deviation)[: self._readout.outputs]
-            merits.append(gains.max() ** 2 * term.sampler.cost / (_SOBOL_HEAD_START if term.is_sobol else 1))
+            merits.append(gains.max() ** 2 * term.sampler.cost / (_SOBOL_HEAD_START if term.is_sobol and not is_correction else 1))
         return designs[merits.index(min(merits))]
 
     def _sampler(self, role: Role, level: int) -> tuple[Sampler, bool]:
@@ -183,7 +183,7 @@ class _Strategy:
             sampler=self._sampler,
             has_control=self._choices.has_control,
             highest_level=highest,
-            least_order=0.5 if process.is_rough or (program.is_blurred and process.has_bias) else 1.0,
+            least_order=0.5 if program.is_blurred and process.has_bias else process.least_order,
             relative_rounding=lambda level: fixed + sys.float_info.epsilon * (16 + program.steps_at(level)),
             is_constant=np.array([output not in random or self._choices.equal_is_exact for output in outputs]),
             jumps=jumps,

@@ -95,7 +95,8 @@ def assemble(
 
     states = set(model.state)
     jumps = any(first_jump(node, states) for node in [*model.coefficients, *(item.value for item in running)])
-    process.is_rough = jumps or bool(stepper.clamped) or bool(bridges)
+    nested = dependents([item.value for item in running], {item.state for item in running if item.sign}.__contains__)
+    process.least_order = 0.5 if jumps or nested else 0.75 if stepper.clamped or bridges else 1.0
     if stepper.clamped:
         payoffs.append({(): _negative_roots(process, model, stepper.clamped)})
     return Assembly(process, payoffs, name, stepper.is_tamed, bool(stepper.clamped))
