@@ -35,11 +35,15 @@ def stream(problem: Source = None, /, **keys: Any) -> Generator[Result, None, No
     return driver_for(problem, keys).results(snapshots=True)
 
 
-def driver_for(source: Source, keys: Mapping[str, Any]) -> Driver:
-    started = time.perf_counter()
+def document_of(source: Source, keys: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(source, str | os.PathLike):
         source = read_file(source)
     if not isinstance(source, Mapping | None):
         raise ProblemError(f"a problem is a mapping or the path of a file, not a {type(source).__name__}")
-    problem = read_problem({**(source or {}), **keys})
+    return {**(source or {}), **keys}
+
+
+def driver_for(source: Source, keys: Mapping[str, Any]) -> Driver:
+    started = time.perf_counter()
+    problem = read_problem(document_of(source, keys))
     return Driver(problem, prepare(problem), spent=time.perf_counter() - started)

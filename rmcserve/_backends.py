@@ -1,11 +1,15 @@
 """Where samples are drawn: on this machine's threads."""
 
 import os
+import secrets
 from typing import Any
+
+import numpy as np
 
 from rmcserve import _core
 from rmcserve._errors import ProblemError, SolveError
 from rmcserve._estimation.protocol import Sampler, Summary
+from rmcserve._language.numeric import Array
 from rmcserve._problem import Problem, choice
 
 
@@ -13,6 +17,10 @@ def instruction_set() -> str:
     """The best that this CPU has, unless RMCSERVE_SIMD names another."""
     available = _core.instruction_sets()
     return choice(os.environ.get("RMCSERVE_SIMD") or available[0], "RMCSERVE_SIMD", available)
+
+
+def seed_of(problem: Problem) -> int:
+    return secrets.randbits(32) if problem.seed is None else problem.seed
 
 
 class ThreadBackend:
@@ -45,6 +53,11 @@ class ThreadBackend:
 
     def summary(self) -> Summary:
         return Summary(**self._runs[self._current].summary())
+
+    def samples(self, sampler: Sampler, count: int) -> Array:
+        """The first samples themselves, flattened. A block at a time, so that Ctrl-C gets through."""
+        run, size = _core.Run(sampler.plan, self._instruction_set, self._seed, sampler.stream), sampler.block_size
+        return np.concatenate([run.block(first // size, min(size, count - first)) for first in range(0, count, size)])
 
     def close(self) -> None:
         for run in self._runs.values():

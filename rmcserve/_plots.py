@@ -1,11 +1,13 @@
 """Draws a result: each estimate with its interval, and the convergence."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rmcserve._display import headline, rounded
 from rmcserve._errors import printable, shorten
+from rmcserve._language.numeric import Array
 from rmcserve._result import Estimate, Result
 
 if TYPE_CHECKING:
@@ -27,29 +29,34 @@ def pyplot() -> Any:
 
 def draw(result: Result) -> "Figure":
     shown = result.estimates[:_MOST_PANELS]
-    columns = min(len(shown) + 1, 3)
-    rows = -(-(len(shown) + 1) // columns)
-    figure: Figure = pyplot().figure(figsize=(4.6 * columns, 3.6 * rows + 0.3), layout="constrained")
+    figure, panels = _panels(len(shown) + 1)
     left_out = len(result.estimates) - len(shown)
     figure.suptitle(headline(result) + (f" ({left_out} more estimates not drawn)" if left_out else ""), fontsize=10)
     history = result.details.get("convergence", [])
-    for at, estimate in enumerate(shown):
-        axes = figure.add_subplot(rows, columns, at + 1)
+    for at, (axes, estimate) in enumerate(zip(panels, shown, strict=False)):
         if estimate.grid:
             _draw_curves(axes, estimate, f"C{at}")
         else:
             _draw_number(axes, estimate, history, at)
-    _draw_convergence(figure.add_subplot(rows, columns, len(shown) + 1), shown, history)
-    for axes in figure.axes:
-        axes.grid(alpha=0.25)
+    _draw_convergence(panels[-1], shown, history)
     return figure
+
+
+def _panels(count: int) -> tuple["Figure", list["Axes"]]:
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure: Figure = pyplot().figure(figsize=(4.6 * columns, 3.6 * rows + 0.3), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+    for axes in panels:
+        axes.grid(alpha=0.25)
+    return figure, panels
 
 
 def _label(estimate: Estimate) -> str:
     return printable(shorten(estimate.name, 32))
 
 
-def _series(history: list[dict[str, Any]], key: str, at: int) -> np.ndarray[Any, Any]:
+def _series(history: list[dict[str, Any]], key: str, at: int) -> Array:
     return np.array([check[key][at] for check in history], dtype=float)
 
 
@@ -98,3 +105,19 @@ def _draw_convergence(axes: "Axes", estimates: list[Estimate], history: list[dic
             axes.loglog(steps[positive], widths[positive], "o-", color=f"C{at}", label=_label(estimate))
     if axes.lines:
         axes.legend(fontsize=8)
+
+
+def draw_fans(times: Array, states: Mapping[str, Array]) -> "Figure":
+    """`states` has each state's values by path and time."""
+    shown, order = list(states.items())[:_MOST_PANELS], np.argsort(times)
+    figure, panels = _panels(len(shown))
+    for at, (axes, (name, values)) in enumerate(zip(panels, shown, strict=True)):
+        x, paths, colour = times[order], values[:, order], f"C{at}"
+        for share, alpha in ((98, 0.12), (80, 0.2), (50, 0.3)):
+            low, high = np.percentile(paths, [50 - share / 2, 50 + share / 2], axis=0)
+            axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=f"{share}% of paths")
+        axes.plot(x, paths[: _MOST_CURVES // 2].T, color="0.25", linewidth=0.6)
+        axes.plot(x, np.median(paths, axis=0), color=colour, linewidth=2, label="median")
+        axes.set(title=name, xlabel="time")
+    panels[0].legend(fontsize=8)
+    return figure

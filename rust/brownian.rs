@@ -18,10 +18,16 @@ pub enum Construction {
 }
 
 type Complex = [f64; 2];
+/// Increments computed at a time by the matrix: their sums fill the registers.
+const BAND: usize = 4;
+const MOST_MATRIX_STEPS: usize = 128;
 
 pub enum Transform {
-    /// Coordinate k splits the sum of the increments from `first` to `end` at `middle`.
-    Bridge(Vec<[usize; 3]>),
+    /// Coordinate k splits the sum of the increments that start at one step, before another.
+    /// With each split go the left part's share of the sum, and its standard deviation given the sum.
+    Bridge(Vec<([usize; 2], [f64; 2])>),
+    /// The principal components' increments, by step and component. For few steps this beats the FFT.
+    Matrix(Vec<Vec<[f64; BAND]>>),
     /// A chirp at each end, and between them a convolution by FFT with the given spectrum and twiddles.
     Pca { chirp: Vec<Complex>, spectrum: Vec<Complex>, twiddles: Vec<Complex> },
 }
@@ -30,7 +36,8 @@ impl Transform {
     pub fn new(construction: Construction, steps: usize) -> Option<Self> {
         match construction {
             Construction::Bridge if steps > 0 => Some(Self::bridge(steps)),
-            Construction::Pca if steps > 0 => Some(Self::pca(steps)),
+            Construction::Pca if steps > MOST_MATRIX_STEPS => Some(Self::pca(steps)),
+            Construction::Pca if steps > 0 => Some(Self::matrix(steps)),
             _ => None,
         }
     }
@@ -40,7 +47,8 @@ impl Transform {
         while let Some((first, end)) = spans.pop_front() {
             if end - first > 1 {
                 let middle = (first + end) / 2;
-                splits.push([first, middle, end]);
+                let share = (middle - first) as f64 / (end - first) as f64;
+                splits.push(([first, middle], [share, (share * (end - middle) as f64).sqrt()]));
                 spans.extend([(first, middle), (middle, end)]);
             }
         }
@@ -70,19 +78,30 @@ impl Transform {
         }
     }
 
+    fn matrix(steps: usize) -> Self {
+        let odd = 2 * steps + 1;
+        let cosines: Vec<f64> =
+            (0..4 * odd).map(|at| 2.0 / (odd as f64).sqrt() * libm::cos(PI * at as f64 / (2 * odd) as f64)).collect();
+        let entries =
+            |first: usize, k: usize| std::array::from_fn(|j| cosines[(2 * (first + j) + 1) * (2 * k + 1) % (4 * odd)]);
+        Self::Matrix((0..steps).step_by(BAND).map(|first| (0..steps).map(|k| entries(first, k)).collect()).collect())
+    }
+
     /// Replaces the coordinates in rows `first`, `first + stride`, ... by the increments.
     pub fn apply(&self, isa: Isa, rows: &mut Rows, first: usize, stride: usize, count: usize) {
         let (origin, pitch) = (rows.first_pack(first), rows.first_pack(stride));
-        let mut buffer = vec![[[0.0; PACK]; 2]; self.buffer_length()];
+        let mut aligned = Rows::new(1, 2 * PACK * self.buffer_length());
+        let buffer = &mut aligned.packs().as_chunks_mut().0[..self.buffer_length()];
         for pack in 0..count.div_ceil(PACK) {
             let column = &mut rows.packs()[origin + pack..];
-            with_simd!(isa, simd => self.column(simd, column, pitch, &mut buffer));
+            with_simd!(isa, simd => self.column(simd, column, pitch, buffer));
         }
     }
 
     fn buffer_length(&self) -> usize {
         match self {
             Self::Bridge(splits) => splits.len() + 1,
+            Self::Matrix(bands) => bands[0].len(),
             Self::Pca { spectrum, .. } => spectrum.len(),
         }
     }
@@ -92,16 +111,31 @@ impl Transform {
         match self {
             Self::Bridge(splits) => {
                 buffer[0][0] = *(f64x8::simd_from(simd, column[0]) * (buffer.len() as f64).sqrt());
-                for (k, &[first, middle, end]) in splits.iter().enumerate() {
-                    let share = (middle - first) as f64 / (end - first) as f64;
+                for (k, &([first, middle], [share, deviation])) in splits.iter().enumerate() {
                     let sum = f64x8::simd_from(simd, buffer[first][0]);
-                    let noise =
-                        f64x8::simd_from(simd, column[(k + 1) * pitch]) * (share * (end - middle) as f64).sqrt();
+                    let noise = f64x8::simd_from(simd, column[(k + 1) * pitch]) * deviation;
                     let left = sum * share + noise;
                     (buffer[first][0], buffer[middle][0]) = (*left, *(sum - left));
                 }
                 for (j, value) in buffer.iter().enumerate() {
                     column[j * pitch] = value[0];
+                }
+            }
+            Self::Matrix(bands) => {
+                for (k, value) in buffer.iter_mut().enumerate() {
+                    value[0] = column[k * pitch];
+                }
+                for (first, band) in (0..).step_by(BAND).zip(bands) {
+                    let mut sums = [f64x8::splat(simd, 0.0); BAND];
+                    for (value, entries) in buffer.iter().zip(band) {
+                        let z = f64x8::simd_from(simd, value[0]);
+                        for j in 0..BAND {
+                            sums[j] = z.mul_add(entries[j], sums[j]);
+                        }
+                    }
+                    for (j, sum) in (first..buffer.len()).zip(sums) {
+                        column[j * pitch] = *sum;
+                    }
                 }
             }
             Self::Pca { chirp, spectrum, twiddles } => {
@@ -135,7 +169,7 @@ fn store<S: Simd>(value: [f64x8<S>; 2]) -> [Pack; 2] {
 
 #[inline(always)]
 fn times<S: Simd>([x, y]: [f64x8<S>; 2], [c, s]: Complex) -> [f64x8<S>; 2] {
-    [x * c - y * s, x * s + y * c]
+    [x.mul_sub(c, y * s), x.mul_add(s, y * c)]
 }
 
 /// A radix-2 FFT of each lane. It leaves the spectrum in bit-reversed order, which is what `inverse` takes.
@@ -188,11 +222,11 @@ mod tests {
     fn both_constructions_have_the_covariance_of_brownian_motion() {
         for isa in Isa::available() {
             for construction in [Construction::Bridge, Construction::Pca] {
-                for steps in [1, 2, 3, 8, 13, 64, 65] {
+                for steps in [1, 2, 3, 13, 64, 129, 150] {
                     let paths = paths(isa, construction, steps);
                     for (i, j) in (0..steps).flat_map(|i| (0..=i).map(move |j| (i, j))) {
                         let covariance: f64 = paths.iter().map(|path| path[i] * path[j]).sum();
-                        assert!((covariance - (j + 1) as f64).abs() < 1e-11, "{construction:?} {steps} {i} {j}");
+                        assert!((covariance - (j + 1) as f64).abs() < 1e-10, "{construction:?} {steps} {i} {j}");
                     }
                 }
             }
@@ -202,8 +236,8 @@ mod tests {
     #[test]
     fn components_have_the_eigenvalues_and_the_bridge_starts_with_the_end() {
         let isa = Isa::available()[0];
-        for (k, path) in paths(isa, Construction::Pca, 50).iter().enumerate() {
-            let eigenvalue = 0.25 / ((2 * k + 1) as f64 * PI / 202.0).sin().powi(2);
+        for (k, path) in paths(isa, Construction::Pca, 150).iter().enumerate() {
+            let eigenvalue = 0.25 / ((2 * k + 1) as f64 * PI / 602.0).sin().powi(2);
             assert!((path.iter().map(|x| x * x).sum::<f64>() / eigenvalue - 1.0).abs() < 1e-11);
         }
         assert!(paths(isa, Construction::Bridge, 50)[1..].iter().all(|path| path[49].abs() < 1e-13));

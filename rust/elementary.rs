@@ -128,18 +128,24 @@ pub fn exp<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
 
 #[inline(always)]
 pub fn log<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
-    let ordinary = x.simd_ge(f64::MIN_POSITIVE) & x.simd_le(f64::MAX);
+    let ordinary = x.simd_ge(f64::MIN_POSITIVE) & x.simd_le(f64::MAX / 4.0);
     except::<S>(!ordinary, x, log_of_normal(simd, x), libm::log)
 }
 
-/// For positive, finite numbers that are not subnormal.
+/// k and f with log(x / unit) = k log(2) + 2 atanh(f) and |f| <= 0.1716, for a `unit` that is a power of two.
+#[inline(always)]
+pub fn log_parts<S: Simd>(x: f64x8<S>, unit: f64) -> (f64x8<S>, f64x8<S>) {
+    // x = 2^k m with m between sqrt(1/2) and sqrt(2), and f = (m - 1)/(m + 1) = (x - 2^k)/(x + 2^k).
+    let biased = (x.to_bits() + (1f64.to_bits() - FRAC_1_SQRT_2.to_bits())) >> 52;
+    let k = f64x8::from_bits(biased | ROUNDER.to_bits()) - (ROUNDER + (unit.to_bits() >> 52) as f64);
+    let power = f64x8::from_bits(biased << 52);
+    (k, (x - power) / (x + power))
+}
+
+/// For positive numbers that are neither subnormal nor about to overflow.
 #[inline(always)]
 pub fn log_of_normal<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
-    // x = 2^k m with m between sqrt(1/2) and sqrt(2), and log(m) = 2 atanh((m - 1)/(m + 1)).
-    let biased = (x.to_bits() + (1f64.to_bits() - FRAC_1_SQRT_2.to_bits())) >> 52;
-    let k = f64x8::from_bits(biased | ROUNDER.to_bits()) - (ROUNDER + 1023.0);
-    let m = f64x8::from_bits(x.to_bits() - (biased << 52) + 1f64.to_bits());
-    let f = (m - 1.0) / (m + 1.0);
+    let (k, f) = log_parts(x, 1.0);
     let square = f * f;
     let log_m = (f * square).mul_add_precise(polynomial(simd, square, LOGARITHM), f + f);
     k.mul_add_precise(LN_2, log_m)

@@ -49,11 +49,11 @@ impl Rows {
         &mut self.buffer[self.origin + row * self.stride..][..self.stride]
     }
 
-    /// A row to write and a row to read, unless the second is not after the first.
+    /// Two rows, unless the second is not after the first.
     #[inline]
-    pub fn pair(&mut self, first: usize, later: usize) -> Option<(&mut [f64], &[f64])> {
+    pub fn pair(&mut self, first: usize, later: usize) -> Option<(&mut [f64], &mut [f64])> {
         let (before, after) = self.buffer[self.origin..].split_at_mut(later * self.stride);
-        (first < later).then(|| (&mut before[first * self.stride..], &*after))
+        (first < later).then(|| (&mut before[first * self.stride..], after))
     }
 
     /// Where a row starts in [`Rows::packs`].

@@ -1,22 +1,22 @@
 //! Standard normal numbers from uniform ones.
 
-use std::f64::consts::FRAC_PI_2;
+use std::f64::consts::LN_2;
 
-use fearless_simd::{f64x8, prelude::*};
+use fearless_simd::{f64x8, prelude::*, u64x8};
 
-use crate::elementary::{except, log_of_normal, polynomial};
+use crate::elementary::{except, log_of_normal, log_parts, polynomial};
+use crate::isa::{Isa, with_simd};
+use crate::lanes::Pack;
 
-/// (sin(r)/r - 1)/r^2 and (cos(r) - 1)/r^2 in powers of r^2, for |r| <= pi/4.
-#[rustfmt::skip]
-const SINE: [f64; 6] = [
-    -0.16666666666666666, 0.008333333333330948, -0.00019841269836758574, 2.755731610255244e-06,
-    -2.5051131845003624e-08, 1.5918129294866608e-10,
-];
-#[rustfmt::skip]
-const COSINE: [f64; 6] = [
-    -0.49999999999999967, 0.04166666666663093, -0.0013888888882127952, 2.480158262335195e-05,
-    -2.755585551192951e-07, 2.066550487012274e-09,
-];
+/// Chebyshev fits in powers of the square: sqrt(2) sin(pi a)/a and sqrt(2) cos(pi a) for |a| <= 1/4, and
+/// -4 atanh(f)/f for |f| <= 0.1716.
+const SINE: [f64; 5] =
+    [4.442882938139142, -7.308249484615008, 3.606474601956053, -0.8473997093557488, 0.11455360007295234];
+const COSINE: [f64; 5] =
+    [1.414213562305905, -6.978864145881751, 5.739878850647107, -1.8880379647564038, 0.32714830510487697];
+const LOGARITHM: [f64; 5] =
+    [-4.000000000016719, -1.3333333049497504, -0.8000076934475038, -0.5707010207563262, -0.4723271819829197];
+const ANGLE_BITS: u32 = 22;
 
 /// Numerators and denominators from Wichura, "Algorithm AS 241: the percentage points of the normal distribution".
 #[rustfmt::skip]
@@ -41,23 +41,42 @@ const FAR_TAIL: [[f64; 8]; 2] = [
      1.8463183175100548e-05, 1.421511758316446e-07, 2.0442631033899397e-15],
 ];
 
-/// The first half of Box and Muller's transform: the distance of a pair from the origin.
-#[inline(always)]
-pub fn radius<S: Simd>(simd: S, uniform: f64x8<S>) -> f64x8<S> {
-    (log_of_normal(simd, uniform) * -2.0).sqrt()
+/// Box and Muller's transform. `first` comes as 64 random bits a lane: 42 for the radius and 22 for the angle.
+///
+/// Pairs are good to 1e-10 and reach 7.7 standard deviations. Random sampling would need 1e20 of them to tell.
+/// Two short loops overlap better in the CPU than one long one.
+pub fn from_bits(isa: Isa, first: &mut [Pack], second: &mut [Pack]) {
+    with_simd!(isa, simd => {
+        for (bits, square) in first.iter().zip(second.iter_mut()) {
+            *square = *squared_radius(simd, f64x8::simd_from(simd, *bits).to_bits());
+        }
+        for (x, y) in first.iter_mut().zip(second) {
+            let pair = on_circle(simd, f64x8::simd_from(simd, *y).sqrt(), f64x8::simd_from(simd, *x).to_bits());
+            (*x, *y) = (*pair[0], *pair[1]);
+        }
+    });
 }
 
-/// The second half. Doubling a small angle needs no range reduction, and the side of 1/2 supplies the
-/// other half of the circle.
+/// -2 log(u), for the middle u of one of 2^42 cells.
 #[inline(always)]
-pub fn on_circle<S: Simd>(simd: S, radius: f64x8<S>, uniform: f64x8<S>) -> [f64x8<S>; 2] {
-    let centred = uniform - 0.5;
-    let half_angle = centred.abs().mul_add_precise(2.0 * FRAC_PI_2, -FRAC_PI_2 / 2.0);
-    let square = half_angle * half_angle;
-    let sine = (half_angle * square).mul_add_precise(polynomial(simd, square, SINE), half_angle);
-    let cosine = square.mul_add_precise(polynomial(simd, square, COSINE), 1.0);
-    let twice = sine + sine;
-    [radius.copysign(centred) * (-twice).mul_add_precise(sine, 1.0), radius * twice * cosine]
+fn squared_radius<S: Simd>(simd: S, bits: u64x8<S>) -> f64x8<S> {
+    const CELLS: f64 = (1u64 << (64 - ANGLE_BITS)) as f64;
+    const WHOLE: f64 = (1u64 << 52) as f64;
+    let (exponent, f) = log_parts(f64x8::from_bits((bits >> ANGLE_BITS) | WHOLE.to_bits()) - (WHOLE - 0.5), CELLS);
+    f.mul_add_precise(polynomial(simd, f * f, LOGARITHM), exponent * (-2.0 * LN_2))
+}
+
+/// Doubling a small angle needs no range reduction, and one more bit picks the half of the circle.
+#[inline(always)]
+fn on_circle<S: Simd>(simd: S, radius: f64x8<S>, bits: u64x8<S>) -> [f64x8<S>; 2] {
+    const SHARES: u64 = 1 << (ANGLE_BITS - 1);
+    // In this number, the last place is 1/(2 SHARES).
+    const ORIGIN: f64 = (1u64 << (52 - ANGLE_BITS)) as f64;
+    let a = f64x8::from_bits((bits & (SHARES - 1)) | ORIGIN.to_bits()) - ORIGIN - (0.25 - 0.25 / SHARES as f64);
+    let square = a * a;
+    let (sine, cosine) = (a * polynomial(simd, square, SINE), polynomial(simd, square, COSINE));
+    let signed = radius.copysign(f64x8::from_bits(bits << (64 - ANGLE_BITS)));
+    [signed * (-sine).mul_add_precise(sine, 1.0), radius * sine * cosine]
 }
 
 pub fn quantile(p: f64) -> f64 {
@@ -101,12 +120,17 @@ mod tests {
     }
 
     #[test]
-    fn the_circle_is_swept_evenly() {
-        let simd = fearless_simd::Fallback::new();
-        for u in (0..1000).map(|at| (at as f64 + 0.5) / 1000.0) {
-            let [x, y] = on_circle(simd, f64x8::splat(simd, 1.0), f64x8::splat(simd, u));
-            let angle = 4.0 * FRAC_PI_2 * (u - 0.5).abs() - FRAC_PI_2;
-            assert!((x[0] - angle.cos().copysign(u - 0.5)).abs() < 2e-15 && (y[0] - angle.sin()).abs() < 2e-15);
+    fn pairs_are_box_and_mullers() {
+        for isa in Isa::available() {
+            for at in 0..5000u64 {
+                let bits = at.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (at % 40);
+                let (mut x, mut y) = ([[f64::from_bits(bits); 8]], [[0.0; 8]]);
+                from_bits(isa, &mut x, &mut y);
+                let radius = (-2.0 * (((bits >> 22) as f64 + 0.5) / 2f64.powi(42)).ln()).sqrt();
+                let angle = std::f64::consts::PI * (((bits % (1 << 21)) as f64 + 0.5) / 2f64.powi(21) - 0.5);
+                let sign = if bits >> 21 & 1 == 1 { -1.0 } else { 1.0 };
+                assert!((x[0][0] - sign * radius * angle.cos()).hypot(y[0][0] - radius * angle.sin()) < 2e-10 * radius);
+            }
         }
     }
 }

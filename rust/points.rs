@@ -40,9 +40,6 @@ pub struct Points {
     first_point: u32,
     /// The 20 bits below a Sobol number's 32. One set serves all dimensions of a sample.
     jitter: Vec<f64>,
-    /// Normal numbers come in pairs; the second of each waits here.
-    spare: Vec<f64>,
-    has_spare: bool,
 }
 
 impl Points {
@@ -56,14 +53,13 @@ impl Points {
         };
         let scrambles =
             (0..sobol_dimensions).map(|_| [(); PACKS].map(|()| [words(), words().map(|x| x | 1)])).collect();
-        let row = vec![0.0; padded(lanes)];
-        Self { isa, scrambles, count: 0, first_point: 0, jitter: row.clone(), spare: row, has_spare: false }
+        Self { isa, scrambles, count: 0, first_point: 0, jitter: vec![0.0; padded(lanes)] }
     }
 
     /// Starts a batch at sample `first`, a multiple of 32.
     pub fn begin(&mut self, first: u64, count: usize, random: &mut Random) {
         let point = u32::try_from(first / REPLICATES as u64);
-        (self.count, self.has_spare) = (padded(count), false);
+        self.count = padded(count);
         if !self.scrambles.is_empty() {
             self.first_point = point.expect("the driver stops before a Sobol sequence runs out");
             random.fill_uniform(&mut self.jitter[..self.count]);
@@ -87,11 +83,8 @@ impl Points {
             with_simd!(self.isa, simd => for pack in row.as_chunks_mut::<PACK>().0 {
                 *pack = *normal::quantiles(simd, (*pack).simd_into(simd));
             });
-        } else if std::mem::take(&mut self.has_spare) {
-            crate::lanes::copy(self.isa, row, &self.spare, self.count);
         } else {
-            random.fill_normal(row, &mut self.spare[..self.count]);
-            self.has_spare = true;
+            random.fill_normal(row);
         }
     }
 }

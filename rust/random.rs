@@ -34,25 +34,21 @@ impl Random {
         self.fill_uniform_cells(Cell::from_mut(out.as_chunks_mut().0).as_slice_of_cells());
     }
 
-    /// Fills two rows with independent standard normal numbers.
-    pub fn fill_normal(&mut self, first: &mut [f64], second: &mut [f64]) {
-        self.fill_uniform(first);
-        self.fill_uniform(second);
-        let (first, second) = (first.as_chunks_mut::<PACK>().0, second.as_chunks_mut::<PACK>().0);
-        // Two short loops overlap better in the CPU than one long one.
-        with_simd!(self.isa, simd => {
-            for pack in first.iter_mut() {
-                *pack = *normal::radius(simd, (*pack).simd_into(simd));
-            }
-            for (x, y) in first.iter_mut().zip(second) {
-                let pair = normal::on_circle(simd, (*x).simd_into(simd), (*y).simd_into(simd));
-                (*x, *y) = (*pair[0], *pair[1]);
-            }
-        });
+    /// Fills whole packs with standard normal numbers. They come in independent pairs, one in each half.
+    pub fn fill_normal(&mut self, out: &mut [f64]) {
+        let packs = out.as_chunks_mut::<PACK>().0;
+        let (first, second) = packs.split_at_mut(packs.len().div_ceil(2));
+        let cells = Cell::from_mut(&mut *first).as_slice_of_cells();
+        with_simd!(self.isa, simd => fill::<_, false>(simd, &mut self.state, cells));
+        let (first, odd) = first.split_at_mut(second.len());
+        normal::from_bits(self.isa, first, second);
+        if !odd.is_empty() {
+            normal::from_bits(self.isa, odd, &mut [[0.0; PACK]]);
+        }
     }
 
     pub fn fill_uniform_cells(&mut self, out: &[Cell<Pack>]) {
-        with_simd!(self.isa, simd => fill_uniform(simd, &mut self.state, out));
+        with_simd!(self.isa, simd => fill::<_, true>(simd, &mut self.state, out));
     }
 }
 
@@ -67,8 +63,9 @@ fn scramble(mut words: [u64; 4]) -> [u64; 4] {
     words
 }
 
+/// With uniform numbers, or else with the generators' own bits.
 #[inline(always)]
-fn fill_uniform<S: Simd>(simd: S, state: &mut [[u64; PACK]; 4], out: &[Cell<Pack>]) {
+fn fill<S: Simd, const UNIFORM: bool>(simd: S, state: &mut [[u64; PACK]; 4], out: &[Cell<Pack>]) {
     let mut s = [
         u64x8::simd_from(simd, state[0]),
         u64x8::simd_from(simd, state[1]),
@@ -86,7 +83,7 @@ fn fill_uniform<S: Simd>(simd: S, state: &mut [[u64; PACK]; 4], out: &[Cell<Pack
         s[3] = rotate_left(s[3], 45);
         // 52 bits make a number in [1, 2); the subtraction is exact and leaves (k + 1/2) / 2^52.
         let one_to_two: f64x8<S> = ((bits >> 12) | 1f64.to_bits()).bitcast();
-        pack.set(*(one_to_two - (1.0 - f64::EPSILON / 2.0)));
+        pack.set(*if UNIFORM { one_to_two - (1.0 - f64::EPSILON / 2.0) } else { bits.bitcast() });
     }
     *state = [*s[0], *s[1], *s[2], *s[3]];
 }

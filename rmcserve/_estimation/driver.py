@@ -2,7 +2,6 @@
 
 import copy
 import math
-import secrets
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rmcserve._backends import ThreadBackend
+from rmcserve._backends import ThreadBackend, seed_of
 from rmcserve._core import __version__
 from rmcserve._estimation.protocol import Assessment, Draw, Setup, Summary, Verdict
 from rmcserve._problem import Problem
@@ -24,7 +23,7 @@ class Driver:
     def __init__(self, problem: Problem, setup: Setup, spent: float) -> None:
         """`spent` is the time that reading the problem took."""
         self.problem, self.setup = problem, setup
-        self.seed = secrets.randbits(32) if problem.seed is None else problem.seed
+        self.seed = seed_of(problem)
         self._backend = ThreadBackend(problem, self.seed)
         self._spent, self._started = spent, 0.0
         self._details: dict[str, Any] = self._backend.details()

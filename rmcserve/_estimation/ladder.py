@@ -179,7 +179,8 @@ class Ladder:
             return False
         leverage = self._readout.leverage(place, means)
         ours, next_up = (
-            leverage @ term.error * math.sqrt(term.count * term.sampler.cost) for term in (base, self.terms[base.level + 1])
+            leverage @ term.error * math.sqrt(term.count * term.sampler.cost)
+            for term in (base, self.terms[base.level + 1])
         )
         if next_up <= _FINER_BASE_PRICE * ours:
             return False

@@ -48,7 +48,7 @@ class Sampler:
         """`rows` is the number of registers in use at a time."""
         cost += 4 * outputs
         # Registers should stay in cache, and dear samples should still make several blocks.
-        lanes = min(2**15 / rows, 2**22 / outputs, max(_BLOCK_COST / cost, 128))
+        lanes = min(2**15 / rows, 2**22 / outputs, max(_BLOCK_COST / cost, 128, min(8 * _BLOCK_COST / cost, 512)))
         lanes = min(2 ** int(math.log2(max(lanes, 32))), most_lanes)
         block_size = lanes * 2 ** int(math.log2(max(block_cost / (cost * lanes), 1)))
         tails = sorted({*np.linspace(0, outputs - 1, min(outputs, _WATCHED_TAILS)).round().astype(int).tolist()})

@@ -211,7 +211,8 @@ def _may_switch(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
         case "abs" | "sign":
             return _meets_zero(x)
         case "floor":
-            return (np.ceil(x.low) <= x.high) & (x.width > 0)
+            holds_whole_number: Flags = np.ceil(x.low) <= x.high
+            return holds_whole_number & (x.width > 0)
         case "atan2":
             return _meets_zero(x) & (y.low <= 0)
     return None

@@ -139,9 +139,11 @@ def is_truth(root: Node) -> bool:
         node = stack.pop()
         if node.op in ("mul", "min", "max", "select") or (node.op == "sub" and node.args[0].value == 1):
             stack += node.args[node.op == "select" :]
-        elif node.op not in ("less", "less_equal", "equal") and node.value not in (0, 1):
-            if node.op != "random" or node.label[0] != "bernoulli":
+        elif node.op == "random":
+            if node.label[0] != "bernoulli":
                 return False
+        elif node.op not in ("less", "less_equal", "equal") and node.value not in (0, 1):
+            return False
     return True
 
 

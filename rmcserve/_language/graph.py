@@ -75,6 +75,7 @@ class Node:
 class Graph:
     def __init__(self) -> None:
         self.size = 0
+        self.operations: set[str] = set()
         self._nodes: dict[Hashable, Node] = {}
         self.origins: dict[Node, Span] = {}
         """Where each node was first typed."""
@@ -103,6 +104,7 @@ class Graph:
         node = self._nodes.get(key)
         if node is None:
             node = self._nodes[key] = Node(self, op, args, label, None)
+            self.operations.add(op)
         return node
 
     def apply(self, op: str, *operands: Node | float) -> Node:
@@ -153,12 +155,9 @@ class Graph:
 
     def rebuilt(self, node: Node, args: Sequence[Node]) -> Node:
         """The node with other arguments."""
-        if all(new is old for new, old in zip(args, node.args, strict=True)):
+        if tuple(args) == node.args:
             return node
-        if node.op in _OPAQUE:
-            copy = self.opaque(node.op, tuple(args), node.label)
-        else:
-            copy = self.apply(node.op, *args)
+        copy = self.opaque(node.op, tuple(args), node.label) if node.op in _OPAQUE else self.apply(node.op, *args)
         if node in self.origins and copy.value is None:
             self.origins.setdefault(copy, self.origins[node])
         return copy
@@ -167,20 +166,28 @@ class Graph:
 def topological(roots: Iterable[Node], is_leaf: Callable[[Node], bool] | None = None) -> list[Node]:
     """Every node under the roots, each after its arguments. Depth first, which keeps few values live."""
     order, seen = [], set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            order.append(node)
-        elif node not in seen:
+    path: list[Node] = []
+    pending = [iter(roots)]
+    while pending:
+        for node in pending[-1]:
+            if node in seen:
+                continue
             seen.add(node)
-            stack.append((node, True))
-            if is_leaf is None or not is_leaf(node):
-                stack.extend([(arg, False) for arg in reversed(node.args)])
+            if node.args and not (is_leaf and is_leaf(node)):
+                path.append(node)
+                pending.append(iter(node.args))
+                break
+            order.append(node)
+        else:
+            pending.pop()
+            if path:
+                order.append(path.pop())
     return order
 
 
 def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    if not replacements:
+        return list(roots)
     new: dict[Node, Node] = {}
     for node in topological(roots, replacements.__contains__):
         new[node] = replacements.get(node) or node.graph.rebuilt(node, [new[arg] for arg in node.args])
@@ -191,13 +198,16 @@ def dependents(roots: Iterable[Node], is_source: Callable[[Node], bool]) -> dict
     """The sources under the roots and all that depends on them, as an ordered set."""
     found: dict[Node, None] = {}
     for node in topological(roots, is_source):
-        if is_source(node) or any(arg in found for arg in node.args):
+        if is_source(node) or not found.keys().isdisjoint(node.args):
             found[node] = None
     return found
 
 
 def find(roots: Iterable[Node], *ops: str) -> list[Node]:
     """The nodes with these operations, inner ones first."""
+    roots = list(roots)
+    if not roots or roots[0].graph.operations.isdisjoint(ops):
+        return []
     return [node for node in topological(roots) if node.op in ops]
 
 

@@ -15,7 +15,7 @@ _LARGEST_MULTIPLIED_POWER = 16
 _COSTS = {
     **dict.fromkeys(["copy", "neg", "add", "sub", "mul", "mul_add", "mul_sub", "neg_mul_add", "abs"], 1),
     **dict.fromkeys(["min", "max", "less", "less_equal", "equal", "select", "sign", "floor", "finite_or"], 2),
-    **dict.fromkeys(["div", "sqrt", "draw", "lookup"], 4),
+    **dict.fromkeys(["div", "sqrt", "sqrt_or_zero", "draw", "lookup"], 4),
     **dict.fromkeys(["pow", "erf", "erfc", "rank"], 80),
 }
 
@@ -31,8 +31,14 @@ class Tape:
         return int(self.data["rows"])
 
 
-def lower(outputs: Sequence[Node], uniforms: Sequence[Node] = (), inputs: Sequence[Node] = ()) -> Tape:
-    """`uniforms` are the symbols that all lanes share, and `inputs` those that differ."""
+def lower(
+    outputs: Sequence[Node], uniforms: Sequence[Node] = (), inputs: Sequence[Node] = (), feeds_back: bool = False
+) -> Tape:
+    """`uniforms` are the symbols that all lanes share, and `inputs` those that differ.
+
+    If the tape `feeds_back`, each output overwrites the input in its place where it can.
+    """
+
     outputs = _reduce_strength(outputs)
     sources = set(inputs)
     varying = dependents(outputs, lambda node: node in sources or node.op == "draw").keys() | sources
@@ -45,6 +51,8 @@ def lower(outputs: Sequence[Node], uniforms: Sequence[Node] = (), inputs: Sequen
     end = len(shared) + len(inputs)
     readers = Counter(arg for _, args in steps.values() for arg in args) + Counter([*outputs, *inputs])
     free: list[int] = []
+    uses = Counter(outputs)
+    homes = {new: old for new, old in zip(outputs, inputs, strict=False) if feeds_back and uses[new] == 1}
     tables: dict[Any, int] = {}
     code, cost = [], 0
     for node, (op, args) in steps.items():
@@ -53,7 +61,10 @@ def lower(outputs: Sequence[Node], uniforms: Sequence[Node] = (), inputs: Sequen
             if readers[arg] == 0 and arg in varying:
                 free.append(slots[arg])
         if node in varying:
-            slots[node], end = (free.pop(), end) if free else (end, end + 1)
+            if node in homes and readers[homes[node]] == 1:
+                slots[node] = slots[homes[node]]
+            else:
+                slots[node], end = (free.pop(), end) if free else (end, end + 1)
             cost += _COSTS.get(op, 12)
         action = {op: tables.setdefault(node.label, len(tables))} if op in ("lookup", "rank") else op
         code.append([action, slots[node], ([slots[arg] for arg in args] * 3 or [0] * 3)[:3]])
@@ -98,11 +109,15 @@ def _multiplied(base: Node, exponent: float) -> Node:
 
 
 def _fuse(nodes: list[Node], outputs: Sequence[Node], varying: set[Node]) -> dict[Node, tuple[str, Sequence[Node]]]:
-    """Each node's instruction. A product that only one sum reads becomes part of that sum."""
+    """Each node's instruction. A product that only one sum reads becomes part of that sum; likewise a root's clamp."""
     readers = Counter(arg for node in nodes for arg in node.args) + Counter(outputs)
     steps: dict[Node, tuple[str, Sequence[Node]]] = {}
     for node in nodes:
         steps[node] = (node.op, node.args)
+        clamp = node.args[0] if node.op == "sqrt" else node
+        if node.op == "sqrt" and clamp.op == "max" and clamp.args[0].value == 0 and readers[clamp] == 1:
+            steps[node] = ("sqrt_or_zero", clamp.args[1:])
+            del steps[clamp]
         for side in {"add": (1, 0), "sub": (1, 0)}.get(node.op, ()):
             product = node.args[side]
             if product.op == "mul" and product in varying and readers[product] == 1:

@@ -43,7 +43,7 @@ class Jobs:
     def _accept(self, body: bytes) -> Job:
         document = read_document(body, "the request's body")
         if document.get("data"):
-            raise ProblemError("the service reads no file paths, and an ode takes no data", field="data")
+            raise ProblemError("the service reads no file paths, and no kind takes data yet", field="data")
         return self._store.add(document, driver_for(document, {}).seed)
 
     async def get(self, job: str) -> Job | None:

@@ -20,6 +20,7 @@ EXAMPLE: dict[str, Any] = {
 }
 
 Texts = str | list[str]
+MethodName = Literal["auto", "rrmc", "rmc", "exact", "euler", "milstein", "mlmc", "plain", "trapezoid"]
 Values = TypeAliasType("Values", "float | list[Values] | None")
 Given = TypeAliasType("Given", "float | str | list[Given]")
 
@@ -27,25 +28,29 @@ Given = TypeAliasType("Given", "float | str | list[Given]")
 class Method(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    name: Literal["auto", "rrmc", "rmc"] = "auto"
-    step: float | None = Field(None, gt=0, description="rrmc: a fixed step size")
+    name: MethodName = "auto"
+    step: float | None = Field(None, gt=0, description="A fixed step size")
     control: Literal["none"] | int | None = Field(None, description="The degree of the control variate")
     roulette: Literal["none"] | float | None = Field(None, description="The Russian roulette rate")
     splitting: int | None = Field(None, ge=1, le=16, description="Copies of each recursive call")
+    points: Literal["sobol", "random"] | None = None
+    paths: Literal["increments", "bridge", "pca"] | None = None
+    scheme: Literal["exact", "euler", "milstein"] | None = Field(None, description="Of the levels of mlmc")
 
 
 class Problem(BaseModel):
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [EXAMPLE]})
 
-    kind: Literal["ode"]
-    equations: Texts
-    conditions: Texts
+    kind: Literal["ode", "sde", "expectation"]
+    equations: Texts = []
+    conditions: Texts = []
     estimate: Texts = Field(description="What to compute, such as y(10)")
     definitions: Texts = Field([], description="Such as g(s) = exp(s^2) - 1")
     variables: Texts = Field(["t"], description="The independent variable")
-    parameters: dict[str, Given] = Field({}, description="Name to a number, a list or an expression")
+    parameters: dict[str, Given] = Field({}, description="Name to a number, a list, an expression or a distribution")
     grid: dict[str, Given] = Field({}, description="Name to a list or linspace(a, b, n)")
-    method: Literal["auto", "rrmc", "rmc"] | Method = "auto"
+    calculus: Literal["ito", "stratonovich"] | None = Field(None, description="For an sde; ito by default")
+    method: MethodName | Method = "auto"
     atol: float | None = Field(None, ge=0, description="Stop when each half-width is at most max(atol, rtol*|mean|)")
     rtol: float | None = Field(None, ge=0)
     confidence: float = Field(0.95, gt=0, lt=1)

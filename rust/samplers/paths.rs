@@ -33,6 +33,8 @@ pub struct Paths {
     work: u64,
     sobol_dimensions: usize,
     construction: Construction,
+    /// A factor on each noise's first coordinate, unless it is built by increments.
+    widening: f64,
     segments: Vec<Segment>,
 }
 
@@ -135,6 +137,7 @@ impl PathWorker<'_> {
             }
             for noise in 0..plan.noises {
                 batch.check_stop()?;
+                rows.row_mut(noise)[..count].iter_mut().for_each(|z| *z *= plan.widening);
                 copy(self.isa, self.start.input_mut(plan.sources + noise), rows.row(noise), count);
                 transform.apply(self.isa, rows, noise, plan.noises, count);
             }

@@ -62,6 +62,7 @@ operations! { s;
     NegMulAdd(x, y, z) = libm::fma(-x, y, z), (-x).mul_add_precise(y, z);
     Pow(x, y) = libm::pow(x, y), library!(s, u10::pow, x, y);
     Sqrt(x) = x.sqrt(), x.sqrt();
+    SqrtOrZero(x) = if x < 0.0 { 0.0 } else { x.sqrt() }, x.simd_lt(0.0).select(f64x8::splat(s, 0.0), x).sqrt();
     Exp(x) = libm::exp(x), elementary::exp(s, x);
     Expm1(x) = libm::expm1(x), library!(s, u10::expm1, x);
     Log(x) = libm::log(x), elementary::log(s, x);

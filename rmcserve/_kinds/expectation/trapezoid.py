@@ -22,9 +22,10 @@ from rmcserve._estimation.sequential import Estimator
 from rmcserve._kinds import reading
 from rmcserve._kinds.features import GAP_WEIGHT, partition
 from rmcserve._kinds.sampling import strategy
+from rmcserve._kinds.sampling.copies import Variant
 from rmcserve._kinds.sampling.means import Payoff
 from rmcserve._kinds.sampling.process import Inputs, Process, Rule, Timeline
-from rmcserve._kinds.sampling.program import Design, Program, Variant
+from rmcserve._kinds.sampling.program import Design, Program
 from rmcserve._language.derivatives import first_nonlinearity
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.forms import SAMPLED

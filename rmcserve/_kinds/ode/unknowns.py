@@ -57,11 +57,10 @@ def _check_left_side(equation: Statement, unknowns: Sequence[str], vocabulary: V
         declaration = vocabulary.declarations.get(head.text)
         if node.form == "derivative" and declaration and declaration.is_parameter:
             raise node.span.error(f"'{head.text}' is a parameter, so it cannot be an unknown too")
-        if node.signs == ("^",) and re.fullmatch(r"\w+\s*\^\s*\(\s*\d+\s*\)", str(node.span)):
-            if (name := node.parts[0].text) in unknowns or name not in {*known, variable}:
-                raise node.span.error(
-                    f"this is a power; a derivative is written diff({name}, {variable}, {node.parts[1].text})"
-                )
+        is_bracketed_power = node.signs == ("^",) and re.fullmatch(r"\w+\s*\^\s*\(\s*\d+\s*\)", str(node.span))
+        if is_bracketed_power and ((name := node.parts[0].text) in unknowns or name not in {*known, variable}):
+            written = f"diff({name}, {variable}, {node.parts[1].text})"
+            raise node.span.error(f"this is a power; a derivative is written {written}")
         for sign, below in zip(node.signs, node.parts[1:], strict=False):
             name = below.head().text if below.form != "chain" else below.parts[0].text
             if sign == "/" and re.fullmatch(r"d\w+", name) and name not in known and not unknowns:

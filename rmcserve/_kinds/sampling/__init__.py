@@ -7,5 +7,7 @@ importance     more samples where a source meets a peak, a pole or a rare event
 process        a state that is stepped through time; an `expectation` has none
 sensitivities  derivatives of payoffs and of the process
 program        all of it as samplers, at any level
+copies         one sampler's tapes: a path, and its coarse twin or its control
+replay         names the expression behind a sample that was not finite
 strategy       pilots, and the ladder of levels
 """

@@ -34,7 +34,7 @@ class Warps:
 def find_warps(roots: Sequence[Node], sources: Sources) -> Warps:
     graph = sources.log_likelihood_ratio.graph
     points, weight, lost = {}, graph.one, 0.0
-    by_source = _single_source_parts(roots, set(sources.uniforms))
+    by_source = _single_source_parts(roots, set(sources.uniforms)) if sources.all else {}
     for source in [source for source in sources.all.values() if not source.is_tabulated][:_MOST_SOURCES]:
         entries = by_source.get(source.uniform, [])
         entries = entries[:: -(-len(entries) // _MOST_ENTRIES) or 1]

@@ -82,7 +82,8 @@ def _mean(node: Node, bumps: tuple[Node, ...] = ()) -> Node:
 
 
 def _in_means(root: Node, span: Span, vocabulary: Vocabulary) -> Node:
-    graph, new = root.graph, {}
+    graph = root.graph
+    new: dict[Node, Node] = {}
     for node in topological([root]):
         copy = graph.rebuilt(node, [new[arg] for arg in node.args])
         place = graph.origins.get(node, span)

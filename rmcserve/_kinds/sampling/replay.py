@@ -1,5 +1,7 @@
 """Names the expression behind a sample that was not finite, by drawing some paths slowly and watching each node."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from rmcserve._kinds.sampling.program import Program
@@ -36,7 +38,7 @@ def explain_failure(program: Program, outputs: list[Node], level: int) -> str:
         history = [now]
         for begin, end, count in zip(timeline.edges, timeline.edges[1:], counts, strict=False):
             times = np.linspace(begin, end, min(count, budget) + 1) if 0 < count <= budget else np.zeros(1)
-            for step in zip(times, times[1:], strict=False):
+            for step in pairwise(times):
                 if timeline.parameters is None and budget > 0:
                     drawn = {z: random.normal(size=_SAMPLES) for z in inputs.normals}
                     drawn |= {u: random.random(_SAMPLES) for u in inputs.uniforms}
@@ -49,4 +51,4 @@ def explain_failure(program: Program, outputs: list[Node], level: int) -> str:
             watched(program.blurred(outputs, level), {**sources, **recorded}, "")
     except FloatingPointError as found:
         return str(found)
-    return "a sample overflowed or was undefined: look for a log, root, power or division whose argument can leave its domain"
+    return "a sample overflowed or was undefined; look for a log, root or division that can leave its domain"

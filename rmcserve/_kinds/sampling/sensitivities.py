@@ -36,12 +36,12 @@ class Sensitivities:
         direction = {bump: self._graph.one, **{state: self._tangents[state, bump] for state in moving}}
         for state in new:
             rule = process.rules[state]
-            if jump := first_jump(rule.step, direction) or first_jump(rule.initial, {bump}):
-                if self._is_random(jump) or jump in dependents([jump], process.rules.__contains__):
-                    raise self._graph.origins.get(jump, self._span).error(
-                        f"the path may jump as {bump.label} changes, or this is a second derivative through a"
-                        " maximum or a square root; this version cannot differentiate that"
-                    )
+            jump = first_jump(rule.step, direction) or first_jump(rule.initial, {bump})
+            if jump and (self._is_random(jump) or dependents([jump], process.rules.__contains__)):
+                raise self._graph.origins.get(jump, self._span).error(
+                    f"the path may jump as {bump.label} changes, or this is a second derivative through a"
+                    " maximum or a square root; this version cannot differentiate that"
+                )
             process.rules[direction[state]] = Rule(*directional([rule.initial, rule.step, rule.coarse], direction))
 
         direction = {bump: self._graph.one}

@@ -35,6 +35,8 @@ class Sources:
 
     def replaced(self, roots: Sequence[Node]) -> list[Node]:
         graph, new = self._vocabulary.graph, self._new
+        if not find(roots, "random", "integral"):
+            return list(roots)
         for root in roots:
             self._check_integrals(root)
         for node in topological(roots, new.__contains__):

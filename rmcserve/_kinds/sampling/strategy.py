@@ -4,7 +4,8 @@ import math
 import sys
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count
+from functools import cached_property
+from itertools import compress, count
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from rmcserve._estimation.ladder import MOST_SOBOL_SAMPLES, Family, Ladder, Mode
 from rmcserve._estimation.protocol import Draw, Sampler, Strategy, Summary
 from rmcserve._estimation.readout import Readout
 from rmcserve._estimation.terms import Term
-from rmcserve._kinds.sampling.program import Design, Program, Variant
+from rmcserve._kinds.sampling.copies import Variant
+from rmcserve._kinds.sampling.program import Design, Program
 from rmcserve._kinds.sampling.replay import explain_failure
 from rmcserve._language.derivatives import JUMPS
 from rmcserve._language.graph import Node, dependents, find, substitute
 from rmcserve._language.intervals import Bounds, enclose
+from rmcserve._language.numeric import Flags
 from rmcserve._problem import Problem
 from rmcserve._result import ResultWarning
 
@@ -84,7 +87,7 @@ class _Strategy:
         if not self._choices.counts_negative_roots or ladder.terms["base"].summary.mean[-1] == 0:
             return []
         share = min(max(share, 1 / ladder.terms["base"].count), 1)
-        message = f"on {100 * share:.2g}% of paths a step carried the argument of a square root below zero, where it was read as zero"
+        message = f"on {100 * share:.2g}% of paths, a step took a root's argument below zero; it was read as zero"
         return [ResultWarning("negative_root", message)]
 
     def _pilot(
@@ -119,24 +122,46 @@ class _Strategy:
         steps = program.steps_at(level)
         if choices.mode == "fixed" and is_correction:
             return Design()
-        is_endless = (self._problem.samples or 0) > MOST_SOBOL_SAMPLES
-        designs = [Design("sobol", "bridge"), Design("sobol", "pca"), Design("random", "increments")]
-        if steps < 2 or not program.process.inputs.normals:
-            designs = [Design("sobol")]
-        elif steps > _MOST_TRANSFORMED_STEPS or (is_correction and program.process.has_bias):
-            del designs[1]
-        paths = "pca" if choices.has_control and not is_correction else choices.paths
-        points = "random" if is_endless else choices.points
-        allowed = [Design(points or design.points, paths or design.paths) for design in designs]
-        designs = list(dict.fromkeys(Design("random") if not paths and d.points == "random" else d for d in allowed))
-        if len(designs) == 1 or choices.mode == "fixed":
-            return designs[0]
-        merits, variant = [], Variant(level, is_correction)
+        has_control = choices.has_control and not is_correction
+        paths = "pca" if has_control else choices.paths
+        if choices.points == "random" or (self._problem.samples or 0) > MOST_SOBOL_SAMPLES:
+            return Design("random", paths or "increments")
+        if not steps or not program.process.inputs.normals:
+            return Design("sobol")
+        if choices.mode == "fixed" or has_control:
+            return Design("sobol", paths or "bridge")
+        designs = [Design("sobol", paths or "bridge")]
+        has_pca = 1 < steps <= _MOST_TRANSFORMED_STEPS and not is_correction
+        # The allowance for a jump's unseen samples needs them unweighted.
+        is_widened = program.can_widen and paths != "increments" and not (is_correction or self._jumps.any())
+        if (has_pca and not paths) or is_widened:
+            designs.append(Design("sobol", paths or ("pca" if has_pca else "bridge"), is_widened))
+
+        merits, variant, deviation = {}, Variant(level, is_correction), None
         for design in designs:
             term = yield from self._pilot(self._outputs, variant, design, _PILOT_SAMPLES)
-            gains = np.nan_to_num(term.error / term.summary.deviation)[: self._readout.outputs]
-            merits.append(gains.max() ** 2 * term.sampler.cost / (_SOBOL_HEAD_START if term.is_sobol and not is_correction else 1))
-        return designs[merits.index(min(merits))]
+            deviation = term.summary.deviation if deviation is None else deviation
+            gains = np.nan_to_num(term.error / deviation)[: self._readout.outputs]
+            head_start = 1 if is_correction else _SOBOL_HEAD_START ** (1 + design.is_widened)
+            merits[design] = gains.max() ** 2 * term.count * term.sampler.cost / head_start
+        if choices.points is None:
+            design = Design("random", paths or "increments")
+            merits[design] = program.sampler(self._outputs, variant, design, 0).cost
+        return min(merits, key=merits.__getitem__)
+
+    @cached_property
+    def _random(self) -> dict[Node, None]:
+        """The nodes of the outputs that differ from sample to sample."""
+        process, sources = self._program.process, set(self._program.sources)
+        noisy = process.reached_from({*sources, *process.inputs.normals, *process.inputs.uniforms})
+        leaves = sources | {record for record, (state, _) in process.records.items() if state in noisy}
+        return dependents(self._outputs, leaves.__contains__)
+
+    @cached_property
+    def _jumps(self) -> Flags:
+        random = self._random
+        jumpy = dependents(self._outputs, lambda node: node in random and node.op in (*JUMPS, "rank"))
+        return np.array([output in jumpy for output in self._outputs])
 
     def _sampler(self, role: Role, level: int) -> tuple[Sampler, bool]:
         program, choices = self._program, self._choices
@@ -152,23 +177,15 @@ class _Strategy:
         return program.sampler(self._outputs, variant, design, next(self._streams), **layout), design.points == "sobol"
 
     def _describe(self, level: int) -> dict[str, Any]:
-        timeline, steps = self._program.process.timeline, self._program.steps_at(level)
-        if not steps:
-            return {}
-        sizes = np.diff(timeline.edges)[timeline.steps > 0] / timeline.steps[timeline.steps > 0]
-        return {"steps_per_sample": steps, "step": float(sizes.max() * timeline.steps.sum() / steps)}
+        steps = self._program.steps_at(level)
+        return {"steps_per_sample": steps, "step": self._program.largest_step(level)} if steps else {}
 
     def _family(self) -> Family:
         program, outputs, process = self._program, self._outputs, self._program.process
-        sources, drawn = set(program.sources), {*process.inputs.normals, *process.inputs.uniforms}
-        noisy = process.reached_from(sources | drawn)
-        leaves = sources | {record for record, (state, _) in process.records.items() if state in noisy}
-        random = dependents(outputs, leaves.__contains__)
-        jumpy = dependents(outputs, lambda node: node in random and node.op in (*JUMPS, "rank"))
-        jumps = np.array([output in jumpy for output in outputs])
+        sources, random, jumps = program.sources, self._random, self._jumps
         extent = np.full(len(outputs), math.inf)
         if jumps.any():
-            roots = [output for output in outputs if output in jumpy]
+            roots = list(compress(outputs, jumps))
             bounds = enclose(roots, dict.fromkeys(sources, Bounds(np.zeros(1), np.ones(1))), 1)
             extent[jumps] = [bounds[root].width[0] for root in roots]
             # Bounds hold almost everywhere for a continuous law only, and a discrete one can be equal to a number.

@@ -1,10 +1,13 @@
 """Stochastic differential equations.
 
-model        the text as dX = a dt + B dW, with independent noises
+equations    reads the text, with `correlations`
+model        dX = a dt + B dW, with independent noises
+probe        its rates and its growth, from a few points
 schemes      one step of Euler or Milstein
 linear       one exact step of a linear SDE, pinned or not
 functionals  what the estimates read off a path
 assembly     a scheme, its functionals and a timeline as a process
+drawing      sample paths
 """
 
 from dataclasses import dataclass
@@ -17,7 +20,8 @@ from rmcserve._kinds import reading
 from rmcserve._kinds.sampling import means, strategy
 from rmcserve._kinds.sampling.program import Program
 from rmcserve._kinds.sde.assembly import assemble
-from rmcserve._kinds.sde.model import Model, find_differentials, read_model
+from rmcserve._kinds.sde.equations import find_differentials, read_model
+from rmcserve._kinds.sde.model import Model
 from rmcserve._language.estimates import read_grid
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.numeric import Array

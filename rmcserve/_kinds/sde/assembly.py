@@ -15,7 +15,8 @@ from rmcserve._kinds.sde import linear
 from rmcserve._kinds.sde.functionals import Functionals, Running, advanced, bridge_maximum
 from rmcserve._kinds.sde.linear import LinearStepper
 from rmcserve._kinds.sde.model import Model, in_logarithms
-from rmcserve._kinds.sde.schemes import Probe, Stepper
+from rmcserve._kinds.sde.probe import Probe
+from rmcserve._kinds.sde.schemes import Stepper
 from rmcserve._language.derivatives import first_jump, first_nonlinearity, gradient
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.graph import Node, dependents, dot, substitute, topological
@@ -213,6 +214,7 @@ def _negative_roots(process: Process, model: Model, clamped: Sequence[Node]) -> 
     graph = model.time.graph
     state, record = graph.symbols("lowest", 2)
     lowest = graph.fold("min", [state, *substitute(clamped, {model.time: process.inputs.begin})])
-    process.rules[state] = Rule(graph.zero, lowest, lowest)
+    # It goes first, so that the states it reads can then be overwritten in place.
+    process.rules = {state: Rule(graph.zero, lowest, lowest), **process.rules}
     process.records[record] = (state, len(process.timeline.steps))
     return record.apply("less", 0)

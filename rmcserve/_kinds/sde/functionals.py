@@ -156,7 +156,8 @@ def _reads_path(integral: Node) -> bool:
 
 def volatilities(value: Node, model: Model) -> dict[int, Node]:
     """The value's coefficient of each noise."""
-    rows, found = dict(zip(model.state, model.diffusion, strict=True)), {}
+    rows = dict(zip(model.state, model.diffusion, strict=True))
+    found: dict[int, Node] = {}
     for state, slope in gradient(value, rows).items():
         for noise, coefficient in rows[state].items():
             found[noise] = found.get(noise, value.graph.zero) + slope * coefficient

@@ -5,13 +5,14 @@ law is conditioned on the pins still ahead, which a backward pass sums up as one
 """
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from rmcserve._errors import SolveError
 from rmcserve._kinds.sde.model import Model
 from rmcserve._language.derivatives import affine_parts, first_nonlinearity
-from rmcserve._language.graph import Node, dot, topological
+from rmcserve._language.graph import Node, topological
 from rmcserve._language.numeric import Array, Flags, evaluate
 from rmcserve._linear_laws import Transition, constant_transition
 
@@ -66,12 +67,11 @@ class LinearStepper:
 
     def step(self, state: Sequence[Node], parameters: Sequence[Node], normals: Sequence[Node]) -> list[Node]:
         numbers = iter(parameters)
-        matrix = [[(next(numbers), state[j]) for j in np.flatnonzero(row)] for row in self._reaches]
+        matrix = [[(next(numbers), x) for x in compress(state, row)] for row in self._reaches]
         shift = [next(numbers) for _ in state]
-        factor = [[(next(numbers), normals[j]) for j in np.flatnonzero(row)] for row in self._together]
-        return [
-            dot(*zip(*terms, *noise, strict=True), c) for terms, c, noise in zip(matrix, shift, factor, strict=True)
-        ]  # type: ignore[call-arg]
+        factor = [[(next(numbers), z) for z in compress(normals, row)] for row in self._together]
+        rows = zip(matrix, factor, shift, strict=True)
+        return [sum((number * x for number, x in moves + noise), start) for moves, noise, start in rows]
 
     def parameters(self, starts: Array, ends: Array) -> Array:
         known: dict[float, Transition] = {}

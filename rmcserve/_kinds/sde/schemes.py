@@ -3,17 +3,15 @@
 import numpy as np
 
 from rmcserve._kinds.sde.model import Model, guarded
-from rmcserve._language.derivatives import directional, gradient
-from rmcserve._language.graph import Node, dependents, dot, substitute, topological
+from rmcserve._kinds.sde.probe import Probe
+from rmcserve._language.derivatives import affine_parts, directional, first_nonlinearity, gradient
+from rmcserve._language.graph import Node, dependents, dot, substitute
 from rmcserve._language.intervals import enclose
-from rmcserve._language.numeric import Array, evaluate
-
-_PROBES = 16
 
 
 class Stepper:
-    def __init__(self, model: Model, probe: "Probe") -> None:
-        """Roots of what a step can carry below zero read it as zero. The drift sees it as it is, so means stay right."""
+    def __init__(self, model: Model, probe: Probe) -> None:
+        """A root reads an argument below zero as zero. The drift sees it as it is, so means stay right."""
         self._probe, states = probe, set(model.state)
         varying = dependents(model.coefficients, states.__contains__)
         roots = [
@@ -85,11 +83,24 @@ class Stepper:
         moved = [
             x + a + noise / factor for x, a, noise, factor in zip(model.state, drifts, noises, factors, strict=True)
         ]
+        for at, (x, a, row) in enumerate(zip(model.state, model.drift, model.diffusion, strict=True)):
+            if not (self._wild_drift[at] or self._wild_noise[at] or first_nonlinearity(a, {x})):
+                moved[at] = _gathered(x, a, row, normals, step)
         if milstein:
             squares = directional(noises, dict(zip(model.state, noises, strict=True)))
             terms = zip(moved, squares, model.ito_terms(), factors, strict=True)
             moved = [x + (0.5 * guarded(square) - mean * step) / factor**2 for x, square, mean, factor in terms]
         return substitute(moved, {model.time: begin})
+
+
+def _gathered(x: Node, drift: Node, row: dict[int, Node], normals: list[Node], step: Node) -> Node:
+    """Euler's step for a drift that is affine in its own state, with x taken out as a factor: fewer operations."""
+    zero, root = x.graph.zero, step.apply("sqrt")
+    slopes, rest = affine_parts(drift, {x})
+    parts = {k: affine_parts(b, {x}) for k, b in row.items() if not first_nonlinearity(b, {x})}
+    scaled = {k: slope[x] for k, (slope, constant) in parts.items() if slope and constant is zero}
+    growth = 1 + slopes.get(x, zero) * step + _mixed(scaled, normals, root)
+    return x * growth + rest * step + _mixed({k: b for k, b in row.items() if k not in scaled}, normals, root)
 
 
 def _mixed(row: dict[int, Node], normals: list[Node], root: Node) -> Node:
@@ -103,55 +114,3 @@ def _mixed(row: dict[int, Node], normals: list[Node], root: Node) -> Node:
             scale, coefficient = scale * coefficient, root.graph.one
         groups[coefficient] = groups.get(coefficient, root.graph.zero) + scale * normals[noise]
     return dot(groups, list(groups.values()), root.graph.zero)
-
-
-class Probe:
-    """Evaluates expressions in the state at a few points, to learn what kind of equation this is."""
-
-    def __init__(self, model: Model, end: float, typical: "list[Node]") -> None:
-        """`typical` has the initial values, with nothing symbolic left in them but random parameters."""
-        self._model, self._random = model, np.random.default_rng(0)
-        self._times = np.linspace(model.start, end, _PROBES + 2)[1:-1]
-        self._parameters: dict[Node, Array] = {}
-        self._start = dict(zip(model.state, self._evaluate(typical, {}), strict=True))
-
-    def _evaluate(self, nodes: list[Node], state: dict[Node, Array]) -> Array:
-        from rmcserve._kinds.sampling.distributions import draw
-
-        bindings = {**state, self._model.time: self._times}
-        for node in topological(nodes):
-            if node.op == "symbol" and node not in bindings:
-                bindings[node] = np.zeros(_PROBES)
-            elif node.op == "random":
-                if node not in self._parameters:
-                    uniform, graph = node.graph.symbol("uniform"), node.graph
-                    middle = [graph.constant(np.median(value)) for value in evaluate(node.args, bindings, _PROBES)]
-                    value, _ = draw(node.label[0], middle, middle, uniform, node.label[2])
-                    self._parameters[node] = evaluate([value], {uniform: self._random.random(_PROBES)}, _PROBES)[0]
-                bindings[node] = self._parameters[node]
-        return np.array(evaluate(nodes, bindings, _PROBES)).reshape(len(nodes), _PROBES)
-
-    def at_start(self, nodes: list[Node]) -> Array:
-        return self._evaluate(nodes, self._start)
-
-    def nearby(self, nodes: list[Node]) -> Array:
-        """At the same points in every call, spread around the start."""
-        shifts = np.random.default_rng(1).normal(size=(len(self._start), _PROBES)) * np.geomspace(0.1, 10, _PROBES)
-        return self._evaluate(
-            nodes,
-            {
-                x: start + (np.abs(start) + (start == 0)) * shift
-                for (x, start), shift in zip(self._start.items(), shifts, strict=True)
-            },
-        )
-
-    def grows(self, node: Node, states: list[Node]) -> bool:
-        """Whether the node is unbounded as these states go to infinity together."""
-        if node.value is not None:
-            return False
-        ways = np.random.default_rng(2).normal(size=(len(states), _PROBES))
-        near, far = (
-            self._evaluate([node], {**self._start, **dict(zip(states, ways * scale, strict=True))})[0]
-            for scale in (1e10, 1e30)
-        )
-        return bool(((far > 1e3 * near) | np.isinf(far)).any())

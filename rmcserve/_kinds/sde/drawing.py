@@ -1,0 +1,53 @@
+"""Draws paths themselves, where everything else keeps only their moments."""
+
+from typing import Any
+
+import numpy as np
+
+from rmcserve import _limits
+from rmcserve._backends import ThreadBackend, seed_of
+from rmcserve._errors import ProblemError, SolveError
+from rmcserve._kinds import reading
+from rmcserve._kinds.sampling.copies import Variant
+from rmcserve._kinds.sampling.means import Payoff
+from rmcserve._kinds.sampling.program import Design, Program
+from rmcserve._kinds.sampling.replay import explain_failure
+from rmcserve._kinds.sde import read
+from rmcserve._kinds.sde.assembly import assemble
+from rmcserve._language.numeric import Array
+from rmcserve._problem import Problem
+
+_FEWEST_STEPS = 1000
+
+
+def draw_paths(problem: Problem, times: Array, count: int, most_values: int) -> tuple[Array, dict[str, Any]]:
+    """The values by path, time and state, and how they were made."""
+    found, step = read(problem), reading.step_of(problem.method)
+    model, graph = found.model, found.vocabulary.graph
+    size = len(times) * len(model.names)
+    if size > _limits.GRID_VALUES or count * size > most_values:
+        raise ProblemError(
+            f"the limits are {_limits.GRID_VALUES:,} values a path and {most_values:,} in all", field="times"
+        )
+    if times.min() < model.start:
+        raise ProblemError(f"the paths start at {model.start:g}", field="times")
+    payoffs: list[Payoff] = [
+        {(): graph.opaque("unknown", (graph.constant(time),), (name, 0))} for time in times for name in model.names
+    ]
+    built = assemble(model, payoffs, found.vocabulary, found.scheme, step)
+    program = Program(built.payoffs[:size], built.process, found.vocabulary, model.span, may_warp=False)
+    level = 0
+    while not step and program.has_bias and 0 < program.steps_at(level) < _FEWEST_STEPS:
+        level += 1
+    design = Design("random", reading.option(problem.method, "paths", ("increments", "bridge", "pca")) or "increments")
+    seed = seed_of(problem)
+    values = ThreadBackend(problem, seed).samples(program.sampler(program.outputs, Variant(level), design, 0), count)
+    if not np.isfinite(values).all():
+        raise SolveError(explain_failure(program, program.outputs, level))
+    step = program.largest_step(level) if program.has_bias else None
+    return values.reshape(count, len(times), -1), {
+        "names": model.names,
+        "seed": seed,
+        "scheme": built.scheme,
+        "step": step,
+    }
