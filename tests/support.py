@@ -15,6 +15,14 @@ def ode(equations, conditions, estimate, **keys):
     return {"kind": "ode", "equations": equations, "conditions": conditions, "estimate": estimate, "seed": 1, **keys}
 
 
+def sde(equations, conditions, estimate, **keys):
+    return {**ode(equations, conditions, estimate, **keys), "kind": "sde"}
+
+
+def expectation(estimate, parameters=None, **keys):
+    return {"kind": "expectation", "estimate": estimate, "parameters": parameters, "seed": 1, **keys}
+
+
 GROWTH = ode("y' = cos(t)*y", "y(0) = 1", "y(10)")
 ENDLESS = ode("y' = y", "y(0) = 1", "y(1)", method={"name": "rmc", "control": "none"}, atol=1e-9, max_seconds=600)
 

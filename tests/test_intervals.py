@@ -14,7 +14,7 @@ import rmcserve
 from rmcserve._estimation import diagnostics, sequential
 from rmcserve._estimation.protocol import Summary
 from rmcserve._estimation.student import critical_value
-from tests.support import ENDLESS, GROWTH, assert_right, codes, comparable, ode, refusal
+from tests.support import ENDLESS, GROWTH, assert_right, codes, comparable, expectation, ode, refusal, sde
 
 TRUTH = math.exp(math.sin(10))
 PLAIN = {**ENDLESS, "atol": None}
@@ -32,12 +32,22 @@ COVERED = [
     ({**GROWTH, "rtol": 1e-7}, TRUTH),
     ({**PLAIN, "atol": 4e-3}, math.e),
     ({**GROWTH, "estimate": "y(1)/y(2)", "method": {"step": 0.5, "control": "none"}, "samples": 2000}, 0.9344228048),
+    (expectation("E[exp(Z)*U]", {"Z": "normal(0, 0.5)", "U": "uniform(0, 2)"}, rtol=1e-3), math.exp(0.125)),
 ]
 
 
-@pytest.mark.parametrize(("problem", "truth"), COVERED, ids=["auto", "rmc", "ratio"])
+@pytest.mark.parametrize(("problem", "truth"), COVERED, ids=["auto", "rmc", "ratio", "sobol"])
 def test_intervals_cover(problem, truth):
     assert covers(problem, truth)
+
+
+@pytest.mark.parametrize("method", ["euler", "mlmc"])
+def test_intervals_cover_a_bias_too(method):
+    problem = sde("dX = X*dt + 0.2*X*dW", "X(0) = 1", "E[X(1)]", method=method, atol=0.02)
+    estimates = [rmcserve.solve(problem, seed=seed).estimates[0] for seed in range(60)]
+    assert sum(estimate.low <= math.e <= estimate.high for estimate in estimates) >= 51
+    # Without the bias they would not.
+    assert sum(abs(estimate.mean - math.e) <= 2 * estimate.std_error for estimate in estimates) < 30
 
 
 def test_intervals_are_no_wider_than_needed():
@@ -142,7 +152,15 @@ def test_rounding_is_inside_the_interval(problem, truth):
     assert codes(result) == {"below_rounding"}
 
 
-@pytest.mark.parametrize("problem", [{**GROWTH, "rtol": 1e-9}, {**PLAIN, "atol": 2e-3}, {**PLAIN, "samples": 700_001}])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        {**GROWTH, "rtol": 1e-9},
+        {**PLAIN, "atol": 2e-3},
+        {**PLAIN, "samples": 700_001},
+        sde("dX = -X^3*dt + X*dW", "X(0) = 1", "Var[X(1)]", atol=5e-3),
+    ],
+)
 def test_one_seed_gives_the_same_digits_on_any_number_of_threads(problem, instruction_set):
     one, *others = (comparable(rmcserve.solve(problem, threads=threads)) for threads in (1, 2, 7))
     assert others == [one, one]

@@ -261,7 +261,8 @@ class Ladder:
         if family.mode in ("multi", "single"):
             last = [terms[level] for level in sorted(key for key in terms if isinstance(key, int))[-3:]]
             errors = [self._error(term, base) for term in last]
-            return remaining_bias([term.summary.mean for term in last], errors, family.least_order)
+            work = max(term.count * term.sampler.cost for term in last)
+            return remaining_bias([term.summary.mean for term in last], errors, family.least_order, work)
         shown = noise = np.zeros(len(family.jumps))
         if family.mode == "fixed":
             probe, series = terms[1], 1 / (1 - 2**-family.least_order)

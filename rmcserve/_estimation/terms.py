@@ -14,6 +14,8 @@ from rmcserve._estimation.student import critical_value
 from rmcserve._language.numeric import Array, Flags, Indices
 
 _SLOWEST_ORDER = 0.25
+_SMALL_WORK = 2**27
+"""In additions: some tens of milliseconds."""
 
 
 @dataclass(frozen=True)
@@ -78,11 +80,12 @@ class Bias(NamedTuple):
         return total
 
 
-def remaining_bias(means: Sequence[Array], errors: Sequence[Array], least_order: float) -> Bias:
+def remaining_bias(means: Sequence[Array], errors: Sequence[Array], least_order: float, work: float) -> Bias:
     """The sum of the corrections after these three, were each 2^-order times the one before.
 
     The order is never taken above 1, and below `least_order` only if the corrections insist. Each correction
-    then predicts the sum. The coarsest is the cheapest to measure, so the finer ones only have to confirm it.
+    then predicts the sum. The finer two have the last word while their `work` is small. As it grows, they only have
+    to confirm the coarsest, which is the cheapest to measure.
     """
     sizes, noises = np.abs(means), np.array(errors)
     at_least = np.log2(np.maximum(sizes[0] - noises[0], 0) / (sizes[2] + noises[2])) / 2
@@ -95,6 +98,7 @@ def remaining_bias(means: Sequence[Array], errors: Sequence[Array], least_order:
     weights = np.nan_to_num(np.square(least / noises), nan=1.0)
     average = np.abs((weights * sizes * np.sign(means)).sum(axis=0)) / weights.sum(axis=0)
     # One small correction may be a change of sign, so any that is clearly larger overrules the average.
-    shown = np.maximum(average, (sizes - 3 * noises)[1:].max(axis=0))
-    unseen = np.array([least / np.sqrt(weights.sum(axis=0)), noises[1] / 1.7, noises[2] / 3])
+    thrift = min(max(math.log2(work / _SMALL_WORK) / 4, 0), 1)
+    shown = np.maximum(average, (sizes - 3 * thrift * noises)[1:].max(axis=0))
+    unseen = np.array([least / np.sqrt(weights.sum(axis=0)), noises[1] / 1.7**thrift, noises[2] / 3**thrift])
     return Bias(shown, unseen, order < _SLOWEST_ORDER)

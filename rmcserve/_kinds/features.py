@@ -211,8 +211,7 @@ def _may_switch(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
         case "abs" | "sign":
             return _meets_zero(x)
         case "floor":
-            holds_whole_number: Flags = np.ceil(x.low) <= x.high
-            return holds_whole_number & (x.width > 0)
+            return (np.ceil(x.low) <= x.high) & (x.width > 0)
         case "atan2":
             return _meets_zero(x) & (y.low <= 0)
     return None
@@ -240,7 +239,7 @@ def _moves_too_far(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
         case "asin" | "acos" | "atanh" | "acosh":
             return _nears_zero(Bounds(x.nearest - 1, x.farthest - 1))
         case "atan2":
-            return np.maximum(x.width, y.width) > np.maximum(x.nearest, y.nearest)
+            return _nears_zero(enclose_operation("max", *(Bounds(arg.nearest, arg.farthest) for arg in (x, y))))
         case "pow":
             exponent = node.args[1].value
             is_polynomial = exponent is not None and exponent > 0 and exponent.is_integer()

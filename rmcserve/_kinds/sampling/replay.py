@@ -1,8 +1,10 @@
 """Names the expression behind a sample that was not finite, by drawing some paths slowly and watching each node."""
 
+from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rmcserve._kinds.sampling.program import Program
 from rmcserve._language.graph import Node
@@ -19,7 +21,7 @@ def explain_failure(program: Program, outputs: list[Node], level: int) -> str:
     records, states = process.needed_by(outputs)
     budget = _MOST_OPERATIONS
 
-    def watched(roots: list[Node], bindings: dict[Node, Array], when: str) -> list[Array]:
+    def watched(roots: list[Node], bindings: Mapping[Node, ArrayLike], when: str) -> list[Array]:
         nonlocal budget
         values = evaluate_all(roots, bindings, _SAMPLES)
         budget -= len(values)

@@ -68,7 +68,8 @@ def assemble(
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
     edges, is_gap = _edges(model, [*model.coefficients, *(item.value for item in running)], sorted(dates))
     widths = np.diff(edges)
-    density = max(stepper.rate(), _FEWEST_STEPS / (widths.sum() or 1)) if has_bias else 0
+    duration = float(widths.sum()) or 1.0
+    density = max(stepper.rate(duration), _FEWEST_STEPS / duration) if has_bias else 0
     steps = np.where(is_gap, 0, np.ceil(widths * (1 / step if step else density) - 1e-9).clip(1, 1e15)).astype(np.int64)
     if (total := steps.sum(dtype=float)) * (8 if has_bias else 1) > _limits.STEPS:
         cause, field = (

@@ -8,6 +8,8 @@ from rmcserve._language.derivatives import affine_parts, directional, first_nonl
 from rmcserve._language.graph import Node, dependents, dot, substitute
 from rmcserve._language.intervals import enclose
 
+_MOST_STEPS_FOR_ROOTS = 16
+
 
 class Stepper:
     def __init__(self, model: Model, probe: Probe) -> None:
@@ -45,11 +47,12 @@ class Stepper:
     def is_tamed(self) -> bool:
         return any(self._wild_drift) or any(self._wild_noise)
 
-    def rate(self) -> float:
+    def rate(self, duration: float) -> float:
         """How fast the start moves: steps of its inverse are stable."""
         graph = self.model.time.graph
         rates = [1.7 * graph.fold("add", loops).apply("sqrt") for loops in self._loops]
-        rates += [] if self.clamped else self._own
+        # A root's slope has no bound near zero, where no step resolves it.
+        rates += [own.apply("min", _MOST_STEPS_FOR_ROOTS / duration) if self.clamped else own for own in self._own]
         return float(np.nan_to_num(self._probe.at_start(rates), posinf=0.0).max())
 
     def non_commuting(self) -> str | None:

@@ -1,0 +1,232 @@
+"""SDEs against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from scipy.integrate import quad
+
+import rmcserve
+from tests.support import assert_right, codes, marked, refusal, sde
+
+E, PHI = math.e, special.ndtr
+GBM = ("dS = r*S*dt + sigma*S*dW", "S(0) = S0")
+MARKET = {"S0": 100, "r": 0.05, "sigma": 0.2}
+CALL = "exp(-r)*E[max(S(1) - 100, 0)]"
+BROWNIAN = ("dX = dW", "X(0) = 0")
+
+
+def black_scholes(spot=100, strike=100, rate=0.05, sigma=0.2, time=1):
+    high = (np.log(spot / strike) + (rate + sigma**2 / 2) * time) / (sigma * np.sqrt(time))
+    return spot * PHI(high) - strike * np.exp(-rate * time) * PHI(high - sigma * np.sqrt(time))
+
+
+@pytest.mark.parametrize("name", ["exact", "euler", "milstein", "mlmc"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"points": "random", "paths": "pca"}, {"points": "sobol", "paths": "increments"}, {"control": 1}],
+    ids=str,
+)
+def test_a_call_by_each_method(name, options):
+    result = rmcserve.solve(sde(*GBM, CALL, parameters=MARKET, method={"name": name, **options}, atol=0.05))
+    assert_right(result, black_scholes())
+    assert (result.method, result.unbiased) == (name, name == "exact")
+    assert (result.estimates[0].bias > 0) == (name != "exact")
+
+
+def test_a_grid_over_strikes_and_times(instruction_set):
+    grid = {"K": [90, 110], "T": [0.5, 2, 1]}
+    result = rmcserve.solve(sde(*GBM, "exp(-r*T)*E[max(S(T) - K, 0)]", parameters=MARKET, grid=grid, atol=0.01))
+    assert_right(result, black_scholes(strike=np.array([[90], [110]]), time=np.array(grid["T"])))
+    assert result.method == "exact"
+
+
+OU_VARIANCE = (1 - E**-4) / 4
+
+
+@pytest.mark.parametrize(
+    ("equations", "conditions", "estimate", "truth"),
+    [
+        ("dX = 2*(1 - X)*dt + dW", "X(3) = 0", "E[X(4)] + Var[X(4)]", 1 - E**-2 + OU_VARIANCE),
+        ("dX = -1e6*X*dt + 1e3*dW", "X(0) = 5", "Var[X(10)]", 0.5),
+        ("dX = -2*X*dt + dW", "X(0) = 0", "Cov[X(1), X(1.5)]", OU_VARIANCE / E),
+        (["dX = V*dt", "dV = dW"], ["X(0) = 0", "V(0) = 0"], "Cov[X(2), V(2)] + Var[X(2)]", 2 + 8 / 3),
+        ("dX = -X/(1 + t)*dt + t*dW", "X(0) = 2", "E[X(1)^2]", 1 + (1 / 3 + 1 / 2 + 1 / 5) / 4),
+        ("dX = if(t > 0.3, 2, 0)*dW", "X(0) = 0", "Var[X(1)]", 2.8),
+        ("dS_t/S_t = 0.1*dt + 0.3*dW_t", "S(0) = -2", "E[S(1)^2]", 4 * E**0.29),
+        (["dX = dW1 + dW2", "dW1*dW2 = -0.25*dt"], "X(0) = 0", "Var[X(1)]", 1.5),
+        (["dX = dW1", "dY = dW2", "dW2*dW1 = dt"], ["X(0) = 0", "Y(0) = 0"], "Cov[X(1), Y(1)]", 1),
+        ("dE = dt + dW", "E(0) = 0", "E[E(1)]", 1),
+        ("dX[i] = i*dW[i] + dW0 for i in 1..3", "X(0) = 0", "Var[dot([1, 1, 1], X(1))]", 23),
+        (*BROWNIAN, "Var[integral(X(t), t, 1, 2)]", 4 / 3),
+        (*BROWNIAN, "E[maximum(2 - 3*X(t), t, 1, 2)]", 2 + 3 * math.sqrt(2 / math.pi)),
+        (
+            ["dr = -r*dt + dW", "dB = r*B*dt"],
+            ["r(0) = 0", "B(0) = 1"],
+            "E[B(1)]",
+            E ** ((2 / E - 0.5 - 0.5 / E**2) / 2),
+        ),
+        ("dX = dW", ["X(0) = 0", "X(1) = 0"], "P[maximum(X(t), t, 0, 1) > 1]", E**-2),
+        ("dX = dW", ["X(0) = 0", "X(1) = 2", "X(2) = 0"], "E[X(0.25)] + Var[X(1.5)] + Var[X(3)]", 1.75),
+        ("dX = -X*dt + dW", ["X(0) = 0", "X(2) = 1"], "E[X(1)]", math.sinh(1) / math.sinh(2)),
+        ("dS = S*dW", ["S(0) = 1", "S(1) = 1"], "E[S(0.5)]", E**0.125),
+    ],
+)
+def test_what_has_an_exact_law_is_drawn_from_it(equations, conditions, estimate, truth):
+    result = rmcserve.solve(sde(equations, conditions, estimate, rtol=2e-3))
+    assert_right(result, truth)
+    assert (result.method, result.unbiased) == ("exact", True)
+
+
+def double_well_moment():
+    def weight(x):
+        return math.exp((x**2 - x**4 / 2) / 1.5**2)
+
+    return quad(lambda x: x * x * weight(x), -9, 9)[0] / quad(weight, -9, 9)[0]
+
+
+INSIDE = 4 / math.pi * sum((-1) ** k / (2 * k + 1) * math.exp(-((2 * k + 1) ** 2) * math.pi**2 / 8) for k in range(9))
+
+
+@pytest.mark.parametrize(
+    ("equations", "conditions", "estimate", "truth"),
+    [
+        ("dX = X/2*dt + sqrt(1 + X^2)*dW", "X(0) = 0", "P[X(1) < 1]", PHI(math.asinh(1))),
+        ("dX = (X - X^3)*dt + 1.5*dW", "X(0) = 8", "E[X(5)^2]", double_well_moment()),
+        ("dX = -X^3*dt + X^2*dW", "X(0) = 1", "P[X(1) > 0]", 1),
+        ("dX = -a*X*dt + dW", "X(0) = b", "E[X(1)]", 3 * (1 - 1 / E)),
+        ("dS = 0.05*S*dt + 0.5*S*dW", "S(0) = 2", "exp(-0.05)*E[max(integral(S(t), t, 0, 1) - 2, 0)]", 0.2464156905),
+        (*BROWNIAN, "P[maximum(X(t), t, 0, 1) < 1 and minimum(X(t), t, 0, 1) > -1]", INSIDE),
+        (*BROWNIAN, "P[maximum(abs(X(t)), t, 0, 1) < 1]", INSIDE),
+        (*BROWNIAN, "E[integral(X(t) > 0, t, 0, 1)^2]", 3 / 8),
+        (*BROWNIAN, "E[maximum(maximum(X(s), s, 0, t) - X(t), t, 0, 1)]", math.sqrt(math.pi / 2)),
+        (*BROWNIAN, "integral(E[X(t)^2], t, 0, 2)", 2),
+        ("dX = dW", ["X(0) = 0", "X(1) = 0"], "E[integral(X(t)^2, t, 0, 1)]", 1 / 6),
+    ],
+)
+def test_what_needs_steps_has_its_bias_inside_the_interval(equations, conditions, estimate, truth):
+    parameters = {"a": "uniform(0, 1)", "b": "normal(3, 1)"} if "-a*X" in equations else {}
+    result = rmcserve.solve(sde(equations, conditions, estimate, parameters=parameters, rtol=0.015))
+    assert_right(result, truth)
+    assert (result.method, result.unbiased) == ("mlmc", False)
+
+
+def test_a_continuous_barrier_is_not_a_discrete_one():
+    market = {"S0": 100, "r": 0.1, "sigma": 0.3}
+    alive = ["minimum(S(t), t, 0, 0.2) > 95", "product(S(0.2*i/50) > 95, i, 1, 50)"]
+    estimates = [f"exp(-0.02)*E[max(S(0.2) - 100, 0)*({condition})]" for condition in alive]
+    continuous = black_scholes(100, 100, 0.1, 0.3, 0.2) - 0.95 ** (0.2 / 0.09 - 1) * black_scholes(
+        90.25, 100, 0.1, 0.3, 0.2
+    )
+    # The second is from Broadie, Glasserman and Kou, "A continuity correction for discrete barrier options".
+    assert_right(rmcserve.solve(sde(*GBM, estimates, parameters=market, atol=0.02)), continuous, 4.907, slack=1e-3)
+
+
+def test_a_square_root_diffusion_keeps_its_mean_at_zero():
+    problem = sde("dv = 0.5*(0.04 - v)*dt + sqrt(v)*dW", "v(0) = 0.08", "E[v(1)]", atol=3e-3)
+    result = rmcserve.solve(problem)
+    assert_right(result, 0.04 + 0.04 * E**-0.5)
+    assert codes(result) == {"negative_root"}
+    with pytest.raises(rmcserve.SolveError, match=r"sqrt\(v\(1\)\) is undefined"):
+        rmcserve.solve(problem, estimate="E[sqrt(v(1))]")
+
+
+def test_heston():
+    equations = ["dS = -0.01*S*dt + sqrt(v)*S*dW1", "dv = 4*(0.25 - v)*dt + sqrt(v)*dW2", "dW1*dW2 = -0.5*dt"]
+    problem = sde(equations, ["S(0) = 100", "v(0) = 0.04"], "exp(-0.01)*E[max(S(1) - 100, 0)]", atol=0.15)
+    assert_right(rmcserve.solve(problem), 16.070154917)
+    assert "do not commute" in refusal(problem, method="milstein").message
+
+
+@pytest.mark.parametrize("method", ["auto", "euler", "milstein"])
+def test_the_method_does_not_change_the_calculus(method):
+    problem = sde("dX = X*dW/2", "X(0) = 1", "E[X(1)]", method=method, atol=3e-3)
+    assert_right(rmcserve.solve(problem), 1)
+    assert_right(rmcserve.solve(problem, calculus="stratonovich"), E**0.125)
+
+
+def test_an_explosion_is_not_averaged():
+    try:
+        outcome = rmcserve.solve(sde("dX = X^2*dt + dW", "X(0) = 1", "E[X(2)]", max_seconds=20)).status
+    except rmcserve.SolveError as error:
+        outcome = str(error)
+    assert any(word in outcome for word in ("unreliable", "infinity", "overflow"))
+
+
+def test_coarse_levels_that_agree_by_chance_do_not_hide_the_bias():
+    # Here the first corrections change sign and then grow. The truth is Cox, Ingersoll and Ross's bond price.
+    problem = sde("dv = 0.5*(0.04 - v)*dt + sqrt(v)*dW", "v(0) = 0.04", "E[exp(-integral(v(t), t, 0, 1))]", atol=3e-3)
+    estimates = [rmcserve.solve(problem, seed=seed).estimates[0] for seed in range(30)]
+    assert sum(estimate.low <= 0.964671116 <= estimate.high for estimate in estimates) >= 24
+
+
+def test_a_fixed_step_reports_its_bias_from_a_small_pilot():
+    problem = sde("dX = X*dt + 0.2*X*dW", "X(0) = 1", "E[X(1)]", method={"name": "euler", "step": 1 / 16})
+    result = rmcserve.solve(problem, samples=100_000)
+    assert_right(result, E, status="finished")
+    assert result.estimates[0].bias == pytest.approx(E - (17 / 16) ** 16, rel=0.15)
+    assert 16 * 100_000 < result.steps <= 1.05 * 16 * 100_000
+    assert codes(rmcserve.solve(problem, atol=1e-3)) == {"step_too_large"}
+
+
+@pytest.mark.parametrize("method", ["euler", "mlmc"])
+def test_fixed_samples_with_levels(method):
+    result = rmcserve.solve(sde(*GBM, CALL, parameters=MARKET, method=method, samples=5000))
+    assert_right(result, black_scholes(), status="finished")
+    assert result.samples == 5000
+
+
+@pytest.mark.parametrize("method", ["auto", "mlmc"])
+def test_greeks(method):
+    estimates = [f"diff({CALL}, S0)", f"diff({CALL}, sigma)", f"diff({CALL}, r)", f"diff({CALL}, S0, 2)"]
+    estimates += ["diff(P[S(1) > 100], S0)"]
+    result = rmcserve.solve(sde(*GBM, estimates, parameters=MARKET, method=method, rtol=0.02))
+    density = stats.norm.pdf
+    assert_right(
+        result, PHI(0.35), 100 * density(0.35), 100 * E**-0.05 * PHI(0.15), density(0.35) / 20, density(0.15) / 20
+    )
+
+
+@pytest.mark.parametrize(
+    ("equations", "conditions", "estimate", "truth"),
+    [
+        ("dX = -a*X*dt + dW", "X(0) = 1", "diff(E[X(2)], a)", -2 / E),
+        (["dX = dW1", "dY = dW2", "dW1*dW2 = a*dt"], ["X(0) = 0", "Y(0) = 0"], "diff(Cov[X(3), Y(3)], a)", 3),
+        (*BROWNIAN, "diff(P[maximum(X(t), t, 0, 1) > a], a)", -2 * stats.norm.pdf(0.5)),
+        ("dX = a*dW", "X(0) = 0", "diff(E[maximum(X(t), t, 0, 1)], a)", math.sqrt(2 / math.pi)),
+        ("dv = (1 - v)*dt + a*sqrt(v)*dW", "v(0) = 1", "diff(Var[v(1)], a)", (1 - E**-2) / 2),
+    ],
+)
+def test_other_sensitivities(equations, conditions, estimate, truth):
+    assert_right(rmcserve.solve(sde(equations, conditions, estimate, parameters={"a": 0.5}, rtol=0.02)), truth)
+
+
+@pytest.mark.parametrize(
+    ("keys", "under_caret", "says"),
+    [
+        ({"equations": "dX = -X + dW"}, "dX = -X + dW", "multiplied by dt"),
+        ({"equations": "dX = dW*dt"}, "dW*dt", "exactly one"),
+        ({"equations": "dX = dB"}, "dB", "noises are named dW"),
+        ({"equations": "X' = -X"}, "X'", "needs a differential"),
+        ({"equations": "dX = X(t - 1)*dt"}, "X(t - 1)", "delays"),
+        ({"equations": ["dX = dW1 + dW2", "dW1*dW2 = 1.1*dt"]}, "dW1*dW2 = 1.1*dt", "correlation"),
+        ({"equations": "dX = -X^3*dt + dW", "conditions": ["X(0) = 0", "X(1) = 0"]}, "X(1) = 0", "pins"),
+        ({"estimate": "X(1)"}, "X(1)", "must be inside E"),
+        ({"estimate": "E[X(-1)]"}, "X(-1)", "from its start"),
+        ({"estimate": "diff(E[X(T)^2], T)", "parameters": {"T": 1}}, "X(T)", "by a time"),
+        (
+            {"equations": "dX = sign(a - X)*dt + dW", "estimate": "diff(E[X(1)], a)", "parameters": {"a": 1}},
+            None,
+            "jump",
+        ),
+    ],
+)
+def test_what_cannot_be_solved_is_refused_by_name(keys, under_caret, says):
+    error = refusal(sde(*BROWNIAN, "E[X(1)]"), **keys)
+    assert under_caret in (None, marked(error))
+    assert says in error.message
+
+
+def test_exact_is_never_swapped_for_another_method():
+    assert "no exact scheme" in refusal(sde("dX = sin(X)*dt + dW", "X(0) = 0", "E[X(1)]", method="exact")).message
