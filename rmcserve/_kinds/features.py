@@ -253,7 +253,8 @@ def _moves_too_far(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
 
 def _meets_zero(x: Bounds) -> Flags:
     """Ends included: a switch may lie exactly on the edge between two cells."""
-    return (x.nearest == 0) & (x.width > 0)
+    touches: Flags = x.nearest == 0
+    return touches & (x.width > 0)
 
 
 def _nears_zero(x: Bounds) -> Flags:
