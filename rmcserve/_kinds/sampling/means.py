@@ -40,8 +40,12 @@ def at_rest(nodes: Sequence[Node], vocabulary: Vocabulary) -> list[Node]:
 def read_means(
     estimates: Sequence[str], grid: dict[str, Array], vocabulary: Vocabulary
 ) -> tuple[list[Request], Readout]:
+    return as_means(read_estimates(estimates, grid, vocabulary), vocabulary)
+
+
+def as_means(typed: Sequence[Request], vocabulary: Vocabulary) -> tuple[list[Request], Readout]:
     requests = []
-    for request in read_estimates(estimates, grid, vocabulary):
+    for request in typed:
         pieces = [replace(piece, node=_in_means(piece.node, request.span, vocabulary)) for piece in request.pieces]
         requests.append(replace(request, pieces=pieces))
     return requests, Readout(requests, _is_mean)

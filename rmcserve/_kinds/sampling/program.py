@@ -9,6 +9,7 @@ import numpy as np
 
 from rmcserve._errors import Span
 from rmcserve._estimation.protocol import Sampler
+from rmcserve._kinds.sampling import replay
 from rmcserve._kinds.sampling.copies import Copies, Variant
 from rmcserve._kinds.sampling.importance import find_warps
 from rmcserve._kinds.sampling.means import Payoff, at_rest
@@ -103,6 +104,9 @@ class Program:
 
     def blurred(self, outputs: Sequence[Node], level: int) -> list[Node]:
         return substitute(outputs, {self._blur: self.graph.constant(self.blur_at(level))} if self.is_blurred else {})
+
+    def explain_failure(self, outputs: list[Node], level: int) -> str:
+        return replay.explain_failure(self, outputs, level)
 
     def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int, **layout: Any) -> Sampler:
         # Designs differ in their start at most, and levels with steps in their segments.

@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmcserve._kinds.sampling.program import Program
 from rmcserve._language.graph import Node
 from rmcserve._language.numeric import Array, blame, evaluate_all
+
+if TYPE_CHECKING:
+    from rmcserve._kinds.sampling.program import Program
 
 _SAMPLES = 4096
 _MOST_OPERATIONS = 30_000
 
 
-def explain_failure(program: Program, outputs: list[Node], level: int) -> str:
+def explain_failure(program: "Program", outputs: list[Node], level: int) -> str:
     process, random = program.process, np.random.default_rng(0)
     inputs, timeline = process.inputs, process.timeline
     sources = {source: random.random(_SAMPLES) for source in program.sources}

@@ -18,7 +18,6 @@ from rmcserve._estimation.readout import Readout
 from rmcserve._estimation.terms import Term
 from rmcserve._kinds.sampling.copies import Variant
 from rmcserve._kinds.sampling.program import Design, Program
-from rmcserve._kinds.sampling.replay import explain_failure
 from rmcserve._language.derivatives import JUMPS
 from rmcserve._language.graph import Node, dependents, find, substitute
 from rmcserve._language.intervals import Bounds, enclose
@@ -96,7 +95,7 @@ class _Strategy:
         sampler = self._program.sampler(outputs, variant, design, next(self._streams), replicates=True)
         summary = yield Draw(sampler, samples)
         if not np.isfinite(summary.mean).all():
-            raise SolveError(explain_failure(self._program, list(outputs), variant.level))
+            raise SolveError(self._program.explain_failure(list(outputs), variant.level))
         return Term(sampler, design.points == "sobol", variant.level, summary)
 
     def _settle_constants(self) -> Generator[Draw, Summary, None]:
@@ -205,7 +204,7 @@ class _Strategy:
             is_constant=np.array([output not in random or self._choices.equal_is_exact for output in outputs]),
             jumps=jumps,
             extent=extent,
-            explain_failure=lambda: explain_failure(program, outputs, self._level),
+            explain_failure=lambda: program.explain_failure(outputs, self._level),
             describe=self._describe,
             advice="its mean may not exist, or may rest on rare events; try a change of variable that tames the payoff",
         )

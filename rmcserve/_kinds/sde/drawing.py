@@ -11,7 +11,6 @@ from rmcserve._kinds import reading
 from rmcserve._kinds.sampling.copies import Variant
 from rmcserve._kinds.sampling.means import Payoff
 from rmcserve._kinds.sampling.program import Design, Program
-from rmcserve._kinds.sampling.replay import explain_failure
 from rmcserve._kinds.sde import read
 from rmcserve._kinds.sde.assembly import assemble
 from rmcserve._language.numeric import Array
@@ -43,7 +42,7 @@ def draw_paths(problem: Problem, times: Array, count: int, most_values: int) -> 
     seed = seed_of(problem)
     values = ThreadBackend(problem, seed).samples(program.sampler(program.outputs, Variant(level), design, 0), count)
     if not np.isfinite(values).all():
-        raise SolveError(explain_failure(program, program.outputs, level))
+        raise SolveError(program.explain_failure(program.outputs, level))
     step = program.largest_step(level) if program.has_bias else None
     return values.reshape(count, len(times), -1), {
         "names": model.names,
