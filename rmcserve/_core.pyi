@@ -6,7 +6,17 @@ from typing import Any, final
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Pool", "Run", "__version__", "apply", "apply_scalar", "instruction_sets", "sobol_point", "usable_cores"]
+__all__ = [
+    "Pool",
+    "Run",
+    "Tape",
+    "__version__",
+    "apply",
+    "apply_scalar",
+    "instruction_sets",
+    "sobol_point",
+    "usable_cores",
+]
 __version__: str
 
 def instruction_sets() -> list[str]:
@@ -23,6 +33,14 @@ def apply(name: str, operands: Sequence[NDArray[np.float64]]) -> NDArray[np.floa
 
 def sobol_point(dimension: int, index: int) -> float:
     """A coordinate of an unscrambled Sobol point."""
+
+@final
+class Tape:
+    """A tape (as JSON), for planning."""
+
+    def __new__(cls, text: str) -> Tape: ...
+    def run(self, uniforms: Sequence[float], inputs: NDArray[np.float64], count: int) -> NDArray[np.float64]:
+        """Inputs and outputs are rows of `count` lanes, flattened."""
 
 @final
 class Pool:

@@ -18,6 +18,9 @@ GRID_VALUES = 100_000
 STATES = 2_000
 """Unknowns of an ODE system, each counted as often as its order."""
 
+EXACT_STATES = 256
+"""Those of a system whose linear part is taken exactly, with dense matrices."""
+
 COEFFICIENT_TERMS = 50_000
 """Non-zero coefficients of an ODE system, plus the operations that compute them."""
 

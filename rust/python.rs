@@ -47,6 +47,33 @@ fn apply<'py>(
     Ok(tape::apply(operation, Isa::available()[0], &columns).into_pyarray(py))
 }
 
+#[pyclass(frozen, module = "rmcserve._core")]
+struct Tape(tape::Tape);
+
+#[pymethods]
+impl Tape {
+    #[new]
+    fn new(text: &str) -> PyResult<Self> {
+        let tape: tape::Tape = serde_json::from_str(text).map_err(|error| PyValueError::new_err(error.to_string()))?;
+        tape.check(tape.uniform_inputs(), tape.inputs(), tape.outputs()).map_err(PyValueError::new_err)?;
+        Ok(Self(tape))
+    }
+
+    fn run<'py>(
+        &self,
+        py: Python<'py>,
+        uniforms: Vec<f64>,
+        inputs: PyReadonlyArray1<'py, f64>,
+        count: usize,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let inputs = inputs.as_slice()?;
+        if count == 0 || (uniforms.len(), inputs.len()) != (self.0.uniform_inputs(), self.0.inputs() * count) {
+            return Err(PyValueError::new_err("the inputs do not fit the tape"));
+        }
+        Ok(tape::evaluate(&self.0, Isa::available()[0], &uniforms, inputs, count).into_pyarray(py))
+    }
+}
+
 #[pyfunction]
 fn sobol_point(dimension: usize, index: u32) -> PyResult<f64> {
     if dimension >= points::MOST_SOBOL_DIMENSIONS {
@@ -124,6 +151,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(apply_scalar, module)?)?;
     module.add_function(wrap_pyfunction!(apply, module)?)?;
     module.add_function(wrap_pyfunction!(sobol_point, module)?)?;
+    module.add_class::<Tape>()?;
     module.add_class::<Pool>()?;
     module.add_class::<Run>()
 }

@@ -32,6 +32,8 @@ class Foreknowledge:
     """For the rarest event that matters to have come up often."""
     judged: Flags | bool = True
     """Whether the interval leans on the shape of these samples."""
+    faults: tuple[Doubt, ...] = ()
+    """What is known to be wrong with the estimator itself."""
 
 
 def doubts(
@@ -39,6 +41,7 @@ def doubts(
 ) -> Iterator[Doubt]:
     """`name` describes an output, and `advice` says what to try instead."""
     count = summary.count
+    yield from known.faults
     if count < LEAST_SAMPLES:
         message = f"{count:,} samples are too few to judge an interval by; draw at least {LEAST_SAMPLES:,}"
         yield Doubt("few_samples", message, LEAST_SAMPLES, grave=count < FEWEST_TRUSTED_SAMPLES)

@@ -56,6 +56,10 @@ class Driver:
             except StopIteration as finish:
                 verdict: Verdict = finish.value
                 return verdict
+            if draw is None:
+                if cancelled() or self._seconds() > self.problem.max_seconds:
+                    return Verdict("cancelled") if cancelled() else self._out_of_time()
+                continue
             if summary is not None and self._latest is not None and snapshots:
                 yield self._result(Verdict("running"))
             self._backend.start(draw.sampler, draw.samples)

@@ -5,7 +5,6 @@ estimated without bias when each factor comes from other replicates than the res
 Monte Carlo for linear ODEs", section 2.5). Replicates take each role in turn, so nothing is lost to first order.
 """
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -15,8 +14,9 @@ from rmcserve._estimation.protocol import REPLICATES, Assessment, Means
 from rmcserve._language import intervals
 from rmcserve._language.derivatives import first_jump, gradient, rounding_errors
 from rmcserve._language.estimates import Piece, Request
-from rmcserve._language.graph import Node, dependents
+from rmcserve._language.graph import Node
 from rmcserve._language.numeric import Array, Indices, blame, evaluate, evaluate_all
+from rmcserve._language.products import demands
 
 _PIVOT_REPLICATES = 4
 _SERIES_TERMS = 12
@@ -102,21 +102,7 @@ class Formula:
     @cached_property
     def _demands(self) -> dict[Node, float]:
         """How many replicates one unbiased estimate of each node takes."""
-        demands: dict[Node, float] = dict.fromkeys(self._symbols, 1)
-        for node in dependents([self._node], demands.__contains__):
-            needs = [demands.get(arg, 0) for arg in node.args]
-            power = node.args[-1].value if node.op == "pow" else None
-            if node.op in ("add", "sub", "neg") or (node.op == "div" and not needs[1]):
-                demands[node] = max(needs)
-            elif node.op == "mul":
-                demands[node] = sum(needs)
-            elif power is not None and power > 0 and power.is_integer():
-                demands[node] = power * needs[0]
-            elif node.op == "exp":
-                demands[node] = (_PIVOT_REPLICATES + _SERIES_TERMS) * needs[0]
-            elif node.args:
-                demands[node] = math.inf
-        return demands
+        return demands([self._node], self._symbols, per_exponential=_PIVOT_REPLICATES + _SERIES_TERMS)
 
     @property
     def has_unbiased_form(self) -> bool:
@@ -130,6 +116,8 @@ class Formula:
             stride = int(self._demands.get(node.args[0], 0))
             if node.op == "mul":
                 tables[node] = x * np.roll(y, -stride, axis=0)
+            elif node.op == "select":
+                tables[node] = np.where(x, tables.get(node.args[1], values[node.args[1]]), y)
             elif node.op in ("pow", "exp"):
                 count = int(self._demands[node]) // stride
                 copies = np.array([np.roll(x, -stride * copy, axis=0) for copy in range(count)])

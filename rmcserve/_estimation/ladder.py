@@ -286,11 +286,7 @@ class Ladder:
         certain = self._readout.leverage(worst, means) @ np.maximum(bias.shown - 2 * bias.noises[0], 0)
         if certain <= room[worst] or assessment.sampling[worst] > assessment.bias[worst] or assessment.doubts:
             return None
-        message = (
-            f"at this step, {self._readout.name_value(worst)} has a bias of about {assessment.bias[worst]:.2g}, which"
-            " passes its tolerance; give a smaller step, or leave it out"
-        )
-        return Verdict("out_of_budget", [ResultWarning("step_too_large", message)])
+        return stopping.step_too_large(assessment, worst, self._readout)
 
     def _assess(self, terms: Mapping[Hashable, Term]) -> tuple[Assessment, Means, dict[Hashable, float]]:
         """Also the samples that each term needs to dispel its doubts."""

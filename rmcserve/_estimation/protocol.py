@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -95,6 +95,11 @@ class Means:
     replicates: Array | None = None
     """By replicate and output: independent unbiased estimates, whose mean is `mean`."""
 
+    @classmethod
+    def without_error(cls, mean: Array, rounding: Array, size: Array, pairs: int) -> "Means":
+        zero = np.zeros(len(mean))
+        return cls(1, mean, zero, zero, zero, np.zeros(pairs), zero, rounding, size)
+
 
 @dataclass(frozen=True)
 class Doubt:
@@ -103,7 +108,7 @@ class Doubt:
     code: str
     message: str
     samples: float
-    """How many samples might dispel it."""
+    """How many samples might dispel it; infinite if none can."""
     grave: bool
     """Whether the interval is unreliable while it stands."""
 
@@ -150,7 +155,10 @@ class Verdict:
     warnings: list[ResultWarning] = field(default_factory=list)
 
 
-Strategy: TypeAlias = Generator[Draw, Summary, Verdict]
+_Outcome = TypeVar("_Outcome")
+Stage: TypeAlias = Generator[Draw | None, Summary, _Outcome]
+"""A part of a strategy. Long planning yields None now and then, so that the driver can look at the clock."""
+Strategy: TypeAlias = Stage[Verdict]
 
 
 @dataclass(frozen=True)

@@ -107,6 +107,15 @@ class Readout:
         weights[self._output_of[place]] = 1.0
         return weights
 
+    def room_of_outputs(self, room: Array, means: Means) -> Array:
+        """How far each output may be off, to first order, if each value may be off by its `room`."""
+        outputs, is_linear = np.full(self.outputs, np.inf), np.ones(len(room), dtype=bool)
+        for formula in self._formulas:
+            outputs[formula.outputs] = room[formula.places] / np.abs(formula.slopes_at(means))
+            is_linear[formula.places] = False
+        outputs[self._output_of[is_linear]] = room[is_linear]
+        return outputs
+
     def assess(self, means: Means, doubts: list[Doubt]) -> Assessment:
         at = self._output_of
         assessment = Assessment(

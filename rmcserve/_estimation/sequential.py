@@ -1,7 +1,7 @@
 """Independent samples in growing rounds, until the tolerance is met and no doubt is left."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,26 @@ from rmcserve._estimation import diagnostics, stopping
 from rmcserve._estimation.protocol import Assessment, Draw, Means, Sampler, Strategy, Summary, Verdict
 from rmcserve._estimation.readout import Readout
 from rmcserve._estimation.student import critical_value
+from rmcserve._language.numeric import Array
 from rmcserve._problem import Problem
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The same estimator at another step, on random numbers of its own. The gap between the two shows the bias."""
+
+    sampler: Sampler
+    factor: float
+    """The bias of the main run, over that gap."""
+    share: float
+    """Its samples, for each of the main run's."""
+    summary: Summary | None = None
+
+    def bias(self, main: Summary) -> tuple[Array, Array]:
+        """What the gap shows, and what its noise could hide."""
+        assert self.summary is not None
+        noise = np.hypot(*(run.deviation / math.sqrt(run.count) for run in (main, self.summary)))
+        return self.factor * np.abs(main.mean - self.summary.mean), self.factor * noise
 
 
 @dataclass(frozen=True)
@@ -23,17 +42,25 @@ class Estimator:
     confidence: float
     advice: str
     """What to try if the samples cannot be trusted."""
+    probe: Probe | None = None
 
-    def assess(self, summary: Summary) -> Assessment:
+    def check_finite(self, summary: Summary) -> None:
         if not (finite := np.isfinite(summary.mean)).all():
             name = self.readout.name_output(int(finite.argmin()))
             raise SolveError(f"a sample of {name} overflowed or was undefined; {self.advice}")
-        doubts = diagnostics.doubts(summary, self.sampler.tails, self.known, self.readout.name_output, self.advice)
+
+    def assess(self, summary: Summary) -> Assessment:
+        self.check_finite(summary)
+        known, bias = self.known, np.zeros(len(summary.mean))
+        if self.probe is not None and self.probe.summary is not None:
+            bias = np.add(*self.probe.bias(summary))
+            known = replace(known, reference=known.reference and (known.reference[0], known.reference[1] + bias))
+        doubts = diagnostics.doubts(summary, self.sampler.tails, known, self.readout.name_output, self.advice)
         critical = critical_value(self.confidence, summary.count - 1)
         widened = critical * diagnostics.skew_allowance(summary.skewness, summary.count, critical)
         # Merging means rounds them too.
         rounding = self.known.rounding + 4 * np.finfo(float).eps * np.abs(summary.mean)
-        error, bias = summary.deviation / math.sqrt(summary.count), np.zeros(len(rounding))
+        error = summary.deviation / math.sqrt(summary.count)
         means = Means(
             summary.count,
             summary.mean,
@@ -53,6 +80,11 @@ def sample(problem: Problem, estimator: Estimator) -> Strategy:
     while True:
         count = math.ceil(wanted / sampler.block_size) * sampler.block_size
         count = min(count, problem.samples or count)
+        if probe := estimator.probe:
+            blocks = math.ceil(max(probe.share * count, 2) / probe.sampler.block_size)
+            probed = yield Draw(probe.sampler, blocks * probe.sampler.block_size)
+            estimator.check_finite(probed)
+            estimator = replace(estimator, probe=replace(probe, summary=probed))
         assessment = estimator.assess((yield Draw(sampler, count, estimator.assess)))
         if problem.samples is not None:
             if count == problem.samples:
@@ -63,6 +95,10 @@ def sample(problem: Problem, estimator: Estimator) -> Strategy:
         allowed = stopping.tolerance(problem, assessment)
         factor = stopping.shortfall(assessment, allowed)
         is_patient = stopping.is_patient(count, sampler.cost)
+        if any(math.isinf(doubt.samples) for doubt in assessment.doubts):
+            return Verdict("unreliable")
+        if factor > 1 and (verdict := stopping.outweighed_by_bias(assessment, allowed, estimator.readout)):
+            return verdict
         if factor <= 1 and not (assessment.doubts and is_patient):
             return stopping.settled(assessment, allowed, estimator.readout)
         if stopping.is_hopeless(assessment, factor) and not is_patient:

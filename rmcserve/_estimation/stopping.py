@@ -52,6 +52,20 @@ def is_hopeless(assessment: Assessment, factor: float) -> bool:
     return factor > _HOPELESS_FACTOR and any(doubt.grave for doubt in assessment.doubts)
 
 
+def outweighed_by_bias(assessment: Assessment, allowed: Array, readout: Readout) -> Verdict | None:
+    """A bias of several half-widths is no noise, and more samples cannot shrink it."""
+    excess = ratios(assessment.bias - 3 * assessment.sampling, room(assessment, allowed))
+    return step_too_large(assessment, int(excess.argmax()), readout) if excess.max() > 1 else None
+
+
+def step_too_large(assessment: Assessment, place: int, readout: Readout) -> Verdict:
+    message = (
+        f"at this step, {readout.name_value(place)} has a bias of about {assessment.bias[place]:.2g}, which"
+        " passes its tolerance; give a smaller step, or leave it out"
+    )
+    return Verdict("out_of_budget", [ResultWarning("step_too_large", message)])
+
+
 def settled(assessment: Assessment, allowed: Array, readout: Readout) -> Verdict:
     too_wide = (assessment.half_width > allowed) & (assessment.rounding >= allowed)
     if not too_wide.any():

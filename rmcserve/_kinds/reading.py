@@ -40,11 +40,11 @@ def vocabulary_of(problem: Problem) -> Vocabulary:
     if len(problem.variables) > 1:
         raise ProblemError("there is one independent variable; unknowns are not listed here", field="variables")
     variable = checked_name((*problem.variables, "t")[0], "variables")
-    is_random = problem.kind != "ode"
-    declarations = declare(problem.parameters, problem.definitions, [] if is_random else [variable])
+    is_ode = problem.kind == "ode"
+    declarations = declare(problem.parameters, problem.definitions, [variable] if is_ode else [])
     if problem.kind != "expectation" and (clash := declarations.get(variable)):
         raise clash.span.error(f"'{variable}' is the independent variable")
-    return Vocabulary(declarations, [variable], is_random, has_paths=problem.kind == "sde")
+    return Vocabulary(declarations, [variable], has_derivatives=is_ode, has_paths=problem.kind == "sde")
 
 
 def statements(problem: Problem, example: str, variables: Collection[str]) -> tuple[list[Statement], list[Statement]]:

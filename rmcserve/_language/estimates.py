@@ -91,7 +91,7 @@ def read_estimates(texts: Sequence[str], grid: Mapping[str, Array], vocabulary: 
 
 
 def _request(span: Span, grid: Mapping[str, Array], vocabulary: Vocabulary, earlier_values: int) -> Request:
-    syntax = parse_expression(span, () if vocabulary.is_random else vocabulary.variables)
+    syntax = parse_expression(span, vocabulary.variables if vocabulary.has_derivatives else ())
     symbols = vocabulary.grid_symbols
     used_earlier, vocabulary.used = vocabulary.used, set()
     # Grid names stay symbols, except those used as indices, whose values are taken in turn.

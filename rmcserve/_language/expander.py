@@ -31,7 +31,8 @@ class Vocabulary:
 
     declarations: Mapping[str, Declaration]
     variables: Sequence[str]
-    is_random: bool = False
+    has_derivatives: bool = False
+    """Whether dy/dt is a derivative, and not a quotient."""
     has_paths: bool = False
     graph: Graph = field(default_factory=Graph)
     bumps: dict[str, Node] = field(default_factory=dict)

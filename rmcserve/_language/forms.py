@@ -105,15 +105,13 @@ def _diff(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Spa
     else:
         result = expander.rebinding(name, symbol).scalar(body, scope)
         if name not in expander.free and find([result], "unknown"):
-            raise span.error("this version does not compute sensitivities of the solution to a parameter")
+            raise span.error("the solution's sensitivity to a parameter belongs in an estimate")
     for _ in range(order):
         result = differentiated(result, symbol, span)
     return expander.checked(substitute([result], {symbol: point})[0], [point], span)
 
 
 def statistic(expander: "Expander", name: str, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
-    if not expander.vocabulary.is_random:
-        raise span.error(f"{name}[...] is for the kinds sde and expectation; this version has no random ODEs")
     if len(parts) != STATISTICS[name]:
         raise span.error(f"this should read {name}[{', '.join('XY'[: STATISTICS[name]])}]")
     graph, values = expander.graph, [expander.scalar(part, scope) for part in parts]
@@ -148,8 +146,6 @@ def is_truth(root: Node) -> bool:
 
 
 def distribution(expander: "Expander", name: str, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
-    if not expander.vocabulary.is_random:
-        raise span.error(f"'{name}' is a distribution, and this version has no random ODEs")
     if expander.owner is None:
         raise span.error(f'name this draw in parameters, as in X = "{span}", so that it is clear where it recurs')
     if len(parts) != len(DISTRIBUTIONS[name]):

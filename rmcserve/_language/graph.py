@@ -1,7 +1,7 @@
 """The expression graph. Equal expressions are one node, and constants are folded as it is built."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from rmcserve import _core
@@ -201,6 +201,14 @@ def dependents(roots: Iterable[Node], is_source: Callable[[Node], bool]) -> dict
         if is_source(node) or not found.keys().isdisjoint(node.args):
             found[node] = None
     return found
+
+
+def parts_of(roots: Sequence[Node], symbols: Collection[Node]) -> list[Node]:
+    """The largest expressions under the roots that depend on these symbols and on no other."""
+    mixed = dependents(roots, lambda node: node.op in ("symbol", "draw") and node not in symbols)
+    moving = dependents(roots, symbols.__contains__)
+    candidates = [*roots, *(arg for node in mixed for arg in node.args)]
+    return [node for node in dict.fromkeys(candidates) if node in moving and node not in mixed]
 
 
 def find(roots: Iterable[Node], *ops: str) -> list[Node]:

@@ -1,5 +1,6 @@
 """Evaluates a graph on arrays, with the core's own kernels. For planning, not for sampling."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from rmcserve import _core
 from rmcserve._errors import Span
 from rmcserve._language.graph import Node, topological
+from rmcserve._language.lowering import Tape
 
 Array: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
@@ -37,6 +39,17 @@ def evaluate_all(roots: Iterable[Node], bindings: Mapping[Node, ArrayLike], coun
 def evaluate(roots: Sequence[Node], bindings: Mapping[Node, ArrayLike], count: int) -> list[Array]:
     values = evaluate_all(roots, bindings, count)
     return [values[root] for root in roots]
+
+
+class Compiled:
+    """For expressions that planning evaluates many times. A call costs a few microseconds."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._tape = _core.Tape(json.dumps(tape.data))
+
+    def __call__(self, uniforms: Sequence[float], inputs: Array) -> Array:
+        """Inputs and outputs have a row for each node, and a column for each lane."""
+        return self._tape.run(uniforms, inputs.ravel(), inputs.shape[1]).reshape(-1, inputs.shape[1])
 
 
 def blame(root: Node, values: Mapping[Node, Array], at: int, fallback: Span) -> tuple[Span, str]:

@@ -1,7 +1,10 @@
 //! One file per method. A method is plain data that can make a [`Worker`].
 
+mod ensemble;
+mod green;
 mod paths;
 mod recursion;
+mod splitting;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -15,13 +18,19 @@ use crate::random::{Key, Random};
 #[serde(rename_all = "snake_case")]
 pub enum Sampler {
     Recursion(Vec<recursion::Sweep>),
+    Ensemble(Box<ensemble::Ensemble>),
+    Green(Box<green::Green>),
+    Splitting(Box<splitting::Splitting>),
     Paths(Box<paths::Paths>),
 }
 
 impl Sampler {
     pub fn check(&self, outputs: usize, lanes: usize) -> Result<(), String> {
         match self {
-            Self::Recursion(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.check(outputs)),
+            Self::Recursion(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.check(0, outputs)),
+            Self::Ensemble(ensemble) => ensemble.check(outputs, lanes),
+            Self::Green(green) => green.check(outputs),
+            Self::Splitting(splitting) => splitting.check(outputs),
             Self::Paths(paths) => paths.check(outputs, lanes),
         }
     }
@@ -29,6 +38,9 @@ impl Sampler {
     pub fn worker(&self, isa: Isa, key: Key, lanes: usize) -> Box<dyn Worker + '_> {
         match self {
             Self::Recursion(sweeps) => Box::new(recursion::workers(sweeps, isa, lanes)),
+            Self::Ensemble(ensemble) => Box::new(ensemble.worker(isa, key, lanes)),
+            Self::Green(green) => Box::new(green.worker(isa, lanes)),
+            Self::Splitting(splitting) => Box::new(splitting.worker(isa, lanes)),
             Self::Paths(paths) => Box::new(paths.worker(isa, key, lanes)),
         }
     }

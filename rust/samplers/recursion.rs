@@ -24,7 +24,7 @@ use crate::tape::{Machine, Tape};
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Sweep {
-    /// () -> state
+    /// sources -> state
     start: Tape,
     /// state -> (carry, kept), which stay frozen during the step; only the carry goes down the recursion
     freeze: Tape,
@@ -35,7 +35,7 @@ pub struct Sweep {
     /// state -> observables
     observe: Tape,
     carried: usize,
-    /// Independent estimates of each inner integral: more than one is splitting.
+    /// Independent estimates of each inner integral: for splitting, or for the factors of a polynomial.
     children: usize,
     roulette: f64,
     /// Whether each step has (0, 1) to itself: recursion in recursion. If not, steps are parts of one
@@ -57,10 +57,10 @@ struct Segment {
 }
 
 impl Sweep {
-    pub fn check(&self, outputs: usize) -> Result<(), String> {
+    pub fn check(&self, sources: usize, outputs: usize) -> Result<(), String> {
         let (states, frozen, width) = (self.start.outputs(), self.freeze.outputs(), self.integrand.outputs());
         require(self.carried <= frozen, "more is carried than frozen")?;
-        self.start.check(0, 0, states)?;
+        self.start.check(0, sources, states)?;
         self.freeze.check(3, states, frozen)?;
         self.integrand.check(3, 1 + self.carried + self.children * width, width)?;
         self.advance.check(3, frozen - self.carried + width, states)?;
@@ -109,6 +109,11 @@ impl<'a> SweepWorker<'a> {
             [&sweep.start, &sweep.freeze, &sweep.advance, &sweep.observe].map(|tape| Machine::new(tape, isa, lanes));
         let uniforms = vec![0.0; padded(lanes)];
         Self { sweep, isa, lanes, start, freeze, advance, observe, stack: Vec::new(), uniforms }
+    }
+
+    /// The row that the initial values read one of the random parameters' uniform numbers from.
+    pub fn source_mut(&mut self, source: usize) -> &mut [f64] {
+        self.start.input_mut(source)
     }
 
     fn sweep(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {

@@ -19,7 +19,7 @@ use serde::Deserialize;
 
 use crate::isa::Isa;
 use crate::lanes::{PACK, Rows, copy};
-use crate::random::Random;
+use crate::random::{Key, Random};
 use crate::require;
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -56,6 +56,10 @@ pub struct Tape {
 impl Tape {
     pub fn outputs(&self) -> usize {
         self.outputs.len()
+    }
+
+    pub fn inputs(&self) -> usize {
+        self.inputs
     }
 
     pub fn uniform_inputs(&self) -> usize {
@@ -193,6 +197,16 @@ fn look_up(table: &[f64], at: f64) -> f64 {
 
 fn rank(table: &[f64], value: f64) -> f64 {
     table.partition_point(|&entry| entry < value) as f64
+}
+
+/// A checked tape on `count` lanes, outside any sampler. Inputs and outputs lie row after row.
+pub fn evaluate(tape: &Tape, isa: Isa, uniforms: &[f64], inputs: &[f64], count: usize) -> Vec<f64> {
+    let mut machine = Machine::new(tape, isa, count);
+    for (row, input) in inputs.chunks_exact(count).enumerate() {
+        machine.input_mut(row)[..count].copy_from_slice(input);
+    }
+    machine.run(uniforms, count, &mut Random::new(isa, Key { seed: 0, stream: 0, block: 0 }));
+    (0..tape.outputs()).flat_map(|row| &machine.output(row)[..count]).copied().collect()
 }
 
 /// One operation on columns of equal length, outside any tape.

@@ -1,50 +1,178 @@
-"""Linear initial value problems, by recursive Monte Carlo.
+"""Ordinary differential equations, by recursive Monte Carlo.
 
-system        the text as y' = A(t) y + b(t)
-observations  which values of the solution the estimates need
-features      where A and b jump, peak or blow up
-mesh          steps that respect those places
-sweeps        the estimator's tapes
-survey        a first short run, for the rounding error and as a cross-check
-methods       rrmc and rmc: options, pilots, and the main run
+system, conditions   the text as y' = f(t, y), with initial or boundary values
+tangents             sensitivities, as more unknowns
+observations         which values of the solution the estimates need
+mesh, guide          steps that respect the coefficients' features, and a nonlinear solution's
+sweeps, samplers     the recursion's tapes and plans
+survey               a first short run, for the rounding error and as a cross-check
+initial_value        rrmc and rmc: pilots and the main run; `branching` finds where polynomials have a variance
+ensemble, readings   random parameters
+green                rrmc with an exact linear part: stiff systems and boundary value problems
+boundary_value       rmc and coupled_splitting for the latter
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
-from rmcserve._errors import counted, listed
-from rmcserve._estimation.protocol import Setup
+from rmcserve._errors import ProblemError, counted, listed
+from rmcserve._estimation.protocol import Setup, Strategy
 from rmcserve._estimation.readout import Readout
 from rmcserve._kinds import reading
-from rmcserve._kinds.ode import methods
-from rmcserve._kinds.ode.mesh import Model, chart_legs
-from rmcserve._kinds.ode.observations import observe
-from rmcserve._kinds.ode.system import read_system
+from rmcserve._kinds.ode import initial_value
+from rmcserve._kinds.ode.conditions import Boundary, initial_values, read_boundary, starting_point
+from rmcserve._kinds.ode.mesh import Model, chart
+from rmcserve._kinds.ode.observations import is_reading, observe
+from rmcserve._kinds.ode.options import Options, read_options
+from rmcserve._kinds.ode.stiffness import is_stiff
+from rmcserve._kinds.ode.system import System, Typed, read_orders, read_system, states_of
+from rmcserve._kinds.ode.tangents import Tangents
 from rmcserve._kinds.ode.unknowns import find_unknowns
-from rmcserve._language.estimates import read_estimates, read_grid
+from rmcserve._kinds.sampling import means
+from rmcserve._language.estimates import Request, read_estimates, read_grid
+from rmcserve._language.expander import Expander, Vocabulary
+from rmcserve._language.graph import Node, find
 from rmcserve._problem import Problem
+
+
+@dataclass(frozen=True)
+class _Text:
+    vocabulary: Vocabulary
+    time: Node
+    equations: list[Typed]
+    conditions: list[Typed]
+    requests: list[Request]
+
+
+@dataclass(frozen=True)
+class _Approach:
+    requests: list[Request]
+    unbiased: bool
+    lines: list[str]
+    strategy: Callable[[dict[str, Any]], Strategy]
 
 
 def prepare(problem: Problem) -> Setup:
     reading.refuse_keys(problem, "domain", "data", "calculus")
-    options = methods.read_options(problem.method)
+    options, text = read_options(problem.method), _expanded(problem)
+    roots = [node for node, _ in (*text.equations, *text.conditions)]
+    roots += [piece.node for request in text.requests for piece in request.pieces]
+    found = (_random if find(roots, "random", "expectation") else _deterministic)(problem, text, options)
+    warnings = reading.unused(text.vocabulary)
+    return Setup(options.method, found.unbiased, found.requests, found.lines, warnings, found.strategy)
+
+
+def _expanded(problem: Problem) -> _Text:
     vocabulary = reading.vocabulary_of(problem)
     variable = vocabulary.variables[0]
     equations, conditions = reading.statements(problem, "y' = -y", [variable])
     vocabulary.unknowns = dict.fromkeys(find_unknowns(equations, vocabulary), 0)
     grid = read_grid(problem.grid, vocabulary)
-    system = read_system(equations, conditions, vocabulary)
+    means.mark_sensitivities(problem.estimate, vocabulary)
+    time = vocabulary.graph.symbol(variable)
+    in_time, at_points = Expander(vocabulary, {variable: time}, point=time), Expander(vocabulary, {})
+    in_time.measure_unknowns(equations)
+    typed = [
+        [(node, statement.span) for statement in statements for node in expander.equalities(statement)]
+        for statements, expander in ((equations, in_time), (conditions, at_points))
+    ]
+    # Faults of the equations are reported before those of the estimates.
+    read_orders(typed[0], time)
     vocabulary.used -= grid.keys()
-    requests = read_estimates(problem.estimate, grid, vocabulary)
+    return _Text(vocabulary, time, typed[0], typed[1], read_estimates(problem.estimate, grid, vocabulary))
 
-    readout = Readout(requests, lambda node: node.op in ("unknown", "integral"))
-    lines = [f"a linear initial value problem in {variable}, starting at {variable} = {system.start:g}"]
-    lines.append(
-        f"{counted(len(system.names), 'state')}: "
-        + listed(f"{name} = {value:g}" for name, value in zip(system.names, system.initial, strict=True))
+
+def _system(time: Node, equations: list[Typed], conditions: list[Typed]) -> System:
+    """Without initial values if the conditions are those of a boundary value problem."""
+    orders = read_orders(equations, time)
+    start = starting_point(conditions, states_of(orders))
+    system = read_system(equations, orders, time, start or 0.0)
+    if start is not None:
+        system.initial = initial_values(conditions, states_of(orders))
+    return system
+
+
+def _described(model: Model, adjective: str = "") -> list[str]:
+    system, variable = model.system, model.system.time.label
+    kind = f"a {adjective}{'nonlinear' if model.nonlinearity else 'linear'}"
+    if not system.initial:
+        title = f"{kind} boundary value problem in {variable}, from {system.start:g} to {model.legs[0].edges[-1]:g}"
+        return [title, f"{counted(len(system.states), 'state')}: {listed(state.label for state in system.states)}"]
+    starts = (
+        state.label + (" is random" if value.value is None else f" = {value.value:g}")
+        for state, value in zip(system.states, system.initial, strict=True)
     )
+    return [
+        f"{kind} initial value problem in {variable}, starting at {variable} = {system.start:g}",
+        f"{counted(len(system.states), 'state')}: {listed(starts)}",
+        *(leg.describe(variable) for leg in model.legs),
+    ]
+
+
+def _deterministic(problem: Problem, text: _Text, options: Options) -> _Approach:
+    options.refuse("without random parameters", "points")
+    tangents = Tangents(text.vocabulary)
+    requests = [tangents.rewritten(request) for request in text.requests]
+    conditions = tangents.extended(text.conditions)
+    system = _system(text.time, tangents.extended(text.equations), conditions)
+    boundary = None if system.initial else read_boundary(conditions, system)
+    readout = Readout(requests, is_reading)
     observations = observe(system, readout)
-    model = Model(system, observations, readout, chart_legs(system, observations))
-    methods.check_cost(model, options)
-    lines += [leg.describe(variable) for leg in model.legs]
-    strategy = partial(methods.solve, problem, model, options)
-    return Setup(options.method, readout.is_linear, requests, lines, reading.unused(vocabulary), strategy)
+    stops = boundary.observations.time.tolist() if boundary else []
+    if boundary:
+        system.start = float(observations.time.min(initial=min(stops)))
+    model = chart(system, observations, stops)
+
+    if boundary or options.linear_part == "exact" or is_stiff(model, options):
+        strategy = _through_greens_function(problem, model, boundary, readout, options)
+        lines = [*_described(model, "" if boundary or options.linear_part else "stiff ")]
+        return _Approach(requests, readout.is_linear, lines, strategy)
+    _check_initial_value(model, options)
+    unbiased = readout.is_linear and (model.nonlinearity is None or options.method == "rmc")
+    return _Approach(
+        requests, unbiased, _described(model), partial(initial_value.solve, problem, model, readout, options)
+    )
+
+
+def _check_initial_value(model: Model, options: Options) -> None:
+    if options.method == "coupled_splitting":
+        raise ProblemError("coupled_splitting is for boundary value problems; use rrmc or rmc", field="method")
+    initial_value.check(model, options)
+
+
+def _through_greens_function(
+    problem: Problem, model: Model, boundary: Boundary | None, readout: Readout, options: Options
+) -> Callable[[dict[str, Any]], Strategy]:
+    # These bring SciPy, whose import takes longer than most problems do.
+    from rmcserve._kinds.ode import boundary_value
+    from rmcserve._kinds.ode.green import planner
+    from rmcserve._kinds.ode.green.equations import Equations
+
+    if model.nonlinearity:
+        subject = "a boundary value problem" if boundary else "an exact linear part"
+        raise model.nonlinearity.error(f"this is not linear in the unknowns, and {subject} needs it to be")
+    if options.linear_part == "none":
+        raise ProblemError("a boundary value problem needs its linear part exact", field="method.linear_part")
+    equations, method = Equations(model, boundary), planner if options.method == "rrmc" else boundary_value
+    method.check(equations, options)
+    return partial(method.solve, problem, equations, readout, options)
+
+
+def _random(problem: Problem, text: _Text, options: Options) -> _Approach:
+    from rmcserve._kinds.ode import ensemble
+
+    options.refuse("to a random ODE", *["linear_part"] * (options.linear_part == "exact"))
+    system = _system(text.time, text.equations, text.conditions)
+    if not system.initial:
+        raise ProblemError("a random ODE needs all its conditions at one point", field="conditions")
+    requests, readout = means.as_means(text.requests, text.vocabulary)
+    program = ensemble.Ensemble(system, means.payoffs_of(readout), text.vocabulary, options)
+    _check_initial_value(program.model, options)
+    if options.method == "rmc" and program.process.has_bias:
+        message = "rmc takes only polynomials and exponentials of the solution, which it can keep unbiased; use rrmc"
+        raise ProblemError(message, field="method")
+    unbiased = readout.is_unbiased_with_replicates and not program.has_bias
+    strategy = partial(ensemble.solve, problem, program, readout)
+    return _Approach(requests, unbiased, _described(program.model, "random "), strategy)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from rmcserve import _limits
 from rmcserve._errors import ProblemError, Span
-from rmcserve._language.graph import Graph, Node
+from rmcserve._language.graph import Graph, Node, topological
 from rmcserve._language.numeric import evaluate
 
 Derivative: TypeAlias = tuple[str, int]
@@ -56,8 +56,8 @@ def solved(
         if not candidates:
             raise span.error(f"this {noun} repeats or contradicts the other {noun}s")
         # A constant pivot cannot vanish later on.
-        sizes = evaluate([_node(terms[key], graph) for key in candidates], probe, 1)
-        merits = [(isinstance(terms[key], Fraction), abs(size[0])) for key, size in zip(candidates, sizes, strict=True)]
+        sizes = _sizes([_node(terms[key], graph) for key in candidates], probe)
+        merits = [(isinstance(terms[key], Fraction), size) for key, size in zip(candidates, sizes, strict=True)]
         pivot = candidates[merits.index(max(merits))]
         divisor = terms.pop(pivot)
         known[pivot] = {key: _negated_ratio(entry, divisor, graph) for key, entry in terms.items() if entry != 0}
@@ -68,6 +68,12 @@ def solved(
     for terms in reversed(known.values()):
         eliminate(terms)
     return [{key: _node(entry, graph) for key, entry in known[goal].items() if entry != 0} for goal in wanted]
+
+
+def _sizes(nodes: Sequence[Node], probe: dict[Node, float]) -> list[float]:
+    """States and random parameters get a value that is nothing special."""
+    free = {node: 0.618 for node in topological(nodes) if node.op in ("symbol", "random")}
+    return [abs(value[0]) for value in evaluate(nodes, {**free, **probe}, 1)]
 
 
 def _node(entry: _Entry, graph: Graph) -> Node:

@@ -1,22 +1,27 @@
 """Lays out steps between the start and the times asked for, around the features of the coefficients."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from rmcserve._errors import counted
-from rmcserve._estimation.readout import Readout
+from rmcserve._errors import Span, counted
 from rmcserve._kinds import warping
 from rmcserve._kinds.features import Partition, partition
 from rmcserve._kinds.ode.observations import Observations
-from rmcserve._kinds.ode.system import System
-from rmcserve._language.graph import Node
+from rmcserve._kinds.ode.system import Row, System
+from rmcserve._language.derivatives import JUMPS
+from rmcserve._language.graph import Node, dependents, parts_of, substitute
 from rmcserve._language.numeric import Array, Flags, Indices, blame, evaluate_all
 
 _STEPS_PER_RATE = 2.0
 """Steps per unit of time times the spectral radius of |A|: each step then adds little variance."""
 _NARROW = 1 / 32
 _MOST_PRODUCTS = 2_000_000
+_SWITCHES = (*JUMPS, "abs", "min", "max")
+_MOST_RATE_PER_PILOT_STEP = 16
+"""Beyond this a rate comes from a singular slope, and says nothing of the steps needed."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,9 @@ class Mesh:
     @property
     def total(self) -> int:
         return int(self.steps.sum(dtype=float))
+
+    def doubled(self, times: int = 1) -> "Mesh":
+        return Mesh(self.edges, self.steps << times, self.slack / 2**times)
 
     def step_range(self) -> tuple[float, float]:
         sizes = np.abs(np.diff(self.edges))[self.steps > 0] / self.steps[self.steps > 0]
@@ -56,6 +64,8 @@ class Leg:
     """For each cell, the largest share that it holds of a coefficient's integral."""
     links: int
     """How many equations a value may have to pass through to reach an output."""
+    density: Array
+    """For each cell, the steps per unit of time that a pilot path or a moving feature asks for."""
 
     @property
     def length(self) -> float:
@@ -65,6 +75,12 @@ class Leg:
         way = f"{'forwards' if self.direction > 0 else 'backwards'} to {variable} = {self.direction * self.edges[-1]:g}"
         gaps = f", with steps ending at {counted(int(self.is_gap.sum()), 'jump, kink or singular point')}"
         return way + (gaps if self.is_gap.any() else "")
+
+    def smooth_cells(self) -> tuple[Array, Array]:
+        """The starts and the ends of the cells outside gaps, cut at the stops."""
+        edges = np.union1d(self.edges, self.stops)
+        kept = ~self.is_gap[np.searchsorted(self.edges, edges[:-1], side="right") - 1]
+        return edges[:-1][kept], edges[1:][kept]
 
     def adapted(self, refinement: float) -> Mesh:
         """The coarsest safe mesh, made `refinement` times finer wherever anything happens."""
@@ -81,9 +97,28 @@ class Leg:
             _STEPS_PER_RATE * self.rate[cell] * widths,
             2 * self.change[cell] * widths / np.diff(self.edges)[cell],
             4 * widths / self.length,
+            self.density[cell] * widths,
             self.links * widths / age,
         ]
         return self._mesh(edges, refinement * np.maximum.reduce(needs))
+
+    def along(self, ends: Array, rates: Array) -> "Leg":
+        """With a cell for every two steps of a pilot path, given their ends and the rate in each."""
+        if not len(rates):
+            return self
+        edges = np.union1d(self.edges, ends[::2])
+        cell, steps = (np.searchsorted(known, edges[:-1], side="right") - 1 for known in (self.edges, ends))
+        rates = np.minimum(rates, _MOST_RATE_PER_PILOT_STEP / np.diff(ends))
+        steps, parts = steps.clip(0, len(rates) - 1), np.diff(edges) / np.diff(self.edges)[cell]
+        return replace(
+            self,
+            edges=edges,
+            is_gap=self.is_gap[cell],
+            rate=np.maximum.reduceat(rates, steps),
+            change=self.change[cell] * parts,
+            share=self.share[cell] * parts,
+            density=np.maximum(self.density[cell], 0.999 / np.diff(edges)),
+        )
 
     def fixed(self, step: float) -> Mesh:
         """Steps of at most `step`. They end at gaps, and follow features that they would seldom hit."""
@@ -112,19 +147,36 @@ class Model:
 
     system: System
     observations: Observations
-    readout: Readout
     legs: list[Leg]
 
+    @cached_property
+    def nonlinearity(self) -> Span | None:
+        return self.system.nonlinearity([*self.system.slopes, *self.observations.rows])
 
-def chart_legs(system: System, observations: Observations) -> list[Leg]:
+    @property
+    def is_plain(self) -> bool:
+        """Whether the coefficients are known before anything is solved."""
+        return self.nonlinearity is None and not self.system.sources
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether the right-hand side has a jump or a kink whose time is not known beforehand."""
+        system = self.system
+        moving = dependents(system.entries, {*system.states, *system.sources}.__contains__)
+        timed = dependents(system.entries, {*system.states, system.time}.__contains__)
+        return any(node.op in _SWITCHES and node in timed for node in moving)
+
+
+def chart(system: System, observations: Observations, extra_stops: Sequence[float] = ()) -> Model:
+    """`extra_stops` lie past the start."""
     _check_observed_rows(system, observations)
-    entries = list(dict.fromkeys(entry for row in system.slopes for entry in row.entries if entry.value is None))
+    model = Model(system, observations, [])
+    entries = parts_of(system.entries, {system.time})
     backwards = observations.time < system.start
-    legs = []
     for direction, terms in ((1.0, ~backwards), (-1.0, backwards)):
-        if not terms.any():
+        stops = np.union1d(direction * observations.time[terms], extra_stops if direction > 0 else [])
+        if not len(stops):
             continue
-        stops = np.unique(direction * observations.time[terms])
         low, high = sorted((system.start, direction * stops[-1]))
         if entries and low < high:
             found = partition(entries, system.time, low, high, system.span)
@@ -140,24 +192,41 @@ def chart_legs(system: System, observations: Observations) -> list[Leg]:
         weights = (masses / masses.cumsum(axis=1)[:, horizons]) ** 0.2
         change = np.nan_to_num(weights * np.ptp(values, axis=1) / sizes).max(axis=0, initial=0)
         share = np.nan_to_num(masses / masses.sum(axis=1, keepdims=True)).max(axis=0, initial=0)
-        rate = _spectral_radius(system, dict(zip(entries, sizes, strict=True)), len(found.is_gap))
-        legs.append(Leg(direction, stops, terms, edges, found.is_gap[way], rate, change, share, _links(system)))
-    return legs
+        cells, links = len(found.is_gap), _links(system)
+        rate = spectral_radius(system.slopes if model.is_plain else [], dict(zip(entries, sizes, strict=True)), cells)
+        density = np.full(cells, _moving_feature_density(system, found, low, high))
+        model.legs.append(Leg(direction, stops, terms, edges, found.is_gap[way], rate, change, share, links, density))
+    return model
+
+
+def _moving_feature_density(system: System, fixed: Partition, low: float, high: float) -> float:
+    """A pulse at a random time has no place in a mesh. So all steps must be small enough to hit it often."""
+    entries = parts_of(system.entries, {system.time, *system.sources}) if system.sources and low < high else []
+    narrowest = []
+    for share in (0.382, 0.618) if entries else ():
+        typical = substitute(entries, dict.fromkeys(system.sources, system.time.graph.constant(share)))
+        found = partition(typical, system.time, low, high, system.span, follow_waves=False)
+        widths = np.diff(found.edges)
+        around = np.diff(fixed.edges)[np.searchsorted(fixed.edges, found.edges[:-1], side="right") - 1]
+        narrowest.append(widths[~found.is_gap & (widths < around / 8)].min(initial=np.inf))
+    # Beside a singular point, cells shrink without end.
+    return min(1 / (8 * max(narrowest, default=np.inf)), 1e6 / (high - low)) if narrowest else 0.0
 
 
 def _check_observed_rows(system: System, observations: Observations) -> None:
     for number, row in enumerate(observations.rows):
         times = observations.time[observations.row == number]
-        values = evaluate_all(row.entries, {system.time: times}, len(times))
-        for entry in row.entries:
+        entries = parts_of(row.entries, {system.time})
+        values = evaluate_all(entries, {system.time: times}, len(times))
+        for entry in entries:
             if (bad := ~np.isfinite(values[entry])).any():
                 span, fault = blame(entry, values, int(bad.argmax()), system.span)
                 raise span.error(f"{span} is {fault} at {system.time.label} = {times[bad.argmax()]:.6g}")
 
 
-def _spectral_radius(system: System, sizes: dict[Node, Array], cells: int) -> Array:
+def spectral_radius(matrix_rows: Sequence[Row], sizes: dict[Node, Array], cells: int) -> Array:
     """Of |A| in each cell, by power iteration. Unlike a norm, it does not depend on the states' units."""
-    entries = [(at, state, entry) for at, row in enumerate(system.slopes) for state, entry in row.coefficients.items()]
+    entries = [(at, state, entry) for at, row in enumerate(matrix_rows) for state, entry in row.coefficients.items()]
     if not entries or not cells:
         return np.zeros(cells)
     # For a large system, neighbouring cells share one bound.
@@ -171,7 +240,7 @@ def _spectral_radius(system: System, sizes: dict[Node, Array], cells: int) -> Ar
     )
     rows, starts = np.unique([at for at, _, _ in entries], return_index=True)
     columns = [state for _, state, _ in entries]
-    vector, growth = np.ones((len(system.slopes), len(firsts))), []
+    vector, growth = np.ones((len(matrix_rows), len(firsts))), []
     for _ in range(24):
         product = np.zeros_like(vector)
         product[rows] = np.add.reduceat(matrix * vector[columns], starts)
@@ -184,12 +253,12 @@ def _spectral_radius(system: System, sizes: dict[Node, Array], cells: int) -> Ar
 def _links(system: System) -> int:
     """The longest way from an initial value or a forcing to a state; for a small system, simply its size."""
     readers: list[list[int]] = [[] for _ in system.slopes]
-    for at, row in enumerate(system.slopes):
+    for at, row in enumerate(system.jacobian(system.slopes)):
         for state in row.coefficients:
             readers[state].append(at)
     longest = min(len(readers), 32)
-    for sources in (system.initial, [row.forcing.value != 0 for row in system.slopes]):
-        front = {at for at, source in enumerate(sources) if source}
+    for sources in (system.initial, [row.rest for row in system.slopes]):
+        front = {at for at, source in enumerate(sources) if source.value != 0}
         reached, links = set(front), 0
         while front:
             front = {reader for state in front for reader in readers[state]} - reached

@@ -6,8 +6,8 @@ import numpy as np
 
 from rmcserve._errors import Span
 from rmcserve._estimation.readout import LinearPart, Readout
-from rmcserve._kinds.ode.system import Row, System, linear_terms
-from rmcserve._language.graph import Node, substitute, topological
+from rmcserve._kinds.ode.system import Row, System
+from rmcserve._language.graph import Node, topological
 from rmcserve._language.numeric import Array, Indices, evaluate
 
 
@@ -20,6 +20,10 @@ class Observations:
     row: Indices
     time: Array
     weight: Array
+
+
+def is_reading(node: Node) -> bool:
+    return node.op in ("unknown", "integral")
 
 
 def observe(system: System, readout: Readout) -> Observations:
@@ -35,7 +39,11 @@ def observe(system: System, readout: Readout) -> Observations:
                 ends = np.concatenate([low, high])[np.tile(weights != 0, 2)]
                 key = (atom, float(ends.min(initial=np.inf)), float(ends.max(initial=-np.inf)))
                 if key not in totals:
-                    totals[key] = _add_total(system, *key, span)
+                    integrand, symbol = atom.args[:2]
+                    if any(node.op == "symbol" and node is not symbol for node in topological([integrand])):
+                        raise span.error("grid names can be in the limits of this integral, but not in its integrand")
+                    state = system.add_total(integrand, symbol, *key[1:], span)
+                    totals[key] = Row({state: atom.graph.one}, atom.graph.zero)
                 row, readings = totals[key], [(high, weights), (low, -weights)]
             else:
                 row, readings = (
@@ -49,32 +57,9 @@ def observe(system: System, readout: Readout) -> Observations:
 
 
 def _times(node: Node, part: LinearPart, weights: Array, span: Span) -> Array:
-    if any(inner.op in ("unknown", "integral") for inner in topological([node])):
+    if any(map(is_reading, topological([node]))):
         raise span.error("where the solution is taken cannot depend on the solution")
     (times,) = evaluate([node], part.piece.bindings, len(weights))
     if not (np.abs(times[weights != 0]) < 1e300).all():
         raise span.error("the solution can only be taken at finite points")
     return times
-
-
-def _add_total(system: System, integral: Node, first: float, last: float, span: Span) -> Row:
-    integrand, symbol = integral.args[:2]
-    graph, time = integral.graph, system.time
-    atoms, forcing = linear_terms(integrand, span, symbol)
-    if any(node.op == "symbol" and node is not symbol for node in topological([integrand])):
-        raise span.error("grid names can be in the limits of this integral, but not in its integrand")
-    *weights, forcing = substitute([*atoms.values(), forcing], {symbol: time})
-    coefficients: dict[int, Node] = {}
-    for atom, weight in zip(atoms, weights, strict=True):
-        row = system.row_of(atom, span)
-        forcing = forcing + weight * row.forcing
-        for state, coefficient in row.coefficients.items():
-            coefficients[state] = coefficients.get(state, graph.zero) + weight * coefficient
-
-    # Outside its limits the integrand need not even be defined.
-    inside = graph.apply("less", first, time) * time.apply("less", last)
-    masked = {state: inside.apply("select", coefficient, 0) for state, coefficient in coefficients.items()}
-    system.slopes.append(Row(masked, inside.apply("select", forcing, 0)))
-    system.names.append(str(span))
-    system.initial.append(0.0)
-    return Row({len(system.slopes) - 1: graph.one}, graph.zero)

@@ -1,25 +1,51 @@
 """Puts tapes, meshes and observations together as samplers."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rmcserve._estimation.protocol import Sampler
+from rmcserve._estimation.readout import Readout
 from rmcserve._kinds.ode import sweeps
 from rmcserve._kinds.ode.mesh import Leg, Mesh, Model
 from rmcserve._kinds.ode.observations import Observations
 from rmcserve._kinds.ode.sweeps import Dynamics, Scheme, Sweep, Terms
+from rmcserve._kinds.ode.system import Row
+from rmcserve._language.graph import parts_of, substitute
 from rmcserve._language.numeric import Array
 
 
+@dataclass(frozen=True)
+class Solver:
+    """The sweeps that make one estimate of all observations."""
+
+    plans: list[dict[str, Any]]
+    cost: float
+    rows: int
+
+    def sampler(self, readout: Readout, stream: int) -> Sampler:
+        layout: dict[str, Any] = {"outputs": readout.outputs, "pairs": readout.pairs}
+        return Sampler.of({"recursion": self.plans}, stream=stream, cost=self.cost, rows=self.rows, **layout)
+
+
 def dynamics_of(model: Model) -> Dynamics:
-    system = model.system
+    """What depends on the sources alone is computed once for each sample."""
+    system, graph = model.system, model.system.time.graph
+    held = {
+        part: graph.symbol("constant") for part in parts_of([*system.entries, *system.initial], set(system.sources))
+    }
+    slopes = (
+        [Row({}, rest) for rest in substitute([row.rest for row in system.slopes], held)] if held else system.slopes
+    )
     return Dynamics(
-        graph=system.time.graph,
-        initial=[system.time.graph.constant(value) for value in system.initial],
-        slopes=lambda time, state: system.rows_at(system.slopes, time, state),
+        graph=graph,
+        initial=substitute(system.initial, held),
+        slopes=lambda time, state: system.rows_at(slopes, time, state),
         observables=lambda time, state: system.rows_at(model.observations.rows, time, state),
+        sources=system.sources,
+        constants={symbol: part for part, symbol in held.items()},
     )
 
 
@@ -32,7 +58,7 @@ def terms_by_edge(observations: Observations, leg: Leg, times: Array) -> list[Te
     return terms
 
 
-def stepping_sampler(model: Model, sweep: Sweep, meshes: Sequence[Mesh], stream: int) -> Sampler:
+def stepping_solver(model: Model, sweep: Sweep, meshes: Sequence[Mesh]) -> Solver:
     plans = [
         sweep.plan(
             mesh.edges,
@@ -43,15 +69,7 @@ def stepping_sampler(model: Model, sweep: Sweep, meshes: Sequence[Mesh], stream:
         for leg, mesh in zip(model.legs, meshes, strict=True)
     ]
     cost = sweep.step_cost * sum(mesh.total for mesh in meshes) + len(model.observations.time)
-    readout = model.readout
-    return Sampler.of(
-        {"recursion": plans},
-        stream=stream,
-        cost=cost,
-        rows=sweep.rows,
-        outputs=readout.outputs,
-        pairs=readout.pairs,
-    )
+    return Solver(plans, cost, sweep.rows)
 
 
 def scaled_roulette(scheme: Scheme, leg: Leg) -> Scheme:
@@ -59,37 +77,21 @@ def scaled_roulette(scheme: Scheme, leg: Leg) -> Scheme:
     return replace(scheme, roulette=scheme.roulette / max(1, float(leg.rate @ np.diff(leg.edges)), leg.links - 1))
 
 
-def whole_sampler(model: Model, scheme: Scheme, stream: int) -> Sampler:
+def whole_sweep(model: Model, scheme: Scheme, leg: Leg) -> Sweep:
+    starts, widths = leg.warp()
+    cells, length = (leg.direction * starts, leg.direction * widths), leg.direction * leg.length
+    return sweeps.whole(dynamics_of(model), scaled_roulette(scheme, leg), model.system.start, length, cells)
+
+
+def whole_solver(model: Model, scheme: Scheme) -> Solver:
     plans, cost, rows = [], float(len(model.observations.time)), 1
     for leg in model.legs:
-        starts, widths = leg.warp()
-        cells = (leg.direction * starts, leg.direction * widths)
-        sweep = sweeps.whole(
-            dynamics_of(model),
-            scaled_roulette(scheme, leg),
-            model.system.start,
-            leg.direction * leg.length,
-            cells,
-        )
+        sweep, (starts, widths) = whole_sweep(model, scheme, leg), leg.warp()
         stops = np.union1d(leg.edges[:1], leg.stops)
         cell = (np.searchsorted(starts, stops, side="right") - 1).clip(0)
         positions = (cell + np.nan_to_num((stops - starts[cell]) / widths[cell]).clip(0, 1)) / len(starts)
         times = leg.direction * stops
-        plans.append(
-            sweep.plan(
-                positions,
-                [1] * (len(stops) - 1),
-                times.tolist(),
-                terms_by_edge(model.observations, leg, times),
-            )
-        )
+        terms = terms_by_edge(model.observations, leg, times)
+        plans.append(sweep.plan(positions, [1] * (len(stops) - 1), times.tolist(), terms))
         cost, rows = cost + sweep.step_cost * (len(stops) - 1), max(rows, sweep.rows)
-    readout = model.readout
-    return Sampler.of(
-        {"recursion": plans},
-        stream=stream,
-        cost=cost,
-        rows=rows,
-        outputs=readout.outputs,
-        pairs=readout.pairs,
-    )
+    return Solver(plans, cost, rows)

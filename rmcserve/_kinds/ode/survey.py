@@ -1,8 +1,8 @@
 """A first short run on the coarsest safe mesh. It measures what sampling error cannot show.
 
-Rounding: beside y runs an error e with e' = A e, kicked at each step by that step's rounding bound with a
-random sign. By the Cauchy-Schwarz inequality, sqrt(steps) times the spread of e bounds the effect of any
-signs. So the floor grows where the problem amplifies errors, even if all samples round alike.
+Rounding: beside y runs an error e with e' = J e, for the Jacobian J, kicked at each step by that step's
+rounding bound with a random sign. By the Cauchy-Schwarz inequality, sqrt(steps) times the spread of e bounds
+the effect of any signs. So the floor grows where the problem amplifies errors, even if all samples round alike.
 
 The run also gives each output's yardstick, and an estimate against which a method or step of the user's own
 choosing is checked.
@@ -10,14 +10,15 @@ choosing is checked.
 
 import math
 import sys
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rmcserve._errors import SolveError
 from rmcserve._estimation.diagnostics import Foreknowledge
-from rmcserve._estimation.protocol import Draw, Sampler, Summary
+from rmcserve._estimation.protocol import Draw, Sampler, Stage
+from rmcserve._estimation.readout import Readout
 from rmcserve._kinds.features import GAP_WEIGHT
 from rmcserve._kinds.ode import sweeps
 from rmcserve._kinds.ode.mesh import Model
@@ -40,20 +41,23 @@ class Survey:
     deviation: Array
     rounding: Array
     size: Array
+    """The largest that each output has been on its way."""
 
     def foreknowledge(self, steps: int, cross_check: bool) -> Foreknowledge:
         """For a run of `steps` steps. On a safe mesh no event is rare, so it needs no cross-check."""
         rounding = self.rounding * max(1, steps / max(self.steps, 1))
+        # Where noise has swamped the solution, its size is no yardstick.
+        size = np.where(self.deviation < 0.01 * self.size, self.size, 0.0)
         if not cross_check:
-            return Foreknowledge(rounding, self.size, np.ones(len(rounding), dtype=bool))
+            return Foreknowledge(rounding, size, np.ones(len(rounding), dtype=bool))
         return Foreknowledge(
-            rounding, self.size, self.deviation <= rounding, (self.mean, 3 * self.deviation + self.rounding)
+            rounding, size, self.deviation <= rounding, (self.mean, 3 * self.deviation + self.rounding)
         )
 
 
-def run_survey(model: Model, degree: int, stream: int, refinement: float = 1) -> Generator[Draw, Summary, Survey]:
+def run_survey(model: Model, readout: Readout, degree: int, stream: int, refinement: float) -> Stage[Survey]:
     sweep = sweeps.stepping(_shadowed(model), sweeps.Scheme(degree))
-    outputs, observed = model.readout.outputs, len(model.observations.rows)
+    outputs, observed = readout.outputs, len(model.observations.rows)
     plans, steps = [], 0
     for leg in model.legs:
         mesh = leg.adapted(refinement)
@@ -81,10 +85,8 @@ def run_survey(model: Model, degree: int, stream: int, refinement: float = 1) ->
         summary.deviation.reshape(3, -1),
     )
     if not (finite := np.isfinite([mean, error, size]).all(axis=0)).all():
-        name = model.readout.name_output(int(finite.argmin()))
+        name = readout.name_output(int(finite.argmin()))
         raise SolveError(f"the solution overflows double precision (1.8e308), or is undefined, on its way to {name}")
-    # Where noise has swamped the solution, its size is no yardstick.
-    size = np.where(deviation < 0.01 * size, size, 0.0)
     return Survey(steps, mean, deviation, math.sqrt(steps + 2) * np.hypot(error, spread), size)
 
 
@@ -102,7 +104,7 @@ def _shadowed(model: Model) -> sweeps.Dynamics:
         return substitute(errors, {now: time, **dict(zip(symbols, values, strict=True))})
 
     def both(rows: Sequence[Row], time: Node, state: Sequence[Node]) -> tuple[list[Node], list[Node]]:
-        return system.rows_at(rows, time, state[:count]), system.rows_at(rows, time, state[count:], forced=False)
+        return system.rows_at(rows, time, state), system.rows_at(system.jacobian(rows), time, state, state[count:])
 
     def slopes(time: Node, state: Sequence[Node]) -> list[Node]:
         values, errors = both(system.slopes, time, state)
@@ -130,10 +132,13 @@ def _shadowed(model: Model) -> sweeps.Dynamics:
         rows = model.observations.rows
         values, errors = both(rows, time, state)
         kicks = zip(errors, values, rounding(rows, time, state[:count]), strict=True)
-        absolute = [Row({at: abs(entry) for at, entry in row.coefficients.items()}, abs(row.forcing)) for row in rows]
+        absolute = [
+            Row({at: abs(entry) for at, entry in slopes.coefficients.items()}, abs(row.rest))
+            for row, slopes in zip(rows, system.jacobian(rows), strict=True)
+        ]
         errors = [error + (_EPSILON * abs(value) + kick) * random_sign() for error, value, kick in kicks]
-        return values + errors + system.rows_at(absolute, time, state[2 * count :])
+        return values + errors + system.rows_at(absolute, time, state, state[2 * count :])
 
-    initial = [graph.constant(value) for value in system.initial]
+    initial = system.initial
     errors = [_EPSILON * value * random_sign() for value in initial]
     return sweeps.Dynamics(graph, [*initial, *errors, *map(abs, initial)], slopes, observables, after_step)

@@ -8,20 +8,24 @@ P(0) = y(0). Then
 which the core samples recursively. For linear f the estimate is unbiased whatever P is. A constant P gives
 the plain estimator, and a P close to y is the control variate. With a control of degree p, a step's error has
 order p + 2, and since errors add in variance, the whole has order p + 1.5; with none, it has order 1.5.
+
+A polynomial f stays unbiased within a step if each factor gets a D of its own (example 2.5.1). From step to step,
+a nonlinear f turns variance into bias, whose order is twice that of the error.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from rmcserve._kinds import warping
-from rmcserve._language.graph import Graph, Node, dot
+from rmcserve._language.graph import Graph, Node, dot, substitute
 from rmcserve._language.lowering import Tape, lower
 from rmcserve._language.numeric import Array
+from rmcserve._language.products import with_independent_factors
 
 NO_CONTROL = -1
 Field: TypeAlias = Callable[[Node, Sequence[Node]], list[Node]]
@@ -36,6 +40,12 @@ class Scheme:
     roulette: float = 1.0
     """A path at u goes on with probability u / roulette."""
     splitting: int = 1
+    factors: int = 1
+    """Independent estimates of the state, for a polynomial of this degree."""
+
+    @property
+    def children(self) -> int:
+        return self.splitting * self.factors
 
     @property
     def order(self) -> float:
@@ -44,7 +54,7 @@ class Scheme:
     @property
     def evaluations(self) -> float:
         """The mean size of a recursion tree, from (u N)' = 1 + m N above the roulette, N' = 1 + m N below."""
-        copies, reach = self.splitting, 1 / self.roulette
+        copies, reach = self.children, 1 / self.roulette
         size = math.expm1(copies * min(reach, 1)) / copies
         if reach <= 1 or copies == 1:
             return size + math.log(max(reach, 1))
@@ -60,6 +70,12 @@ class Dynamics:
     observables: Field
     after_step: Callable[[Sequence[Node], Sequence[Node]], list[Node]] | None = None
     """(the step's ends and its segment's parameter, state) -> state"""
+    sources: Sequence[Node] = ()
+    constants: Mapping[Node, Node] = field(default_factory=dict)
+    """Symbols that differ from sample to sample and never change, and their values in terms of the sources."""
+
+    def start(self, values: Sequence[Node]) -> Tape:
+        return lower(substitute([*values, *self.constants], self.constants), (), self.sources)
 
 
 @dataclass(frozen=True)
@@ -89,7 +105,7 @@ class Sweep:
         return {
             **{name: tape.data for name, tape in self.tapes.items()},
             "carried": self.carried,
-            "children": self.scheme.splitting,
+            "children": self.scheme.children,
             "roulette": self.scheme.roulette,
             "nested": self.nested,
             "segments": list(segments),
@@ -112,18 +128,16 @@ def stepping(dynamics: Dynamics, scheme: Scheme) -> Sweep:
     kept, integrals = graph.symbols("kept", len(state)), graph.symbols("integral", len(paths))
     advanced = [value + max(scheme.roulette, 1) * integral for value, integral in zip(kept, integrals, strict=False)]
     advanced += kept[len(paths) :]
+    advanced = dynamics.after_step(shared, advanced) if dynamics.after_step else advanced
+    held = list(dynamics.constants)
     tapes = {
-        "start": lower(dynamics.initial),
-        "freeze": lower([*_flat(paths), *ends, *state[len(paths) :]], shared, state),
-        "integrand": lower(residuals, shared, [position, *_flat(carry), *children]),
-        "advance": lower(
-            dynamics.after_step(shared, advanced) if dynamics.after_step else advanced,
-            shared,
-            [*kept, *integrals],
-        ),
-        "observe": lower(dynamics.observables(end, state), shared, state),
+        "start": dynamics.start(dynamics.initial),
+        "freeze": lower([*_flat(paths), *held, *ends, *state[len(paths) :], *held], shared, [*state, *held]),
+        "integrand": lower(residuals, shared, [position, *_flat(carry), *held, *children]),
+        "advance": lower([*advanced, *held], shared, [*kept, *held, *integrals]),
+        "observe": lower(dynamics.observables(end, state), shared, [*state, *held]),
     }
-    return Sweep(tapes, len(_flat(carry)), nested=True, scheme=scheme)
+    return Sweep(tapes, len(_flat(carry)) + len(held), nested=True, scheme=scheme)
 
 
 def whole(dynamics: Dynamics, scheme: Scheme, start: float, length: float, cells: tuple[Array, Array]) -> Sweep:
@@ -150,18 +164,15 @@ def whole(dynamics: Dynamics, scheme: Scheme, start: float, length: float, cells
         value + (_horner(path, centred) - _horner(path, -1)) + correction
         for value, path, correction in zip(dynamics.initial, paths, state, strict=True)
     ]
+    advanced, held = [d + weight * part for d, part in zip(state, integrals, strict=True)], list(dynamics.constants)
     tapes = {
-        "start": lower([graph.zero] * len(state)),
-        "freeze": lower(state, shared, state),
-        "integrand": lower([residual * stretch for residual in residuals], shared, [position, *children]),
-        "advance": lower(
-            [d + weight * part for d, part in zip(state, integrals, strict=True)],
-            shared,
-            [*state, *integrals],
-        ),
-        "observe": lower(dynamics.observables(shared[2], solution), shared, state),
+        "start": dynamics.start([graph.zero] * len(state)),
+        "freeze": lower([*held, *state, *held], shared, [*state, *held]),
+        "integrand": lower([residual * stretch for residual in residuals], shared, [position, *held, *children]),
+        "advance": lower([*advanced, *held], shared, [*state, *held, *integrals]),
+        "observe": lower(dynamics.observables(shared[2], solution), shared, [*state, *held]),
     }
-    return Sweep(tapes, 0, nested=False, scheme=scheme)
+    return Sweep(tapes, len(held), nested=False, scheme=scheme)
 
 
 def _residuals(
@@ -176,15 +187,23 @@ def _residuals(
 ) -> tuple[list[Node], list[Node]]:
     """Symbols for the children's estimates, and h f(P + D) - P' at `share` of the step."""
     graph = step.graph
-    children = [graph.symbols("child", len(paths)) for _ in range(scheme.splitting)]
+    children = [graph.symbols("child", len(paths)) for _ in range(scheme.children)]
     reach = graph.constant(scheme.roulette) if scheme.roulette >= 1 else position.apply("max", scheme.roulette)
     weight, centred = reach / scheme.splitting, 2 * share - 1
     values = [
-        _horner(path, centred) + weight * graph.fold("add", copies)
+        [
+            _horner(path, centred) + weight * graph.fold("add", copies[at :: scheme.factors])
+            for at in range(scheme.factors)
+        ]
         for path, *copies in zip(paths, *children, strict=True)
     ]
     basis = [-2 * power * centred ** (power - 1) for power in range(1, len(paths[0]))]
-    rates = slopes(time or begin + step * share, values)
+    time = time or begin + step * share
+    if scheme.factors == 1:
+        rates = slopes(time, [copies[0] for copies in values])
+    else:
+        state = graph.symbols("state", len(paths))
+        rates = with_independent_factors(slopes(time, state), dict(zip(state, values, strict=True)))
     return _flat(children), [dot(basis, path[1:], step * rate) for path, rate in zip(paths, rates, strict=True)]
 
 

@@ -1,0 +1,187 @@
+"""Random ODEs (Pinillo Esquivel, "Recursive Monte Carlo for linear ODEs", example 4.0.1), as a program whose rules
+hold slopes, and whose sampler solves for them by recursion.
+
+Polynomials and exponentials of a linear equation's solution are unbiased, from copies that are independent given
+the parameters. For anything else, coupled levels measure what the inner error leaves.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rmcserve import _limits
+from rmcserve._errors import SolveError
+from rmcserve._estimation.protocol import Draw, Sampler, Stage, Strategy
+from rmcserve._estimation.readout import Readout
+from rmcserve._kinds.ode import initial_value, samplers, sweeps
+from rmcserve._kinds.ode.guide import guided
+from rmcserve._kinds.ode.mesh import Mesh, chart
+from rmcserve._kinds.ode.observations import Observations
+from rmcserve._kinds.ode.options import Options, described
+from rmcserve._kinds.ode.readings import as_process
+from rmcserve._kinds.ode.system import Row, System
+from rmcserve._kinds.sampling import strategy
+from rmcserve._kinds.sampling.copies import Variant
+from rmcserve._kinds.sampling.means import Payoff
+from rmcserve._kinds.sampling.program import Design, Program
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.graph import Node, find, substitute
+from rmcserve._language.lowering import lower
+from rmcserve._language.products import demands, with_independent_factors
+from rmcserve._problem import Problem
+
+_MOST_COPIES = 16
+_SERIES_ROULETTE = 1e-3
+"""A term of an exponential's series that is smaller than this plays the roulette."""
+_SOBOL_DIMENSIONS = 1000
+_PILOT_SAMPLES = 256
+_PILOT_ROUNDS = 4
+
+
+class Ensemble(Program):
+    def __init__(self, system: System, payoffs: Sequence[Payoff], vocabulary: Vocabulary, options: Options) -> None:
+        process, payoffs, times = as_process(system, payoffs, vocabulary)
+        super().__init__(payoffs, process, vocabulary, system.span)
+        rules, zero = process.rules, self.graph.zero
+        slopes, initial = [Row({}, rule.step) for rule in rules.values()], [rule.initial for rule in rules.values()]
+        # A symbol marks the system as random even if only the payoffs are.
+        self.sources = self.sources or [self.graph.symbol("unused")]
+        flow = System(system.time, list(rules), slopes, {}, system.span, system.start, initial, self.sources)
+        numbers = {state: at for at, state in enumerate(rules)}
+        state, edge = np.array([(numbers[s], e) for s, e in process.records.values()], dtype=np.int64).reshape(-1, 2).T
+        rows = [Row({at: self.graph.one}, zero) for at in numbers.values()]
+        self.model = chart(flow, Observations(rows, np.arange(len(state)), state, times[edge], np.ones(len(state))))
+        self.options = options
+        self.scheme = options.scheme(initial_value.default_degree(self.model))
+        self.meshes: list[Mesh] = []
+        settled = substitute(self.outputs, dict.fromkeys(find(self.outputs, "centre", "spread"), self.graph.one))
+        process.has_bias = self.model.nonlinearity is not None or self._copies_for(settled) > _MOST_COPIES
+
+    def _hoist(self) -> None:
+        """The sweeps do that."""
+
+    def _copies_for(self, outputs: Sequence[Node]) -> float:
+        needed = demands(outputs, self.process.records, per_exponential=1)
+        return max(needed.get(output, 1) for output in outputs)
+
+    def _meshes_at(self, level: int) -> list[Mesh]:
+        return [mesh.doubled(level if self.process.has_bias else 0) for mesh in self.meshes]
+
+    def steps_at(self, level: int) -> int:
+        return sum(mesh.total for mesh in self._meshes_at(level))
+
+    def largest_step(self, level: int) -> float:
+        return max((mesh.step_range()[1] for mesh in self._meshes_at(level)), default=0.0)
+
+    def explain_failure(self, outputs: list[Node], level: int) -> str:
+        return (
+            "a sample overflowed or was undefined; for rare values of the parameters, the solution may blow up,"
+            " or leave the domain of a log, root or division"
+        )
+
+    @cached_property
+    def _sweep(self) -> sweeps.Sweep:
+        return sweeps.stepping(samplers.dynamics_of(self.model), self.scheme)
+
+    def _solver(self, level: int) -> samplers.Solver:
+        if self.options.method == "rmc":
+            return samplers.whole_solver(self.model, self.scheme)
+        return samplers.stepping_solver(self.model, self._sweep, self._meshes_at(level))
+
+    def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int, **layout: Any) -> Sampler:
+        """A correction at level 0 is the difference of two estimates alike."""
+        graph, records = self.graph, list(self.process.records)
+        levels = [variant.level, max(variant.level - 1, 0)][: 1 + variant.is_correction]
+        count = self._copies_for(outputs)
+        count = 1 if self.process.has_bias or count > _MOST_COPIES else int(count)
+        series, readings, estimates = _Series(graph.symbol("round")), [], []
+        for level in levels:
+            copies = [graph.symbols("reading", len(records)) for _ in range(count)]
+            readings += [reading for copy in copies for reading in copy]
+            payoffs = self.blurred(outputs, level)
+            if self.process.has_bias or self._copies_for(outputs) > _MOST_COPIES:
+                estimates.append(substitute(payoffs, dict(zip(records, copies[0], strict=True))))
+            else:
+                by_record = {record: [copy[at] for copy in copies] for at, record in enumerate(records)}
+                estimates.append(with_independent_factors(payoffs, by_record, series.exponential))
+        values = [fine - coarse[0] if coarse else fine for fine, *coarse in zip(*estimates, strict=True)]
+        memory = series.memory()
+        finish = lower([*memory.values(), *values], [series.round], [*memory, *self.sources, *readings])
+        solvers = [self._solver(level) for level in levels]
+        plan = {
+            "sources": len(self.sources),
+            "sobol_dimensions": min(len(self.sources), _SOBOL_DIMENSIONS) if design.points == "sobol" else 0,
+            "solvers": [solver.plans for solver in solvers],
+            "readings": len(records),
+            "copies": [at for at in range(len(solvers)) for _ in range(count)],
+            "memory": len(memory),
+            "finish": finish.data,
+        }
+        cost = (count * sum(solver.cost for solver in solvers) + finish.cost) * (3 if memory else 1)
+        rows = max(*(solver.rows for solver in solvers), finish.rows)
+        return Sampler.of({"ensemble": plan}, stream=stream, cost=cost, rows=rows, outputs=len(outputs), **layout)
+
+
+class _Series:
+    """exp(m) = exp(c) (1 + sum of (m - c)^k / k!), with the pivot c from the first round and a factor from each
+    later one (example 2.5.3). Russian roulette ends the sum."""
+
+    def __init__(self, round_number: Node) -> None:
+        self.round = round_number
+        self._updates: dict[Node, Node] = {}
+        self._terms: list[Node] = []
+
+    def exponential(self, estimate: Node) -> Node:
+        graph = self.round.graph
+        old_pivot, old_term, old_total = graph.symbols("series", 3)
+        pivot = self.round.apply("select", old_pivot, estimate)
+        term = self.round.apply("select", old_term * (estimate - pivot) / self.round, 1)
+        chance = (abs(term) / _SERIES_ROULETTE).apply("min", 1)
+        self._terms.append(graph.draw().apply("less", chance).apply("select", term / chance, 0))
+        self._updates |= {old_pivot: pivot, old_term: self._terms[-1], old_total: old_total + term}
+        return pivot.apply("exp") * (old_total + term)
+
+    def memory(self) -> dict[Node, Node]:
+        """Each symbol's next value. The first says whether any series goes on."""
+        graph = self.round.graph
+        sizes = [abs(term).apply("finite_or", 0) for term in self._terms]
+        return {graph.symbol("more"): graph.fold("max", sizes), **self._updates} if sizes else {}
+
+
+def solve(problem: Problem, ensemble: Ensemble, readout: Readout, details: dict[str, Any]) -> Strategy:
+    options = ensemble.options
+    ensemble.model, warnings = yield from guided(ensemble.model)
+    details.update(described(ensemble.scheme))
+    if options.step is not None:
+        ensemble.meshes = [leg.fixed(options.step) for leg in ensemble.model.legs]
+    elif options.method == "rrmc":
+        yield from _refine(problem, ensemble)
+    is_fixed = options.step is not None and ensemble.process.has_bias
+    choices = strategy.Choices("fixed" if is_fixed else "multi" if ensemble.has_bias else "exact", options.points)
+    verdict = yield from strategy.solve(problem, ensemble, readout, choices, details)
+    return replace(verdict, warnings=[*verdict.warnings, *warnings])
+
+
+def _refine(problem: Problem, ensemble: Ensemble) -> Stage[None]:
+    """Until the inner error of a thousand samples is well within the tolerance, or stops falling."""
+    readings, streams = list(ensemble.process.records), iter(range(strategy.FIRST_FREE_STREAM, 2**21))
+    refinement, last, order = 1.0, math.inf, ensemble.scheme.order
+    for _ in range(_PILOT_ROUNDS):
+        ensemble.meshes = [leg.adapted(refinement) for leg in ensemble.model.legs]
+        if not readings or 16 * ensemble.steps_at(0) > _limits.STEPS:
+            return
+        values = yield Draw(ensemble.sampler(readings, Variant(), Design(), next(streams)), _PILOT_SAMPLES)
+        gaps = yield Draw(ensemble.sampler(readings, Variant(0, True), Design(), next(streams)), _PILOT_SAMPLES)
+        if not np.isfinite([values.mean, gaps.mean]).all():
+            raise SolveError(ensemble.explain_failure(readings, 0))
+        size = np.hypot(values.mean, values.deviation)
+        allowed = np.maximum(problem.atol or 0.0, (problem.rtol or (0.0 if problem.atol else 1e-3)) * size)
+        excess = float(np.nan_to_num(gaps.deviation / (2 * allowed).clip(1e-11 * size, 1e-2 * size)).max())
+        if excess <= 1 or excess > last:
+            return
+        growth = min(max((1.5 * excess) ** (1 / order), 1.5), 4)
+        refinement, last = refinement * growth, excess / growth ** (order / 2)

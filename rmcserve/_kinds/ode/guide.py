@@ -1,0 +1,176 @@
+"""Finds where a nonlinear or random system needs small steps, on a deterministic pilot path.
+
+The pilot is the embedded pair of Dormand and Prince, with a lane for each of some values of the parameters. Only
+its steps and the Jacobian's size along it are kept: no value of it enters an estimate. It is also what tells
+blow-up, stiffness and an undefined right-hand side from one another.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rmcserve._errors import SolveError
+from rmcserve._estimation.protocol import Stage
+from rmcserve._kinds.ode.mesh import Leg, Model, spectral_radius
+from rmcserve._kinds.ode.system import System
+from rmcserve._language.graph import Node, dot, substitute
+from rmcserve._language.lowering import lower
+from rmcserve._language.numeric import Array, Compiled, blame, evaluate, evaluate_all
+from rmcserve._result import ResultWarning
+
+_STAGES = [
+    [],
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+]
+_TIMES = [0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1]
+_ERRORS = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
+_TOLERANCE = 1e-6
+_TOLERANCE_AT_SWITCHES = 1e-12
+"""Steps must close in on the very place where the sampled paths will switch."""
+_LANES = 128
+_TAIL = 1e-4
+_CHUNK = 256
+_MOST_STEPS = 200_000
+_STIFF_STEP = 2.5
+"""Step times rate. The pair is stable up to 3.3, and accurate only far below."""
+_STIFF_ADVICE = "an implicit classical solver, such as Radau or BDF, is the better tool"
+
+
+def guided(model: Model) -> Stage[tuple[Model, list[ResultWarning]]]:
+    if model.is_plain:
+        return model, []
+    pilot, legs = _Pilot(model.system, model.is_rough), []
+    for leg in model.legs:
+        legs.append((yield from pilot.follow(leg)))
+    warnings = []
+    if pilot.stiff_steps > 4 * _CHUNK:
+        message = f"the equations are stiff, so stability and not accuracy sets the steps; {_STIFF_ADVICE}"
+        warnings.append(ResultWarning("stiff", message))
+    return replace(model, legs=legs), warnings
+
+
+def _parameter_values(sources: int) -> Array:
+    """A Latin hypercube, whose outermost values lie far in the tails."""
+    levels = np.linspace(0, 1, _LANES).clip(_TAIL, 1 - _TAIL)
+    return np.random.default_rng(0).permuted(np.tile(levels, (sources, 1)), axis=1) if sources else np.zeros((0, 1))
+
+
+class _Pilot:
+    def __init__(self, system: System, is_rough: bool) -> None:
+        self._system, self._is_rough, self.stiff_steps = system, is_rough, 0
+        self._sources = _parameter_values(len(system.sources))
+        self._jacobian = system.jacobian(system.slopes)
+        self._entries = list(dict.fromkeys(e for row in self._jacobian for e in row.entries if e.value is None))
+        self._tolerance = _TOLERANCE_AT_SWITCHES if is_rough and not system.sources else _TOLERANCE
+        graph, states = system.time.graph, system.states
+        begin, step = graph.symbols("step", 2)
+        largest = graph.symbols("largest", len(states))
+        slopes: list[list[Node]] = []
+        self._stages: list[Node] = []
+        for share, weights in zip(_TIMES, _STAGES, strict=True):
+            ends = [y + step * dot(weights, [k[at] for k in slopes], graph.zero) for at, y in enumerate(states)]
+            slopes.append(system.rows_at(system.slopes, begin + step * share, ends))
+            self._stages += slopes[-1]
+        sizes = [size.apply("max", abs(end)) for size, end in zip(largest, ends, strict=True)]
+        # A state that has always been 0 has no scale to judge its error by, but it must stay finite.
+        errors = [
+            abs(step * dot(_ERRORS, [k[at] for k in slopes], graph.zero)) / old.apply("select", new, math.inf)
+            for at, (old, new) in enumerate(zip(largest, sizes, strict=True))
+        ]
+        rates = substitute(self._entries, {system.time: begin + step, **dict(zip(states, ends, strict=True))})
+        outputs = [*ends, *sizes, *system.sources, graph.fold("max", errors), *map(abs, rates)]
+        self._inputs = [*states, *largest, *system.sources]
+        self._clock = (begin, step)
+        self._step = Compiled(lower(outputs, self._clock, self._inputs))
+
+    def follow(self, leg: Leg) -> Stage[Leg]:
+        ends: list[float] = [leg.edges[0]]
+        rates, sizes, slow_chunks = [np.zeros(0)], [], 0
+        for end, entries in self._steps(leg):
+            ends.append(end)
+            sizes.append(entries)
+            if len(sizes) < _CHUNK:
+                continue
+            rates.append(self._rates(sizes))
+            sizes, widths = [], np.diff(ends[-2 * _CHUNK - 1 :])
+            is_stiff = np.median(rates[-1] * widths[-_CHUNK:]) > _STIFF_STEP
+            self.stiff_steps += _CHUNK * int(is_stiff)
+            # Steps that keep shrinking are on their way to a singular point, and will soon be there.
+            is_steady = widths[-_CHUNK:].sum() > widths[:_CHUNK].sum() / 2
+            is_slow = is_steady and leg.edges[-1] - end > 2 * _MOST_STEPS * widths.mean()
+            slow_chunks = slow_chunks + 1 if is_slow else 0
+            if slow_chunks > 16 or len(ends) > _MOST_STEPS:
+                raise self._too_slow(leg.direction * end, float(np.median(rates[-1])) if is_stiff else None)
+            yield None
+        return leg.along(np.array(ends), np.concatenate([*rates, self._rates(sizes)]))
+
+    def _rates(self, sizes: Sequence[Array]) -> Array:
+        columns = np.nan_to_num(np.reshape(sizes, (len(sizes), len(self._entries))), posinf=0.0).T
+        return spectral_radius(self._jacobian, dict(zip(self._entries, columns, strict=True)), len(sizes))
+
+    def _steps(self, leg: Leg) -> Iterator[tuple[float, Array]]:
+        """Each step's end, and the size there of each entry of the Jacobian."""
+        system, lanes = self._system, self._sources.shape[1]
+        initial = np.array(evaluate(system.initial, dict(zip(system.sources, self._sources, strict=True)), lanes))
+        values, rows = np.concatenate([initial, np.abs(initial), self._sources]), len(self._inputs)
+        step = 1e-4 * leg.length
+        # Every lane switches at a time of its own, and no mesh can suit them all.
+        worst = np.median if self._is_rough else np.max
+        for now, last in zip(leg.edges[:-1][~leg.is_gap].tolist(), leg.edges[1:][~leg.is_gap].tolist(), strict=True):
+            while now < last:
+                end = min(now + step, last)
+                clock = [leg.direction * now, leg.direction * (end - now)]
+                found = self._step(clock, values)
+                error = (
+                    float(worst(found[rows])) / self._tolerance if np.isfinite(found[: rows + 1]).all() else math.inf
+                )
+                proposed = (end - now) * min(max(0.9 * (error + 1e-9) ** -0.2, 0.2), 5)
+                if error <= 1:
+                    step = max(proposed, step if end == last else 16 * math.ulp(end))
+                    now, values = end, found[:rows]
+                    yield end, found[rows + 1 :].max(axis=1)
+                elif (step := proposed) < max(16 * math.ulp(now), 1e-100 * leg.length):
+                    if not self._is_rough or error * self._tolerance > 1e-3:
+                        raise self._stuck(clock, values, found)
+                    now, values, step = end, found[:rows], 4 * (end - now)
+                    yield end, found[rows + 1 :].max(axis=1)
+
+    def _where(self, time: float) -> str:
+        return f"near {self._system.time.label} = {time:.6g}" + " for some values of the parameters" * bool(
+            self._system.sources
+        )
+
+    def _stuck(self, clock: Sequence[float], values: Array, found: Array) -> SolveError:
+        system, where = self._system, self._where(clock[0])
+        lane = int(np.nan_to_num(found[len(self._inputs)], nan=np.inf).argmax())
+        bindings = dict(zip([*self._clock, *self._inputs], [*clock, *values[:, lane]], strict=True))
+        nodes = evaluate_all([*system.initial, *self._stages], bindings, 1)
+        sizes = np.abs(values[: len(system.states), lane])
+        if sizes.max() > 1e100:
+            return SolveError(f"the solution overflows double precision (1.8e308) {where}")
+        for node in (node for node in [*system.initial, *self._stages] if np.isnan(nodes[node][0])):
+            span, fault = blame(node, nodes, 0, system.span)
+            return SolveError(f"{span} is {fault} {where}")
+        moves = np.nan_to_num(np.abs([nodes[slope][0] for slope in self._stages[: len(sizes)]]), posinf=1e300)
+        fastest = int((moves / values[len(sizes) : 2 * len(sizes), lane].clip(1e-300)).argmax())
+        name, is_growing = system.states[fastest].label, sizes[fastest] == values[len(sizes) + fastest, lane]
+        cause = name if is_growing else f"the slope of {name}"
+        return SolveError(f"the solution blows up {where}, where {cause} grows without bound; it ends there")
+
+    def _too_slow(self, time: float, stiff_rate: float | None) -> SolveError:
+        limit = f"{self._where(time)}, and would need more than the limit of {_MOST_STEPS:,} pilot steps"
+        if stiff_rate is not None:
+            kind = "random" if self._system.sources else "nonlinear"
+            return SolveError(
+                f"these {kind} equations are stiff, with a rate of {stiff_rate:.2g} {limit}; {_STIFF_ADVICE}"
+            )
+        if self._is_rough:
+            return SolveError(f"the right-hand side switches back and forth {limit}; write the switch as a steep tanh")
+        return SolveError(f"the solution changes fast {limit}; take a shorter range")
