@@ -34,5 +34,5 @@ lint: setup
 	PYO3_PYTHON="$(abspath $(BIN))/python" cargo clippy --locked --all-targets --all-features -- -D warnings
 
 bench: setup
-	$(BIN)/python -m pip install --quiet numba qmcpy threadpoolctl
+	$(BIN)/python -m pip install --quiet numba qmcpy
 	$(BIN)/python -m benchmarks

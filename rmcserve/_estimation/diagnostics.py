@@ -32,6 +32,8 @@ class Foreknowledge:
     """For the rarest event that matters to have come up often."""
     judged: Flags | bool = True
     """Whether the interval leans on the shape of these samples."""
+    has_moments: bool = False
+    """Whether four moments are known to be finite. A poor shape then widens the interval, and raises no doubt."""
     faults: tuple[Doubt, ...] = ()
     """What is known to be wrong with the estimator itself."""
 
@@ -58,9 +60,8 @@ def doubts(
         message = f"all samples of {name(int(stuck.argmax()))} are equal, so what matters may be too rare to see"
         yield Doubt("no_variation", f"{message}; {advice}", 8 * count, grave=True)
 
-    varies &= known.judged
-    shapes = np.where(varies, [summary.skewness**2, summary.kurtosis], 0.0).T
-    to_stop, to_trust = ((shapes * rates).max(axis=1) for rates in (_TO_STOP, _TO_TRUST))
+    varies &= known.judged & (not known.has_moments)
+    to_stop, to_trust = (np.where(varies, _samples_for_shape(summary, rates), 0.0) for rates in (_TO_STOP, _TO_TRUST))
     if to_stop.max() > count:
         worst = int(to_trust.argmax())
         shape = f"skewness {summary.skewness[worst]:.3g}, kurtosis {summary.kurtosis[worst]:.3g}"
@@ -85,6 +86,15 @@ def doubts(
             worst = int(apart.argmax())
             found = f"{name(worst)} came out as {summary.mean[worst]:.6g}, but as {expected[worst]:.6g} in small steps"
             yield Doubt("cross_check", f"{found}, so rare samples are being missed; {advice}", 8 * count, grave=True)
+
+
+def _samples_for_shape(summary: Summary, rates: tuple[int, int]) -> Array:
+    return np.fmax(rates[0] * summary.skewness**2, rates[1] * summary.kurtosis)
+
+
+def shape_allowance(summary: Summary) -> Array:
+    """With a k-th of the samples that its shape asks for, an interval is sqrt(k) times wider."""
+    return np.sqrt(np.fmax(_samples_for_shape(summary, _TO_STOP) / summary.count, 1))
 
 
 def tail_index(scores: Array, count: int) -> tuple[float, float]:

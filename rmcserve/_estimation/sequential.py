@@ -58,6 +58,7 @@ class Estimator:
         doubts = diagnostics.doubts(summary, self.sampler.tails, known, self.readout.name_output, self.advice)
         critical = critical_value(self.confidence, summary.count - 1)
         widened = critical * diagnostics.skew_allowance(summary.skewness, summary.count, critical)
+        widened *= diagnostics.shape_allowance(summary) if known.has_moments else 1
         # Merging means rounds them too.
         rounding = self.known.rounding + 4 * np.finfo(float).eps * np.abs(summary.mean)
         error = summary.deviation / math.sqrt(summary.count)

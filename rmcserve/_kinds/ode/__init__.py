@@ -146,6 +146,7 @@ def _through_greens_function(
     problem: Problem, model: Model, boundary: Boundary | None, readout: Readout, options: Options
 ) -> Callable[[dict[str, Any]], Strategy]:
     # These bring SciPy, whose import takes longer than most problems do.
+    from rmcserve._kinds.blas import on_one_thread
     from rmcserve._kinds.ode import boundary_value
     from rmcserve._kinds.ode.green import planner
     from rmcserve._kinds.ode.green.equations import Equations
@@ -157,7 +158,7 @@ def _through_greens_function(
         raise ProblemError("a boundary value problem needs its linear part exact", field="method.linear_part")
     equations, method = Equations(model, boundary), planner if options.method == "rrmc" else boundary_value
     method.check(equations, options)
-    return partial(method.solve, problem, equations, readout, options)
+    return lambda details: on_one_thread(method.solve(problem, equations, readout, options, details))
 
 
 def _random(problem: Problem, text: _Text, options: Options) -> _Approach:

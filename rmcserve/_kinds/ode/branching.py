@@ -13,8 +13,10 @@ from rmcserve._language.numeric import Compiled
 
 _STEPS = 256
 _LANES = 512
+_LAG = 12
+"""Euler's rule blows up about this many steps late."""
 _FASTEST_GROWTH = 1.2
-"""In one step. Euler's rule is late in blowing up."""
+"""In the last step, for there to be no blow-up under way."""
 
 
 def horizon(sweep: Sweep) -> Stage[float | None]:
@@ -32,7 +34,6 @@ def horizon(sweep: Sweep) -> Stage[float | None]:
         first, second = first + values.mean(axis=1) / _STEPS, second + values @ values.T / (_LANES * _STEPS)
         sizes.append(float(np.trace(second)))
         if not sizes[-1] < 1e200:
-            break
+            return max(float(position) - _LAG / _STEPS, float(position) / 2)
         yield None
-    is_calm = np.array(sizes[1:]) <= _FASTEST_GROWTH * np.array(sizes[:-1])
-    return None if is_calm[-1] else float(np.flatnonzero(is_calm).max(initial=0)) / _STEPS
+    return None if sizes[-1] <= _FASTEST_GROWTH * sizes[-2] else 1 - _LAG / _STEPS

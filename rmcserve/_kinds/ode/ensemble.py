@@ -15,8 +15,10 @@ import numpy as np
 
 from rmcserve import _limits
 from rmcserve._errors import SolveError
+from rmcserve._estimation.diagnostics import LEAST_SAMPLES
 from rmcserve._estimation.protocol import Draw, Sampler, Stage, Strategy
 from rmcserve._estimation.readout import Readout
+from rmcserve._estimation.terms import Term
 from rmcserve._kinds.ode import initial_value, samplers, sweeps
 from rmcserve._kinds.ode.guide import guided
 from rmcserve._kinds.ode.mesh import Mesh, chart
@@ -28,8 +30,9 @@ from rmcserve._kinds.sampling import strategy
 from rmcserve._kinds.sampling.copies import Variant
 from rmcserve._kinds.sampling.means import Payoff
 from rmcserve._kinds.sampling.program import Design, Program
+from rmcserve._language.derivatives import JUMPS
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.graph import Node, find, substitute
+from rmcserve._language.graph import Node, dependents, find, substitute
 from rmcserve._language.lowering import lower
 from rmcserve._language.products import demands, with_independent_factors
 from rmcserve._problem import Problem
@@ -45,7 +48,12 @@ _PILOT_ROUNDS = 4
 class Ensemble(Program):
     def __init__(self, system: System, payoffs: Sequence[Payoff], vocabulary: Vocabulary, options: Options) -> None:
         process, payoffs, times = as_process(system, payoffs, vocabulary)
-        super().__init__(payoffs, process, vocabulary, system.span)
+        # Importance sampling reaches far into the tails, whose rates would then set every sample's steps. So it is
+        # kept for conditions on the parameters alone, which may be rare.
+        conditions = find([*process.nodes(), *(node for payoff in payoffs for node in payoff.values())], *JUMPS)
+        moving = dependents(conditions, {system.time, *process.rules, *process.records}.__contains__)
+        may_warp = any(condition not in moving for condition in conditions)
+        super().__init__(payoffs, process, vocabulary, system.span, may_warp)
         rules, zero = process.rules, self.graph.zero
         slopes, initial = [Row({}, rule.step) for rule in rules.values()], [rule.initial for rule in rules.values()]
         # A symbol marks the system as random even if only the payoffs are.
@@ -167,21 +175,27 @@ def solve(problem: Problem, ensemble: Ensemble, readout: Readout, details: dict[
 
 
 def _refine(problem: Problem, ensemble: Ensemble) -> Stage[None]:
-    """Until the inner error of a thousand samples is well within the tolerance, or stops falling."""
+    """Until the inner error of as many samples as the parameters need is well within the tolerance, or stops falling."""
     readings, streams = list(ensemble.process.records), iter(range(strategy.FIRST_FREE_STREAM, 2**21))
     refinement, last, order = 1.0, math.inf, ensemble.scheme.order
     for _ in range(_PILOT_ROUNDS):
-        ensemble.meshes = [leg.adapted(refinement) for leg in ensemble.model.legs]
+        coarser, ensemble.meshes = ensemble.meshes, [leg.adapted(refinement) for leg in ensemble.model.legs]
         if not readings or 16 * ensemble.steps_at(0) > _limits.STEPS:
             return
-        values = yield Draw(ensemble.sampler(readings, Variant(), Design(), next(streams)), _PILOT_SAMPLES)
+        sampler = ensemble.sampler(readings, Variant(), Design("sobol"), next(streams), replicates=True)
+        values = yield Draw(sampler, _PILOT_SAMPLES)
         gaps = yield Draw(ensemble.sampler(readings, Variant(0, True), Design(), next(streams)), _PILOT_SAMPLES)
         if not np.isfinite([values.mean, gaps.mean]).all():
             raise SolveError(ensemble.explain_failure(readings, 0))
         size = np.hypot(values.mean, values.deviation)
         allowed = np.maximum(problem.atol or 0.0, (problem.rtol or (0.0 if problem.atol else 1e-3)) * size)
-        excess = float(np.nan_to_num(gaps.deviation / (2 * allowed).clip(1e-11 * size, 1e-2 * size)).max())
-        if excess <= 1 or excess > last:
+        # Sobol points gain at best with the power 3/2 of their number.
+        growths = np.nan_to_num(2 * Term(sampler, True, 0, values).error / allowed, posinf=0.0) ** (2 / 3)
+        allowed *= math.sqrt(max(_PILOT_SAMPLES * growths.max(), LEAST_SAMPLES)) / 16
+        excess = float(np.nan_to_num(gaps.deviation / allowed.clip(1e-11 * size, 1e-2 * size)).max())
+        if excess > last:
+            ensemble.meshes = coarser
+        if not 1 < excess <= last:
             return
         growth = min(max((1.5 * excess) ** (1 / order), 1.5), 4)
         refinement, last = refinement * growth, excess / growth ** (order / 2)

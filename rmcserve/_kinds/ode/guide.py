@@ -173,4 +173,4 @@ class _Pilot:
             )
         if self._is_rough:
             return SolveError(f"the right-hand side switches back and forth {limit}; write the switch as a steep tanh")
-        return SolveError(f"the solution changes fast {limit}; take a shorter range")
+        return SolveError(f"the solution changes fast {limit}; the range is too long, or the slope is singular there")

@@ -13,7 +13,7 @@ from rmcserve._kinds.ode.observations import Observations
 from rmcserve._kinds.ode.system import Row, System
 from rmcserve._language.derivatives import JUMPS
 from rmcserve._language.graph import Node, dependents, parts_of, substitute
-from rmcserve._language.numeric import Array, Flags, Indices, blame, evaluate_all
+from rmcserve._language.numeric import Array, Flags, Indices, blame, evaluate, evaluate_all
 
 _STEPS_PER_RATE = 2.0
 """Steps per unit of time times the spectral radius of |A|: each step then adds little variance."""
@@ -202,9 +202,10 @@ def chart(system: System, observations: Observations, extra_stops: Sequence[floa
 def _moving_feature_density(system: System, fixed: Partition, low: float, high: float) -> float:
     """A pulse at a random time has no place in a mesh. So all steps must be small enough to hit it often."""
     entries = parts_of(system.entries, {system.time, *system.sources}) if system.sources and low < high else []
-    narrowest = []
+    narrowest, drawn = [], parts_of(entries, set(system.sources))
     for share in (0.382, 0.618) if entries else ():
-        typical = substitute(entries, dict.fromkeys(system.sources, system.time.graph.constant(share)))
+        values = evaluate(drawn, dict.fromkeys(system.sources, share), 1)
+        typical = substitute(entries, {part: part.graph.constant(x[0]) for part, x in zip(drawn, values, strict=True)})
         found = partition(typical, system.time, low, high, system.span, follow_waves=False)
         widths = np.diff(found.edges)
         around = np.diff(fixed.edges)[np.searchsorted(fixed.edges, found.edges[:-1], side="right") - 1]

@@ -32,15 +32,15 @@ pub struct Operator {
     unit: f64,
     /// No distance reaches `unit` * 2^`doublings`.
     doublings: usize,
-    /// exp(B * unit * 2^k) - I. Without the identity, squaring keeps the digits of slow modes.
+    /// Each unit * 2^k, and exp(B * that) - I. Without the identity, squaring keeps the digits of slow modes.
     #[serde(skip)]
-    ladder: OnceLock<Vec<Vec<f64>>>,
+    ladder: OnceLock<Vec<(f64, Vec<f64>)>>,
 }
 
 /// target += factor * matrix * vector
 #[inline(always)]
 pub fn add_product(target: &mut [f64], factor: f64, matrix: &[f64], vector: &[f64]) {
-    for (column, &x) in matrix.chunks_exact(target.len()).zip(vector) {
+    for (column, &x) in matrix[..target.len() * vector.len()].chunks_exact(target.len()).zip(vector) {
         let scaled = factor * x;
         target.iter_mut().zip(column).for_each(|(total, entry)| *total += entry * scaled);
     }
@@ -67,7 +67,7 @@ impl Operator {
     #[inline(always)]
     pub fn spread(&self, way: Way, distance: f64, factor: f64, vector: &[f64], target: &mut [f64], room: &mut Scratch) {
         let (part, rest) = room.0.split_at_mut(vector.len());
-        let (mut value, mut next) = rest.split_at_mut(vector.len());
+        let (value, next) = rest[..2 * vector.len()].split_at_mut(vector.len());
         part.copy_from_slice(vector);
         if !self.projector.is_empty() {
             if way == Way::Forwards {
@@ -75,11 +75,9 @@ impl Operator {
             }
             add_product(part, if way == Way::Forwards { 1.0 } else { -1.0 }, &self.projector, vector);
         }
-        let (ladder, mut left) = (self.ladder(vector.len()), distance);
-        let mut rung = self.unit * 2f64.powi(self.doublings as i32);
-        for power in ladder.iter().rev() {
-            rung /= 2.0;
-            if left >= rung {
+        let mut left = distance;
+        for (rung, power) in self.ladder.get_or_init(|| self.rungs(vector.len())).iter().rev() {
+            if left >= *rung {
                 left -= rung;
                 value.copy_from_slice(part);
                 add_product(part, 1.0, power, value);
@@ -88,13 +86,13 @@ impl Operator {
         value.copy_from_slice(part);
         for term in (1..=TAYLOR_TERMS).rev() {
             next.copy_from_slice(part);
-            add_product(next, left / term as f64, &self.generator, value);
-            std::mem::swap(&mut value, &mut next);
+            add_product(next, left * (1.0 / term as f64), &self.generator, value);
+            value.copy_from_slice(next);
         }
         target.iter_mut().zip(value).for_each(|(total, x)| *total += factor * *x);
     }
 
-    fn ladder(&self, states: usize) -> &[Vec<f64>] {
+    fn rungs(&self, states: usize) -> Vec<(f64, Vec<f64>)> {
         // start + factor * left * right
         let product = |mut start: Vec<f64>, factor: f64, left: &[f64], right: &[f64]| {
             for (column, vector) in start.chunks_exact_mut(states).zip(right.chunks_exact(states)) {
@@ -103,14 +101,14 @@ impl Operator {
             start
         };
         let scaled = |matrix: &[f64], factor: f64| matrix.iter().map(|entry| entry * factor).collect::<Vec<_>>();
-        self.ladder.get_or_init(|| {
-            let first = (1..=TAYLOR_TERMS + 1).rev().fold(vec![0.0; states * states], |inner, term| {
-                let factor = self.unit / term as f64;
-                product(scaled(&self.generator, factor), factor, &self.generator, &inner)
-            });
-            let squares = std::iter::successors(Some(first), |x| Some(product(scaled(x, 2.0), 1.0, x, x)));
-            squares.take(self.doublings).collect()
-        })
+        let first = (1..=TAYLOR_TERMS + 1).rev().fold(vec![0.0; states * states], |inner, term| {
+            let factor = self.unit / term as f64;
+            product(scaled(&self.generator, factor), factor, &self.generator, &inner)
+        });
+        let squares = std::iter::successors(Some((self.unit, first)), |(rung, x)| {
+            Some((2.0 * rung, product(scaled(x, 2.0), 1.0, x, x)))
+        });
+        squares.take(self.doublings).collect()
     }
 }
 

@@ -30,15 +30,18 @@ impl<'a> Uniforms<'a> {
         self.left -= 1;
         self.buffer[self.left]
     }
+}
 
-    /// A point of (0, length) and its weight. Its density falls like 1 / (distance + reach) from both ends, so that
-    /// an exponential of any rate up to 1 / reach is well sampled.
-    fn near_ends(&mut self, length: f64, reach: f64) -> (f64, f64) {
-        let (span, side) = (libm::log1p(length / reach), 2.0 * self.draw() - 1.0);
-        let near = reach * libm::expm1(side.abs() * span);
-        let far = (length - near).max(0.0);
-        (if side < 0.0 { near } else { far }, 2.0 * span / (1.0 / (near + reach) + 1.0 / (far + reach)))
+/// A point of (0, length) and its weight. Its density falls like 1 / (distance + reach) from both ends, so that
+/// an exponential of any rate up to 1 / reach is well sampled.
+fn near_ends(uniform: f64, length: f64, reach: f64) -> (f64, f64) {
+    if length <= 2.0 * reach {
+        return (uniform * length, length);
     }
+    let (span, side) = (libm::log1p(length / reach), 2.0 * uniform - 1.0);
+    let near = reach * libm::expm1(side.abs() * span);
+    let far = (length - near).max(0.0);
+    (if side < 0.0 { near } else { far }, 2.0 * span / (1.0 / (near + reach) + 1.0 / (far + reach)))
 }
 
 #[derive(Clone, Copy)]
@@ -60,6 +63,16 @@ struct Level {
 
 /// For each sample, the error at the start and at the end of the cell. Only what flows in is read.
 pub type Inflow<'a> = dyn Fn(usize) -> [&'a [f64]; 2] + 'a;
+
+/// What stays the same on the way up.
+#[derive(Clone, Copy)]
+struct Climb<'a, 'b> {
+    cell: &'a Cell,
+    operator: &'a Operator,
+    forced: bool,
+    inflow: &'a Inflow<'b>,
+    depth: usize,
+}
 
 pub struct Walker<'a> {
     plan: &'a Green,
@@ -88,31 +101,43 @@ impl<'a> Walker<'a> {
     ) -> usize {
         let (states, operator) = (self.plan.states, &self.plan.operators[cell.operator]);
         let depth = self.draw_points(cell, operator, outflows.len() / states, uniforms);
-        with_simd!(self.isa, _simd => {
-            for level in 0..depth {
-                self.set_free_errors(level, cell, operator, inflow);
-            }
-            for level in (0..depth).rev() {
-                self.evaluate(level, cell, operator, forced, uniforms.random);
-                let (above, here) = self.levels.split_at_mut(level);
-                for (point, f) in here[0].points.iter().zip(here[0].vectors.chunks_exact(states)) {
-                    let (parent, way, distance) = point.parent;
-                    let (ways, target) = match above.last_mut() {
-                        Some(above) => (std::slice::from_ref(&way), &mut above.vectors[parent * states..]),
-                        None => (&operator.ways[..], &mut outflows[parent * states..]),
+        let climb = Climb { cell, operator, forced, inflow, depth };
+        // Loops of a known small length unroll, and run several times as fast.
+        match states {
+            1 => self.climb(1, &climb, outflows, uniforms.random),
+            2 => self.climb(2, &climb, outflows, uniforms.random),
+            3 => self.climb(3, &climb, outflows, uniforms.random),
+            4 => self.climb(4, &climb, outflows, uniforms.random),
+            _ => with_simd!(self.isa, _simd => self.climb(states, &climb, outflows, uniforms.random)),
+        }
+        self.levels[..depth].iter().map(|level| level.points.len()).sum()
+    }
+
+    #[inline(always)]
+    fn climb(&mut self, states: usize, climb: &Climb<'_, '_>, outflows: &mut [f64], random: &mut Random) {
+        let Climb { cell, operator, forced, inflow, depth } = *climb;
+        for level in 0..depth {
+            self.set_free_errors(states, level, cell, operator, inflow);
+        }
+        for level in (0..depth).rev() {
+            self.evaluate(states, level, cell, operator, forced, random);
+            let (above, here) = self.levels.split_at_mut(level);
+            for (point, f) in here[0].points.iter().zip(here[0].vectors.chunks_exact(states)) {
+                let (parent, way, distance) = point.parent;
+                let (ways, target) = match above.last_mut() {
+                    Some(above) => (std::slice::from_ref(&way), &mut above.vectors[parent * states..]),
+                    None => (&operator.ways[..], &mut outflows[parent * states..]),
+                };
+                for &way in ways {
+                    let (weight, to_edge) = match way {
+                        Way::Forwards => (point.weight, cell.width() - point.at),
+                        Way::Backwards => (-point.weight, point.at),
                     };
-                    for &way in ways {
-                        let (weight, to_edge) = match way {
-                            Way::Forwards => (point.weight, cell.width() - point.at),
-                            Way::Backwards => (-point.weight, point.at),
-                        };
-                        let distance = if level == 0 { to_edge } else { distance };
-                        operator.spread(way, distance, weight, f, &mut target[..states], &mut self.room);
-                    }
+                    let distance = if level == 0 { to_edge } else { distance };
+                    operator.spread(way, distance, weight, f, &mut target[..states], &mut self.room);
                 }
             }
-        });
-        self.levels[..depth].iter().map(|level| level.points.len()).sum()
+        }
     }
 
     /// Returns the number of levels.
@@ -121,7 +146,7 @@ impl<'a> Walker<'a> {
         self.levels.resize_with(self.levels.len().max(1), Level::default);
         self.levels[0].points.clear();
         self.levels[0].points.extend((0..count).map(|sample| {
-            let (at, weight) = uniforms.near_ends(cell.width(), cell.reach);
+            let (at, weight) = near_ends(uniforms.draw(), cell.width(), cell.reach);
             Point { sample, at, weight, parent: (sample, Way::Forwards, 0.0) }
         }));
         let mut depth = 0;
@@ -133,7 +158,7 @@ impl<'a> Walker<'a> {
                 // One number plays the roulette, and picks the side.
                 let Some(&way) = operator.ways.get((uniforms.draw() / survival * ways) as usize) else { continue };
                 let room = if way == Way::Forwards { parent.at } else { cell.width() - parent.at };
-                let (distance, weight) = uniforms.near_ends(room.max(0.0), cell.reach);
+                let (distance, weight) = near_ends(uniforms.draw(), room.max(0.0), cell.reach);
                 let at = if way == Way::Forwards { parent.at - distance } else { parent.at + distance };
                 let (sample, weight) = (parent.sample, weight * ways / survival);
                 children.points.push(Point { sample, at, weight, parent: (number, way, distance) });
@@ -145,8 +170,8 @@ impl<'a> Walker<'a> {
 
     /// The part of e that comes from the inflow. Where A is F, f does not depend on e.
     #[inline(always)]
-    fn set_free_errors(&mut self, level: usize, cell: &Cell, operator: &Operator, inflow: &Inflow<'_>) {
-        let (states, level) = (self.plan.states, &mut self.levels[level]);
+    fn set_free_errors(&mut self, states: usize, level: usize, cell: &Cell, operator: &Operator, inflow: &Inflow<'_>) {
+        let level = &mut self.levels[level];
         level.vectors.clear();
         level.vectors.resize(level.points.len() * states, 0.0);
         if self.plan.survival == 0.0 {
@@ -157,25 +182,33 @@ impl<'a> Walker<'a> {
             for &way in &operator.ways {
                 let (distance, from) =
                     if way == Way::Forwards { (point.at, start) } else { (cell.width() - point.at, end) };
-                operator.spread(way, distance, 1.0, from, error, &mut self.room);
+                operator.spread(way, distance, 1.0, &from[..states], error, &mut self.room);
             }
         }
     }
 
     /// Turns each e of a level into f.
     #[inline(always)]
-    fn evaluate(&mut self, level: usize, cell: &Cell, operator: &Operator, forced: bool, random: &mut Random) {
-        let (states, level) = (self.plan.states, &mut self.levels[level]);
+    fn evaluate(
+        &mut self,
+        states: usize,
+        level: usize,
+        cell: &Cell,
+        operator: &Operator,
+        forced: bool,
+        random: &mut Random,
+    ) {
+        let (level, spare) = (&mut self.levels[level], &mut self.spare[..states]);
         for (lane, (point, vector)) in level.points.iter().zip(level.vectors.chunks_exact_mut(states)).enumerate() {
             self.slopes.input_mut(0)[lane] = cell.from + point.at;
-            self.spare.copy_from_slice(vector);
-            for (state, (value, error)) in vector.iter_mut().zip(&self.spare).enumerate() {
+            spare.copy_from_slice(vector);
+            for (state, (value, error)) in vector.iter_mut().zip(&*spare).enumerate() {
                 let (control, slope) = if forced { cell.control_at(state, states, point.at) } else { (0.0, 0.0) };
                 self.slopes.input_mut(1 + state)[lane] = control + error;
                 *value = -slope;
             }
             if self.plan.survival > 0.0 {
-                add_product(vector, -1.0, &operator.frozen, &self.spare);
+                add_product(vector, -1.0, &operator.frozen, spare);
             }
         }
         self.slopes.run(&[f64::from(forced)], level.points.len(), random);

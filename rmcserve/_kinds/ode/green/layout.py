@@ -125,7 +125,7 @@ class Layout:
     def _sampler(self, goal: dict[str, Any], stream: int, **layout: Any) -> Sampler:
         cells, states = self.cells, self.equations.states
         doublings = small_steps(cells.generator, cells.widths)[1]
-        cost = float(((8 + doublings / 2) * (states + 4) ** 2 + 200).sum()) * (1 if self.equations.is_constant else 8)
+        cost = float(((8 + doublings / 2) * (states + 2) ** 2 + 300).sum()) * (1 if self.equations.is_constant else 8)
         method = {"green": {**self._plan, "goal": goal}}
         return Sampler.of(method, stream=stream, cost=cost, rows=1, most_lanes=SURVEY_SAMPLES // 2, **layout)
 

@@ -66,14 +66,14 @@ def solve(
 ) -> Strategy:
     planner = Planner(problem, equations, readout, options.degree)
     planned = yield from (planner.adapted() if options.step is None else planner.fixed(options.step))
-    layout, known = planned.layout, planned.layout.known
+    layout, known, cells = planned.layout, planned.layout.known, planned.layout.cells
     details.update(
         linear_part="exact",
         control=planner.degree - 1 if planner.degree else "none",
         step_chosen_by="the user" if options.step else "pilot runs, cell by cell",
-        steps_per_sample=len(layout.cells.lows),
-        step=float(layout.cells.widths.max()),
-        smallest_step=float(layout.cells.widths.min()),
+        steps_per_sample=len(cells.lows),
+        step=float(cells.widths.max()),
+        smallest_step=float(cells.widths.min()),
         series_ratio=planned.gain,
     )
     advice, faults = "try a smaller step, or leave it out" if options.step else "try a tighter tolerance", []
@@ -81,7 +81,11 @@ def solve(
         message = f"at this step each term of the series is {planned.gain:.2g} times the last, so there is no variance"
         faults.append(Doubt("no_variance", f"{message}; {advice}", math.inf, grave=True))
     foreknowledge = Foreknowledge(
-        known.rounding, known.size, np.ones(readout.outputs, dtype=bool), faults=tuple(faults)
+        known.rounding,
+        known.size,
+        np.ones(readout.outputs, dtype=bool),
+        faults=tuple(faults),
+        has_moments=planned.gain <= _MOST_GAIN and cells.parts.max() == 1,
     )
     estimator = sequential.Estimator(layout.solver(0), readout, foreknowledge, problem.confidence, advice)
     return (yield from sequential.sample(problem, estimator))
