@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import rmcserve
 
@@ -49,6 +50,22 @@ def refusal(problem, **keys):
 def marked(error):
     """The text under the caret."""
     return error.text[error.position :][: error.length]
+
+
+def failure(problem, **keys):
+    with pytest.raises(rmcserve.SolveError) as caught:
+        rmcserve.solve(problem, **keys)
+    return str(caught.value)
+
+
+def coverage(problem, truth, seeds=100):
+    """The share of seeds whose first interval holds the truth."""
+    estimates = [rmcserve.solve(problem, seed=seed, threads=1).estimates[0] for seed in range(seeds)]
+    return np.mean([estimate.low <= truth <= estimate.high for estimate in estimates])
+
+
+def classical(slopes, start, end, method="DOP853"):
+    return solve_ivp(slopes, (0, end), start, method=method, rtol=1e-12, atol=1e-14).y[:, -1]
 
 
 def slope(xs, ys):

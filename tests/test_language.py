@@ -140,7 +140,7 @@ DOUBLING = ["f0(s) = s", *(f"f{k}(s) = f{k - 1}(s) + f{k - 1}(s + 2^-{k})" for k
         ({"equations": "y[i]' = 0 for i in 1..2001"}, _limits.STATES),
         ({"grid": {"t": "linspace(0, 1, 1e12)"}}, _limits.GRID_VALUES),
         ({"grid": {"a": "linspace(0, 1, 1e5)", "b": "linspace(0, 1, 1e5)"}, "estimate": "y(a)*b"}, _limits.GRID_VALUES),
-        ({"equations": "y' = -1e12*y"}, _limits.STEPS),
+        ({"equations": "y' = 1e12*y"}, _limits.STEPS),
         ({"method": {"step": 1e-12}}, _limits.STEPS),
     ],
 )

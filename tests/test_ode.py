@@ -120,8 +120,8 @@ def test_rough_coefficients_keep_a_tight_tolerance(slope, end, truth):
 @pytest.mark.parametrize(
     ("keys", "under_caret", "says"),
     [
-        ({"equations": "y' = t + y^2"}, "y^2", "not linear"),
-        ({"equations": "y' = if(y > 0, 1, 0)"}, "y > 0", "not linear"),
+        ({"equations": "y'^2 = t + y"}, "y'^2", "solve for them"),
+        ({"equations": "y' = t + sin(y)", "method": "rmc"}, "sin(y)", "polynomial"),
         ({"equations": "y' = y(t - 1)"}, "y(t - 1)", "delays"),
         ({"equations": "y' = integral(y(s), s, 0, t)"}, "integral(y(s), s, 0, t)", "integral"),
         ({"equations": ["y' = z", "z = 2*y"]}, "z", "definitions"),
@@ -136,13 +136,14 @@ def test_rough_coefficients_keep_a_tight_tolerance(slope, end, truth):
         ({"equations": "y' = y*tan(t)"}, "tan(t)", "singular at t = 1.5707"),
         ({"equations": "y' = exp(-((t - 1)/1e-18)^2)/1e-18"}, "exp(-((t - 1)/1e-18)^2)/1e-18", "too narrow"),
         ({"conditions": ["y(0) = 1", "y(0) = 2"]}, "y(0) = 2", "contradicts"),
-        ({"conditions": "y'(0) = 1"}, "y'(0)", "highest derivative"),
-        ({"equations": "y'' = y", "conditions": ["y(0) = 1", "y(1) = 2"]}, "y(1)", "boundary value"),
+        ({"conditions": ["y(0) = 1", "y'(0) = 1"]}, "y'(0)", "highest derivative"),
+        ({"conditions": "y(0)^2 = 1"}, "y(0)^2", "linear"),
+        ({"equations": "y'' = exp(y)", "conditions": ["y(0) = 1", "y(1) = 2"]}, "exp(y)", "boundary value"),
         ({"estimate": "y"}, "y", "y(1)"),
         ({"estimate": "y(t)"}, "t", "grid"),
         ({"estimate": "y(inf)"}, "y(inf)", "finite"),
         ({"estimate": "y(t)/t", "grid": {"t": [1, 0]}}, "y(t)/t", "at t = 0"),
-        ({"estimate": "diff(y(1), k)", "parameters": {"k": 1}}, "diff(y(1), k)", "sensitivities"),
+        ({"equations": "y' = (t > k)", "estimate": "diff(y(1), k)", "parameters": {"k": 0.5}}, "(t > k)", "may jump"),
     ],
 )
 def test_what_cannot_be_solved_is_refused_by_name(keys, under_caret, says):

@@ -95,7 +95,7 @@ def test_a_missing_file_is_named(tmp_path):
         ({"parameters": {"t": 1}}, "parameters.t", "independent variable"),
         ({"method": "rrcm"}, "method", "did you mean 'rrmc'"),
         ({"method": {"name": "rmc", "step": 0.1}}, "method.step", "no such option"),
-        ({"method": {"control": 99}}, "method.control", "from 0 to 8"),
+        ({"method": {"control": 99}}, "method.control", "from 0 to 12"),
         ({"method": {"name": "rmc", "roulette": "none", "splitting": 2}}, "method", "one sample takes"),
     ],
 )

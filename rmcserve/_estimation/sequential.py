@@ -25,11 +25,12 @@ class Probe:
     """Its samples, for each of the main run's."""
     summary: Summary | None = None
 
-    def bias(self, main: Summary) -> tuple[Array, Array]:
+    def bias(self, main: Summary) -> Array:
         """What the gap shows, and what its noise could hide."""
         assert self.summary is not None
         noise = np.hypot(*(run.deviation / math.sqrt(run.count) for run in (main, self.summary)))
-        return self.factor * np.abs(main.mean - self.summary.mean), self.factor * noise
+        bias: Array = self.factor * (np.abs(main.mean - self.summary.mean) + noise)
+        return bias
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Estimator:
     advice: str
     """What to try if the samples cannot be trusted."""
     probe: Probe | None = None
+    hidden_bias: float = 0.0
+    """In standard deviations of a sample: a bias too irregular for a probe to show."""
 
     def check_finite(self, summary: Summary) -> None:
         if not (finite := np.isfinite(summary.mean)).all():
@@ -51,9 +54,9 @@ class Estimator:
 
     def assess(self, summary: Summary) -> Assessment:
         self.check_finite(summary)
-        known, bias = self.known, np.zeros(len(summary.mean))
+        known, bias = self.known, self.hidden_bias * summary.deviation
         if self.probe is not None and self.probe.summary is not None:
-            bias = np.add(*self.probe.bias(summary))
+            bias += self.probe.bias(summary)
             known = replace(known, reference=known.reference and (known.reference[0], known.reference[1] + bias))
         doubts = diagnostics.doubts(summary, self.sampler.tails, known, self.readout.name_output, self.advice)
         critical = critical_value(self.confidence, summary.count - 1)

@@ -46,7 +46,7 @@ _STIFF_ADVICE = "an implicit classical solver, such as Radau or BDF, is the bett
 def guided(model: Model) -> Stage[tuple[Model, list[ResultWarning]]]:
     if model.is_plain:
         return model, []
-    pilot, legs = _Pilot(model.system, model.is_rough), []
+    pilot, legs = _Pilot(model.system, bool(model.switches)), []
     for leg in model.legs:
         legs.append((yield from pilot.follow(leg)))
     warnings = []

@@ -22,6 +22,7 @@ from rmcserve._kinds.ode.mesh import Mesh, Model
 from rmcserve._kinds.ode.options import Options, described
 from rmcserve._kinds.ode.survey import Survey, run_survey
 from rmcserve._kinds.ode.sweeps import NO_CONTROL, Scheme
+from rmcserve._language.derivatives import JUMPS
 from rmcserve._language.numeric import Array, Flags
 from rmcserve._language.products import demands
 from rmcserve._problem import Problem
@@ -138,7 +139,9 @@ class _Planner:
         roulette = self.sweep.scheme.roulette
         known = found.foreknowledge(steps, cross_check=self.options.step is not None or roulette > 1)
         known = replace(known, least_samples=_rare_path_samples(roulette, 2) / max(steps, 1))
-        return Estimator(sampler, self.readout, known, self.problem.confidence, advice)
+        # The step that crosses a jump is as biased as it is noisy, however small it is.
+        hidden = float(self.is_biased and not self.model.switches.isdisjoint(JUMPS))
+        return Estimator(sampler, self.readout, known, self.problem.confidence, advice, hidden_bias=hidden)
 
     def probed(self, estimator: Estimator, meshes: Sequence[Mesh], is_finer: bool, swamped: Flags) -> Estimator:
         """With a run on `meshes`, whose steps are half or twice as long, to measure the bias.
@@ -148,7 +151,7 @@ class _Planner:
         if not self.is_biased:
             return estimator
         scheme = self.sweep.scheme
-        ratio = 2 ** (scheme.order + (0 if self.model.is_rough else (max(scheme.degree, 0) + 1) / 2))
+        ratio = 2 ** (scheme.order + (0 if self.model.switches else (max(scheme.degree, 0) + 1) / 2))
         sampler = samplers.stepping_solver(self.model, self.sweep, meshes).sampler(self.readout, next(self.streams))
         probe = Probe(sampler, ratio / (ratio - 1), 0.25) if is_finer else Probe(sampler, 1 / (ratio - 1), 1)
         known = estimator.known

@@ -159,12 +159,12 @@ class Model:
         return self.nonlinearity is None and not self.system.sources
 
     @cached_property
-    def is_rough(self) -> bool:
-        """Whether the right-hand side has a jump or a kink whose time is not known beforehand."""
+    def switches(self) -> set[str]:
+        """The operations by which the right-hand side jumps or has a kink, at times not known beforehand."""
         system = self.system
         moving = dependents(system.entries, {*system.states, *system.sources}.__contains__)
         timed = dependents(system.entries, {*system.states, system.time}.__contains__)
-        return any(node.op in _SWITCHES and node in timed for node in moving)
+        return {node.op for node in moving if node.op in _SWITCHES and node in timed}
 
 
 def chart(system: System, observations: Observations, extra_stops: Sequence[float] = ()) -> Model:

@@ -36,6 +36,9 @@ def is_stiff(model: Model, options: Options) -> bool:
             matrices = np.zeros((states, states, _PROBES))
             matrices[tuple(np.transpose(places))] = evaluate(entries, {system.time: times}, _PROBES)
             rates = np.linalg.eigvals(leg.direction * matrices.transpose(2, 0, 1))
+            if rates.real.max() * leg.length > _LIFETIME:
+                # What has died out may grow back, so nothing can be skipped.
+                return False
             lives = np.minimum(leg.length, _LIFETIME / np.maximum(-rates.real, 0))
             cells += float((np.abs(rates) * lives).max(axis=1).mean()) / 3
     # A cell's matrices are dense, and a step's are as sparse as the text.
