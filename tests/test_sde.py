@@ -230,3 +230,46 @@ def test_what_cannot_be_solved_is_refused_by_name(keys, under_caret, says):
 
 def test_exact_is_never_swapped_for_another_method():
     assert "no exact scheme" in refusal(sde("dX = sin(X)*dt + dW", "X(0) = 0", "E[X(1)]", method="exact")).message
+
+
+def stays_between(low, high, drift):
+    """For Brownian motion with drift up to time 1, by the sine series of the heat equation."""
+    width = high - low
+    waves = np.arange(1, 40) * math.pi / width
+    masses = waves * (1 - np.cos(waves * width) * math.exp(drift * width)) / (drift**2 + waves**2)
+    return 2 / width * (np.sin(-waves * low) * np.exp(drift * low - (drift**2 + waves**2) / 2)) @ masses
+
+
+def product_of_maxima(rho):
+    """Rogers and Shepp, "The correlation of the maxima of correlated Brownian motions"."""
+    angle = math.asin(rho)
+    turn = angle + math.pi / 2
+    shape = quad(lambda v: math.cosh(v * angle) / math.sinh(v * math.pi / 2) * math.tanh(v * turn / 2), 0, 200)[0]
+    return math.cos(angle) * shape
+
+
+@pytest.mark.parametrize("method", ["auto", "exact"])
+@pytest.mark.parametrize(
+    ("equations", "conditions", "estimate", "rtol", "truth"),
+    [
+        (
+            "dS = 0.05*S*dt + 0.2*S*dW",
+            "S(0) = 100",
+            "P[maximum(S(t), t, 0, 1) < 110 and minimum(S(t), t, 0, 1) > 90]",
+            0.04,
+            stays_between(math.log(0.9) / 0.2, math.log(1.1) / 0.2, 0.15),
+        ),
+        (*BROWNIAN, "E[(maximum(X(t), t, 0, 1) - minimum(X(t), t, 0, 1))^2]", 1e-3, 4 * math.log(2)),
+        (
+            ["dX = dW1", "dY = dW2", "dW1*dW2 = 0.9*dt"],
+            ["X(0) = 0", "Y(0) = 0"],
+            "E[maximum(X(t), t, 0, 1)*maximum(Y(t), t, 0, 1)]",
+            5e-3,
+            product_of_maxima(0.9),
+        ),
+    ],
+)
+def test_two_extremes_in_one_payoff(equations, conditions, estimate, rtol, truth, method):
+    result = rmcserve.solve(sde(equations, conditions, estimate, rtol=rtol, method=method))
+    assert_right(result, truth)
+    assert not result.unbiased

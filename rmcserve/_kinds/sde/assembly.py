@@ -12,14 +12,15 @@ from rmcserve._kinds.features import partition
 from rmcserve._kinds.sampling.means import Payoff, at_rest
 from rmcserve._kinds.sampling.process import Inputs, Process, Rule, Timeline
 from rmcserve._kinds.sde import linear
-from rmcserve._kinds.sde.functionals import Functionals, Running, advanced, bridge_maximum
+from rmcserve._kinds.sde.functionals import Functionals, Running, advanced
 from rmcserve._kinds.sde.linear import LinearStepper
 from rmcserve._kinds.sde.model import Model, in_logarithms
+from rmcserve._kinds.sde.peaks import Peaks, find_rivals
 from rmcserve._kinds.sde.probe import Probe
 from rmcserve._kinds.sde.schemes import Stepper
 from rmcserve._language.derivatives import first_jump, first_nonlinearity, gradient
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.graph import Node, dependents, dot, substitute, topological
+from rmcserve._language.graph import Node, dependents, substitute, topological
 from rmcserve._language.numeric import Array, Flags
 
 _FEWEST_STEPS = 2
@@ -80,9 +81,8 @@ def assemble(
             field=field,
         )
 
-    bridges = {
-        key: at for at, key in enumerate(dict.fromkeys((item.value, item.sign) for item in running if item.sign))
-    }
+    states_of = {record: state for (state, _), record in functionals.records.items()}
+    bridges = find_rivals(model, running, states_of, [root for payoff in payoffs for root in payoff.values()])
     sizes = (exact.parameter_count, len(model.state)) if exact else (0, model.noises)
     inputs, second = (Inputs.fresh(graph, *sizes, len(bridges)) for _ in range(2))
     timeline = (
@@ -91,14 +91,16 @@ def assemble(
         else Timeline(edges, steps)
     )
     process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else 0.0)
-    _add_rules(process, model, running, bridges, exact or stepper, name == "milstein")
+    _add_rules(process, model, running, Peaks(bridges, inputs, second), exact or stepper, name == "milstein")
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}
     process.records = {record: (state, numbers[time]) for (state, time), record in functionals.records.items()}
 
     states = set(model.state)
     jumps = any(first_jump(node, states) for node in [*model.coefficients, *(item.value for item in running)])
     nested = dependents([item.value for item in running], {item.state for item in running if item.sign}.__contains__)
-    process.least_order = 0.5 if jumps or nested else 0.75 if stepper.clamped or bridges else 1.0
+    # Extremes of two values may fall in one step at any level, and are then drawn apart by its root.
+    tied = any(value is not other for (value, _), rivals in bridges.items() for other, _ in rivals)
+    process.least_order = 0.5 if jumps or nested or tied else 0.75 if stepper.clamped or bridges else 1.0
     if stepper.clamped:
         payoffs.append({(): _negative_roots(process, model, stepper.clamped)})
     return Assembly(process, payoffs, name, stepper.is_tamed, bool(stepper.clamped))
@@ -173,37 +175,23 @@ def _add_rules(
     process: Process,
     model: Model,
     running: Sequence[Running],
-    bridges: dict[tuple[Node, int], int],
+    peaks: Peaks,
     stepper: Stepper | LinearStepper,
     milstein: bool,
 ) -> None:
     inputs, second, graph = process.inputs, process.second, model.time.graph
-    times, step = (inputs.begin, inputs.end), inputs.end - inputs.begin
+    times = (inputs.begin, inputs.end)
     if isinstance(stepper, LinearStepper):
         fine = stepper.step(model.state, inputs.parameters, inputs.normals)
         coarse = stepper.step(fine, second.parameters, second.normals)
     else:
         summed = [(a + b) * math.sqrt(0.5) for a, b in zip(inputs.normals, second.normals, strict=True)]
         fine, coarse = (stepper.step(*times, normals, milstein) for normals in (inputs.normals, summed))
-
-    def variance(noise: dict[int, Node]) -> Node:
-        return step * graph.fold("add", (b * b for b in noise.values()))
-
-    def peak(item: Running, before: Node, after: Node, noise: dict[int, Node]) -> Node:
-        return bridge_maximum(before, after, variance(noise), inputs.uniforms[bridges[item.value, item.sign]])
-
-    def coarse_peak(item: Running, before: Node, after: Node, noise: dict[int, Node]) -> Node:
-        """The same law as `peak`, but through a midpoint and uniform numbers that the fine path shares (Giles)."""
-        if isinstance(stepper, LinearStepper):
-            return peak(item, before, after, noise)
-        wiggles = [inputs.normals[k] - second.normals[k] for k in noise]
-        middle = 0.5 * (before + after + dot(noise.values(), wiggles, graph.zero) * (0.5 * step).apply("sqrt"))
-        first, last = (half.uniforms[bridges[item.value, item.sign]] for half in (inputs, second))
-        half = 0.5 * variance(noise)
-        return bridge_maximum(before, middle, half, first).apply("max", bridge_maximum(middle, after, half, last))
-
-    fine += advanced(running, model, times, fine, peak)
-    coarse += advanced(running, model, times, coarse, coarse_peak)
+        peaks.rank(running, model, coarse)
+    fine += advanced(running, model, times, fine, peaks.fine)
+    coarse += advanced(
+        running, model, times, coarse, peaks.fine if isinstance(stepper, LinearStepper) else peaks.coarse
+    )
     start = {model.time: graph.constant(model.start), **dict(zip(model.state, model.initial, strict=True))}
     for item in running:
         start[item.state] = substitute([item.value * item.sign], start)[0]

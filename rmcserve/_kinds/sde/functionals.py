@@ -164,11 +164,6 @@ def volatilities(value: Node, model: Model) -> dict[int, Node]:
     return found
 
 
-def bridge_maximum(begin: Node, end: Node, variance: Node, uniform: Node) -> Node:
-    """Solves P(maximum > m) = exp(-2 (m - begin)(m - end) / variance) = uniform."""
-    return 0.5 * (begin + end + ((end - begin) ** 2 - 2 * variance * uniform.apply("log")).apply("sqrt"))
-
-
 def advanced(
     running: Sequence[Running],
     model: Model,
