@@ -199,3 +199,9 @@ def test_what_cannot_be_estimated_is_refused_by_name(estimate, keys, under_caret
     error = refusal(expectation(estimate, NORMAL), **keys)
     assert marked(error) == under_caret
     assert says in error.message
+
+
+def test_a_condition_on_a_parameter_has_no_derivative_where_it_turns():
+    problem = expectation("diff(E[(a >= 1)*a*Z^2], a)", {**NORMAL, "a": 2}, rtol=0.01)
+    assert_right(rmcserve.solve(problem), 1)
+    assert "no derivative there" in refusal(problem, parameters={**NORMAL, "a": 1}).message

@@ -273,3 +273,24 @@ def test_two_extremes_in_one_payoff(equations, conditions, estimate, rtol, truth
     result = rmcserve.solve(sde(equations, conditions, estimate, rtol=rtol, method=method))
     assert_right(result, truth)
     assert not result.unbiased
+
+
+@pytest.mark.parametrize(
+    ("equation", "estimate", "truth"),
+    [
+        ("dX = (t > tau)*dt + dW", "diff(E[X(1)], tau)", -1),
+        ("dX = dt + dW", "diff(E[integral((t < tau)*X(t), t, 0, 1)], tau)", 0.3),
+        ("dX = max(t - tau, 0)*dt + dW", "diff(E[X(1)], tau, 2)", 1),
+        ("dX = if(t < tau, 1, 2)*dW", "diff(Var[X(1) + X(0.2)], tau)", -3),
+        ("dX = ((t > tau^2) + 5*(t > 0.5) - X)*dt + dW", "diff(E[X(1)], tau)", -0.6 * E**-0.91),
+        ("dX = tanh((t - tau)/1e-5)*dt + dW", "diff(E[X(1)], tau)", -2),
+    ],
+)
+def test_a_derivative_by_the_time_of_a_switch(equation, estimate, truth):
+    assert_right(rmcserve.solve(sde(equation, "X(0) = 0", estimate, parameters={"tau": 0.3}, rtol=0.01)), truth)
+
+
+@pytest.mark.parametrize("drift", ["sin(9*t) > tau", "t > tau + 0.5", "(tau > 0) + floor(t - tau)", "tau > 0.5"])
+def test_a_switch_that_cannot_be_followed_is_refused(drift):
+    problem = sde(f"dX = ({drift})*dt + dW", "X(0) = 0", "diff(E[X(1)], tau)", parameters={"tau": 0.5})
+    assert "may jump as tau changes" in refusal(problem).message

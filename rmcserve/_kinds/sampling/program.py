@@ -50,7 +50,7 @@ class Program:
         nodes = sources.replaced([node for *_, node in terms])
         self.sources = sources.uniforms
 
-        sensitivities = Sensitivities(process, self.sources, span)
+        sensitivities = Sensitivities(process, self.sources, vocabulary, span)
         outputs = [self.graph.zero] * len(payoffs)
         for (at, bumps, _), node in zip(terms, nodes, strict=True):
             if len(bumps) > _HIGHEST_DERIVATIVE:

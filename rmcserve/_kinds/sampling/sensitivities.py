@@ -8,8 +8,10 @@ narrows from level to level, and its bias is measured with that of the step.
 import math
 
 from rmcserve._errors import Span
+from rmcserve._kinds.sampling.means import at_rest
 from rmcserve._kinds.sampling.process import Process, Rule
-from rmcserve._language.derivatives import JUMPS, directional, first_cut, first_jump
+from rmcserve._language.derivatives import JUMPS, directional, first_cut
+from rmcserve._language.expander import Vocabulary
 from rmcserve._language.forms import is_truth
 from rmcserve._language.graph import Node, dependents, topological
 
@@ -18,9 +20,9 @@ _FIRST_BLUR = 0.25
 
 
 class Sensitivities:
-    def __init__(self, process: Process, uniforms: list[Node], span: Span) -> None:
+    def __init__(self, process: Process, uniforms: list[Node], vocabulary: Vocabulary, span: Span) -> None:
         self._process, self._uniforms, self._span = process, set(uniforms), span
-        self._graph = process.inputs.begin.graph
+        self._vocabulary, self._graph = vocabulary, vocabulary.graph
         self._tangents: dict[tuple[Node, Node], Node] = {}
         self.blur = self._graph.symbol("blur")
         """1 at level 0."""
@@ -36,12 +38,13 @@ class Sensitivities:
         direction = {bump: self._graph.one, **{state: self._tangents[state, bump] for state in moving}}
         for state in new:
             rule = process.rules[state]
-            jump = first_jump(rule.step, direction) or first_jump(rule.initial, {bump})
-            if jump and (self._is_random(jump) or dependents([jump], process.rules.__contains__)):
-                raise self._graph.origins.get(jump, self._span).error(
-                    f"the path may jump as {bump.label} changes, or this is a second derivative through a"
-                    " maximum or a square root; this version cannot differentiate that"
-                )
+            for jump in self._jumps([rule.initial, rule.step], direction):
+                if not self._resting_gap(jump):
+                    raise self._graph.origins.get(jump, self._span).error(
+                        f"the path may jump as {bump.label} changes, or this is a second derivative through a"
+                        " maximum or a square root; this version cannot differentiate that. A switch in time must"
+                        " be linear in time, and apart from other switches and from the times that are read"
+                    )
             process.rules[direction[state]] = Rule(*directional([rule.initial, rule.step, rule.coarse], direction))
 
         direction = {bump: self._graph.one}
@@ -52,7 +55,21 @@ class Sensitivities:
                     self._tangents[record, bump] = self._graph.symbol("tangent")
                     process.records[self._tangents[record, bump]] = (self._tangents[state, bump], edge)
                 direction[record] = self._tangents[record, bump]
+        for jump in self._jumps([payoff], direction):
+            if self._resting_gap(jump) == 0:
+                raise self._graph.origins.get(jump, self._span).error(
+                    f"this jumps at the very value that {bump.label} has, so it has no derivative there"
+                )
         return directional([self._blurred(payoff, direction)], direction)[0]
+
+    def _jumps(self, roots: list[Node], direction: dict[Node, Node]) -> list[Node]:
+        return [node for node in dependents(roots, direction.__contains__) if node.op in JUMPS]
+
+    def _resting_gap(self, jump: Node) -> float | None:
+        """How far the jump is from happening with no bump, if that is a constant."""
+        x = jump.args[0]
+        gap = x - jump.args[1] if len(jump.args) == 2 else x - jump if jump.op == "floor" else x
+        return at_rest([gap], self._vocabulary)[0].value
 
     def _is_random(self, node: Node) -> bool:
         return any(inner in self._uniforms or inner in self._process.records for inner in topological([node]))

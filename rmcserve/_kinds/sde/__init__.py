@@ -6,6 +6,7 @@ probe        its rates and its growth, from a few points
 schemes      one step of Euler or Milstein
 linear       one exact step of a linear SDE, pinned or not
 functionals  what the estimates read off a path
+switches     a moving clock, for derivatives by the time of a switch
 peaks        extremes within a step, coupled between levels
 assembly     a scheme, its functionals and a timeline as a process
 drawing      sample paths

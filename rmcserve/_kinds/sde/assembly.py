@@ -18,6 +18,7 @@ from rmcserve._kinds.sde.model import Model, in_logarithms
 from rmcserve._kinds.sde.peaks import Peaks, find_rivals
 from rmcserve._kinds.sde.probe import Probe
 from rmcserve._kinds.sde.schemes import Stepper
+from rmcserve._kinds.sde.switches import with_moving_clock
 from rmcserve._language.derivatives import first_jump, first_nonlinearity, gradient
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.graph import Node, dependents, substitute, topological
@@ -49,6 +50,8 @@ def assemble(
     running = list(functionals.running.values())
     dates = {model.start, *(time for _, time in functionals.records), *(pin.time for pin in model.pins)}
     dates |= {time for item in running for time in (item.first, item.last)}
+    order = max((len(bumps) for payoff in payoffs for bumps in payoff), default=0)
+    model, running = with_moving_clock(model, running, dates, order, vocabulary)
 
     is_brownian = not dependents(model.coefficients, {model.time, *model.state}.__contains__)
     has_exact_extremes = is_brownian and _has_exact_extremes(model, running, functionals, payoffs)
@@ -67,7 +70,8 @@ def assemble(
     model = stepper.model
     name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme)
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
-    edges, is_gap = _edges(model, [*model.coefficients, *(item.value for item in running)], sorted(dates))
+    timed = [*model.coefficients, *(item.value for item in running)]
+    edges, is_gap = _edges(model, [*timed, *at_rest(timed, vocabulary)], sorted(dates))
     widths = np.diff(edges)
     duration = float(widths.sum()) or 1.0
     density = max(stepper.rate(duration), _FEWEST_STEPS / duration) if has_bias else 0
@@ -96,7 +100,7 @@ def assemble(
     process.records = {record: (state, numbers[time]) for (state, time), record in functionals.records.items()}
 
     states = set(model.state)
-    jumps = any(first_jump(node, states) for node in [*model.coefficients, *(item.value for item in running)])
+    jumps = any(first_jump(node, states) for node in timed)
     nested = dependents([item.value for item in running], {item.state for item in running if item.sign}.__contains__)
     # Extremes of two values may fall in one step at any level, and are then drawn apart by its root.
     tied = any(value is not other for (value, _), rivals in bridges.items() for other, _ in rivals)
