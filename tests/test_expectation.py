@@ -205,3 +205,21 @@ def test_a_condition_on_a_parameter_has_no_derivative_where_it_turns():
     problem = expectation("diff(E[(a >= 1)*a*Z^2], a)", {**NORMAL, "a": 2}, rtol=0.01)
     assert_right(rmcserve.solve(problem), 1)
     assert "no derivative there" in refusal(problem, parameters={**NORMAL, "a": 1}).message
+
+
+@pytest.mark.parametrize(
+    ("estimate", "law", "truth"),
+    [
+        ("Var[X^-0.25]", "uniform(0, 1)", 2 / 9),
+        ("Var[1e6 + X^-0.25]", "uniform(0, 1)", 2 / 9),
+        ("Var[X]", "lognormal(0, 2)", E**8 - E**4),
+    ],
+)
+def test_a_variance_is_centred_with_the_weights_of_its_samples(estimate, law, truth):
+    (found,) = (result := rmcserve.solve(expectation(estimate, {"X": law}))).estimates
+    assert_right(result, truth)
+    assert found.half_width < 0.01 * truth
+
+
+def test_a_variance_that_does_not_exist_is_refused():
+    assert "singular" in refusal(expectation("Var[U^-0.6]", {"U": "uniform(0, 1)"})).message

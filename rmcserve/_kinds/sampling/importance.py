@@ -12,7 +12,7 @@ from rmcserve._errors import ProblemError
 from rmcserve._kinds import warping
 from rmcserve._kinds.features import GAP_WEIGHT, Partition, partition
 from rmcserve._kinds.sampling.sources import Source, Sources
-from rmcserve._language.graph import Node, topological
+from rmcserve._language.graph import Node, find, substitute, topological
 from rmcserve._language.numeric import Array, evaluate
 
 _NARROW = 1 / 512
@@ -34,6 +34,8 @@ class Warps:
 def find_warps(roots: Sequence[Node], sources: Sources) -> Warps:
     graph = sources.log_likelihood_ratio.graph
     points, weight, lost = {}, graph.one, 0.0
+    # A centre has no value yet, and would hide the square in a variance from the search.
+    roots = substitute(roots, dict.fromkeys(find(roots, "centre"), graph.zero))
     by_source = _single_source_parts(roots, set(sources.uniforms)) if sources.all else {}
     for source in [source for source in sources.all.values() if not source.is_tabulated][:_MOST_SOURCES]:
         entries = by_source.get(source.uniform, [])

@@ -21,7 +21,7 @@ from rmcserve._kinds.sampling.program import Design, Program
 from rmcserve._language.derivatives import JUMPS
 from rmcserve._language.graph import Node, dependents, find, substitute
 from rmcserve._language.intervals import Bounds, enclose
-from rmcserve._language.numeric import Flags
+from rmcserve._language.numeric import Array, Flags
 from rmcserve._problem import Problem
 from rmcserve._result import ResultWarning
 
@@ -103,16 +103,31 @@ class _Strategy:
         graph = self._program.graph
         while pending := find(self._outputs, "centre", "spread"):
             ready = [node for node in pending if not find(node.args, "centre", "spread")]
-            samples = _PILOT_SAMPLES if self._choices.mode != "fixed" else 32
-            found = (yield from self._pilot([node.args[0] for node in ready], Variant(), Design(), samples)).summary
+            means, deviations = yield from self._moments([node.args[0] for node in ready])
             values = {
                 node: graph.constant(mean if node.op == "centre" else deviation or abs(mean) or 1)
-                for node, mean, deviation in zip(ready, found.mean, found.deviation, strict=True)
+                for node, mean, deviation in zip(ready, means, deviations, strict=True)
             }
             self._outputs = substitute(self._outputs, values)
             # A quantity far from zero comes in units of its last place, which add to its variance.
-            grain = np.nan_to_num(sys.float_info.epsilon * np.abs(found.mean) / found.deviation, posinf=0.0)
+            grain = np.nan_to_num(sys.float_info.epsilon * np.abs(means) / deviations, posinf=0.0)
             self._quantised = max(self._quantised, float(grain.max()) ** 2)
+
+    def _moments(self, nodes: list[Node]) -> Generator[Draw, Summary, tuple[Array, Array]]:
+        """Rough means and standard deviations."""
+        weight, samples = self._program.warps.weight, _PILOT_SAMPLES if self._choices.mode != "fixed" else 32
+        if weight.value is not None:
+            found = (yield from self._pilot(nodes, Variant(), Design(), samples)).summary
+            return found.mean, found.deviation
+
+        def weighted(nodes: list[Node]) -> Generator[Draw, Summary, Array]:
+            # Dividing by the weights' own mean keeps their noise off a large offset.
+            term = yield from self._pilot([*(node * weight for node in nodes), weight], Variant(), Design(), samples)
+            return term.summary.mean[:-1] / float(term.summary.mean[-1])
+
+        means = yield from weighted(nodes)
+        squares = yield from weighted([(node - mean) ** 2 for node, mean in zip(nodes, means.tolist(), strict=True)])
+        return means, np.sqrt(squares)
 
     def _choose_design(self, is_correction: bool) -> Generator[Draw, Summary, Design]:
         """The least variance times cost, among the designs that the user has left open."""
