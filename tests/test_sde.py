@@ -128,8 +128,9 @@ def test_a_square_root_diffusion_keeps_its_mean_at_zero():
     result = rmcserve.solve(problem)
     assert_right(result, 0.04 + 0.04 * E**-0.5)
     assert codes(result) == {"negative_root"}
+    # With this drift the true path goes below zero too.
     with pytest.raises(rmcserve.SolveError, match=r"sqrt\(v\(1\)\) is undefined"):
-        rmcserve.solve(problem, estimate="E[sqrt(v(1))]")
+        rmcserve.solve(problem, equations="dv = -0.1*dt + sqrt(v)*dW", estimate="E[sqrt(v(1))]")
 
 
 def test_heston():
@@ -294,3 +295,42 @@ def test_a_derivative_by_the_time_of_a_switch(equation, estimate, truth):
 def test_a_switch_that_cannot_be_followed_is_refused(drift):
     problem = sde(f"dX = ({drift})*dt + dW", "X(0) = 0", "diff(E[X(1)], tau)", parameters={"tau": 0.5})
     assert "may jump as tau changes" in refusal(problem).message
+
+
+CIR = ("dv = 2*(0.04 - v)*dt + 0.3*sqrt(v)*dW", "v(0) = 0.04")
+CIR_SCALE = 0.09 * (1 - E**-2) / 8
+CIR_ROOT = stats.ncx2(0.32 / 0.09, 0.04 * E**-2 / CIR_SCALE, scale=CIR_SCALE).expect(np.sqrt)
+
+
+def volatility_swap():
+    """sqrt(x) is the integral of (1 - exp(-s^2 x))/s^2 over sqrt(pi), and the bond price gives E[exp(-s^2 x)]."""
+
+    def bond(s):
+        g = math.sqrt(4 + 0.18 * s * s)
+        below = (g + 2) * (1 - E**-g) + 2 * g * E**-g
+        return (2 * g * E ** (1 - g / 2) / below) ** (0.16 / 0.09) * E ** (-0.08 * s * s * (1 - E**-g) / below)
+
+    return quad(lambda s: (1 - bond(s)) / s**2, 0, math.inf)[0] / math.sqrt(math.pi)
+
+
+@pytest.mark.parametrize(
+    ("equations", "conditions", "estimate", "truth"),
+    [
+        ("dX = sqrt(X)*dW", "X(0) = 1", "P[X(1) >= 0]", 1),
+        ("dX = sqrt(X)*dW", "X(0) = 1", "P[X(1) != 0]", 1 - E**-2),
+        ("dX = sqrt(a*(X - 2))*dW", "X(0) = 2.5", "P[minimum(X(t), t, 0, 1) >= 2]", 1),
+        ("dX = sqrt(X*(1 - X))*dW", "X(0) = 0.5", "P[X(1) >= 0 and X(1) <= 1]", 1),
+        (*CIR, "E[sqrt(v(1))]", CIR_ROOT),
+        (*CIR, "E[sqrt(integral(v(t), t, 0, 1))]", volatility_swap()),
+        ([CIR[0], "dI = v*dt"], [CIR[1], "I(0) = 0"], "E[sqrt(I(1))]", volatility_swap()),
+    ],
+)
+def test_a_state_is_read_on_the_side_that_the_true_path_keeps(equations, conditions, estimate, truth):
+    problem = sde(equations, conditions, estimate, parameters={"a": "uniform(1, 2)"}, rtol=5e-3)
+    assert_right(rmcserve.solve(problem), truth)
+
+
+def test_sample_paths_keep_their_side():
+    paths = rmcserve.sample_paths(sde("dX = sqrt(X)*dW", "X(0) = 1", None), times=[1], count=2000)["X"]
+    assert paths.min() == 0
+    assert np.mean(paths == 0) == pytest.approx(E**-2, abs=0.04)

@@ -55,6 +55,8 @@ def enclose(roots: Iterable[Node], cells: Mapping[Node, Bounds], count: int) -> 
                 bounds[node] = Bounds(*[filled(node.value, count)] * 2)
             elif node in cells:
                 bounds[node] = cells[node]
+            elif node.op == "random":
+                bounds[node] = _support(node.label[0], [bounds[arg] for arg in node.args], count)
             elif not node.args or node.op in ("lookup", "rank", "finite_or", "centre", "spread"):
                 bounds[node] = Bounds(filled(-math.inf, count), filled(math.inf, count))
             elif node.op == "mul" and node.args[0] is node.args[1]:
@@ -100,6 +102,13 @@ def enclose_operation(op: str, *args: Bounds) -> Bounds:
             ends = [np.where(taken, end, np.nan) for taken, arg in ((then, args[1]), (otherwise, y)) for end in arg]
             return _widened(np.fmin(ends[0], ends[2]), np.fmax(ends[1], ends[3]))
     raise NotImplementedError(op)
+
+
+def _support(family: str, arguments: list[Bounds], count: int) -> Bounds:
+    if family == "uniform":
+        return _hull(*arguments[0], *arguments[1])
+    low, high = _ALL if family == "normal" else (0, 1 if family in ("beta", "bernoulli") else math.inf)
+    return Bounds(filled(low, count), filled(high, count))
 
 
 def branches(condition: Bounds) -> tuple[Flags, Flags]:

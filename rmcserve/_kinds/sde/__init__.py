@@ -3,6 +3,7 @@
 equations    reads the text, with `correlations`
 model        dX = a dt + B dW, with independent noises
 probe        its rates and its growth, from a few points
+barriers     levels that the true path cannot cross
 schemes      one step of Euler or Milstein
 linear       one exact step of a linear SDE, pinned or not
 functionals  what the estimates read off a path

@@ -12,6 +12,7 @@ from rmcserve._kinds.features import partition
 from rmcserve._kinds.sampling.means import Payoff, at_rest
 from rmcserve._kinds.sampling.process import Inputs, Process, Rule, Timeline
 from rmcserve._kinds.sde import linear
+from rmcserve._kinds.sde.barriers import confined, decided, soft_barriers
 from rmcserve._kinds.sde.functionals import Functionals, Running, advanced
 from rmcserve._kinds.sde.linear import LinearStepper
 from rmcserve._kinds.sde.model import Model, in_logarithms
@@ -38,14 +39,26 @@ class Assembly:
 
 
 def assemble(
-    model: Model, payoffs: Sequence[Payoff], vocabulary: Vocabulary, scheme: str | None, step: float | None
+    model: Model,
+    payoffs: Sequence[Payoff],
+    vocabulary: Vocabulary,
+    scheme: str | None,
+    step: float | None,
+    is_drawn: bool = False,
 ) -> Assembly:
-    """`scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all."""
+    """`scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all.
+
+    If the path `is_drawn`, the payoffs are shown one by one, and not averaged.
+    """
     graph = vocabulary.graph
+    roots = [node for payoff in payoffs for node in payoff.values()]
+    barriers = soft_barriers(model, vocabulary)
+    roots = confined(roots, model, barriers, everywhere=is_drawn)
     may_be_exact = scheme in (None, "exact") or (scheme == "stepped" and bool(model.pins))
     model = in_logarithms(model) if may_be_exact else model
     functionals = Functionals(model, vocabulary)
-    nodes = iter(functionals.replaced([node for payoff in payoffs for node in payoff.values()]))
+    roots = functionals.replaced(roots)
+    nodes = iter(decided(roots) if barriers else roots)
     payoffs = [{bumps: next(nodes) for bumps in payoff} for payoff in payoffs]
     running = list(functionals.running.values())
     dates = {model.start, *(time for _, time in functionals.records), *(pin.time for pin in model.pins)}

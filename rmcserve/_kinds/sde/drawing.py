@@ -33,7 +33,7 @@ def draw_paths(problem: Problem, times: Array, count: int, most_values: int) -> 
     payoffs: list[Payoff] = [
         {(): graph.opaque("unknown", (graph.constant(time),), (name, 0))} for time in times for name in model.names
     ]
-    built = assemble(model, payoffs, found.vocabulary, found.scheme, step)
+    built = assemble(model, payoffs, found.vocabulary, found.scheme, step, is_drawn=True)
     program = Program(built.payoffs[:size], built.process, found.vocabulary, model.span, may_warp=False)
     level = 0
     while not step and program.has_bias and 0 < program.steps_at(level) < _FEWEST_STEPS:

@@ -133,6 +133,8 @@ class Functionals:
                 "log": 1,
                 "sqrt": 1,
                 "add": 1,
+                "min": 1,
+                "max": 1,
                 "neg": -1,
                 "sub": 1 - 2 * at,
                 "mul": other,

@@ -1,0 +1,130 @@
+"""Levels that the true path of a state cannot cross, though a step can.
+
+A state stays on its side of a level if its noise vanishes there and its drift does not point across. It also does
+if its drift has a pole there that outweighs the noise, by Feller's test.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._kinds.sampling.means import at_rest
+from rmcserve._kinds.sde.model import Model
+from rmcserve._language.derivatives import affine_parts, first_nonlinearity
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.graph import Node, find, substitute, topological
+from rmcserve._language.intervals import Bounds, enclose
+
+_SMOOTH = frozenset({"add", "sub", "neg", "mul", "exp", "expm1", "sin", "cos", "integral", "centre"})
+
+
+class Barrier(NamedTuple):
+    state: int
+    level: float
+    side: int
+    """1 if the path stays above the level, and -1 if below."""
+
+
+def soft_barriers(model: Model, vocabulary: Vocabulary) -> list[Barrier]:
+    """Of the states under a root, and of those without noise, which may sum them up."""
+    model = _at_rest(model, vocabulary)
+    roots = [node for node in find(model.coefficients, "sqrt", "pow") if not _is_polynomial(node)]
+    parts = topological([root.args[0] for root in roots])
+    if (rooted := set(parts)).isdisjoint(model.state):
+        return []
+    barriers = [
+        barrier
+        for at, x in enumerate(model.state)
+        if x in rooted or not model.diffusion[at]
+        for barrier in _around_start(model, at, {0.0, 1.0, *_zeros(parts, x)})
+    ]
+    # Each may lean on the others, so those that fail are dropped until the rest hold together.
+    while True:
+        ranges = _ranges(model, barriers)
+        if (holding := [barrier for barrier in barriers if _holds(model, barrier, ranges)]) == barriers:
+            return barriers
+        barriers = holding
+
+
+def confined(roots: Sequence[Node], model: Model, barriers: Sequence[Barrier], everywhere: bool) -> list[Node]:
+    """With paths read as within their barriers. Smooth terms need not be, and have less bias as they are."""
+    if not barriers:
+        return list(roots)
+    inside: dict[Node, Node] = {}
+    for atom in find(roots, "unknown"):
+        for state, level, side in barriers:
+            if atom.label[0] == model.names[state]:
+                inside[atom] = inside.get(atom, atom).apply("max" if side > 0 else "min", level)
+    new = dict(zip(nodes := topological(roots), substitute(nodes, inside), strict=True))
+    for node in () if everywhere else nodes:
+        is_scaled = node.op == "div" and not find(node.args[1:], "unknown")
+        if node.op in _SMOOTH or node.op == "unknown" or is_scaled or _is_polynomial(node):
+            new[node] = node.graph.rebuilt(node, [new[arg] for arg in node.args])
+    return [new[root] for root in roots]
+
+
+def decided(roots: Sequence[Node]) -> list[Node]:
+    """With a constant for each comparison that confinement settles: equal samples could not prove it."""
+    tests = [node for node in find(roots, "less", "less_equal") if not find([node], "integral")]
+    bounds, known = enclose(tests, {}, 1), {}
+    for test in tests:
+        left, right = (bounds[arg] for arg in test.args)
+        if test.op == "less_equal" and left.high[0] <= right.low[0]:
+            known[test] = test.graph.one
+        elif test.op == "less" and left.low[0] >= right.high[0]:
+            known[test] = test.graph.zero
+    return substitute(roots, known)
+
+
+def _is_polynomial(node: Node) -> bool:
+    exponent = node.args[1].value if node.op == "pow" else None
+    return exponent is not None and exponent > 0 and exponent.is_integer()
+
+
+def _at_rest(model: Model, vocabulary: Vocabulary) -> Model:
+    resting = model.with_coefficients(at_rest(model.coefficients, vocabulary))
+    return replace(resting, initial=at_rest(model.initial, vocabulary))
+
+
+def _zeros(parts: Sequence[Node], x: Node) -> Iterator[float]:
+    for part in (
+        part for part in parts if part is x or (part.op in ("add", "sub") and not first_nonlinearity(part, {x}))
+    ):
+        slopes, rest = affine_parts(part, {x})
+        if x in slopes and (zero := (-rest / slopes[x]).value) is not None and math.isfinite(zero):
+            yield zero + 0.0
+
+
+def _around_start(model: Model, state: int, levels: set[float]) -> Iterator[Barrier]:
+    start = _bounds(model.initial[state], {})
+    for level in sorted(levels):
+        if start.low[0] >= level:
+            yield Barrier(state, level, 1)
+        if start.high[0] <= level:
+            yield Barrier(state, level, -1)
+
+
+def _holds(model: Model, barrier: Barrier, ranges: dict[Node, Bounds]) -> bool:
+    at, level, side = barrier
+    there = {model.state[at]: model.time.graph.constant(level)}
+    drift, *noises = substitute([model.drift[at] * side, *model.diffusion[at].values()], there)
+    return bool(_bounds(drift, ranges).low[0] >= 0) and all(_bounds(b, ranges).farthest[0] == 0 for b in noises)
+
+
+def _ranges(model: Model, barriers: Sequence[Barrier]) -> dict[Node, Bounds]:
+    ranges = {model.time: _between(model.start, math.inf)}
+    for at, level, side in barriers:
+        low, high = ranges.get(x := model.state[at], _between(-math.inf, math.inf))
+        ranges[x] = Bounds(np.maximum(low, level), high) if side > 0 else Bounds(low, np.minimum(high, level))
+    return ranges
+
+
+def _between(one: float, other: float) -> Bounds:
+    return Bounds(np.array([min(one, other)]), np.array([max(one, other)]))
+
+
+def _bounds(node: Node, ranges: dict[Node, Bounds]) -> Bounds:
+    return enclose([node], ranges, 1)[node]
