@@ -11,7 +11,7 @@ from rmcserve._kinds.sde.model import Model, Pin, in_states, value_of
 from rmcserve._language.declarations import free_names
 from rmcserve._language.derivatives import affine_parts, first_jump, first_nonlinearity
 from rmcserve._language.expander import Expander, Vocabulary, split_subscript
-from rmcserve._language.graph import Node, find, substitute
+from rmcserve._language.graph import Node, find, substitute, topological
 from rmcserve._language.syntax import Statement
 
 
@@ -138,13 +138,15 @@ class _Reader:
 
     def _read_correlation(self, node: Node, noises: list[Node], atoms: dict[Node, str], span: Span) -> None:
         graph = node.graph
-        (rest,) = substitute([node], dict.fromkeys(noises, graph.zero))
-        steps = [atom for atom in atoms if atom not in noises]
-        left = node.args[0] if node.op == "sub" else node
-        is_product = left.op in ("mul", "pow") and set(left.args) - {graph.constant(2)} == set(noises)
-        if not is_product or first_nonlinearity(rest, steps) or affine_parts(rest, steps)[1] is not graph.zero:
+        product = noises[0] * noises[-1]
+        (plain,) = substitute([node], {noises[0] ** 2: product} if len(noises) == 1 else {})
+        terms = [product, *(atom for atom in atoms if atom not in noises)]
+        coefficients, rest = ({}, plain) if first_nonlinearity(plain, terms) else affine_parts(plain, terms)
+        is_alone = set(noises).isdisjoint(topological(coefficients.values()))
+        if product not in coefficients or rest is not graph.zero or not is_alone:
             raise span.error(f"a correlation reads dW1*dW2 = rho*{self._dt}")
-        value = -graph.fold("add", affine_parts(rest, steps)[0].values())
+        scale = coefficients.pop(product)
+        value = -graph.fold("add", coefficients.values()) / scale
         if find([value], "unknown"):
             raise span.error("a correlation cannot depend on a state; mix the noises in the equations instead")
         low, high = sorted(self._number(atoms[noise]) for noise in (noises[0], noises[-1]))
