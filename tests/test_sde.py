@@ -338,3 +338,15 @@ def test_sample_paths_keep_their_side():
     paths = rmcserve.sample_paths(sde("dX = sqrt(X)*dW", "X(0) = 1", None), times=[1], count=2000)["X"]
     assert paths.min() == 0
     assert np.mean(paths == 0) == pytest.approx(E**-2, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("equation", "start", "estimate", "truth"),
+    [
+        ("dR = dt/R + dW", 1, "E[R(1)^2]", 4),
+        ("dR = dt/R + dW", 1, "E[R(1)]", stats.ncx2(3, 1).expect(np.sqrt)),
+        ("dR = 0.5/(R - 3)*dt + dW", 2, "E[R(1)]", 3 - stats.rice(1).mean()),
+    ],
+)
+def test_a_drift_with_a_repelling_pole(equation, start, estimate, truth):
+    assert_right(rmcserve.solve(sde(equation, f"R(0) = {start}", estimate, rtol=5e-3)), truth)

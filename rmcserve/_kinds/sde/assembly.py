@@ -12,7 +12,7 @@ from rmcserve._kinds.features import partition
 from rmcserve._kinds.sampling.means import Payoff, at_rest
 from rmcserve._kinds.sampling.process import Inputs, Process, Rule, Timeline
 from rmcserve._kinds.sde import linear
-from rmcserve._kinds.sde.barriers import confined, decided, soft_barriers
+from rmcserve._kinds.sde.barriers import confined, decided, repelling_poles, soft_barriers
 from rmcserve._kinds.sde.functionals import Functionals, Running, advanced
 from rmcserve._kinds.sde.linear import LinearStepper
 from rmcserve._kinds.sde.model import Model, in_logarithms
@@ -52,7 +52,8 @@ def assemble(
     """
     graph = vocabulary.graph
     roots = [node for payoff in payoffs for node in payoff.values()]
-    barriers = soft_barriers(model, vocabulary)
+    poles = repelling_poles(model, vocabulary)
+    barriers = [*soft_barriers(model, vocabulary), *poles]
     roots = confined(roots, model, barriers, everywhere=is_drawn)
     may_be_exact = scheme in (None, "exact") or (scheme == "stepped" and bool(model.pins))
     model = in_logarithms(model) if may_be_exact else model
@@ -79,7 +80,7 @@ def assemble(
     if scheme == "exact" and exact is None and not is_brownian:
         raise ProblemError(_why_not_exact("this SDE has no exact scheme") + "; try mlmc", field="method")
 
-    stepper = Stepper(model, Probe(model, max(dates), at_rest(model.initial, vocabulary)))
+    stepper = Stepper(model, Probe(model, max(dates), at_rest(model.initial, vocabulary)), poles)
     model = stepper.model
     name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme)
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
@@ -117,7 +118,7 @@ def assemble(
     nested = dependents([item.value for item in running], {item.state for item in running if item.sign}.__contains__)
     # Extremes of two values may fall in one step at any level, and are then drawn apart by its root.
     tied = any(value is not other for (value, _), rivals in bridges.items() for other, _ in rivals)
-    process.least_order = 0.5 if jumps or nested or tied else 0.75 if stepper.clamped or bridges else 1.0
+    process.least_order = 0.5 if jumps or nested or tied or poles else 0.75 if stepper.clamped or bridges else 1.0
     if stepper.clamped:
         payoffs.append({(): _negative_roots(process, model, stepper.clamped)})
     return Assembly(process, payoffs, name, stepper.is_tamed, bool(stepper.clamped))

@@ -49,6 +49,24 @@ def soft_barriers(model: Model, vocabulary: Vocabulary) -> list[Barrier]:
         barriers = holding
 
 
+def repelling_poles(model: Model, vocabulary: Vocabulary) -> list[Barrier]:
+    """Where 2 (x - level) a >= b^2 close by, as for a Bessel process of dimension 2 or more."""
+    model, poles = _at_rest(model, vocabulary), []
+    for at, (x, drift) in enumerate(zip(model.state, model.drift, strict=True)):
+        divisors = [node.args[node.op == "div"] for node in find([drift], "div", "pow") if not _is_polynomial(node)]
+        if x not in (parts := topological(divisors)):
+            continue
+        variance = x.graph.fold("add", (b * b for b in model.diffusion[at].values()))
+        for pole in _around_start(model, at, set(_zeros(parts, x))):
+            near = pole.level + pole.side * 1e-12 * max(abs(pole.level), 1e-6)
+            nodes = substitute([2 * (x - pole.level) * drift, variance], {x: x.graph.constant(near)})
+            push, noise = (_bounds(node, _ranges(model, [])) for node in nodes)
+            is_infinite = math.isinf(_bounds(drift, {**_ranges(model, []), x: _between(pole.level, near)}).farthest[0])
+            if is_infinite and push.low[0] >= (1 - 1e-6) * noise.high[0] > 0:
+                poles.append(pole)
+    return poles
+
+
 def confined(roots: Sequence[Node], model: Model, barriers: Sequence[Barrier], everywhere: bool) -> list[Node]:
     """With paths read as within their barriers. Smooth terms need not be, and have less bias as they are."""
     if not barriers:

@@ -1,7 +1,10 @@
 """One step of the schemes of Euler (weak order 1, strong order 1/2) and Milstein (both 1)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from rmcserve._kinds.sde.barriers import Barrier
 from rmcserve._kinds.sde.model import Model, guarded
 from rmcserve._kinds.sde.probe import Probe
 from rmcserve._language.derivatives import affine_parts, directional, first_nonlinearity, gradient
@@ -12,7 +15,7 @@ _MOST_STEPS_FOR_ROOTS = 16
 
 
 class Stepper:
-    def __init__(self, model: Model, probe: Probe) -> None:
+    def __init__(self, model: Model, probe: Probe, poles: Sequence[Barrier] = ()) -> None:
         """A root reads an argument below zero as zero. The drift sees it as it is, so means stay right."""
         self._probe, states = probe, set(model.state)
         varying = dependents(model.coefficients, states.__contains__)
@@ -40,7 +43,11 @@ class Stepper:
             graph.fold("add", (gradient(b, {x}).get(x, graph.zero) ** 2 for b in row.values()))
             for x, row in zip(model.state, model.diffusion, strict=True)
         ]
-        self._wild_drift = [[loop for loop in loops if probe.grows(loop, model.state)] for loops in self._loops]
+        self._poles, singular = poles, {pole.state for pole in poles}
+        self._wild_drift = [
+            [loop for loop in loops if at in singular or probe.grows(loop, model.state)]
+            for at, loops in enumerate(self._loops)
+        ]
         self._wild_noise = [probe.grows(own, [x]) for own, x in zip(self._own, model.state, strict=True)]
 
     @property
@@ -71,7 +78,10 @@ class Stepper:
         return model.names[int(differs.argmax())] if differs.any() else None
 
     def step(self, begin: Node, end: Node, normals: list[Node], milstein: bool) -> list[Node]:
-        """A drift or a noise that grows faster than its state is tamed, by a factor that is 1 - O(h^2)."""
+        """A drift or a noise that grows faster than its state is tamed, by a factor that is 1 - O(h^2).
+
+        So is a drift with a repelling pole, and a step across that pole is reflected.
+        """
         model, step = self.model, end - begin
         graph, root = model.time.graph, step.apply("sqrt")
         drifts = [
@@ -93,6 +103,8 @@ class Stepper:
             squares = directional(noises, dict(zip(model.state, noises, strict=True)))
             terms = zip(moved, squares, model.ito_terms(), factors, strict=True)
             moved = [x + (0.5 * guarded(square) - mean * step) / factor**2 for x, square, mean, factor in terms]
+        for at, level, side in self._poles:
+            moved[at] = level + side * abs(moved[at] - level)
         return substitute(moved, {model.time: begin})
 
 
