@@ -223,3 +223,25 @@ def test_a_variance_is_centred_with_the_weights_of_its_samples(estimate, law, tr
 
 def test_a_variance_that_does_not_exist_is_refused():
     assert "singular" in refusal(expectation("Var[U^-0.6]", {"U": "uniform(0, 1)"})).message
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        (
+            "integral(max(100*exp(0.03 + 0.2*z) - 100, 0)*normal_pdf(z), z, -inf, inf)",
+            100 * (E**0.05 * special.ndtr(0.35) - special.ndtr(0.15)),
+        ),
+        ("integral(x^9*exp(-x), x, 0, inf)", math.factorial(9)),
+        ("integral(x^2*exp(x)/(exp(x) + 1)^2, x, -inf, inf)", math.pi**2 / 3),
+        ("integral(x*sinh(x)/cosh(x)^3, x, 0, inf)", 0.5),
+        ("integral(log(1 + exp(x))*exp(-x/500), x, 0, inf)", 500**2 + 0.8207),
+        ("integral(integral(exp(x*y)*normal_pdf(x), x, -inf, inf), y, 0, 1)", 1.1949576619),
+    ],
+)
+def test_an_overflow_that_the_integrand_undoes(estimate, truth):
+    assert_right(rmcserve.solve(expectation(estimate, rtol=1e-3)), truth)
+
+
+def test_a_tail_that_returns_is_not_cut_off():
+    assert "infinite" in refusal(expectation("integral(exp(-x^2)*exp(x^3/1000), x, 0, inf)")).message

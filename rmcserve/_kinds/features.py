@@ -48,9 +48,16 @@ class Partition:
 
 class _Search:
     def __init__(
-        self, entries: Sequence[Node], time: Node, low: float, high: float, fallback: Span, place: Place
+        self,
+        entries: Sequence[Node],
+        time: Node,
+        low: float,
+        high: float,
+        fallback: Span,
+        place: Place,
+        stand_ins: Sequence[Node],
     ) -> None:
-        self.place = place
+        self.place, self.stand_ins = place, stand_ins
         self.entries, self.time, self.low, self.high, self.fallback = entries, time, low, high, fallback
         self.nodes = [node for node in topological(entries) if node.args]
         self.most_cells = min(_MOST_CELLS, _MOST_BOUNDS // (len(self.nodes) + 1))
@@ -72,15 +79,15 @@ class _Search:
         return used
 
     def values(self, times: Array) -> Array:
-        values = evaluate_all(self.entries, {self.time: times}, len(times))
-        for entry in self.entries:
+        values = evaluate_all(self.stand_ins, {self.time: times}, len(times))
+        for entry in self.stand_ins:
             if (bad := ~np.isfinite(values[entry])).any():
                 span, fault = blame(entry, values, int(bad.argmax()), self.fallback)
                 time = float(times[bad.argmax()])
                 is_tiny = abs(time) < 1e-7 * (self.high - self.low) and find([entry], "exp", "cos", "log")
                 hint = "; if digits cancel there, use expm1, log1p or a half angle" if is_tiny else ""
                 raise span.error(f"{span} is {fault} at {self.place(time)}{hint}")
-        return np.array([values[entry] for entry in self.entries])
+        return np.array([values[entry] for entry in self.stand_ins])
 
     def span(self, node: Node) -> Span:
         return node.graph.origins.get(node, self.fallback)
@@ -162,8 +169,8 @@ class _Search:
         """Each entry's size at a distance from each gap."""
         sides = np.array([gaps.low - distances, gaps.high + distances])
         sides = np.where((self.low < sides) & (sides < self.high), sides, sides[::-1]).clip(self.low, self.high)
-        values = evaluate_all(self.entries, {self.time: sides.ravel()}, sides.size)
-        return np.array([np.fmax(*np.abs(values[entry]).reshape(2, -1)) for entry in self.entries])
+        values = evaluate_all(self.stand_ins, {self.time: sides.ravel()}, sides.size)
+        return np.array([np.fmax(*np.abs(values[entry]).reshape(2, -1)) for entry in self.stand_ins])
 
 
 def partition(
@@ -174,9 +181,11 @@ def partition(
     fallback: Span,
     place: Place | None = None,
     follow_waves: bool = True,
+    stand_ins: Sequence[Node] | None = None,
 ) -> Partition:
-    """`entries` are the coefficients, as functions of `time`."""
-    search = _Search(entries, time, low, high, fallback, place or (lambda at: f"{time.label} = {round(at, 20):.12g}"))
+    """`entries` are the coefficients, as functions of `time`. `stand_ins` are equal to them, and give their values."""
+    place = place or (lambda at: f"{time.label} = {round(at, 20):.12g}")
+    search = _Search(entries, time, low, high, fallback, place, stand_ins or entries)
     first_edges = np.linspace(low, high, _FIRST_CELLS + 1)
     search.values(_probes(Bounds(first_edges[:-1], first_edges[1:]), math.pi / 7))
     switches = search.switches()

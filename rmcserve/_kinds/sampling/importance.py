@@ -11,6 +11,7 @@ import numpy as np
 from rmcserve._errors import ProblemError
 from rmcserve._kinds import warping
 from rmcserve._kinds.features import GAP_WEIGHT, Partition, partition
+from rmcserve._kinds.sampling.overflow import rescued
 from rmcserve._kinds.sampling.sources import Source, Sources
 from rmcserve._language.graph import Node, find, substitute, topological
 from rmcserve._language.numeric import Array, evaluate
@@ -75,7 +76,9 @@ def _partition(entries: Sequence[Node], source: Source, sources: Sources) -> Par
         (value,) = evaluate([source.value], {source.uniform: at}, 1)[0]
         return f"{source.name} = {round(value, 12) if abs(value) < 1e15 else value * np.inf:.6g}"
 
-    return partition(entries, source.uniform, 0.0, 1.0, sources.span, place, follow_waves=False)
+    return partition(
+        entries, source.uniform, 0.0, 1.0, sources.span, place, follow_waves=False, stand_ins=rescued(entries)
+    )
 
 
 def _departures(found: Partition) -> Array:

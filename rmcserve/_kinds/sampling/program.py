@@ -13,6 +13,7 @@ from rmcserve._kinds.sampling import replay
 from rmcserve._kinds.sampling.copies import Copies, Variant
 from rmcserve._kinds.sampling.importance import find_warps
 from rmcserve._kinds.sampling.means import Payoff, at_rest
+from rmcserve._kinds.sampling.overflow import rescued_where_needed
 from rmcserve._kinds.sampling.process import Process, Rule
 from rmcserve._kinds.sampling.sensitivities import Sensitivities
 from rmcserve._kinds.sampling.sources import Sources
@@ -64,7 +65,10 @@ class Program:
         process.rewrite(lambda nodes: at_rest(nodes, vocabulary))
 
         self.warps = find_warps([*outputs, *process.nodes()] if may_warp else [], sources)
-        self.outputs = [node * self.warps.weight for node in substitute(outputs, self.warps.points)]
+        outputs = substitute(outputs, self.warps.points)
+        if self.warps.points or sources.has_infinite_range:
+            outputs = rescued_where_needed(outputs, self.sources)
+        self.outputs = [node * self.warps.weight for node in outputs]
         process.replace_symbols(self.warps.points)
         self._hoist()
         self._builds: dict[tuple[tuple[Node, ...], Variant], Copies] = {}

@@ -28,6 +28,7 @@ class Sources:
         self.all: dict[object, Source] = {}
         self.log_likelihood_ratio = vocabulary.graph.zero
         """Zero unless the bumps are not."""
+        self.has_infinite_range = False
 
     @property
     def uniforms(self) -> list[Node]:
@@ -75,6 +76,7 @@ class Sources:
         u = self.all[symbol].uniform if symbol in self.all else graph.symbol(symbol.label)
         ends = [limit.value if limit.value is not None and math.isinf(limit.value) else 0 for limit in (low, high)]
         sign = math.copysign(1, ends[1] or -ends[0])
+        self.has_infinite_range |= any(ends)
         if ends[0] and ends[1]:
             # x = 1/(1 - u) - 1/u has tails as heavy as those of any integrand that falls like 1/x^2.
             point, stretch = 1 / (1 - u) - 1 / u, (1 / (1 - u) ** 2 + 1 / u**2) * (sign if ends[0] != ends[1] else 0)
