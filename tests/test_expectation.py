@@ -245,3 +245,21 @@ def test_an_overflow_that_the_integrand_undoes(estimate, truth):
 
 def test_a_tail_that_returns_is_not_cut_off():
     assert "infinite" in refusal(expectation("integral(exp(-x^2)*exp(x^3/1000), x, 0, inf)")).message
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        ("integral(1/sqrt(1 - x^2), x, -1, 1)", math.pi),
+        ("integral(log(x - 1), x, 1, 2)", -1),
+        ("integral(log(abs(x - 1000.25)), x, 1000, 1001)", 0.25 * math.log(0.25) + 0.75 * math.log(0.75) - 1),
+        ("integral(exp(-x)/sqrt(x - 50), x, 50, inf)", math.sqrt(math.pi) * E**-50),
+        ("E[1/sqrt(U - 3)]", 2),
+    ],
+)
+def test_a_singularity_away_from_zero(estimate, truth):
+    assert_right(rmcserve.solve(expectation(estimate, {"U": "uniform(3, 4)"}, rtol=1e-4)), truth)
+
+
+def test_rounding_does_not_hide_a_divergence_away_from_zero():
+    assert "singular at x = 1," in refusal(expectation("integral(1/(x - 1), x, 1, 2)")).message

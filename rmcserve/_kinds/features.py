@@ -56,15 +56,19 @@ class _Search:
         fallback: Span,
         place: Place,
         stand_ins: Sequence[Node],
+        point: Node | None,
     ) -> None:
-        self.place, self.stand_ins = place, stand_ins
+        self.place, self.stand_ins, self.point = place, stand_ins, point
         self.entries, self.time, self.low, self.high, self.fallback = entries, time, low, high, fallback
         self.nodes = [node for node in topological(entries) if node.args]
         self.most_cells = min(_MOST_CELLS, _MOST_BOUNDS // (len(self.nodes) + 1))
 
     def is_narrowest(self, cells: Bounds) -> Flags:
         least: Array = np.maximum(4 * np.spacing(cells.farthest), _NARROWEST * min(self.high - self.low, 1))
-        return cells.width <= least
+        if self.point is None:
+            return cells.width <= least
+        points = enclose([self.point], {self.time: cells}, len(cells.low))[self.point]
+        return (cells.width <= least) | (points.width <= 4 * np.spacing(points.nearest))
 
     def bounds(self, cells: Bounds) -> dict[Node, Bounds]:
         return enclose(self.entries, {self.time: cells}, len(cells.low))
@@ -182,10 +186,14 @@ def partition(
     place: Place | None = None,
     follow_waves: bool = True,
     stand_ins: Sequence[Node] | None = None,
+    point: Node | None = None,
 ) -> Partition:
-    """`entries` are the coefficients, as functions of `time`. `stand_ins` are equal to them, and give their values."""
+    """`entries` are the coefficients, as functions of `time`. `stand_ins` are equal to them, and give their values.
+
+    If they see `time` only through a `point`, no cell is narrower than that can resolve.
+    """
     place = place or (lambda at: f"{time.label} = {round(at, 20):.12g}")
-    search = _Search(entries, time, low, high, fallback, place, stand_ins or entries)
+    search = _Search(entries, time, low, high, fallback, place, stand_ins or entries, point)
     first_edges = np.linspace(low, high, _FIRST_CELLS + 1)
     search.values(_probes(Bounds(first_edges[:-1], first_edges[1:]), math.pi / 7))
     switches = search.switches()

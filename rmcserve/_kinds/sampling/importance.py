@@ -70,15 +70,16 @@ def find_warps(roots: Sequence[Node], sources: Sources) -> Warps:
 
 
 def _partition(entries: Sequence[Node], source: Source, sources: Sources) -> Partition:
+    is_alone = [node for node in topological([source.value]) if node.op == "symbol"] == [source.uniform]
+
     def place(at: float) -> str:
-        if any(node.op == "symbol" and node is not source.uniform for node in topological([source.value])):
+        if not is_alone:
             return f"the share {at:.6g} of the range of {source.name}"
         (value,) = evaluate([source.value], {source.uniform: at}, 1)[0]
         return f"{source.name} = {round(value, 12) if abs(value) < 1e15 else value * np.inf:.6g}"
 
-    return partition(
-        entries, source.uniform, 0.0, 1.0, sources.span, place, follow_waves=False, stand_ins=rescued(entries)
-    )
+    point = source.value if is_alone and source.is_coordinate else None
+    return partition(entries, source.uniform, 0.0, 1.0, sources.span, place, False, rescued(entries), point)
 
 
 def _departures(found: Partition) -> Array:

@@ -19,6 +19,8 @@ class Source:
     value: Node
     """What the user calls `name`."""
     is_tabulated: bool = False
+    is_coordinate: bool = False
+    """Whether the value is a place in a range, which rounds to its ends before the uniform number does."""
 
 
 class Sources:
@@ -66,7 +68,8 @@ class Sources:
         family, (name, _), *_ = node.label
         uniform = self.all[node.label].uniform if node.label in self.all else node.graph.symbol(name)
         value, ratio = distributions.draw(family, args, at_rest(args, self._vocabulary), uniform, span)
-        self.all[node.label] = Source(uniform, name, value, family in distributions.TABULATED)
+        (resting,) = at_rest([value], self._vocabulary)
+        self.all[node.label] = Source(uniform, name, resting, family in distributions.TABULATED, family == "uniform")
         self.log_likelihood_ratio += ratio
         return value
 
@@ -85,5 +88,5 @@ class Sources:
             point, stretch = (low if ends[1] else high) + math.copysign(1, sum(ends)) * ((1 - u) / u), sign / u**2
         else:
             point, stretch = low + (high - low) * u, high - low
-        self.all.setdefault(symbol, Source(u, symbol.label, point))
+        self.all.setdefault(symbol, Source(u, symbol.label, at_rest([point], self._vocabulary)[0], is_coordinate=True))
         return substitute([integrand], {symbol: point})[0] * stretch
