@@ -263,3 +263,29 @@ def test_a_singularity_away_from_zero(estimate, truth):
 
 def test_rounding_does_not_hide_a_divergence_away_from_zero():
     assert "singular at x = 1," in refusal(expectation("integral(1/(x - 1), x, 1, 2)")).message
+
+
+@pytest.mark.parametrize(
+    ("estimate", "law", "truth"),
+    [
+        ("P[X > 8]", "normal(0, 1)", special.ndtr(-8)),
+        ("P[abs(X) > 11]", "normal(0, 1)", 2 * special.ndtr(-11)),
+        ("E[exp(5*X)]", "normal(0, 1)", E**12.5),
+        ("E[log(1 - normal_cdf(X))]", "normal(0, 1)", -1),
+        ("P[X < 1e-20]", "exponential(1)", 1e-20),
+        ("E[log(1 - X)]", "beta(2, 0.2)", special.digamma(0.2) - special.digamma(2.2)),
+    ],
+)
+def test_the_upper_end_of_a_source_is_as_fine_as_the_lower(estimate, law, truth):
+    assert_right(rmcserve.solve(expectation(estimate, {"X": law}, rtol=1e-3)), truth)
+
+
+@pytest.mark.parametrize("estimate", ["integral(x^-0.9, x, 0, 1)", "integral(x^-1.1, x, 1, inf)"])
+def test_a_slow_integral_is_refused_as_our_limit(estimate):
+    assert "this version's limit" in refusal(expectation(estimate)).message
+
+
+def test_a_warp_for_one_part_does_not_hide_that_the_whole_diverges():
+    problem = expectation("E[(U^-0.6 + Z)^2]", {**NORMAL, "U": "uniform(0, 1)"})
+    assert "singular at U = 0" in refusal(problem).message
+    assert_right(rmcserve.solve(problem, estimate="E[(U^-0.3 + Z)^2]"), 3.5)

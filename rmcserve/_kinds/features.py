@@ -23,6 +23,7 @@ _MOST_BOUNDS = 20_000_000
 _NARROWEST = 2.0**-120
 """For a range of 1 or more. It only matters near 0, where numbers are denser than that."""
 _STRONGEST_SINGULARITY = 0.8
+_INTEGRABLE_SINGULARITY = 0.97
 _PROBES = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
 _KINKS = ("abs", "min", "max")
 _WAVES = ("sin", "cos")
@@ -165,6 +166,11 @@ class _Search:
             where = self.place(float(gaps.low[gap] + gaps.high[gap]) / 2)
             if np.isfinite(highest[entry, gap]):
                 raise self.span(self.entries[entry]).error(f"the peak at {where} is too narrow for double precision")
+            if near[entry, gap] < far[entry, gap] * 64**_INTEGRABLE_SINGULARITY:
+                raise self.span(self.entries[entry]).error(
+                    f"this is singular at {where}; its integral may exist, but this version's limit is a pole like"
+                    f" x^-{_STRONGEST_SINGULARITY} or a tail like x^-{2 - _STRONGEST_SINGULARITY}; change the variable"
+                )
             raise self.span(self.entries[entry]).error(
                 f"this is singular at {where}, too strongly to be integrated; keep the range clear of that point"
             )

@@ -4,7 +4,9 @@ A narrow peak on a smooth background would otherwise be missed with no sign in t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,10 +15,13 @@ from rmcserve._kinds import warping
 from rmcserve._kinds.features import GAP_WEIGHT, Partition, partition
 from rmcserve._kinds.sampling.overflow import rescued
 from rmcserve._kinds.sampling.sources import Source, Sources
-from rmcserve._language.graph import Node, find, substitute, topological
-from rmcserve._language.numeric import Array, evaluate
+from rmcserve._language.graph import Node, dependents, find, substitute, topological
+from rmcserve._language.numeric import Array, Flags, evaluate
 
 _NARROW = 1 / 512
+_FIRST, _LAST = 2.0**-128, 1 - 2.0**-53
+_DISTANCES = 2.0 ** np.array([4, 10, 16])
+"""From a gap, in its widths."""
 _MOST_SOURCES = 16
 _MOST_ENTRIES = 256
 _MOST_SOURCES_FOR_TAILS = 3
@@ -27,14 +32,26 @@ _MOST_SOURCES_FOR_TAILS = 3
 class Warps:
     points: dict[Node, Node]
     """What to put in place of each warped source."""
+    replacements: dict[Node, Node]
+    """Those, and the functions of them that keep their digits near 1."""
     weight: Node
     lost: float
     """The share of a mean that may lie in gaps."""
 
 
+@dataclass(frozen=True)
+class _Cells:
+    """A partition of a source's range. Cells that start below 0 are counted back from 1."""
+
+    starts: Array
+    widths: Array
+    is_gap: Flags
+    values: Array
+
+
 def find_warps(roots: Sequence[Node], sources: Sources) -> Warps:
     graph = sources.log_likelihood_ratio.graph
-    points, weight, lost = {}, graph.one, 0.0
+    points, replacements, weight, lost = {}, {}, graph.one, 0.0
     # A centre has no value yet, and would hide the square in a variance from the search.
     roots = substitute(roots, dict.fromkeys(find(roots, "centre"), graph.zero))
     by_source = _single_source_parts(roots, set(sources.uniforms)) if sources.all else {}
@@ -42,7 +59,7 @@ def find_warps(roots: Sequence[Node], sources: Sources) -> Warps:
         entries = by_source.get(source.uniform, [])
         entries = entries[:: -(-len(entries) // _MOST_ENTRIES) or 1]
         try:
-            found = _partition(entries, source, sources) if entries else None
+            found = _search(entries, source, sources) if entries else None
         except ProblemError:
             # A factor that is singular or undefined may be tamed or guarded by another source.
             if set(roots) >= set(entries):
@@ -50,41 +67,107 @@ def find_warps(roots: Sequence[Node], sources: Sources) -> Warps:
             continue
         if found is None:
             continue
-        widths, kept = np.diff(found.edges), ~found.is_gap
+        widths, kept = found.widths, ~found.is_gap
         sizes = _departures(found)
         masses = sizes * widths
         totals = np.maximum(masses.sum(axis=1, keepdims=True), np.finfo(float).tiny)
         is_narrow = kept & (widths < _NARROW)
-        is_inner = (found.edges[:-1] > 2 * _NARROW) & (found.edges[1:] < 1 - 2 * _NARROW)
+        is_inner = (found.starts % 1 > 2 * _NARROW) & (found.starts % 1 + widths < 1 - 2 * _NARROW)
         stands_out = (sizes > 8 * totals).any(axis=0) & (len(sources.all) <= _MOST_SOURCES_FOR_TAILS)
         if not (is_narrow & (is_inner | stands_out)).any():
             continue
-        cells = warping.equally_likely_cells(found.edges[:-1][kept], widths[kept], (masses / totals).max(axis=0)[kept])
+        _check_whole(roots, found, source, sources)
+        cells = warping.equally_likely_cells(found.starts[kept], widths[kept], (masses / totals).max(axis=0)[kept])
         point, width = warping.warped(source.uniform, *cells)
-        points[source.uniform] = point.apply("min", np.nextafter(1.0, 0.0))
+        replacements |= _placed(source.uniform, point, is_folded=bool(found.starts[-1] < 0))
+        points[source.uniform] = replacements[source.uniform]
         weight = weight * width * len(cells[0])
         padded = np.pad(sizes, ((0, 0), (1, 1)))
         beside = np.maximum(padded[:, :-2], padded[:, 2:])
         lost += GAP_WEIGHT * float(((beside * widths)[:, found.is_gap].sum(axis=1) / totals[:, 0]).max())
-    return Warps(points, weight, lost)
+    return Warps(points, replacements, weight, lost)
 
 
-def _partition(entries: Sequence[Node], source: Source, sources: Sources) -> Partition:
-    is_alone = [node for node in topological([source.value]) if node.op == "symbol"] == [source.uniform]
-
-    def place(at: float) -> str:
-        if not is_alone:
-            return f"the share {at:.6g} of the range of {source.name}"
-        (value,) = evaluate([source.value], {source.uniform: at}, 1)[0]
-        return f"{source.name} = {round(value, 12) if abs(value) < 1e15 else value * np.inf:.6g}"
-
-    point = source.value if is_alone and source.is_coordinate else None
-    return partition(entries, source.uniform, 0.0, 1.0, sources.span, place, False, rescued(entries), point)
+def _mirror(u: Node) -> dict[Node, Node]:
+    """Each function of u at 1 - u. All but the last are written so that they lose no digits where u is small."""
+    score = u.apply("normal_quantile")
+    return {score: -score, u.apply("log"): (-u).apply("log1p"), 1 - u: u, u: 1 - u}
 
 
-def _departures(found: Partition) -> Array:
+def _placed(u: Node, point: Node, is_folded: bool) -> dict[Node, Node]:
+    """What to put in place of u and its functions. If the range `is_folded`, a point below 0 stands for 1 + point."""
+    if not is_folded:
+        return {u: point.apply("min", _LAST)}
+    mirror, is_upper = _mirror(u), point.apply("less", 0)
+    lower, upper = (
+        substitute(list(nodes), {u: abs(point).apply("max", _FIRST)}) for nodes in (mirror, mirror.values())
+    )
+    placed = {node: is_upper.apply("select", *sides) for node, *sides in zip(mirror, upper, lower, strict=True)}
+    return {**placed, u: placed[u].apply("min", _LAST)}
+
+
+def _search(entries: Sequence[Node], source: Source, sources: Sources) -> _Cells:
+    """Doubles are sparse near 1, so where that helps, the upper half is searched by its distance from 1."""
+    u, mirror = source.uniform, _mirror(source.uniform)
+    if not (mirror.keys() - {u}).isdisjoint(topological([source.value])):
+        lower = _partition(entries, source, sources, 0.5)
+        *mirrored, value = substitute([*entries, source.value], mirror)
+        # What cannot be computed that far out, as log(1 - normal_cdf(Z)), may still do for the plain range.
+        with suppress(ProblemError):
+            upper = _partition(mirrored, replace(source, value=value), sources, 0.5)
+            return _Cells(
+                np.concatenate([lower.edges[:-1], -upper.edges[:0:-1]]),
+                np.concatenate([np.diff(lower.edges), np.diff(upper.edges)[::-1]]),
+                np.concatenate([lower.is_gap, upper.is_gap[::-1]]),
+                np.concatenate([lower.values, upper.values[..., ::-1]], axis=-1),
+            )
+    whole = _partition(entries, source, sources, 1.0)
+    return _Cells(whole.edges[:-1], np.diff(whole.edges), whole.is_gap, whole.values)
+
+
+def _partition(entries: Sequence[Node], source: Source, sources: Sources, end: float) -> Partition:
+    point = source.value if source.is_coordinate and _is_alone(source) else None
+    place = partial(_describe, source)
+    return partition(entries, source.uniform, 0.0, end, sources.span, place, False, rescued(entries), point)
+
+
+def _is_alone(source: Source) -> bool:
+    return [node for node in topological([source.value]) if node.op == "symbol"] == [source.uniform]
+
+
+def _describe(source: Source, at: float) -> str:
+    if not _is_alone(source):
+        return f"the share {at:.6g} of the range of {source.name}"
+    (value,) = evaluate([source.value], {source.uniform: at}, 1)[0]
+    return f"{source.name} = {round(value, 12) if abs(value) < 1e15 else value * np.inf:.6g}"
+
+
+def _check_whole(roots: Sequence[Node], found: _Cells, source: Source, sources: Sources) -> None:
+    """A part may be integrable where the whole is not, as in (U^-0.6 + Z)^2. Its warp would hide the heavy tail."""
+    uniforms, u = set(sources.uniforms), source.uniform
+    unknown = dependents(roots, lambda node: node.op in ("symbol", "spread") and node not in uniforms)
+    roots = [root for root in roots if root not in unknown][:_MOST_ENTRIES]
+    starts, widths = (part[found.is_gap][:_MOST_ENTRIES] for part in (found.starts, found.widths))
+    # By distance, side and gap.
+    distances = _DISTANCES[:, None, None] * widths
+    places = starts + widths / 2 + np.array([[-1], [1]]) * distances
+    is_inside = (distances[-1] < _NARROW) & (places[-1] * (starts + widths / 2) > 0) & (places[-1] < 1)
+    random, point = np.random.default_rng(0), u.graph.symbol("point")
+    roots = substitute(roots, _placed(u, point, is_folded=bool(found.starts[-1] < 0)))
+    others = {other: np.resize(random.random(places[0].size), places.size) for other in sources.uniforms}
+    for root, values in zip(roots, evaluate(roots, {**others, point: places.ravel()}, places.size), strict=True):
+        # Beside a pole that is integrable, the mass within a distance shrinks with it.
+        masses = np.abs(values).reshape(places.shape) * distances
+        grows = (masses[:-1] > 0.9 * masses[1:]).all(axis=0) & (masses[-1] > 1e-12 * masses[0]) & is_inside
+        for _, gap in np.argwhere(grows)[:1]:
+            raise u.graph.origins.get(root, sources.span).error(
+                f"this is singular at {_describe(source, (starts[gap] + widths[gap] / 2) % 1)}, too strongly to be integrated"
+            )
+
+
+def _departures(found: _Cells) -> Array:
     """By entry and cell: how far the entry gets from its median."""
-    widths, middles = np.diff(found.edges), found.values[:, len(found.values[0]) // 2]
+    widths, middles = found.widths, found.values[:, len(found.values[0]) // 2]
     order = middles.argsort(axis=1)
     at = (widths[order].cumsum(axis=1) >= 0.5).argmax(axis=1)
     medians = middles[np.arange(len(middles)), order[np.arange(len(middles)), at]]

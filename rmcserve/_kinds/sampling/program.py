@@ -65,11 +65,11 @@ class Program:
         process.rewrite(lambda nodes: at_rest(nodes, vocabulary))
 
         self.warps = find_warps([*outputs, *process.nodes()] if may_warp else [], sources)
-        outputs = substitute(outputs, self.warps.points)
+        outputs = substitute(outputs, self.warps.replacements)
         if self.warps.points or sources.has_infinite_range:
             outputs = rescued_where_needed(outputs, self.sources)
         self.outputs = [node * self.warps.weight for node in outputs]
-        process.replace_symbols(self.warps.points)
+        process.replace_symbols(self.warps.replacements)
         self._hoist()
         self._builds: dict[tuple[tuple[Node, ...], Variant], Copies] = {}
 

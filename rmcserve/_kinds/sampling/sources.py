@@ -46,7 +46,7 @@ class Sources:
             if node not in new:
                 args, span = [new[arg] for arg in node.args], graph.origins.get(node, self.span)
                 make = {"random": self._parameter, "integral": self._integral}.get(node.op)
-                new[node] = make(node, args, span) if make else graph.rebuilt(node, args)
+                new[node] = make(node, args, span) if make else _rebuilt(node, args)
                 if new[node].args:
                     graph.origins.setdefault(new[node], span)
         return [new[root] for root in roots]
@@ -90,3 +90,10 @@ class Sources:
             point, stretch = low + (high - low) * u, high - low
         self.all.setdefault(symbol, Source(u, symbol.label, at_rest([point], self._vocabulary)[0], is_coordinate=True))
         return substitute([integrand], {symbol: point})[0] * stretch
+
+
+def _rebuilt(node: Node, args: list[Node]) -> Node:
+    """A beta variate is an exponential that may round to 1, so its complement is taken from the exponent."""
+    if node.op == "sub" and args[0].value == 1 and args[1].op == "exp":
+        return -args[1].args[0].apply("expm1")
+    return node.graph.rebuilt(node, args)
