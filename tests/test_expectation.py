@@ -289,3 +289,28 @@ def test_a_warp_for_one_part_does_not_hide_that_the_whole_diverges():
     problem = expectation("E[(U^-0.6 + Z)^2]", {**NORMAL, "U": "uniform(0, 1)"})
     assert "singular at U = 0" in refusal(problem).message
     assert_right(rmcserve.solve(problem, estimate="E[(U^-0.3 + Z)^2]"), 3.5)
+
+
+def excess(level, deviation):
+    """E[max(X - level, 0)] for a centred normal X."""
+    return deviation * stats.norm.pdf(level / deviation) - level * special.ndtr(-level / deviation)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        ("E[U + 1e6*max(Z[1] + Z[2] - 7, 0)]", 0.5 + 1e6 * excess(7, math.sqrt(2))),
+        ("E[U*(1 + 1e6*max(abs(Z[1] + Z[2]) - 7, 0))]", 0.5 + 1e6 * excess(7, math.sqrt(2))),
+        ("E[U + if(Z[1] + Z[2] + Z[3] > 9, 1e6*Z[4]^2, 0)]", 0.5 + 1e6 * special.ndtr(-9 / math.sqrt(3))),
+    ],
+)
+def test_a_rare_branch_of_a_few_sources_is_reached(estimate, truth):
+    result = rmcserve.solve(expectation(estimate, {"U": "uniform(0, 1)", "Z[1..4]": "normal(0, 1)"}, rtol=5e-3))
+    assert_right(result, truth)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize(("level", "warnings"), [(30, {"unseen_branch"}), (3, set())])
+def test_a_branch_that_no_sample_takes_is_named(level, warnings):
+    estimate = f"E[Z[1]^2 + max(sum(Z[i], i, 1, 16) - {level}, 0)]"
+    assert codes(rmcserve.solve(expectation(estimate, {"Z[1..16]": "normal(0, 1)"}, rtol=0.01))) == warnings

@@ -350,3 +350,9 @@ def test_sample_paths_keep_their_side():
 )
 def test_a_drift_with_a_repelling_pole(equation, start, estimate, truth):
     assert_right(rmcserve.solve(sde(equation, f"R(0) = {start}", estimate, rtol=5e-3)), truth)
+
+
+def test_a_branch_that_no_path_takes_is_named():
+    (warning,) = rmcserve.solve(sde(*BROWNIAN, "E[X(1)^2 + 1e9*max(X(1) - 7, 0)]", rtol=0.01)).warnings
+    assert warning.code == "unseen_branch"
+    assert "max(X(1) - 7, 0)" in warning.message

@@ -4,6 +4,7 @@ means          estimates as arithmetic on expectations, and each output's payoff
 distributions  random parameters, from uniform numbers
 sources        those uniform numbers, for parameters and for variables of integration
 importance     more samples where a source meets a peak, a pole or a rare event
+branches       kinks and conditions with a side that is rarely reached
 overflow       a second computation for samples in which a part overflows
 process        a state that is stepped through time; an `expectation` has none
 sensitivities  derivatives of payoffs and of the process

@@ -160,9 +160,9 @@ def _check_whole(roots: Sequence[Node], found: _Cells, source: Source, sources: 
         masses = np.abs(values).reshape(places.shape) * distances
         grows = (masses[:-1] > 0.9 * masses[1:]).all(axis=0) & (masses[-1] > 1e-12 * masses[0]) & is_inside
         for _, gap in np.argwhere(grows)[:1]:
-            raise u.graph.origins.get(root, sources.span).error(
-                f"this is singular at {_describe(source, (starts[gap] + widths[gap] / 2) % 1)}, too strongly to be integrated"
-            )
+            where = _describe(source, (starts[gap] + widths[gap] / 2) % 1)
+            span = u.graph.origins.get(root, sources.span)
+            raise span.error(f"this is singular at {where}, too strongly to be integrated")
 
 
 def _departures(found: _Cells) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from rmcserve._errors import Span
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._kinds.sampling import replay
+from rmcserve._kinds.sampling.branches import widening
 from rmcserve._kinds.sampling.copies import Copies, Variant
 from rmcserve._kinds.sampling.importance import find_warps
 from rmcserve._kinds.sampling.means import Payoff, at_rest
@@ -68,8 +69,14 @@ class Program:
         outputs = substitute(outputs, self.warps.replacements)
         if self.warps.points or sources.has_infinite_range:
             outputs = rescued_where_needed(outputs, self.sources)
-        self.outputs = [node * self.warps.weight for node in outputs]
         process.replace_symbols(self.warps.replacements)
+        wider, weights = widening(outputs if may_warp else [], self.sources)
+        process.replace_symbols(wider)
+        weight, *outputs = substitute([self.warps.weight, *outputs], wider)
+        self.warps = replace(
+            self.warps, points=self.warps.points | wider, weight=self.graph.fold("mul", [weight, *weights])
+        )
+        self.outputs = [node * self.warps.weight for node in outputs]
         self._hoist()
         self._builds: dict[tuple[tuple[Node, ...], Variant], Copies] = {}
 

@@ -16,6 +16,7 @@ from rmcserve._estimation.ladder import MOST_SOBOL_SAMPLES, Family, Ladder, Mode
 from rmcserve._estimation.protocol import Draw, Sampler, Strategy, Summary
 from rmcserve._estimation.readout import Readout
 from rmcserve._estimation.terms import Term
+from rmcserve._kinds.sampling.branches import Branch, open_branches
 from rmcserve._kinds.sampling.copies import Variant
 from rmcserve._kinds.sampling.program import Design, Program
 from rmcserve._language.derivatives import JUMPS
@@ -26,6 +27,9 @@ from rmcserve._problem import Problem
 from rmcserve._result import ResultWarning
 
 _PILOT_SAMPLES = 1024
+_FIRST_BRANCH_SAMPLES = 256
+_FEWEST_BRANCH_HITS = 4.5
+"""With fewer in as many samples, the run itself may well have had none."""
 _MOST_BUILT_NORMALS = 2**16
 """A bridge or a transform holds a whole path in memory."""
 _MOST_TRANSFORMED_STEPS = 512
@@ -79,7 +83,28 @@ class _Strategy:
             self._details["importance_sampled"] = [source.label for source in program.warps.points]
         ladder = Ladder(self._problem, self._readout, self._family(), self._details)
         verdict = yield from ladder.run()
-        return replace(verdict, warnings=[*verdict.warnings, *self._negative_roots(ladder)])
+        unseen = yield from self._unseen_branches(ladder.terms["base"])
+        return replace(verdict, warnings=[*verdict.warnings, *self._negative_roots(ladder), *unseen])
+
+    def _unseen_branches(self, base: Term) -> Generator[Draw, Summary, list[ResultWarning]]:
+        """Draws until each branch has gone both ways, or has had as many chances as in the run itself."""
+        program = self._program
+        unseen: list[Branch] = open_branches(self._outputs, self._random, program.sources)
+        samples = _FIRST_BRANCH_SAMPLES
+        while unseen:
+            gaps = program.blurred([branch.gap for branch in unseen], base.level)
+            sides = [side for gap in gaps for side in (gap.apply("less", 0), (-gap).apply("less", 0))]
+            sampler = program.sampler(sides, Variant(base.level), Design(), next(self._streams), replicates=True)
+            shares = (yield Draw(sampler, samples)).mean.reshape(-1, 2)
+            unseen = list(compress(unseen, (shares * samples < _FEWEST_BRANCH_HITS).any(axis=1)))
+            if unseen and samples >= max(base.count, _FIRST_BRANCH_SAMPLES):
+                message = (
+                    f"{program.graph.origins[unseen[0].switch]} went the same way in all or nearly all of {samples:,}"
+                    " samples; the interval may leave out what its other side adds, so estimate that part by itself"
+                )
+                return [ResultWarning("unseen_branch", message)]
+            samples = min(16 * samples, base.count)
+        return []
 
     def _negative_roots(self, ladder: Ladder) -> list[ResultWarning]:
         share = sum(term.summary.mean[-1] for term in ladder.summed(ladder.terms).values())
