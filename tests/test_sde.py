@@ -356,3 +356,38 @@ def test_a_branch_that_no_path_takes_is_named():
     (warning,) = rmcserve.solve(sde(*BROWNIAN, "E[X(1)^2 + 1e9*max(X(1) - 7, 0)]", rtol=0.01)).warnings
     assert warning.code == "unseen_branch"
     assert "max(X(1) - 7, 0)" in warning.message
+
+
+PULSE = 0.2 * math.sqrt(math.pi) * E ** (1e-6 - 0.63)
+
+
+@pytest.mark.parametrize(
+    ("equations", "estimate", "truth"),
+    [
+        ("dX = t^0.1*dW", "Var[X(1)]", 1 / 1.2),
+        ("dX = 100*exp(-((t - 0.37)/0.002)^2)*dt - X*dt + 0.1*dW", "E[X(1)]", PULSE),
+        ("dX = -1000*(1 + t)*X*dt + sqrt(2000*(1 + t))*dW", "Var[X(1)]", 1),
+    ],
+)
+def test_coefficients_that_vary_in_time_take_one_exact_step(equations, estimate, truth):
+    result = rmcserve.solve(sde(equations, "X(0) = 0", estimate))
+    assert_right(result, truth)
+    assert (result.method, result.details["steps_per_sample"]) == ("exact", 1)
+
+
+def test_a_law_that_varies_in_time_has_its_digits():
+    # Airy's equation, in units that are far apart.
+    start, slope = special.airy(0)[:2]
+    problem = sde(["dX = 1e6*V*dt", "dV = -1e-6*t*X*dt"], [f"X(0) = {start}", f"V(0) = {-1e-6 * slope}"], "E[X(20)]")
+    assert rmcserve.solve(problem).estimates[0].mean == pytest.approx(special.airy(-20)[0], rel=1e-10)
+
+
+def test_a_long_chain_of_states_that_varies_in_time():
+    # The clock t^2/2 makes the last state a Poisson probability.
+    equations = ["dX[1] = -t*X[1]*dt", "dX[i] = t*(X[i-1] - X[i])*dt for i in 2..20"]
+    problem = sde(equations, ["X[1](0) = 1", "X[i](0) = 0 for i in 2..20"], "E[X[20](3)]")
+    assert rmcserve.solve(problem).estimates[0].mean == pytest.approx(stats.poisson(4.5).pmf(19), rel=1e-9, abs=0)
+
+
+def test_a_noise_whose_square_has_no_integral_is_refused():
+    assert "singular at t = 0" in refusal(sde("dX = t^-0.6*dW", "X(0) = 0", "Var[X(1)]")).message

@@ -55,8 +55,9 @@ def _beside_other_variation(outputs: Sequence[Node], random: dict[Node, None]) -
             continue
         seen.add(item)
         moving = list(dict.fromkeys(arg for arg in node.args if arg in random and arg.op != "centre"))
+        is_floor = node.op in ("min", "max") and len(moving) == 1
         has_zero = any(arg.value == 0 for arg in node.args)
-        if node.op in ("less", "less_equal") or (node.op in ("min", "max") and len(moving) == 1 and (has_zero or not is_factor)):
+        if node.op in ("less", "less_equal") or (is_floor and (has_zero or not is_factor)):
             parts += moving
         elif node.op == "mul" or (node.op == "select" and node.args[2].value == 0):
             pending += [(arg, is_factor or len(moving) > 1) for arg in moving]
@@ -78,7 +79,7 @@ def widening(outputs: Sequence[Node], sources: Sequence[Node]) -> tuple[dict[Nod
     probes = {node: random.random(_PROBES) for node in topological(gaps) if node in known}
 
     def hits(gaps: list[Node]) -> list[int]:
-        return [min(np.sum(values < 0), np.sum(values > 0)) for values in evaluate(gaps, probes, _PROBES)]
+        return [min(int(np.sum(values < 0)), int(np.sum(values > 0))) for values in evaluate(gaps, probes, _PROBES)]
 
     widths: dict[Node, float] = {}
     for gap in (gap for gap, count in zip(gaps, hits(gaps), strict=True) if not count):

@@ -51,7 +51,8 @@ class _Cells:
 
 def find_warps(roots: Sequence[Node], sources: Sources) -> Warps:
     graph = sources.log_likelihood_ratio.graph
-    points, replacements, weight, lost = {}, {}, graph.one, 0.0
+    points, weight, lost = {}, graph.one, 0.0
+    replacements: dict[Node, Node] = {}
     # A centre has no value yet, and would hide the square in a variance from the search.
     roots = substitute(roots, dict.fromkeys(find(roots, "centre"), graph.zero))
     by_source = _single_source_parts(roots, set(sources.uniforms)) if sources.all else {}

@@ -96,7 +96,7 @@ class _Strategy:
             sides = [side for gap in gaps for side in (gap.apply("less", 0), (-gap).apply("less", 0))]
             sampler = program.sampler(sides, Variant(base.level), Design(), next(self._streams), replicates=True)
             shares = (yield Draw(sampler, samples)).mean.reshape(-1, 2)
-            unseen = list(compress(unseen, (shares * samples < _FEWEST_BRANCH_HITS).any(axis=1)))
+            unseen = list(compress(unseen, shares.min(axis=1) * samples < _FEWEST_BRANCH_HITS))
             if unseen and samples >= max(base.count, _FIRST_BRANCH_SAMPLES):
                 message = (
                     f"{program.graph.origins[unseen[0].switch]} went the same way in all or nearly all of {samples:,}"

@@ -6,6 +6,7 @@ probe        its rates and its growth, from a few points
 barriers     levels that the true path cannot cross
 schemes      one step of Euler or Milstein
 linear       one exact step of a linear SDE, pinned or not
+varying      the laws behind it, where coefficients vary in time
 functionals  what the estimates read off a path
 switches     a moving clock, for derivatives by the time of a switch
 peaks        extremes within a step, coupled between levels

@@ -85,7 +85,12 @@ def assemble(
     name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme)
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
     timed = [*model.coefficients, *(item.value for item in running)]
-    edges, is_gap = _edges(model, [*timed, *at_rest(timed, vocabulary)], sorted(dates))
+    # A noise coefficient must have an integrable square.
+    searched = [*timed, *(b * b for row in model.diffusion for b in row.values())]
+    edges, is_gap = _edges(model, [*searched, *at_rest(searched, vocabulary)], sorted(dates))
+    if exact and not has_bias and not exact.is_constant:
+        exact.follow(edges, is_gap)
+        edges, is_gap = np.array(sorted(dates)), np.zeros(len(dates) - 1, dtype=bool)
     widths = np.diff(edges)
     duration = float(widths.sum()) or 1.0
     density = max(stepper.rate(duration), _FEWEST_STEPS / duration) if has_bias else 0

@@ -11,13 +11,13 @@ import numpy as np
 
 from rmcserve._errors import SolveError
 from rmcserve._kinds.sde.model import Model
+from rmcserve._kinds.sde.varying import TOLERANCE, VaryingLaws
 from rmcserve._language.derivatives import affine_parts, first_nonlinearity
 from rmcserve._language.graph import Node, topological
-from rmcserve._language.numeric import Array, Flags, evaluate
+from rmcserve._language.numeric import Array, Flags
 from rmcserve._linear_laws import Transition, constant_transition
 
 MOST_STATES = 200
-_TOLERANCE = 1e-12
 
 
 def is_known_ahead(nodes: Sequence[Node], model: Model) -> bool:
@@ -43,7 +43,9 @@ class LinearStepper:
         self._entries = [row.get(x, zero) for row, _ in parts for x in model.state] + [rest for _, rest in parts]
         self._entries += [row.get(noise, zero) for row in model.diffusion for noise in range(model.noises)]
         self.is_constant = all(entry.value is not None for entry in self._entries)
-        self.accuracy = 1e-13 if self.is_constant else 100 * _TOLERANCE
+        self.accuracy = 1e-13 if self.is_constant else 100 * TOLERANCE
+        self._cells: tuple[Array, Flags] = (np.zeros(0), np.zeros(0, dtype=bool))
+        self._tables: dict[bytes, Array] = {}
 
         # States that share neither drift nor noise stay apart, which keeps the step sparse.
         drift, _, noise = self._split(np.array([entry is not zero for entry in self._entries], dtype=float))
@@ -57,14 +59,6 @@ class LinearStepper:
         drift, forcing, noise = np.split(values, [size * size, size * size + size])
         return drift.reshape(size, size), forcing, noise.reshape(size, self._model.noises)
 
-    def _at(self, time: float) -> tuple[Array, Array, Array]:
-        """A, b and B B^T."""
-        moving = [at for at, entry in enumerate(self._entries) if entry.value is None]
-        values = np.array([entry.value or 0.0 for entry in self._entries])
-        values[moving] = np.ravel(evaluate([self._entries[at] for at in moving], {self._model.time: time}, 1))
-        drift, forcing, noise = self._split(values)
-        return drift, forcing, noise @ noise.T
-
     def step(self, state: Sequence[Node], parameters: Sequence[Node], normals: Sequence[Node]) -> list[Node]:
         numbers = iter(parameters)
         matrix = [[(next(numbers), x) for x in compress(state, row)] for row in self._reaches]
@@ -73,20 +67,39 @@ class LinearStepper:
         rows = zip(matrix, factor, shift, strict=True)
         return [sum((number * x for number, x in moves + noise), start) for moves, noise, start in rows]
 
+    def follow(self, edges: Array, is_gap: Flags) -> None:
+        """Laws are computed within these cells and then joined, so a step may span any jumps and peaks."""
+        self._cells = edges, is_gap
+
     def parameters(self, starts: Array, ends: Array) -> Array:
-        known: dict[float, Transition] = {}
-        laws = []
-        for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
-            # Equal steps differ in their last bits.
-            key = float(f"{end - start:.13e}") if self.is_constant else start
-            if key not in known:
-                known[key] = (
-                    constant_transition(*self._at(start), end - start)
-                    if self.is_constant
-                    else self._integrated(start, end)
-                )
-            laws.append(known[key])
-        if not all(np.isfinite(part).all() for law in known.values() for part in law):
+        key = starts.tobytes() + ends.tobytes()
+        if key not in self._tables:
+            self._tables[key] = self._table(starts, ends)
+        return self._tables[key]
+
+    def _constant_laws(self, starts: Array, ends: Array) -> list[Transition]:
+        drift, forcing, noise = self._split(np.array([entry.value or 0.0 for entry in self._entries]))
+        # Equal steps differ in their last bits.
+        widths = {float(f"{width:.13e}"): width for width in (ends - starts).tolist()[::-1]}
+        known = {key: constant_transition(drift, forcing, noise @ noise.T, width) for key, width in widths.items()}
+        return [known[float(f"{width:.13e}")] for width in (ends - starts).tolist()]
+
+    def _varying_laws(self, starts: Array, ends: Array) -> list[Transition]:
+        size, (edges, is_gap) = len(self._model.state), self._cells
+        cuts = np.unique(np.concatenate([edges, starts, ends]))
+        begins = cuts[:-1]
+        steps = np.searchsorted(starts, begins, side="right") - 1
+        is_used = (steps >= 0) & (begins < ends[steps])
+        is_used &= ~np.append(is_gap, False)[np.searchsorted(edges, begins, side="right") - 1]
+        laws = [Transition(np.eye(size), np.zeros(size), np.zeros((size, size)))] * len(starts)
+        pieces = VaryingLaws(self._entries, self._model.time, size).between(begins[is_used], cuts[1:][is_used])
+        for step, piece in zip(steps[is_used], pieces, strict=True):
+            laws[step] = laws[step].then(piece)
+        return laws
+
+    def _table(self, starts: Array, ends: Array) -> Array:
+        laws = (self._constant_laws if self.is_constant or not len(starts) else self._varying_laws)(starts, ends)
+        if not all(np.isfinite(part).all() for law in laws for part in law):
             raise SolveError("the paths overflow double precision")
         scales = [np.sqrt(np.maximum(law.covariance.diagonal(), 0)) for law in laws]
         if self._model.pins:
@@ -96,33 +109,6 @@ class LinearStepper:
             for law, scale in zip(laws, scales, strict=True)
         ]
         return np.array(rows).reshape(len(starts), self.parameter_count)
-
-    def _integrated(self, start: float, end: float) -> Transition:
-        """M' = A M, c' = A c + b, and Lyapunov's equation Q' = A Q + Q A^T + B B^T."""
-        from scipy.integrate import solve_ivp
-
-        size = len(self._model.state)
-
-        def unpacked(values: Array) -> Transition:
-            matrix, shift, covariance = np.split(values, [size * size, size * size + size])
-            return Transition(matrix.reshape(size, size), shift, covariance.reshape(size, size))
-
-        def slopes(time: float, values: Array) -> Array:
-            (drift, forcing, diffusion), law = self._at(time), unpacked(values)
-            spread = drift @ law.covariance
-            return np.concatenate(
-                [(drift @ law.matrix).ravel(), drift @ law.shift + forcing, (spread + spread.T + diffusion).ravel()]
-            )
-
-        first = np.concatenate([np.eye(size).ravel(), np.zeros(size + size * size)])
-        # The law with coefficients frozen here and there gives each entry's scale, whatever its units.
-        frozen = [constant_transition(*self._at(time), end - start) for time in np.linspace(start, end, 5)[1:-1]]
-        scales = np.abs([np.concatenate([part.ravel() for part in law]) for law in frozen]).max(axis=0)
-        absolute = _TOLERANCE * np.where(scales > 0, np.minimum(scales, 1e300), np.abs(scales).max() * 1e-6 + 1e-300)
-        solution = solve_ivp(slopes, (start, end), first, "DOP853", rtol=_TOLERANCE, atol=np.maximum(absolute, 1e-300))
-        if not solution.success:
-            raise SolveError(f"the law of a step near time {start:g} could not be computed; try the method mlmc")
-        return unpacked(solution.y[:, -1])
 
     def _pinned(self, laws: list[Transition], ends: Array) -> list[Transition]:
         """The pins ahead of a step say: target = view X + normal noise of covariance blur."""
