@@ -19,6 +19,8 @@ class Source:
     value: Node
     """What the user calls `name`."""
     is_tabulated: bool = False
+    is_coordinate: bool = False
+    """Whether the value is a place in a range, which rounds to its ends before the uniform number does."""
 
 
 class Sources:
@@ -28,6 +30,7 @@ class Sources:
         self.all: dict[object, Source] = {}
         self.log_likelihood_ratio = vocabulary.graph.zero
         """Zero unless the bumps are not."""
+        self.has_infinite_range = False
 
     @property
     def uniforms(self) -> list[Node]:
@@ -43,7 +46,7 @@ class Sources:
             if node not in new:
                 args, span = [new[arg] for arg in node.args], graph.origins.get(node, self.span)
                 make = {"random": self._parameter, "integral": self._integral}.get(node.op)
-                new[node] = make(node, args, span) if make else graph.rebuilt(node, args)
+                new[node] = make(node, args, span) if make else _rebuilt(node, args)
                 if new[node].args:
                     graph.origins.setdefault(new[node], span)
         return [new[root] for root in roots]
@@ -65,7 +68,8 @@ class Sources:
         family, (name, _), *_ = node.label
         uniform = self.all[node.label].uniform if node.label in self.all else node.graph.symbol(name)
         value, ratio = distributions.draw(family, args, at_rest(args, self._vocabulary), uniform, span)
-        self.all[node.label] = Source(uniform, name, value, family in distributions.TABULATED)
+        (resting,) = at_rest([value], self._vocabulary)
+        self.all[node.label] = Source(uniform, name, resting, family in distributions.TABULATED, family == "uniform")
         self.log_likelihood_ratio += ratio
         return value
 
@@ -75,6 +79,7 @@ class Sources:
         u = self.all[symbol].uniform if symbol in self.all else graph.symbol(symbol.label)
         ends = [limit.value if limit.value is not None and math.isinf(limit.value) else 0 for limit in (low, high)]
         sign = math.copysign(1, ends[1] or -ends[0])
+        self.has_infinite_range |= any(ends)
         if ends[0] and ends[1]:
             # x = 1/(1 - u) - 1/u has tails as heavy as those of any integrand that falls like 1/x^2.
             point, stretch = 1 / (1 - u) - 1 / u, (1 / (1 - u) ** 2 + 1 / u**2) * (sign if ends[0] != ends[1] else 0)
@@ -83,5 +88,12 @@ class Sources:
             point, stretch = (low if ends[1] else high) + math.copysign(1, sum(ends)) * ((1 - u) / u), sign / u**2
         else:
             point, stretch = low + (high - low) * u, high - low
-        self.all.setdefault(symbol, Source(u, symbol.label, point))
+        self.all.setdefault(symbol, Source(u, symbol.label, at_rest([point], self._vocabulary)[0], is_coordinate=True))
         return substitute([integrand], {symbol: point})[0] * stretch
+
+
+def _rebuilt(node: Node, args: list[Node]) -> Node:
+    """A beta variate is an exponential that may round to 1, so its complement is taken from the exponent."""
+    if node.op == "sub" and args[0].value == 1 and args[1].op == "exp":
+        return -args[1].args[0].apply("expm1")
+    return node.graph.rebuilt(node, args)

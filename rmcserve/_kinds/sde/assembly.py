@@ -12,14 +12,17 @@ from rmcserve._kinds.features import partition
 from rmcserve._kinds.sampling.means import Payoff, at_rest
 from rmcserve._kinds.sampling.process import Inputs, Process, Rule, Timeline
 from rmcserve._kinds.sde import linear
-from rmcserve._kinds.sde.functionals import Functionals, Running, advanced, bridge_maximum
+from rmcserve._kinds.sde.barriers import confined, decided, repelling_poles, soft_barriers
+from rmcserve._kinds.sde.functionals import Functionals, Running, advanced
 from rmcserve._kinds.sde.linear import LinearStepper
 from rmcserve._kinds.sde.model import Model, in_logarithms
+from rmcserve._kinds.sde.peaks import Peaks, find_rivals
 from rmcserve._kinds.sde.probe import Probe
 from rmcserve._kinds.sde.schemes import Stepper
+from rmcserve._kinds.sde.switches import with_moving_clock
 from rmcserve._language.derivatives import first_jump, first_nonlinearity, gradient
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.graph import Node, dependents, dot, substitute, topological
+from rmcserve._language.graph import Node, dependents, substitute, topological
 from rmcserve._language.numeric import Array, Flags
 
 _FEWEST_STEPS = 2
@@ -36,18 +39,33 @@ class Assembly:
 
 
 def assemble(
-    model: Model, payoffs: Sequence[Payoff], vocabulary: Vocabulary, scheme: str | None, step: float | None
+    model: Model,
+    payoffs: Sequence[Payoff],
+    vocabulary: Vocabulary,
+    scheme: str | None,
+    step: float | None,
+    is_drawn: bool = False,
 ) -> Assembly:
-    """`scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all."""
+    """`scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all.
+
+    If the path `is_drawn`, the payoffs are shown one by one, and not averaged.
+    """
     graph = vocabulary.graph
+    roots = [node for payoff in payoffs for node in payoff.values()]
+    poles = repelling_poles(model, vocabulary)
+    barriers = [*soft_barriers(model, vocabulary), *poles]
+    roots = confined(roots, model, barriers, everywhere=is_drawn)
     may_be_exact = scheme in (None, "exact") or (scheme == "stepped" and bool(model.pins))
     model = in_logarithms(model) if may_be_exact else model
     functionals = Functionals(model, vocabulary)
-    nodes = iter(functionals.replaced([node for payoff in payoffs for node in payoff.values()]))
+    roots = functionals.replaced(roots)
+    nodes = iter(decided(roots) if barriers else roots)
     payoffs = [{bumps: next(nodes) for bumps in payoff} for payoff in payoffs]
     running = list(functionals.running.values())
     dates = {model.start, *(time for _, time in functionals.records), *(pin.time for pin in model.pins)}
     dates |= {time for item in running for time in (item.first, item.last)}
+    order = max((len(bumps) for payoff in payoffs for bumps in payoff), default=0)
+    model, running = with_moving_clock(model, running, dates, order, vocabulary)
 
     is_brownian = not dependents(model.coefficients, {model.time, *model.state}.__contains__)
     has_exact_extremes = is_brownian and _has_exact_extremes(model, running, functionals, payoffs)
@@ -62,11 +80,17 @@ def assemble(
     if scheme == "exact" and exact is None and not is_brownian:
         raise ProblemError(_why_not_exact("this SDE has no exact scheme") + "; try mlmc", field="method")
 
-    stepper = Stepper(model, Probe(model, max(dates), at_rest(model.initial, vocabulary)))
+    stepper = Stepper(model, Probe(model, max(dates), at_rest(model.initial, vocabulary)), poles)
     model = stepper.model
     name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme)
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
-    edges, is_gap = _edges(model, [*model.coefficients, *(item.value for item in running)], sorted(dates))
+    timed = [*model.coefficients, *(item.value for item in running)]
+    # A noise coefficient must have an integrable square.
+    searched = [*timed, *(b * b for row in model.diffusion for b in row.values())]
+    edges, is_gap = _edges(model, [*searched, *at_rest(searched, vocabulary)], sorted(dates))
+    if exact and not has_bias and not exact.is_constant:
+        exact.follow(edges, is_gap)
+        edges, is_gap = np.array(sorted(dates)), np.zeros(len(dates) - 1, dtype=bool)
     widths = np.diff(edges)
     duration = float(widths.sum()) or 1.0
     density = max(stepper.rate(duration), _FEWEST_STEPS / duration) if has_bias else 0
@@ -80,9 +104,8 @@ def assemble(
             field=field,
         )
 
-    bridges = {
-        key: at for at, key in enumerate(dict.fromkeys((item.value, item.sign) for item in running if item.sign))
-    }
+    states_of = {record: state for (state, _), record in functionals.records.items()}
+    bridges = find_rivals(model, running, states_of, [root for payoff in payoffs for root in payoff.values()])
     sizes = (exact.parameter_count, len(model.state)) if exact else (0, model.noises)
     inputs, second = (Inputs.fresh(graph, *sizes, len(bridges)) for _ in range(2))
     timeline = (
@@ -91,14 +114,16 @@ def assemble(
         else Timeline(edges, steps)
     )
     process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else 0.0)
-    _add_rules(process, model, running, bridges, exact or stepper, name == "milstein")
+    _add_rules(process, model, running, Peaks(bridges, inputs, second), exact or stepper, name == "milstein")
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}
     process.records = {record: (state, numbers[time]) for (state, time), record in functionals.records.items()}
 
     states = set(model.state)
-    jumps = any(first_jump(node, states) for node in [*model.coefficients, *(item.value for item in running)])
+    jumps = any(first_jump(node, states) for node in timed)
     nested = dependents([item.value for item in running], {item.state for item in running if item.sign}.__contains__)
-    process.least_order = 0.5 if jumps or nested else 0.75 if stepper.clamped or bridges else 1.0
+    # Extremes of two values may fall in one step at any level, and are then drawn apart by its root.
+    tied = any(value is not other for (value, _), rivals in bridges.items() for other, _ in rivals)
+    process.least_order = 0.5 if jumps or nested or tied or poles else 0.75 if stepper.clamped or bridges else 1.0
     if stepper.clamped:
         payoffs.append({(): _negative_roots(process, model, stepper.clamped)})
     return Assembly(process, payoffs, name, stepper.is_tamed, bool(stepper.clamped))
@@ -173,37 +198,23 @@ def _add_rules(
     process: Process,
     model: Model,
     running: Sequence[Running],
-    bridges: dict[tuple[Node, int], int],
+    peaks: Peaks,
     stepper: Stepper | LinearStepper,
     milstein: bool,
 ) -> None:
     inputs, second, graph = process.inputs, process.second, model.time.graph
-    times, step = (inputs.begin, inputs.end), inputs.end - inputs.begin
+    times = (inputs.begin, inputs.end)
     if isinstance(stepper, LinearStepper):
         fine = stepper.step(model.state, inputs.parameters, inputs.normals)
         coarse = stepper.step(fine, second.parameters, second.normals)
     else:
         summed = [(a + b) * math.sqrt(0.5) for a, b in zip(inputs.normals, second.normals, strict=True)]
         fine, coarse = (stepper.step(*times, normals, milstein) for normals in (inputs.normals, summed))
-
-    def variance(noise: dict[int, Node]) -> Node:
-        return step * graph.fold("add", (b * b for b in noise.values()))
-
-    def peak(item: Running, before: Node, after: Node, noise: dict[int, Node]) -> Node:
-        return bridge_maximum(before, after, variance(noise), inputs.uniforms[bridges[item.value, item.sign]])
-
-    def coarse_peak(item: Running, before: Node, after: Node, noise: dict[int, Node]) -> Node:
-        """The same law as `peak`, but through a midpoint and uniform numbers that the fine path shares (Giles)."""
-        if isinstance(stepper, LinearStepper):
-            return peak(item, before, after, noise)
-        wiggles = [inputs.normals[k] - second.normals[k] for k in noise]
-        middle = 0.5 * (before + after + dot(noise.values(), wiggles, graph.zero) * (0.5 * step).apply("sqrt"))
-        first, last = (half.uniforms[bridges[item.value, item.sign]] for half in (inputs, second))
-        half = 0.5 * variance(noise)
-        return bridge_maximum(before, middle, half, first).apply("max", bridge_maximum(middle, after, half, last))
-
-    fine += advanced(running, model, times, fine, peak)
-    coarse += advanced(running, model, times, coarse, coarse_peak)
+        peaks.rank(running, model, coarse)
+    fine += advanced(running, model, times, fine, peaks.fine)
+    coarse += advanced(
+        running, model, times, coarse, peaks.fine if isinstance(stepper, LinearStepper) else peaks.coarse
+    )
     start = {model.time: graph.constant(model.start), **dict(zip(model.state, model.initial, strict=True))}
     for item in running:
         start[item.state] = substitute([item.value * item.sign], start)[0]
