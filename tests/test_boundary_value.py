@@ -97,8 +97,21 @@ def test_coupled_splitting_of_example_3_1_7_saves_variance_and_reaches_further()
             0.6 * math.sin(3.14 / 3) / math.sin(3.14),
         ),
         ("y'' = t*y", ["y(0) = 0", "y(1) = 0"], "y(0.2)", 0),
+        ("y'' + 2*y'/t = 9*y", ["y'(0) = 0", "y(1) = 1"], "y(0)", 3 / math.sinh(3)),
     ],
-    ids=["long", "layer", "shock", "turning point", "waves", "beam", "periodic", "jump", "near resonance", "zero"],
+    ids=[
+        "long",
+        "layer",
+        "shock",
+        "turning point",
+        "waves",
+        "beam",
+        "periodic",
+        "jump",
+        "near resonance",
+        "zero",
+        "radial",
+    ],
 )
 def test_auto_converges_where_plain_recursion_cannot(equation, conditions, estimate, truth):
     result = rmcserve.solve(ode(equation, conditions, estimate, rtol=1e-7))
@@ -163,6 +176,7 @@ def test_the_digits_do_not_depend_on_threads(method):
     ("keys", "field", "says"),
     [
         ({"conditions": ["y(0) = 1", "y(1) = 1", "y(2) = 1"]}, "conditions", "need 2 conditions, not 3"),
+        ({"equations": "y'' + 2*y'/t = y", "conditions": ["y(0) = 2", "y(1) = 1"]}, "equations[0]", "singular"),
         ({"conditions": ["y(0) = 1", "y(inf) = 0"]}, "conditions[1]", "finite"),
         ({"conditions": ["y(0) = 1", "y'(0) = 1"], "method": "coupled_splitting"}, "method", "boundary value"),
         ({"method": {"name": "rmc", "roulette": 0.5}}, "method.roulette", "1.001"),

@@ -102,6 +102,10 @@ def test_the_bias_of_a_coarse_step_is_measured():
         ("y' = y^2*normal_pdf((t - 1)/1e-6)/1e-6", "y(0) = 0.5", "y(2)", 1),
         ("y' = -y", "y(0) = 1", "integral(y(s)^2, s, 0, 2)", (1 - math.exp(-4)) / 2),
         ("y' = y^2", "y(0) = 1", "y(0.99)", 100),
+        ("x'' = -1e3*(x > 0)*(x < 0.001)", ["x(0) = -3", "x'(0) = 2"], "x'(7)", math.sqrt(2)),
+        ("x'' = -normal_pdf(x/1e-4)/1e-4", ["x(0) = -3", "x'(0) = 2"], "x'(7)", math.sqrt(2)),
+        ("h' = -(h > 0)", "h(0) = 1", "h(3) + 1", 1),
+        ("y'' + 2/t*y' + y^5 = 0", ["y(0) = 1", "y'(0) = 0"], "y(3)", 0.5),
         (
             ["x'' = -x/(x^2 + y^2)^1.5", "y'' = -y/(x^2 + y^2)^1.5"],
             ["x(0) = 0.1", "x'(0) = 0", "y(0) = 0", "y'(0) = sqrt(19)"],
@@ -135,6 +139,7 @@ def test_chaos_is_followed_while_it_can_be_and_then_named():
     ("equations", "conditions", "estimate", "says"),
     [
         ("y' = y^2", "y(0) = 1", "y(2)", "blows up near t = 1,"),
+        ("y' = y^2", "y(0) = 1", "y(1)", "blows up near t = 1,"),
         ("y' = 1 + y^2", "y(0) = 0", "y(-2)", "blows up near t = -1.5708"),
         ("y' = -sqrt(y)", "y(0) = 1", "y(3)", "sqrt(y) is undefined near t = 2"),
         ("y'' = 1000*(1 - y^2)*y' - y", ["y(0) = 2", "y'(0) = 0"], "y(3000)", "nonlinear equations are stiff"),

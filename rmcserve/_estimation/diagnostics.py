@@ -84,7 +84,7 @@ def doubts(
         allowed = slack + known.rounding + (5 + math.log10(len(expected)) / 2) * summary.deviation / math.sqrt(count)
         if (apart := np.abs(summary.mean - expected) > allowed).any():
             worst = int(apart.argmax())
-            found = f"{name(worst)} came out as {summary.mean[worst]:.6g}, but as {expected[worst]:.6g} in small steps"
+            found = f"{name(worst)} is {summary.mean[worst] - expected[worst]:.2g} off its value in small steps"
             yield Doubt("cross_check", f"{found}, so rare samples are being missed; {advice}", 8 * count, grave=True)
 
 

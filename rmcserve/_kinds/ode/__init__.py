@@ -3,6 +3,7 @@
 system, conditions   the text as y' = f(t, y), with initial or boundary values
 tangents             sensitivities, as more unknowns
 observations         which values of the solution the estimates need
+centre               radial problems that start at their singular point
 mesh, guide          steps that respect the coefficients' features, and a nonlinear solution's
 sweeps, samplers     the recursion's tapes and plans
 survey               a first short run, for the rounding error and as a cross-check
@@ -22,6 +23,7 @@ from rmcserve._estimation.protocol import Setup, Strategy
 from rmcserve._estimation.readout import Readout
 from rmcserve._kinds import reading
 from rmcserve._kinds.ode import initial_value
+from rmcserve._kinds.ode.centre import is_regular_centre, moved_off_centre
 from rmcserve._kinds.ode.conditions import Boundary, initial_values, read_boundary, starting_point
 from rmcserve._kinds.ode.mesh import Model, chart
 from rmcserve._kinds.ode.observations import is_reading, observe
@@ -123,6 +125,9 @@ def _deterministic(problem: Problem, text: _Text, options: Options) -> _Approach
     stops = boundary.observations.time.tolist() if boundary else []
     if boundary:
         system.start = float(observations.time.min(initial=min(stops)))
+    if is_regular_centre(system, observations, boundary):
+        observations, boundary = moved_off_centre(system, observations, boundary)
+        stops = [max(stop, system.start) for stop in stops]
     model = chart(system, observations, stops)
 
     if boundary or options.linear_part == "exact" or is_stiff(model, options):

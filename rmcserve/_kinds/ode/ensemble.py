@@ -5,6 +5,7 @@ Polynomials and exponentials of a linear equation's solution are unbiased, from 
 the parameters. For anything else, coupled levels measure what the inner error leaves.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,22 +22,27 @@ from rmcserve._estimation.readout import Readout
 from rmcserve._estimation.terms import Term
 from rmcserve._kinds.ode import initial_value, samplers, sweeps
 from rmcserve._kinds.ode.guide import guided
-from rmcserve._kinds.ode.mesh import Mesh, chart
+from rmcserve._kinds.ode.mesh import SWITCHES, Mesh, chart
 from rmcserve._kinds.ode.observations import Observations
 from rmcserve._kinds.ode.options import Options, described
 from rmcserve._kinds.ode.readings import as_process
 from rmcserve._kinds.ode.system import Row, System
 from rmcserve._kinds.sampling import strategy
+from rmcserve._kinds.sampling.branches import widened
 from rmcserve._kinds.sampling.copies import Variant
 from rmcserve._kinds.sampling.means import Payoff
 from rmcserve._kinds.sampling.program import Design, Program
-from rmcserve._language.derivatives import JUMPS
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.graph import Node, dependents, find, substitute
+from rmcserve._language.graph import Node, dependents, find, parts_of, substitute
+from rmcserve._language.intervals import Bounds, enclose
 from rmcserve._language.lowering import lower
+from rmcserve._language.numeric import evaluate
 from rmcserve._language.products import demands, with_independent_factors
 from rmcserve._problem import Problem
 
+_DISCRETE = ("bernoulli", "poisson")
+_MOST_WIDENED = 3
+_WIDTH = 1.5
 _MOST_COPIES = 16
 _SERIES_ROULETTE = 1e-3
 """A term of an exponential's series that is smaller than this plays the roulette."""
@@ -50,9 +56,11 @@ class Ensemble(Program):
         process, payoffs, times = as_process(system, payoffs, vocabulary)
         # Importance sampling reaches far into the tails, whose rates would then set every sample's steps. So it is
         # kept for conditions on the parameters alone, which may be rare.
-        conditions = find([*process.nodes(), *(node for payoff in payoffs for node in payoff.values())], *JUMPS)
+        roots = [*process.nodes(), *(node for payoff in payoffs for node in payoff.values())]
+        conditions = find(roots, *SWITCHES) + [node for node in find(roots, "random") if node.label[0] in _DISCRETE]
         moving = dependents(conditions, {system.time, *process.rules, *process.records}.__contains__)
         may_warp = any(condition not in moving for condition in conditions)
+        self._may_widen = system.nonlinearity(system.slopes) is None and options.points != "random"
         super().__init__(payoffs, process, vocabulary, system.span, may_warp)
         rules, zero = process.rules, self.graph.zero
         slopes, initial = [Row({}, rule.step) for rule in rules.values()], [rule.initial for rule in rules.values()]
@@ -68,6 +76,26 @@ class Ensemble(Program):
         self.meshes: list[Mesh] = []
         settled = substitute(self.outputs, dict.fromkeys(find(self.outputs, "centre", "spread"), self.graph.one))
         process.has_bias = self.model.nonlinearity is not None or self._copies_for(settled) > _MOST_COPIES
+
+    def _widening(self, outputs: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
+        """A solution is exponential in its rates, so tails weigh more than their share; and Sobol points gain from
+        a weight that fades at both ends. Not where far tails could end a solution, or meet a pole."""
+        points, weights = super()._widening(outputs)
+        if points or self.warps.points or not self._may_widen or len(self.sources) > _MOST_WIDENED:
+            return points, weights
+        parts, ends = parts_of(self.process.nodes(), set(self.sources)), np.array([2.0**-53, 1 - 2.0**-53])
+        risky = find(parts, "div", "pow", "sqrt", "log", "tan")
+        bounds = enclose(risky, dict.fromkeys(self.sources, Bounds(ends[:1], ends[1:])), 1)
+        values = evaluate(parts, dict.fromkeys(self.sources, ends), 2)
+        if not (np.isfinite(values).all() and np.isfinite([bounds[node] for node in risky]).all()):
+            return points, weights
+        maps = {source: widened(source, _WIDTH) for source in self.sources if self._is_unbounded(source, parts)}
+        return {source: point for source, (point, _) in maps.items()}, [weight for _, weight in maps.values()]
+
+    def _is_unbounded(self, source: Node, parts: Sequence[Node]) -> bool:
+        places = {**dict.fromkeys(self.sources, np.full(4, 0.5)), source: np.array([1e-15, 1e-6, 1 - 1e-6, 1 - 1e-15])}
+        low, middle, high = np.abs(np.diff(np.reshape(evaluate(parts, places, 4), (-1, 4)))).T
+        return bool((low + high > 0.01 * middle).any())
 
     def _hoist(self) -> None:
         """The sweeps do that."""
@@ -176,7 +204,8 @@ def solve(problem: Problem, ensemble: Ensemble, readout: Readout, details: dict[
 
 def _refine(problem: Problem, ensemble: Ensemble) -> Stage[None]:
     """Until the inner error of as many samples as the parameters need is well within the tolerance, or stops falling."""
-    readings, streams = list(ensemble.process.records), iter(range(strategy.FIRST_FREE_STREAM, 2**21))
+    readings = [record * ensemble.warps.weight for record in ensemble.process.records]
+    streams = itertools.count(strategy.FIRST_FREE_STREAM)
     refinement, last, order = 1.0, math.inf, ensemble.scheme.order
     for _ in range(_PILOT_ROUNDS):
         coarser, ensemble.meshes = ensemble.meshes, [leg.adapted(refinement) for leg in ensemble.model.legs]

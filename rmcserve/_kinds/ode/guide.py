@@ -13,9 +13,9 @@ import numpy as np
 
 from rmcserve._errors import SolveError
 from rmcserve._estimation.protocol import Stage
-from rmcserve._kinds.ode.mesh import Leg, Model, spectral_radius
+from rmcserve._kinds.ode.mesh import SWITCHES, Leg, Model, spectral_radius
 from rmcserve._kinds.ode.system import System
-from rmcserve._language.graph import Node, dot, substitute
+from rmcserve._language.graph import Node, dependents, dot, find, substitute
 from rmcserve._language.lowering import lower
 from rmcserve._language.numeric import Array, Compiled, blame, evaluate, evaluate_all
 from rmcserve._result import ResultWarning
@@ -34,6 +34,9 @@ _ERRORS = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 
 _TOLERANCE = 1e-6
 _TOLERANCE_AT_SWITCHES = 1e-12
 """Steps must close in on the very place where the sampled paths will switch."""
+_CROSSING = 1e-12
+"""The share of the range that a step across a switch may take."""
+_SMALL_ARGUMENT = 4
 _LANES = 128
 _TAIL = 1e-4
 _CHUNK = 256
@@ -48,6 +51,12 @@ def guided(model: Model) -> Stage[tuple[Model, list[ResultWarning]]]:
         return model, []
     pilot, legs = _Pilot(model.system, bool(model.switches)), []
     for leg in model.legs:
+        if model.system.sources and _watched(model.system):
+            # Each sample crosses a narrow window at a time of its own, so all steps must be as short as one is.
+            typical = _Pilot(model.system, bool(model.switches), is_typical=True)
+            yield from typical.follow(leg)
+            narrowest = np.diff(typical.crossings).min(initial=np.inf)
+            leg = replace(leg, density=np.maximum(leg.density, min(1 / narrowest, _MOST_STEPS / leg.length)))
         legs.append((yield from pilot.follow(leg)))
     warnings = []
     if pilot.stiff_steps > 4 * _CHUNK:
@@ -56,16 +65,51 @@ def guided(model: Model) -> Stage[tuple[Model, list[ResultWarning]]]:
     return replace(model, legs=legs), warnings
 
 
+def _watched(system: System) -> list[tuple[Node, Node | None]]:
+    """Functions of the states near whose zeros the right-hand side switches or may peak. A narrow window between
+    two switches, or a peak, leaves no trace in a step's error. For a peak there is also the argument that must stay
+    small as the zero is crossed."""
+    moving, watched = dependents(system.entries, set(system.states).__contains__), []
+    for node in moving:
+        if node.op == "floor":
+            watched.append((((node.args[0] * math.pi).apply("sin")), None))
+        elif node.op in SWITCHES and node.op != "equal":
+            watched.append((node.args[0] - node.args[1] if len(node.args) == 2 else node.args[0], None))
+        elif node.op in ("tanh", "erf", "erfc", "cosh", "atan"):
+            watched.append((node.args[0], node.args[0]))
+        elif node.op == "exp":
+            squares = [part for part in find(node.args, "pow", "mul") if part in moving]
+            bases = [part.args[0] for part in squares if part.args[1].value in (2, 4) or part.args[0] is part.args[1]]
+            watched += [(base, node.args[0]) for base in [*bases, node.args[0]]]
+    return watched
+
+
 def _parameter_values(sources: int) -> Array:
     """A Latin hypercube, whose outermost values lie far in the tails."""
     levels = np.linspace(0, 1, _LANES).clip(_TAIL, 1 - _TAIL)
     return np.random.default_rng(0).permuted(np.tile(levels, (sources, 1)), axis=1) if sources else np.zeros((0, 1))
 
 
+def _crossed(watched: Sequence[tuple[Node, Node | None]], places: Sequence[dict[Node, Node]]) -> Node:
+    """1 if one of the watched functions changes its sign within a step, and its argument is not small. Else 0."""
+    graph, flags = next(iter(places[0])).graph, []
+    for gap, argument in watched:
+        first, *others = (substitute([gap], place)[0] for place in places)
+        flag = graph.fold("max", [(first.apply("sign") * other).apply("less", 0) for other in others])
+        if argument is not None:
+            sizes = [abs(substitute([argument], place)[0]) for place in (places[0], places[-1])]
+            flag *= graph.apply("less", _SMALL_ARGUMENT, sizes[0].apply("max", sizes[1]))
+        flags.append(flag)
+    return graph.fold("max", flags).apply("finite_or", 0)
+
+
 class _Pilot:
-    def __init__(self, system: System, is_rough: bool) -> None:
+    def __init__(self, system: System, is_rough: bool, is_typical: bool = False) -> None:
+        """If `is_typical`, there is one lane, with the median of each parameter."""
         self._system, self._is_rough, self.stiff_steps = system, is_rough, 0
-        self._sources = _parameter_values(len(system.sources))
+        self._sources = np.full((len(system.sources), 1), 0.5) if is_typical else _parameter_values(len(system.sources))
+        self.crossings: list[float] = []
+        self._is_at_peak = False
         self._jacobian = system.jacobian(system.slopes)
         self._entries = list(dict.fromkeys(e for row in self._jacobian for e in row.entries if e.value is None))
         self._tolerance = _TOLERANCE_AT_SWITCHES if is_rough and not system.sources else _TOLERANCE
@@ -74,18 +118,28 @@ class _Pilot:
         largest = graph.symbols("largest", len(states))
         slopes: list[list[Node]] = []
         self._stages: list[Node] = []
+        watched = _watched(system) if self._sources.shape[1] == 1 else []
+        places = []
         for share, weights in zip(_TIMES, _STAGES, strict=True):
             ends = [y + step * dot(weights, [k[at] for k in slopes], graph.zero) for at, y in enumerate(states)]
             slopes.append(system.rows_at(system.slopes, begin + step * share, ends))
             self._stages += slopes[-1]
+            places.append({system.time: begin + step * share, **dict(zip(states, ends, strict=True))})
         sizes = [size.apply("max", abs(end)) for size, end in zip(largest, ends, strict=True)]
         # A state that has always been 0 has no scale to judge its error by, but it must stay finite.
         errors = [
             abs(step * dot(_ERRORS, [k[at] for k in slopes], graph.zero)) / old.apply("select", new, math.inf)
             for at, (old, new) in enumerate(zip(largest, sizes, strict=True))
         ]
-        rates = substitute(self._entries, {system.time: begin + step, **dict(zip(states, ends, strict=True))})
-        outputs = [*ends, *sizes, *system.sources, graph.fold("max", errors), *map(abs, rates)]
+        rates = substitute(self._entries, places[-1])
+        outputs = [
+            *ends,
+            *sizes,
+            *system.sources,
+            graph.fold("max", errors),
+            _crossed(watched, places),
+            *map(abs, rates),
+        ]
         self._inputs = [*states, *largest, *system.sources]
         self._clock = (begin, step)
         self._step = Compiled(lower(outputs, self._clock, self._inputs))
@@ -109,7 +163,11 @@ class _Pilot:
             if slow_chunks > 16 or len(ends) > _MOST_STEPS:
                 raise self._too_slow(leg.direction * end, float(np.median(rates[-1])) if is_stiff else None)
             yield None
-        return leg.along(np.array(ends), np.concatenate([*rates, self._rates(sizes)]))
+        every = np.concatenate([*rates, self._rates(sizes)])
+        if len(every) and self._is_at_peak and every[-1] > max(1 / (_TOLERANCE * leg.length), 1e3 * every.min()):
+            where = self._where(leg.direction * ends[-1])
+            raise SolveError(f"the solution blows up {where}, or so soon after it that no estimate can be trusted")
+        return leg.along(np.array(ends), every)
 
     def _rates(self, sizes: Sequence[Array]) -> Array:
         columns = np.nan_to_num(np.reshape(sizes, (len(sizes), len(self._entries))), posinf=0.0).T
@@ -131,16 +189,26 @@ class _Pilot:
                 error = (
                     float(worst(found[rows])) / self._tolerance if np.isfinite(found[: rows + 1]).all() else math.inf
                 )
+                if found[rows + 1, 0] > 0 and end - now > max(_CROSSING * leg.length, 64 * math.ulp(now)):
+                    step = (end - now) / 3
+                    continue
                 proposed = (end - now) * min(max(0.9 * (error + 1e-9) ** -0.2, 0.2), 5)
                 if error <= 1:
                     step = max(proposed, step if end == last else 16 * math.ulp(end))
+                    self._note_crossing(end, found[rows + 1, 0], leg)
                     now, values = end, found[:rows]
-                    yield end, found[rows + 1 :].max(axis=1)
+                    yield end, found[rows + 2 :].max(axis=1)
                 elif (step := proposed) < max(16 * math.ulp(now), 1e-100 * leg.length):
                     if not self._is_rough or error * self._tolerance > 1e-3:
                         raise self._stuck(clock, values, found)
                     now, values, step = end, found[:rows], 4 * (end - now)
-                    yield end, found[rows + 1 :].max(axis=1)
+                    yield end, found[rows + 2 :].max(axis=1)
+        last_sizes, largest = np.abs(values[: 2 * len(initial)]).reshape(2, -1)
+        self._is_at_peak = bool(((last_sizes == largest) & (largest > 1e4 * np.abs(initial).ravel())).any())
+
+    def _note_crossing(self, time: float, crossed: float, leg: Leg) -> None:
+        if crossed and time - max(self.crossings[-1:], default=-math.inf) > 1e3 * _CROSSING * leg.length:
+            self.crossings.append(time)
 
     def _where(self, time: float) -> str:
         return f"near {self._system.time.label} = {time:.6g}" + " for some values of the parameters" * bool(

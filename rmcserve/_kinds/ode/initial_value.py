@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import count
@@ -33,6 +34,8 @@ _PILOT_SAMPLES = 256
 _PILOT_ROUNDS = 8
 _FASTEST_REFINEMENT = 16
 """From one pilot to the next. If time runs out, the last pilot is the answer."""
+_SWITCH_ACCURACY = 3e-11
+"""Of the solution's size: what a step across a switch may add with no variance to show it."""
 _SWAMPED = 0.02
 """A nonlinear solution whose samples spread by more than this share of its size may have forgotten its start."""
 
@@ -101,11 +104,11 @@ class _Planner:
     def run(self) -> Strategy:
         if self.options.method == "rmc":
             return (yield from self.sample((yield from self.whole()), stream=0))
-        found = yield from self.survey(1)
+        found, refinement = yield from self.first_survey()
         if self.options.step is not None:
             return (yield from self.sample(self.fixed(found, self.options.step), stream=0))
         # The main run has a stream of its own, whatever the pilots were.
-        refinement, stream = 1.0, 0
+        stream = 0
         while True:
             estimator, refinement = yield from self.adapted(found, refinement)
             verdict = yield from self.sample(estimator, stream)
@@ -116,6 +119,13 @@ class _Planner:
 
     def sample(self, estimator: Estimator, stream: int) -> Strategy:
         return sequential.sample(self.problem, replace(estimator, sampler=replace(estimator.sampler, stream=stream)))
+
+    def first_survey(self) -> Stage[tuple[Survey, float]]:
+        """Near a singular point, the noise of the coarsest steps alone can carry a nonlinear solution into it."""
+        for refinement in (1.0, 4.0, 16.0) if self.is_biased else ():
+            with suppress(SolveError):
+                return (yield from self.survey(refinement)), refinement
+        return (yield from self.survey(1)), 1.0
 
     def survey(self, refinement: float) -> Stage[Survey]:
         degree = max(self.degree, self.options.degree or 0)
@@ -141,6 +151,8 @@ class _Planner:
         known = replace(known, least_samples=_rare_path_samples(roulette, 2) / max(steps, 1))
         # The step that crosses a jump is as biased as it is noisy, however small it is.
         hidden = float(self.is_biased and not self.model.switches.isdisjoint(JUMPS))
+        if self.is_biased and self.model.switches:
+            known = replace(known, rounding=known.rounding + _SWITCH_ACCURACY * found.size)
         return Estimator(sampler, self.readout, known, self.problem.confidence, advice, hidden_bias=hidden)
 
     def probed(self, estimator: Estimator, meshes: Sequence[Mesh], is_finer: bool, swamped: Flags) -> Estimator:

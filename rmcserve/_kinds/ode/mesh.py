@@ -19,7 +19,7 @@ _STEPS_PER_RATE = 2.0
 """Steps per unit of time times the spectral radius of |A|: each step then adds little variance."""
 _NARROW = 1 / 32
 _MOST_PRODUCTS = 2_000_000
-_SWITCHES = (*JUMPS, "abs", "min", "max")
+SWITCHES = (*JUMPS, "abs", "min", "max")
 _MOST_RATE_PER_PILOT_STEP = 16
 """Beyond this a rate comes from a singular slope, and says nothing of the steps needed."""
 
@@ -164,12 +164,12 @@ class Model:
         system = self.system
         moving = dependents(system.entries, {*system.states, *system.sources}.__contains__)
         timed = dependents(system.entries, {*system.states, system.time}.__contains__)
-        return {node.op for node in moving if node.op in _SWITCHES and node in timed}
+        return {node.op for node in moving if node.op in SWITCHES and node in timed}
 
 
 def chart(system: System, observations: Observations, extra_stops: Sequence[float] = ()) -> Model:
     """`extra_stops` lie past the start."""
-    _check_observed_rows(system, observations)
+    check_observed_rows(system, observations)
     model = Model(system, observations, [])
     entries = parts_of(system.entries, {system.time})
     backwards = observations.time < system.start
@@ -214,7 +214,7 @@ def _moving_feature_density(system: System, fixed: Partition, low: float, high: 
     return min(1 / (8 * max(narrowest, default=np.inf)), 1e6 / (high - low)) if narrowest else 0.0
 
 
-def _check_observed_rows(system: System, observations: Observations) -> None:
+def check_observed_rows(system: System, observations: Observations) -> None:
     for number, row in enumerate(observations.rows):
         times = observations.time[observations.row == number]
         entries = parts_of(row.entries, {system.time})

@@ -85,15 +85,15 @@ def widening(outputs: Sequence[Node], sources: Sequence[Node]) -> tuple[dict[Nod
     for gap in (gap for gap, count in zip(gaps, hits(gaps), strict=True) if not count):
         behind = [node for node in topological([gap]) if node in known]
         if len({*behind, *widths}) <= _MOST_WIDENED:
-            counts = hits([substitute([gap], {u: _widened(u, width)[0] for u in behind})[0] for width in _WIDTHS])
+            counts = hits([substitute([gap], {u: widened(u, width)[0] for u in behind})[0] for width in _WIDTHS])
             if max(counts):
                 width = _WIDTHS[int(np.minimum(counts, _ENOUGH_HITS).argmax())]
                 widths |= {u: max(width, widths.get(u, 1)) for u in behind}
-    maps = {u: _widened(u, width) for u, width in widths.items()}
+    maps = {u: widened(u, width) for u, width in widths.items()}
     return {u: point for u, (point, _) in maps.items()}, [weight for _, weight in maps.values()]
 
 
-def _widened(uniform: Node, width: float) -> tuple[Node, Node]:
+def widened(uniform: Node, width: float) -> tuple[Node, Node]:
     """The uniform number whose normal score is `width` times as large, and the slope of that map."""
     score = uniform.apply("normal_quantile")
     point = 0.5 * (score * (-width * math.sqrt(0.5))).apply("erfc")

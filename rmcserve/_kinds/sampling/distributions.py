@@ -16,6 +16,7 @@ _TABLE_REACH = 8.3
 _POSITIVE = ("rate", "shape", "scale", "a", "b")
 TABULATED = ("gamma", "beta", "poisson")
 _LARGEST_TABULATED = 1e8
+_RARE = 0.01
 
 
 def draw(
@@ -53,6 +54,10 @@ def draw(
         least = max(math.floor(a - 9 * math.sqrt(a) - 5), 0)
         table = special.pdtr(np.arange(least, a + 9 * math.sqrt(a) + 30), a)
         count = least + uniform.graph.opaque("rank", (uniform,), tuple(table.tolist()))
+        if a < _RARE:
+            # As conditions, rare events are found by the search for narrow features.
+            chances = [float(chance) for chance in special.pdtrc(np.arange(9), a) if chance > 1e-18 * a]
+            count = uniform.graph.fold("add", [uniform.apply("less", chance) for chance in chances])
         return count, count * (first / a).apply("log") - (first - a)
     if family == "gamma":
 

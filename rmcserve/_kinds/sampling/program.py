@@ -70,7 +70,7 @@ class Program:
         if self.warps.points or sources.has_infinite_range:
             outputs = rescued_where_needed(outputs, self.sources)
         process.replace_symbols(self.warps.replacements)
-        wider, weights = widening(outputs if may_warp else [], self.sources)
+        wider, weights = self._widening(outputs if may_warp else [])
         process.replace_symbols(wider)
         weight, *outputs = substitute([self.warps.weight, *outputs], wider)
         self.warps = replace(
@@ -87,6 +87,9 @@ class Program:
     @property
     def can_widen(self) -> bool:
         return len(self.process.inputs.normals) == 1 and self.steps_at(0) > 0
+
+    def _widening(self, outputs: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
+        return widening(outputs, self.sources)
 
     def _hoist(self) -> None:
         """What a step computes from the sources alone becomes a state that never changes."""

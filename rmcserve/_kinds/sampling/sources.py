@@ -69,7 +69,13 @@ class Sources:
         uniform = self.all[node.label].uniform if node.label in self.all else node.graph.symbol(name)
         value, ratio = distributions.draw(family, args, at_rest(args, self._vocabulary), uniform, span)
         (resting,) = at_rest([value], self._vocabulary)
-        self.all[node.label] = Source(uniform, name, resting, family in distributions.TABULATED, family == "uniform")
+        self.all[node.label] = Source(
+            uniform,
+            name,
+            resting,
+            bool(find([value], "lookup", "rank")) and family in distributions.TABULATED,
+            family == "uniform",
+        )
         self.log_likelihood_ratio += ratio
         return value
 

@@ -114,10 +114,12 @@ def _cells(equations: Equations, lows: Array, highs: Array, degree: int) -> Cell
         backward = np.where(highs <= equations.model.system.start, states, 0)
         projector = np.eye(states) * (backward == 0)[:, None, None]
         needs = (exponents.real * np.where(backward, -1, 1)[:, None]).max(axis=1) / _MOST_GROWTH
+        is_lasting = np.abs(exponents.real) * ((equations.highs[-1] - equations.lows[0]) / widths[:, None]) < 8
     else:
         projector, backward = _dichotomy(frozen * widths[:, None, None], exponents.real)
-        # A wave that the polynomial damps would look like a loss of uniqueness.
-        needs = (np.abs(exponents.imag) * (np.abs(exponents.real) < 8)).max(axis=1) / max(degree / 2, 1)
+        needs, is_lasting = np.zeros(count), np.abs(exponents.real) < 8
+    # The polynomial must not damp a wave that lasts. Between boundaries, that would look like a loss of uniqueness.
+    needs = np.maximum(needs, (np.abs(exponents.imag) * is_lasting).max(axis=1) / max(degree / 2, 1))
     generator = frozen @ (2 * projector - np.eye(states)) * widths[:, None, None]
     if not equations.is_constant:
         # What one more point of a walk multiplies its weight by; (5 - B h)^-1 stands in for the Green's function.
