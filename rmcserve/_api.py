@@ -5,7 +5,7 @@ import time
 from collections.abc import Generator, Mapping
 from typing import Any, TypeAlias
 
-from rmcserve._documents import read_file
+from rmcserve._documents import anchored, read_file
 from rmcserve._errors import ProblemError
 from rmcserve._estimation.driver import Driver
 from rmcserve._kinds import prepare
@@ -37,7 +37,7 @@ def stream(problem: Source = None, /, **keys: Any) -> Generator[Result, None, No
 
 def document_of(source: Source, keys: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(source, str | os.PathLike):
-        source = read_file(source)
+        source = anchored(read_file(source), source)
     if not isinstance(source, Mapping | None):
         raise ProblemError(f"a problem is a mapping or the path of a file, not a {type(source).__name__}")
     return {**(source or {}), **keys}

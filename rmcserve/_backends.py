@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from rmcserve._errors import ProblemError, SolveError
 from rmcserve._estimation.protocol import Sampler, Summary
 from rmcserve._language.numeric import Array
 from rmcserve._problem import Problem, choice
+
+_STOP_SECONDS = 1.0
 
 
 def instruction_set() -> str:
@@ -37,6 +40,9 @@ class ThreadBackend:
     def details(self) -> dict[str, Any]:
         return {"instruction_set": self._instruction_set}
 
+    def _run(self, sampler: Sampler) -> _core.Run:
+        return _core.Run(sampler.plan, self._instruction_set, self._seed, sampler.stream, sampler.arrays)
+
     def start(self, sampler: Sampler, samples: int) -> None:
         """Starts bringing the sampler to `samples` in all."""
         try:
@@ -44,7 +50,7 @@ class ThreadBackend:
         except RuntimeError as error:
             raise SolveError(f"cannot start {self._threads} threads: {error}") from error
         if sampler.stream not in self._runs:
-            self._runs[sampler.stream] = _core.Run(sampler.plan, self._instruction_set, self._seed, sampler.stream)
+            self._runs[sampler.stream] = self._run(sampler)
         self._current = sampler.stream
         self._runs[self._current].extend(self._pool, samples)
 
@@ -56,11 +62,15 @@ class ThreadBackend:
 
     def samples(self, sampler: Sampler, count: int) -> Array:
         """The first samples themselves, flattened. A block at a time, so that Ctrl-C gets through."""
-        run, size = _core.Run(sampler.plan, self._instruction_set, self._seed, sampler.stream), sampler.block_size
+        run, size = self._run(sampler), sampler.block_size
         return np.concatenate([run.block(first // size, min(size, count - first)) for first in range(0, count, size)])
 
     def close(self) -> None:
         for run in self._runs.values():
             run.stop()
+        if self._current in self._runs:
+            # Threads take the GIL to hand attached arrays back, which they must do before Python can exit.
+            with suppress(RuntimeError):
+                self.wait(_STOP_SECONDS)
         self._runs.clear()
         self._pool = None

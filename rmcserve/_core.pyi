@@ -6,7 +6,18 @@ from typing import Any, final
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Pool", "Run", "__version__", "apply", "apply_scalar", "instruction_sets", "sobol_point", "usable_cores"]
+__all__ = [
+    "Pool",
+    "Run",
+    "__version__",
+    "apply",
+    "apply_scalar",
+    "instruction_sets",
+    "reach",
+    "row_sums",
+    "sobol_point",
+    "usable_cores",
+]
 __version__: str
 
 def instruction_sets() -> list[str]:
@@ -24,6 +35,15 @@ def apply(name: str, operands: Sequence[NDArray[np.float64]]) -> NDArray[np.floa
 def sobol_point(dimension: int, index: int) -> float:
     """A coordinate of an unscrambled Sobol point."""
 
+def row_sums(matrix: Sequence[NDArray[Any]]) -> tuple[NDArray[np.float64], NDArray[np.float64], tuple[bool, bool]]:
+    """Of a matrix as row starts, columns and values: its diagonal, the sum of the sizes of each row's other
+    entries, and whether any of those is negative and any positive."""
+
+def reach(
+    matrix: Sequence[NDArray[Any]], origins: Sequence[int], jumps: int, budget: int
+) -> tuple[list[int], bool] | None:
+    """The rows within `jumps` of the origins, and whether no walk leaves them. None past `budget` entries."""
+
 @final
 class Pool:
     def __new__(cls, threads: int) -> Pool: ...
@@ -32,7 +52,11 @@ class Pool:
 class Run:
     """The samples of one plan (as JSON), seed and stream, drawn in the background."""
 
-    def __new__(cls, plan: str, instruction_set: str, seed: int, stream: int) -> Run: ...
+    def __new__(
+        cls, plan: str, instruction_set: str, seed: int, stream: int, arrays: Sequence[NDArray[Any]] = ...
+    ) -> Run:
+        """`arrays` are read in place: flat, contiguous, and of float64, int32 or int64."""
+
     def extend(self, pool: Pool, samples: int) -> None:
         """Start drawing until there are `samples` in all. Only the last call may end inside a block."""
 

@@ -35,6 +35,15 @@ def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     return read_document(content, path.name)
 
 
+def anchored(document: dict[str, Any], path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The document of the file at `path`, with the paths in its `data` taken from that file's directory."""
+    if not isinstance(data := document.get("data"), dict):
+        return document
+    folder = Path(path).parent
+    paths = {name: str(folder / item) for name, item in data.items() if isinstance(item, str)}
+    return {**document, "data": data | paths}
+
+
 def read_document(content: bytes, name: str) -> dict[str, Any]:
     """JSON if it starts with a brace, and TOML otherwise."""
     if len(content) > _limits.DOCUMENT_BYTES:
@@ -58,12 +67,16 @@ def read_document(content: bytes, name: str) -> dict[str, Any]:
     return document
 
 
+def encoding_of(content: bytes) -> str:
+    encoding = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
+    # Without a mark, UTF-16 shows in the zero byte of its first character, which is always ASCII.
+    return encoding or {0: "utf-16-be", 1: "utf-16-le"}.get(content.find(b"\0", 0, 2), "utf-8")
+
+
 def _decoded(content: bytes, name: str) -> str:
     if content.startswith(b"PK\x03\x04"):
         raise ProblemError(f"{name} is a zip archive or an office document; save the problem as plain text")
-    encoding = next((codec for mark, codec in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    # Without a mark, UTF-16 shows in the zero byte of its first character, which is always ASCII.
-    encoding = encoding or {0: "utf-16-be", 1: "utf-16-le"}.get(content.find(b"\0"), "utf-8")
+    encoding = encoding_of(content)
     try:
         return content.decode(encoding)
     except UnicodeDecodeError as error:

@@ -24,4 +24,15 @@ COEFFICIENT_TERMS = 50_000
 STEPS = 20_000_000
 """Steps of one sample."""
 
+DATA_ROWS = 100_000_000
+"""Rows or columns of a matrix, or entries of a vector."""
+
+DATA_ENTRIES = 500_000_000
+"""Stored entries of a matrix."""
+
+DATA_BYTES = 2_000_000_000
+"""A data file, before and after it is unpacked."""
+
+CSV_BYTES = 100_000_000
+
 THREADS = 1024

@@ -7,11 +7,14 @@
 //! samplers one file per method, built from tapes
 //! tape     the user's expressions, evaluated over a batch of lanes
 //! points   a sample's coordinates, from `random`, `normal` and Sobol's sequence; `brownian` makes paths of them
+//! arrays   large data that a plan borrows; `sparse` reads a matrix from it
 //! ```
 //!
 //! Nothing here depends on the number of threads or on the width of the CPU's vectors, so a seed gives
 //! the same bits on all of them.
 
+mod alias;
+pub mod arrays;
 mod brownian;
 mod elementary;
 pub mod isa;
@@ -24,6 +27,7 @@ mod python;
 pub mod random;
 pub mod run;
 pub mod samplers;
+pub mod sparse;
 pub mod tally;
 pub mod tape;
 

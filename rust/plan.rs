@@ -1,9 +1,11 @@
-//! A plan: which sampler, cut into which blocks, keeping what. Python writes it as JSON.
+//! A plan: which sampler, cut into which blocks, keeping what. Python writes it as JSON, and
+//! attaches any large arrays.
 
 use std::sync::atomic::AtomicBool;
 
 use serde::Deserialize;
 
+use crate::arrays::Array;
 use crate::isa::Isa;
 use crate::lanes::Rows;
 use crate::random::{Key, Random};
@@ -23,11 +25,11 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn from_json(text: &str) -> Result<Self, String> {
+    pub fn from_json(text: &str, arrays: &[Array<'_>]) -> Result<Self, String> {
         let plan: Self = serde_json::from_str(text).map_err(|error| error.to_string())?;
         require(plan.block_size > 0 && plan.block_size.is_multiple_of(plan.lanes as u64), "a block is whole batches")?;
         plan.layout.check()?;
-        plan.sampler.check(plan.layout.outputs, plan.lanes)?;
+        plan.sampler.check(plan.layout.outputs, plan.lanes, arrays)?;
         Ok(plan)
     }
 }
@@ -42,9 +44,9 @@ pub struct BlockDrawer<'a> {
 }
 
 impl<'a> BlockDrawer<'a> {
-    pub fn new(plan: &'a Plan, isa: Isa, seed: u64, stream: u64) -> Self {
+    pub fn new(plan: &'a Plan, arrays: &[Array<'a>], isa: Isa, seed: u64, stream: u64) -> Self {
         let (key, values) = (Key { seed, stream, block: 0 }, Rows::new(plan.layout.outputs, plan.lanes));
-        Self { plan, isa, key, worker: plan.sampler.worker(isa, key, plan.lanes), values }
+        Self { plan, isa, key, worker: plan.sampler.worker(isa, key, plan.lanes, arrays), values }
     }
 
     /// Hands the block's `samples` to `take`, a batch and its size at a time, and returns the work done.

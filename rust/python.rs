@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1};
+use numpy::{IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray1};
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
+use crate::arrays::{Array, Attachments, with_arrays};
 use crate::isa::Isa;
 use crate::plan::Plan;
 use crate::points;
+use crate::sparse::Matrix;
 use crate::tape::{self, Operation};
 
 fn operation(name: &str, arity: usize) -> PyResult<Operation> {
@@ -55,6 +57,70 @@ fn sobol_point(dimension: usize, index: u32) -> PyResult<f64> {
     Ok(f64::from(points::sobol(dimension, index)) / 2f64.powi(32))
 }
 
+/// NumPy's arrays, read in place. A thread holds the GIL only to borrow them and to give them back.
+struct NumpyArrays(Vec<Py<PyAny>>);
+
+enum Borrowed<'py> {
+    Floats(PyReadonlyArray1<'py, f64>),
+    Narrow(PyReadonlyArray1<'py, i32>),
+    Wide(PyReadonlyArray1<'py, i64>),
+}
+
+impl<'py> Borrowed<'py> {
+    fn new(object: &Bound<'py, PyAny>) -> Option<Self> {
+        fn of<'py, T: numpy::Element>(object: &Bound<'py, PyAny>) -> Option<PyReadonlyArray1<'py, T>> {
+            object.cast::<PyArray1<T>>().ok()?.try_readonly().ok()
+        }
+        of(object).map(Self::Floats).or_else(|| of(object).map(Self::Narrow)).or_else(|| of(object).map(Self::Wide))
+    }
+
+    fn array(&self) -> Option<Array<'_>> {
+        match self {
+            Self::Floats(array) => array.as_slice().ok().map(Array::Floats),
+            Self::Narrow(array) => array.as_slice().ok().map(Array::Narrow),
+            Self::Wide(array) => array.as_slice().ok().map(Array::Wide),
+        }
+    }
+}
+
+impl Attachments for NumpyArrays {
+    fn lend(&self, borrower: &mut (dyn FnMut(&[Array<'_>]) + Send)) -> Result<(), String> {
+        if self.0.is_empty() {
+            borrower(&[]);
+            return Ok(());
+        }
+        let lent = Python::try_attach(|py| {
+            let borrowed: Vec<_> = self.0.iter().map(|object| Borrowed::new(object.bind(py))).collect::<Option<_>>()?;
+            let arrays: Vec<_> = borrowed.iter().map(Borrowed::array).collect::<Option<_>>()?;
+            py.detach(|| borrower(&arrays));
+            Some(())
+        });
+        lent.flatten().ok_or_else(|| "attached arrays are flat and contiguous, of float64, int32 or int64".to_owned())
+    }
+}
+
+fn with_matrix<T: Send>(arrays: Vec<Py<PyAny>>, task: impl Fn(Matrix<'_>) -> T + Sync) -> PyResult<T> {
+    with_arrays(&NumpyArrays(arrays), |arrays| Matrix::new(arrays).map(&task)).flatten().map_err(PyValueError::new_err)
+}
+
+type Floats<'py> = Bound<'py, PyArray1<f64>>;
+
+#[pyfunction]
+fn row_sums(py: Python<'_>, matrix: Vec<Py<PyAny>>) -> PyResult<(Floats<'_>, Floats<'_>, (bool, bool))> {
+    let sums = with_matrix(matrix, |matrix| matrix.row_sums())?;
+    Ok((sums.diagonal.into_pyarray(py), sums.outflow.into_pyarray(py), sums.signs))
+}
+
+#[pyfunction]
+fn reach(
+    matrix: Vec<Py<PyAny>>,
+    origins: Vec<usize>,
+    jumps: u64,
+    budget: usize,
+) -> PyResult<Option<(Vec<usize>, bool)>> {
+    with_matrix(matrix, |matrix| matrix.reach(&origins, jumps, budget))
+}
+
 /// Each solve owns its threads, so a pool is never inherited through a fork.
 #[pyclass(frozen, module = "rmcserve._core")]
 struct Pool(rayon::ThreadPool);
@@ -74,11 +140,20 @@ struct Run(crate::run::Run);
 #[pymethods]
 impl Run {
     #[new]
-    fn new(py: Python<'_>, plan: &str, instruction_set: &str, seed: u64, stream: u64) -> PyResult<Self> {
+    #[pyo3(signature = (plan, instruction_set, seed, stream, arrays = Vec::new()))]
+    fn new(
+        py: Python<'_>,
+        plan: &str,
+        instruction_set: &str,
+        seed: u64,
+        stream: u64,
+        arrays: Vec<Py<PyAny>>,
+    ) -> PyResult<Self> {
         let isa = Isa::named(instruction_set)
             .ok_or_else(|| PyValueError::new_err(format!("this CPU has no {instruction_set}")))?;
-        let plan = py.detach(|| Plan::from_json(plan)).map_err(PyValueError::new_err)?;
-        Ok(Self(crate::run::Run::new(plan, isa, seed, stream)))
+        let attached = Box::new(NumpyArrays(arrays));
+        let plan = py.detach(|| with_arrays(&*attached, |arrays| Plan::from_json(plan, arrays)).flatten());
+        Ok(Self(crate::run::Run::new(plan.map_err(PyValueError::new_err)?, attached, isa, seed, stream)))
     }
 
     fn extend(&self, pool: &Pool, samples: u64) -> PyResult<()> {
@@ -94,8 +169,8 @@ impl Run {
         self.0.stop();
     }
 
-    fn block<'py>(&self, py: Python<'py>, block: u64, samples: u64) -> Bound<'py, PyArray1<f64>> {
-        py.detach(|| self.0.block(block, samples)).into_pyarray(py)
+    fn block<'py>(&self, py: Python<'py>, block: u64, samples: u64) -> PyResult<Floats<'py>> {
+        Ok(py.detach(|| self.0.block(block, samples)).map_err(PyRuntimeError::new_err)?.into_pyarray(py))
     }
 
     fn summary<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
@@ -124,6 +199,8 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(apply_scalar, module)?)?;
     module.add_function(wrap_pyfunction!(apply, module)?)?;
     module.add_function(wrap_pyfunction!(sobol_point, module)?)?;
+    module.add_function(wrap_pyfunction!(row_sums, module)?)?;
+    module.add_function(wrap_pyfunction!(reach, module)?)?;
     module.add_class::<Pool>()?;
     module.add_class::<Run>()
 }

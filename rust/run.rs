@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rayon::ThreadPool;
 
+use crate::arrays::{Array, Attachments, with_arrays};
 use crate::isa::Isa;
 use crate::plan::{BlockDrawer, Plan};
 use crate::require;
@@ -18,6 +19,7 @@ pub struct Run(Arc<Shared>);
 
 struct Shared {
     plan: Plan,
+    attached: Box<dyn Attachments>,
     isa: Isa,
     seed: u64,
     stream: u64,
@@ -36,9 +38,9 @@ struct Progress {
 }
 
 impl Run {
-    pub fn new(plan: Plan, isa: Isa, seed: u64, stream: u64) -> Self {
+    pub fn new(plan: Plan, attached: Box<dyn Attachments>, isa: Isa, seed: u64, stream: u64) -> Self {
         let (stop, progress, idle) = Default::default();
-        Self(Arc::new(Shared { plan, isa, seed, stream, stop, progress, idle }))
+        Self(Arc::new(Shared { plan, attached, isa, seed, stream, stop, progress, idle }))
     }
 
     /// Starts drawing until there are `samples` in all. Only the last request may end inside a block.
@@ -54,7 +56,8 @@ impl Run {
         for _ in 0..progress.busy_threads {
             let (shared, empty) = (Arc::clone(&self.0), Arc::clone(&empty));
             pool.spawn(move || {
-                let panicked = catch_unwind(AssertUnwindSafe(|| shared.work(&empty))).is_err();
+                let work = || with_arrays(&*shared.attached, |arrays| shared.work(&empty, arrays));
+                let panicked = !matches!(catch_unwind(AssertUnwindSafe(work)), Ok(Ok(())));
                 shared.stop.fetch_or(panicked, Ordering::Relaxed);
                 let mut progress = shared.progress();
                 progress.panicked |= panicked;
@@ -79,16 +82,18 @@ impl Run {
     }
 
     /// The first `samples` of a block themselves, by sample and output, drawn on this thread.
-    pub fn block(&self, block: u64, samples: u64) -> Vec<f64> {
-        let Shared { plan, isa, seed, stream, stop, .. } = &*self.0;
-        let mut all = Vec::new();
-        // A stopped run gives what it has.
-        let _ = BlockDrawer::new(plan, *isa, *seed, *stream).draw(block, samples, stop, |values, count| {
-            all.extend(
-                (0..count).flat_map(|lane| (0..plan.layout.outputs).map(move |output| values.row(output)[lane])),
-            );
-        });
-        all
+    pub fn block(&self, block: u64, samples: u64) -> Result<Vec<f64>, String> {
+        let Shared { plan, attached, isa, seed, stream, stop, .. } = &*self.0;
+        with_arrays(&**attached, |arrays| {
+            let mut all = Vec::new();
+            // A stopped run gives what it has.
+            let _ = BlockDrawer::new(plan, arrays, *isa, *seed, *stream).draw(block, samples, stop, |values, count| {
+                all.extend(
+                    (0..count).flat_map(|lane| (0..plan.layout.outputs).map(move |output| values.row(output)[lane])),
+                );
+            });
+            all
+        })
     }
 
     /// All samples up to the first unfinished block.
@@ -119,8 +124,8 @@ impl Shared {
         (samples > 0).then_some((block, samples))
     }
 
-    fn work(&self, empty: &Tally) {
-        let mut drawer = BlockDrawer::new(&self.plan, self.isa, self.seed, self.stream);
+    fn work(&self, empty: &Tally, arrays: &[Array<'_>]) {
+        let mut drawer = BlockDrawer::new(&self.plan, arrays, self.isa, self.seed, self.stream);
         while let Some((block, samples)) = self.claim() {
             let mut tally = empty.clone();
             let Ok(steps) = drawer.draw(block, samples, &self.stop, |values, count| tally.add(self.isa, values, count))

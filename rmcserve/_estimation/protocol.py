@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rmcserve._language.estimates import Request
 from rmcserve._language.numeric import Array
@@ -30,6 +31,8 @@ class Sampler:
     """Of one sample, in additions."""
     tails: list[int]
     """The outputs whose extremes are kept."""
+    arrays: Sequence[NDArray[Any]] = ()
+    """Attached to the plan, which names them by their places. The core reads them without a copy."""
 
     @classmethod
     def of(
@@ -44,6 +47,7 @@ class Sampler:
         replicates: bool = False,
         most_lanes: int = 2048,
         block_cost: float = _BLOCK_COST,
+        arrays: Sequence[NDArray[Any]] = (),
     ) -> "Sampler":
         """`rows` is the number of registers in use at a time."""
         cost += 4 * outputs
@@ -54,7 +58,7 @@ class Sampler:
         tails = sorted({*np.linspace(0, outputs - 1, min(outputs, _WATCHED_TAILS)).round().astype(int).tolist()})
         layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates}
         plan = {"sampler": method, "layout": layout, "lanes": lanes, "block_size": block_size}
-        return cls(json.dumps(plan, separators=(",", ":")), stream, block_size, cost, tails)
+        return cls(json.dumps(plan, separators=(",", ":")), stream, block_size, cost, tails, arrays)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 from rmcserve._api import driver_for
 from rmcserve._documents import read_document
-from rmcserve._errors import ProblemError
+from rmcserve._errors import ProblemError, shorten
 from rmcserve._service.runner import Runner, cancelled_unsampled
 from rmcserve._service.store import Event, Job, Store
 
@@ -42,8 +42,11 @@ class Jobs:
 
     def _accept(self, body: bytes) -> Job:
         document = read_document(body, "the request's body")
-        if document.get("data"):
-            raise ProblemError("the service reads no file paths, and no kind takes data yet", field="data")
+        data = document.get("data")
+        for name, value in data.items() if isinstance(data, dict) else ():
+            if not isinstance(value, list):
+                message = "the service reads no file paths; give the numbers as a list"
+                raise ProblemError(message, field=f"data.{shorten(name)}")
         return self._store.add(document, driver_for(document, {}).seed)
 
     async def get(self, job: str) -> Job | None:

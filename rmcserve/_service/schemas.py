@@ -20,7 +20,7 @@ EXAMPLE: dict[str, Any] = {
 }
 
 Texts = str | list[str]
-MethodName = Literal["auto", "rrmc", "rmc", "exact", "euler", "milstein", "mlmc", "plain", "trapezoid"]
+MethodName = Literal["auto", "rrmc", "rmc", "exact", "euler", "milstein", "mlmc", "plain", "trapezoid", "walk"]
 Values = TypeAliasType("Values", "float | list[Values] | None")
 Given = TypeAliasType("Given", "float | str | list[Given]")
 
@@ -36,12 +36,13 @@ class Method(BaseModel):
     points: Literal["sobol", "random"] | None = None
     paths: Literal["increments", "bridge", "pca"] | None = None
     scheme: Literal["exact", "euler", "milstein"] | None = Field(None, description="Of the levels of mlmc")
+    direction: Literal["rows", "columns"] | None = Field(None, description="Which way a walk follows the matrix")
 
 
 class Problem(BaseModel):
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [EXAMPLE]})
 
-    kind: Literal["ode", "sde", "expectation"]
+    kind: Literal["ode", "linear_system", "sde", "expectation"]
     equations: Texts = []
     conditions: Texts = []
     estimate: Texts = Field(description="What to compute, such as y(10)")
@@ -49,6 +50,7 @@ class Problem(BaseModel):
     variables: Texts = Field(["t"], description="The independent variable")
     parameters: dict[str, Given] = Field({}, description="Name to a number, a list, an expression or a distribution")
     grid: dict[str, Given] = Field({}, description="Name to a list or linspace(a, b, n)")
+    data: dict[str, list[float] | list[list[float]]] = Field({}, description="Name to a vector or a matrix")
     calculus: Literal["ito", "stratonovich"] | None = Field(None, description="For an sde; ito by default")
     method: MethodName | Method = "auto"
     atol: float | None = Field(None, ge=0, description="Stop when each half-width is at most max(atol, rtol*|mean|)")

@@ -2,11 +2,13 @@
 
 mod paths;
 mod recursion;
+mod walk;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::Deserialize;
 
+use crate::arrays::Array;
 use crate::isa::Isa;
 use crate::lanes::Rows;
 use crate::random::{Key, Random};
@@ -16,20 +18,23 @@ use crate::random::{Key, Random};
 pub enum Sampler {
     Recursion(Vec<recursion::Sweep>),
     Paths(Box<paths::Paths>),
+    Walk(walk::Walks),
 }
 
 impl Sampler {
-    pub fn check(&self, outputs: usize, lanes: usize) -> Result<(), String> {
+    pub fn check(&self, outputs: usize, lanes: usize, arrays: &[Array<'_>]) -> Result<(), String> {
         match self {
             Self::Recursion(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.check(outputs)),
             Self::Paths(paths) => paths.check(outputs, lanes),
+            Self::Walk(walks) => walks.check(outputs, arrays),
         }
     }
 
-    pub fn worker(&self, isa: Isa, key: Key, lanes: usize) -> Box<dyn Worker + '_> {
+    pub fn worker<'a>(&'a self, isa: Isa, key: Key, lanes: usize, arrays: &[Array<'a>]) -> Box<dyn Worker + 'a> {
         match self {
             Self::Recursion(sweeps) => Box::new(recursion::workers(sweeps, isa, lanes)),
             Self::Paths(paths) => Box::new(paths.worker(isa, key, lanes)),
+            Self::Walk(walks) => Box::new(walks.worker(isa, arrays)),
         }
     }
 }

@@ -1,0 +1,47 @@
+"""Large sparse systems y' = A y + b, by random walks on the matrix.
+
+space      the data, the unknown and their common length
+values     vectors, matrices, and affine functions of y
+algebra    texts as such values
+system     the equation and its condition, as A, b and the initial value
+requests   the estimates, as functionals of y at given times
+routes     the walks that give them, along A's rows or its columns
+terrain    what a walk may meet: the growth of rows, and its reach
+pilots     the rates of each walk, and how much weight it can gain
+envelope   how large a walk that was never seen could be
+intervals  from samples to intervals that allow for such walks
+method     the choice of direction, and the main run
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from rmcserve._errors import ProblemError
+from rmcserve._estimation.protocol import Setup
+from rmcserve._estimation.readout import Readout
+from rmcserve._kinds import reading
+from rmcserve._kinds.linear_system import method
+from rmcserve._kinds.linear_system.requests import observe, read_requests
+from rmcserve._kinds.linear_system.space import Space
+from rmcserve._kinds.linear_system.system import read_system
+from rmcserve._language.estimates import read_grid
+from rmcserve._problem import Problem
+
+
+def prepare(problem: Problem) -> Setup:
+    reading.refuse_keys(problem, "domain", "calculus")
+    reading.method_name(problem.method, {"auto": ["direction"], "walk": ["direction"]})
+    direction = reading.option(problem.method, "direction", ("rows", "columns"))
+    vocabulary = replace(reading.vocabulary_of(problem), is_random=False)
+    equations, conditions = reading.statements(problem, "y' = A*y + b", vocabulary.variables)
+    space = Space(vocabulary, problem.data, equations[0])
+    if clash := next((name for name in problem.grid if name in space.data), None):
+        raise ProblemError(f"'{clash}' already names data", field=f"grid.{clash}")
+    grid = read_grid(problem.grid, vocabulary)
+    system = read_system(equations, conditions, space)
+    vocabulary.used -= grid.keys()
+    requests = read_requests(problem.estimate, grid, space)
+    readout = Readout(requests, lambda node: node.op == "unknown")
+    strategy = partial(method.solve, problem, system, observe(readout, space), readout, direction)
+    warnings = [*reading.unused(vocabulary), *space.unused()]
+    return Setup("walk", readout.is_linear, requests, system.describe(vocabulary.variables[0]), warnings, strategy)

@@ -1,0 +1,96 @@
+"""How far each output's samples could spread, whether or not any walk has shown it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._kinds.linear_system.pilots import Course
+from rmcserve._kinds.linear_system.routes import FAINT, Route
+from rmcserve._kinds.linear_system.terrain import BEYOND, Terrain, Unit, grown, mass_of
+from rmcserve._language.numeric import Array, Flags
+
+_HUGE = 1e290
+
+
+@dataclass(frozen=True)
+class Envelope:
+    spread: Array
+    """How far a walk that was never seen could lie from the others. At 0, nothing is left to chance."""
+    is_bound: Flags
+    """Whether no sample can pass `spread`. Otherwise that is the mean of walks from the hottest rows."""
+    magnitude: Array
+    """What rounding errors are a share of."""
+    beyond: Array
+    """The most that lies outside the regions."""
+    plain: Array
+    """The size of the output if the matrix neither amplified nor damped."""
+
+
+def envelope_of(terrain: Terrain, courses: Sequence[Course], outputs: int) -> Envelope:
+    totals, is_bound = np.zeros((4, outputs)), np.ones(outputs, dtype=bool)
+    for course in courses:
+        for route in course.routes:
+            ranges = np.array([course.region.range_of(gauge.probe) for gauge in route.gauges])[route.gauge].T
+            whole = terrain.everywhere(route.sense)
+            sizes = np.array([whole.size_of(gauge.probe) for gauge in route.gauges])[route.gauge]
+            plain = sizes * np.where(route.along, route.time, 1.0)
+            spread, gain, is_firm = (_untilted if course.tilt is None else _tilted)(terrain, course, route, ranges)
+            # An exponential turns its argument's rounding into a relative error.
+            roundings = 1 + np.abs(np.log(np.clip(gain, 1e-320, _HUGE))) + math.sqrt(len(gain))
+            magnitude = _product(np.abs(ranges).max(axis=0), gain) * roundings
+            terms = np.array([spread, magnitude, plain * BEYOND * (not course.region.is_closed), plain])
+            scale = np.abs(route.coefficient) * mass_of(route.start, terrain.size)
+            np.add.at(totals.T, route.output, (np.nan_to_num(terms, nan=_HUGE) * scale).T)
+            is_bound[route.output] &= is_firm
+    spread, magnitude, beyond, plain = np.minimum(totals, _HUGE)
+    return Envelope(spread, is_bound, magnitude, beyond, plain)
+
+
+def _product(size: Array, gain: Array) -> Array:
+    return np.where(size == 0, 0.0, size * gain)
+
+
+def _gain(rate: float, route: Route) -> Array:
+    """For each term, at a steady rate of growth."""
+    return np.where(route.along, grown(rate, route.time), np.exp(rate * route.time))
+
+
+def _untilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tuple[Array, Array, bool]:
+    """The weight lies between those of the lowest and the highest growth."""
+    region, (least, greatest) = course.region, terrain.everywhere(route.sense).range_of(route.start)
+    high = _gain(region.highest, route)
+    low = -high if region.has_negatives or least < 0 < greatest else _gain(region.lowest, route)
+    corners = np.array([_product(end, gain) for end in ranges for gain in (low, high)])
+    is_settled = (route.time == 0) & isinstance(route.start, Unit)
+    return np.where(is_settled, 0.0, np.ptp(corners, axis=0)), high, True
+
+
+def _tilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tuple[Array, Array, bool]:
+    region, tilt, time, horizon = course.region, course.tilt or 0.0, route.time, route.time.max()
+    ceiling = gain = _gain(max(region.highest, tilt), route)
+    if (gains := course.gains) is not None:
+        logarithms = np.log(np.clip([1.0, *gains.end], 1e-320, _HUGE))
+        end = np.exp(np.interp(time, [0.0, *gains.time], logarithms))
+        gain = np.fmin(np.where(route.along, gains.along[np.searchsorted(gains.time, time)], end), ceiling)
+    # A walk whose jumps cost it nothing has this weight, however small the mean is.
+    unscathed = np.where(route.along, 0.0, np.exp(tilt * time))
+
+    if isinstance(route.start, Unit):
+        diagonal, outflow = route.sense * terrain.diagonal[route.start.row], terrain.outflow[route.start.row]
+        rate = max(tilt - diagonal, min(outflow, 1 / horizon))
+        # All that is left to chance carries the factor of the forced first jump.
+        share = outflow / rate * -np.expm1(-rate * horizon) if outflow > 0 and horizon > 0 else 0.0
+        chancy, exact = _product(share * (time > 0), np.maximum(gain, unscathed)), _gain(diagonal, route)
+    else:
+        share, exact = 1.0, np.zeros(len(time))
+        factor = min(region.fastest / (tilt - region.top_diagonal), 1.0) if tilt > region.top_diagonal else 1.0
+        chancy = np.maximum(gain, factor * unscathed)
+    bound = _product(np.full(len(time), share), ceiling)
+    is_firm = tilt >= region.highest and bool(((bound <= 4 * chancy) | (time == 0)).all())
+    if is_firm:
+        chancy = np.where(time > 0, bound, chancy)
+    if route.along.any() and share:
+        chancy = chancy + FAINT * np.where(route.along, gain, time > 0)
+    return _product(np.abs(ranges).max(axis=0), chancy), chancy + exact, is_firm

@@ -1,0 +1,117 @@
+"""The method `walk`: tries the directions that are worth a trial, and runs the better one."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from rmcserve._estimation import sequential, stopping
+from rmcserve._estimation.protocol import Assessment, Draw, Strategy, Summary
+from rmcserve._estimation.readout import Readout
+from rmcserve._kinds.linear_system.envelope import Envelope, envelope_of
+from rmcserve._kinds.linear_system.intervals import WalkEstimator
+from rmcserve._kinds.linear_system.pilots import Course, chart, expected_steps
+from rmcserve._kinds.linear_system.requests import Observations
+from rmcserve._kinds.linear_system.routes import routes_of, sampler_of
+from rmcserve._kinds.linear_system.system import System
+from rmcserve._kinds.linear_system.terrain import Terrain
+from rmcserve._language.numeric import Array
+from rmcserve._problem import Problem
+
+_TRIAL_SAMPLES = 1024
+_SMALL_WORK = 2**18
+"""In steps: about as long as it takes to plan a direction."""
+_FEW_WALKS = 32
+_DOUBT_PENALTY = 30
+_LISTED_TILTS = 16
+
+
+@dataclass
+class _Trial:
+    direction: str
+    terrain: Terrain
+    courses: list[Course]
+    envelope: Envelope
+    steps: float
+    """Of one sample."""
+    found: Assessment | None = None
+
+    def estimator(self, problem: Problem, readout: Readout, stream: int) -> WalkEstimator:
+        walks = [(route, course.tilt) for course in self.courses for route in course.routes]
+        sampler = sampler_of(
+            self.terrain, walks, stream=stream, steps=self.steps, outputs=readout.outputs, pairs=readout.pairs
+        )
+        return WalkEstimator.of(problem, sampler, readout, self.envelope)
+
+    def work(self, allowed: Array) -> float:
+        """The steps that should bring the errors down to `allowed`. What was not seen shrinks faster than the rest."""
+        if (found := self.found) is None:
+            return math.inf
+        seen = np.minimum(2 * found.deviation / math.sqrt(found.count), found.sampling)
+        factor = max(stopping.ratios(seen, allowed).max() ** 2, stopping.ratios(found.sampling, allowed).max(), 1)
+        penalty = _DOUBT_PENALTY if any(doubt.grave for doubt in found.doubts) else 1
+        return float(factor * found.count * self.steps * penalty)
+
+
+def solve(
+    problem: Problem,
+    system: System,
+    observed: Observations,
+    readout: Readout,
+    direction: str | None,
+    details: dict[str, Any],
+) -> Strategy:
+    streams = count(1)
+    walks = {"rows": len(np.unique(observed.functional)), "columns": 2}
+    stored = "rows" if system.matrix.format == "csr" else "columns"
+    first = direction or (stored if walks["rows"] <= _FEW_WALKS else "columns")
+    other = "rows" if first == "columns" else "columns"
+    best = yield from _try(problem, system, observed, readout, first, streams)
+
+    # The other direction must be able to pay for its pilots, and for a transposed copy.
+    outlay = _SMALL_WORK + 4 * _TRIAL_SAMPLES * best.steps * walks[other] / walks[first]
+    outlay += system.matrix.nnz * (other != stored)
+    if direction is None and best.work(_aim(problem, [best])) > outlay:
+        trials = [best, (yield from _try(problem, system, observed, readout, other, streams))]
+        aim = _aim(problem, trials)
+        best = min(trials, key=lambda trial: trial.work(aim))
+        del trials
+    details.update(
+        direction=best.direction,
+        walks_per_sample=sum(len(course.routes) for course in best.courses),
+        steps_per_sample=best.steps,
+        tilts=[course.tilt for course in best.courses[:_LISTED_TILTS]],
+    )
+    # The main run has a stream of its own, whatever the pilots were.
+    return (yield from sequential.sample(problem, best.estimator(problem, readout, 0)))
+
+
+def _try(
+    problem: Problem, system: System, observed: Observations, readout: Readout, direction: str, streams: Iterator[int]
+) -> Generator[Draw, Summary, _Trial]:
+    terrain = Terrain(system, direction)
+    courses = yield from chart(terrain, routes_of(system, observed, direction), streams)
+    steps = sum(expected_steps(c.region, c.tilt, route.time.max()) for c in courses for route in c.routes)
+    trial = _Trial(direction, terrain, courses, envelope_of(terrain, courses, readout.outputs), steps)
+    estimator = trial.estimator(problem, readout, next(streams))
+
+    def assess(summary: Summary) -> Assessment | None:
+        return estimator.assess(summary) if np.isfinite(summary.mean).all() else None
+
+    summary = yield Draw(estimator.sampler, _TRIAL_SAMPLES, assess)
+    trial.steps, trial.found = summary.steps / summary.count, assess(summary)
+    return trial
+
+
+def _aim(problem: Problem, trials: list[_Trial]) -> Array:
+    """One tolerance for all trials: that of the sharpest, but not one that a lack of hits has made 0."""
+    found = [trial.found for trial in trials if trial.found is not None]
+    if not found:
+        return np.ones(1)
+    widths = np.nan_to_num([each.half_width for each in found], nan=np.inf)
+    tolerances = np.array([stopping.room(each, stopping.tolerance(problem, each)) for each in found])
+    aim: Array = np.fmax(np.choose(widths.argmin(axis=0), tolerances), 1e-4 * widths.min(axis=0))
+    return aim

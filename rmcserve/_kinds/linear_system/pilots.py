@@ -1,0 +1,197 @@
+"""Short runs that choose the rates of walks, and measure how much weight they can gain.
+
+Both ignore signs and read constants in place of the data, so a rare hit or a cancellation cannot mislead them.
+"""
+
+import math
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._estimation.protocol import Draw, Summary
+from rmcserve._kinds.linear_system.routes import Gauge, Route, sampler_of
+from rmcserve._kinds.linear_system.terrain import Probe, Region, Terrain, Unit, grown, mass_of
+from rmcserve._language.numeric import Array, Flags
+
+_SAMPLES = 256
+_MOST_SEPARATE_ENTRIES = 32
+_EVEN_GROWTH = 2.0
+"""Weights that stay within exp(2) of each other need no tilt."""
+_FEW_JUMPS = 0.25
+_LEAST_EFFECTIVE_SAMPLES = 8
+_REFINEMENTS = 2
+_MOST_DOUBLINGS = 64
+
+
+class Gains(NamedTuple):
+    """At some times: the largest entry of exp(t |A|) 1 and of its integral, where |A| keeps the diagonal's signs."""
+
+    time: Array
+    end: Array
+    along: Array
+
+
+@dataclass(frozen=True)
+class Course:
+    """Routes that share a region and a tilt. With no `gains`, the region's bounds stand for them."""
+
+    routes: list[Route]
+    region: Region
+    tilt: float | None
+    gains: Gains | None = None
+
+
+def chart(terrain: Terrain, routes: Sequence[Route], streams: Iterator[int]) -> Generator[Draw, Summary, list[Course]]:
+    courses = []
+    for start, group in _grouped(routes, terrain.size):
+        courses.append((yield from _Scout(terrain, start, group, streams).course()))
+    return courses
+
+
+def _grouped(routes: Sequence[Route], size: int) -> Iterator[tuple[Probe, list[Route]]]:
+    """Each route with its start, but many entries together, starting from any of them."""
+    for sense in (1, -1):
+        taken = [route for route in routes if route.sense == sense]
+        units = {route.start.row: route for route in taken if isinstance(route.start, Unit)}
+        if len(units) > _MOST_SEPARATE_ENTRIES:
+            start = np.zeros(size)
+            start[list(units)] = 1
+            yield start, list(units.values())
+            taken = [route for route in taken if not isinstance(route.start, Unit)]
+        yield from ((route.start, [route]) for route in taken)
+
+
+def expected_steps(region: Region, tilt: float | None, horizon: float) -> float:
+    """A rough guess, good enough to size a pilot's blocks."""
+    return 2 + min(horizon * (region.fastest if tilt is None else abs(tilt - region.top_diagonal)), 1e12)
+
+
+class _Scout:
+    def __init__(self, terrain: Terrain, start: Probe, routes: list[Route], streams: Iterator[int]) -> None:
+        self.terrain, self.start, self.routes, self.streams = terrain, start, routes, streams
+        self.sense, self.horizon = routes[0].sense, max(float(route.time.max()) for route in routes)
+        self.region = terrain.region(start, self.sense, self.horizon)
+        self.integrates = any(gauge.along for gauge in routes[0].gauges)
+
+    def course(self) -> Generator[Draw, Summary, Course]:
+        region, horizon = self.region, self.horizon
+        is_even = (region.highest - region.lowest) * horizon <= _EVEN_GROWTH
+        fades = self.integrates and -region.lowest * horizon > _EVEN_GROWTH
+        rows = [route.start.row for route in self.routes if isinstance(route.start, Unit)]
+        # Only a tilted walk forces its first jump.
+        lingers = any(0 < outflow * horizon < _FEW_JUMPS for outflow in self.terrain.outflow[rows])
+        is_still = isinstance(self.start, Unit) and region.fastest == 0
+        if horizon == 0 or is_still or (is_even and not fades and not lingers):
+            return Course(self.routes, region, None)
+        if is_even and not fades:
+            return Course(self.routes, region, region.highest)
+        tilt = yield from self._tilt()
+        is_bound_tight = tilt >= region.highest and rows and not self.integrates
+        return Course(self.routes, region, tilt, None if is_bound_tight else (yield from self._gains(tilt)))
+
+    def _ceiling(self) -> float:
+        """The highest tilt worth its jumps. A source keeps the solution growing, if only linearly."""
+        region = self.region
+        useful = max(region.highest, 2 / self.horizon) if self.integrates else region.highest
+        return min(useful, max(region.lowest, region.top_diagonal, 0) + max(256 / self.horizon, -region.top_diagonal))
+
+    def _run(self, walks: list[tuple[Route, float]], outputs: int) -> Generator[Draw, Summary, tuple[Array, Array]]:
+        """Means and standard deviations."""
+        steps = sum(expected_steps(self.region, tilt, self.horizon) for _, tilt in walks)
+        # One small block for each thread to take.
+        steps = max(steps, 1000)
+        stream = next(self.streams)
+        summary = yield Draw(
+            sampler_of(self.terrain, walks, stream=stream, steps=steps, outputs=outputs, unsigned=True), _SAMPLES
+        )
+        return summary.mean, summary.deviation
+
+    def _tilt(self) -> Generator[Draw, Summary, float]:
+        """The best is near the rate at which the solution for |A| grows. That is no less than `floor`."""
+        region, horizon, ceiling = self.region, self.horizon, self._ceiling()
+        floor = max(region.lowest, region.top_diagonal)
+        level = min(max(floor, 0.0), ceiling)
+        guesses = [floor, ceiling, region.highest, level, *(level + step / horizon for step in (-4, 2, 6, 20, 64))]
+        trials: dict[float, tuple[float, float]] = {}
+        for _ in range(1 + _REFINEMENTS):
+            fresh = sorted({min(max(guess, floor), ceiling) for guess in guesses} - trials.keys())
+            if not fresh:
+                break
+            trials |= zip(fresh, (yield from self._try(fresh)), strict=True)
+            tilts = sorted(trials)
+            merits = _merits(*np.array([trials[tilt] for tilt in tilts]).T)
+            # From the highest growth on, weights are bounded, which is worth a little variance.
+            best = int((merits * np.where(np.array(tilts) >= region.highest, 0.8, 1))[::-1].argmin())
+            best = len(tilts) - 1 - best
+            near = [at for at in (best - 1, best + 1) if 0 <= at < len(tilts) and merits[at] > 1.5 * merits[best]]
+            gaps = [tilts[at] - tilts[best] for at in near if abs(tilts[at] - tilts[best]) * horizon > 1]
+            guesses = [tilts[best] + gap * share for gap in gaps for share in (0.1, 0.4)]
+        return tilts[best]
+
+    def _try(self, tilts: list[float]) -> Generator[Draw, Summary, list[tuple[float, float]]]:
+        """For each tilt, the mean and deviation of what is left to chance."""
+        sizes = np.zeros(2)
+        for probe, along in self.routes[0].gauges:
+            sizes[int(along)] = max(sizes[int(along)], self.region.size_of(probe))
+        sizes = sizes / sizes.max() if sizes.any() else np.array([1.0, self.integrates])
+        time = np.full(1 + self.integrates, self.horizon)
+        gauge, gauges = np.arange(len(time)), [Gauge(1.0, False), Gauge(1.0, True)][: len(time)]
+        weights = sizes[gauge] / mass_of(self.start, self.terrain.size)
+        walks = [
+            (Route(self.start, self.sense, gauges, np.full(len(time), at), gauge, time, weights), tilt)
+            for at, tilt in enumerate(tilts)
+        ]
+        mean, deviation = yield from self._run(walks, len(tilts))
+        if isinstance(self.start, Unit):
+            diagonal = self.sense * self.terrain.diagonal[self.start.row]
+            mean = mean - sizes @ [np.exp(diagonal * self.horizon), grown(diagonal, time)[0]]
+        return list(zip(mean.tolist(), deviation.tolist(), strict=True))
+
+    def _gains(self, tilt: float) -> Generator[Draw, Summary, Gains]:
+        """Walks from the hottest rows, which the main run may never find, at times that double."""
+        region = self.region
+        pace = max(abs(region.highest), abs(tilt), abs(region.top_diagonal)) * self.horizon
+        count = 1 + math.ceil(min(math.log2(max(8 * pace, 4)), _MOST_DOUBLINGS))
+        time = self.horizon * 2.0 ** np.arange(1 - count, 1)
+        starts: list[Probe] = [self.start, *map(Unit, region.hottest)]
+        tilts = sorted({tilt, max(tilt, min(self._ceiling(), region.highest))})
+        gauges = [Gauge(1.0, False), Gauge(1.0, True)][: 1 + self.integrates]
+        gauge, times = np.repeat(np.arange(len(gauges)), count), np.tile(time, len(gauges))
+        walks: list[tuple[Route, float]] = []
+        for start in starts:
+            weights = np.full(len(gauge), 1 / mass_of(start, self.terrain.size))
+            for each in tilts:
+                outputs = len(walks) * len(gauge) + np.arange(len(gauge))
+                walks.append((Route(start, self.sense, gauges, outputs, gauge, times, weights), each))
+        found = yield from self._run(walks, len(walks) * len(gauge))
+        mean, deviation = (numbers.reshape(len(starts), len(tilts), len(gauges), count) for numbers in found)
+        upper = mean + 4 * deviation / math.sqrt(_SAMPLES)
+        is_known = _is_trusted(mean, deviation).any(axis=1).all(axis=0)
+        measured = np.where(is_known, upper.max(axis=(0, 1)), np.inf)
+
+        # Where nothing is known, the gain of a time is at most the square of the gain of its half.
+        end, along = np.exp(region.highest * time), grown(region.highest, time)
+        for at in range(count):
+            if at:
+                end[at], along[at] = (
+                    np.fmin(end[at], end[at - 1] ** 2),
+                    np.fmin(along[at], along[at - 1] * (1 + end[at - 1])),
+                )
+            end[at] = np.fmin(end[at], measured[0, at])
+            along[at] = np.fmin(along[at], measured[1, at] if self.integrates else np.inf)
+        return Gains(time, end, along)
+
+
+def _is_trusted(mean: Array, deviation: Array) -> Flags:
+    trusted: Flags = (mean > 0) & (np.square(deviation / mean) < _SAMPLES / _LEAST_EFFECTIVE_SAMPLES)
+    return trusted
+
+
+def _merits(mean: Array, deviation: Array) -> Array:
+    """The relative variance, plus some for the data's. All means are equal, so a low one has missed rare walks."""
+    slack = 4 * deviation / math.sqrt(_SAMPLES)
+    least = np.max(mean - slack, where=np.isfinite(mean - slack), initial=0.0)
+    is_sound = (mean > 0) & (mean + slack >= 0.9 * least)
+    return np.where(is_sound, np.nan_to_num(np.square(deviation / mean), nan=np.inf) + 0.05, np.inf)

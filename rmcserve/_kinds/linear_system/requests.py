@@ -1,0 +1,104 @@
+"""Reads the estimates, and turns their atoms into weighted functionals of y at given times."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from rmcserve import _limits
+from rmcserve._errors import Span
+from rmcserve._estimation.readout import Readout
+from rmcserve._kinds.linear_system.algebra import Algebra
+from rmcserve._kinds.linear_system.space import Space
+from rmcserve._kinds.linear_system.values import Vector
+from rmcserve._language.estimates import Piece, Request
+from rmcserve._language.expander import GridValueNeeded
+from rmcserve._language.graph import Node, find
+from rmcserve._language.numeric import Array, Indices, evaluate
+from rmcserve._language.parser import parse_expression
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Term k adds weight[k] times a functional of y(time[k]) to output[k].
+
+    A functional from 0 on is that entry of y, and -1 - j is the dot product with vectors[j].
+    """
+
+    vectors: list[Vector]
+    output: Indices
+    functional: Indices
+    time: Array
+    weight: Array
+
+
+def read_requests(texts: Sequence[str], grid: Mapping[str, Array], space: Space) -> list[Request]:
+    requests: list[Request] = []
+    for at, text in enumerate(texts):
+        room = _limits.GRID_VALUES - sum(request.size for request in requests)
+        requests.append(_request(Span.whole(f"estimate[{at}]", text), grid, space, room))
+    return requests
+
+
+def _request(span: Span, grid: Mapping[str, Array], space: Space, room: int) -> Request:
+    def check(names: Sequence[str]) -> None:
+        if math.prod(len(grid[name]) for name in names) > room:
+            raise span.error(f"these values would pass the grid limit of {_limits.GRID_VALUES:,}")
+
+    vocabulary = space.vocabulary
+    syntax, symbols = parse_expression(span, vocabulary.variables), vocabulary.grid_symbols
+    used_earlier, vocabulary.used = vocabulary.used, set()
+    # Times and indices of y stay symbols. A grid name that shapes a sum or a vector takes its values in turn.
+    counted: list[str] = []
+    nodes: list[Node] = []
+    while not nodes:
+        check(counted)
+        vocabulary.repeats = math.prod(len(grid[name]) for name in counted)
+        turns = product(*(map(vocabulary.graph.constant, grid[name]) for name in counted))
+        try:
+            nodes = [
+                Algebra(space, symbols | dict(zip(counted, turn, strict=True))).scalar(syntax, {}) for turn in turns
+            ]
+        except GridValueNeeded as needed:
+            counted.append(needed.symbol.label)
+    names = [name for name in grid if name in vocabulary.used]
+    vocabulary.used |= used_earlier
+    vocabulary.repeats = 1
+    check(names)
+    if find(nodes, "random", "expectation"):
+        raise span.error("a linear_system has nothing random to average over")
+
+    request = Request(span, {name: grid[name] for name in names}, [])
+    places = np.arange(request.size).reshape(request.shape)
+    places = np.moveaxis(places, [names.index(name) for name in counted], range(len(counted)))
+    coordinates = dict(zip(names, np.meshgrid(*request.axes.values(), indexing="ij"), strict=True))
+    for node, positions in zip(nodes, places.reshape(len(nodes), -1), strict=True):
+        bindings = {symbols[name]: numbers.ravel()[positions] for name, numbers in coordinates.items()}
+        request.pieces.append(Piece(node, bindings, positions))
+    return request
+
+
+def observe(readout: Readout, space: Space) -> Observations:
+    terms, count = [np.empty((4, 0))], 0
+    for part in readout.parts:
+        for atom, weights in part.weights.items():
+            span, used = atom.graph.origins.get(atom, part.request.span), weights != 0
+            if find(atom.args, "unknown"):
+                raise span.error("where the solution is taken cannot depend on the solution")
+            if (count := count + len(weights)) > _limits.EXPANDED_TERMS:
+                raise span.error(f"the estimates read more than the limit of {_limits.EXPANDED_TERMS:,} values of it")
+            times, *indices = (numbers[used] for numbers in evaluate(atom.args, part.piece.bindings, len(weights)))
+            if not (np.abs(times) < 1e300).all():
+                raise span.error("the solution can only be taken at finite times")
+            functionals = _rows(indices[0], space.size, atom.label) if indices else np.full(len(times), -1 - atom.label)
+            terms.append(np.array([part.outputs[used], functionals, times, weights[used]]))
+    output, functional, time, weight = np.concatenate(terms, axis=1)
+    return Observations(space.functionals, output.astype(np.int64), functional.astype(np.int64), time, weight)
+
+
+def _rows(indices: Array, size: int, span: Span) -> Array:
+    if (bad := (indices != np.floor(indices)) | (indices < 1) | (indices > size)).any():
+        raise span.error(f"this index is {indices[bad.argmax()]:.15g}, and whole indices run from 1 to {size:,}")
+    return indices - 1

@@ -1,0 +1,148 @@
+//! The rows that one thread's walks have visited, each with an alias table of its jumps.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, Hasher};
+
+use crate::alias::{self, Builder, Cell};
+use crate::sparse::Matrix;
+
+/// Some 25 MB of tables. Past that they are dropped, and built again as they are needed.
+const MOST_CELLS: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Row {
+    pub index: usize,
+    pub diagonal: f64,
+    /// The sum of the sizes of the other entries.
+    pub outflow: f64,
+    first_cell: usize,
+    cells: usize,
+}
+
+/// Where a jump leads: a row's index, and once the jump has been taken, that row's slot. So the usual jump needs
+/// no search.
+#[derive(Clone, Copy)]
+struct Link {
+    place: u32,
+    is_slot: bool,
+    sign: i8,
+}
+
+/// A table depends on its row alone, so what is kept here changes no digit.
+pub struct Visited<'a> {
+    matrix: Matrix<'a>,
+    slots: HashMap<u32, u32, BuildHasherDefault<IndexHasher>>,
+    rows: Vec<Row>,
+    cells: Vec<Cell<Link>>,
+    most_cells: usize,
+    builder: Builder,
+    entries: Vec<(Link, f64)>,
+}
+
+impl<'a> Visited<'a> {
+    pub fn new(matrix: Matrix<'a>) -> Self {
+        let (slots, rows, cells, builder, entries) = Default::default();
+        Self { matrix, slots, rows, cells, most_cells: MOST_CELLS, builder, entries }
+    }
+
+    /// Rows that were handed out before this call can no longer be jumped from.
+    pub fn enter(&mut self, index: usize) -> Row {
+        if self.is_full() {
+            self.slots.clear();
+            self.rows.clear();
+            self.cells.clear();
+        }
+        let slot = self.slot(index as u32);
+        self.rows[slot as usize]
+    }
+
+    /// A jump along an entry that is drawn by its size: the new row, and the entry's sign.
+    #[inline]
+    pub fn jump(&mut self, from: &Row, uniform: f64) -> (Row, f64) {
+        let (at, side) = alias::pick(&self.cells[from.first_cell..][..from.cells], uniform);
+        let link = self.cells[from.first_cell + at].items[side];
+        let row = if link.is_slot { self.rows[link.place as usize] } else { self.follow(from.first_cell + at, side) };
+        (row, f64::from(link.sign))
+    }
+
+    #[cold]
+    fn follow(&mut self, cell: usize, side: usize) -> Row {
+        let link = self.cells[cell].items[side];
+        if self.is_full() {
+            return self.enter(link.place as usize);
+        }
+        let slot = self.slot(link.place);
+        self.cells[cell].items[side] = Link { place: slot, is_slot: true, ..link };
+        self.rows[slot as usize]
+    }
+
+    fn is_full(&self) -> bool {
+        self.cells.len() + self.rows.len() > self.most_cells
+    }
+
+    fn slot(&mut self, index: u32) -> u32 {
+        *self.slots.entry(index).or_insert_with(|| {
+            let (index, first_cell, mut diagonal) = (index as usize, self.cells.len(), 0.0);
+            self.matrix.for_each(index, |column, value| {
+                if column == index {
+                    diagonal += value;
+                } else {
+                    let link = Link { place: column as u32, is_slot: false, sign: if value < 0.0 { -1 } else { 1 } };
+                    self.entries.push((link, value.abs()));
+                }
+            });
+            let outflow = self.builder.append(&mut self.cells, self.entries.drain(..));
+            let cells = self.cells.len() - first_cell;
+            // A huge row must not be built anew at each visit.
+            self.most_cells = self.most_cells.max(4 * cells);
+            self.rows.push(Row { index, diagonal, outflow, first_cell, cells });
+            self.rows.len() as u32 - 1
+        })
+    }
+}
+
+/// Fibonacci hashing, with the well-mixed high bits folded down.
+#[derive(Default)]
+struct IndexHasher(u64);
+
+impl Hasher for IndexHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u32(byte.into()));
+    }
+
+    fn write_u32(&mut self, index: u32) {
+        self.0 = (self.0 ^ u64::from(index)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0 ^ (self.0 >> 32)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::arrays::Array;
+
+    #[test]
+    fn dropping_the_tables_changes_no_jump() {
+        let starts: Vec<i32> = (0..=50).map(|row| 3 * row).collect();
+        let columns: Vec<i32> = (0..50).flat_map(|row| [1, 7, 20].map(|step| (row + step) % 50)).collect();
+        let values = [1.0, -2.0, 0.5].repeat(50);
+        let matrix = Matrix::new(&[Array::Narrow(&starts), Array::Narrow(&columns), Array::Floats(&values)]).unwrap();
+        let path = |most_cells| {
+            let mut visited = Visited { most_cells, ..Visited::new(matrix) };
+            let (mut row, mut path) = (visited.enter(0), Vec::new());
+            for step in 1..1000 {
+                let (next, sign) = visited.jump(&row, (f64::from(step) * 0.618_034).fract());
+                assert_eq!(sign < 0.0, next.index == (row.index + 7) % 50);
+                row = next;
+                path.push(row.index);
+            }
+            (path, visited.rows.len())
+        };
+        let (roomy, tight) = (path(MOST_CELLS), path(20));
+        assert_eq!(roomy.0, tight.0);
+        assert!(roomy.1 == 50 && tight.1 <= 6);
+    }
+}
