@@ -1,5 +1,7 @@
 //! Alias tables, which draw from a discrete distribution in constant time (Walker's method, built as Vose does).
 
+const ROUNDER: f64 = 1.5 * (1u64 << 52) as f64;
+
 /// Cells are equally likely. Each holds two items, and the chance of the first.
 #[derive(Clone, Copy, Debug)]
 pub struct Cell<T> {
@@ -47,11 +49,13 @@ impl Builder {
 }
 
 /// The cell, and which of its items, that a uniform number in (0, 1) picks.
-#[inline]
+#[inline(always)]
 pub fn pick<T>(table: &[Cell<T>], uniform: f64) -> (usize, usize) {
     let position = uniform * table.len() as i64 as f64;
-    let at = (position as i64 as usize).min(table.len() - 1);
-    (at, usize::from(position - at as i64 as f64 >= table[at].threshold))
+    // The floor of the position lands in the low bits, sooner than a conversion would give it.
+    let rounded = (position - 0.5) + ROUNDER;
+    let at = (rounded.to_bits() as u32 as usize).min(table.len() - 1);
+    (at, usize::from(position - (rounded - ROUNDER) >= table[at].threshold))
 }
 
 #[cfg(test)]
@@ -76,7 +80,10 @@ mod tests {
                 chances[cell.items[1]] += (1.0 - cell.threshold.min(1.0)) / cells.len() as f64;
             }
             for (chance, weight) in chances.iter().zip(weights) {
-                assert!((chance - weight / total).abs() <= 1e-12 * weight / total, "{chance} for {weight} of {total}");
+                assert!(
+                    (chance - weight / total).abs() <= 1e-12 * (weight / total),
+                    "{chance} for {weight} of {total}"
+                );
             }
         }
     }

@@ -25,7 +25,7 @@ pub struct RowSums {
     pub diagonal: Vec<f64>,
     /// The sum of the sizes of each row's other entries.
     pub outflow: Vec<f64>,
-    /// Whether any of those is negative, and whether any is positive.
+    /// Whether any of those is negative, and whether any is positive. A stored zero has a sign too.
     pub signs: (bool, bool),
 }
 
@@ -47,7 +47,7 @@ impl<'a> Matrix<'a> {
     }
 
     /// Calls `visit` with the column and the value of each entry of a row.
-    #[inline]
+    #[inline(always)]
     pub fn for_each(&self, row: usize, mut visit: impl FnMut(usize, f64)) {
         match self.pattern {
             Pattern::Narrow(starts, columns) => {
@@ -63,7 +63,7 @@ impl<'a> Matrix<'a> {
 
     pub fn row_sums(&self) -> RowSums {
         let (mut diagonal, mut outflow) = (Vec::with_capacity(self.size), Vec::with_capacity(self.size));
-        let mut signs = (false, false);
+        let (mut some_bits, mut all_bits) = (0, u64::MAX);
         for row in 0..self.size {
             let (mut own, mut others) = (0.0, 0.0);
             self.for_each(row, |column, value| {
@@ -71,13 +71,14 @@ impl<'a> Matrix<'a> {
                     own += value;
                 } else {
                     others += value.abs();
-                    signs = (signs.0 | (value < 0.0), signs.1 | (value > 0.0));
+                    some_bits |= value.to_bits();
+                    all_bits &= value.to_bits();
                 }
             });
             diagonal.push(own);
             outflow.push(others);
         }
-        RowSums { diagonal, outflow, signs }
+        RowSums { diagonal, outflow, signs: (some_bits >> 63 == 1, all_bits >> 63 == 0) }
     }
 
     /// The rows within `jumps` of the distinct `origins`, and whether no walk can leave them. Nothing if finding

@@ -94,6 +94,7 @@ def test_the_printed_curl_line_works(client):
 
 def test_a_toml_file_can_be_posted_as_it_was_saved(client):
     assert client.post("/v1/solve", content=examples()["growth"].encode("utf-16")).json()["status"] == "converged"
+    assert client.post("/v1/solve", content=examples()["repair_shop"]).json()["status"] == "converged"
 
 
 def test_cancelling_a_running_job_and_a_queued_one(client):

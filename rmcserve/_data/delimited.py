@@ -17,7 +17,9 @@ NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?|
 _WITH_COMMA = re.compile(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # A number, a botched one or a missing one: never a label.
-_VALUE = re.compile(r"[\W_]*[0-9].*|[-+]?(?:nan|inf|infinity)|n/?a|null|none|true|false|#\S+[!?A]|\W+", re.IGNORECASE)
+_VALUE = re.compile(
+    r"[\W_]*[0-9].*|[-+]?(?:nan|inf|infinity)|n/?a|null|none|true|false|#\S+[!?A]|[^\w\ufffd]+", re.IGNORECASE
+)
 _TRIPLET_LABELS = ("i j", "row col", "row column", "from to", "source target")
 
 

@@ -12,6 +12,7 @@ from rmcserve._kinds.linear_system.terrain import BEYOND, Terrain, Unit, grown, 
 from rmcserve._language.numeric import Array, Flags
 
 _HUGE = 1e290
+_MOST_SAMPLES = 2.0**53
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,11 @@ def _tilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tu
         logarithms = np.log(np.clip([1.0, *gains.end], 1e-320, _HUGE))
         end = np.exp(np.interp(time, [0.0, *gains.time], logarithms))
         gain = np.fmin(np.where(route.along, gains.along[np.searchsorted(gains.time, time)], end), ceiling)
-    # A walk whose jumps cost it nothing has this weight, however small the mean is.
-    unscathed = np.where(route.along, 0.0, np.exp(tilt * time))
+    # However small the mean is, a walk has this weight if its jumps cost it nothing, or if it survives the roulette.
+    survivor = FAINT * route.along.any()
+    # But however many samples are drawn, what they miss is no more than the whole.
+    unscathed = np.fmin(np.maximum(np.exp(tilt * time), survivor), _MOST_SAMPLES * np.exp(region.highest * time))
+    unscathed[route.along] = 0
 
     if isinstance(route.start, Unit):
         diagonal, outflow = route.sense * terrain.diagonal[route.start.row], terrain.outflow[route.start.row]
@@ -86,11 +90,9 @@ def _tilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tu
     else:
         share, exact = 1.0, np.zeros(len(time))
         factor = min(region.fastest / (tilt - region.top_diagonal), 1.0) if tilt > region.top_diagonal else 1.0
-        chancy = np.maximum(gain, factor * unscathed)
+        chancy = np.maximum(gain, max(factor, survivor) * unscathed)
     bound = _product(np.full(len(time), share), ceiling)
     is_firm = tilt >= region.highest and bool(((bound <= 4 * chancy) | (time == 0)).all())
     if is_firm:
-        chancy = np.where(time > 0, bound, chancy)
-    if route.along.any() and share:
-        chancy = chancy + FAINT * np.where(route.along, gain, time > 0)
+        chancy = np.where(time > 0, np.maximum(bound, chancy), chancy)
     return _product(np.abs(ranges).max(axis=0), chancy), chancy + exact, is_firm

@@ -4,7 +4,7 @@ import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,13 @@ _TRIAL_SAMPLES = 1024
 _SMALL_WORK = 2**18
 """In steps: about as long as it takes to plan a direction."""
 _FEW_WALKS = 32
-_DOUBT_PENALTY = 30
+_DOUBT_PENALTY = 8
 _LISTED_TILTS = 16
+
+
+class _Aim(NamedTuple):
+    mean: Array
+    allowed: Array
 
 
 @dataclass
@@ -46,14 +51,18 @@ class _Trial:
         )
         return WalkEstimator.of(problem, sampler, readout, self.envelope)
 
-    def work(self, allowed: Array) -> float:
-        """The steps that should bring the errors down to `allowed`. What was not seen shrinks faster than the rest."""
+    def work(self, aim: _Aim) -> float:
+        """The steps that should meet the tolerance. What was not seen shrinks faster than the rest."""
         if (found := self.found) is None:
             return math.inf
-        seen = np.minimum(2 * found.deviation / math.sqrt(found.count), found.sampling)
-        factor = max(stopping.ratios(seen, allowed).max() ** 2, stopping.ratios(found.sampling, allowed).max(), 1)
+        root = math.sqrt(found.count)
+        seen = np.minimum(2 * found.deviation / root, found.sampling)
+        # What a trial has missed of the answer comes in rare lumps, each a third of count * half-width.
+        missed = np.maximum(np.abs(aim.mean - found.mean) - 2 * seen, 0)
+        seen = np.hypot(seen, np.sqrt(missed) * np.sqrt(4 / 3 * found.sampling))
+        factors = stopping.ratios(seen, aim.allowed) ** 2, stopping.ratios(found.sampling, aim.allowed)
         penalty = _DOUBT_PENALTY if any(doubt.grave for doubt in found.doubts) else 1
-        return float(factor * found.count * self.steps * penalty)
+        return float(np.max(factors, initial=1.0) * found.count * self.steps * penalty)
 
 
 def solve(
@@ -106,12 +115,14 @@ def _try(
     return trial
 
 
-def _aim(problem: Problem, trials: list[_Trial]) -> Array:
-    """One tolerance for all trials: that of the sharpest, but not one that a lack of hits has made 0."""
+def _aim(problem: Problem, trials: list[_Trial]) -> _Aim:
+    """Each value as the sharpest trial has it, but not with a tolerance that a lack of hits has made 0."""
     found = [trial.found for trial in trials if trial.found is not None]
     if not found:
-        return np.ones(1)
+        return _Aim(np.zeros(1), np.ones(1))
     widths = np.nan_to_num([each.half_width for each in found], nan=np.inf)
-    tolerances = np.array([stopping.room(each, stopping.tolerance(problem, each)) for each in found])
-    aim: Array = np.fmax(np.choose(widths.argmin(axis=0), tolerances), 1e-4 * widths.min(axis=0))
-    return aim
+    means = np.choose(widths.argmin(axis=0), [each.mean for each in found])
+    allowed = np.choose(
+        widths.argmin(axis=0), [stopping.room(each, stopping.tolerance(problem, each)) for each in found]
+    )
+    return _Aim(means, np.fmax(allowed, 1e-4 * widths.min(axis=0)))

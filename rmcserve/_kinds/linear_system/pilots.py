@@ -13,14 +13,18 @@ import numpy as np
 from rmcserve._estimation.protocol import Draw, Summary
 from rmcserve._kinds.linear_system.routes import Gauge, Route, sampler_of
 from rmcserve._kinds.linear_system.terrain import Probe, Region, Terrain, Unit, grown, mass_of
-from rmcserve._language.numeric import Array, Flags
+from rmcserve._language.numeric import Array
 
-_SAMPLES = 256
+_SAMPLES = (256, 4096)
+"""The least and the most."""
+_PILOT_STEPS = 2**19
 _MOST_SEPARATE_ENTRIES = 32
 _EVEN_GROWTH = 2.0
 """Weights that stay within exp(2) of each other need no tilt."""
 _FEW_JUMPS = 0.25
-_LEAST_EFFECTIVE_SAMPLES = 8
+_LOOSEST_GAIN = 0.35
+"""The largest relative error of a gain that is believed."""
+_NEARLY_AS_GOOD = 1.3
 _REFINEMENTS = 2
 _MOST_DOUBLINGS = 64
 
@@ -97,16 +101,12 @@ class _Scout:
         useful = max(region.highest, 2 / self.horizon) if self.integrates else region.highest
         return min(useful, max(region.lowest, region.top_diagonal, 0) + max(256 / self.horizon, -region.top_diagonal))
 
-    def _run(self, walks: list[tuple[Route, float]], outputs: int) -> Generator[Draw, Summary, tuple[Array, Array]]:
-        """Means and standard deviations."""
+    def _run(self, walks: list[tuple[Route, float]], outputs: int) -> Generator[Draw, Summary, Summary]:
         steps = sum(expected_steps(self.region, tilt, self.horizon) for _, tilt in walks)
-        # One small block for each thread to take.
-        steps = max(steps, 1000)
-        stream = next(self.streams)
-        summary = yield Draw(
-            sampler_of(self.terrain, walks, stream=stream, steps=steps, outputs=outputs, unsigned=True), _SAMPLES
+        sampler = sampler_of(
+            self.terrain, walks, stream=next(self.streams), steps=steps, outputs=outputs, unsigned=True
         )
-        return summary.mean, summary.deviation
+        return (yield Draw(sampler, int(np.clip(_PILOT_STEPS / steps, *_SAMPLES))))
 
     def _tilt(self) -> Generator[Draw, Summary, float]:
         """The best is near the rate at which the solution for |A| grows. That is no less than `floor`."""
@@ -114,7 +114,7 @@ class _Scout:
         floor = max(region.lowest, region.top_diagonal)
         level = min(max(floor, 0.0), ceiling)
         guesses = [floor, ceiling, region.highest, level, *(level + step / horizon for step in (-4, 2, 6, 20, 64))]
-        trials: dict[float, tuple[float, float]] = {}
+        trials: dict[float, Array] = {}
         for _ in range(1 + _REFINEMENTS):
             fresh = sorted({min(max(guess, floor), ceiling) for guess in guesses} - trials.keys())
             if not fresh:
@@ -122,16 +122,19 @@ class _Scout:
             trials |= zip(fresh, (yield from self._try(fresh)), strict=True)
             tilts = sorted(trials)
             merits = _merits(*np.array([trials[tilt] for tilt in tilts]).T)
-            # From the highest growth on, weights are bounded, which is worth a little variance.
-            best = int((merits * np.where(np.array(tilts) >= region.highest, 0.8, 1))[::-1].argmin())
-            best = len(tilts) - 1 - best
-            near = [at for at in (best - 1, best + 1) if 0 <= at < len(tilts) and merits[at] > 1.5 * merits[best]]
+            # A higher tilt has lighter tails, which a short run cannot see and which are worth a little variance.
+            best = int(np.flatnonzero(merits <= _NEARLY_AS_GOOD * merits.min())[-1])
+            near = [
+                at
+                for at in (best - 1, best + 1)
+                if 0 <= at < len(tilts) and merits[at] > _NEARLY_AS_GOOD * merits[best]
+            ]
             gaps = [tilts[at] - tilts[best] for at in near if abs(tilts[at] - tilts[best]) * horizon > 1]
             guesses = [tilts[best] + gap * share for gap in gaps for share in (0.1, 0.4)]
         return tilts[best]
 
-    def _try(self, tilts: list[float]) -> Generator[Draw, Summary, list[tuple[float, float]]]:
-        """For each tilt, the mean and deviation of what is left to chance."""
+    def _try(self, tilts: list[float]) -> Generator[Draw, Summary, Array]:
+        """A row for each tilt: the mean of what is left to chance, its standard error, deviation and kurtosis."""
         sizes = np.zeros(2)
         for probe, along in self.routes[0].gauges:
             sizes[int(along)] = max(sizes[int(along)], self.region.size_of(probe))
@@ -143,11 +146,12 @@ class _Scout:
             (Route(self.start, self.sense, gauges, np.full(len(time), at), gauge, time, weights), tilt)
             for at, tilt in enumerate(tilts)
         ]
-        mean, deviation = yield from self._run(walks, len(tilts))
+        found = yield from self._run(walks, len(tilts))
+        mean = found.mean
         if isinstance(self.start, Unit):
             diagonal = self.sense * self.terrain.diagonal[self.start.row]
             mean = mean - sizes @ [np.exp(diagonal * self.horizon), grown(diagonal, time)[0]]
-        return list(zip(mean.tolist(), deviation.tolist(), strict=True))
+        return np.array([mean, found.deviation / math.sqrt(found.count), found.deviation, found.kurtosis]).T
 
     def _gains(self, tilt: float) -> Generator[Draw, Summary, Gains]:
         """Walks from the hottest rows, which the main run may never find, at times that double."""
@@ -166,10 +170,10 @@ class _Scout:
                 outputs = len(walks) * len(gauge) + np.arange(len(gauge))
                 walks.append((Route(start, self.sense, gauges, outputs, gauge, times, weights), each))
         found = yield from self._run(walks, len(walks) * len(gauge))
-        mean, deviation = (numbers.reshape(len(starts), len(tilts), len(gauges), count) for numbers in found)
-        upper = mean + 4 * deviation / math.sqrt(_SAMPLES)
-        is_known = _is_trusted(mean, deviation).any(axis=1).all(axis=0)
-        measured = np.where(is_known, upper.max(axis=(0, 1)), np.inf)
+        shape = len(starts), len(tilts), len(gauges), count
+        mean, error = found.mean.reshape(shape), found.deviation.reshape(shape) / math.sqrt(found.count)
+        is_known = (error < _LOOSEST_GAIN * mean).any(axis=1).all(axis=0)
+        measured = np.where(is_known, (mean + 4 * error).max(axis=(0, 1)), np.inf)
 
         # Where nothing is known, the gain of a time is at most the square of the gain of its half.
         end, along = np.exp(region.highest * time), grown(region.highest, time)
@@ -184,14 +188,12 @@ class _Scout:
         return Gains(time, end, along)
 
 
-def _is_trusted(mean: Array, deviation: Array) -> Flags:
-    trusted: Flags = (mean > 0) & (np.square(deviation / mean) < _SAMPLES / _LEAST_EFFECTIVE_SAMPLES)
-    return trusted
+def _merits(mean: Array, error: Array, deviation: Array, kurtosis: Array) -> Array:
+    """The relative variance, as large as it may well be, plus some for the data's.
 
-
-def _merits(mean: Array, deviation: Array) -> Array:
-    """The relative variance, plus some for the data's. All means are equal, so a low one has missed rare walks."""
-    slack = 4 * deviation / math.sqrt(_SAMPLES)
-    least = np.max(mean - slack, where=np.isfinite(mean - slack), initial=0.0)
-    is_sound = (mean > 0) & (mean + slack >= 0.9 * least)
-    return np.where(is_sound, np.nan_to_num(np.square(deviation / mean), nan=np.inf) + 0.05, np.inf)
+    All means are equal, so a low one has missed rare walks.
+    """
+    least = np.max(mean - 4 * error, where=np.isfinite(mean - error), initial=0.0)
+    is_sound = (mean > 0) & (mean + 4 * error >= 0.9 * least)
+    variance = deviation / mean * (deviation + 3 * np.sqrt(kurtosis) * error) / mean
+    return np.where(is_sound, np.nan_to_num(variance, nan=np.inf) + 0.05, np.inf)

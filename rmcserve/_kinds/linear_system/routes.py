@@ -22,7 +22,7 @@ from rmcserve._language.numeric import Array, Flags, Indices
 
 STEP_COST = 48
 """Of a wait and a jump, in additions."""
-FAINT = 2.0**-40
+FAINT = 2.0**-24
 """The weight below which a walk that integrates plays Russian roulette, so that a steady state ends it."""
 
 

@@ -120,4 +120,4 @@ def mass_of(probe: Probe, size: int) -> float:
 
 def grown(rate: float, time: Array) -> Array:
     """The integral of exp(rate * s) over s from 0 to `time`."""
-    return np.expm1(rate * time) / rate if rate else time
+    return np.expm1(rate * time) / rate if rate else time.copy()

@@ -59,7 +59,7 @@ struct Walk {
     tilt: Option<f64>,
     /// Whether to ignore all signs, as pilots do.
     unsigned: bool,
-    /// A walk with a gauge along it plays Russian roulette at weights below this share of its first.
+    /// A walk with a gauge along it plays Russian roulette at weights below this, times the factor of a forced jump.
     faint: f64,
     gauges: Vec<Gauge>,
     stops: Vec<Stop>,
@@ -228,7 +228,7 @@ impl Walker<'_> {
         let (origin, mass) = self.start(walk.start, batch)?;
         let (mut row, mass, mut stops) = (self.visited.enter(origin), signed(mass), &walk.stops[..]);
         let end = stops[stops.len() - 1].0;
-        let (meter, least, mut now) = (&mut self.meter, 1.0 / end, 0.0);
+        let (meter, least, mut now, mut faint) = (&mut self.meter, 1.0 / end, 0.0, walk.faint);
         meter.restart(1.0, 0.0);
 
         if walk.tilt.is_some() {
@@ -248,6 +248,7 @@ impl Walker<'_> {
             stops = &stops[stops.partition_point(|stop| stop.0 < now)..];
             let (next, sign) = self.visited.jump(&row, self.dice.roll(batch)?.1);
             meter.restart(signed(sign * exit.factor) * chance, exit.slope * now);
+            faint *= exit.factor.abs() * chance;
             row = next;
         }
 
@@ -270,13 +271,13 @@ impl Walker<'_> {
             meter.scale(signed(sign * exit.factor));
             row = next;
 
-            if meter.integrates() && meter.factor.abs() < walk.faint {
-                if self.dice.roll(batch)?.1 * walk.faint >= meter.factor.abs() {
+            if meter.integrates() && meter.factor.abs() < faint {
+                if self.dice.roll(batch)?.1 * faint >= meter.factor.abs() {
                     meter.factor = 0.0;
                     stops.iter().for_each(|stop| meter.record(walk, stop, row.index, mass, batch, lane));
                     return Ok(());
                 }
-                meter.factor = walk.faint.copysign(meter.factor);
+                meter.factor = faint.copysign(meter.factor);
             }
         }
     }

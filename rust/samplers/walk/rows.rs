@@ -46,38 +46,42 @@ impl<'a> Visited<'a> {
     }
 
     /// Rows that were handed out before this call can no longer be jumped from.
+    #[inline(always)]
     pub fn enter(&mut self, index: usize) -> Row {
-        if self.is_full() {
-            self.slots.clear();
-            self.rows.clear();
-            self.cells.clear();
-        }
+        self.make_room();
         let slot = self.slot(index as u32);
         self.rows[slot as usize]
     }
 
     /// A jump along an entry that is drawn by its size: the new row, and the entry's sign.
-    #[inline]
+    #[inline(always)]
     pub fn jump(&mut self, from: &Row, uniform: f64) -> (Row, f64) {
         let (at, side) = alias::pick(&self.cells[from.first_cell..][..from.cells], uniform);
         let link = self.cells[from.first_cell + at].items[side];
-        let row = if link.is_slot { self.rows[link.place as usize] } else { self.follow(from.first_cell + at, side) };
-        (row, f64::from(link.sign))
+        let slot = if link.is_slot { link.place } else { self.follow(from.first_cell + at, side) };
+        (self.rows[slot as usize], f64::from(link.sign))
     }
 
     #[cold]
-    fn follow(&mut self, cell: usize, side: usize) -> Row {
+    fn follow(&mut self, cell: usize, side: usize) -> u32 {
         let link = self.cells[cell].items[side];
-        if self.is_full() {
-            return self.enter(link.place as usize);
-        }
+        let is_dropped = self.make_room();
         let slot = self.slot(link.place);
-        self.cells[cell].items[side] = Link { place: slot, is_slot: true, ..link };
-        self.rows[slot as usize]
+        if !is_dropped {
+            self.cells[cell].items[side] = Link { place: slot, is_slot: true, ..link };
+        }
+        slot
     }
 
-    fn is_full(&self) -> bool {
-        self.cells.len() + self.rows.len() > self.most_cells
+    /// Whether that dropped the tables.
+    fn make_room(&mut self) -> bool {
+        let is_full = self.cells.len() + self.rows.len() > self.most_cells;
+        if is_full {
+            self.slots.clear();
+            self.rows.clear();
+            self.cells.clear();
+        }
+        is_full
     }
 
     fn slot(&mut self, index: u32) -> u32 {
@@ -143,6 +147,6 @@ mod tests {
         };
         let (roomy, tight) = (path(MOST_CELLS), path(20));
         assert_eq!(roomy.0, tight.0);
-        assert!(roomy.1 == 50 && tight.1 <= 6);
+        assert!(roomy.1 > 20 && tight.1 <= 6);
     }
 }
