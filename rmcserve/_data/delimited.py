@@ -18,7 +18,8 @@ _WITH_COMMA = re.compile(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # A number, a botched one or a missing one: never a label.
 _VALUE = re.compile(
-    r"[\W_]*[0-9].*|[-+]?(?:nan|inf|infinity)|n/?a|null|none|true|false|#\S+[!?A]|[^\w\ufffd]+", re.IGNORECASE
+    r"[\W_]*\d.*|.*\s[-+]?\d+[.,]\d+|[-+]?(?:nan|inf|infinity)|n/?a|null|none|true|false|#\S+[!?A]|[^\w\ufffd]+",
+    re.IGNORECASE,
 )
 _TRIPLET_LABELS = ("i j", "row col", "row column", "from to", "source target")
 
@@ -38,9 +39,9 @@ def read(text: str) -> Array:
     else:
         delimiter = _delimiter(text)
     header, lines = _headed(_split(text, delimiter))
-    if delimiter == "," and not declared and len(header) < 2 and '"' not in text:
+    if delimiter == "," and not declared and len(header.cells) < 2 and '"' not in text:
         lines = _rejoined(lines)
-    return _numbers(_unlabelled(header, lines), delimiter)
+    return _numbers(_unlabelled(header.cells, lines), header, delimiter)
 
 
 def _plain(text: str) -> Array | None:
@@ -82,16 +83,16 @@ def _is_label(cell: str) -> bool:
     return bool(cell) and not _VALUE.fullmatch(cell)
 
 
-def _headed(lines: list[_Line]) -> tuple[list[str], list[_Line]]:
+def _headed(lines: list[_Line]) -> tuple[_Line, list[_Line]]:
     """The last line of labels above the numbers, and the lines below it."""
-    header: list[str] = []
+    header = _Line(0, [])
     for at, (_, cells) in enumerate(lines):
         is_comment = re.match(r"[#%]( |$)", cells[0])
         # pandas numbers its columns from 0, after an empty corner.
         is_numbered = cells == ["", *map(str, range(len(cells) - 1))] and any(line.cells[0] for line in lines)
         if not (is_comment or is_numbered or all(_is_label(cell) for cell in cells if cell)):
             return header, lines[at:]
-        header = header if is_comment else cells
+        header = header if is_comment else lines[at]
     raise DataError("there are no numbers in it")
 
 
@@ -117,16 +118,20 @@ def _unlabelled(header: list[str], lines: list[_Line]) -> list[_Line]:
     if all(len(cells) > skipped + 1 for _, cells in lines):
         is_corner_empty = len(header) == len(lines[0].cells) and not header[skipped]
         skipped += is_corner_empty or all(_is_label(cells[skipped]) for _, cells in lines)
+    across, down = header[-len(lines) :], [cells[skipped - 1] for _, cells in lines] if skipped else []
+    if across != down and sorted(across) == sorted(down):
+        raise DataError("the rows and the columns have the same labels in different orders; sort them alike")
     return [_Line(number, cells[skipped:]) for number, cells in lines] if skipped else lines
 
 
-def _numbers(lines: list[_Line], delimiter: str) -> Array:
+def _numbers(lines: list[_Line], header: _Line, delimiter: str) -> Array:
     first, width = lines[0].number, len(lines[0].cells)
+    top = header.number + 1 if header.cells else first
     for at, (number, cells) in enumerate(lines):
         if len(cells) != width:
             raise DataError(f"line {number} has {counted(len(cells), 'cell')}, and line {first} has {width}")
-        if width == 1 and number != first + at:
-            raise DataError(f"line {first + at} is empty, inside a column of numbers; write 0 there, or remove it")
+        if width == 1 and number != top + at:
+            raise DataError(f"line {top + at} is empty, inside a column of numbers; write 0 there, or remove it")
     cells = [cell for line in lines for cell in line.cells]
 
     def fault(cell: str, reason: str) -> DataError:

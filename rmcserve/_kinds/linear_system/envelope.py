@@ -86,12 +86,12 @@ def _tilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tu
         rate = max(tilt - diagonal, min(outflow, 1 / horizon))
         # All that is left to chance carries the factor of the forced first jump.
         share = outflow / rate * -np.expm1(-rate * horizon) if outflow > 0 and horizon > 0 else 0.0
-        chancy, exact = _product(share * (time > 0), np.maximum(gain, unscathed)), _gain(diagonal, route)
+        chancy, exact = _product(np.where(time > 0, share, 0.0), np.maximum(gain, unscathed)), _gain(diagonal, route)
     else:
         share, exact = 1.0, np.zeros(len(time))
         factor = min(region.fastest / (tilt - region.top_diagonal), 1.0) if tilt > region.top_diagonal else 1.0
         chancy = np.maximum(gain, max(factor, survivor) * unscathed)
-    bound = _product(np.full(len(time), share), ceiling)
+    bound = _product(np.full(len(time), share, dtype=float), ceiling)
     is_firm = tilt >= region.highest and bool(((bound <= 4 * chancy) | (time == 0)).all())
     if is_firm:
         chancy = np.where(time > 0, np.maximum(bound, chancy), chancy)

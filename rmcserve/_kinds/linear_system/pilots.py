@@ -17,7 +17,7 @@ from rmcserve._language.numeric import Array
 
 _SAMPLES = (256, 4096)
 """The least and the most."""
-_PILOT_STEPS = 2**19
+_PILOT_STEPS = 2**17
 _MOST_SEPARATE_ENTRIES = 32
 _EVEN_GROWTH = 2.0
 """Weights that stay within exp(2) of each other need no tilt."""
@@ -69,7 +69,7 @@ def _grouped(routes: Sequence[Route], size: int) -> Iterator[tuple[Probe, list[R
 
 def expected_steps(region: Region, tilt: float | None, horizon: float) -> float:
     """A rough guess, good enough to size a pilot's blocks."""
-    return 2 + min(horizon * (region.fastest if tilt is None else abs(tilt - region.top_diagonal)), 1e12)
+    return 2 + min(horizon * (region.fastest if tilt is None else abs(tilt - region.usual_diagonal)), 1e12)
 
 
 class _Scout:

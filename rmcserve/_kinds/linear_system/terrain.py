@@ -87,6 +87,10 @@ class Region:
         return numbers if self.rows is None else numbers[self.rows]
 
     @cached_property
+    def usual_diagonal(self) -> float:
+        return float(np.median(self._diagonal[:: 1 + len(self._diagonal) // 1000]))
+
+    @cached_property
     def hottest(self) -> list[int]:
         """The rows of highest growth, and of highest diagonal."""
         count = min(_HOTTEST, len(self._growth))
