@@ -99,6 +99,21 @@ def test_lists_and_numbers_that_fill_the_vector(method):
     assert_right(rmcserve.solve(problem, method=method, atol=5e-3), exact([[-1, 0.5], [0.25, -2]], 2, 1)[0])
 
 
+def test_a_long_sum_of_entries_takes_one_walk():
+    matrix, initial = path_of(60).toarray(), np.cos(np.arange(60))
+    problem = homogeneous(matrix, initial, ["sum(i*y[i](t), i, 1, 50)", "3"], grid={"t": [1, 2]}, samples=100_000)
+    result = rmcserve.solve(problem, method={"direction": "rows"})
+    truth = [np.arange(1, 51) @ exact(matrix, initial, time=time)[:50] for time in (1, 2)]
+    assert_right(result, truth, 3, status="finished")
+    assert result.details["walks_per_sample"] == 1
+
+
+def test_early_times_of_a_fine_grid_raise_no_doubt():
+    times = np.linspace(0, 1, 200) ** 3
+    result = rmcserve.solve(system(estimate="y[2](t)", grid={"t": times}, atol=0.02))
+    assert_right(result, [exact(A, V, SOURCE, time)[1] for time in times], slack=1e-15)
+
+
 def test_a_generator_keeps_weight_one_for_a_long_time():
     constant = rmcserve.solve(homogeneous(Q, np.full(6, 3.0), "y[1](300)", atol=1e-9))
     assert_right(constant, 3.0)

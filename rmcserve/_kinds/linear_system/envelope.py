@@ -12,6 +12,7 @@ from rmcserve._kinds.linear_system.terrain import BEYOND, Terrain, Unit, grown, 
 from rmcserve._language.numeric import Array, Flags
 
 _HUGE = 1e290
+_MOST_EXCESS = 16
 _MOST_SAMPLES = 2.0**53
 
 
@@ -20,7 +21,7 @@ class Envelope:
     spread: Array
     """How far a walk that was never seen could lie from the others. At 0, nothing is left to chance."""
     is_bound: Flags
-    """Whether no sample can pass `spread`. Otherwise that is the mean of walks from the hottest rows."""
+    """Whether `spread` bounds the samples. Otherwise that is the mean of walks from the hottest rows."""
     magnitude: Array
     """What rounding errors are a share of."""
     beyond: Array
@@ -44,7 +45,7 @@ def envelope_of(terrain: Terrain, courses: Sequence[Course], outputs: int) -> En
             terms = np.array([spread, magnitude, plain * BEYOND * (not course.region.is_closed), plain])
             scale = np.abs(route.coefficient) * mass_of(route.start, terrain.size)
             np.add.at(totals.T, route.output, (np.nan_to_num(terms, nan=_HUGE) * scale).T)
-            is_bound[route.output] &= is_firm
+            is_bound[route.output[~is_firm]] = False
     spread, magnitude, beyond, plain = np.minimum(totals, _HUGE)
     return Envelope(spread, is_bound, magnitude, beyond, plain)
 
@@ -58,17 +59,17 @@ def _gain(rate: float, route: Route) -> Array:
     return np.where(route.along, grown(rate, route.time), np.exp(rate * route.time))
 
 
-def _untilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tuple[Array, Array, bool]:
+def _untilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tuple[Array, Array, Flags]:
     """The weight lies between those of the lowest and the highest growth."""
     region, (least, greatest) = course.region, terrain.everywhere(route.sense).range_of(route.start)
     high = _gain(region.highest, route)
     low = -high if region.has_negatives or least < 0 < greatest else _gain(region.lowest, route)
     corners = np.array([_product(end, gain) for end in ranges for gain in (low, high)])
     is_settled = (route.time == 0) & isinstance(route.start, Unit)
-    return np.where(is_settled, 0.0, np.ptp(corners, axis=0)), high, True
+    return np.where(is_settled, 0.0, np.ptp(corners, axis=0)), high, np.ones(len(high), dtype=bool)
 
 
-def _tilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tuple[Array, Array, bool]:
+def _tilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tuple[Array, Array, Flags]:
     region, tilt, time, horizon = course.region, course.tilt or 0.0, route.time, route.time.max()
     ceiling = gain = _gain(max(region.highest, tilt), route)
     if (gains := course.gains) is not None:
@@ -92,7 +93,8 @@ def _tilted(terrain: Terrain, course: Course, route: Route, ranges: Array) -> tu
         factor = min(region.fastest / (tilt - region.top_diagonal), 1.0) if tilt > region.top_diagonal else 1.0
         chancy = np.maximum(gain, max(factor, survivor) * unscathed)
     bound = _product(np.full(len(time), share, dtype=float), ceiling)
-    is_firm = tilt >= region.highest and bool(((bound <= 4 * chancy) | (time == 0)).all())
-    if is_firm:
-        chancy = np.where(time > 0, np.maximum(bound, chancy), chancy)
+    # Below the highest growth, a jump can multiply the weight by 1 + excess. Early on, a walk makes one such at most.
+    excess = max(region.highest - tilt, 0) * horizon
+    is_firm = (time == 0) | ((bound <= 4 * chancy) & (excess * time <= horizon) & (excess <= _MOST_EXCESS))
+    chancy = np.where(is_firm & (time > 0), np.maximum(bound * (1 + excess), chancy), chancy)
     return _product(np.abs(ranges).max(axis=0), chancy), chancy + exact, is_firm

@@ -74,7 +74,7 @@ def solve(
     details: dict[str, Any],
 ) -> Strategy:
     streams = count(1)
-    walks = {"rows": len(np.unique(observed.functional)), "columns": 2}
+    walks = {"rows": max(len(np.unique(observed.functional)), 1), "columns": 2}
     stored = "rows" if system.matrix.format == "csr" else "columns"
     first = direction or (stored if walks["rows"] <= _FEW_WALKS else "columns")
     other = "rows" if first == "columns" else "columns"

@@ -19,6 +19,9 @@ from rmcserve._language.graph import Node, find
 from rmcserve._language.numeric import Array, Indices, evaluate
 from rmcserve._language.parser import parse_expression
 
+_LONGEST_PLAIN_SUM = 32
+_MOST_GATHERED_ENTRIES = 2**24
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -95,7 +98,26 @@ def observe(readout: Readout, space: Space) -> Observations:
             functionals = _rows(indices[0], space.size, atom.label) if indices else np.full(len(times), -1 - atom.label)
             terms.append(np.array([part.outputs[used], functionals, times, weights[used]]))
     output, functional, time, weight = np.concatenate(terms, axis=1)
-    return Observations(space.functionals, output.astype(np.int64), functional.astype(np.int64), time, weight)
+    found = Observations(space.functionals, output.astype(np.int64), functional.astype(np.int64), time, weight)
+    return _gathered(found, space.size)
+
+
+def _gathered(found: Observations, size: int) -> Observations:
+    """Makes each long sum of entries one dot product, which takes one walk instead of one for each."""
+    vectors, places = list(found.vectors), dict[bytes, int]()
+    functional, weight, is_kept = found.functional.copy(), found.weight.copy(), np.ones(len(found.time), dtype=bool)
+    entries = np.flatnonzero(functional >= 0)
+    entries = entries[np.bincount(found.output[entries])[found.output[entries]] > _LONGEST_PLAIN_SUM]
+    entries = entries[np.lexsort((functional[entries], found.time[entries], found.output[entries]))]
+    is_new = (np.diff(found.output[entries]) != 0) | (np.diff(found.time[entries]) != 0)
+    for terms in np.split(entries, np.flatnonzero(is_new) + 1):
+        key = functional[terms].tobytes() + weight[terms].tobytes()
+        if len(terms) > _LONGEST_PLAIN_SUM and (key in places or len(places) * size < _MOST_GATHERED_ENTRIES):
+            if key not in places:
+                places[key] = len(vectors)
+                vectors.append(np.bincount(functional[terms], weight[terms], size).astype(float))
+            functional[terms[0]], weight[terms[0]], is_kept[terms[1:]] = -1 - places[key], 1.0, False
+    return Observations(vectors, found.output[is_kept], functional[is_kept], found.time[is_kept], weight[is_kept])
 
 
 def _rows(indices: Array, size: int, span: Span) -> Array:
