@@ -90,7 +90,8 @@ impl<'a> Matrix<'a> {
             if done == rows.len() {
                 break;
             }
-            for _ in done..rows.len() {
+            let level_end = rows.len();
+            while done < level_end {
                 self.for_each(rows[done], |column, value| {
                     work += 1;
                     if value != 0.0 && work <= budget && seen.insert(column) {

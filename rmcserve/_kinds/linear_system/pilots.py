@@ -25,6 +25,8 @@ _FEW_JUMPS = 0.25
 _LOOSEST_GAIN = 0.35
 """The largest relative error of a gain that is believed."""
 _NEARLY_AS_GOOD = 1.3
+_WORTH_OF_A_BOUND = 3
+"""In variance. At the highest growth, no weight can pass exp(tilt * t)."""
 _REFINEMENTS = 2
 _MOST_DOUBLINGS = 64
 
@@ -124,6 +126,9 @@ class _Scout:
             merits = _merits(*np.array([trials[tilt] for tilt in tilts]).T)
             # A higher tilt has lighter tails, which a short run cannot see and which are worth a little variance.
             best = int(np.flatnonzero(merits <= _NEARLY_AS_GOOD * merits.min())[-1])
+            if tilts[best] < region.highest and region.highest in trials:
+                bounded = tilts.index(region.highest)
+                best = bounded if merits[bounded] <= _WORTH_OF_A_BOUND * merits.min() else best
             near = [
                 at
                 for at in (best - 1, best + 1)
