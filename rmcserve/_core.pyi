@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 __all__ = [
     "Pool",
     "Run",
+    "Tape",
     "__version__",
     "apply",
     "apply_scalar",
@@ -43,6 +44,14 @@ def reach(
     matrix: Sequence[NDArray[Any]], origins: Sequence[int], jumps: int, budget: int
 ) -> tuple[list[int], bool] | None:
     """The rows within `jumps` of the origins, and whether no walk leaves them. None past `budget` entries."""
+
+@final
+class Tape:
+    """A tape (as JSON), for planning."""
+
+    def __new__(cls, text: str) -> Tape: ...
+    def run(self, uniforms: Sequence[float], inputs: NDArray[np.float64], count: int) -> NDArray[np.float64]:
+        """Inputs and outputs are rows of `count` lanes, flattened."""
 
 @final
 class Pool:

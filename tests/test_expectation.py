@@ -199,3 +199,118 @@ def test_what_cannot_be_estimated_is_refused_by_name(estimate, keys, under_caret
     error = refusal(expectation(estimate, NORMAL), **keys)
     assert marked(error) == under_caret
     assert says in error.message
+
+
+def test_a_condition_on_a_parameter_has_no_derivative_where_it_turns():
+    problem = expectation("diff(E[(a >= 1)*a*Z^2], a)", {**NORMAL, "a": 2}, rtol=0.01)
+    assert_right(rmcserve.solve(problem), 1)
+    assert "no derivative there" in refusal(problem, parameters={**NORMAL, "a": 1}).message
+
+
+@pytest.mark.parametrize(
+    ("estimate", "law", "truth"),
+    [
+        ("Var[X^-0.25]", "uniform(0, 1)", 2 / 9),
+        ("Var[1e6 + X^-0.25]", "uniform(0, 1)", 2 / 9),
+        ("Var[X]", "lognormal(0, 2)", E**8 - E**4),
+    ],
+)
+def test_a_variance_is_centred_with_the_weights_of_its_samples(estimate, law, truth):
+    (found,) = (result := rmcserve.solve(expectation(estimate, {"X": law}))).estimates
+    assert_right(result, truth)
+    assert found.half_width < 0.01 * truth
+
+
+def test_a_variance_that_does_not_exist_is_refused():
+    assert "singular" in refusal(expectation("Var[U^-0.6]", {"U": "uniform(0, 1)"})).message
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        (
+            "integral(max(100*exp(0.03 + 0.2*z) - 100, 0)*normal_pdf(z), z, -inf, inf)",
+            100 * (E**0.05 * special.ndtr(0.35) - special.ndtr(0.15)),
+        ),
+        ("integral(x^9*exp(-x), x, 0, inf)", math.factorial(9)),
+        ("integral(x^2*exp(x)/(exp(x) + 1)^2, x, -inf, inf)", math.pi**2 / 3),
+        ("integral(x*sinh(x)/cosh(x)^3, x, 0, inf)", 0.5),
+        ("integral(log(1 + exp(x))*exp(-x/500), x, 0, inf)", 500**2 + 0.8207),
+        ("integral(integral(exp(x*y)*normal_pdf(x), x, -inf, inf), y, 0, 1)", 1.1949576619),
+    ],
+)
+def test_an_overflow_that_the_integrand_undoes(estimate, truth):
+    assert_right(rmcserve.solve(expectation(estimate, rtol=1e-3)), truth)
+
+
+def test_a_tail_that_returns_is_not_cut_off():
+    assert "infinite" in refusal(expectation("integral(exp(-x^2)*exp(x^3/1000), x, 0, inf)")).message
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        ("integral(1/sqrt(1 - x^2), x, -1, 1)", math.pi),
+        ("integral(log(x - 1), x, 1, 2)", -1),
+        ("integral(log(abs(x - 1000.25)), x, 1000, 1001)", 0.25 * math.log(0.25) + 0.75 * math.log(0.75) - 1),
+        ("integral(exp(-x)/sqrt(x - 50), x, 50, inf)", math.sqrt(math.pi) * E**-50),
+        ("E[1/sqrt(U - 3)]", 2),
+    ],
+)
+def test_a_singularity_away_from_zero(estimate, truth):
+    assert_right(rmcserve.solve(expectation(estimate, {"U": "uniform(3, 4)"}, rtol=1e-4)), truth)
+
+
+def test_rounding_does_not_hide_a_divergence_away_from_zero():
+    assert "singular at x = 1," in refusal(expectation("integral(1/(x - 1), x, 1, 2)")).message
+
+
+@pytest.mark.parametrize(
+    ("estimate", "law", "truth"),
+    [
+        ("P[X > 8]", "normal(0, 1)", special.ndtr(-8)),
+        ("P[abs(X) > 11]", "normal(0, 1)", 2 * special.ndtr(-11)),
+        ("E[exp(5*X)]", "normal(0, 1)", E**12.5),
+        ("E[log(1 - normal_cdf(X))]", "normal(0, 1)", -1),
+        ("P[X < 1e-20]", "exponential(1)", 1e-20),
+        ("E[log(1 - X)]", "beta(2, 0.2)", special.digamma(0.2) - special.digamma(2.2)),
+    ],
+)
+def test_the_upper_end_of_a_source_is_as_fine_as_the_lower(estimate, law, truth):
+    assert_right(rmcserve.solve(expectation(estimate, {"X": law}, rtol=1e-3)), truth)
+
+
+@pytest.mark.parametrize("estimate", ["integral(x^-0.9, x, 0, 1)", "integral(x^-1.1, x, 1, inf)"])
+def test_a_slow_integral_is_refused_as_our_limit(estimate):
+    assert "this version's limit" in refusal(expectation(estimate)).message
+
+
+def test_a_warp_for_one_part_does_not_hide_that_the_whole_diverges():
+    problem = expectation("E[(U^-0.6 + Z)^2]", {**NORMAL, "U": "uniform(0, 1)"})
+    assert "singular at U = 0" in refusal(problem).message
+    assert_right(rmcserve.solve(problem, estimate="E[(U^-0.3 + Z)^2]"), 3.5)
+
+
+def excess(level, deviation):
+    """E[max(X - level, 0)] for a centred normal X."""
+    return deviation * stats.norm.pdf(level / deviation) - level * special.ndtr(-level / deviation)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        ("E[U + 1e6*max(Z[1] + Z[2] - 7, 0)]", 0.5 + 1e6 * excess(7, math.sqrt(2))),
+        ("E[U*(1 + 1e6*max(abs(Z[1] + Z[2]) - 7, 0))]", 0.5 + 1e6 * excess(7, math.sqrt(2))),
+        ("E[U + if(Z[1] + Z[2] + Z[3] > 9, 1e6*Z[4]^2, 0)]", 0.5 + 1e6 * special.ndtr(-9 / math.sqrt(3))),
+    ],
+)
+def test_a_rare_branch_of_a_few_sources_is_reached(estimate, truth):
+    result = rmcserve.solve(expectation(estimate, {"U": "uniform(0, 1)", "Z[1..4]": "normal(0, 1)"}, rtol=5e-3))
+    assert_right(result, truth)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize(("level", "warnings"), [(30, {"unseen_branch"}), (3, set())])
+def test_a_branch_that_no_sample_takes_is_named(level, warnings):
+    estimate = f"E[Z[1]^2 + max(sum(Z[i], i, 1, 16) - {level}, 0)]"
+    assert codes(rmcserve.solve(expectation(estimate, {"Z[1..16]": "normal(0, 1)"}, rtol=0.01))) == warnings

@@ -266,6 +266,8 @@ def test_the_core_refuses_arrays_that_it_cannot_read_in_place():
         ({"estimate": "y[1](inf)"}, "finite times", "y[1](inf)"),
         ({"estimate": "dot(y(1), y(1))"}, "nonlinear", "dot(y(1), y(1))"),
         ({"estimate": "diff(y[1](1), k)", "parameters": {"k": 1}}, "no diff", "diff(y[1](1), k)"),
+        ({"equations": "y' = k*A*y", "parameters": {"k": "normal(0, 1)"}}, "constant", "normal(0, 1)"),
+        ({"estimate": "E[y[1](1)]"}, "nothing random", "E[y[1](1)]"),
         ({"data": {**DATA, "A": np.ones((6, 5))}}, "6 by 5", "A"),
     ],
 )

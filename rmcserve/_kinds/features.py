@@ -23,6 +23,7 @@ _MOST_BOUNDS = 20_000_000
 _NARROWEST = 2.0**-120
 """For a range of 1 or more. It only matters near 0, where numbers are denser than that."""
 _STRONGEST_SINGULARITY = 0.8
+_INTEGRABLE_SINGULARITY = 0.97
 _PROBES = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
 _KINKS = ("abs", "min", "max")
 _WAVES = ("sin", "cos")
@@ -48,16 +49,27 @@ class Partition:
 
 class _Search:
     def __init__(
-        self, entries: Sequence[Node], time: Node, low: float, high: float, fallback: Span, place: Place
+        self,
+        entries: Sequence[Node],
+        time: Node,
+        low: float,
+        high: float,
+        fallback: Span,
+        place: Place,
+        stand_ins: Sequence[Node],
+        point: Node | None,
     ) -> None:
-        self.place = place
+        self.place, self.stand_ins, self.point = place, stand_ins, point
         self.entries, self.time, self.low, self.high, self.fallback = entries, time, low, high, fallback
         self.nodes = [node for node in topological(entries) if node.args]
         self.most_cells = min(_MOST_CELLS, _MOST_BOUNDS // (len(self.nodes) + 1))
 
     def is_narrowest(self, cells: Bounds) -> Flags:
         least: Array = np.maximum(4 * np.spacing(cells.farthest), _NARROWEST * min(self.high - self.low, 1))
-        return cells.width <= least
+        if self.point is None:
+            return cells.width <= least
+        points = enclose([self.point], {self.time: cells}, len(cells.low))[self.point]
+        return (cells.width <= least) | (points.width <= 4 * np.spacing(points.nearest))
 
     def bounds(self, cells: Bounds) -> dict[Node, Bounds]:
         return enclose(self.entries, {self.time: cells}, len(cells.low))
@@ -72,15 +84,15 @@ class _Search:
         return used
 
     def values(self, times: Array) -> Array:
-        values = evaluate_all(self.entries, {self.time: times}, len(times))
-        for entry in self.entries:
+        values = evaluate_all(self.stand_ins, {self.time: times}, len(times))
+        for entry in self.stand_ins:
             if (bad := ~np.isfinite(values[entry])).any():
                 span, fault = blame(entry, values, int(bad.argmax()), self.fallback)
                 time = float(times[bad.argmax()])
                 is_tiny = abs(time) < 1e-7 * (self.high - self.low) and find([entry], "exp", "cos", "log")
                 hint = "; if digits cancel there, use expm1, log1p or a half angle" if is_tiny else ""
                 raise span.error(f"{span} is {fault} at {self.place(time)}{hint}")
-        return np.array([values[entry] for entry in self.entries])
+        return np.array([values[entry] for entry in self.stand_ins])
 
     def span(self, node: Node) -> Span:
         return node.graph.origins.get(node, self.fallback)
@@ -154,6 +166,11 @@ class _Search:
             where = self.place(float(gaps.low[gap] + gaps.high[gap]) / 2)
             if np.isfinite(highest[entry, gap]):
                 raise self.span(self.entries[entry]).error(f"the peak at {where} is too narrow for double precision")
+            if near[entry, gap] < far[entry, gap] * 64**_INTEGRABLE_SINGULARITY:
+                raise self.span(self.entries[entry]).error(
+                    f"this is singular at {where}; its integral may exist, but this version's limit is a pole like"
+                    f" x^-{_STRONGEST_SINGULARITY} or a tail like x^-{2 - _STRONGEST_SINGULARITY}; change the variable"
+                )
             raise self.span(self.entries[entry]).error(
                 f"this is singular at {where}, too strongly to be integrated; keep the range clear of that point"
             )
@@ -162,8 +179,8 @@ class _Search:
         """Each entry's size at a distance from each gap."""
         sides = np.array([gaps.low - distances, gaps.high + distances])
         sides = np.where((self.low < sides) & (sides < self.high), sides, sides[::-1]).clip(self.low, self.high)
-        values = evaluate_all(self.entries, {self.time: sides.ravel()}, sides.size)
-        return np.array([np.fmax(*np.abs(values[entry]).reshape(2, -1)) for entry in self.entries])
+        values = evaluate_all(self.stand_ins, {self.time: sides.ravel()}, sides.size)
+        return np.array([np.fmax(*np.abs(values[entry]).reshape(2, -1)) for entry in self.stand_ins])
 
 
 def partition(
@@ -174,9 +191,15 @@ def partition(
     fallback: Span,
     place: Place | None = None,
     follow_waves: bool = True,
+    stand_ins: Sequence[Node] | None = None,
+    point: Node | None = None,
 ) -> Partition:
-    """`entries` are the coefficients, as functions of `time`."""
-    search = _Search(entries, time, low, high, fallback, place or (lambda at: f"{time.label} = {round(at, 20):.12g}"))
+    """`entries` are the coefficients, as functions of `time`. `stand_ins` are equal to them, and give their values.
+
+    If they see `time` only through a `point`, no cell is narrower than that can resolve.
+    """
+    place = place or (lambda at: f"{time.label} = {round(at, 20):.12g}")
+    search = _Search(entries, time, low, high, fallback, place, stand_ins or entries, point)
     first_edges = np.linspace(low, high, _FIRST_CELLS + 1)
     search.values(_probes(Bounds(first_edges[:-1], first_edges[1:]), math.pi / 7))
     switches = search.switches()

@@ -1,7 +1,10 @@
 //! One file per method. A method is plain data that can make a [`Worker`].
 
+mod ensemble;
+mod green;
 mod paths;
 mod recursion;
+mod splitting;
 mod walk;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,6 +20,9 @@ use crate::random::{Key, Random};
 #[serde(rename_all = "snake_case")]
 pub enum Sampler {
     Recursion(Vec<recursion::Sweep>),
+    Ensemble(Box<ensemble::Ensemble>),
+    Green(Box<green::Green>),
+    Splitting(Box<splitting::Splitting>),
     Paths(Box<paths::Paths>),
     Walk(walk::Walks),
 }
@@ -24,7 +30,10 @@ pub enum Sampler {
 impl Sampler {
     pub fn check(&self, outputs: usize, lanes: usize, arrays: &[Array<'_>]) -> Result<(), String> {
         match self {
-            Self::Recursion(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.check(outputs)),
+            Self::Recursion(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.check(0, outputs)),
+            Self::Ensemble(ensemble) => ensemble.check(outputs, lanes),
+            Self::Green(green) => green.check(outputs),
+            Self::Splitting(splitting) => splitting.check(outputs),
             Self::Paths(paths) => paths.check(outputs, lanes),
             Self::Walk(walks) => walks.check(outputs, arrays),
         }
@@ -33,6 +42,9 @@ impl Sampler {
     pub fn worker<'a>(&'a self, isa: Isa, key: Key, lanes: usize, arrays: &[Array<'a>]) -> Box<dyn Worker + 'a> {
         match self {
             Self::Recursion(sweeps) => Box::new(recursion::workers(sweeps, isa, lanes)),
+            Self::Ensemble(ensemble) => Box::new(ensemble.worker(isa, key, lanes)),
+            Self::Green(green) => Box::new(green.worker(isa, lanes)),
+            Self::Splitting(splitting) => Box::new(splitting.worker(isa, lanes)),
             Self::Paths(paths) => Box::new(paths.worker(isa, key, lanes)),
             Self::Walk(walks) => Box::new(walks.worker(isa, arrays)),
         }

@@ -13,7 +13,6 @@ intervals  from samples to intervals that allow for such walks
 method     the choice of direction, and the main run
 """
 
-from dataclasses import replace
 from functools import partial
 
 from rmcserve._errors import ProblemError
@@ -32,7 +31,7 @@ def prepare(problem: Problem) -> Setup:
     reading.refuse_keys(problem, "domain", "calculus")
     reading.method_name(problem.method, {"auto": ["direction"], "walk": ["direction"]})
     direction = reading.option(problem.method, "direction", ("rows", "columns"))
-    vocabulary = replace(reading.vocabulary_of(problem), is_random=False)
+    vocabulary = reading.vocabulary_of(problem)
     equations, conditions = reading.statements(problem, "y' = A*y + b", vocabulary.variables)
     space = Space(vocabulary, problem.data, equations[0])
     if clash := next((name for name in problem.grid if name in space.data), None):

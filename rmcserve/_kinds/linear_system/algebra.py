@@ -12,6 +12,7 @@ from rmcserve._errors import ProblemError, Span, suggestion
 from rmcserve._kinds.linear_system import values
 from rmcserve._kinds.linear_system.space import Space
 from rmcserve._kinds.linear_system.values import Affine, Operator, Quantity, State, Vector
+from rmcserve._language.builtins import DISTRIBUTIONS
 from rmcserve._language.expander import Expander, GridValueNeeded, split_subscript
 from rmcserve._language.graph import Node, topological
 from rmcserve._language.syntax import Syntax
@@ -197,6 +198,8 @@ class Algebra(Expander):
                     raise target.span.error(f"'{target.head().text}' takes one index")
                 if state := self._state(Syntax("call", span, parts=(target.parts[0], *parts)), scope):
                     return self._entry(state, target.parts[1], scope, span)
+        if name in DISTRIBUTIONS:
+            raise span.error("a linear_system has constant parameters; random ones are for the kind ode")
         if name in _SAMPLED_FORMS:
             raise span.error(f"a linear_system has no {name}(...) here; its estimates are entries and dot products")
         if name == "sum" and len(parts) == 1:

@@ -23,7 +23,7 @@ _EXPLODED = 100
 _OUT_OF_REACH = 300
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class WalkEstimator(Estimator):
     problem: Problem
     envelope: Envelope
@@ -34,7 +34,7 @@ class WalkEstimator(Estimator):
         everywhere = np.ones(readout.outputs, dtype=bool)
         rounding = np.finfo(float).eps * _ROUNDINGS_PER_STEP * envelope.magnitude
         known = diagnostics.Foreknowledge(rounding, envelope.plain, everywhere, judged=~envelope.is_bound)
-        return cls(sampler, readout, known, problem.confidence, _ADVICE, problem, envelope)
+        return cls(sampler, readout, known, problem.confidence, _ADVICE, problem=problem, envelope=envelope)
 
     def assess(self, summary: Summary) -> Assessment:
         count, envelope, name = summary.count, self.envelope, self.readout.name_output

@@ -9,9 +9,12 @@ import numpy as np
 
 from rmcserve._errors import Span
 from rmcserve._estimation.protocol import Sampler
+from rmcserve._kinds.sampling import replay
+from rmcserve._kinds.sampling.branches import widening
 from rmcserve._kinds.sampling.copies import Copies, Variant
 from rmcserve._kinds.sampling.importance import find_warps
 from rmcserve._kinds.sampling.means import Payoff, at_rest
+from rmcserve._kinds.sampling.overflow import rescued_where_needed
 from rmcserve._kinds.sampling.process import Process, Rule
 from rmcserve._kinds.sampling.sensitivities import Sensitivities
 from rmcserve._kinds.sampling.sources import Sources
@@ -49,7 +52,7 @@ class Program:
         nodes = sources.replaced([node for *_, node in terms])
         self.sources = sources.uniforms
 
-        sensitivities = Sensitivities(process, self.sources, span)
+        sensitivities = Sensitivities(process, self.sources, vocabulary, span)
         outputs = [self.graph.zero] * len(payoffs)
         for (at, bumps, _), node in zip(terms, nodes, strict=True):
             if len(bumps) > _HIGHEST_DERIVATIVE:
@@ -63,8 +66,17 @@ class Program:
         process.rewrite(lambda nodes: at_rest(nodes, vocabulary))
 
         self.warps = find_warps([*outputs, *process.nodes()] if may_warp else [], sources)
-        self.outputs = [node * self.warps.weight for node in substitute(outputs, self.warps.points)]
-        process.replace_symbols(self.warps.points)
+        outputs = substitute(outputs, self.warps.replacements)
+        if self.warps.points or sources.has_infinite_range:
+            outputs = rescued_where_needed(outputs, self.sources)
+        process.replace_symbols(self.warps.replacements)
+        wider, weights = widening(outputs if may_warp else [], self.sources)
+        process.replace_symbols(wider)
+        weight, *outputs = substitute([self.warps.weight, *outputs], wider)
+        self.warps = replace(
+            self.warps, points=self.warps.points | wider, weight=self.graph.fold("mul", [weight, *weights])
+        )
+        self.outputs = [node * self.warps.weight for node in outputs]
         self._hoist()
         self._builds: dict[tuple[tuple[Node, ...], Variant], Copies] = {}
 
@@ -103,6 +115,9 @@ class Program:
 
     def blurred(self, outputs: Sequence[Node], level: int) -> list[Node]:
         return substitute(outputs, {self._blur: self.graph.constant(self.blur_at(level))} if self.is_blurred else {})
+
+    def explain_failure(self, outputs: list[Node], level: int) -> str:
+        return replay.explain_failure(self, outputs, level)
 
     def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int, **layout: Any) -> Sampler:
         # Designs differ in their start at most, and levels with steps in their segments.

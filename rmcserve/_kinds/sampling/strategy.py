@@ -16,17 +16,20 @@ from rmcserve._estimation.ladder import MOST_SOBOL_SAMPLES, Family, Ladder, Mode
 from rmcserve._estimation.protocol import Draw, Sampler, Strategy, Summary
 from rmcserve._estimation.readout import Readout
 from rmcserve._estimation.terms import Term
+from rmcserve._kinds.sampling.branches import Branch, open_branches
 from rmcserve._kinds.sampling.copies import Variant
 from rmcserve._kinds.sampling.program import Design, Program
-from rmcserve._kinds.sampling.replay import explain_failure
 from rmcserve._language.derivatives import JUMPS
 from rmcserve._language.graph import Node, dependents, find, substitute
 from rmcserve._language.intervals import Bounds, enclose
-from rmcserve._language.numeric import Flags
+from rmcserve._language.numeric import Array, Flags
 from rmcserve._problem import Problem
 from rmcserve._result import ResultWarning
 
 _PILOT_SAMPLES = 1024
+_FIRST_BRANCH_SAMPLES = 256
+_FEWEST_BRANCH_HITS = 4.5
+"""With fewer in as many samples, the run itself may well have had none."""
 _MOST_BUILT_NORMALS = 2**16
 """A bridge or a transform holds a whole path in memory."""
 _MOST_TRANSFORMED_STEPS = 512
@@ -80,7 +83,28 @@ class _Strategy:
             self._details["importance_sampled"] = [source.label for source in program.warps.points]
         ladder = Ladder(self._problem, self._readout, self._family(), self._details)
         verdict = yield from ladder.run()
-        return replace(verdict, warnings=[*verdict.warnings, *self._negative_roots(ladder)])
+        unseen = yield from self._unseen_branches(ladder.terms["base"])
+        return replace(verdict, warnings=[*verdict.warnings, *self._negative_roots(ladder), *unseen])
+
+    def _unseen_branches(self, base: Term) -> Generator[Draw, Summary, list[ResultWarning]]:
+        """Draws until each branch has gone both ways, or has had as many chances as in the run itself."""
+        program = self._program
+        unseen: list[Branch] = open_branches(self._outputs, self._random, program.sources)
+        samples = _FIRST_BRANCH_SAMPLES
+        while unseen:
+            gaps = program.blurred([branch.gap for branch in unseen], base.level)
+            sides = [side for gap in gaps for side in (gap.apply("less", 0), (-gap).apply("less", 0))]
+            sampler = program.sampler(sides, Variant(base.level), Design(), next(self._streams), replicates=True)
+            shares = (yield Draw(sampler, samples)).mean.reshape(-1, 2)
+            unseen = list(compress(unseen, shares.min(axis=1) * samples < _FEWEST_BRANCH_HITS))
+            if unseen and samples >= max(base.count, _FIRST_BRANCH_SAMPLES):
+                message = (
+                    f"{program.graph.origins[unseen[0].switch]} went the same way in all or nearly all of {samples:,}"
+                    " samples; the interval may leave out what its other side adds, so estimate that part by itself"
+                )
+                return [ResultWarning("unseen_branch", message)]
+            samples = min(16 * samples, base.count)
+        return []
 
     def _negative_roots(self, ladder: Ladder) -> list[ResultWarning]:
         share = sum(term.summary.mean[-1] for term in ladder.summed(ladder.terms).values())
@@ -96,7 +120,7 @@ class _Strategy:
         sampler = self._program.sampler(outputs, variant, design, next(self._streams), replicates=True)
         summary = yield Draw(sampler, samples)
         if not np.isfinite(summary.mean).all():
-            raise SolveError(explain_failure(self._program, list(outputs), variant.level))
+            raise SolveError(self._program.explain_failure(list(outputs), variant.level))
         return Term(sampler, design.points == "sobol", variant.level, summary)
 
     def _settle_constants(self) -> Generator[Draw, Summary, None]:
@@ -104,16 +128,31 @@ class _Strategy:
         graph = self._program.graph
         while pending := find(self._outputs, "centre", "spread"):
             ready = [node for node in pending if not find(node.args, "centre", "spread")]
-            samples = _PILOT_SAMPLES if self._choices.mode != "fixed" else 32
-            found = (yield from self._pilot([node.args[0] for node in ready], Variant(), Design(), samples)).summary
+            means, deviations = yield from self._moments([node.args[0] for node in ready])
             values = {
                 node: graph.constant(mean if node.op == "centre" else deviation or abs(mean) or 1)
-                for node, mean, deviation in zip(ready, found.mean, found.deviation, strict=True)
+                for node, mean, deviation in zip(ready, means, deviations, strict=True)
             }
             self._outputs = substitute(self._outputs, values)
             # A quantity far from zero comes in units of its last place, which add to its variance.
-            grain = np.nan_to_num(sys.float_info.epsilon * np.abs(found.mean) / found.deviation, posinf=0.0)
+            grain = np.nan_to_num(sys.float_info.epsilon * np.abs(means) / deviations, posinf=0.0)
             self._quantised = max(self._quantised, float(grain.max()) ** 2)
+
+    def _moments(self, nodes: list[Node]) -> Generator[Draw, Summary, tuple[Array, Array]]:
+        """Rough means and standard deviations."""
+        weight, samples = self._program.warps.weight, _PILOT_SAMPLES if self._choices.mode != "fixed" else 32
+        if weight.value is not None:
+            found = (yield from self._pilot(nodes, Variant(), Design(), samples)).summary
+            return found.mean, found.deviation
+
+        def weighted(nodes: list[Node]) -> Generator[Draw, Summary, Array]:
+            # Dividing by the weights' own mean keeps their noise off a large offset.
+            term = yield from self._pilot([*(node * weight for node in nodes), weight], Variant(), Design(), samples)
+            return term.summary.mean[:-1] / float(term.summary.mean[-1])
+
+        means = yield from weighted(nodes)
+        squares = yield from weighted([(node - mean) ** 2 for node, mean in zip(nodes, means.tolist(), strict=True)])
+        return means, np.sqrt(squares)
 
     def _choose_design(self, is_correction: bool) -> Generator[Draw, Summary, Design]:
         """The least variance times cost, among the designs that the user has left open."""
@@ -205,7 +244,7 @@ class _Strategy:
             is_constant=np.array([output not in random or self._choices.equal_is_exact for output in outputs]),
             jumps=jumps,
             extent=extent,
-            explain_failure=lambda: explain_failure(program, outputs, self._level),
+            explain_failure=lambda: program.explain_failure(outputs, self._level),
             describe=self._describe,
             advice="its mean may not exist, or may rest on rare events; try a change of variable that tames the payoff",
         )

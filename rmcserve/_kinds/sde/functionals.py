@@ -133,6 +133,8 @@ class Functionals:
                 "log": 1,
                 "sqrt": 1,
                 "add": 1,
+                "min": 1,
+                "max": 1,
                 "neg": -1,
                 "sub": 1 - 2 * at,
                 "mul": other,
@@ -162,11 +164,6 @@ def volatilities(value: Node, model: Model) -> dict[int, Node]:
         for noise, coefficient in rows[state].items():
             found[noise] = found.get(noise, value.graph.zero) + slope * coefficient
     return found
-
-
-def bridge_maximum(begin: Node, end: Node, variance: Node, uniform: Node) -> Node:
-    """Solves P(maximum > m) = exp(-2 (m - begin)(m - end) / variance) = uniform."""
-    return 0.5 * (begin + end + ((end - begin) ** 2 - 2 * variance * uniform.apply("log")).apply("sqrt"))
 
 
 def advanced(
