@@ -5,11 +5,13 @@ mod green;
 mod paths;
 mod recursion;
 mod splitting;
+mod walk;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde::Deserialize;
 
+use crate::arrays::Array;
 use crate::isa::Isa;
 use crate::lanes::Rows;
 use crate::random::{Key, Random};
@@ -22,26 +24,29 @@ pub enum Sampler {
     Green(Box<green::Green>),
     Splitting(Box<splitting::Splitting>),
     Paths(Box<paths::Paths>),
+    Walk(walk::Walks),
 }
 
 impl Sampler {
-    pub fn check(&self, outputs: usize, lanes: usize) -> Result<(), String> {
+    pub fn check(&self, outputs: usize, lanes: usize, arrays: &[Array<'_>]) -> Result<(), String> {
         match self {
             Self::Recursion(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.check(0, outputs)),
             Self::Ensemble(ensemble) => ensemble.check(outputs, lanes),
             Self::Green(green) => green.check(outputs),
             Self::Splitting(splitting) => splitting.check(outputs),
             Self::Paths(paths) => paths.check(outputs, lanes),
+            Self::Walk(walks) => walks.check(outputs, arrays),
         }
     }
 
-    pub fn worker(&self, isa: Isa, key: Key, lanes: usize) -> Box<dyn Worker + '_> {
+    pub fn worker<'a>(&'a self, isa: Isa, key: Key, lanes: usize, arrays: &[Array<'a>]) -> Box<dyn Worker + 'a> {
         match self {
             Self::Recursion(sweeps) => Box::new(recursion::workers(sweeps, isa, lanes)),
             Self::Ensemble(ensemble) => Box::new(ensemble.worker(isa, key, lanes)),
             Self::Green(green) => Box::new(green.worker(isa, lanes)),
             Self::Splitting(splitting) => Box::new(splitting.worker(isa, lanes)),
             Self::Paths(paths) => Box::new(paths.worker(isa, key, lanes)),
+            Self::Walk(walks) => Box::new(walks.worker(isa, arrays)),
         }
     }
 }
