@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rmcserve import _core
 
-NAMES = ("rrmc", "sde", "process")
+NAMES = ("rrmc", "sde", "ode", "linear_system", "process")
 
 
 def main() -> int:

@@ -172,7 +172,7 @@ class _Search:
                     f" x^-{_STRONGEST_SINGULARITY} or a tail like x^-{2 - _STRONGEST_SINGULARITY}; change the variable"
                 )
             raise self.span(self.entries[entry]).error(
-                f"this is singular at {where}, too strongly to be integrated; keep the range a little way off that point"
+                f"this is singular at {where}, too strongly to be integrated; stay a little way off that point"
             )
 
     def _beside(self, gaps: Bounds, distances: Array) -> Array:

@@ -1,10 +1,11 @@
 """Expands the grid and the estimates over it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from rmcserve._language.graph import Node
 from rmcserve._language.numeric import Array, Indices
 from rmcserve._language.parser import parse_expression
 from rmcserve._language.syntax import Syntax
+from rmcserve._language.values import Scope
+
+Reader: TypeAlias = Callable[[Scope], Expander]
 
 
 @dataclass(frozen=True)
@@ -81,16 +85,22 @@ def _axis(syntax: Syntax, expander: Expander) -> Array:
     return np.linspace(numbers[0], numbers[1], count) if is_linspace else numbers
 
 
-def read_estimates(texts: Sequence[str], grid: Mapping[str, Array], vocabulary: Vocabulary) -> list[Request]:
+def read_estimates(
+    texts: Sequence[str], grid: Mapping[str, Array], vocabulary: Vocabulary, expander: Reader | None = None
+) -> list[Request]:
+    """A kind with notation of its own gives the `expander` for a scope of grid names."""
+    expander = expander or partial(Expander, vocabulary)
     requests, total = [], 0
     for at, text in enumerate(texts):
         span = Span.whole(f"estimate[{at}]", text)
-        requests.append(_request(span, grid, vocabulary, total))
+        requests.append(_request(span, grid, vocabulary, expander, total))
         total += requests[-1].size
     return requests
 
 
-def _request(span: Span, grid: Mapping[str, Array], vocabulary: Vocabulary, earlier_values: int) -> Request:
+def _request(
+    span: Span, grid: Mapping[str, Array], vocabulary: Vocabulary, expander: Reader, earlier_values: int
+) -> Request:
     syntax = parse_expression(span, vocabulary.variables if vocabulary.has_derivatives else ())
     symbols = vocabulary.grid_symbols
     used_earlier, vocabulary.used = vocabulary.used, set()
@@ -104,7 +114,7 @@ def _request(span: Span, grid: Mapping[str, Array], vocabulary: Vocabulary, earl
         try:
             for numbers in product(*(grid[name] for name in counted)):
                 fixed = dict(zip(counted, map(vocabulary.graph.constant, numbers), strict=True))
-                nodes.append(Expander(vocabulary, {**symbols, **fixed}).scalar(syntax, {}))
+                nodes.append(expander({**symbols, **fixed}).scalar(syntax, {}))
             break
         except GridValueNeeded as needed:
             counted.append(needed.symbol.label)

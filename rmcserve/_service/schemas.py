@@ -20,7 +20,9 @@ EXAMPLE: dict[str, Any] = {
 }
 
 Texts = str | list[str]
-MethodName = Literal["auto", "rrmc", "rmc", "exact", "euler", "milstein", "mlmc", "plain", "trapezoid", "walk"]
+MethodName = Literal[
+    "auto", "rrmc", "rmc", "coupled_splitting", "exact", "euler", "milstein", "mlmc", "plain", "trapezoid", "walk"
+]
 Values = TypeAliasType("Values", "float | list[Values] | None")
 Given = TypeAliasType("Given", "float | str | list[Given]")
 
@@ -32,7 +34,8 @@ class Method(BaseModel):
     step: float | None = Field(None, gt=0, description="A fixed step size")
     control: Literal["none"] | int | None = Field(None, description="The degree of the control variate")
     roulette: Literal["none"] | float | None = Field(None, description="The Russian roulette rate")
-    splitting: int | None = Field(None, ge=1, le=16, description="Copies of each recursive call")
+    splitting: int | None = Field(None, ge=1, le=64, description="Copies of each recursive call, or coupled points")
+    linear_part: Literal["exact", "none"] | None = Field(None, description="Whether rrmc takes it exactly")
     points: Literal["sobol", "random"] | None = None
     paths: Literal["increments", "bridge", "pca"] | None = None
     scheme: Literal["exact", "euler", "milstein"] | None = Field(None, description="Of the levels of mlmc")

@@ -1,9 +1,8 @@
 """Reads the estimates, and turns their atoms into weighted functionals of y at given times."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from functools import partial
 
 import numpy as np
 
@@ -13,11 +12,9 @@ from rmcserve._estimation.readout import Readout
 from rmcserve._kinds.linear_system.algebra import Algebra
 from rmcserve._kinds.linear_system.space import Space
 from rmcserve._kinds.linear_system.values import Vector
-from rmcserve._language.estimates import Piece, Request
-from rmcserve._language.expander import GridValueNeeded
-from rmcserve._language.graph import Node, find
+from rmcserve._language.estimates import Request, read_estimates
+from rmcserve._language.graph import find
 from rmcserve._language.numeric import Array, Indices, evaluate
-from rmcserve._language.parser import parse_expression
 
 _LONGEST_PLAIN_SUM = 32
 _MOST_GATHERED_ENTRIES = 2**24
@@ -38,49 +35,11 @@ class Observations:
 
 
 def read_requests(texts: Sequence[str], grid: Mapping[str, Array], space: Space) -> list[Request]:
-    requests: list[Request] = []
-    for at, text in enumerate(texts):
-        room = _limits.GRID_VALUES - sum(request.size for request in requests)
-        requests.append(_request(Span.whole(f"estimate[{at}]", text), grid, space, room))
+    requests = read_estimates(texts, grid, space.vocabulary, partial(Algebra, space))
+    for request in requests:
+        if find([piece.node for piece in request.pieces], "random", "expectation"):
+            raise request.span.error("a linear_system has nothing random to average over")
     return requests
-
-
-def _request(span: Span, grid: Mapping[str, Array], space: Space, room: int) -> Request:
-    def check(names: Sequence[str]) -> None:
-        if math.prod(len(grid[name]) for name in names) > room:
-            raise span.error(f"these values would pass the grid limit of {_limits.GRID_VALUES:,}")
-
-    vocabulary = space.vocabulary
-    syntax, symbols = parse_expression(span, vocabulary.variables), vocabulary.grid_symbols
-    used_earlier, vocabulary.used = vocabulary.used, set()
-    # Times and indices of y stay symbols. A grid name that shapes a sum or a vector takes its values in turn.
-    counted: list[str] = []
-    nodes: list[Node] = []
-    while not nodes:
-        check(counted)
-        vocabulary.repeats = math.prod(len(grid[name]) for name in counted)
-        turns = product(*(map(vocabulary.graph.constant, grid[name]) for name in counted))
-        try:
-            nodes = [
-                Algebra(space, symbols | dict(zip(counted, turn, strict=True))).scalar(syntax, {}) for turn in turns
-            ]
-        except GridValueNeeded as needed:
-            counted.append(needed.symbol.label)
-    names = [name for name in grid if name in vocabulary.used]
-    vocabulary.used |= used_earlier
-    vocabulary.repeats = 1
-    check(names)
-    if find(nodes, "random", "expectation"):
-        raise span.error("a linear_system has nothing random to average over")
-
-    request = Request(span, {name: grid[name] for name in names}, [])
-    places = np.arange(request.size).reshape(request.shape)
-    places = np.moveaxis(places, [names.index(name) for name in counted], range(len(counted)))
-    coordinates = dict(zip(names, np.meshgrid(*request.axes.values(), indexing="ij"), strict=True))
-    for node, positions in zip(nodes, places.reshape(len(nodes), -1), strict=True):
-        bindings = {symbols[name]: numbers.ravel()[positions] for name, numbers in coordinates.items()}
-        request.pieces.append(Piece(node, bindings, positions))
-    return request
 
 
 def observe(readout: Readout, space: Space) -> Observations:

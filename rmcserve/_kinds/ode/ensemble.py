@@ -203,7 +203,7 @@ def solve(problem: Problem, ensemble: Ensemble, readout: Readout, details: dict[
 
 
 def _refine(problem: Problem, ensemble: Ensemble) -> Stage[None]:
-    """Until the inner error of as many samples as the parameters need is well within the tolerance, or stops falling."""
+    """Until the inner error is small for as many samples as the parameters need, or stops falling."""
     readings = [record * ensemble.warps.weight for record in ensemble.process.records]
     streams = itertools.count(strategy.FIRST_FREE_STREAM)
     refinement, last, order = 1.0, math.inf, ensemble.scheme.order

@@ -69,7 +69,8 @@ def _watched(system: System) -> list[tuple[Node, Node | None]]:
     """Functions of the states near whose zeros the right-hand side switches or may peak. A narrow window between
     two switches, or a peak, leaves no trace in a step's error. For a peak there is also the argument that must stay
     small as the zero is crossed."""
-    moving, watched = dependents(system.entries, set(system.states).__contains__), []
+    moving = dependents(system.entries, set(system.states).__contains__)
+    watched: list[tuple[Node, Node | None]] = []
     for node in moving:
         if node.op == "floor":
             watched.append((((node.args[0] * math.pi).apply("sin")), None))

@@ -94,7 +94,8 @@ class Layout:
         sources += _EPSILON * (np.abs(generators) @ inflows[..., None])[..., 0]
 
         def kicks(bounds: Array) -> Array:
-            return bounds[..., None] * self._random.choice([-1.0, 1.0], (*bounds.shape, _KICKS))
+            signs: Array = self._random.choice([-1.0, 1.0], (*bounds.shape, _KICKS))
+            return bounds[..., None] * signs
 
         # A fast mode forgets a source: (5 - B h)^-1 stands in for the Green's function.
         outflows = 5 * np.linalg.solve(5 * np.eye(states) - generators, kicks(sources))
