@@ -18,6 +18,9 @@ GRID_VALUES = 100_000
 STATES = 2_000
 """Unknowns of an ODE system, each counted as often as its order."""
 
+DIMENSIONS = 100
+"""Coordinates of the unknown of an integral equation."""
+
 EXACT_STATES = 256
 """Those of a system whose linear part is taken exactly, with dense matrices."""
 

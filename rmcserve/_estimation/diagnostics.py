@@ -30,6 +30,7 @@ class Foreknowledge:
     """An independent estimate, and a generous bound on its error."""
     least_samples: float = 0
     """For the rarest event that matters to have come up often."""
+    rare_advice: str = ""
     judged: Flags | bool = True
     """Whether the interval leans on the shape of these samples."""
     has_moments: bool = False
@@ -51,7 +52,7 @@ def doubts(
             return
 
     if count < known.least_samples:
-        message = f"with this roulette, paths that matter are too rare to show in {count:,} samples; lower its rate"
+        message = f"paths that matter are too rare to show in {count:,} samples; {known.rare_advice or advice}"
         yield Doubt("rare_paths", message, known.least_samples, grave=True)
 
     # Variation that rounding alone explains has no shape worth judging.
@@ -84,7 +85,7 @@ def doubts(
         allowed = slack + known.rounding + (5 + math.log10(len(expected)) / 2) * summary.deviation / math.sqrt(count)
         if (apart := np.abs(summary.mean - expected) > allowed).any():
             worst = int(apart.argmax())
-            found = f"{name(worst)} is {summary.mean[worst] - expected[worst]:.2g} off its value in small steps"
+            found = f"{name(worst)} is {summary.mean[worst] - expected[worst]:.2g} off what a safer pilot run gave"
             yield Doubt("cross_check", f"{found}, so rare samples are being missed; {advice}", 8 * count, grave=True)
 
 

@@ -5,13 +5,14 @@ import math
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rmcserve._backends import ThreadBackend, seed_of
 from rmcserve._core import __version__
-from rmcserve._estimation.protocol import Assessment, Draw, Setup, Summary, Verdict
+from rmcserve._estimation.protocol import Assessment, Draw, Setup, Summary, Switch, Verdict
 from rmcserve._problem import Problem
 from rmcserve._result import Estimate, Result, ResultWarning
 
@@ -56,6 +57,9 @@ class Driver:
             except StopIteration as finish:
                 verdict: Verdict = finish.value
                 return verdict
+            if isinstance(draw, Switch):
+                self.setup = replace(self.setup, method=draw.method, unbiased=draw.unbiased)
+                continue
             if draw is None:
                 if cancelled() or self._seconds() > self.problem.max_seconds:
                     return Verdict("cancelled") if cancelled() else self._out_of_time()

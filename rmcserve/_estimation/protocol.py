@@ -159,8 +159,16 @@ class Verdict:
     warnings: list[ResultWarning] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Switch:
+    """Says that `auto` has chosen another method, on what its pilots showed."""
+
+    method: str
+    unbiased: bool
+
+
 _Outcome = TypeVar("_Outcome")
-Stage: TypeAlias = Generator[Draw | None, Summary, _Outcome]
+Stage: TypeAlias = Generator[Draw | Switch | None, Summary, _Outcome]
 """A part of a strategy. Long planning yields None now and then, so that the driver can look at the clock."""
 Strategy: TypeAlias = Stage[Verdict]
 

@@ -46,6 +46,7 @@ class Estimator:
     probe: Probe | None = None
     hidden_bias: float = 0.0
     """In standard deviations of a sample: a bias too irregular for a probe to show."""
+    measured_bias: Array | float = 0.0
 
     def check_finite(self, summary: Summary) -> None:
         if not (finite := np.isfinite(summary.mean)).all():
@@ -54,7 +55,7 @@ class Estimator:
 
     def assess(self, summary: Summary) -> Assessment:
         self.check_finite(summary)
-        known, bias = self.known, self.hidden_bias * summary.deviation
+        known, bias = self.known, self.hidden_bias * summary.deviation + self.measured_bias
         if self.probe is not None and self.probe.summary is not None:
             bias += self.probe.bias(summary)
             known = replace(known, reference=known.reference and (known.reference[0], known.reference[1] + bias))

@@ -8,7 +8,7 @@ from rmcserve._errors import ProblemError
 from rmcserve._estimation.protocol import Setup
 from rmcserve._problem import Problem
 
-_KINDS = ("ode", "linear_system", "sde", "expectation")
+_KINDS = ("ode", "linear_system", "sde", "integral_equation", "expectation")
 
 
 def prepare(problem: Problem) -> Setup:

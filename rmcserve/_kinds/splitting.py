@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmcserve._estimation.protocol import Sampler
+from rmcserve._estimation.protocol import Doubt, Sampler
 from rmcserve._estimation.readout import Readout
 from rmcserve._language.derivatives import gradient
 from rmcserve._language.graph import Node, parts_of, substitute
@@ -79,6 +79,14 @@ def second_moment_radius(equation: Fredholm, points: int) -> float:
 
 def default_roulette(radius: float) -> float:
     return min(_LARGEST_DEFAULT_ROULETTE, max(radius, 1e-9) ** (-1 / 3)) if radius < 0.97 else 1.01
+
+
+def faults(radius: float, roulette: float, advice: str) -> tuple[Doubt, ...]:
+    if roulette * radius < 1:
+        return ()
+    message = f"each level of the recursion multiplies the second moment by {roulette * radius:.3g}"
+    advice = f"lower the roulette below {1 / radius:.3g}" if radius < 0.99 else advice
+    return (Doubt("no_variance", f"{message}, so there is no variance; {advice}", math.inf, grave=True),)
 
 
 def sampler(equation: Fredholm, points: int, roulette: float, readout: Readout, stream: int) -> Sampler:

@@ -1,5 +1,6 @@
 """Turns syntax into graph nodes: looks names up, and writes out definitions, indices and `for`."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -61,7 +62,9 @@ class Expander:
         self._expanded: dict[tuple[Declaration, tuple[Value, ...]], Value] = {}
 
     def rebinding(self, name: str, value: Node) -> "Expander":
-        return Expander(self.vocabulary, {**self.free, name: value}, self.point)
+        other = copy.copy(self)
+        other.free, other._expanded = {**self.free, name: value}, {}
+        return other
 
     def equalities(self, statement: Statement) -> Iterator[Node]:
         """left - right, for each turn of the loops and each item of a vector."""
@@ -170,11 +173,11 @@ class Expander:
     def _list(self, syntax: Syntax, scope: Scope) -> Value:
         return tuple([self.expand(part, scope) for part in syntax.parts])
 
-    def _prefix(self, syntax: Syntax, scope: Scope) -> Node:
+    def _prefix(self, syntax: Syntax, scope: Scope) -> Value:
         operand = self.scalar(syntax.parts[0], scope)
         return operand.apply("select", 0, 1) if syntax.text == "not" else -operand if syntax.text == "-" else operand
 
-    def _chain(self, syntax: Syntax, scope: Scope) -> Node:
+    def _chain(self, syntax: Syntax, scope: Scope) -> Value:
         first, *rest = syntax.parts
         sign = syntax.signs[0]
         if sign in COMPARISONS:

@@ -1,5 +1,7 @@
 //! One file per method. A method is plain data that can make a [`Worker`].
 
+mod absorption;
+mod chains;
 mod ensemble;
 mod green;
 mod paths;
@@ -13,7 +15,7 @@ use serde::Deserialize;
 
 use crate::arrays::Array;
 use crate::isa::Isa;
-use crate::lanes::Rows;
+use crate::lanes::{Rows, padded};
 use crate::random::{Key, Random};
 
 #[derive(Debug, Deserialize)]
@@ -23,6 +25,8 @@ pub enum Sampler {
     Ensemble(Box<ensemble::Ensemble>),
     Green(Box<green::Green>),
     Splitting(Box<splitting::Splitting>),
+    Absorption(Box<absorption::Absorption>),
+    Chains(chains::Chains),
     Paths(Box<paths::Paths>),
     Walk(walk::Walks),
 }
@@ -34,6 +38,8 @@ impl Sampler {
             Self::Ensemble(ensemble) => ensemble.check(outputs, lanes),
             Self::Green(green) => green.check(outputs),
             Self::Splitting(splitting) => splitting.check(outputs),
+            Self::Absorption(absorption) => absorption.check(outputs),
+            Self::Chains(chains) => chains.check(outputs),
             Self::Paths(paths) => paths.check(outputs, lanes),
             Self::Walk(walks) => walks.check(outputs, arrays),
         }
@@ -45,6 +51,8 @@ impl Sampler {
             Self::Ensemble(ensemble) => Box::new(ensemble.worker(isa, key, lanes)),
             Self::Green(green) => Box::new(green.worker(isa, lanes)),
             Self::Splitting(splitting) => Box::new(splitting.worker(isa, lanes)),
+            Self::Absorption(absorption) => Box::new(absorption.worker(isa, lanes)),
+            Self::Chains(chains) => Box::new(chains.worker(isa, lanes)),
             Self::Paths(paths) => Box::new(paths.worker(isa, key, lanes)),
             Self::Walk(walks) => Box::new(walks.worker(isa, arrays)),
         }
@@ -66,6 +74,24 @@ pub struct Batch<'a> {
 impl Batch<'_> {
     fn check_stop(&self) -> Result<(), Stopped> {
         if self.stop.load(Ordering::Relaxed) { Err(Stopped) } else { Ok(()) }
+    }
+
+    /// How many lanes outlast one turn of a roulette, two turns, and so on.
+    fn survivors(&mut self, survival: f64) -> Result<Vec<usize>, Stopped> {
+        let (mut counts, mut count, mut uniforms) = (Vec::new(), self.count, vec![0.0; padded(self.count)]);
+        loop {
+            self.check_stop()?;
+            self.random.fill_uniform(&mut uniforms[..padded(count)]);
+            count = uniforms[..count].iter().filter(|&&uniform| uniform < survival).count();
+            if count == 0 {
+                return Ok(counts);
+            }
+            counts.push(count);
+        }
+    }
+
+    fn add_to(&mut self, output: usize, parts: &[f64], count: usize) {
+        self.values.row_mut(output)[..count].iter_mut().zip(parts).for_each(|(total, part)| *total += part);
     }
 }
 

@@ -66,7 +66,7 @@ pub struct SplittingWorker<'a> {
 impl Worker for SplittingWorker<'_> {
     fn draw(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {
         let mut descended = 0;
-        for count in self.survivors(batch)?.into_iter().rev() {
+        for count in batch.survivors(self.plan.survival)?.into_iter().rev() {
             self.place_points(count, batch);
             self.inherit(descended, batch)?;
             std::mem::swap(&mut self.older, &mut self.newer);
@@ -77,20 +77,6 @@ impl Worker for SplittingWorker<'_> {
 }
 
 impl SplittingWorker<'_> {
-    /// How many lanes have at least one generation, at least two, and so on.
-    fn survivors(&self, batch: &mut Batch<'_>) -> Result<Vec<usize>, Stopped> {
-        let (mut counts, mut count, mut uniforms) = (Vec::new(), batch.count, vec![0.0; padded(batch.count)]);
-        loop {
-            batch.check_stop()?;
-            batch.random.fill_uniform(&mut uniforms[..padded(count)]);
-            count = uniforms[..count].iter().filter(|&&uniform| uniform < self.plan.survival).count();
-            if count == 0 {
-                return Ok(counts);
-            }
-            counts.push(count);
-        }
-    }
-
     fn place_points(&mut self, count: usize, batch: &mut Batch<'_>) {
         for dimension in 0..self.plan.dimensions {
             batch.random.fill_uniform(&mut self.place.input_mut(dimension)[..padded(count)]);
@@ -117,7 +103,8 @@ impl SplittingWorker<'_> {
                 }
                 self.kernel.run(&[], count, batch.random);
                 for component in 0..plan.kernel.outputs() {
-                    add(&mut target.row_mut(plan.targets + component)[..count], self.kernel.output(component));
+                    let totals = target.row_mut(plan.targets + component)[..count].iter_mut();
+                    totals.zip(self.kernel.output(component)).for_each(|(total, part)| *total += part);
                 }
             }
         }
@@ -136,13 +123,9 @@ impl SplittingWorker<'_> {
             }
             for (output, parameters) in &plan.terms {
                 self.observe.run(parameters, count, batch.random);
-                add(&mut batch.values.row_mut(*output)[..count], self.observe.output(0));
+                batch.add_to(*output, self.observe.output(0), count);
             }
         }
         Ok(())
     }
-}
-
-fn add(totals: &mut [f64], parts: &[f64]) {
-    totals.iter_mut().zip(parts).for_each(|(total, part)| *total += part);
 }

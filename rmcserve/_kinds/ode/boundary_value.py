@@ -19,7 +19,7 @@ import numpy as np
 from rmcserve._errors import ProblemError, SolveError
 from rmcserve._estimation import sequential
 from rmcserve._estimation.diagnostics import Foreknowledge
-from rmcserve._estimation.protocol import Doubt, Strategy
+from rmcserve._estimation.protocol import Strategy
 from rmcserve._estimation.readout import Readout
 from rmcserve._kinds import splitting, warping
 from rmcserve._kinds.ode.green.equations import Equations
@@ -57,15 +57,12 @@ def solve(
     radius = splitting.second_moment_radius(fredholm, points)
     roulette = options.roulette or splitting.default_roulette(radius)
     details.update(roulette=roulette, splitting=points, second_moment_ratio=roulette * radius)
-    faults = []
-    if not roulette * radius < 1:
-        message = f"each level of the recursion multiplies the second moment by {roulette * radius:.3g}"
-        advice = f"lower the roulette below {1 / radius:.3g}" if radius < 0.99 else _ADVICE
-        faults.append(Doubt("no_variance", f"{message}, so there is no variance; {advice}", math.inf, grave=True))
     known = pilot.layout.known
     rounding = known.rounding + 16 * sys.float_info.epsilon * green.amplification * known.size
     reference, is_exact = (known.mean, pilot.error + known.rounding), np.ones(readout.outputs, dtype=bool)
-    foreknowledge = Foreknowledge(rounding, known.size, is_exact, reference, faults=tuple(faults))
+    foreknowledge = Foreknowledge(
+        rounding, known.size, is_exact, reference, faults=splitting.faults(radius, roulette, _ADVICE)
+    )
     sampler = splitting.sampler(fredholm, points, roulette, readout, 0)
     estimator = sequential.Estimator(sampler, readout, foreknowledge, problem.confidence, _ADVICE)
     return (yield from sequential.sample(problem, estimator))

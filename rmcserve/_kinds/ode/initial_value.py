@@ -30,6 +30,7 @@ from rmcserve._problem import Problem
 
 _LARGEST_SYSTEM_FOR_DEGREE_3 = 1000
 _MOST_FACTORS = 8
+_LOWER = "lower the rate of the roulette"
 _PILOT_SAMPLES = 256
 _PILOT_ROUNDS = 8
 _FASTEST_REFINEMENT = 16
@@ -148,7 +149,7 @@ class _Planner:
             self.details.update(step=max(size[1] for size in sizes), smallest_step=min(size[0] for size in sizes))
         roulette = self.sweep.scheme.roulette
         known = found.foreknowledge(steps, cross_check=self.options.step is not None or roulette > 1)
-        known = replace(known, least_samples=_rare_path_samples(roulette, 2) / max(steps, 1))
+        known = replace(known, least_samples=_rare_path_samples(roulette, 2) / max(steps, 1), rare_advice=_LOWER)
         # The step that crosses a jump is as biased as it is noisy, however small it is.
         hidden = float(self.is_biased and not self.model.switches.isdisjoint(JUMPS))
         if self.is_biased and self.model.switches:
@@ -231,7 +232,9 @@ class _Planner:
         _, scheme, sampler = min(candidates, key=lambda candidate: candidate[0])
         self.details.update(described(scheme))
         rate = max((samplers.scaled_roulette(scheme, leg).roulette for leg in self.model.legs), default=1)
-        known = replace(found.foreknowledge(0, cross_check=True), least_samples=_rare_path_samples(rate, 12))
+        known = replace(
+            found.foreknowledge(0, cross_check=True), least_samples=_rare_path_samples(rate, 12), rare_advice=_LOWER
+        )
         advice = "plain recursion suits short ranges only, so try the method rrmc"
         return Estimator(sampler, self.readout, known, self.problem.confidence, advice)
 

@@ -1,0 +1,90 @@
+"""A coarse deterministic solution in up to three dimensions, as a control variate.
+
+It is the source plus a multilinear table, found by collocation. Walks then sample the equation of its error, whose
+source is the residual. Any table leaves the estimate unbiased; a good one leaves little variance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from rmcserve._kinds.integral_equation.kernel import Field, Kernel, stratified
+from rmcserve._kinds.integral_equation.operators import guarded
+from rmcserve._language.graph import Node, substitute
+from rmcserve._language.lowering import lower
+from rmcserve._language.numeric import Array, Compiled
+
+MOST_DIMENSIONS = 3
+_NODES = {1: (129, 513, 1537), 2: (17, 29, 41), 3: (6, 9, 12)}
+_POINTS = (128, 512, 1024)
+"""Of the quadrature at each node, by fineness."""
+
+
+@dataclass(frozen=True)
+class Approximation:
+    control: Field
+    tilt: Field
+    """Solves h = 1 + |K| h. Candidates that are drawn by it give walks a variance wherever the series converges."""
+
+
+def approximate(kernel: Kernel, low: Array, high: Array, fineness: int) -> Approximation | None:
+    """On a box, outside of which the table is held constant. None if the coarse series does not converge."""
+    dimensions, equation = len(low), kernel.operator
+    count, points = _NODES[dimensions][fineness], _POINTS[fineness]
+    spacing = np.where(high > low, high - low, 1.0) / (count - 1)
+    nodes = low[:, None] + spacing[:, None] * np.indices([count] * dimensions).reshape(dimensions, -1)
+    # At the very ends, a kernel or a source may be singular.
+    nodes = nodes.clip((low + 1e-6 * spacing)[:, None], (low + (count - 1 - 1e-6) * spacing)[:, None])
+    size, number = nodes.shape[1], kernel.graph.symbol("number")
+    inputs = np.vstack([np.repeat(nodes, points, axis=1), np.tile(np.arange(points), size)])
+    rows, (signed, absolute), right = np.repeat(np.arange(size), points), np.zeros((2, size * size)), np.zeros(size)
+    for move in kernel.moves:
+        drawn = move.drawn()
+        lattice = stratified([kernel.graph.constant(0.5)] * len(move.uniforms), number, points)
+        source = guarded(drawn.weight, equation.source_at(drawn.point)) if drawn.point else drawn.weight
+        outputs = substitute([drawn.weight, source, *drawn.point], dict(zip(move.uniforms, lattice, strict=True)))
+        found = np.nan_to_num(
+            Compiled(lower(outputs, (), [*equation.variables, number]))([], inputs), posinf=0, neginf=0
+        )
+        right += np.bincount(rows, found[1], size) / points
+        if not drawn.point:
+            continue
+        places = ((found[2:] - low[:, None]) / spacing[:, None]).clip(0, count - 1 - 1e-9)
+        cells = places.astype(np.int64)
+        for corner in product((0, 1), repeat=dimensions):
+            shares = np.abs(1 - np.array(corner)[:, None] - (places - cells)).prod(axis=0) * found[0] / points
+            entries = rows * size + np.ravel_multi_index(tuple(cells + np.array(corner)[:, None]), [count] * dimensions)
+            signed += np.bincount(entries, shares, size * size)
+            absolute += np.bincount(entries, np.abs(shares), size * size)
+    try:
+        values = np.linalg.solve(np.eye(size) - signed.reshape(size, size), right)
+        heights = np.linalg.solve(np.eye(size) - absolute.reshape(size, size), np.ones(size))
+    except np.linalg.LinAlgError:
+        return None
+    if not (np.isfinite(values).all() and heights.min() > 0.5):
+        return None
+    table, tilt = (_interpolant(each, low, spacing, count) for each in (values, heights))
+    return Approximation(lambda point: equation.source_at(point) + table(point), tilt)
+
+
+def _interpolant(values: Array, low: Array, spacing: Array, count: int) -> Field:
+    # Shifted copies of the table give each corner from one index.
+    dimensions, strides = len(low), [count**power for power in reversed(range(len(low)))]
+    tables = [tuple(values[np.dot(corner, strides) :].tolist()) for corner in product((0, 1), repeat=dimensions)]
+
+    def at(point: Sequence[Node]) -> Node:
+        graph = point[0].graph
+        places = [
+            ((x - float(first)) / float(step)).apply("max", 0).apply("min", count - 1 - 1e-9)
+            for x, first, step in zip(point, low, spacing, strict=True)
+        ]
+        cells = [place.apply("floor") for place in places]
+        index = graph.fold("add", [cell * stride for cell, stride in zip(cells, strides, strict=True)])
+        corners = [graph.opaque("lookup", (index,), table) for table in tables]
+        for place, cell in reversed(list(zip(places, cells, strict=True))):
+            corners = [a + (b - a) * (place - cell) for a, b in zip(corners[::2], corners[1::2], strict=True)]
+        return corners[0]
+
+    return at

@@ -1,0 +1,228 @@
+"""An operator as a density K(x, y), and the box that its points stay in. Chains and coupled splitting need both."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._kinds.integral_equation.operators import Head, Operator, Term, guarded
+from rmcserve._language.derivatives import derivative
+from rmcserve._language.graph import Node, dependents, find, substitute
+from rmcserve._language.numeric import Array, evaluate
+
+_CORNERS = 1024
+_ROUNDS = 4
+
+
+def law_density(draw: Node, x: Node) -> Node | None:
+    """Of a node `random`; None if its law is discrete."""
+    family, a, b = draw.label[0], draw.args[0], draw.args[-1]
+    is_positive = x.graph.zero.apply("less", x)
+    match family:
+        case "uniform":
+            return (a.apply("less_equal", x) * x.apply("less_equal", b)) / (b - a)
+        case "normal":
+            return (-0.5 * ((x - a) / b) ** 2).apply("exp") / (b * math.sqrt(math.tau))
+        case "lognormal":
+            return guarded(
+                is_positive, (-0.5 * ((x.apply("log") - a) / b) ** 2).apply("exp") / (x * b * math.sqrt(math.tau))
+            )
+        case "exponential":
+            return guarded(is_positive, a * (-a * x).apply("exp"))
+        case "gamma" if a.value:
+            return guarded(
+                is_positive, ((a - 1) * (x / b).apply("log") - x / b - math.lgamma(a.value)).apply("exp") / b
+            )
+        case "beta" if a.value and b.value:
+            scale = math.lgamma(a.value + b.value) - math.lgamma(a.value) - math.lgamma(b.value)
+            logarithm = (a - 1) * x.apply("log") + (b - 1) * (-x).apply("log1p") + scale
+            return guarded(is_positive * x.apply("less", 1), logarithm.apply("exp"))
+    return None
+
+
+def density_of(operator: Operator, point: Sequence[Node]) -> Node | Term:
+    """K(variables, point), or the first term that has no such density."""
+    parts = [_term_density(term, point) or term for term in operator.terms]
+    nodes = [part for part in parts if isinstance(part, Node)]
+    return next((part for part in parts if isinstance(part, Term)), point[0].graph.fold("add", nodes))
+
+
+def _term_density(term: Term, point: Sequence[Node]) -> Node | None:
+    """Solves the term's point for its axes and random parameters, one coordinate at a time."""
+    limits = [limit for axis in term.axes for limit in (axis.low, axis.high)]
+    draws = find([term.coefficient, *term.point, *limits], "random")
+    unsolved, left = {*(axis.symbol for axis in term.axes), *draws}, dict(zip(point, term.point, strict=False))
+    if len(unsolved) != len(point) or not left:
+        return None
+    graph, solved = point[0].graph, dict[Node, Node]()
+    gate, jacobian = graph.one, graph.one
+    while left:
+        inverses = ((y, _inverse(node, y, unsolved)) for y, node in left.items())
+        y, found = next(((y, found) for y, found in inverses if found), (point[0], None))
+        if found is None:
+            return None
+        variable, value, is_reached = found
+        gate, jacobian = gate * is_reached, jacobian * abs(derivative(value, y))
+        solved[variable] = substitute([value], solved)[0]
+        unsolved.remove(variable)
+        del left[y]
+    value = term.coefficient * jacobian
+    for draw in draws:
+        if (density := law_density(draw, draw)) is None:
+            return None
+        value = guarded(density, value)
+    for axis in reversed(term.axes):
+        # 1 between the limits, or -1 if they are the wrong way round.
+        value = guarded(axis.low.apply("less", axis.symbol) - axis.high.apply("less_equal", axis.symbol), value)
+    return substitute([guarded(gate, value)], solved)[0]
+
+
+def _inverse(node: Node, value: Node, unsolved: set[Node]) -> tuple[Node, Node, Node] | None:
+    """The one unsolved variable in the node, what it is if the node has this value, and whether it can have it."""
+    moving, is_reached = dependents([node], unsolved.__contains__), node.graph.one
+    while node not in unsolved:
+        sides = [at for at, arg in enumerate(node.args) if arg in moving]
+        if len(sides) != 1:
+            return None
+        other, is_first = node.args[-1 - sides[0]], sides[0] == 0
+        match node.op:
+            case "add":
+                value = value - other
+            case "sub":
+                value = value + other if is_first else other - value
+            case "mul":
+                value = value / other
+            case "div" if is_first:
+                value = value * other
+            case "neg":
+                value = -value
+            case "exp":
+                is_reached, value = guarded(is_reached, node.graph.zero.apply("less", value)), value.apply("log")
+            case _:
+                return None
+        node = node.args[sides[0]]
+    return node, value, is_reached
+
+
+@dataclass(frozen=True)
+class Box:
+    """Sides may be infinite."""
+
+    low: Array
+    high: Array
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite([self.low, self.high]).all())
+
+    def holds(self, point: Sequence[Node]) -> Node:
+        graph = point[0].graph
+        tests = [
+            graph.apply("less_equal", low, x)
+            for low, x in zip(self.low.tolist(), point, strict=True)
+            if low > -math.inf
+        ]
+        tests += [
+            x.apply("less_equal", high) for high, x in zip(self.high.tolist(), point, strict=True) if high < math.inf
+        ]
+        return graph.fold("mul", tests)
+
+
+def reach(equation: Operator, heads: Sequence[Head], visited: Array) -> Box:
+    """From the corners of the terms' ranges. A side that keeps moving, or that walks have passed, is infinite."""
+    random = np.random.default_rng(0)
+    images = [_images(head.operator, head.parameters.T, len(visited), random) for head in heads]
+    low, high = (
+        np.hstack([visited[:, :1], *images]).min(axis=1, initial=np.inf),
+        np.hstack([visited[:, :1], *images]).max(axis=1, initial=-np.inf),
+    )
+    low, high = np.where(low <= high, low, 0.0), np.where(low <= high, high, 0.0)
+    for turn in range(_ROUNDS + 1):
+        shares = random.choice(
+            [0.0, 1.0, *random.random(2 * _CORNERS)],
+            (len(low), _CORNERS),
+            p=[0.25, 0.25, *[0.25 / _CORNERS] * (2 * _CORNERS)],
+        )
+        inner = np.where(
+            shares == 1,
+            high.clip(max=1e12)[:, None],
+            low.clip(-1e12)[:, None] + shares * (high.clip(max=1e12) - low.clip(-1e12))[:, None],
+        )
+        found = np.hstack(
+            [_images(equation, inner, len(low), random), visited[:, : visited.shape[1] * (turn == _ROUNDS)]]
+        )
+        least, most = found.min(axis=1, initial=np.inf), found.max(axis=1, initial=-np.inf)
+        slack = 1e-12 * np.nan_to_num(high - low, posinf=0.0)
+        low = np.where(least < low - slack, -np.inf if turn >= _ROUNDS - 1 else least, low)
+        high = np.where(most > high + slack, np.inf if turn >= _ROUNDS - 1 else most, high)
+    return Box(np.where(low < -1e11, -np.inf, low), np.where(high > 1e11, np.inf, high))
+
+
+def _images(operator: Operator, places: Array, dimensions: int, random: np.random.Generator) -> Array:
+    """Points of the terms, with each variable at an end of its range."""
+    count = max(_CORNERS, 4 * places.shape[1])
+    found = [np.empty((dimensions, 0))]
+    for term in (term for term in operator.terms if term.point):
+        bindings = dict(zip(operator.variables, places[:, np.arange(count) % places.shape[1]], strict=True))
+        for draw in find([*term.point, *(limit for axis in term.axes for limit in (axis.low, axis.high))], "random"):
+            ends = {"uniform": draw.args, "normal": (-1e13, 1e13), "beta": (0, 1), "bernoulli": (0, 1)}.get(
+                draw.label[0], (0, 1e13)
+            )
+            bindings[draw] = _either([draw.graph.zero + end for end in ends], bindings, count, random)
+        for axis in term.axes:
+            bindings[axis.symbol] = _either([axis.low, axis.high], bindings, count, random)
+        found.append(np.array(evaluate(term.point, bindings, count)))
+    points = np.hstack(found)
+    return points[:, ~np.isnan(points).any(axis=0)]
+
+
+def _either(ends: Sequence[Node], bindings: dict[Node, Array], count: int, random: np.random.Generator) -> Array:
+    return np.choose(random.integers(2, size=count), evaluate(ends, bindings, count)).clip(-1e13, 1e13)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A law on a box: uniform between finite sides, and else Student's with two degrees, fitted to the walks."""
+
+    box: Box
+    centres: Array
+    scales: Array
+
+    @classmethod
+    def of(cls, box: Box, visited: Array) -> "Spread":
+        lower, middle, upper = (
+            np.quantile(visited, [0.16, 0.5, 0.84], axis=1) if visited.size else np.zeros((3, len(box.low)))
+        )
+        return cls(box, middle, np.where(upper > lower, (upper - lower) / 2, 1.0))
+
+    def _sides(self) -> list[tuple[float, float, bool]]:
+        """An offset, a scale, and whether it is uniform."""
+        sides = zip(
+            self.box.low.tolist(), self.box.high.tolist(), self.centres.tolist(), self.scales.tolist(), strict=True
+        )
+        return [
+            (low, high - low or 1.0, True) if math.isfinite(high - low) else (c, s, False) for low, high, c, s in sides
+        ]
+
+    def drawn(self, uniforms: Sequence[Node]) -> list[Node]:
+        return [
+            offset + scale * (u if is_flat else student_quantile(u))
+            for u, (offset, scale, is_flat) in zip(uniforms, self._sides(), strict=True)
+        ]
+
+    def density(self, point: Sequence[Node]) -> Node:
+        """Within the box."""
+        factors = [
+            x.graph.constant(1 / scale) if is_flat else student_density((x - offset) / scale) / scale
+            for x, (offset, scale, is_flat) in zip(point, self._sides(), strict=True)
+        ]
+        return point[0].graph.fold("mul", factors)
+
+
+def student_quantile(u: Node) -> Node:
+    return (2 * u - 1) / (2 * u * (1 - u)).apply("sqrt")
+
+
+def student_density(z: Node) -> Node:
+    return (2 + z * z) ** -1.5

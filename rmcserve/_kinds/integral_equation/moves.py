@@ -1,0 +1,174 @@
+"""A move draws one term's next point and weight from uniform numbers. Its proposals are learnt from the kernel."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._errors import SolveError
+from rmcserve._kinds.integral_equation.operators import Axis, Operator, Term
+from rmcserve._kinds.integral_equation.proposals import EDGES, Range, Table
+from rmcserve._kinds.sampling.overflow import rescued
+from rmcserve._kinds.sampling.sources import Sources
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.graph import Node, substitute
+from rmcserve._language.lowering import lower
+from rmcserve._language.numeric import Array, Compiled, blame, evaluate_all
+
+_PARTICLES = 24
+_PROBES = 2**16
+_FLAT_ENOUGH = 1.25
+"""A uniform proposal is kept if its second moment is within this factor of the table's."""
+_NARROW_SOURCE = 8.0
+_STRONGEST_POLE = 1e-7
+"""The share of a kernel's mass that may lie in the innermost bin: about that of a pole like r^-0.82."""
+
+
+class Law(NamedTuple):
+    quantile: Callable[[Node], Node]
+    density: Callable[[Node], Node]
+
+
+@dataclass(frozen=True)
+class Drawn:
+    weight: Node
+    point: list[Node]
+
+
+class Move:
+    def __init__(self, term: Term, variables: Sequence[Node], equation: Operator, vocabulary: Vocabulary) -> None:
+        self.term, self.variables = term, variables
+        sources, count = Sources(vocabulary, term.span), len(term.point)
+        limits = [limit for axis in term.axes for limit in (axis.low, axis.high)]
+        self._coefficient, *rest = sources.replaced([term.coefficient, *term.point, *limits])
+        self._point, limits = rest[:count], rest[count:]
+        axes = [Axis(axis.symbol, *limits[2 * at : 2 * at + 2]) for at, axis in enumerate(term.axes)]
+        self._source = equation.source_at(self._point) if count else vocabulary.graph.one
+        roots, symbols = [self._coefficient, self._source], [axis.symbol for axis in axes]
+        self.ranges = [Range(axis, roots, symbols[at + 1 :]) for at, axis in enumerate(axes)]
+        self.uniforms = [*vocabulary.graph.symbols("u", len(axes)), *sources.uniforms]
+        # Until they are learnt, tables stay so near the anchors that no narrow factor underflows.
+        self.tables: list[Table | None] = [
+            None
+            if each.is_finite and not each.has_centres
+            else each.table(np.tile((EDGES[1:] == 2.0**-16) + 1e-300, (len(each.pieces), 1)))
+            for each in self.ranges
+        ]
+        self.law: Law | None = None
+        """The user's proposal, for a term with one axis."""
+        self._overflows = False
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(table is None for table in self.tables) and self.law is None
+
+    def drawn(self) -> Drawn:
+        weight, _, *point = self._built({})
+        return Drawn(weight, point)
+
+    def _built(self, given: Mapping[int, tuple[dict[Node, Node], Node]]) -> list[Node]:
+        """The weight, the source at the point, and the point. `given` stands in for the draws of some axes."""
+        nodes = [
+            *(rescued([self._coefficient]) if self._overflows else [self._coefficient]),
+            self._source,
+            *self._point,
+        ]
+        for at, (each, table) in reversed(list(enumerate(zip(self.ranges, self.tables, strict=True)))):
+            replacements, weight = given.get(at) or self._by_law(each) or each.drawn(table, self.uniforms[at])
+            nodes = substitute(nodes, replacements)
+            # On a piece of no length, the kernel may be at its pole.
+            nodes[0] = weight.apply("select", nodes[0] * weight, 0) if weight.value is None else nodes[0] * weight
+        return nodes
+
+    def _by_law(self, each: Range) -> tuple[dict[Node, Node], Node] | None:
+        if self.law is None:
+            return None
+        value, axis = self.law.quantile(self.uniforms[0]), each.axis
+        is_inside = axis.low.apply("min", axis.high).apply("less", value) * value.apply(
+            "less", axis.low.apply("max", axis.high)
+        )
+        return {axis.symbol: value}, is_inside.apply("select", each.sign / self.law.density(value), 0)
+
+    def is_missed_by(self, law: Law, places: Array, random: np.random.Generator) -> bool:
+        """Whether the law has no density at some draws of the move's own proposals."""
+        replacements, _ = self.ranges[0].drawn(self.tables[0], self.uniforms[0])
+        nodes = [self.drawn().weight, law.density(replacements[self.ranges[0].axis.symbol])]
+        inputs = np.vstack(
+            [places[:, random.integers(places.shape[1], size=_PROBES)], random.random((len(self.uniforms), _PROBES))]
+        )
+        weights, densities = np.abs(Compiled(lower(nodes, (), [*self.variables, *self.uniforms]))([], inputs))
+        return bool(weights[densities == 0].sum() > 1e-12 * weights.sum())
+
+    def learn(self, places: Array, random: np.random.Generator) -> None:
+        """For some of the `places`, a row for each variable: measures the kernel along one axis after another."""
+        for at in [*range(len(self.ranges))] * (1 if len(self.ranges) == 1 else 2):
+            chosen = places[:, random.integers(places.shape[1], size=_PARTICLES)]
+            # Ends of the range of x are where centres leave the range of y, and where limits meet.
+            chosen[:, :2] = places[:, places[:1].argsort().ravel()[[0, -1]]] if len(places) else chosen[:, :2]
+            self._learn_axis(at, chosen, random)
+
+    def _learn_axis(self, at: int, places: Array, random: np.random.Generator) -> None:
+        each, graph = self.ranges[at], self._coefficient.graph
+        piece, t = graph.symbols("bin", 2)
+        replacements, slope = each.at([piece.apply("less", number) for number in range(1, len(each.pieces))], t)
+        shape = (_PARTICLES, len(each.pieces), len(EDGES) - 1)
+        ts = EDGES[:-1] + np.diff(EDGES) * random.uniform(0.2, 0.8, shape)
+        columns = [*places, *random.random((len(self.uniforms), _PARTICLES))]
+        values = [np.arange(shape[1])[:, None], ts, *(column[:, None, None] for column in columns)]
+        inputs = np.array([np.broadcast_to(value, shape).ravel() for value in values])
+        symbols = [piece, t, *self.variables, *self.uniforms]
+
+        def measured() -> tuple[list[Node], Array]:
+            nodes = [*self._built({at: (replacements, slope)})[:2], *self._within(at, slope)]
+            return nodes, np.abs(Compiled(lower(nodes, (), symbols))([], inputs)).reshape(-1, *shape)
+
+        nodes, (weights, sources, slopes) = measured()
+        if not np.isfinite(weights).all() and not each.is_finite and not self._overflows:
+            self._overflows = True
+            nodes, (weights, sources, slopes) = measured()
+        # Next to an anchor, a variable that has rounded to it may meet a pole that is not affine.
+        if (bad := ~np.isfinite(weights) & (ts > 1e-9)).any():
+            found = evaluate_all(nodes[:1], dict(zip(symbols, inputs[:, bad.argmax()], strict=True)), 1)
+            span, fault = blame(nodes[0], found, 0, self.term.span)
+            raise SolveError(f"{span} is {fault} within the range of {each.axis.symbol.label}")
+        weights, lengths = np.nan_to_num(weights, posinf=0.0) * np.diff(EDGES), slopes * np.diff(EDGES)
+        profiles = _normalised(weights)
+        if len(profiles) and profiles[..., 0].sum(axis=1).max() > _STRONGEST_POLE:
+            raise SolveError(f"{self.term.span} has a pole or a tail that is too strong to integrate, or nearly so")
+        with_source = np.nan_to_num(weights * sources, posinf=0.0)
+        self.tables[at] = self._chosen(each, weights, with_source, lengths)
+
+    def _within(self, at: int, node: Node) -> list[Node]:
+        """With the outer axes drawn."""
+        nodes = [node]
+        for outer in reversed(range(at)):
+            nodes = substitute(nodes, self.ranges[outer].drawn(self.tables[outer], self.uniforms[outer])[0])
+        return nodes
+
+    @staticmethod
+    def _chosen(each: Range, weights: Array, with_source: Array, lengths: Array) -> Table | None:
+        """The root mean square of the profiles has the least second moment."""
+
+        def moments(masses: Array) -> tuple[Array, float]:
+            """That table's masses, and the second moment of a uniform proposal."""
+            profiles, seen = _normalised(masses), masses.sum(axis=(1, 2)) > 0
+            uniform = np.nan_to_num(profiles**2 / _normalised(lengths[seen])).sum(axis=(1, 2))
+            return np.sqrt(np.square(profiles).mean(axis=0)), float(uniform.mean()) if each.is_finite else np.inf
+
+        if not weights.any():
+            return None if each.is_finite else each.table(np.tile(np.diff(EDGES) ** 0.25, (len(each.pieces), 1)))
+        masses, uniform = moments(weights)
+        if with_source.any():
+            others = moments(with_source)[0]
+            # The source gets draws of its own only where the kernel's would seldom find it.
+            if np.nan_to_num(others**2 / masses, posinf=0.0).sum() * masses.sum() > _NARROW_SOURCE * others.sum() ** 2:
+                return each.table(masses / masses.sum() + 0.3 * others / others.sum())
+        return None if uniform <= _FLAT_ENOUGH * masses.sum() ** 2 else each.table(masses)
+
+
+def _normalised(masses: Array) -> Array:
+    """By particle; those with no mass are left out."""
+    totals = masses.sum(axis=(1, 2))
+    profiles: Array = masses[totals > 0] / totals[totals > 0, None, None]
+    return profiles

@@ -1,0 +1,191 @@
+"""The canonical form of an equation, and of each value that the estimates read: a source, plus a sum of terms.
+
+f(x) = source(x) + sum of the integrals, over each term's axes and random parameters, of coefficient * f(point)
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rmcserve._errors import Span
+from rmcserve._estimation.readout import Readout
+from rmcserve._kinds.integral_equation.notation import first_kind
+from rmcserve._language.derivatives import affine_parts, first_nonlinearity
+from rmcserve._language.graph import Node, find, substitute, topological
+from rmcserve._language.numeric import Array, Indices, evaluate
+
+_MOST_TERMS = 64
+
+
+@dataclass(frozen=True)
+class Axis:
+    symbol: Node
+    low: Node
+    high: Node
+
+
+@dataclass(frozen=True)
+class Term:
+    axes: tuple[Axis, ...]
+    """The outermost first."""
+    coefficient: Node
+    point: tuple[Node, ...]
+    """Empty in a part of the source that has to be sampled."""
+    span: Span
+
+
+@dataclass(frozen=True)
+class Operator:
+    variables: list[Node]
+    source: Node
+    terms: list[Term]
+
+    def source_at(self, point: Sequence[Node]) -> Node:
+        return substitute([self.source], dict(zip(self.variables, point, strict=True)))[0]
+
+    @property
+    def has_sampled_source(self) -> bool:
+        return not all(term.point for term in self.terms)
+
+
+@dataclass(frozen=True)
+class Head:
+    """Values of one operator that the estimates read. Term k adds weight[k] times that of launch[k] to output[k]."""
+
+    atom: Node | None
+    """The integral or the mean in an estimate; None for the solution at points."""
+    operator: Operator
+    parameters: Array
+    """By launch, the values of the operator's variables."""
+    launch: Indices
+    output: Indices
+    weight: Array
+
+    def terms_by_launch(self) -> list[list[tuple[int, float]]]:
+        terms: list[list[tuple[int, float]]] = [[] for _ in self.parameters]
+        for launch, output, weight in zip(
+            self.launch.tolist(), self.output.tolist(), self.weight.tolist(), strict=True
+        ):
+            terms[launch].append((output, weight))
+        return terms
+
+    def bindings(self) -> dict[Node, Array]:
+        return dict(zip(self.operator.variables, self.parameters.T, strict=True))
+
+
+def is_atom(node: Node) -> bool:
+    return node.op in ("unknown", "integral", "expectation")
+
+
+def guarded(weight: Node, value: Node) -> Node:
+    """weight * value, where the value need not be defined if the weight is 0."""
+    return weight.apply("select", weight * value, 0)
+
+
+def read_equation(node: Node, variables: list[Node], name: str, span: Span) -> Operator:
+    """`node` is the left side less the right."""
+    rest, terms = _flattened(node, span)
+    own = [
+        term
+        for term in terms
+        if not term.axes and term.point == tuple(variables) and not find([term.coefficient], "random")
+    ]
+    factor = -node.graph.fold("add", [term.coefficient for term in own])
+    if factor is node.graph.zero:
+        raise first_kind(name, span)
+    others = [replace(term, coefficient=term.coefficient / factor) for term in terms if term not in own]
+    if not any(term.point for term in others):
+        raise span.error(f"{name} stands in no integral or mean; for a plain integral, use the kind expectation")
+    return Operator(variables, rest / factor, others)
+
+
+def _flattened(root: Node, span: Span) -> tuple[Node, list[Term]]:
+    graph, terms = root.graph, []
+    if outside := [node for node in topological([root], is_atom) if node.op == "random"]:
+        raise span.error(f"{outside[0].label[1][0]} is random, so it must be inside E[...]")
+    source, pending = graph.zero, [(root, graph.one, tuple[Axis, ...](), span)]
+    while pending:
+        node, factor, axes, place = pending.pop()
+        atoms = [part for part in topological([node], is_atom) if is_atom(part)]
+        if culprit := first_nonlinearity(node, atoms) or next(iter(find([node], "centre")), None):
+            is_unknown = find([culprit], "unknown")
+            raise graph.origins.get(culprit, place).error(
+                "this is nonlinear in the unknown; only linear equations are solved"
+                if is_unknown
+                and all(find([arg], "unknown") or not find([arg], "integral", "expectation") for arg in culprit.args)
+                else "an integral or a mean can only be added and scaled here; give its value as a parameter"
+            )
+        coefficients, rest = affine_parts(node, atoms)
+        if node is root:
+            source = rest
+        elif rest is not graph.zero:
+            terms.append(Term(axes, _product(factor, rest), (), place))
+        for atom, coefficient in coefficients.items():
+            where, scaled = graph.origins.get(atom, place), _product(factor, coefficient)
+            if any(
+                map(
+                    is_atom, topological(atom.args[2:] if atom.op == "integral" else atom.args * (atom.op == "unknown"))
+                )
+            ):
+                raise where.error("a point or a limit cannot depend on the unknown, an integral or a mean")
+            if atom.op == "unknown":
+                terms.append(Term(axes, scaled, atom.args, place))
+            elif atom.op == "expectation" and not set(find([scaled], "random")).isdisjoint(find(atom.args, "random")):
+                raise where.error("this mean and what multiplies it share a random parameter; give each its own")
+            else:
+                pending.append(
+                    (atom.args[0], scaled, (*axes, Axis(*atom.args[1:])) if atom.op == "integral" else axes, where)
+                )
+        if len(terms) + len(pending) > _MOST_TERMS:
+            raise span.error(f"this has more than the limit of {_MOST_TERMS} integrals and means")
+    return source, terms
+
+
+def _product(outer: Node, inner: Node) -> Node:
+    """An `if` around an integral must go on guarding what is inside it."""
+    return guarded(outer, inner) if find([outer], "select") else outer * inner
+
+
+def read_heads(
+    readout: Readout, equation: Operator, unwrapped: Callable[[Node], Node | None] = lambda atom: atom
+) -> list[Head]:
+    """`unwrapped` gives the atom behind each of the readout's, or None to pass it over."""
+    found: dict[Node | None, tuple[Operator, list[Array]]] = {}
+    for atom, key, parameters, outputs, weights, span in _readings(readout, unwrapped):
+        if key not in found:
+            found[key] = (equation if key is None else Operator(_grid_symbols(atom), *_flattened(atom, span)), [])
+        found[key][1].append(np.column_stack([outputs, weights, parameters]))
+    heads = []
+    for key, (operator, blocks) in found.items():
+        table = np.concatenate(blocks)
+        parameters, launch = np.unique(table[:, 2:], axis=0, return_inverse=True)
+        heads.append(Head(key, operator, parameters, launch.ravel(), table[:, 0].astype(np.int64), table[:, 1]))
+    return heads
+
+
+def _grid_symbols(atom: Node) -> list[Node]:
+    bound = {integral.args[1] for integral in find([atom], "integral")}
+    return [node for node in topological([atom]) if node.op == "symbol" and node not in bound]
+
+
+def coordinates_of(atom: Node) -> Sequence[Node]:
+    """What the variables of the atom's operator stand for."""
+    return atom.args if atom.op == "unknown" else _grid_symbols(atom)
+
+
+def _readings(
+    readout: Readout, unwrapped: Callable[[Node], Node | None]
+) -> Iterator[tuple[Node, Node | None, Array, Indices, Array, Span]]:
+    for part in readout.parts:
+        for wrapped, weights in part.weights.items():
+            atom, count = unwrapped(wrapped), len(weights)
+            if atom is None:
+                continue
+            span, coordinates = atom.graph.origins.get(atom, part.request.span), coordinates_of(atom)
+            if find(coordinates, "unknown", "integral", "expectation", "random"):
+                raise span.error("this point must be a number; put a random one inside E[...]")
+            parameters = np.reshape(evaluate(coordinates, part.piece.bindings, count), (len(coordinates), count)).T
+            if not np.isfinite(parameters).all():
+                raise span.error("the solution can only be taken at finite points")
+            yield atom, None if atom.op == "unknown" else atom, parameters, part.outputs, weights, span

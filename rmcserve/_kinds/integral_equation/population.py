@@ -1,0 +1,147 @@
+"""Measures the Neumann series before it is sampled, on a resampled population of walks.
+
+Resampling keeps the noise of term k from growing exponentially with k. So the population shows what plain walks
+cannot: whether the series converges absolutely, and whether their second moment does.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._errors import SolveError, Span
+from rmcserve._estimation.protocol import Stage
+from rmcserve._kinds.integral_equation.kernel import Field, Kernel
+from rmcserve._language.graph import Node
+from rmcserve._language.lowering import lower
+from rmcserve._language.numeric import Array, Compiled, blame, evaluate_all
+
+PARTICLES = 512
+_MOST_STEPS = 4000
+_SLOWEST_DECAY = 4e-4
+"""In e-folds a step. A series that falls more slowly counts as divergent."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """The logarithms of its terms, from the first on. Second moments are given by their roots."""
+
+    logs: Array
+    slope: float
+    """Of those, in the end."""
+    visited: Array
+    """Some of the points that walks reach, a column each."""
+    stride: Array
+    """The typical size of a step, in each coordinate."""
+
+    @property
+    def converges(self) -> bool:
+        return self.slope < -_SLOWEST_DECAY
+
+    def log_sum(self, tilts: Array | float = 0.0, last_tilt: float = 0.0) -> float:
+        """With each term times exp(tilt), and the tail beyond them, whose tilts go on rising by `last_tilt`."""
+        logs, slope = self.logs + tilts, self.slope + last_tilt
+        if slope >= 0:
+            return math.inf
+        return float(np.logaddexp.reduce([*logs, logs[-1] + slope - math.log(-math.expm1(slope))]))
+
+
+class Stepper:
+    """A kernel's step on arrays."""
+
+    def __init__(self, kernel: Kernel, equation: Kernel, span: Span, count: int = 1, tilt: Field | None = None) -> None:
+        self._uniforms: list[Node] = []
+        self._variables, self._span = kernel.operator.variables, span
+
+        def fresh() -> Node:
+            self._uniforms.append(kernel.graph.symbol("u"))
+            return self._uniforms[-1]
+
+        step = kernel.step(self._variables, fresh, count, tilt=tilt)
+        source = step.factor.apply("select", equation.source(step.point, fresh), 0)
+        self._outputs = [step.factor, source, *(step.factor.apply("select", x, 0) for x in step.point)]
+        self._compiled = Compiled(lower(self._outputs, (), [*self._variables, *self._uniforms]))
+
+    def __call__(self, places: Array, random: np.random.Generator) -> tuple[Array, Array, Array]:
+        """The factors, the sources at the new points, and those points."""
+        inputs = np.vstack([places, random.random((len(self._uniforms), places.shape[1]))])
+        found = self._compiled([], inputs)
+        if not (finite := np.isfinite(found)).all():
+            row, lane = np.argwhere(~finite)[0]
+            if np.abs(places[:, lane]).max(initial=0) > 1e100:
+                raise SolveError("the walks run off to infinity before their weights have faded")
+            values = evaluate_all(
+                self._outputs, dict(zip([*self._variables, *self._uniforms], inputs[:, lane], strict=True)), 1
+            )
+            span, fault = blame(self._outputs[row], values, 0, self._span)
+            point = found[2:, lane] if row == 1 else places[:, lane]
+            raise SolveError(
+                f"{span} is {fault} at the point ({', '.join(f'{x:.6g}' for x in point[:6])}), which the equation reaches"
+            )
+        return found[0], found[1], found[2:]
+
+
+def launched(heads: Sequence[tuple[Stepper, Array]], random: np.random.Generator) -> tuple[Array, Array, Array]:
+    """The first steps from random launches, of all heads."""
+    firsts = [step(places[:, random.integers(places.shape[1], size=PARTICLES)], random) for step, places in heads]
+    factors, sources, points = (np.concatenate(parts, axis=-1) for parts in zip(*firsts, strict=True))
+    return factors, sources, points
+
+
+def measure(
+    step: Stepper, first: tuple[Array, Array, Array], power: int, floor: float = 0.0, most_steps: int | None = None
+) -> Stage[Series]:
+    """The terms E|weight * source|^power. With a `floor`, that is added to the size of the source."""
+    random, (factors, sources, points) = np.random.default_rng(power), first
+    weights, scale, typical = np.abs(factors) ** power / len(factors), 0.0, 0.0
+    logs: list[float] = []
+    masses, visited, strides, ways = [], [], [], np.zeros((len(points), 2), dtype=bool)
+    while weights.any() and len(logs) < (most_steps or _MOST_STEPS):
+        sizes, total = (np.abs(sources) + floor) ** power, weights.sum()
+        # Where no walk meets the source, the kernel's own mass has the word.
+        typical = float(weights @ sizes / total) or typical or 1.0
+        logs.append((scale + math.log(total) + math.log(typical)) / power)
+        masses.append((scale + math.log(total)) / power)
+        guides = sizes / typical + 0.25
+        chances = np.cumsum(weights * guides)
+        kept = np.searchsorted(chances, (np.arange(PARTICLES) + random.random()) * (chances[-1] / PARTICLES))
+        kept = kept.clip(max=len(chances) - 1)
+        places, scale = points[:, kept], scale + math.log(chances[-1])
+        visited.append(places[:, :: min(len(logs), 64)])
+        if (slope := _final_slope(logs, masses, is_one_way=not ways.all(axis=1).all())) is not None:
+            break
+        factors, sources, points = step(places, random)
+        weights, moves = np.abs(factors) ** power / (PARTICLES * guides[kept]), (points - places)[:, factors != 0]
+        ways |= np.column_stack([(moves < 0).any(axis=1), (moves > 0).any(axis=1)])
+        strides.append(moves[:, :16])
+        if len(logs) % 64 == 0:
+            yield None
+    else:
+        slope = _slope(logs[len(logs) // 2 :]) if weights.any() and len(logs) > 8 else -50.0
+    stride = np.median(np.abs(np.hstack(strides)), axis=1) if any(s.size for s in strides) else np.ones(len(points))
+    return Series(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride)
+
+
+def _slope(logs: Sequence[float]) -> float:
+    steps = np.arange(len(logs)) - (len(logs) - 1) / 2
+    return float(steps @ logs / (steps @ steps))
+
+
+def _final_slope(logs: Sequence[float], masses: Sequence[float], is_one_way: bool) -> float | None:
+    """None while it is not yet clear. Walks that only go one way may yet reach the end of their range."""
+    count = len(logs)
+    if count < 16 or count % 4:
+        return None
+    earlier, later = _slope(logs[count // 2 : 3 * count // 4]), _slope(logs[3 * count // 4 :])
+    fall, mass = max(logs) - logs[-1], _slope(masses[count // 2 :])
+    # A source that is falling now may level off, and then only the kernel's own mass makes the terms fall.
+    if (
+        later * count < -0.6
+        and mass * count < -0.6
+        and (fall > 12 or (fall > 2 and abs(later - earlier) < 0.2 * -later))
+    ):
+        return max(later, mass)
+    if later * count < -0.6 and fall > 36:
+        return later
+    return later if later > 0 and logs[-1] - logs[0] > (200 if is_one_way else 25) else None

@@ -1,0 +1,217 @@
+"""The method `sis`: chooses candidates, survival and a control variate on pilots, and runs the best design."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rmcserve._estimation import sequential, stopping
+from rmcserve._estimation.diagnostics import LEAST_SAMPLES
+from rmcserve._estimation.protocol import Assessment, Doubt, Draw, Stage, Strategy, Summary
+from rmcserve._estimation.sequential import Estimator
+from rmcserve._kinds.integral_equation import control, walks
+from rmcserve._kinds.integral_equation.density import density_of
+from rmcserve._kinds.integral_equation.kernel import Field
+from rmcserve._kinds.integral_equation.options import Options
+from rmcserve._kinds.integral_equation.population import Series
+from rmcserve._kinds.integral_equation.study import Study
+from rmcserve._kinds.integral_equation.walks import Design
+from rmcserve._language.graph import Node, topological
+from rmcserve._problem import Problem
+
+_ADVICE = "try the method rjmcmc, or a change of variable that flattens the kernel"
+_CANDIDATES = (1, 4, 16, 64)
+_CONTROL_CANDIDATES = (8, 32, 128)
+_MOST_NODES = 12_000
+"""Of all candidates of a step together."""
+_SMALL_WORK = 2**26
+"""In additions: a run that is predicted to be this short is not worth another pilot."""
+_TAIL_SHARES = (0.1, 0.01, 1e-4)
+"""The shares of the series that may be left to the roulette."""
+_HOPELESS_SAMPLES = 1e10
+
+
+@dataclass(frozen=True)
+class Trial:
+    design: Design
+    estimator: Estimator
+    summary: Summary
+    assessment: Assessment
+    samples: float
+    """That the tolerance should take."""
+
+    @property
+    def work(self) -> float:
+        has_fault = bool(self.estimator.known.faults)
+        return (
+            math.inf
+            if has_fault
+            else max(self.samples, self.estimator.known.least_samples) * self.estimator.sampler.cost
+        )
+
+    @property
+    def is_sound(self) -> bool:
+        return not any(doubt.grave for doubt in self.assessment.doubts)
+
+
+def solve(problem: Problem, best: Trial, details: dict[str, Any]) -> Strategy:
+    design = best.design
+    details.update(
+        survival=design.survival,
+        certain_steps=design.certain + design.exact_source,
+        candidates=design.candidates,
+        control=1 if design.control else "none",
+        shared_paths=design.is_shared,
+    )
+    return (
+        yield from sequential.sample(
+            problem, replace(best.estimator, sampler=replace(best.estimator.sampler, stream=0))
+        )
+    )
+
+
+class Planner:
+    def __init__(self, problem: Problem, study: Study, options: Options) -> None:
+        self._problem, self._study, self._options = problem, study, options
+        self._approximations: dict[int, control.Approximation | None] = {}
+        moves = [move.drawn() for move in study.kernel.moves]
+        size = len(
+            topological([study.equation.source, *(node for move in moves for node in (move.weight, *move.point))])
+        )
+        self._most_candidates = _MOST_NODES / (size + 20 * len(moves))
+
+    def best(self) -> Stage[Trial]:
+        options, trials = self._options, []
+        if options.has_control is not False:
+            trials += yield from self._controlled()
+        if not trials or (options.has_control is None and trials[-1].work > _SMALL_WORK):
+            trials += yield from self.plain(_TAIL_SHARES)
+        return min(trials, key=lambda trial: trial.work)
+
+    def plain(self, shares: tuple[float, ...]) -> Stage[list[Trial]]:
+        """Roulette from the start, and then from later and later on, for as long as that pays."""
+        options, trials = self._options, list[Trial]()
+        count, tilt, moments = yield from self._following(_CANDIDATES[: 1 if options.proposal else None], 0.0)
+        is_open = options.survival is None and options.partial_sums and options.exact_source
+        for certain in dict.fromkeys([0, *(_steps_until(self._study.series, shares) if is_open else ())]):
+            survival = options.survival or _best_survival(moments, certain, options.partial_sums)
+            design = Design(survival, certain, count, None, tilt, options.partial_sums, options.exact_source)
+            trials.append((yield from self._tried(design, moments)))
+            if not _SMALL_WORK < trials[-1].work <= min(trial.work for trial in trials):
+                break
+        return trials
+
+    def _controlled(self) -> Stage[list[Trial]]:
+        trials: list[Trial] = []
+        for fineness, count in enumerate(_CONTROL_CANDIDATES):
+            if (fineness and count > self._most_candidates) or not (found := self._approximation(fineness)):
+                break
+            # The residual need not fall where the source does.
+            _, tilt, moments = yield from self._following((count,), math.exp(min(self._study.series.logs[0], 300)))
+            survival = self._options.survival or _best_survival(moments, 0, True)
+            trials.append((yield from self._tried(Design(survival, 0, count, found.control, tilt), moments, floor=2.0)))
+            if (
+                not 8 * _SMALL_WORK < trials[-1].work <= min(trial.work for trial in trials)
+                or trials[-1].samples < 8 * LEAST_SAMPLES
+            ):
+                break
+        return trials
+
+    def _approximation(self, fineness: int) -> control.Approximation | None:
+        study, visited = self._study, self._study.series.visited
+        if fineness not in self._approximations and study.kernel.dimensions <= control.MOST_DIMENSIONS and visited.size:
+            least, most = visited.min(axis=1), visited.max(axis=1)
+            low, high = (
+                np.maximum(study.box.low, least - (most - least) / 4),
+                np.minimum(study.box.high, most + (most - least) / 4),
+            )
+            self._approximations[fineness] = control.approximate(study.kernel, low, high, fineness)
+        return self._approximations.get(fineness)
+
+    def _following(self, counts: tuple[int, ...], floor: float) -> Stage[tuple[int, Field | None, Series]]:
+        """The candidates and the tilt with which the second moment falls nearly as fast as the series does."""
+        study, first = self._study, self._study.series
+        counts = tuple(count for count in counts if count <= max(self._most_candidates, counts[0]))
+        found: list[tuple[float, int, Field | None, Series]] = []
+        for count, is_tilted in [*((count, False) for count in counts[:3]), *((count, True) for count in counts[-2:])]:
+            approximation = self._approximation(0) if is_tilted and count > 1 else None
+            if is_tilted and not approximation:
+                continue
+            tilt = approximation.tilt if approximation else None
+            moments = yield from study.measure(2, count, tilt, floor, most_steps=max(4 * len(first.logs), 64))
+            merit = _merit(moments, 0, _best_survival(moments, 0, True)) + math.log(count + 1)
+            found.append((merit, count, tilt, moments))
+            if moments.slope < 0.7 * max(first.slope, -0.5) and moments.log_sum() < first.log_sum() + (
+                1.5 if floor else 0.5
+            ):
+                break
+        return min(found, key=lambda each: (each[0], each[3].slope))[1:]
+
+    def _tried(self, design: Design, moments: Series, floor: float = 1.0) -> Stage[Trial]:
+        study, known = self._study, self._study.known
+        design = replace(design, is_shared=design.partial_sums and design.exact_source and self._can_share())
+        ratio = math.exp(min(2 * moments.slope, 700)) / design.survival
+        excess = _log_moment(moments, design.certain, design.survival) - study.series.log_sum() - math.log(floor)
+        needed = 25 * math.exp(min(2 * excess, 700)) if study.series.visited.size else 0
+        if ratio >= 1 and needed:
+            advice = f"raise survival above {ratio * design.survival:.4g}" if ratio * design.survival < 1 else _ADVICE
+            message = (
+                f"each step multiplies the weights' second moment by {ratio:.4g}, so there is no variance; {advice}"
+            )
+            known = replace(known, faults=(Doubt("no_variance", message, math.inf, grave=True),))
+        elif needed > _HOPELESS_SAMPLES:
+            message = f"the paths that matter are about one in {needed / 25:.0e}; {_ADVICE}"
+            known = replace(known, faults=(Doubt("rare_paths", message, math.inf, grave=True),))
+        known = replace(known, least_samples=0 if known.faults else needed)
+        sampler = walks.sampler(study, design, next(study.streams))
+        estimator = Estimator(sampler, study.readout, known, self._problem.confidence, _ADVICE)
+        summary = yield Draw(sampler, LEAST_SAMPLES, estimator.assess)
+        assessment = estimator.assess(summary)
+        factor = stopping.shortfall(assessment, stopping.tolerance(self._problem, assessment))
+        samples = max([LEAST_SAMPLES * min(factor, 1e50) ** 2, *(min(d.samples, 1e100) for d in assessment.doubts)])
+        return Trial(design, estimator, summary, assessment, samples)
+
+    def _can_share(self) -> bool:
+        """Only where every point's kernel is flat on the box, and so is hit as well from anywhere in it."""
+        study = self._study
+        moves = [move for kernel in study.head_kernels for move in kernel.moves]
+        if study.launches < 4 or not all(move.is_uniform and move.ranges for move in moves):
+            return False
+        point = study.graph.symbols("y", study.kernel.dimensions)
+        if not (
+            study.box.is_finite and all(isinstance(density_of(head.operator, point), Node) for head in study.heads)
+        ):
+            return False
+        sides = list(zip(study.box.low.tolist(), study.box.high.tolist(), strict=True))
+        ranges = [{axis.symbol: (axis.low.value, axis.high.value) for axis in move.term.axes} for move in moves]
+        return all([own.get(x) for x in move.term.point] == sides for move, own in zip(moves, ranges, strict=True))
+
+
+def _steps_until(series: Series, shares: tuple[float, ...]) -> Iterator[int]:
+    """After how many steps only each share of the series is left."""
+    total = series.log_sum()
+    beyond = replace(series, logs=series.logs[-1:]).log_sum()
+    tails = np.logaddexp.accumulate([beyond, *series.logs[-2::-1]])[::-1]
+    for goal in (total + math.log(share) for share in shares if math.isfinite(total)):
+        yield int((tails > goal).sum() + max((tails[-1] - goal) / -series.slope, 0))
+
+
+def _log_moment(moments: Series, certain: int, survival: float) -> float:
+    """A bound on the logarithm of a total's root mean square, by Minkowski's inequality."""
+    tilt, steps = -math.log(survival) / 2, np.arange(len(moments.logs))
+    return moments.log_sum(tilt * (steps - certain).clip(0), tilt)
+
+
+def _merit(moments: Series, certain: int, survival: float) -> float:
+    return 2 * _log_moment(moments, certain, survival) + math.log(certain + 1 / (1 - survival))
+
+
+def _best_survival(moments: Series, certain: int, partial_sums: bool) -> float:
+    """High enough for a fourth moment too, where the weights are even. An absorbed walk alone must often end."""
+    least = math.exp(1.3 * min(moments.slope, -1e-3))
+    if certain:
+        return max(least, 0.5)
+    choices = (1 - (1 - least) * np.geomspace(1, 1 / 32, 16)).clip(0.05).tolist()
+    return float(min(choices, key=lambda p: _merit(moments, 0, p) - (0 if partial_sums else math.log(1 - p))))

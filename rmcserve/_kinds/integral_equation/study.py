@@ -1,0 +1,145 @@
+"""What all methods learn of a problem before they sample: proposals, the series, and where its points lie."""
+
+import math
+import sys
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from rmcserve._errors import SolveError, Span
+from rmcserve._estimation.diagnostics import Foreknowledge
+from rmcserve._estimation.protocol import Stage
+from rmcserve._estimation.readout import Readout
+from rmcserve._kinds.integral_equation import population
+from rmcserve._kinds.integral_equation.density import Box, Spread, reach
+from rmcserve._kinds.integral_equation.kernel import Field, Kernel
+from rmcserve._kinds.integral_equation.moves import Law
+from rmcserve._kinds.integral_equation.operators import Head, Operator, read_heads
+from rmcserve._kinds.integral_equation.population import Series, Stepper
+from rmcserve._language.derivatives import JUMPS
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.graph import find
+from rmcserve._language.intervals import Bounds, enclose
+from rmcserve._language.numeric import Array, Flags, blame, evaluate, evaluate_all
+
+_SCOUTING_STEPS = 12
+
+
+class Study:
+    def __init__(self, equation: Operator, readout: Readout, vocabulary: Vocabulary, span: Span) -> None:
+        self.equation, self.readout, self.span, self.graph = equation, readout, span, vocabulary.graph
+        self.kernel, self.heads = Kernel(equation, equation, vocabulary), read_heads(readout, equation)
+        self.head_kernels = [
+            self.kernel if head.operator is equation else Kernel(head.operator, equation, vocabulary)
+            for head in self.heads
+        ]
+        self.streams = count(1)
+        self.series: Series
+        self._random = np.random.default_rng(0)
+        self.offsets = np.zeros(readout.outputs)
+        """Each output's part that is a source."""
+        for head in self.heads:
+            values = evaluate_all([head.operator.source], head.bindings(), len(head.parameters))
+            if (bad := ~np.isfinite(values[head.operator.source])).any():
+                place, fault = blame(head.operator.source, values, int(bad.argmax()), span)
+                raise place.error(
+                    f"{place} is {fault} at ({', '.join(f'{x:g}' for x in head.parameters[bad.argmax()][:6])})"
+                )
+            np.add.at(self.offsets, head.output, head.weight * values[head.operator.source][head.launch])
+
+    def learn(self) -> Stage[None]:
+        """Proposals from the points asked for, then from those that walks reach with them."""
+        own = [head.parameters.T for head in self.heads if head.operator is self.equation]
+        for head, kernel in zip(self.heads, self.head_kernels, strict=True):
+            for move in kernel.moves:
+                move.learn(head.parameters.T, self._random)
+                yield None
+        factors, _, points = self._first_steps()
+        places = np.hstack([*own, points[:, factors != 0][:, :64]])
+        for is_last in (False, True):
+            if not places.size or not any(move.ranges for move in self.kernel.moves):
+                break
+            if is_last or not own:
+                for move in self.kernel.moves:
+                    move.learn(places, self._random)
+                    yield None
+            if not is_last:
+                scouted = (yield from self.measure(1, most_steps=_SCOUTING_STEPS)).visited
+                places = np.hstack([places, scouted[:, :: max(scouted.shape[1] // (4 * places.shape[1]), 1)]])
+        self.series = yield from self.measure(1)
+
+    def impose(self, law: Law | None) -> None:
+        """The user's proposal; None is the uniform one. It must reach wherever the kernel does."""
+        places = np.hstack([self.series.visited, *(head.parameters.T for head in self.heads if head.atom is None)])
+        for move in (move for move in self.kernel.moves if move.ranges and move.term.point and places.size):
+            if law is None:
+                move.tables = [None] * len(move.tables)
+            elif move.is_missed_by(law, places, self._random):
+                raise SolveError("the proposal is 0 where the kernel is not, so it would miss a part of the integral")
+            move.law = law
+
+    def _first_steps(self, count: int = 1, tilt: Field | None = None) -> tuple[Array, Array, Array]:
+        steppers = [Stepper(kernel, self.kernel, self.span, count, tilt) for kernel in self.head_kernels]
+        places = [head.parameters.T for head in self.heads]
+        return population.launched(list(zip(steppers, places, strict=True)), np.random.default_rng(0))
+
+    def measure(
+        self, power: int, count: int = 1, tilt: Field | None = None, floor: float = 0.0, most_steps: int | None = None
+    ) -> Stage[Series]:
+        step = Stepper(self.kernel, self.kernel, self.span, count, tilt)
+        return population.measure(step, self._first_steps(count, tilt), power, floor, most_steps)
+
+    def divergence(self) -> SolveError:
+        ratio = math.exp(min(self.series.slope, 700))
+        return SolveError(
+            f"the Neumann series diverges, or falls too slowly to sum: in absolute value each term is {ratio:.4g} times"
+            " the last. The equation may still have a solution, which a quadrature method would find"
+        )
+
+    @cached_property
+    def box(self) -> Box:
+        return reach(self.equation, self.heads, self.series.visited)
+
+    @cached_property
+    def spread(self) -> Spread:
+        return Spread.of(self.box, self.series.visited)
+
+    @property
+    def launches(self) -> int:
+        return sum(len(head.parameters) for head in self.heads)
+
+    @cached_property
+    def known(self) -> Foreknowledge:
+        mass = math.exp(min(self.series.log_sum() if self.series.converges else self.series.logs[0], 700))
+        size, is_exact = np.abs(self.offsets), np.ones(self.readout.outputs, dtype=bool)
+        for head in self.heads:
+            is_empty = _is_empty(head)[head.launch]
+            np.add.at(size, head.output, np.abs(head.weight) * mass * ~is_empty)
+            is_exact[head.output[~is_empty]] &= not (_switches(head.operator) or _switches(self.equation))
+        return Foreknowledge(64 * sys.float_info.epsilon * size, size, is_exact)
+
+
+def _switches(operator: Operator) -> bool:
+    """Whether a rare event could be hidden from equal samples."""
+    roots = [operator.source, *(term.coefficient for term in operator.terms)]
+    roots += [x for term in operator.terms for x in term.point] if any(root.value is None for root in roots) else []
+    is_discrete = any(draw.label[0] in ("bernoulli", "poisson") for draw in find(roots, "random"))
+    return is_discrete or bool(find(roots, *JUMPS, "min", "max"))
+
+
+def _is_empty(head: Head) -> Flags:
+    """The launches whose terms are all 0 for certain."""
+    count, bindings = len(head.parameters), head.bindings()
+    is_empty = np.ones(count, dtype=bool)
+    for term in head.operator.terms:
+        cells = {symbol: Bounds(values, values) for symbol, values in bindings.items()}
+        cells |= {
+            draw: Bounds(*np.full((2, count), [[-np.inf], [np.inf]])) for draw in find([term.coefficient], "random")
+        }
+        vanishes = np.zeros(count, dtype=bool)
+        for axis in (axis for axis in term.axes[:1] if not find([axis.low, axis.high], "random")):
+            cells[axis.symbol] = Bounds(*np.sort(evaluate([axis.low, axis.high], bindings, count), axis=0))
+            vanishes = cells[axis.symbol].width == 0
+        is_empty &= vanishes | (enclose([term.coefficient], cells, count)[term.coefficient].farthest == 0)
+    return is_empty

@@ -1,0 +1,76 @@
+"""Arithmetic on short vectors, item by item: a*x + Z, max(x, 0), sum(x), and a matrix times a vector."""
+
+from collections.abc import Callable, Sequence
+
+from rmcserve._errors import Span
+from rmcserve._language import builtins
+from rmcserve._language.expander import Expander
+from rmcserve._language.graph import Node
+from rmcserve._language.syntax import Syntax
+from rmcserve._language.values import Scope, Value
+
+_ARITHMETIC = ("+", "-", "*", "/", "^")
+
+
+class VectorExpander(Expander):
+    def _prefix(self, syntax: Syntax, scope: Scope) -> Value:
+        if syntax.text == "not":
+            return super()._prefix(syntax, scope)
+        operand = self.expand(syntax.parts[0], scope)
+        return self._itemwise(lambda x: -x if syntax.text == "-" else x, [operand], syntax.span)
+
+    def _chain(self, syntax: Syntax, scope: Scope) -> Value:
+        if syntax.signs[0] not in _ARITHMETIC:
+            return super()._chain(syntax, scope)
+        result = self.expand(syntax.parts[0], scope)
+        for sign, part in zip(syntax.signs, syntax.parts[1:], strict=True):
+            operand = self.expand(part, scope)
+            if sign == "*" and isinstance(result, tuple) and _is_matrix(operand):
+                raise part.span.error("a matrix can only multiply a vector from the left, as in A*x")
+            if sign == "*" and isinstance(result, tuple) and _is_matrix(result) and isinstance(operand, tuple):
+                result = tuple(
+                    self._total(self._itemwise(Node.__mul__, [row, operand], part.span), part.span) for row in result
+                )
+            elif sign == "/" and operand is self.graph.zero:
+                raise part.span.error("division by zero")
+            else:
+                result = self._itemwise(builtins.OPERATORS[sign], [result, operand], syntax.span)
+        return result
+
+    def _call(self, syntax: Syntax, scope: Scope) -> Value:
+        target, *parts = syntax.parts
+        if target.form == "name" and not self.is_users(target.text, scope):
+            if target.text == "sum" and len(parts) == 1:
+                return self._total(self.expand(parts[0], scope), syntax.span)
+            function = builtins.FUNCTIONS.get(target.text)
+            if function and function.arity in (None, len(parts)):
+                operands = [self.expand(part, scope) for part in parts]
+                if function.arity is None and len(operands) == 1 and isinstance(operands[0], tuple):
+                    operands = list(operands[0])
+                return self._itemwise(function.build, operands, syntax.span)
+        return super()._call(syntax, scope)
+
+    def _total(self, value: Value, span: Span) -> Node:
+        items = value if isinstance(value, tuple) else (value,)
+        return self.graph.fold("add", [self.as_scalar(item, span) for item in items])
+
+    def _itemwise(self, build: Callable[..., Node], operands: Sequence[Value], span: Span) -> Value:
+        """A number stands for a vector that is filled with it."""
+        lengths = sorted({len(operand) for operand in operands if isinstance(operand, tuple)})
+        if len(lengths) > 1:
+            raise span.error(f"these vectors have {lengths[0]} and {lengths[-1]} items")
+        if not lengths:
+            nodes = [self.as_scalar(operand, span) for operand in operands]
+            result = self.checked(build(*nodes), nodes, span)
+            if result.args:
+                self.graph.origins.setdefault(result, span)
+            return result
+        self.vocabulary.terms += lengths[0]
+        rows = (
+            [operand[at] if isinstance(operand, tuple) else operand for operand in operands] for at in range(lengths[0])
+        )
+        return tuple(self._itemwise(build, row, span) for row in rows)
+
+
+def _is_matrix(value: Value) -> bool:
+    return isinstance(value, tuple) and any(isinstance(row, tuple) for row in value)

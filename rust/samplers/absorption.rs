@@ -1,0 +1,131 @@
+//! Sequential importance sampling for integral equations of the second kind (Doucet, Johansen and Tadić, "On solving
+//! integral equations using Markov chain Monte Carlo methods", section 2.1). Proposals, weights, scores and control
+//! variates are all in the tapes.
+//!
+//! Absorption does not depend on the path. So the lengths are drawn first, the longest paths take the first lanes,
+//! and no lane ever has to be moved. All paths of one sample have the same length.
+
+use serde::Deserialize;
+
+use super::{Batch, Stopped, Worker};
+use crate::isa::Isa;
+use crate::lanes::PACK;
+use crate::require;
+use crate::tape::{Machine, Tape};
+
+const WEIGHT: usize = 0;
+const TOTAL: usize = 1;
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Absorption {
+    /// state -> state, given 1 over the chance of this step. The state is a weight, a total, and a point.
+    step: Tape,
+    /// How many steps every path takes after its first.
+    certain: u64,
+    /// The chance of each further one.
+    survival: f64,
+    heads: Vec<Head>,
+}
+
+/// One kind of first step.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Head {
+    /// () -> (state, what is kept for the finish), given a launch's parameters
+    start: Tape,
+    /// (total, kept) -> a part of an output, given a term's parameters
+    finish: Tape,
+    launches: Vec<Launch>,
+}
+
+/// One path of each sample, and the outputs that it serves.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Launch {
+    parameters: Vec<f64>,
+    /// (output, parameters)
+    terms: Vec<(usize, Vec<f64>)>,
+}
+
+impl Absorption {
+    pub fn check(&self, outputs: usize) -> Result<(), String> {
+        let states = self.step.outputs();
+        self.step.check(1, states, states)?;
+        require(states > TOTAL && self.step.can_feed_back() && self.survival < 1.0, "the step is malformed")?;
+        for Head { start, finish, launches } in &self.heads {
+            require(start.outputs() >= states, "a start gives too few values")?;
+            start.check(start.uniform_inputs(), 0, start.outputs())?;
+            finish.check(finish.uniform_inputs(), 1 + start.outputs() - states, 1)?;
+            let fits = |launch: &Launch| {
+                launch.parameters.len() == start.uniform_inputs()
+                    && launch.terms.iter().all(|term| term.0 < outputs && term.1.len() == finish.uniform_inputs())
+            };
+            require(launches.iter().all(fits), "a launch is out of range")?;
+        }
+        Ok(())
+    }
+
+    pub fn worker(&self, isa: Isa, lanes: usize) -> AbsorptionWorker<'_> {
+        let heads =
+            self.heads.iter().map(|head| [&head.start, &head.finish].map(|tape| Machine::new(tape, isa, lanes)));
+        AbsorptionWorker { plan: self, step: Machine::new(&self.step, isa, lanes), heads: heads.collect() }
+    }
+}
+
+pub struct AbsorptionWorker<'a> {
+    plan: &'a Absorption,
+    step: Machine<'a>,
+    heads: Vec<[Machine<'a>; 2]>,
+}
+
+impl Worker for AbsorptionWorker<'_> {
+    fn draw(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {
+        let (plan, count, states) = (self.plan, batch.count, self.plan.step.outputs());
+        let survivors = batch.survivors(plan.survival)?;
+        batch.values.packs().fill([0.0; PACK]);
+        for (head, [start, finish]) in plan.heads.iter().zip(&mut self.heads) {
+            for launch in &head.launches {
+                start.run(&launch.parameters, count, batch.random);
+                self.step.receive(0, start, 0..states, count);
+                finish.receive(1, start, states..head.start.outputs(), count);
+                plan.walk(&mut self.step, &survivors, finish.input_mut(0), batch)?;
+                for (output, parameters) in &launch.terms {
+                    finish.run(parameters, count, batch.random);
+                    batch.add_to(*output, finish.output(0), count);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Absorption {
+    fn walk(
+        &self,
+        step: &mut Machine<'_>,
+        survivors: &[usize],
+        totals: &mut [f64],
+        batch: &mut Batch<'_>,
+    ) -> Result<(), Stopped> {
+        let (all, mut count) = (batch.count, batch.count);
+        let certain = (0..self.certain).map(|_| (all, 1.0));
+        let schedule = certain.chain(survivors.iter().map(|&left| (left, 1.0 / self.survival)));
+        let mut steps = count;
+        for (left, factor) in schedule {
+            batch.check_stop()?;
+            if step.input(WEIGHT)[..left].iter().all(|&weight| weight == 0.0) {
+                break;
+            }
+            // A step works on whole packs, so those that end here are saved first.
+            totals[left..count].copy_from_slice(&step.input(TOTAL)[left..count]);
+            count = left;
+            step.run(&[factor], count, batch.random);
+            step.feed_back(count);
+            steps += count;
+        }
+        totals[..count].copy_from_slice(&step.input(TOTAL)[..count]);
+        *batch.steps += steps as u64;
+        Ok(())
+    }
+}
