@@ -129,7 +129,7 @@ def work_and_precision() -> Iterator[Finding]:
         axes.loglog(*zip(*peer, strict=True), "s-", label=f"solve_ivp, {method}")
         axes.set(title=name, xlabel="relative error", ylabel="seconds", ylim=(3e-4, 3))
         axes.grid(alpha=0.3)
-        axes.legend(loc="upper right")
+        axes.legend(loc="lower left")
         yield Finding(f"{name} at rtol 1e-10: rmcserve, and {method}", f"{own[-1][1]:.3f} s and {peer[-1][1]:.3f} s")
     figure.savefig(PLOT, dpi=90)
 

@@ -1,3 +1,4 @@
+import signal
 import sys
 from pathlib import Path
 
@@ -24,6 +25,11 @@ def expectation(estimate, parameters=None, **keys):
     return {"kind": "expectation", "estimate": estimate, "parameters": parameters, "seed": 1, **keys}
 
 
+def integral_equation(equation, estimate, **keys):
+    return {"kind": "integral_equation", "equations": equation, "estimate": estimate, "seed": 1, **keys}
+
+
+TOY = integral_equation("f(x) = 2/3*exp(x) + integral(exp(x - y)/3*f(y), y, 0, 1)", "f(0.5)")
 GROWTH = ode("y' = cos(t)*y", "y(0) = 1", "y(10)")
 ENDLESS = ode("y' = y", "y(0) = 1", "y(1)", method={"name": "rmc", "control": "none"}, atol=1e-9, max_seconds=600)
 
@@ -35,6 +41,11 @@ def assert_right(result, *truths, status="converged", slack=0.0):
         assert np.shape(estimate.mean) == np.shape(truth)
         allowed = REACH * estimate.half_width + slack + 2e-16 * np.abs(truth)
         assert np.all(np.abs(estimate.mean - truth) <= allowed), f"{estimate}, not {truth}"
+
+
+def hear_ctrl_c():
+    """For a child process. A shell makes its background jobs ignore that signal, and children inherit this."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def codes(result):

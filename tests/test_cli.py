@@ -9,7 +9,7 @@ import pytest
 import rmcserve
 from rmcserve._cli.main import main
 from rmcserve._examples import examples
-from tests.support import COMMAND, ENDLESS, GROWTH, comparable
+from tests.support import COMMAND, ENDLESS, GROWTH, comparable, hear_ctrl_c
 
 
 @pytest.fixture
@@ -83,7 +83,9 @@ def test_a_terminal_shows_progress_and_ctrl_c_prints_the_estimate_so_far(tmp_pat
     (tmp_path / "p.json").write_text(json.dumps(ENDLESS))
     ours, theirs = os.openpty()
     command, environment = [COMMAND, "solve", tmp_path / "p.json", "--json"], {**os.environ, "TERM": "xterm"}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=theirs, env=environment) as process:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=theirs, env=environment, preexec_fn=hear_ctrl_c
+    ) as process:
         try:
             shown = b""
             while b"y(1) = 2.7" not in shown and select.select([ours], [], [], 60)[0]:

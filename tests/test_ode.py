@@ -143,7 +143,7 @@ def test_rough_coefficients_keep_a_tight_tolerance(slope, end, truth):
         ({"estimate": "y(t)"}, "t", "grid"),
         ({"estimate": "y(inf)"}, "y(inf)", "finite"),
         ({"estimate": "y(t)/t", "grid": {"t": [1, 0]}}, "y(t)/t", "at t = 0"),
-        ({"equations": "y' = (t > k)", "estimate": "diff(y(1), k)", "parameters": {"k": 0.5}}, "(t > k)", "may jump"),
+        ({"equations": "y' = (t > k)", "estimate": "diff(y(1), k)", "parameters": {"k": 0.5}}, "t > k", "may jump"),
     ],
 )
 def test_what_cannot_be_solved_is_refused_by_name(keys, under_caret, says):

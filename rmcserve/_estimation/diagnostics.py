@@ -33,6 +33,10 @@ class Foreknowledge:
     rare_advice: str = ""
     judged: Flags | bool = True
     """Whether the interval leans on the shape of these samples."""
+    fewest: int = LEAST_SAMPLES
+    """To stop on. Samples that are long averages themselves can be fewer."""
+    unseen: Array | float = 0.0
+    """What one sample would gain from an event that may be too rare to come up."""
     has_moments: bool = False
     """Whether four moments are known to be finite. A poor shape then widens the interval, and raises no doubt."""
     faults: tuple[Doubt, ...] = ()
@@ -45,9 +49,9 @@ def doubts(
     """`name` describes an output, and `advice` says what to try instead."""
     count = summary.count
     yield from known.faults
-    if count < LEAST_SAMPLES:
-        message = f"{count:,} samples are too few to judge an interval by; draw at least {LEAST_SAMPLES:,}"
-        yield Doubt("few_samples", message, LEAST_SAMPLES, grave=count < FEWEST_TRUSTED_SAMPLES)
+    if count < known.fewest:
+        message = f"{count:,} samples are too few to judge an interval by; draw at least {known.fewest:,}"
+        yield Doubt("few_samples", message, known.fewest, grave=count < FEWEST_TRUSTED_SAMPLES)
         if count < FEWEST_TRUSTED_SAMPLES:
             return
 

@@ -68,7 +68,9 @@ def lower(
             cost += _COSTS.get(op, 12)
         action = {op: tables.setdefault(node.label, len(tables))} if op in ("lookup", "rank") else op
         code.append([action, slots[node], ([slots[arg] for arg in args] * 3 or [0] * 3)[:3]])
-    for node in dict.fromkeys(node for node in outputs if node not in varying):
+    # An input that moves to another's place must not be overwritten on its way.
+    moved = {new for at, new in enumerate(outputs) if feeds_back and new in sources and new is not inputs[at]}
+    for node in dict.fromkeys(node for node in outputs if node not in varying or node in moved):
         code.append(["copy", end, [slots[node]] * 3])
         slots[node], end = end, end + 1
     data = {

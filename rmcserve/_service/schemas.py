@@ -21,7 +21,19 @@ EXAMPLE: dict[str, Any] = {
 
 Texts = str | list[str]
 MethodName = Literal[
-    "auto", "rrmc", "rmc", "coupled_splitting", "exact", "euler", "milstein", "mlmc", "plain", "trapezoid", "walk"
+    "auto",
+    "rrmc",
+    "rmc",
+    "coupled_splitting",
+    "exact",
+    "euler",
+    "milstein",
+    "mlmc",
+    "plain",
+    "trapezoid",
+    "walk",
+    "sis",
+    "rjmcmc",
 ]
 Values = TypeAliasType("Values", "float | list[Values] | None")
 Given = TypeAliasType("Given", "float | str | list[Given]")
@@ -39,13 +51,20 @@ class Method(BaseModel):
     points: Literal["sobol", "random"] | None = None
     paths: Literal["increments", "bridge", "pca"] | None = None
     scheme: Literal["exact", "euler", "milstein"] | None = Field(None, description="Of the levels of mlmc")
+    survival: float | None = Field(None, gt=0, lt=1, description="The chance that a walk of sis goes on")
+    proposal: str | None = Field(None, description="kernel, uniform, or a distribution")
+    partial_sums: bool | None = Field(None, description="Whether sis scores at every point")
+    exact_source: bool | None = Field(None, description="Whether the first step of sis is certain")
+    length: int | None = Field(None, ge=2, description="Of each chain of rjmcmc")
+    burn_in: int | None = Field(None, ge=0)
+    target: Literal["point", "function"] | None = None
     direction: Literal["rows", "columns"] | None = Field(None, description="Which way a walk follows the matrix")
 
 
 class Problem(BaseModel):
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [EXAMPLE]})
 
-    kind: Literal["ode", "linear_system", "sde", "expectation"]
+    kind: Literal["ode", "linear_system", "sde", "integral_equation", "expectation"]
     equations: Texts = []
     conditions: Texts = []
     estimate: Texts = Field(description="What to compute, such as y(10)")

@@ -88,7 +88,7 @@ impl Tape {
                 Action::Draw => rows.contains(&target),
                 Action::Lookup(table) | Action::Rank(table) => {
                     let has_entries = self.tables.get(table).is_some_and(|table| !table.is_empty());
-                    has_entries && rows.contains(&target) && rows.contains(&operands[0])
+                    has_entries && target < rows.end && rows.contains(&target) == rows.contains(&operands[0])
                 }
             };
             require(sound && operands.iter().all(|&slot| slot < readable), "an instruction names what it cannot use")?;
@@ -110,7 +110,7 @@ pub struct Machine<'a> {
     uniforms: Vec<f64>,
     rows: Rows,
     /// The instructions on uniform slots. They read no row, so they can all go first.
-    prologue: Vec<(Operation, usize, [usize; 3])>,
+    prologue: Vec<(Action, usize, [usize; 3])>,
     steps: Vec<Step<'a>>,
 }
 
@@ -127,7 +127,7 @@ impl<'a> Machine<'a> {
             let row = |slot: usize| slot.checked_sub(tape.uniform_slots);
             let places = [target, x, y, z].map(|slot| row(slot).map_or(slot, |row| rows.first_pack(row)) as u32);
             match action {
-                Action::Apply(operation) if row(target).is_none() => prologue.push((operation, target, operands)),
+                _ if row(target).is_none() => prologue.push((action, target, operands)),
                 Action::Apply(operation) => {
                     steps.push(Step::Apply(operation.vector(operands.map(|slot| row(slot).is_some())), places));
                 }
@@ -173,8 +173,15 @@ impl<'a> Machine<'a> {
     /// Runs the tape on the first `count` lanes. Inputs are left as they were.
     pub fn run(&mut self, uniform_inputs: &[f64], count: usize, random: &mut Random) {
         self.uniforms[..self.tape.uniform_inputs].copy_from_slice(uniform_inputs);
-        for &(operation, target, operands) in &self.prologue {
-            self.uniforms[target] = operation.scalar(operands.map(|slot| self.uniforms[slot]));
+        for &(action, target, operands) in &self.prologue {
+            let values = operands.map(|slot| self.uniforms[slot]);
+            self.uniforms[target] = match action {
+                Action::Apply(operation) => operation.scalar(values),
+                _ if values[0].is_nan() => values[0],
+                Action::Lookup(table) => look_up(&self.tape.tables[table], values[0]),
+                Action::Rank(table) => rank(&self.tape.tables[table], values[0]),
+                Action::Draw => unreachable!("checked to write a row"),
+            };
         }
         let packs = Cell::from_mut(self.rows.packs()).as_slice_of_cells();
         let slots = Slots { isa: self.isa, uniforms: &self.uniforms, packs, length: count.div_ceil(PACK) };

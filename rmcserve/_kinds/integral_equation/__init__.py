@@ -25,7 +25,7 @@ from rmcserve._kinds.integral_equation import control, coupled, rjmcmc, sis
 from rmcserve._kinds.integral_equation.density import density_of, law_density
 from rmcserve._kinds.integral_equation.moves import Law
 from rmcserve._kinds.integral_equation.notation import Reader, read_signature
-from rmcserve._kinds.integral_equation.operators import Term, is_atom, read_equation
+from rmcserve._kinds.integral_equation.operators import Term, check_averaged, is_atom, read_equation
 from rmcserve._kinds.integral_equation.options import Options, read_options
 from rmcserve._kinds.integral_equation.study import Study
 from rmcserve._kinds.sampling.sources import Sources
@@ -80,8 +80,7 @@ def prepare(problem: Problem) -> Setup:
 def _check_estimates(requests: Sequence[Request]) -> None:
     for request in requests:
         for piece in request.pieces:
-            if outside := [node for node in topological([piece.node], is_atom) if node.op == "random"]:
-                raise request.span.error(f"{outside[0].label[1][0]} is random, so it must be inside E[...]")
+            check_averaged(piece.node, request.span)
         if not any(find([piece.node], "unknown") for piece in request.pieces):
             raise request.span.error("this does not read the solution; for a plain integral, use the kind expectation")
 
@@ -155,7 +154,7 @@ class _Run:
             if options.proposal:
                 study.impose(self.law)
             trial = yield from sis.Planner(problem, study, options).best()
-            if not (may_switch and trial.estimator.known.faults):
+            if not (may_switch and any(fault.code == "no_variance" for fault in trial.estimator.known.faults)):
                 return (yield from sis.solve(problem, trial, details))
             yield Switch("rjmcmc", unbiased=False)
         else:

@@ -13,6 +13,9 @@ from rmcserve._language.numeric import Array, evaluate
 
 _CORNERS = 1024
 _ROUNDS = 4
+_FAR = 1e40
+"""Stands in for infinity."""
+_SUPPORTS = {"normal": (-math.inf, math.inf), "beta": (0, 1), "bernoulli": (0, 1)}
 
 
 def law_density(draw: Node, x: Node) -> Node | None:
@@ -133,30 +136,18 @@ def reach(equation: Operator, heads: Sequence[Head], visited: Array) -> Box:
     """From the corners of the terms' ranges. A side that keeps moving, or that walks have passed, is infinite."""
     random = np.random.default_rng(0)
     images = [_images(head.operator, head.parameters.T, len(visited), random) for head in heads]
-    low, high = (
-        np.hstack([visited[:, :1], *images]).min(axis=1, initial=np.inf),
-        np.hstack([visited[:, :1], *images]).max(axis=1, initial=-np.inf),
-    )
-    low, high = np.where(low <= high, low, 0.0), np.where(low <= high, high, 0.0)
+    points = np.hstack([visited[:, :1], *images])
+    low, high = (points.min(axis=1), points.max(axis=1)) if points.size else np.zeros((2, len(visited)))
     for turn in range(_ROUNDS + 1):
-        shares = random.choice(
-            [0.0, 1.0, *random.random(2 * _CORNERS)],
-            (len(low), _CORNERS),
-            p=[0.25, 0.25, *[0.25 / _CORNERS] * (2 * _CORNERS)],
-        )
-        inner = np.where(
-            shares == 1,
-            high.clip(max=1e12)[:, None],
-            low.clip(-1e12)[:, None] + shares * (high.clip(max=1e12) - low.clip(-1e12))[:, None],
-        )
-        found = np.hstack(
-            [_images(equation, inner, len(low), random), visited[:, : visited.shape[1] * (turn == _ROUNDS)]]
-        )
-        least, most = found.min(axis=1, initial=np.inf), found.max(axis=1, initial=-np.inf)
-        slack = 1e-12 * np.nan_to_num(high - low, posinf=0.0)
-        low = np.where(least < low - slack, -np.inf if turn >= _ROUNDS - 1 else least, low)
-        high = np.where(most > high + slack, np.inf if turn >= _ROUNDS - 1 else most, high)
-    return Box(np.where(low < -1e11, -np.inf, low), np.where(high > 1e11, np.inf, high))
+        # Half of the coordinates lie on a side.
+        shares = random.uniform(-0.5, 1.5, (len(low), _CORNERS)).clip(0, 1)
+        inner = (1 - shares) * low.clip(-_FAR)[:, None] + shares * high.clip(max=_FAR)[:, None]
+        points = np.hstack([_images(equation, inner, len(low), random), *[visited] * (turn == _ROUNDS)])
+        least, most = points.min(axis=1, initial=np.inf), points.max(axis=1, initial=-np.inf)
+        slack, is_late = 1e-12 * np.nan_to_num(high - low, posinf=0.0), turn >= _ROUNDS - 1
+        low = np.where(least < low - slack, -np.inf if is_late else least, low)
+        high = np.where(most > high + slack, np.inf if is_late else most, high)
+    return Box(np.where(low < -_FAR / 1e6, -np.inf, low), np.where(high > _FAR / 1e6, np.inf, high))
 
 
 def _images(operator: Operator, places: Array, dimensions: int, random: np.random.Generator) -> Array:
@@ -166,10 +157,9 @@ def _images(operator: Operator, places: Array, dimensions: int, random: np.rando
     for term in (term for term in operator.terms if term.point):
         bindings = dict(zip(operator.variables, places[:, np.arange(count) % places.shape[1]], strict=True))
         for draw in find([*term.point, *(limit for axis in term.axes for limit in (axis.low, axis.high))], "random"):
-            ends = {"uniform": draw.args, "normal": (-1e13, 1e13), "beta": (0, 1), "bernoulli": (0, 1)}.get(
-                draw.label[0], (0, 1e13)
-            )
-            bindings[draw] = _either([draw.graph.zero + end for end in ends], bindings, count, random)
+            support = _SUPPORTS.get(draw.label[0], (0, math.inf))
+            ends = draw.args if draw.label[0] == "uniform" else [draw.graph.constant(end) for end in support]
+            bindings[draw] = _either(ends, bindings, count, random)
         for axis in term.axes:
             bindings[axis.symbol] = _either([axis.low, axis.high], bindings, count, random)
         found.append(np.array(evaluate(term.point, bindings, count)))
@@ -178,7 +168,7 @@ def _images(operator: Operator, places: Array, dimensions: int, random: np.rando
 
 
 def _either(ends: Sequence[Node], bindings: dict[Node, Array], count: int, random: np.random.Generator) -> Array:
-    return np.choose(random.integers(2, size=count), evaluate(ends, bindings, count)).clip(-1e13, 1e13)
+    return np.choose(random.integers(2, size=count), evaluate(ends, bindings, count)).clip(-_FAR, _FAR)
 
 
 @dataclass(frozen=True)

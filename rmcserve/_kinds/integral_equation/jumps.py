@@ -84,7 +84,7 @@ class Jumps:
                 )
                 source = guarded(mass.apply("sign") ** 2 * study.box.holds(start), study.equation.source_at(start))
                 # Terms may overlap with opposite signs, so the sign is that of their sum.
-                sign = guarded(source, self._first(head and head.operator, start).apply("sign")).apply("sign")
+                sign = guarded(source, self._first(head.operator if head else None, start).apply("sign")).apply("sign")
                 constant += mass * source * sign / (2 * strata)
                 offer = [abs(mass * source * sign), sign, *start]
                 is_heavier = best[0].apply("less", offer[0])

@@ -8,13 +8,13 @@ import numpy as np
 
 from rmcserve._errors import SolveError
 from rmcserve._kinds.integral_equation.operators import Axis, Operator, Term
-from rmcserve._kinds.integral_equation.proposals import EDGES, Range, Table
+from rmcserve._kinds.integral_equation.proposals import EDGES, Range
 from rmcserve._kinds.sampling.overflow import rescued
 from rmcserve._kinds.sampling.sources import Sources
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.graph import Node, substitute
 from rmcserve._language.lowering import lower
-from rmcserve._language.numeric import Array, Compiled, blame, evaluate_all
+from rmcserve._language.numeric import Array, Compiled, blame, evaluate, evaluate_all
 
 _PARTICLES = 24
 _PROBES = 2**16
@@ -45,14 +45,15 @@ class Move:
         self._point, limits = rest[:count], rest[count:]
         axes = [Axis(axis.symbol, *limits[2 * at : 2 * at + 2]) for at, axis in enumerate(term.axes)]
         self._source = equation.source_at(self._point) if count else vocabulary.graph.one
-        roots, symbols = [self._coefficient, self._source], [axis.symbol for axis in axes]
-        self.ranges = [Range(axis, roots, symbols[at + 1 :]) for at, axis in enumerate(axes)]
+        self._symbols = [axis.symbol for axis in axes]
+        self.ranges = [
+            Range(axis, [self._coefficient, self._source], self._symbols[at + 1 :]) for at, axis in enumerate(axes)
+        ]
         self.uniforms = [*vocabulary.graph.symbols("u", len(axes)), *sources.uniforms]
         # Until they are learnt, tables stay so near the anchors that no narrow factor underflows.
-        self.tables: list[Table | None] = [
-            None
-            if each.is_finite and not each.has_centres
-            else each.table(np.tile((EDGES[1:] == 2.0**-16) + 1e-300, (len(each.pieces), 1)))
+        nearby = (EDGES[1:] == 2.0**-16) + 1e-300
+        self.tables = [
+            None if each.is_finite and not each.has_centres else each.table(np.tile(nearby, (len(each.pieces), 1)))
             for each in self.ranges
         ]
         self.law: Law | None = None
@@ -109,35 +110,56 @@ class Move:
             self._learn_axis(at, chosen, random)
 
     def _learn_axis(self, at: int, places: Array, random: np.random.Generator) -> None:
-        each, graph = self.ranges[at], self._coefficient.graph
-        piece, t = graph.symbols("bin", 2)
+        """The source gets centres and draws of its own only where the kernel's would seldom find it."""
+        axis, inner = self.ranges[at].axis, self._symbols[at + 1 :]
+        whole, plain = (Range(axis, [self._coefficient, *extra], inner) for extra in ([self._source], []))
+        weights, with_source, lengths = self._profiles(at, whole, places, random)
+        if weights.any() and with_source.any():
+            masses, others = (_least_second_moment(each) for each in (weights, with_source))
+            if np.nan_to_num(others**2 / masses, posinf=0.0).sum() * masses.sum() > _NARROW_SOURCE * others.sum() ** 2:
+                self.ranges[at], self.tables[at] = (
+                    whole,
+                    whole.table(masses / masses.sum() + 0.3 * others / others.sum()),
+                )
+                return
+        if len(plain.pieces) < len(whole.pieces) and weights.any():
+            weights, _, lengths = self._profiles(at, plain, places, random)
+        each = self.ranges[at] = plain if weights.shape[1] == len(plain.pieces) else whole
+        if not weights.any():
+            self.tables[at] = (
+                None if each.is_finite else each.table(np.tile(np.diff(EDGES) ** 0.25, (len(each.pieces), 1)))
+            )
+            return
+        masses, seen = _least_second_moment(weights), weights.sum(axis=(1, 2)) > 0
+        uniform = np.nan_to_num(_normalised(weights) ** 2 / _normalised(lengths[seen])).sum(axis=(1, 2)).mean()
+        self.tables[at] = None if each.is_finite and uniform <= _FLAT_ENOUGH * masses.sum() ** 2 else each.table(masses)
+
+    def _profiles(self, at: int, each: Range, places: Array, random: np.random.Generator) -> tuple[Array, Array, Array]:
+        """By particle, piece and bin: the mass of the kernel, that of the kernel times the source, and the length."""
+        piece, t = self._coefficient.graph.symbols("bin", 2)
         replacements, slope = each.at([piece.apply("less", number) for number in range(1, len(each.pieces))], t)
         shape = (_PARTICLES, len(each.pieces), len(EDGES) - 1)
-        ts = EDGES[:-1] + np.diff(EDGES) * random.uniform(0.2, 0.8, shape)
+        ts = EDGES[:-1] + np.diff(EDGES) * random.uniform(0.3, 0.7, shape)
         columns = [*places, *random.random((len(self.uniforms), _PARTICLES))]
         values = [np.arange(shape[1])[:, None], ts, *(column[:, None, None] for column in columns)]
         inputs = np.array([np.broadcast_to(value, shape).ravel() for value in values])
         symbols = [piece, t, *self.variables, *self.uniforms]
-
-        def measured() -> tuple[list[Node], Array]:
-            nodes = [*self._built({at: (replacements, slope)})[:2], *self._within(at, slope)]
-            return nodes, np.abs(Compiled(lower(nodes, (), symbols))([], inputs)).reshape(-1, *shape)
-
-        nodes, (weights, sources, slopes) = measured()
+        nodes = [*self._built({at: (replacements, slope)})[:2], *self._within(at, slope)]
+        weights, sources, slopes = np.abs(evaluate(nodes, dict(zip(symbols, inputs, strict=True)), ts.size)).reshape(
+            -1, *shape
+        )
         if not np.isfinite(weights).all() and not each.is_finite and not self._overflows:
             self._overflows = True
-            nodes, (weights, sources, slopes) = measured()
+            return self._profiles(at, each, places, random)
         # Next to an anchor, a variable that has rounded to it may meet a pole that is not affine.
         if (bad := ~np.isfinite(weights) & (ts > 1e-9)).any():
             found = evaluate_all(nodes[:1], dict(zip(symbols, inputs[:, bad.argmax()], strict=True)), 1)
             span, fault = blame(nodes[0], found, 0, self.term.span)
             raise SolveError(f"{span} is {fault} within the range of {each.axis.symbol.label}")
-        weights, lengths = np.nan_to_num(weights, posinf=0.0) * np.diff(EDGES), slopes * np.diff(EDGES)
-        profiles = _normalised(weights)
-        if len(profiles) and profiles[..., 0].sum(axis=1).max() > _STRONGEST_POLE:
+        weights = np.nan_to_num(weights, posinf=0.0) * np.diff(EDGES)
+        if _normalised(weights)[..., 0].sum(axis=1).max(initial=0) > _STRONGEST_POLE:
             raise SolveError(f"{self.term.span} has a pole or a tail that is too strong to integrate, or nearly so")
-        with_source = np.nan_to_num(weights * sources, posinf=0.0)
-        self.tables[at] = self._chosen(each, weights, with_source, lengths)
+        return weights, np.nan_to_num(weights * sources, posinf=0.0), slopes * np.diff(EDGES)
 
     def _within(self, at: int, node: Node) -> list[Node]:
         """With the outer axes drawn."""
@@ -146,25 +168,11 @@ class Move:
             nodes = substitute(nodes, self.ranges[outer].drawn(self.tables[outer], self.uniforms[outer])[0])
         return nodes
 
-    @staticmethod
-    def _chosen(each: Range, weights: Array, with_source: Array, lengths: Array) -> Table | None:
-        """The root mean square of the profiles has the least second moment."""
 
-        def moments(masses: Array) -> tuple[Array, float]:
-            """That table's masses, and the second moment of a uniform proposal."""
-            profiles, seen = _normalised(masses), masses.sum(axis=(1, 2)) > 0
-            uniform = np.nan_to_num(profiles**2 / _normalised(lengths[seen])).sum(axis=(1, 2))
-            return np.sqrt(np.square(profiles).mean(axis=0)), float(uniform.mean()) if each.is_finite else np.inf
-
-        if not weights.any():
-            return None if each.is_finite else each.table(np.tile(np.diff(EDGES) ** 0.25, (len(each.pieces), 1)))
-        masses, uniform = moments(weights)
-        if with_source.any():
-            others = moments(with_source)[0]
-            # The source gets draws of its own only where the kernel's would seldom find it.
-            if np.nan_to_num(others**2 / masses, posinf=0.0).sum() * masses.sum() > _NARROW_SOURCE * others.sum() ** 2:
-                return each.table(masses / masses.sum() + 0.3 * others / others.sum())
-        return None if uniform <= _FLAT_ENOUGH * masses.sum() ** 2 else each.table(masses)
+def _least_second_moment(masses: Array) -> Array:
+    """The root mean square of the particles' profiles."""
+    best: Array = np.sqrt(np.square(_normalised(masses)).mean(axis=0))
+    return best
 
 
 def _normalised(masses: Array) -> Array:

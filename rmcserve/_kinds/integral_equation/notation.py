@@ -34,6 +34,11 @@ class Signature:
 
 def read_signature(equation: Statement, variables: Sequence[str], vocabulary: Vocabulary) -> Signature:
     declared, vectors = vocabulary.declarations, dict(_variable(text, vocabulary) for text in variables)
+    for node in equation.walk():
+        if node.form == "derivative" and node.head().text not in declared:
+            raise node.span.error(
+                "a derivative of the unknown makes an integro-differential equation, which is not solved"
+            )
     calls = [(call, bound) for text, bound in _texts(equation, declared) for call in text.walk() if call.form == "call"]
     names = [call.parts[0] for call, bound in calls if call.parts[0].form == "name" and call.parts[0].text not in bound]
     names = [name for name in names if name.text not in declared and name.text not in vectors]

@@ -78,6 +78,12 @@ def is_atom(node: Node) -> bool:
     return node.op in ("unknown", "integral", "expectation")
 
 
+def check_averaged(root: Node, span: Span) -> None:
+    for node in topological([root], lambda node: node.op == "expectation"):
+        if node.op == "random":
+            raise span.error(f"{node.label[1][0]} is random, so it must be inside E[...]")
+
+
 def guarded(weight: Node, value: Node) -> Node:
     """weight * value, where the value need not be defined if the weight is 0."""
     return weight.apply("select", weight * value, 0)
@@ -102,8 +108,7 @@ def read_equation(node: Node, variables: list[Node], name: str, span: Span) -> O
 
 def _flattened(root: Node, span: Span) -> tuple[Node, list[Term]]:
     graph, terms = root.graph, []
-    if outside := [node for node in topological([root], is_atom) if node.op == "random"]:
-        raise span.error(f"{outside[0].label[1][0]} is random, so it must be inside E[...]")
+    check_averaged(root, span)
     source, pending = graph.zero, [(root, graph.one, tuple[Axis, ...](), span)]
     while pending:
         node, factor, axes, place = pending.pop()

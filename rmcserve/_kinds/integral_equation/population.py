@@ -76,9 +76,8 @@ class Stepper:
             )
             span, fault = blame(self._outputs[row], values, 0, self._span)
             point = found[2:, lane] if row == 1 else places[:, lane]
-            raise SolveError(
-                f"{span} is {fault} at the point ({', '.join(f'{x:.6g}' for x in point[:6])}), which the equation reaches"
-            )
+            shown = ", ".join(f"{x:.6g}" for x in point[:6])
+            raise SolveError(f"{span} is {fault} at the point ({shown}), which the equation reaches")
         return found[0], found[1], found[2:]
 
 
@@ -96,7 +95,8 @@ def measure(
     random, (factors, sources, points) = np.random.default_rng(power), first
     weights, scale, typical = np.abs(factors) ** power / len(factors), 0.0, 0.0
     logs: list[float] = []
-    masses, visited, strides, ways = [], [], [], np.zeros((len(points), 2), dtype=bool)
+    masses: list[float] = []
+    visited, strides, ways = [], [], np.zeros((len(points), 2), dtype=bool)
     while weights.any() and len(logs) < (most_steps or _MOST_STEPS):
         sizes, total = (np.abs(sources) + floor) ** power, weights.sum()
         # Where no walk meets the source, the kernel's own mass has the word.
@@ -107,18 +107,24 @@ def measure(
         chances = np.cumsum(weights * guides)
         kept = np.searchsorted(chances, (np.arange(PARTICLES) + random.random()) * (chances[-1] / PARTICLES))
         kept = kept.clip(max=len(chances) - 1)
-        places, scale = points[:, kept], scale + math.log(chances[-1])
+        places, scale = points[:, kept], scale + math.log(total)
         visited.append(places[:, :: min(len(logs), 64)])
         if (slope := _final_slope(logs, masses, is_one_way=not ways.all(axis=1).all())) is not None:
             break
         factors, sources, points = step(places, random)
-        weights, moves = np.abs(factors) ** power / (PARTICLES * guides[kept]), (points - places)[:, factors != 0]
+        # Shares that add up to 1 keep the guides' noise out of the mass.
+        shares = 1 / guides[kept]
+        weights, moves = np.abs(factors) ** power * (shares / shares.sum()), (points - places)[:, factors != 0]
         ways |= np.column_stack([(moves < 0).any(axis=1), (moves > 0).any(axis=1)])
         strides.append(moves[:, :16])
         if len(logs) % 64 == 0:
             yield None
     else:
         slope = _slope(logs[len(logs) // 2 :]) if weights.any() and len(logs) > 8 else -50.0
+        if len(logs) == _MOST_STEPS:
+            # The logarithm of a noisy product drifts down, and a slope within its noise proves nothing.
+            noise = float(np.diff(masses[len(logs) // 2 :]).std())
+            slope += power * noise**2 / 2 + 4 * noise / math.sqrt(len(logs) / 2)
     stride = np.median(np.abs(np.hstack(strides)), axis=1) if any(s.size for s in strides) else np.ones(len(points))
     return Series(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride)
 

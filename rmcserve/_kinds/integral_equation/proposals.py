@@ -18,12 +18,12 @@ from rmcserve._language.derivatives import affine_parts, keeps_linearity
 from rmcserve._language.graph import Node, dependents, topological
 from rmcserve._language.numeric import Array, Indices
 
-EDGES = np.concatenate([[0], 2.0 ** np.arange(-128, -32, 3), 2.0 ** np.arange(-32, -4, 0.5), np.arange(1, 17) / 16])
+EDGES = np.concatenate([[0], 2.0 ** np.arange(-128, -32, 3), 2.0 ** np.arange(-32, -3, 0.25), np.arange(4, 33) / 32])
 """Of the bins of a piece, in which the kernel's mass is measured."""
 _MOST_CENTRES = 4
-_CELLS = 1024
+_CELLS = 2048
 _NEGLIGIBLE = 1e-14
-_ALIKE = 1.3
+_ALIKE = 1.1
 """Bins whose densities are within this factor become one."""
 _SHARP = ("abs", "sign", "sqrt", "log", "tanh", "erf", "erfc", "atan", "cosh")
 _COMPARISONS = ("less", "less_equal", "min", "max")
@@ -119,7 +119,7 @@ class Range:
                 (at, *run) for run in (merged if piece.is_rising else [(b, a, mass) for a, b, mass in merged[::-1]])
             ]
         piece, starts, ends, shares = np.array(runs).T
-        total = max(_CELLS, 8 * len(runs))
+        total = max(_CELLS, 16 * len(runs))
         parts = 1 + np.floor((total - len(runs)) * shares).astype(np.int64)
         parts[shares.argmax()] += total - parts.sum()
         ranks = np.arange(total) - np.repeat(np.cumsum(parts) - parts, parts)

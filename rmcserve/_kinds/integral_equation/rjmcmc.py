@@ -32,9 +32,10 @@ from rmcserve._result import ResultWarning
 _CONSTANT, _SHORTEST, _LENGTH, _MOVES, _OBSERVED = 0, 1, 3, 9, 47
 _ROLES = ("constant", "shortest", "observed")
 _FIRST_LENGTH, _LONGEST = 512, 2**17
-_PILOT_CHAINS = 128
+_PILOT_CHAINS, _FEWEST_CHAINS = 128, 256
 _MOST_WATCHED = 16
-_MIXED, _UNMIXED = 1.03, 1.1
+_SETTLING_SAMPLES = 4
+_MIXED, _UNMIXED = 1.04, 1.1
 """R-hat that the pilot aims for, and that makes a result unreliable."""
 _ADVICE = "give a greater length, or try the method sis"
 
@@ -44,6 +45,7 @@ class _ChainEstimator(Estimator):
     """Past the readout's outputs come their gaps between halves, then counts of moves and lengths, then six sums
     for each watched run."""
 
+    burn_in_share: float = 0.0
     check: Assessment | None = None
     details: dict[str, Any] = field(default_factory=dict)
 
@@ -68,8 +70,12 @@ class _ChainEstimator(Estimator):
 
         tails = [tail for tail in self.sampler.tails if tail < outputs]
         plain = Estimator(replace(self.sampler, tails=tails), self.readout, self.known, self.confidence, self.advice)
-        found = replace(plain, measured_bias=np.abs(summary.mean[outputs : 2 * outputs])).assess(own)
-        if r_hat > _UNMIXED:
+        gaps, noises = np.abs(summary.mean[outputs : 2 * outputs]), summary.deviation[outputs : 2 * outputs]
+        # After a burn-in of several effective samples, a gap within its noise is only that.
+        is_settled = effective / summary.count * self.burn_in_share >= _SETTLING_SAMPLES
+        bias = (gaps - is_settled * noises / math.sqrt(summary.count)).clip(0)
+        found = replace(plain, measured_bias=bias).assess(own)
+        if r_hat > _UNMIXED or lengths[:1] == [0]:
             found.doubts.append(
                 Doubt("unmixed", f"the chains have not mixed (R-hat {r_hat:.3g}); {_ADVICE}", math.inf, True)
             )
@@ -112,14 +118,26 @@ def solve(
         options.target == "function" if options.target else study.launches > 2 and is_flat and study.box.is_finite
     )
     chains = _Chains(study, readout, is_whole, options.proposal != "uniform")
-    known = Foreknowledge(*np.zeros((2, readout.outputs)), np.ones(readout.outputs, dtype=bool))
+    known = Foreknowledge(
+        np.zeros(readout.outputs),
+        np.zeros(readout.outputs),
+        np.ones(readout.outputs, dtype=bool),
+        fewest=_FEWEST_CHAINS,
+    )
     length, reference = options.length or _FIRST_LENGTH, check.assessment if check.is_sound else None
     while True:
-        burn_in = length // 2 if options.burn_in is None else options.burn_in
+        burn_in = length // 4 if options.burn_in is None else options.burn_in
         details.update(target="function" if is_whole else "point", length=length, burn_in=burn_in)
         sampler = chains.sampler(length, burn_in, next(study.streams))
         estimator = _ChainEstimator(
-            sampler, readout, known, problem.confidence, _ADVICE, check=reference, details=details
+            sampler,
+            readout,
+            known,
+            problem.confidence,
+            _ADVICE,
+            burn_in_share=burn_in / length,
+            check=reference,
+            details=details,
         )
         pilot = yield Draw(sampler, _PILOT_CHAINS)
         size = np.abs(pilot.mean[: readout.outputs])
@@ -144,7 +162,7 @@ class _Chains:
         self._study, self._readout, self._is_whole = study, readout, is_whole
         self._jumps = Jumps(study, has_local_proposals)
         self._kernels = [None] if is_whole else study.head_kernels
-        self._proposals = [self._jumps.propose(kernel and kernel.operator) for kernel in self._kernels]
+        self._proposals = [self._jumps.propose(kernel.operator if kernel else None) for kernel in self._kernels]
         self._observe, self._parameters = self._jumps.observe(is_whole)
         by_role = [
             read_heads(readout, study.equation, lambda node, role=role: node.args[0] if node.label == role else None)  # type: ignore[misc]
@@ -158,7 +176,7 @@ class _Chains:
 
     def _runs(self, half: int, thinning: int) -> list[list[dict[str, Any]]]:
         """For each target."""
-        outputs, targets = self._readout.outputs, []
+        outputs, targets = self._readout.outputs, list[list[dict[str, Any]]]()
         whole: dict[str, Any] = {"parameters": [], "observations": [], "terms": []}
         for number, (head, (constants, shortest, observed)) in enumerate(
             zip(self._study.heads, self._terms, strict=True)
@@ -201,7 +219,7 @@ class _Chains:
         ]
         plan = {"dimensions": study.kernel.dimensions, "burn_in": burn_in, "half": half, "thinning": thinning}
         method = {"chains": {**plan, "strata": strata, "appends": True, "targets": targets}}
-        cost = len(every) * (length + burn_in) * (self._proposals[0].cost + 100)
+        cost = len(every) * (length + burn_in) * (self._proposals[0].cost + 100.0)
         cost += study.launches * length / thinning * (self._observe.cost + 4)
         layout: dict[str, Any] = {"outputs": outputs, "pairs": self._readout.pairs, "most_lanes": 64}
         return Sampler.of(method, stream=stream, cost=cost, rows=self._proposals[0].rows, **layout)

@@ -112,10 +112,9 @@ class Planner:
             _, tilt, moments = yield from self._following((count,), math.exp(min(self._study.series.logs[0], 300)))
             survival = self._options.survival or _best_survival(moments, 0, True)
             trials.append((yield from self._tried(Design(survival, 0, count, found.control, tilt), moments, floor=2.0)))
-            if (
-                not 8 * _SMALL_WORK < trials[-1].work <= min(trial.work for trial in trials)
-                or trials[-1].samples < 8 * LEAST_SAMPLES
-            ):
+            # The next table and its tapes take some sixteen times as long to make.
+            is_long = trials[-1].work > 16 ** (fineness + 1) * _SMALL_WORK and trials[-1].samples > 8 * LEAST_SAMPLES
+            if not is_long or trials[-1].work > min(trial.work for trial in trials):
                 break
         return trials
 

@@ -15,13 +15,11 @@ from rmcserve._kinds.integral_equation import population
 from rmcserve._kinds.integral_equation.density import Box, Spread, reach
 from rmcserve._kinds.integral_equation.kernel import Field, Kernel
 from rmcserve._kinds.integral_equation.moves import Law
-from rmcserve._kinds.integral_equation.operators import Head, Operator, read_heads
+from rmcserve._kinds.integral_equation.operators import Operator, read_heads
 from rmcserve._kinds.integral_equation.population import Series, Stepper
-from rmcserve._language.derivatives import JUMPS
+from rmcserve._kinds.integral_equation.rarities import is_empty, may_hide_events, unseen_reward
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.graph import find
-from rmcserve._language.intervals import Bounds, enclose
-from rmcserve._language.numeric import Array, Flags, blame, evaluate, evaluate_all
+from rmcserve._language.numeric import Array, blame, evaluate_all
 
 _SCOUTING_STEPS = 12
 
@@ -113,33 +111,10 @@ class Study:
     def known(self) -> Foreknowledge:
         mass = math.exp(min(self.series.log_sum() if self.series.converges else self.series.logs[0], 700))
         size, is_exact = np.abs(self.offsets), np.ones(self.readout.outputs, dtype=bool)
+        unseen, reward = np.zeros(len(size)), unseen_reward(self.equation, self.series.visited, self.box)
         for head in self.heads:
-            is_empty = _is_empty(head)[head.launch]
-            np.add.at(size, head.output, np.abs(head.weight) * mass * ~is_empty)
-            is_exact[head.output[~is_empty]] &= not (_switches(head.operator) or _switches(self.equation))
-        return Foreknowledge(64 * sys.float_info.epsilon * size, size, is_exact)
-
-
-def _switches(operator: Operator) -> bool:
-    """Whether a rare event could be hidden from equal samples."""
-    roots = [operator.source, *(term.coefficient for term in operator.terms)]
-    roots += [x for term in operator.terms for x in term.point] if any(root.value is None for root in roots) else []
-    is_discrete = any(draw.label[0] in ("bernoulli", "poisson") for draw in find(roots, "random"))
-    return is_discrete or bool(find(roots, *JUMPS, "min", "max"))
-
-
-def _is_empty(head: Head) -> Flags:
-    """The launches whose terms are all 0 for certain."""
-    count, bindings = len(head.parameters), head.bindings()
-    is_empty = np.ones(count, dtype=bool)
-    for term in head.operator.terms:
-        cells = {symbol: Bounds(values, values) for symbol, values in bindings.items()}
-        cells |= {
-            draw: Bounds(*np.full((2, count), [[-np.inf], [np.inf]])) for draw in find([term.coefficient], "random")
-        }
-        vanishes = np.zeros(count, dtype=bool)
-        for axis in (axis for axis in term.axes[:1] if not find([axis.low, axis.high], "random")):
-            cells[axis.symbol] = Bounds(*np.sort(evaluate([axis.low, axis.high], bindings, count), axis=0))
-            vanishes = cells[axis.symbol].width == 0
-        is_empty &= vanishes | (enclose([term.coefficient], cells, count)[term.coefficient].farthest == 0)
-    return is_empty
+            is_full = ~is_empty(head)[head.launch]
+            np.add.at(size, head.output, np.abs(head.weight) * mass * is_full)
+            np.add.at(unseen, head.output, np.abs(head.weight) * reward * is_full)
+            is_exact[head.output[is_full]] &= not (may_hide_events(head.operator) or may_hide_events(self.equation))
+        return Foreknowledge(64 * sys.float_info.epsilon * size, size, is_exact | (unseen > 0), unseen=unseen)

@@ -1,4 +1,4 @@
-"""The tapes of sequential importance sampling (Doucet, Johansen and Tadić, section 2.1), for rust/samplers/absorption.rs.
+"""The tapes of sequential importance sampling (Doucet, Johansen and Tadić, section 2.1).
 
 A walk has a weight W and a total. With `partial_sums` it scores W g(x) at each point, as in (14); without, W g(x) / Pd
 at its last, as in (9). With `exact_source` its first step is certain, as in (15). With a control variate c it scores

@@ -35,7 +35,7 @@ def as_process(
     places = {time: (at, graph.symbols("record", len(system.states))) for at, time in enumerate(edges)}
     values = {}
     for atom, ends in times.items():
-        first, last = (places[time][1] for time in (ends[0], ends[-1]))
+        first, last = (system.initial if time == system.start else places[time][1] for time in (ends[0], ends[-1]))
         if atom.op == "integral":
             values[atom] = last[totals[atom.args[:2]]] - first[totals[atom.args[:2]]]
         else:
