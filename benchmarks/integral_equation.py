@@ -29,7 +29,7 @@ VALUE = {
     "estimate": "V(0.5)",
     "threads": 1,
 }
-TRUTH, SURVIVAL, WALKS, BINS = 3.168553171807185, 0.97, 2_000_000, 40
+TRUTH, SURVIVAL, WALKS, BINS = 3.168553171807185, 0.98, 2_000_000, 40
 """That survival is the best constant one."""
 
 
@@ -67,6 +67,7 @@ def figures() -> Iterator[Finding]:
         reference = rmcserve.solve(problem, estimate="f(x)", grid={"x": points}, atol=1e-4).estimates[0].mean
         axes.stairs(histogram.mean, edges, fill=True, color="0.85", label="histogram (29)")
         axes.plot(points, smooth.mean, label="smooth estimate (44)")
+        axes.fill_between(points, smooth.low, smooth.high, alpha=0.25, linewidth=0, label="its 95% band")
         axes.plot(points, reference, "k:", label="solution")
         axes.set(title=f"{title}, {5000 * count:,} states", xlabel="x")
         axes.legend(loc="lower right")

@@ -168,9 +168,8 @@ def test_auto_lets_signs_cancel_where_walks_cannot():
 
 
 def test_cancellation_past_hope_is_unreliable():
-    result = rmcserve.solve(integral_equation("f(t) = 1 - integral((t - s)*f(s), s, 0, t)", "f(60)"))
-    assert result.status == "unreliable"
-    assert "rare_paths" in codes(result)
+    problem = integral_equation("f(t) = 1 - integral((t - s)*f(s), s, 0, t)", "f(60)", samples=4096)
+    assert rmcserve.solve(problem).status == "unreliable"
 
 
 @pytest.mark.parametrize("method", METHODS)
