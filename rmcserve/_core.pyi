@@ -13,7 +13,12 @@ __all__ = [
     "__version__",
     "apply",
     "apply_scalar",
+    "build_surface",
+    "clashing_edges",
+    "clashing_triangles",
+    "facings",
     "instruction_sets",
+    "probe_surface",
     "reach",
     "row_sums",
     "sobol_point",
@@ -44,6 +49,27 @@ def reach(
     matrix: Sequence[NDArray[Any]], origins: Sequence[int], jumps: int, budget: int
 ) -> tuple[list[int], bool] | None:
     """The rows within `jumps` of the origins, and whether no walk leaves them. None past `budget` entries."""
+
+def build_surface(
+    corners: NDArray[np.float64], is_planar: bool
+) -> tuple[NDArray[np.float64], NDArray[np.int32], NDArray[np.float64], NDArray[np.int64]]:
+    """From nine coordinates a facet: the three arrays of a surface, and the order in which they hold the facets."""
+
+def probe_surface(surface: Sequence[NDArray[Any]], points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Seven numbers for each three coordinates: the depth, the nearest point and the outward normal."""
+
+def clashing_edges(
+    surface: Sequence[NDArray[Any]], order: NDArray[np.int64], budget: int
+) -> tuple[int, int, str] | None:
+    """Two edges of a polygon that "cross", "overlap" or "touch". "tangled" past `budget` pairs of leaves."""
+
+def clashing_triangles(
+    surface: Sequence[NDArray[Any]], tolerances: NDArray[np.float64], budget: int
+) -> tuple[int, int, str] | None:
+    """Two triangles that "cross" or "overlap" by more than their tolerance. "tangled" as for edges."""
+
+def facings(surface: Sequence[NDArray[Any]], tolerances: NDArray[np.float64]) -> NDArray[np.int32]:
+    """For each triangle, 1 if its normal points out, -1 if it points in, and 0 if it is too narrow to tell."""
 
 @final
 class Tape:

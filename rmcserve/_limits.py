@@ -41,4 +41,21 @@ DATA_BYTES = 2_000_000_000
 
 CSV_BYTES = 100_000_000
 
+MESH_TRIANGLES = 10_000_000
+"""Once faces are cut into triangles. A mesh may list three times as many vertices."""
+
+MESH_TEXT_BYTES = 1_000_000_000
+"""An OBJ file, or an STL or PLY file in ASCII."""
+
+FACE_CORNERS = 10_000
+"""Corners of one face of a mesh."""
+
+POLYGON_POINTS = 2_000_000
+
+COORDINATE = 1e30
+"""Of a mesh or a polygon, whose size is at least the reciprocal."""
+
+LEAF_PAIRS = 100_000_000
+"""Pairs of groups of four facets that are close enough to be checked for crossings."""
+
 THREADS = 1024

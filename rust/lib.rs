@@ -7,7 +7,7 @@
 //! samplers one file per method, built from tapes
 //! tape     the user's expressions, evaluated over a batch of lanes
 //! points   a sample's coordinates, from `random`, `normal` and Sobol's sequence; `brownian` makes paths of them
-//! arrays   large data that a plan borrows; `sparse` reads a matrix from it
+//! arrays   large data that a plan borrows; `sparse` reads a matrix from it, and `geometry` a surface
 //! ```
 //!
 //! Nothing here depends on the number of threads or on the width of the CPU's vectors, so a seed gives
@@ -17,6 +17,7 @@ mod alias;
 pub mod arrays;
 mod brownian;
 mod elementary;
+pub mod geometry;
 pub mod isa;
 pub mod lanes;
 mod normal;

@@ -1,5 +1,7 @@
 //! The bindings: `rmcserve._core`. They convert and nothing more; `_core.pyi` describes them.
 
+mod geometry;
+
 use std::time::Duration;
 
 use numpy::{IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray1};
@@ -228,6 +230,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(sobol_point, module)?)?;
     module.add_function(wrap_pyfunction!(row_sums, module)?)?;
     module.add_function(wrap_pyfunction!(reach, module)?)?;
+    geometry::register(module)?;
     module.add_class::<Tape>()?;
     module.add_class::<Pool>()?;
     module.add_class::<Run>()

@@ -1,0 +1,1 @@
+"""Domains in space, and how far a point is from their boundary."""
