@@ -1,0 +1,70 @@
+"""Meshes from objects and files, as closed surfaces. docs/meshes.md lists the repairs and the refusals.
+
+obj, stl, ply  a file to a `Soup` of faces, with the help of `text`
+welding        joins repeated vertices, and drops repeated and collapsed faces
+triangulation  faces to triangles
+solid          checks that triangles bound a volume, and turns them outwards
+"""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rmcserve import _limits
+from rmcserve._data import files
+from rmcserve._data.files import DataError
+from rmcserve._data.meshes import obj, ply, stl
+from rmcserve._data.meshes.solid import closed_surface
+from rmcserve._data.meshes.soup import Soup, soup_of
+from rmcserve._data.meshes.triangulation import triangles_of
+from rmcserve._data.meshes.welding import rounding_of, welded
+from rmcserve._errors import ProblemError, shorten
+from rmcserve._geometry.surface import Surface
+
+
+def read_mesh(name: str, value: Any) -> Surface:
+    """The entry `name` of `data`: a path, or vertices and faces as a pair, as keys or as attributes."""
+    path = Path(value) if isinstance(value, str | os.PathLike) else None
+    try:
+        soup = (_given(value) if path is None else _parsed(files.content_of(path))).checked()
+        rounding = rounding_of(soup.vertices)
+        soup = welded(soup, rounding)
+        return closed_surface(soup.vertices, triangles_of(soup), rounding)
+    except (DataError, MemoryError) as error:
+        reason = str(error) if isinstance(error, DataError) else "this does not fit in memory"
+        where = "" if path is None else f"{shorten(str(path), 200)}: "
+        raise ProblemError(where + reason, field=f"data.{shorten(name)}") from None
+
+
+def _given(value: Any) -> Soup:
+    if isinstance(value, Mapping) and "vertices" in value and "faces" in value:
+        return soup_of(value["vertices"], value["faces"])
+    if hasattr(value, "vertices") and hasattr(value, "faces"):
+        return soup_of(value.vertices, value.faces)
+    if isinstance(value, tuple | list) and len(value) == 2:
+        return soup_of(*value)
+    raise DataError('a mesh is the path of an OBJ, STL or PLY file, or its "vertices" and "faces"')
+
+
+def _parsed(content: bytes) -> Soup:
+    if not content.strip():
+        raise DataError("the file is empty")
+    # The header of a binary STL file is free text, so its length is asked first.
+    if stl.has_binary_length(content):
+        return stl.read_binary(content)
+    if ply.is_binary(content):
+        return ply.read_binary(content)
+    try:
+        files.check_size(len(content), _limits.MESH_TEXT_BYTES, "bytes of text")
+        text = "\n" + files.text_of(content).lower().replace("\ufeff", "")
+    except DataError:
+        if len(content) > _limits.MESH_TEXT_BYTES:
+            raise
+        text = ""
+    for start, read in ((ply.START, ply.read_text), (stl.START, stl.read_text), (obj.START, obj.read)):
+        if start.search(text):
+            return read(text)
+    if b"\0" in content and not text.startswith(("\nsolid", "\n#")):
+        return stl.read_irregular(content)
+    raise DataError("this is not an OBJ, STL or PLY file with any vertices")
