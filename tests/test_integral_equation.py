@@ -123,6 +123,26 @@ def test_a_reward_that_no_walk_meets_is_not_zero_for_certain():
     assert rmcserve.solve(problem).estimates[0].half_width > 1e-4
 
 
+@pytest.mark.parametrize("method", ["auto", "sis"])
+@pytest.mark.parametrize(
+    ("equation", "estimate", "truth"),
+    [
+        ("V(t, s) = if(t >= 250, max(s, 0), E[V(t + 1, s + Z)])", "V(0, 0)", (250 / math.tau) ** 0.5),
+        ("V(t) = if(t >= 500, 5, exp(-t/10) + V(t + 1))", "V(0)", 5 + 1 / (1 - E**-0.1)),
+    ],
+    ids=["payoff", "after a fading source"],
+)
+def test_walks_reach_a_distant_horizon(method, equation, estimate, truth):
+    problem = integral_equation(equation, estimate, parameters=NORMAL, method=method, atol=0.3)
+    assert_right(rmcserve.solve(problem), truth, slack=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e180])
+def test_the_unit_of_the_source_does_not_matter(unit):
+    problem = integral_equation(f"f(x) = {unit} + integral(exp(y - x)*f(y), y, 0, x)/2", "f(3)", rtol=1e-2)
+    assert_right(rmcserve.solve(problem), unit * (2 - E**-1.5))
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_grid_shares_its_paths(method, instruction_set):
     few, many = (

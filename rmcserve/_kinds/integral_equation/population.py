@@ -93,17 +93,21 @@ def measure(
 ) -> Stage[Series]:
     """The terms E|weight * source|^power. With a `floor`, that is added to the size of the source."""
     random, (factors, sources, points) = np.random.default_rng(power), first
-    weights, scale, typical = np.abs(factors) ** power / len(factors), 0.0, 0.0
+    weights, scale, typical, unmet = np.abs(factors) ** power / len(factors), 0.0, 0.0, 0
     logs: list[float] = []
     masses: list[float] = []
     visited, strides, ways = [], [], np.zeros((len(points), 2), dtype=bool)
     while weights.any() and len(logs) < (most_steps or _MOST_STEPS):
-        sizes, total = (np.abs(sources) + floor) ** power, weights.sum()
+        sizes, total = np.where(weights > 0, np.abs(sources) + floor, 0.0), weights.sum()
+        unit = float(sizes.max()) or 1.0
+        size = unit * float(weights @ (sizes / unit) ** power / total) ** (1 / power)
+        if size and not typical:
+            unmet, logs = len(logs), [each + math.log(size) for each in logs]
         # Where no walk meets the source, the kernel's own mass has the word.
-        typical = float(weights @ sizes / total) or typical or 1.0
-        logs.append((scale + math.log(total) + math.log(typical)) / power)
+        typical = size or typical
         masses.append((scale + math.log(total)) / power)
-        guides = sizes / typical + 0.25
+        logs.append(masses[-1] + math.log(typical or 1.0))
+        guides = (sizes / (typical or 1.0)) ** power + 0.25
         chances = np.cumsum(weights * guides)
         kept = np.searchsorted(chances, (np.arange(PARTICLES) + random.random()) * (chances[-1] / PARTICLES))
         kept = kept.clip(max=len(chances) - 1)
@@ -126,6 +130,8 @@ def measure(
             noise = float(np.diff(masses[len(logs) // 2 :]).std())
             slope += power * noise**2 / 2 + 4 * noise / math.sqrt(len(logs) / 2)
     stride = np.median(np.abs(np.hstack(strides)), axis=1) if any(s.size for s in strides) else np.ones(len(points))
+    # Terms before the first that met the source are less than one particle's worth.
+    logs[:unmet] = [each - math.log(PARTICLES) for each in logs[:unmet]]
     return Series(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride)
 
 
@@ -145,9 +151,9 @@ def _final_slope(logs: Sequence[float], masses: Sequence[float], is_one_way: boo
     if (
         later * count < -0.6
         and mass * count < -0.6
-        and (fall > 12 or (fall > 2 and abs(later - earlier) < 0.2 * -later))
+        and (fall > 36 if is_one_way else fall > 12 or (fall > 2 and abs(later - earlier) < 0.2 * -later))
     ):
         return max(later, mass)
-    if later * count < -0.6 and fall > 36:
+    if later * count < -0.6 and fall > (200 if is_one_way else 36):
         return later
     return later if later > 0 and logs[-1] - logs[0] > (200 if is_one_way else 25) else None

@@ -212,5 +212,7 @@ def _best_survival(moments: Series, certain: int, partial_sums: bool) -> float:
     least = math.exp(1.3 * min(moments.slope, -1e-3))
     if certain:
         return max(least, 0.5)
-    choices = (1 - (1 - least) * np.geomspace(1, 1 / 32, 16)).clip(0.05).tolist()
+    # A series that ends at a horizon has no slope to go by, so its length counts too.
+    nearest = min((1 - least) / 32, 1 / len(moments.logs))
+    choices = (1 - np.geomspace(1 - least, nearest, 16)).clip(0.05).tolist()
     return float(min(choices, key=lambda p: _merit(moments, 0, p) - (0 if partial_sums else math.log(1 - p))))
