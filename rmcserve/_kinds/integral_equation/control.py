@@ -1,7 +1,8 @@
 """A coarse deterministic solution in up to three dimensions, as a control variate.
 
 It is the source plus a multilinear table, found by collocation. Walks then sample the equation of its error, whose
-source is the residual. Any table leaves the estimate unbiased; a good one leaves little variance.
+source is the residual. Any table leaves the estimate unbiased if the kernel's own mass fades; a good one leaves little
+variance.
 """
 
 from collections.abc import Sequence

@@ -34,6 +34,8 @@ class Series:
     """Some of the points that walks reach, a column each."""
     stride: Array
     """The typical size of a step, in each coordinate."""
+    fades: bool
+    """Whether K^n 1 falls to 0 as well. The terms alone may fall because walks leave the source behind."""
 
     @property
     def converges(self) -> bool:
@@ -130,9 +132,11 @@ def measure(
             noise = float(np.diff(masses[len(logs) // 2 :]).std())
             slope += power * noise**2 / 2 + 4 * noise / math.sqrt(len(logs) / 2)
     stride = np.median(np.abs(np.hstack(strides)), axis=1) if any(s.size for s in strides) else np.ones(len(points))
+    half = len(masses) // 2
+    fades = not weights.any() or (half > 1 and _slope(masses[half:]) * half < -0.3)
     # Terms before the first that met the source are less than one particle's worth.
     logs[:unmet] = [each - math.log(PARTICLES) for each in logs[:unmet]]
-    return Series(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride)
+    return Series(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride, fades)
 
 
 def _slope(logs: Sequence[float]) -> float:

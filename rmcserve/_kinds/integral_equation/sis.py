@@ -84,7 +84,8 @@ class Planner:
 
     def best(self) -> Stage[Trial]:
         options, trials = self._options, []
-        if options.has_control is not False:
+        # With a control c the walks sum to f + lim K^n c.
+        if options.has_control is not False and self._study.series.fades:
             trials += yield from self._controlled()
         if not trials or (options.has_control is None and trials[-1].work > _SMALL_WORK):
             trials += yield from self.plain(_TAIL_SHARES)
