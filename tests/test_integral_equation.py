@@ -217,6 +217,7 @@ def test_intervals_cover(method):
     [
         ({"equations": "integral(exp(x*y)*f(y), y, 0, 1) = x"}, "integral(exp(x*y)*f(y), y, 0, 1) = x", "first kind"),
         ({"equations": "f(x) = f(x) + integral(f(y), y, 0, 1)"}, "f(x) = f(x) + integral(f(y), y, 0, 1)", "first kind"),
+        ({"equations": "f(x) = if(x < 0, 0, E[f(x + Z)])"}, "f(x) = if(x < 0, 0, E[f(x + Z)])", "eigenfunction"),
         ({"equations": "f(x) = 1 + integral(f(y)^2, y, 0, x)"}, "f(y)^2", "nonlinear"),
         ({"equations": "f(x) = max(x, E[f(x + Z)]/2)"}, "max(x, E[f(x + Z)]/2)", "nonlinear"),
         ({"equations": "f(x) = 1 + f(f(x))/2"}, "f(f(x))", "cannot depend"),
