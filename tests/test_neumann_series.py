@@ -136,3 +136,11 @@ def test_paths_that_chains_cannot_reach_are_noticed():
     result = rmcserve.solve(problem)
     assert result.status == "unreliable"
     assert "cross_check" in codes(result)
+
+
+@pytest.mark.parametrize("estimate", ["r(5)", "r(1.5) + r(5)"])
+def test_a_point_with_no_shortest_path_is_not_zero(estimate):
+    dickman = "r(u) = if(u <= 1, 1, integral(r(t), t, u - 1, u)/u)"
+    result = rmcserve.solve(integral_equation(dickman, estimate, method="rjmcmc", samples=256))
+    assert result.status == "unreliable"
+    assert "no_shortest_path" in codes(result)

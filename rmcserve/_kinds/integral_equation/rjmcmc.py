@@ -21,6 +21,7 @@ from rmcserve._estimation.sequential import Estimator
 from rmcserve._kinds.integral_equation.jumps import Jumps
 from rmcserve._kinds.integral_equation.operators import coordinates_of, is_atom, read_heads
 from rmcserve._kinds.integral_equation.options import Options
+from rmcserve._kinds.integral_equation.rarities import is_empty
 from rmcserve._kinds.integral_equation.sis import Trial
 from rmcserve._kinds.integral_equation.study import Study
 from rmcserve._language.estimates import Request
@@ -46,6 +47,8 @@ class _ChainEstimator(Estimator):
     for each watched run."""
 
     burn_in_share: float = 0.0
+    shortest: Sequence[int] = ()
+    """The outputs that are shares of shortest paths, where there may be any paths."""
     check: Assessment | None = None
     details: dict[str, Any] = field(default_factory=dict)
 
@@ -75,7 +78,10 @@ class _ChainEstimator(Estimator):
         is_settled = effective / summary.count * self.burn_in_share >= _SETTLING_SAMPLES
         bias = (gaps - is_settled * noises / math.sqrt(summary.count)).clip(0)
         found = replace(plain, measured_bias=bias).assess(own)
-        if r_hat > _UNMIXED or lengths[:1] == [0]:
+        if not summary.mean[list(self.shortest)].all():
+            message = "some chains met no path of one step, which their normalising constant needs; try the method sis"
+            found.doubts.append(Doubt("no_shortest_path", message, math.inf, True))
+        if r_hat > _UNMIXED:
             found.doubts.append(
                 Doubt("unmixed", f"the chains have not mixed (R-hat {r_hat:.3g}); {_ADVICE}", math.inf, True)
             )
@@ -136,6 +142,7 @@ def solve(
             problem.confidence,
             _ADVICE,
             burn_in_share=burn_in / length,
+            shortest=chains.shortest_outputs(),
             check=reference,
             details=details,
         )
@@ -172,6 +179,14 @@ class _Chains:
         self._terms = [
             [next(each for each in heads if each.atom is head.atom).terms_by_launch() for heads in by_role]
             for head in study.heads
+        ]
+
+    def shortest_outputs(self) -> list[int]:
+        return [
+            output
+            for head, (_, shortest, _) in zip(self._study.heads, self._terms, strict=True)
+            for launch in np.flatnonzero(~is_empty(head))
+            for output, _ in shortest[launch]
         ]
 
     def _runs(self, half: int, thinning: int) -> list[list[dict[str, Any]]]:
