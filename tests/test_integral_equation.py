@@ -152,6 +152,26 @@ def test_walks_that_never_end_get_no_control_variate():
     assert result.details["control"] == "none"
 
 
+@pytest.mark.parametrize(
+    ("equation", "truth"),
+    [
+        ("V(x) = 1 + E[if(Z > 5, 1e7, V(Z)/2)]", 2 + 1e7 * math.erfc(5 / 2**0.5)),
+        ("V(x) = 1 + E[V(Z)/2 - 3e9*B]", -4),
+    ],
+)
+def test_a_rare_reward_inside_a_mean_is_found(equation, truth):
+    problem = integral_equation(equation, "V(0)", parameters={**NORMAL, "B": "bernoulli(1e-9)"}, rtol=2e-2)
+    assert_right(rmcserve.solve(problem), truth)
+
+
+def test_a_disaster_too_rare_to_come_up_is_unreliable():
+    parameters = {**NORMAL, "B": "bernoulli(1e-9)"}
+    problem = integral_equation("V(x) = x + E[V(Z - 1e9*B)]/2", "V(0)", parameters=parameters, samples=10_000)
+    result = rmcserve.solve(problem)
+    assert result.status == "unreliable"
+    assert "rare_paths" in codes(result)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_grid_shares_its_paths(method, instruction_set):
     few, many = (

@@ -2,6 +2,7 @@
 
 notation, operators   the text as a source plus terms, and likewise what the estimates read
 proposals, moves      each term's next point, by proposals that are learnt from the kernel
+tails                 rare values of random parameters that matter
 kernel                one step of a walk, from candidates of all terms
 population, study     whether the series and its second moment converge, before anything is sampled
 control               a coarse solution in low dimensions

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rmcserve._errors import SolveError
-from rmcserve._kinds.integral_equation.operators import Axis, Operator, Term
+from rmcserve._kinds.integral_equation import tails
+from rmcserve._kinds.integral_equation.operators import Axis, Operator, Term, guarded
 from rmcserve._kinds.integral_equation.proposals import EDGES, Range
 from rmcserve._kinds.sampling.overflow import rescued
 from rmcserve._kinds.sampling.sources import Sources
@@ -18,6 +19,7 @@ from rmcserve._language.numeric import Array, Compiled, blame, evaluate, evaluat
 
 _PARTICLES = 24
 _PROBES = 2**16
+_MOST_STRETCHED = 4
 _FLAT_ENOUGH = 1.25
 """A uniform proposal is kept if its second moment is within this factor of the table's."""
 _NARROW_SOURCE = 8.0
@@ -59,6 +61,10 @@ class Move:
         self.law: Law | None = None
         """The user's proposal, for a term with one axis."""
         self._overflows = False
+        self.stretched: list[Node] = []
+        """The uniforms of a sampled source that are drawn more often in their tails."""
+        self.least_chance = 1.0
+        """Of an event that matters and is drawn no more often than it happens."""
 
     @property
     def is_uniform(self) -> bool:
@@ -66,7 +72,22 @@ class Move:
 
     def drawn(self) -> Drawn:
         weight, _, *point = self._built({})
+        for uniform in self.stretched:
+            number, density = tails.stretched(uniform)
+            weight = substitute([weight], {uniform: number})[0] / density
         return Drawn(weight, point)
+
+    def learn_tails(self, places: Array, random: np.random.Generator) -> None:
+        """Only a source's draws are stretched: the weights of a walk's own would multiply from step to step."""
+        probed = self.uniforms[len(self.ranges) :]
+        if not probed or not places.shape[1]:
+            return
+        value, symbols = guarded(*self._built({})[:2]), [*self.variables, *self.uniforms]
+        chances, is_met = tails.rarest(value, symbols, probed, places, random)
+        if not self.term.point:
+            self.stretched = sorted(chances, key=chances.__getitem__)[:_MOST_STRETCHED]
+        elif is_met:
+            self.least_chance = min(chances.values(), default=1.0)
 
     def _built(self, given: Mapping[int, tuple[dict[Node, Node], Node]]) -> list[Node]:
         """The weight, the source at the point, and the point. `given` stands in for the draws of some axes."""

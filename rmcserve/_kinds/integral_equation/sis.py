@@ -164,7 +164,7 @@ class Planner:
         elif needed > _HOPELESS_SAMPLES:
             message = f"the paths that matter are about one in {needed / 25:.0e}; {_ADVICE}"
             known = replace(known, faults=(Doubt("rare_paths", message, math.inf, grave=True),))
-        known = replace(known, least_samples=0 if known.faults else needed)
+        known = replace(known, least_samples=0 if known.faults else max(needed, known.least_samples))
         sampler = walks.sampler(study, design, next(study.streams))
         estimator = Estimator(sampler, study.readout, known, self._problem.confidence, _ADVICE)
         summary = yield Draw(sampler, LEAST_SAMPLES, estimator.assess)

@@ -22,6 +22,7 @@ from rmcserve._language.expander import Vocabulary
 from rmcserve._language.numeric import Array, blame, evaluate_all
 
 _SCOUTING_STEPS = 12
+_RARE_HITS = 10
 
 
 class Study:
@@ -66,6 +67,14 @@ class Study:
                 scouted = (yield from self.measure(1, most_steps=_SCOUTING_STEPS)).visited
                 places = np.hstack([places, scouted[:, :: max(scouted.shape[1] // (4 * places.shape[1]), 1)]])
         self.series = yield from self.measure(1)
+        for head, kernel in zip(self.heads, self.head_kernels, strict=True):
+            for move in kernel.moves if kernel is not self.kernel else ():
+                move.learn_tails(head.parameters.T, self._random)
+        for move in self.kernel.moves:
+            move.learn_tails(np.hstack([*own, self.series.visited]), self._random)
+            yield None
+        if any(move.stretched for move in self.kernel.moves):
+            self.series = yield from self.measure(1)
 
     def impose(self, law: Law | None) -> None:
         """The user's proposal; None is the uniform one. It must reach wherever the kernel does."""
@@ -117,4 +126,11 @@ class Study:
             np.add.at(size, head.output, np.abs(head.weight) * mass * is_full)
             np.add.at(unseen, head.output, np.abs(head.weight) * reward * is_full)
             is_exact[head.output[is_full]] &= not (may_hide_events(head.operator) or may_hide_events(self.equation))
-        return Foreknowledge(64 * sys.float_info.epsilon * size, size, is_exact | (unseen > 0), unseen=unseen)
+        chance = min(move.least_chance for kernel in [self.kernel, *self.head_kernels] for move in kernel.moves)
+        return Foreknowledge(
+            64 * sys.float_info.epsilon * size,
+            size,
+            is_exact | (unseen > 0),
+            unseen=unseen,
+            least_samples=_RARE_HITS / chance,
+        )
