@@ -172,6 +172,20 @@ def test_a_disaster_too_rare_to_come_up_is_unreliable():
     assert "rare_paths" in codes(result)
 
 
+@pytest.mark.parametrize(
+    ("equation", "estimate", "truth"),
+    [
+        # The integral of E1 over the line is 2.
+        ("S(t) = 1 + integral(integral(exp(-abs(t - s)/m)/m, m, 0, 1)*S(s), s, -inf, inf)/4", "S(0)", 2),
+        ("f(x) = 1 + P[Z > x]*f(1)", "f(0)", 1 + 1 / math.erfc(-(0.5**0.5))),
+        ("m(t) = 1 - exp(-t) + integral(m(t - s)*diff(1 - exp(-s), s), s, 0, t)", "m(2)", 2),
+    ],
+    ids=["integral", "mean", "derivative"],
+)
+def test_a_kernel_may_hold_calculus_of_known_functions(equation, estimate, truth):
+    assert_right(rmcserve.solve(integral_equation(equation, estimate, parameters=NORMAL, rtol=1e-2)), truth)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_grid_shares_its_paths(method, instruction_set):
     few, many = (

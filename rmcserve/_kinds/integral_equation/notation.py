@@ -10,7 +10,7 @@ from rmcserve._language import builtins
 from rmcserve._language.declarations import Declaration, checked_name, free_names
 from rmcserve._language.expander import Expander, Vocabulary
 from rmcserve._language.forms import FORMS
-from rmcserve._language.graph import Node
+from rmcserve._language.graph import Node, find
 from rmcserve._language.parser import parse_expression
 from rmcserve._language.syntax import Statement, Syntax
 from rmcserve._language.values import Scope, Value
@@ -117,8 +117,11 @@ class Reader(VectorExpander):
             return super()._call(syntax, scope)
         if target.text == self._signature.name:
             return self._unknown(parts, scope, syntax.span)
-        if not self.is_users(target.text, scope) and target.text == "diff":
-            raise syntax.span.error("an integral equation cannot hold derivatives, and has no sensitivities")
+        is_derivative = target.text == "diff" and not self.is_users(target.text, scope)
+        if is_derivative and parts and find(self.vector(parts[0], scope), "unknown", "integral", "expectation"):
+            raise syntax.span.error(
+                "the unknown, an integral or a mean cannot be differentiated here, so there are no sensitivities"
+            )
         if (
             not self.is_users(target.text, scope)
             and target.text == "integral"

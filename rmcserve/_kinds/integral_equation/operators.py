@@ -116,8 +116,8 @@ def _flattened(root: Node, span: Span) -> tuple[Node, list[Term]]:
     check_averaged(root, span)
     source, pending = graph.zero, [(root, graph.one, tuple[Axis, ...](), span)]
     while pending:
-        node, factor, axes, place = pending.pop()
-        atoms = [part for part in topological([node], is_atom) if is_atom(part)]
+        written, factor, axes, place = pending.pop()
+        atoms = _outer_atoms(node := _nested(written))
         if culprit := first_nonlinearity(node, atoms) or next(iter(find([node], "centre")), None):
             is_unknown = find([culprit], "unknown")
             raise graph.origins.get(culprit, place).error(
@@ -127,7 +127,7 @@ def _flattened(root: Node, span: Span) -> tuple[Node, list[Term]]:
                 else "an integral or a mean can only be added and scaled here; give its value as a parameter"
             )
         coefficients, rest = affine_parts(node, atoms)
-        if node is root:
+        if written is root:
             source = rest
         elif rest is not graph.zero:
             terms.append(Term(axes, _product(factor, rest), (), place))
@@ -150,6 +150,34 @@ def _flattened(root: Node, span: Span) -> tuple[Node, list[Term]]:
         if len(terms) + len(pending) > _MOST_TERMS:
             raise span.error(f"this has more than the limit of {_MOST_TERMS} integrals and means")
     return source, terms
+
+
+def _outer_atoms(node: Node) -> list[Node]:
+    return [part for part in topological([node], is_atom) if is_atom(part)]
+
+
+def _nested(node: Node) -> Node:
+    """Moves the unknown into a known integral or mean that multiplies it, as in the kernel E1(|x - y|)."""
+    graph, atoms = node.graph, _outer_atoms(node)
+    unknowns = [atom for atom in atoms if find([atom], "unknown")]
+    if not first_nonlinearity(node, atoms) or first_nonlinearity(node, unknowns):
+        return node
+    coefficients, total = affine_parts(node, unknowns)
+    for unknown, coefficient in coefficients.items():
+        knowns = _outer_atoms(coefficient)
+        if first_nonlinearity(coefficient, knowns) or _drawn([unknown]) & _drawn(knowns):
+            return node
+        factors, rest = affine_parts(coefficient, knowns)
+        total += rest * unknown
+        for known, factor in factors.items():
+            moved = graph.rebuilt(known, [known.args[0] * unknown, *known.args[1:]])
+            graph.origins.update({moved: graph.origins[known]} if known in graph.origins else {})
+            total += factor * moved
+    return total
+
+
+def _drawn(roots: Sequence[Node]) -> set[Node]:
+    return {*find(roots, "random"), *(integral.args[1] for integral in find(roots, "integral"))}
 
 
 def _product(outer: Node, inner: Node) -> Node:
