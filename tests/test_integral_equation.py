@@ -73,10 +73,28 @@ def test_each_method_takes_each_form(method, equation, estimate, truth):
         ("u(x) = 1 + integral(if(y < x, exp(y - x), 0)*u(y), y, 0, 2)", "u(2)", 3),
         ("f(x) = integral(x*y, y, 0, 2) + integral(f(y), y, 0, 1)/2", "f(1)", 3),
         ("gamma(x) = x + gamma(x/2)/2", "gamma(1)", 4 / 3),
+        ("f(x) = 1 + integral(f(y)/sqrt(1 - y^2), y, -1, 1)/5", "f(0)", 1 / (1 - math.pi / 5)),
+        ("f(t) = t + integral(f(s)/sqrt(t^2 - s^2), s, 0, t)/4", "f(1)", 4 / 3),
+        ("f(x) = log(x) + 500*integral(normal_pdf(1e3*log(y/x))/y*f(y), y, 0, inf)", "f(100)", 2 * math.log(100)),
+        (
+            "f(x) = cos(x) + integral(f(y)/(1 - 1.998*cos(x - y) + 0.999^2), y, -pi, pi)*(1 - 0.999^2)/(4*pi)",
+            "f(1)",
+            math.cos(1) / 0.5005,
+        ),
     ],
     ids=[
         *("Abel", "strong pole", "inner pole", "singular source", "narrow", "far off", "Lalesco", "tail", "pulse"),
-        *("backwards", "growing", "cut off", "sampled source", "no integral"),
+        *(
+            "backwards",
+            "growing",
+            "cut off",
+            "sampled source",
+            "no integral",
+            "Chebyshev",
+            "Abel in squares",
+            "lognormal",
+            "Poisson",
+        ),
     ],
 )
 def test_proposals_follow_the_kernel(method, equation, estimate, truth):
@@ -275,6 +293,7 @@ def test_what_cannot_be_solved_is_refused_by_name(keys, under_caret, says):
     ("equation", "says"),
     [
         ("f(x) = 1 + integral(f(y)/(x - y), y, 0, x)/9", "too strong"),
+        ("f(x) = 1 + integral(f(y)*(1 - y^2)^-0.8, y, 0, 1)/9", "too strong"),
         ("f(x) = log(x) + integral(f(y), y, -1, 1)/4", "log(x) is undefined"),
     ],
 )

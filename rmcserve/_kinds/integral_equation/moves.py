@@ -25,6 +25,7 @@ _FLAT_ENOUGH = 1.25
 _NARROW_SOURCE = 8.0
 _STRONGEST_POLE = 1e-7
 """The share of a kernel's mass that may lie in the innermost bin: about that of a pole like r^-0.82."""
+_MOST_LEFT_OUT = 1e-5
 
 
 class Law(NamedTuple):
@@ -143,6 +144,7 @@ class Move:
                     whole.table(masses / masses.sum() + 0.3 * others / others.sum()),
                 )
                 return
+        plain.avoids_anchors = whole.avoids_anchors
         if len(plain.pieces) < len(whole.pieces) and weights.any():
             weights, _, lengths = self._profiles(at, plain, places, random)
         each = self.ranges[at] = plain if weights.shape[1] == len(plain.pieces) else whole
@@ -177,8 +179,14 @@ class Move:
             found = evaluate_all(nodes[:1], dict(zip(symbols, inputs[:, bad.argmax()], strict=True)), 1)
             span, fault = blame(nodes[0], found, 0, self.term.span)
             raise SolveError(f"{span} is {fault} within the range of {each.axis.symbol.label}")
+        if not np.isfinite(weights).all() and not each.avoids_anchors:
+            each.avoids_anchors = True
+            return self._profiles(at, each, places, random)
         weights = np.nan_to_num(weights, posinf=0.0) * np.diff(EDGES)
-        if _normalised(weights)[..., 0].sum(axis=1).max(initial=0) > _STRONGEST_POLE:
+        shares, is_kept = _normalised(weights), slopes[weights.sum(axis=(1, 2)) > 0] > 0
+        # The first bin that is kept holds about as much as those left out.
+        left_out = (shares[..., 1:] * (is_kept[..., 1:] & ~is_kept[..., :-1])).sum(axis=(1, 2))
+        if shares[..., 0].sum(axis=1).max(initial=0) > _STRONGEST_POLE or (left_out > _MOST_LEFT_OUT).any():
             raise SolveError(f"{self.term.span} has a pole or a tail that is too strong to integrate, or nearly so")
         return weights, np.nan_to_num(weights * sources, posinf=0.0), slopes * np.diff(EDGES)
 

@@ -6,7 +6,7 @@ law of the piece and of the distance. Its cells shrink geometrically towards the
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -23,6 +23,7 @@ EDGES = np.concatenate([[0], 2.0 ** np.arange(-128, -32, 3), 2.0 ** np.arange(-3
 _MOST_CENTRES = 4
 _CELLS = 2048
 _NEGLIGIBLE = 1e-14
+_ROUNDING = 2.0**-50
 _ALIKE = 1.1
 """Bins whose densities are within this factor become one."""
 _SHARP = ("abs", "sign", "sqrt", "log", "tanh", "erf", "erfc", "atan", "cosh")
@@ -52,10 +53,13 @@ class Range:
         """`roots` are searched for centres, which cannot depend on the symbols of `inner` axes."""
         self.axis, graph = axis, axis.symbol.graph
         self._gaps = _gaps(roots, axis.symbol, set(inner))
-        centres = list(dict.fromkeys(centre for _, centre in self._gaps.values()))
+        curved = _curved_centres(roots, axis.symbol, set(inner))
+        centres = list(dict.fromkeys([*(centre for _, centre in self._gaps.values()), *curved]))
         centres = sorted((c for c in centres if c not in (axis.low, axis.high)), key=lambda c: c.value is not None)
         centres, self.is_finite = centres[:_MOST_CENTRES], not any(map(_is_infinite, (axis.low, axis.high)))
-        self.has_centres = bool(self._gaps)
+        self.avoids_anchors = False
+        """Whether to leave out what rounds to an anchor, where the kernel has a pole that is not affine."""
+        self.has_centres = bool(self._gaps or curved)
         if self.is_finite:
             low, high = axis.low.apply("min", axis.high), axis.low.apply("max", axis.high)
             self.sign = axis.high.apply("less", axis.low).apply("select", -1, 1)
@@ -94,6 +98,8 @@ class Range:
             )
         # Beside its own centre a gap is the offset itself, whose digits the variable would round away.
         gaps = {gap: rate * ((anchor - centre) + offset) for gap, (rate, centre) in self._gaps.items() if rate.value}
+        if self.avoids_anchors:
+            slope = (abs(anchor) * _ROUNDING).apply("less", abs(offset)).apply("select", slope, 0)
         return {**gaps, self.axis.symbol: anchor + offset}, slope * self.sign
 
     def drawn(self, table: Table | None, uniform: Node) -> tuple[dict[Node, Node], Node]:
@@ -168,3 +174,49 @@ def _gaps(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> dict[Node, t
             if symbol in slopes:
                 gaps[gap] = (slopes[symbol], -rest / slopes[symbol])
     return gaps
+
+
+def _curved_centres(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> list[Node]:
+    """Like the zeros of gaps, but behind a logarithm or a power, as in a lognormal density, or in cos(x - y)."""
+    moving, barred = dependents(roots, lambda node: node is symbol), dependents(roots, inner.__contains__)
+    centres = []
+    for node in moving:
+        is_square = node.op == "mul" and node.args[0] is node.args[1]
+        if node not in barred and (is_square or node.op in ("pow", "abs", "sin", "cos")):
+            centre, is_curved = _zero(node.args[0], symbol, moving)
+            if centre is None or (centre.value is not None and not math.isfinite(centre.value)):
+                continue
+            if is_curved or (node.op in ("sin", "cos") and centre.value is None):
+                centres.append(centre)
+    return centres
+
+
+def _zero(node: Node, symbol: Node, moving: Container[Node]) -> tuple[Node | None, bool]:
+    """Where a node that holds the symbol once is 0, and whether it is not affine."""
+    value, is_curved = node.graph.zero, False
+    while node is not symbol:
+        sides = [at for at, arg in enumerate(node.args) if arg in moving]
+        if node.op == "mul" and node.args == (symbol, symbol):
+            return value.apply("sqrt"), True
+        if len(sides) != 1:
+            return None, False
+        other, is_first = node.args[-1 - sides[0]], sides[0] == 0
+        match node.op:
+            case "add":
+                value = value - other
+            case "sub":
+                value = value + other if is_first else other - value
+            case "mul":
+                value = value if value.value == 0 else value / other
+            case "div":
+                value, is_curved = (value * other, is_curved) if is_first else (other / value, True)
+            case "neg":
+                value = -value
+            case "log":
+                value, is_curved = value.apply("exp"), True
+            case "sqrt" | "pow" if node.args[0] is symbol and value.value != 0:
+                value, is_curved = value ** (2 if node.op == "sqrt" else 1 / other), True
+            case _:
+                return None, False
+        node = node.args[sides[0]]
+    return value, is_curved
