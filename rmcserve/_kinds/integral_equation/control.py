@@ -21,6 +21,7 @@ MOST_DIMENSIONS = 3
 _NODES = {1: (129, 513, 1537), 2: (17, 29, 41), 3: (6, 9, 12)}
 _POINTS = (128, 512, 1024)
 """Of the quadrature at each node, by fineness."""
+_WIDE, _DEEPEST = 30, 1e-30
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Approximation:
     control: Field
     tilt: Field
     """Solves h = 1 + |K| h. Candidates that are drawn by it give walks a variance wherever the series converges."""
+    importance: Field | None
+    """Solves h = |g| + |K| h, if that spans decades. Drawn by it, walks go where a small solution comes from."""
 
 
 def approximate(kernel: Kernel, low: Array, high: Array, fineness: int) -> Approximation | None:
@@ -41,6 +44,7 @@ def approximate(kernel: Kernel, low: Array, high: Array, fineness: int) -> Appro
     size, number = nodes.shape[1], kernel.graph.symbol("number")
     inputs = np.vstack([np.repeat(nodes, points, axis=1), np.tile(np.arange(points), size)])
     rows, (signed, absolute), right = np.repeat(np.arange(size), points), np.zeros((2, size * size)), np.zeros(size)
+    sources = np.zeros(size)
     for move in kernel.moves:
         drawn = move.drawn()
         lattice = stratified([kernel.graph.constant(0.5)] * len(move.uniforms), number, points)
@@ -50,6 +54,7 @@ def approximate(kernel: Kernel, low: Array, high: Array, fineness: int) -> Appro
             Compiled(lower(outputs, (), [*equation.variables, number]))([], inputs), posinf=0, neginf=0
         )
         right += np.bincount(rows, found[1], size) / points
+        sources += np.bincount(rows, np.abs(found[1]), size) / points
         if not drawn.point:
             continue
         places = ((found[2:] - low[:, None]) / spacing[:, None]).clip(0, count - 1 - 1e-9)
@@ -61,13 +66,23 @@ def approximate(kernel: Kernel, low: Array, high: Array, fineness: int) -> Appro
             absolute += np.bincount(entries, np.abs(shares), size * size)
     try:
         values = np.linalg.solve(np.eye(size) - signed.reshape(size, size), right)
-        heights = np.linalg.solve(np.eye(size) - absolute.reshape(size, size), np.ones(size))
+        heights, sizes = np.linalg.solve(
+            np.eye(size) - absolute.reshape(size, size), np.column_stack([np.ones(size), sources])
+        ).T
     except np.linalg.LinAlgError:
         return None
     if not (np.isfinite(values).all() and heights.min() > 0.5):
         return None
     table, tilt = (_interpolant(each, low, spacing, count) for each in (values, heights))
-    return Approximation(lambda point: equation.source_at(point) + table(point), tilt)
+
+    def control(point: Sequence[Node]) -> Node:
+        return equation.source_at(point) + table(point)
+
+    sizes = sizes.clip(_DEEPEST * sizes.max())
+    if not 0 < _WIDE * sizes.min() < sizes.max():
+        return Approximation(control, tilt, None)
+    logarithm = _interpolant(np.log(sizes), low, spacing, count)
+    return Approximation(control, tilt, lambda point: abs(equation.source_at(point)) + logarithm(point).apply("exp"))
 
 
 def _interpolant(values: Array, low: Array, spacing: Array, count: int) -> Field:

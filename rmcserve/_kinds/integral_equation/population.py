@@ -52,7 +52,15 @@ class Series:
 class Stepper:
     """A kernel's step on arrays."""
 
-    def __init__(self, kernel: Kernel, equation: Kernel, span: Span, count: int = 1, tilt: Field | None = None) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        equation: Kernel,
+        span: Span,
+        count: int = 1,
+        tilt: Field | None = None,
+        unit: Field | None = None,
+    ) -> None:
         self._uniforms: list[Node] = []
         self._variables, self._span = kernel.operator.variables, span
 
@@ -62,7 +70,8 @@ class Stepper:
 
         step = kernel.step(self._variables, fresh, count, tilt=tilt)
         source = step.factor.apply("select", equation.source(step.point, fresh), 0)
-        self._outputs = [step.factor, source, *(step.factor.apply("select", x, 0) for x in step.point)]
+        factor = step.factor / unit(self._variables) if unit else step.factor
+        self._outputs = [factor, source, *(step.factor.apply("select", x, 0) for x in step.point)]
         self._compiled = Compiled(lower(self._outputs, (), [*self._variables, *self._uniforms]))
 
     def __call__(self, places: Array, random: np.random.Generator) -> tuple[Array, Array, Array]:

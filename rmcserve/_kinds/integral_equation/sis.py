@@ -89,7 +89,29 @@ class Planner:
             trials += yield from self._controlled()
         if not trials or (options.has_control is None and trials[-1].work > _SMALL_WORK):
             trials += yield from self.plain(_TAIL_SHARES)
+        if options.has_control is None and min(trial.work for trial in trials) > 16 * _SMALL_WORK:
+            trials += yield from self._guided()
         return min(trials, key=lambda trial: trial.work)
+
+    def _guided(self) -> Stage[list[Trial]]:
+        """Walks that follow the coarse solution itself, with it as a control variate and without."""
+        study, found, trials = self._study, self._approximation(0), list[Trial]()
+        count = max((count for count in _CONTROL_CANDIDATES[:2] if count <= self._most_candidates), default=0)
+        if (
+            not (found and found.importance and count)
+            or self._options.proposal
+            or any(head.atom for head in study.heads)
+        ):
+            return trials
+        # Relative to the solution, a grid's smallest values have as much say as its largest.
+        steps = max(4 * len(study.series.logs), 64)
+        moments = yield from study.measure(2, count, found.importance, most_steps=steps, is_relative=True)
+        certain = 0 if self._options.survival or not moments.converges else next(_steps_until(moments, (0.1,)), 0)
+        survival = self._options.survival or _best_survival(moments, certain, True)
+        for field in [None, found.control][: 1 + study.series.fades]:
+            design = Design(survival, certain, count, field, found.importance)
+            trials.append((yield from self._tried(design, moments, log_size=math.log(2))))
+        return trials
 
     def plain(self, shares: tuple[float, ...]) -> Stage[list[Trial]]:
         """Roulette from the start, and then from later and later on, for as long as that pays."""
@@ -99,7 +121,7 @@ class Planner:
         for certain in dict.fromkeys([0, *(_steps_until(self._study.series, shares) if is_open else ())]):
             survival = options.survival or _best_survival(moments, certain, options.partial_sums)
             design = Design(survival, certain, count, None, tilt, options.partial_sums, options.exact_source)
-            trials.append((yield from self._tried(design, moments)))
+            trials.append((yield from self._tried(design, moments, self._study.series.log_sum())))
             if not _SMALL_WORK < trials[-1].work <= min(trial.work for trial in trials):
                 break
         return trials
@@ -112,7 +134,8 @@ class Planner:
             # The residual need not fall where the source does.
             _, tilt, moments = yield from self._following((count,), math.exp(min(self._study.series.logs[0], 300)))
             survival = self._options.survival or _best_survival(moments, 0, True)
-            trials.append((yield from self._tried(Design(survival, 0, count, found.control, tilt), moments, floor=2.0)))
+            design = Design(survival, 0, count, found.control, tilt)
+            trials.append((yield from self._tried(design, moments, self._study.series.log_sum() + math.log(2))))
             # The next table and its tapes take some sixteen times as long to make.
             is_long = trials[-1].work > 16 ** (fineness + 1) * _SMALL_WORK and trials[-1].samples > 8 * LEAST_SAMPLES
             if not is_long or trials[-1].work > min(trial.work for trial in trials):
@@ -149,11 +172,12 @@ class Planner:
                 break
         return min(found, key=lambda each: (each[0], each[3].slope))[1:]
 
-    def _tried(self, design: Design, moments: Series, floor: float = 1.0) -> Stage[Trial]:
+    def _tried(self, design: Design, moments: Series, log_size: float) -> Stage[Trial]:
+        """`log_size` is that of the answer, in the units of the moments."""
         study, known = self._study, self._study.known
         design = replace(design, is_shared=design.partial_sums and design.exact_source and self._can_share())
         ratio = math.exp(min(2 * moments.slope, 700)) / design.survival
-        excess = _log_moment(moments, design.certain, design.survival) - study.series.log_sum() - math.log(floor)
+        excess = _log_moment(moments, design.certain, design.survival) - log_size
         needed = 25 * math.exp(min(2 * excess, 700)) if study.series.visited.size else 0
         if ratio >= 1 and needed:
             advice = f"raise survival above {ratio * design.survival:.4g}" if ratio * design.survival < 1 else _ADVICE
@@ -211,9 +235,8 @@ def _merit(moments: Series, certain: int, survival: float) -> float:
 def _best_survival(moments: Series, certain: int, partial_sums: bool) -> float:
     """High enough for a fourth moment too, where the weights are even. An absorbed walk alone must often end."""
     least = math.exp(1.3 * min(moments.slope, -1e-3))
-    if certain:
-        return max(least, 0.5)
+    least = max(least, 0.5) if certain else least
     # A series that ends at a horizon has no slope to go by, so its length counts too.
     nearest = min((1 - least) / 32, 1 / len(moments.logs))
     choices = (1 - np.geomspace(1 - least, nearest, 16)).clip(0.05).tolist()
-    return float(min(choices, key=lambda p: _merit(moments, 0, p) - (0 if partial_sums else math.log(1 - p))))
+    return float(min(choices, key=lambda p: _merit(moments, certain, p) - (0 if partial_sums else math.log(1 - p))))

@@ -86,16 +86,27 @@ class Study:
                 raise SolveError("the proposal is 0 where the kernel is not, so it would miss a part of the integral")
             move.law = law
 
-    def _first_steps(self, count: int = 1, tilt: Field | None = None) -> tuple[Array, Array, Array]:
-        steppers = [Stepper(kernel, self.kernel, self.span, count, tilt) for kernel in self.head_kernels]
+    def _first_steps(
+        self, count: int = 1, tilt: Field | None = None, unit: Field | None = None
+    ) -> tuple[Array, Array, Array]:
+        steppers = [Stepper(kernel, self.kernel, self.span, count, tilt, unit) for kernel in self.head_kernels]
         places = [head.parameters.T for head in self.heads]
         return population.launched(list(zip(steppers, places, strict=True)), np.random.default_rng(0))
 
     def measure(
-        self, power: int, count: int = 1, tilt: Field | None = None, floor: float = 0.0, most_steps: int | None = None
+        self,
+        power: int,
+        count: int = 1,
+        tilt: Field | None = None,
+        floor: float = 0.0,
+        most_steps: int | None = None,
+        is_relative: bool = False,
     ) -> Stage[Series]:
+        """If `is_relative`, each walk is measured in units of the tilt at its start."""
         step = Stepper(self.kernel, self.kernel, self.span, count, tilt)
-        return population.measure(step, self._first_steps(count, tilt), power, floor, most_steps)
+        return population.measure(
+            step, self._first_steps(count, tilt, tilt if is_relative else None), power, floor, most_steps
+        )
 
     def divergence(self) -> SolveError:
         ratio = math.exp(min(self.series.slope, 700))
