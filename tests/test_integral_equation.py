@@ -161,9 +161,10 @@ def test_the_unit_of_the_source_does_not_matter(unit):
     assert_right(rmcserve.solve(problem), unit * (2 - E**-1.5))
 
 
-def test_walks_that_never_end_get_no_control_variate():
-    # Any constant can be added to a solution. The series gives the least one, the chance of ruin.
-    equation = "psi(u) = E[if(u + 3*T - X < 0, 1, psi(u + 3*T - X))]"
+@pytest.mark.parametrize("right", ["E[if(u + 3*T - X < 0, 1, psi(u + 3*T - X))]", "if(u < 0, 1, E[psi(u + 3*T - X)])"])
+def test_walks_that_never_end_give_the_least_solution(right):
+    # Any mixture of the chance of ruin with 1 is a solution too, and a control variate would bring that in.
+    equation = f"psi(u) = {right}"
     parameters = {"T": "exponential(1)", "X": "exponential(1)"}
     result = rmcserve.solve(integral_equation(equation, "psi(1)", parameters=parameters, atol=2e-2))
     assert_right(result, E ** (-2 / 3) / 3)

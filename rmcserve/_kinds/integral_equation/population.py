@@ -107,6 +107,7 @@ def measure(
     weights, scale, typical, unmet = np.abs(factors) ** power / len(factors), 0.0, 0.0, 0
     logs: list[float] = []
     masses: list[float] = []
+    last_met = 0
     visited, strides, ways = [], [], np.zeros((len(points), 2), dtype=bool)
     while weights.any() and len(logs) < (most_steps or _MOST_STEPS):
         sizes, total = np.where(weights > 0, np.abs(sources) + floor, 0.0), weights.sum()
@@ -115,7 +116,7 @@ def measure(
         if size and not typical:
             unmet, logs = len(logs), [each + math.log(size) for each in logs]
         # Where no walk meets the source, the kernel's own mass has the word.
-        typical = size or typical
+        typical, last_met = size or typical, len(logs) + 1 if size else last_met
         masses.append((scale + math.log(total)) / power)
         logs.append(masses[-1] + math.log(typical or 1.0))
         guides = (sizes / (typical or 1.0)) ** power + 0.25
@@ -143,9 +144,20 @@ def measure(
     stride = np.median(np.abs(np.hstack(strides)), axis=1) if any(s.size for s in strides) else np.ones(len(points))
     half = len(masses) // 2
     fades = not weights.any() or (half > 1 and _slope(masses[half:]) * half < -0.3)
+    if 0 < 2 * last_met < len(logs) == (most_steps or _MOST_STEPS) and ways.all(axis=1).any() and _has_escaped(step, points, random):
+        logs, slope, fades = logs[:last_met], -math.inf, False
+    if not fades and slope < 0:
+        # The later terms come from the few walks that turn back, which a population loses. So go by the first ones.
+        slope = max(slope, -1 / (1 + int(np.flatnonzero(np.array(logs) > max(logs) - 6)[-1])))
     # Terms before the first that met the source are less than one particle's worth.
     logs[:unmet] = [each - math.log(PARTICLES) for each in logs[:unmet]]
     return Series(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride, fades)
+
+
+def _has_escaped(step: Stepper, points: Array, random: np.random.Generator) -> bool:
+    """Whether the walks meet neither a source nor an end, however far they go on."""
+    farther = (step(points * stretch, random) for stretch in (3, 1e2, 1e6, 1e12))
+    return all(factors.all() and not sources.any() for factors, sources, _ in farther)
 
 
 def _slope(logs: Sequence[float]) -> float:
