@@ -212,6 +212,13 @@ def test_small_values_on_a_grid_get_their_relative_tolerance():
     assert result.samples < 100_000
 
 
+def test_survival_outlasts_a_series_that_starts_steeply():
+    # Lucas's tree with y' = y^0.9 G and a risk aversion of 8. In the end each term is 0.99 times the last.
+    equation = "p(y) = 0.99*E[(y^-0.1*G)^-8*(y^0.9*G + p(y^0.9*G))]"
+    result = rmcserve.solve(integral_equation(equation, "p(1.2)", parameters={"G": "lognormal(0, 0.1)"}, samples=1024))
+    assert result.details["survival"] > 0.99**2
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_grid_shares_its_paths(method, instruction_set):
     few, many = (

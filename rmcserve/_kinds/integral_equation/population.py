@@ -144,7 +144,11 @@ def measure(
     stride = np.median(np.abs(np.hstack(strides)), axis=1) if any(s.size for s in strides) else np.ones(len(points))
     half = len(masses) // 2
     fades = not weights.any() or (half > 1 and _slope(masses[half:]) * half < -0.3)
-    if 0 < 2 * last_met < len(logs) == (most_steps or _MOST_STEPS) and ways.all(axis=1).any() and _has_escaped(step, points, random):
+    if (
+        0 < 2 * last_met < len(logs) == (most_steps or _MOST_STEPS)
+        and ways.all(axis=1).any()
+        and _has_escaped(step, points, random)
+    ):
         logs, slope, fades = logs[:last_met], -math.inf, False
     if not fades and slope < 0:
         # The later terms come from the few walks that turn back, which a population loses. So go by the first ones.

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import replace
 from functools import cached_property
 from itertools import count
 
@@ -104,9 +105,10 @@ class Study:
     ) -> Stage[Series]:
         """If `is_relative`, each walk is measured in units of the tilt at its start."""
         step = Stepper(self.kernel, self.kernel, self.span, count, tilt)
-        return population.measure(
-            step, self._first_steps(count, tilt, tilt if is_relative else None), power, floor, most_steps
-        )
+        first = self._first_steps(count, tilt, tilt if is_relative else None)
+        found = yield from population.measure(step, first, power, floor, most_steps)
+        # By Jensen's inequality, the root of a second moment cannot fall faster than the series.
+        return replace(found, slope=max(found.slope, self.series.slope)) if power > 1 else found
 
     def divergence(self) -> SolveError:
         ratio = math.exp(min(self.series.slope, 700))
