@@ -219,6 +219,16 @@ def test_survival_outlasts_a_series_that_starts_steeply():
     assert result.details["survival"] > 0.99**2
 
 
+def test_the_run_length_of_a_control_chart():
+    def kernel(x, y):
+        return np.exp(-50 * (y - 0.9 * x) ** 2) * 10 / math.tau**0.5
+
+    equation = "L(x) = 1 + integral(L(y)*normal_pdf((y - 0.9*x)/0.1), y, -0.5, 0.5)/0.1"
+    result = rmcserve.solve(integral_equation(equation, "L(0)", samples=1024))
+    assert_right(result, truth := nystrom(kernel, np.ones_like, -0.5, 0.5, 0), status="finished")
+    assert result.estimates[0].half_width < 2e-3 * truth
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_grid_shares_its_paths(method, instruction_set):
     few, many = (

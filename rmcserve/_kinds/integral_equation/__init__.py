@@ -154,6 +154,8 @@ class _Run:
         if options.method == "sis":
             if options.proposal:
                 study.impose(self.law)
+            else:
+                yield from study.flatten()
             trial = yield from sis.Planner(problem, study, options).best()
             if not (may_switch and any(fault.code == "no_variance" for fault in trial.estimator.known.faults)):
                 return (yield from sis.solve(problem, trial, details))

@@ -129,7 +129,11 @@ class Planner:
     def _controlled(self) -> Stage[list[Trial]]:
         trials: list[Trial] = []
         for fineness, count in enumerate(_CONTROL_CANDIDATES):
-            if (fineness and count > self._most_candidates) or not (found := self._approximation(fineness)):
+            if count < self._study.least_candidates:
+                continue
+            if (count > max(self._most_candidates, self._study.least_candidates, _CONTROL_CANDIDATES[0])) or not (
+                found := self._approximation(fineness)
+            ):
                 break
             # The residual need not fall where the source does.
             _, tilt, moments = yield from self._following((count,), math.exp(min(self._study.series.logs[0], 300)))
@@ -156,6 +160,7 @@ class Planner:
     def _following(self, counts: tuple[int, ...], floor: float) -> Stage[tuple[int, Field | None, Series]]:
         """The candidates and the tilt with which the second moment falls nearly as fast as the series does."""
         study, first = self._study, self._study.series
+        counts = tuple(dict.fromkeys(max(count, study.least_candidates) for count in counts))
         counts = tuple(count for count in counts if count <= max(self._most_candidates, counts[0]))
         found: list[tuple[float, int, Field | None, Series]] = []
         for count, is_tilted in [*((count, False) for count in counts[:3]), *((count, True) for count in counts[-2:])]:

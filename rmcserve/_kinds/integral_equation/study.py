@@ -16,14 +16,17 @@ from rmcserve._kinds.integral_equation import population
 from rmcserve._kinds.integral_equation.density import Box, Spread, reach
 from rmcserve._kinds.integral_equation.kernel import Field, Kernel
 from rmcserve._kinds.integral_equation.moves import Law
-from rmcserve._kinds.integral_equation.operators import Operator, read_heads
+from rmcserve._kinds.integral_equation.operators import Operator, guarded, read_heads
 from rmcserve._kinds.integral_equation.population import Series, Stepper
 from rmcserve._kinds.integral_equation.rarities import is_empty, may_hide_events, unseen_reward
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.numeric import Array, blame, evaluate_all
+from rmcserve._language.graph import Node
+from rmcserve._language.lowering import lower
+from rmcserve._language.numeric import Array, Compiled, blame, evaluate_all
 
 _SCOUTING_STEPS = 12
 _RARE_HITS = 10
+_LONG_SERIES, _FLAT_CANDIDATES = 30, 32
 
 
 class Study:
@@ -36,6 +39,7 @@ class Study:
         ]
         self.streams = count(1)
         self.series: Series
+        self.least_candidates = 1
         self._random = np.random.default_rng(0)
         self.offsets = np.zeros(readout.outputs)
         """Each output's part that is a source."""
@@ -76,6 +80,45 @@ class Study:
             yield None
         if any(move.stretched for move in self.kernel.moves):
             self.series = yield from self.measure(1)
+
+    def flatten(self) -> Stage[None]:
+        """In a long series the noise of each step's mass compounds. Evenly spaced candidates integrate a smooth
+        kernel far better than a table's do, so they take over where they are seen to."""
+        if self.series.log_sum() - max(self.series.logs) < math.log(_LONG_SERIES):
+            return
+        for move in self.kernel.moves:
+            tables = move.tables
+            if len(tables) != 1 or move.is_uniform or not move.ranges[0].is_finite or not move.term.point:
+                continue
+            means, noises = self._quadrature()
+            move.tables = [None]
+            flat_means, flat_noises = self._quadrature()
+            if (flat_noises < noises / 2).all() and (np.abs(flat_means - means) < noises).all():
+                self.least_candidates = _FLAT_CANDIDATES
+            else:
+                move.tables = tables
+            yield None
+        if self.least_candidates > 1 and (finer := (yield from self.measure(1, self.least_candidates))).converges:
+            self.series = finer
+
+    def _quadrature(self) -> tuple[Array, Array]:
+        """The mean and the noise of a step's |K| 1 and |K| |g|, at points that walks reach."""
+        uniforms = list[Node]()
+
+        def fresh() -> Node:
+            uniforms.append(self.graph.symbol("u"))
+            return uniforms[-1]
+
+        place, random = self.equation.variables, np.random.default_rng(0)
+        drawn = self.kernel.candidates(place, fresh, _FLAT_CANDIDATES)
+        sums = [
+            self.graph.fold("add", [abs(guarded(each.weight, field(each.point))) for each in drawn])
+            for field in (lambda _: self.graph.one, self.equation.source_at)
+        ]
+        places = np.repeat(random.choice(self.series.visited, 128, axis=1), 16, axis=1)
+        inputs = np.vstack([places, random.random((len(uniforms), places.shape[1]))])
+        found = Compiled(lower(sums, (), [*place, *uniforms]))([], inputs).reshape(2, -1, 16)
+        return found.mean(axis=(1, 2)), found.std(axis=2).mean(axis=1)
 
     def impose(self, law: Law | None) -> None:
         """The user's proposal; None is the uniform one. It must reach wherever the kernel does."""
