@@ -180,7 +180,11 @@ def _final_slope(logs: Sequence[float], masses: Sequence[float], is_one_way: boo
     if (
         later * count < -0.6
         and mass * count < -0.6
-        and (fall > 36 if is_one_way else fall > 12 or (fall > 2 and abs(later - earlier) < 0.2 * -later))
+        and (
+            fall > 36
+            if is_one_way
+            else fall > 12 or (fall > max(6 - count / 128, 2) and abs(later - earlier) < 0.2 * -later)
+        )
     ):
         return max(later, mass)
     if later * count < -0.6 and fall > (200 if is_one_way else 36):
