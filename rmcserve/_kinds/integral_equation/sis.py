@@ -52,6 +52,11 @@ class Trial:
         )
 
     @property
+    def is_worth_bettering(self) -> bool:
+        """Not if the run is short, or hardly longer than another pilot."""
+        return self.work > max(_SMALL_WORK, 2 * LEAST_SAMPLES * self.estimator.sampler.cost)
+
+    @property
     def is_sound(self) -> bool:
         return not any(doubt.grave for doubt in self.assessment.doubts)
 
@@ -87,9 +92,9 @@ class Planner:
         # With a control c the walks sum to f + lim K^n c.
         if options.has_control is not False and self._study.series.fades:
             trials += yield from self._controlled()
-        if not trials or (options.has_control is None and trials[-1].work > _SMALL_WORK):
+        if not trials or (options.has_control is None and trials[-1].is_worth_bettering):
             trials += yield from self.plain(_TAIL_SHARES)
-        if options.has_control is None and min(trial.work for trial in trials) > 16 * _SMALL_WORK:
+        if options.has_control is None and all(t.is_worth_bettering and t.work > 16 * _SMALL_WORK for t in trials):
             trials += yield from self._guided()
         return min(trials, key=lambda trial: trial.work)
 
