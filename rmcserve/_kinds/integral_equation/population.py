@@ -15,7 +15,7 @@ from rmcserve._estimation.protocol import Stage
 from rmcserve._kinds.integral_equation.kernel import Field, Kernel
 from rmcserve._language.graph import Node
 from rmcserve._language.lowering import lower
-from rmcserve._language.numeric import Array, Compiled, blame, evaluate_all
+from rmcserve._language.numeric import Array, Compiled, Flags, blame, evaluate_all
 
 PARTICLES = 512
 _MOST_STEPS = 4000
@@ -108,7 +108,7 @@ def measure(
     logs: list[float] = []
     masses: list[float] = []
     last_met = 0
-    visited, strides, ways = [], [], np.zeros((len(points), 2), dtype=bool)
+    visited, strides, ways = [], [], np.zeros((len(points), 2))
     while weights.any() and len(logs) < (most_steps or _MOST_STEPS):
         sizes, total = np.where(weights > 0, np.abs(sources) + floor, 0.0), weights.sum()
         unit = float(sizes.max()) or 1.0
@@ -125,13 +125,13 @@ def measure(
         kept = kept.clip(max=len(chances) - 1)
         places, scale = points[:, kept], scale + math.log(total)
         visited.append(places[:, :: min(len(logs), 64)])
-        if (slope := _final_slope(logs, masses, is_one_way=not ways.all(axis=1).all())) is not None:
+        if (slope := _final_slope(logs, masses, is_one_way=not _go_both_ways(ways).all())) is not None:
             break
         factors, sources, points = step(places, random)
         # Shares that add up to 1 keep the guides' noise out of the mass.
         shares = 1 / guides[kept]
         weights, moves = np.abs(factors) ** power * (shares / shares.sum()), (points - places)[:, factors != 0]
-        ways |= np.column_stack([(moves < 0).any(axis=1), (moves > 0).any(axis=1)])
+        ways = np.maximum(ways, np.column_stack([-moves.min(axis=1, initial=0), moves.max(axis=1, initial=0)]))
         strides.append(moves[:, :16])
         if len(logs) % 64 == 0:
             yield None
@@ -146,7 +146,7 @@ def measure(
     fades = not weights.any() or (half > 1 and _slope(masses[half:]) * half < -0.3)
     if (
         0 < 2 * last_met < len(logs) == (most_steps or _MOST_STEPS)
-        and ways.all(axis=1).any()
+        and _go_both_ways(ways).any()
         and _has_escaped(step, points, random)
     ):
         logs, slope, fades = logs[:last_met], -math.inf, False
@@ -156,6 +156,12 @@ def measure(
     # Terms before the first that met the source are less than one particle's worth.
     logs[:unmet] = [each - math.log(PARTICLES) for each in logs[:unmet]]
     return Series(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride, fades)
+
+
+def _go_both_ways(longest: Array) -> Flags:
+    """By coordinate, from its longest steps down and up. Rounding may turn a walk back a little."""
+    found: Flags = longest.min(axis=1) > 1e-9 * longest.max(axis=1)
+    return found
 
 
 def _has_escaped(step: Stepper, points: Array, random: np.random.Generator) -> bool:

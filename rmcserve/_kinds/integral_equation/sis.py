@@ -141,7 +141,9 @@ class Planner:
             ):
                 break
             # The residual need not fall where the source does.
-            _, tilt, moments = yield from self._following((count,), math.exp(min(self._study.series.logs[0], 300)))
+            _, tilt, moments = yield from self._following(
+                (count,), math.exp(min(self._study.series.logs[0], 300)) / self._study.boost
+            )
             survival = self._options.survival or _best_survival(moments, 0, True)
             design = Design(survival, 0, count, found.control, tilt)
             trials.append((yield from self._tried(design, moments, self._study.series.log_sum() + math.log(2))))

@@ -22,10 +22,12 @@ from rmcserve._kinds.integral_equation.rarities import is_empty, may_hide_events
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.graph import Node
 from rmcserve._language.lowering import lower
-from rmcserve._language.numeric import Array, Compiled, blame, evaluate_all
+from rmcserve._language.numeric import Array, Compiled, blame, evaluate, evaluate_all
 
 _SCOUTING_STEPS = 12
 _RARE_HITS = 10
+_REMOTE = 1e3
+"""How many times smaller than the others a value is, if it needs a say of its own."""
 _LONG_SERIES, _FLAT_CANDIDATES = 30, 32
 
 
@@ -40,6 +42,9 @@ class Study:
         self.streams = count(1)
         self.series: Series
         self.least_candidates = 1
+        self._remote: Array | None = None
+        self.boost = 1.0
+        """Of the weights of the walks from the remote point, in every series."""
         self._random = np.random.default_rng(0)
         self.offsets = np.zeros(readout.outputs)
         """Each output's part that is a source."""
@@ -80,6 +85,7 @@ class Study:
             yield None
         if any(move.stretched for move in self.kernel.moves):
             self.series = yield from self.measure(1)
+        yield from self._favour_remote_point()
 
     def flatten(self) -> Stage[None]:
         """In a long series the noise of each step's mass compounds. Evenly spaced candidates integrate a smooth
@@ -135,7 +141,30 @@ class Study:
     ) -> tuple[Array, Array, Array]:
         steppers = [Stepper(kernel, self.kernel, self.span, count, tilt, unit) for kernel in self.head_kernels]
         places = [head.parameters.T for head in self.heads]
-        return population.launched(list(zip(steppers, places, strict=True)), np.random.default_rng(0))
+        groups = list(zip(steppers, places, strict=True))
+        if self._remote is not None:
+            groups.append((Stepper(self.kernel, self.kernel, self.span, count, tilt, unit), self._remote))
+        factors, sources, points = population.launched(groups, np.random.default_rng(0))
+        factors[-population.PARTICLES :] *= 1 if unit else self.boost
+        return factors, sources, points
+
+    def _favour_remote_point(self) -> Stage[None]:
+        """A point far from the source has a small value and long walks. So that the larger values of a grid do not
+        decide alone how long walks are, it gets particles of its own, scaled up to their size."""
+        head = next((head for head in self.heads if head.operator is self.equation), None)
+        if head is None or self.launches == 1 or not (self.series.converges and self.series.visited.size):
+            return
+        total, visited = self.series.log_sum(), self.series.visited
+        (sources,) = evaluate([self.equation.source], head.bindings(), len(head.parameters))
+        small = head.parameters[(_REMOTE * np.abs(sources) < math.exp(min(total, 700))) & ~is_empty(head)]
+        if not len(small):
+            return
+        distances = np.abs(small - np.median(visited, axis=1)) / np.ptp(head.parameters, axis=0).clip(1e-300)
+        remote, step = small[[distances.max(axis=1).argmax()]].T, Stepper(self.kernel, self.kernel, self.span)
+        own = yield from population.measure(step, population.launched([(step, remote)], self._random), 1)
+        if own.converges and math.log(_REMOTE) < (gap := total - own.log_sum()) < 230:
+            self._remote, self.boost = remote, math.exp(gap)
+            self.series = yield from self.measure(1)
 
     def measure(
         self,
