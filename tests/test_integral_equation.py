@@ -73,10 +73,28 @@ def test_each_method_takes_each_form(method, equation, estimate, truth):
         ("u(x) = 1 + integral(if(y < x, exp(y - x), 0)*u(y), y, 0, 2)", "u(2)", 3),
         ("f(x) = integral(x*y, y, 0, 2) + integral(f(y), y, 0, 1)/2", "f(1)", 3),
         ("gamma(x) = x + gamma(x/2)/2", "gamma(1)", 4 / 3),
+        ("f(x) = 1 + integral(f(y)/sqrt(1 - y^2), y, -1, 1)/5", "f(0)", 1 / (1 - math.pi / 5)),
+        ("f(t) = t + integral(f(s)/sqrt(t^2 - s^2), s, 0, t)/4", "f(1)", 4 / 3),
+        ("f(x) = log(x) + 500*integral(normal_pdf(1e3*log(y/x))/y*f(y), y, 0, inf)", "f(100)", 2 * math.log(100)),
+        (
+            "f(x) = cos(x) + integral(f(y)/(1 - 1.998*cos(x - y) + 0.999^2), y, -pi, pi)*(1 - 0.999^2)/(4*pi)",
+            "f(1)",
+            math.cos(1) / 0.5005,
+        ),
     ],
     ids=[
         *("Abel", "strong pole", "inner pole", "singular source", "narrow", "far off", "Lalesco", "tail", "pulse"),
-        *("backwards", "growing", "cut off", "sampled source", "no integral"),
+        *(
+            "backwards",
+            "growing",
+            "cut off",
+            "sampled source",
+            "no integral",
+            "Chebyshev",
+            "Abel in squares",
+            "lognormal",
+            "Poisson",
+        ),
     ],
 )
 def test_proposals_follow_the_kernel(method, equation, estimate, truth):
@@ -121,6 +139,96 @@ def test_bellman_equations(equation, estimate, parameters, truth):
 def test_a_reward_that_no_walk_meets_is_not_zero_for_certain():
     problem = integral_equation("V(x) = (x > 7) + 0.5*E[V(Z)]", "V(0)", parameters=NORMAL, samples=10_000)
     assert rmcserve.solve(problem).estimates[0].half_width > 1e-4
+
+
+@pytest.mark.parametrize("method", ["auto", "sis"])
+@pytest.mark.parametrize(
+    ("equation", "estimate", "truth"),
+    [
+        ("V(t, s) = if(t >= 250, max(s, 0), E[V(t + 1, s + Z)])", "V(0, 0)", (250 / math.tau) ** 0.5),
+        ("V(t) = if(t >= 500, 5, exp(-t/10) + V(t + 1))", "V(0)", 5 + 1 / (1 - E**-0.1)),
+    ],
+    ids=["payoff", "after a fading source"],
+)
+def test_walks_reach_a_distant_horizon(method, equation, estimate, truth):
+    problem = integral_equation(equation, estimate, parameters=NORMAL, method=method, atol=0.3)
+    assert_right(rmcserve.solve(problem), truth, slack=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e180])
+def test_the_unit_of_the_source_does_not_matter(unit):
+    problem = integral_equation(f"f(x) = {unit} + integral(exp(y - x)*f(y), y, 0, x)/2", "f(3)", rtol=1e-2)
+    assert_right(rmcserve.solve(problem), unit * (2 - E**-1.5))
+
+
+@pytest.mark.parametrize("right", ["E[if(u + 3*T - X < 0, 1, psi(u + 3*T - X))]", "if(u < 0, 1, E[psi(u + 3*T - X)])"])
+def test_walks_that_never_end_give_the_least_solution(right):
+    # Any mixture of the chance of ruin with 1 is a solution too, and a control variate would bring that in.
+    equation = f"psi(u) = {right}"
+    parameters = {"T": "exponential(1)", "X": "exponential(1)"}
+    result = rmcserve.solve(integral_equation(equation, "psi(1)", parameters=parameters, atol=2e-2))
+    assert_right(result, E ** (-2 / 3) / 3)
+    assert result.details["control"] == "none"
+
+
+@pytest.mark.parametrize(
+    ("equation", "truth"),
+    [
+        ("V(x) = 1 + E[if(Z > 5, 1e7, V(Z)/2)]", 2 + 1e7 * math.erfc(5 / 2**0.5)),
+        ("V(x) = 1 + E[V(Z)/2 - 3e9*B]", -4),
+    ],
+)
+def test_a_rare_reward_inside_a_mean_is_found(equation, truth):
+    problem = integral_equation(equation, "V(0)", parameters={**NORMAL, "B": "bernoulli(1e-9)"}, rtol=2e-2)
+    assert_right(rmcserve.solve(problem), truth)
+
+
+def test_a_disaster_too_rare_to_come_up_is_unreliable():
+    parameters = {**NORMAL, "B": "bernoulli(1e-9)"}
+    problem = integral_equation("V(x) = x + E[V(Z - 1e9*B)]/2", "V(0)", parameters=parameters, samples=10_000)
+    result = rmcserve.solve(problem)
+    assert result.status == "unreliable"
+    assert "rare_paths" in codes(result)
+
+
+@pytest.mark.parametrize(
+    ("equation", "estimate", "truth"),
+    [
+        # The integral of E1 over the line is 2.
+        ("S(t) = 1 + integral(integral(exp(-abs(t - s)/m)/m, m, 0, 1)*S(s), s, -inf, inf)/4", "S(0)", 2),
+        ("f(x) = 1 + P[Z > x]*f(1)", "f(0)", 1 + 1 / math.erfc(-(0.5**0.5))),
+        ("m(t) = 1 - exp(-t) + integral(m(t - s)*diff(1 - exp(-s), s), s, 0, t)", "m(2)", 2),
+    ],
+    ids=["integral", "mean", "derivative"],
+)
+def test_a_kernel_may_hold_calculus_of_known_functions(equation, estimate, truth):
+    assert_right(rmcserve.solve(integral_equation(equation, estimate, parameters=NORMAL, rtol=1e-2)), truth)
+
+
+@pytest.mark.parametrize(("method", "rtol"), [("auto", 2e-2), ("sis", 0.2)])
+def test_small_values_on_a_grid_get_their_relative_tolerance(method, rtol):
+    equation, reserves = "psi(u) = 0.8*exp(-u) + 0.8*integral(exp(-z)*psi(u - z), z, 0, u)", np.array([1, 30, 90])
+    result = rmcserve.solve(
+        integral_equation(equation, "psi(u)", grid={"u": reserves}, method=method, rtol=rtol, max_seconds=10)
+    )
+    assert_right(result, 0.8 * np.exp(-0.2 * reserves))
+
+
+def test_survival_outlasts_a_series_that_starts_steeply():
+    # Lucas's tree with y' = y^0.9 G and a risk aversion of 8. In the end each term is 0.99 times the last.
+    equation = "p(y) = 0.99*E[(y^-0.1*G)^-8*(y^0.9*G + p(y^0.9*G))]"
+    result = rmcserve.solve(integral_equation(equation, "p(1.2)", parameters={"G": "lognormal(0, 0.1)"}, samples=1024))
+    assert result.details["survival"] > 0.99**2
+
+
+def test_the_run_length_of_a_control_chart():
+    def kernel(x, y):
+        return np.exp(-50 * (y - 0.9 * x) ** 2) * 10 / math.tau**0.5
+
+    equation = "L(x) = 1 + integral(L(y)*normal_pdf((y - 0.9*x)/0.1), y, -0.5, 0.5)/0.1"
+    result = rmcserve.solve(integral_equation(equation, "L(0)", samples=1024))
+    assert_right(result, truth := nystrom(kernel, np.ones_like, -0.5, 0.5, 0), status="finished")
+    assert result.estimates[0].half_width < 2e-3 * truth
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -188,6 +296,7 @@ def test_intervals_cover(method):
     [
         ({"equations": "integral(exp(x*y)*f(y), y, 0, 1) = x"}, "integral(exp(x*y)*f(y), y, 0, 1) = x", "first kind"),
         ({"equations": "f(x) = f(x) + integral(f(y), y, 0, 1)"}, "f(x) = f(x) + integral(f(y), y, 0, 1)", "first kind"),
+        ({"equations": "f(x) = if(x < 0, 0, E[f(x + Z)])"}, "f(x) = if(x < 0, 0, E[f(x + Z)])", "eigenfunction"),
         ({"equations": "f(x) = 1 + integral(f(y)^2, y, 0, x)"}, "f(y)^2", "nonlinear"),
         ({"equations": "f(x) = max(x, E[f(x + Z)]/2)"}, "max(x, E[f(x + Z)]/2)", "nonlinear"),
         ({"equations": "f(x) = 1 + f(f(x))/2"}, "f(f(x))", "cannot depend"),
@@ -211,6 +320,7 @@ def test_what_cannot_be_solved_is_refused_by_name(keys, under_caret, says):
     ("equation", "says"),
     [
         ("f(x) = 1 + integral(f(y)/(x - y), y, 0, x)/9", "too strong"),
+        ("f(x) = 1 + integral(f(y)*(1 - y^2)^-0.8, y, 0, 1)/9", "too strong"),
         ("f(x) = log(x) + integral(f(y), y, -1, 1)/4", "log(x) is undefined"),
     ],
 )

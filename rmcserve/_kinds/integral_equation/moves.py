@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rmcserve._errors import SolveError
-from rmcserve._kinds.integral_equation.operators import Axis, Operator, Term
+from rmcserve._kinds.integral_equation import tails
+from rmcserve._kinds.integral_equation.operators import Axis, Operator, Term, guarded
 from rmcserve._kinds.integral_equation.proposals import EDGES, Range
 from rmcserve._kinds.sampling.overflow import rescued
 from rmcserve._kinds.sampling.sources import Sources
@@ -18,11 +19,13 @@ from rmcserve._language.numeric import Array, Compiled, blame, evaluate, evaluat
 
 _PARTICLES = 24
 _PROBES = 2**16
+_MOST_STRETCHED = 4
 _FLAT_ENOUGH = 1.25
 """A uniform proposal is kept if its second moment is within this factor of the table's."""
 _NARROW_SOURCE = 8.0
 _STRONGEST_POLE = 1e-7
 """The share of a kernel's mass that may lie in the innermost bin: about that of a pole like r^-0.82."""
+_MOST_LEFT_OUT = 1e-5
 
 
 class Law(NamedTuple):
@@ -59,6 +62,10 @@ class Move:
         self.law: Law | None = None
         """The user's proposal, for a term with one axis."""
         self._overflows = False
+        self.stretched: list[Node] = []
+        """The uniforms of a sampled source that are drawn more often in their tails."""
+        self.least_chance = 1.0
+        """Of an event that matters and is drawn no more often than it happens."""
 
     @property
     def is_uniform(self) -> bool:
@@ -66,7 +73,22 @@ class Move:
 
     def drawn(self) -> Drawn:
         weight, _, *point = self._built({})
+        for uniform in self.stretched:
+            number, density = tails.stretched(uniform)
+            weight = substitute([weight], {uniform: number})[0] / density
         return Drawn(weight, point)
+
+    def learn_tails(self, places: Array, random: np.random.Generator) -> None:
+        """Only a source's draws are stretched: the weights of a walk's own would multiply from step to step."""
+        probed = self.uniforms[len(self.ranges) :]
+        if not probed or not places.shape[1]:
+            return
+        value, symbols = guarded(*self._built({})[:2]), [*self.variables, *self.uniforms]
+        chances, is_met = tails.rarest(value, symbols, probed, places, random)
+        if not self.term.point:
+            self.stretched = sorted(chances, key=chances.__getitem__)[:_MOST_STRETCHED]
+        elif is_met:
+            self.least_chance = min(chances.values(), default=1.0)
 
     def _built(self, given: Mapping[int, tuple[dict[Node, Node], Node]]) -> list[Node]:
         """The weight, the source at the point, and the point. `given` stands in for the draws of some axes."""
@@ -122,6 +144,7 @@ class Move:
                     whole.table(masses / masses.sum() + 0.3 * others / others.sum()),
                 )
                 return
+        plain.avoids_anchors = whole.avoids_anchors
         if len(plain.pieces) < len(whole.pieces) and weights.any():
             weights, _, lengths = self._profiles(at, plain, places, random)
         each = self.ranges[at] = plain if weights.shape[1] == len(plain.pieces) else whole
@@ -156,8 +179,14 @@ class Move:
             found = evaluate_all(nodes[:1], dict(zip(symbols, inputs[:, bad.argmax()], strict=True)), 1)
             span, fault = blame(nodes[0], found, 0, self.term.span)
             raise SolveError(f"{span} is {fault} within the range of {each.axis.symbol.label}")
+        if not np.isfinite(weights).all() and not each.avoids_anchors:
+            each.avoids_anchors = True
+            return self._profiles(at, each, places, random)
         weights = np.nan_to_num(weights, posinf=0.0) * np.diff(EDGES)
-        if _normalised(weights)[..., 0].sum(axis=1).max(initial=0) > _STRONGEST_POLE:
+        shares, is_kept = _normalised(weights), slopes[weights.sum(axis=(1, 2)) > 0] > 0
+        # The first bin that is kept holds about as much as those left out.
+        left_out = (shares[..., 1:] * (is_kept[..., 1:] & ~is_kept[..., :-1])).sum(axis=(1, 2))
+        if shares[..., 0].sum(axis=1).max(initial=0) > _STRONGEST_POLE or (left_out > _MOST_LEFT_OUT).any():
             raise SolveError(f"{self.term.span} has a pole or a tail that is too strong to integrate, or nearly so")
         return weights, np.nan_to_num(weights * sources, posinf=0.0), slopes * np.diff(EDGES)
 

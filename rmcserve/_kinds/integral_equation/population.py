@@ -15,7 +15,7 @@ from rmcserve._estimation.protocol import Stage
 from rmcserve._kinds.integral_equation.kernel import Field, Kernel
 from rmcserve._language.graph import Node
 from rmcserve._language.lowering import lower
-from rmcserve._language.numeric import Array, Compiled, blame, evaluate_all
+from rmcserve._language.numeric import Array, Compiled, Flags, blame, evaluate_all
 
 PARTICLES = 512
 _MOST_STEPS = 4000
@@ -34,6 +34,8 @@ class Series:
     """Some of the points that walks reach, a column each."""
     stride: Array
     """The typical size of a step, in each coordinate."""
+    fades: bool
+    """Whether K^n 1 falls to 0 as well. The terms alone may fall because walks leave the source behind."""
 
     @property
     def converges(self) -> bool:
@@ -50,7 +52,15 @@ class Series:
 class Stepper:
     """A kernel's step on arrays."""
 
-    def __init__(self, kernel: Kernel, equation: Kernel, span: Span, count: int = 1, tilt: Field | None = None) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        equation: Kernel,
+        span: Span,
+        count: int = 1,
+        tilt: Field | None = None,
+        unit: Field | None = None,
+    ) -> None:
         self._uniforms: list[Node] = []
         self._variables, self._span = kernel.operator.variables, span
 
@@ -60,7 +70,8 @@ class Stepper:
 
         step = kernel.step(self._variables, fresh, count, tilt=tilt)
         source = step.factor.apply("select", equation.source(step.point, fresh), 0)
-        self._outputs = [step.factor, source, *(step.factor.apply("select", x, 0) for x in step.point)]
+        factor = step.factor / unit(self._variables) if unit else step.factor
+        self._outputs = [factor, source, *(step.factor.apply("select", x, 0) for x in step.point)]
         self._compiled = Compiled(lower(self._outputs, (), [*self._variables, *self._uniforms]))
 
     def __call__(self, places: Array, random: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -93,29 +104,34 @@ def measure(
 ) -> Stage[Series]:
     """The terms E|weight * source|^power. With a `floor`, that is added to the size of the source."""
     random, (factors, sources, points) = np.random.default_rng(power), first
-    weights, scale, typical = np.abs(factors) ** power / len(factors), 0.0, 0.0
+    weights, scale, typical, unmet = np.abs(factors) ** power / len(factors), 0.0, 0.0, 0
     logs: list[float] = []
     masses: list[float] = []
-    visited, strides, ways = [], [], np.zeros((len(points), 2), dtype=bool)
+    last_met = 0
+    visited, strides, ways = [], [], np.zeros((len(points), 2))
     while weights.any() and len(logs) < (most_steps or _MOST_STEPS):
-        sizes, total = (np.abs(sources) + floor) ** power, weights.sum()
+        sizes, total = np.where(weights > 0, np.abs(sources) + floor, 0.0), weights.sum()
+        unit = float(sizes.max()) or 1.0
+        size = unit * float(weights @ (sizes / unit) ** power / total) ** (1 / power)
+        if size and not typical:
+            unmet, logs = len(logs), [each + math.log(size) for each in logs]
         # Where no walk meets the source, the kernel's own mass has the word.
-        typical = float(weights @ sizes / total) or typical or 1.0
-        logs.append((scale + math.log(total) + math.log(typical)) / power)
+        typical, last_met = size or typical, len(logs) + 1 if size else last_met
         masses.append((scale + math.log(total)) / power)
-        guides = sizes / typical + 0.25
+        logs.append(masses[-1] + math.log(typical or 1.0))
+        guides = (sizes / (typical or 1.0)) ** power + 0.25
         chances = np.cumsum(weights * guides)
         kept = np.searchsorted(chances, (np.arange(PARTICLES) + random.random()) * (chances[-1] / PARTICLES))
         kept = kept.clip(max=len(chances) - 1)
         places, scale = points[:, kept], scale + math.log(total)
         visited.append(places[:, :: min(len(logs), 64)])
-        if (slope := _final_slope(logs, masses, is_one_way=not ways.all(axis=1).all())) is not None:
+        if (slope := _final_slope(logs, masses, is_one_way=not _go_both_ways(ways).all())) is not None:
             break
         factors, sources, points = step(places, random)
         # Shares that add up to 1 keep the guides' noise out of the mass.
         shares = 1 / guides[kept]
         weights, moves = np.abs(factors) ** power * (shares / shares.sum()), (points - places)[:, factors != 0]
-        ways |= np.column_stack([(moves < 0).any(axis=1), (moves > 0).any(axis=1)])
+        ways = np.maximum(ways, np.column_stack([-moves.min(axis=1, initial=0), moves.max(axis=1, initial=0)]))
         strides.append(moves[:, :16])
         if len(logs) % 64 == 0:
             yield None
@@ -126,7 +142,32 @@ def measure(
             noise = float(np.diff(masses[len(logs) // 2 :]).std())
             slope += power * noise**2 / 2 + 4 * noise / math.sqrt(len(logs) / 2)
     stride = np.median(np.abs(np.hstack(strides)), axis=1) if any(s.size for s in strides) else np.ones(len(points))
-    return Series(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride)
+    half = len(masses) // 2
+    fades = not weights.any() or (half > 1 and _slope(masses[half:]) * half < -0.3)
+    if (
+        0 < 2 * last_met < len(logs) == (most_steps or _MOST_STEPS)
+        and _go_both_ways(ways).any()
+        and _has_escaped(step, points, random)
+    ):
+        logs, slope, fades = logs[:last_met], -math.inf, False
+    if not fades and slope < 0:
+        # The later terms come from the few walks that turn back, which a population loses. So go by the first ones.
+        slope = max(slope, -1 / (1 + int(np.flatnonzero(np.array(logs) > max(logs) - 6)[-1])))
+    # Terms before the first that met the source are less than one particle's worth.
+    logs[:unmet] = [each - math.log(PARTICLES) for each in logs[:unmet]]
+    return Series(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride, fades)
+
+
+def _go_both_ways(longest: Array) -> Flags:
+    """By coordinate, from its longest steps down and up. Rounding may turn a walk back a little."""
+    found: Flags = longest.min(axis=1) > 1e-9 * longest.max(axis=1)
+    return found
+
+
+def _has_escaped(step: Stepper, points: Array, random: np.random.Generator) -> bool:
+    """Whether the walks meet neither a source nor an end, however far they go on."""
+    farther = (step(points * stretch, random) for stretch in (3, 1e2, 1e6, 1e12))
+    return all(factors.all() and not sources.any() for factors, sources, _ in farther)
 
 
 def _slope(logs: Sequence[float]) -> float:
@@ -145,9 +186,13 @@ def _final_slope(logs: Sequence[float], masses: Sequence[float], is_one_way: boo
     if (
         later * count < -0.6
         and mass * count < -0.6
-        and (fall > 12 or (fall > 2 and abs(later - earlier) < 0.2 * -later))
+        and (
+            fall > 36
+            if is_one_way
+            else fall > 12 or (fall > max(6 - count / 128, 2) and abs(later - earlier) < 0.2 * -later)
+        )
     ):
         return max(later, mass)
-    if later * count < -0.6 and fall > 36:
+    if later * count < -0.6 and fall > (200 if is_one_way else 36):
         return later
     return later if later > 0 and logs[-1] - logs[0] > (200 if is_one_way else 25) else None

@@ -52,6 +52,11 @@ class Trial:
         )
 
     @property
+    def is_worth_bettering(self) -> bool:
+        """Not if the run is short, or hardly longer than another pilot."""
+        return self.work > max(_SMALL_WORK, 2 * LEAST_SAMPLES * self.estimator.sampler.cost)
+
+    @property
     def is_sound(self) -> bool:
         return not any(doubt.grave for doubt in self.assessment.doubts)
 
@@ -84,11 +89,34 @@ class Planner:
 
     def best(self) -> Stage[Trial]:
         options, trials = self._options, []
-        if options.has_control is not False:
+        # With a control c the walks sum to f + lim K^n c.
+        if options.has_control is not False and self._study.series.fades:
             trials += yield from self._controlled()
-        if not trials or (options.has_control is None and trials[-1].work > _SMALL_WORK):
+        if not trials or (options.has_control is None and trials[-1].is_worth_bettering):
             trials += yield from self.plain(_TAIL_SHARES)
+        if options.has_control is None and all(t.is_worth_bettering and t.work > 16 * _SMALL_WORK for t in trials):
+            trials += yield from self._guided()
         return min(trials, key=lambda trial: trial.work)
+
+    def _guided(self) -> Stage[list[Trial]]:
+        """Walks that follow the coarse solution itself, with it as a control variate and without."""
+        study, found, trials = self._study, self._approximation(0), list[Trial]()
+        count = max((count for count in _CONTROL_CANDIDATES[:2] if count <= self._most_candidates), default=0)
+        if (
+            not (found and found.importance and count)
+            or self._options.proposal
+            or any(head.atom for head in study.heads)
+        ):
+            return trials
+        # Relative to the solution, a grid's smallest values have as much say as its largest.
+        steps = max(4 * len(study.series.logs), 64)
+        moments = yield from study.measure(2, count, found.importance, most_steps=steps, is_relative=True)
+        certain = 0 if self._options.survival or not moments.converges else next(_steps_until(moments, (0.1,)), 0)
+        survival = self._options.survival or _best_survival(moments, certain, True)
+        for field in [None, found.control][: 1 + study.series.fades]:
+            design = Design(survival, certain, count, field, found.importance)
+            trials.append((yield from self._tried(design, moments, log_size=math.log(2))))
+        return trials
 
     def plain(self, shares: tuple[float, ...]) -> Stage[list[Trial]]:
         """Roulette from the start, and then from later and later on, for as long as that pays."""
@@ -98,7 +126,7 @@ class Planner:
         for certain in dict.fromkeys([0, *(_steps_until(self._study.series, shares) if is_open else ())]):
             survival = options.survival or _best_survival(moments, certain, options.partial_sums)
             design = Design(survival, certain, count, None, tilt, options.partial_sums, options.exact_source)
-            trials.append((yield from self._tried(design, moments)))
+            trials.append((yield from self._tried(design, moments, self._study.series.log_sum())))
             if not _SMALL_WORK < trials[-1].work <= min(trial.work for trial in trials):
                 break
         return trials
@@ -106,12 +134,19 @@ class Planner:
     def _controlled(self) -> Stage[list[Trial]]:
         trials: list[Trial] = []
         for fineness, count in enumerate(_CONTROL_CANDIDATES):
-            if (fineness and count > self._most_candidates) or not (found := self._approximation(fineness)):
+            if count < self._study.least_candidates:
+                continue
+            if (count > max(self._most_candidates, self._study.least_candidates, _CONTROL_CANDIDATES[0])) or not (
+                found := self._approximation(fineness)
+            ):
                 break
             # The residual need not fall where the source does.
-            _, tilt, moments = yield from self._following((count,), math.exp(min(self._study.series.logs[0], 300)))
+            _, tilt, moments = yield from self._following(
+                (count,), math.exp(min(self._study.series.logs[0], 300)) / self._study.boost
+            )
             survival = self._options.survival or _best_survival(moments, 0, True)
-            trials.append((yield from self._tried(Design(survival, 0, count, found.control, tilt), moments, floor=2.0)))
+            design = Design(survival, 0, count, found.control, tilt)
+            trials.append((yield from self._tried(design, moments, self._study.series.log_sum() + math.log(2))))
             # The next table and its tapes take some sixteen times as long to make.
             is_long = trials[-1].work > 16 ** (fineness + 1) * _SMALL_WORK and trials[-1].samples > 8 * LEAST_SAMPLES
             if not is_long or trials[-1].work > min(trial.work for trial in trials):
@@ -132,6 +167,7 @@ class Planner:
     def _following(self, counts: tuple[int, ...], floor: float) -> Stage[tuple[int, Field | None, Series]]:
         """The candidates and the tilt with which the second moment falls nearly as fast as the series does."""
         study, first = self._study, self._study.series
+        counts = tuple(dict.fromkeys(max(count, study.least_candidates) for count in counts))
         counts = tuple(count for count in counts if count <= max(self._most_candidates, counts[0]))
         found: list[tuple[float, int, Field | None, Series]] = []
         for count, is_tilted in [*((count, False) for count in counts[:3]), *((count, True) for count in counts[-2:])]:
@@ -148,11 +184,12 @@ class Planner:
                 break
         return min(found, key=lambda each: (each[0], each[3].slope))[1:]
 
-    def _tried(self, design: Design, moments: Series, floor: float = 1.0) -> Stage[Trial]:
+    def _tried(self, design: Design, moments: Series, log_size: float) -> Stage[Trial]:
+        """`log_size` is that of the answer, in the units of the moments."""
         study, known = self._study, self._study.known
         design = replace(design, is_shared=design.partial_sums and design.exact_source and self._can_share())
         ratio = math.exp(min(2 * moments.slope, 700)) / design.survival
-        excess = _log_moment(moments, design.certain, design.survival) - study.series.log_sum() - math.log(floor)
+        excess = _log_moment(moments, design.certain, design.survival) - log_size
         needed = 25 * math.exp(min(2 * excess, 700)) if study.series.visited.size else 0
         if ratio >= 1 and needed:
             advice = f"raise survival above {ratio * design.survival:.4g}" if ratio * design.survival < 1 else _ADVICE
@@ -163,7 +200,7 @@ class Planner:
         elif needed > _HOPELESS_SAMPLES:
             message = f"the paths that matter are about one in {needed / 25:.0e}; {_ADVICE}"
             known = replace(known, faults=(Doubt("rare_paths", message, math.inf, grave=True),))
-        known = replace(known, least_samples=0 if known.faults else needed)
+        known = replace(known, least_samples=0 if known.faults else max(needed, known.least_samples))
         sampler = walks.sampler(study, design, next(study.streams))
         estimator = Estimator(sampler, study.readout, known, self._problem.confidence, _ADVICE)
         summary = yield Draw(sampler, LEAST_SAMPLES, estimator.assess)
@@ -210,7 +247,8 @@ def _merit(moments: Series, certain: int, survival: float) -> float:
 def _best_survival(moments: Series, certain: int, partial_sums: bool) -> float:
     """High enough for a fourth moment too, where the weights are even. An absorbed walk alone must often end."""
     least = math.exp(1.3 * min(moments.slope, -1e-3))
-    if certain:
-        return max(least, 0.5)
-    choices = (1 - (1 - least) * np.geomspace(1, 1 / 32, 16)).clip(0.05).tolist()
-    return float(min(choices, key=lambda p: _merit(moments, 0, p) - (0 if partial_sums else math.log(1 - p))))
+    least = max(least, 0.5) if certain else least
+    # A series that ends at a horizon has no slope to go by, so its length counts too.
+    nearest = min((1 - least) / 32, 1 / len(moments.logs))
+    choices = (1 - np.geomspace(1 - least, nearest, 16)).clip(0.05).tolist()
+    return float(min(choices, key=lambda p: _merit(moments, certain, p) - (0 if partial_sums else math.log(1 - p))))
