@@ -19,7 +19,10 @@ STATES = 2_000
 """Unknowns of an ODE system, each counted as often as its order."""
 
 DIMENSIONS = 100
-"""Coordinates of the unknown of an integral equation."""
+"""Coordinates of the unknown of an integral equation or a PDE, besides time."""
+
+DOMAIN_PARTS = 256
+"""Shapes, and their unions, intersections and differences."""
 
 EXACT_STATES = 256
 """Those of a system whose linear part is taken exactly, with dense matrices."""

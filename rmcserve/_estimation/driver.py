@@ -101,7 +101,7 @@ class Driver:
             {
                 "steps": sum(self._steps.values()),
                 "mean": [None if estimate.grid else known(float(estimate.mean)) for estimate in estimates],
-                "half_width": [known(float(np.max(estimate.half_width))) for estimate in estimates],
+                "half_width": [known(float(np.fmax.reduce(np.ravel(estimate.half_width)))) for estimate in estimates],
             }
         )
 
@@ -146,6 +146,7 @@ class Driver:
                 table[4:] = latest.mean - latest.half_width, latest.mean + latest.half_width
             table[np.isinf(table)] = np.nan
         for request, part in zip(requests, np.split(table, ends[:-1], axis=1), strict=True):
+            part[:, request.is_absent] = np.nan
             mean, variance, error, bias, low, high = (
                 row.reshape(request.shape) if request.axes else float(row[0]) for row in part
             )

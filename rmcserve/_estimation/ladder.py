@@ -8,7 +8,7 @@ simulation"). A correction is the difference of two neighbouring levels on the s
 """
 
 import math
-from collections.abc import Callable, Generator, Hashable, Mapping
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -30,7 +30,6 @@ Role = Literal["base", "control", "correction"]
 MOST_SOBOL_SAMPLES = 2**36
 PROBE_SHARE = 64
 """A fixed step's correction takes three steps for each of the run's, so this keeps it below a twentieth."""
-_BIAS_SHARE = 0.5
 _FINER_BASE_PRICE = 0.6
 """Twice the steps cost sqrt(2) - 1 more, and Sobol points gain a little less in more dimensions."""
 _MOST_LEVELS_FOR_FIXED_SAMPLES = 10
@@ -55,6 +54,12 @@ class Family:
     explain_failure: Callable[[], str]
     describe: Callable[[int], dict[str, Any]]
     advice: str
+    parting: Callable[[int], float] = lambda level: 1.0
+    """What a jump can move a correction by, relative to the base."""
+    bias_share: float = 0.5
+    """Of the tolerance, at most."""
+    review: Callable[[Mapping[Hashable, Term], Assessment], Iterable[Doubt]] = lambda terms, assessment: ()
+    """Sees the terms of the sum, with the outputs that a kind has added."""
 
 
 class Ladder:
@@ -74,6 +79,8 @@ class Ladder:
             assessment, means, needs = self._current()
             allowed = stopping.tolerance(self._problem, assessment)
             room, factor = stopping.room(assessment, allowed), stopping.shortfall(assessment, allowed)
+            if any(math.isinf(doubt.samples) for doubt in assessment.doubts):
+                return Verdict("unreliable")
             needs = {key: need for key, need in needs.items() if self._is_patient(key)}
             diverges = any(doubt.code == "levels_diverge" for doubt in assessment.doubts)
             if factor <= 1 and not needs and not diverges:
@@ -81,14 +88,14 @@ class Ladder:
             if stopping.is_hopeless(assessment, factor) and not all(map(self._is_patient, self.terms)):
                 return Verdict("unreliable")
 
-            excess = stopping.ratios(assessment.bias, room)
+            excess, share = stopping.ratios(assessment.bias, room), family.bias_share
             if family.mode == "fixed":
                 if verdict := self._step_too_large(assessment, means, room):
                     return verdict
-            elif diverges or (excess.max() > _BIAS_SHARE and factor > 1):
+            elif diverges or (excess.max() > share and factor > 1):
                 worst = int(excess.argmax())
-                if not diverges and (level := self._noisy_level(worst, means, _BIAS_SHARE * room[worst])):
-                    yield from self._grow({level: self.terms[level].count * max(excess.max() / _BIAS_SHARE, 1.2) ** 2})
+                if not diverges and (level := self._noisy_level(worst, means, share * room[worst])):
+                    yield from self._grow({level: self.terms[level].count * max(excess.max() / share, 1.2) ** 2})
                 elif self._top < family.highest_level:
                     yield from self._add_level()
                 else:
@@ -254,6 +261,7 @@ class Ladder:
         family, summary = self._family, base.summary
         reach = np.where(np.isfinite(family.extent), family.extent, summary.deviation * np.sqrt(summary.kurtosis))
         unseen = -math.log1p(-self._problem.confidence) / critical_value(self._problem.confidence)
+        unseen *= 1 if term is base else family.parting(term.level)
         return term.error + np.where(family.jumps, unseen * reach / term.count, 0.0)
 
     def _bias(self, terms: Mapping[Hashable, Term]) -> Bias:
@@ -340,6 +348,7 @@ class Ladder:
         assessment = self._readout.assess(means, doubts)
         if any(doubt.code == "singular_estimate" for doubt in doubts):
             needs["base"] = 8 * base.count
+        doubts += family.review(summed, assessment)
         self._note(terms)
         return assessment, means, needs
 

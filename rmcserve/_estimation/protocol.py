@@ -46,14 +46,15 @@ class Sampler:
         pairs: Sequence[tuple[int, int]] = (),
         replicates: bool = False,
         most_lanes: int = 2048,
+        lanes: int | None = None,
         block_cost: float = _BLOCK_COST,
         arrays: Sequence[NDArray[Any]] = (),
     ) -> "Sampler":
         """`rows` is the number of registers in use at a time."""
         cost += 4 * outputs
         # Registers should stay in cache, and dear samples should still make several blocks.
-        lanes = min(2**15 / rows, 2**22 / outputs, max(_BLOCK_COST / cost, 128, min(8 * _BLOCK_COST / cost, 512)))
-        lanes = min(2 ** int(math.log2(max(lanes, 32))), most_lanes)
+        room = lanes or min(2**15 / rows, max(_BLOCK_COST / cost, 128, min(8 * _BLOCK_COST / cost, 512)), most_lanes)
+        lanes = min(2 ** int(math.log2(max(min(room, 2**22 / outputs), 32))), lanes or most_lanes)
         block_size = lanes * 2 ** int(math.log2(max(block_cost / (cost * lanes), 1)))
         tails = sorted({*np.linspace(0, outputs - 1, min(outputs, _WATCHED_TAILS)).round().astype(int).tolist()})
         layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates}

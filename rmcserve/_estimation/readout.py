@@ -45,6 +45,7 @@ class Readout:
         # Where a value is linear, it is one output plus an offset.
         self._output_of = np.zeros(self._starts[-1], dtype=np.int64)
         self._offsets = np.zeros(self._starts[-1])
+        self._is_absent = np.concatenate([request.is_absent for request in requests])
         for request, start in zip(requests, self._starts, strict=False):
             for piece in request.pieces:
                 self._add(request, piece, start + piece.positions, is_atom)
@@ -109,7 +110,7 @@ class Readout:
 
     def room_of_outputs(self, room: Array, means: Means) -> Array:
         """How far each output may be off, to first order, if each value may be off by its `room`."""
-        outputs, is_linear = np.full(self.outputs, np.inf), np.ones(len(room), dtype=bool)
+        outputs, is_linear = np.full(self.outputs, np.inf), ~self._is_absent
         for formula in self._formulas:
             outputs[formula.outputs] = room[formula.places] / np.abs(formula.slopes_at(means))
             is_linear[formula.places] = False
@@ -132,6 +133,8 @@ class Readout:
         )
         for formula in self._formulas:
             formula.assess(means, assessment)
+        for values in (assessment.mean, assessment.sampling, assessment.bias, assessment.rounding):
+            values[self._is_absent] = 0.0
         if (unknown := ~np.isfinite(assessment.mean + assessment.half_width)).any():
             message = f"{self.name_value(int(unknown.argmax()))} is undefined or unbounded within its error bar"
             doubts.append(Doubt("singular_estimate", message, 8 * means.count, grave=True))

@@ -1,11 +1,13 @@
 """The steps of reading a problem that all kinds share."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 
+from rmcserve import _limits
 from rmcserve._errors import ProblemError, Span, shorten, suggestion
 from rmcserve._language.declarations import checked_name, declare
-from rmcserve._language.expander import Vocabulary
-from rmcserve._language.parser import parse_statement
+from rmcserve._language.expander import Expander, Vocabulary
+from rmcserve._language.parser import parse_expression, parse_statement
 from rmcserve._language.syntax import Statement
 from rmcserve._problem import KEYS, Method, Problem, choice, number
 from rmcserve._result import ResultWarning
@@ -36,6 +38,13 @@ def option(method: Method, key: str, choices: Collection[str]) -> str | None:
     return choice(method.options[key], f"method.{key}", choices) if key in method.options else None
 
 
+def flag(method: Method, key: str) -> bool:
+    """True unless it is given."""
+    if not isinstance(value := method.options.get(key, True), bool):
+        raise ProblemError("expected true or false", field=f"method.{key}")
+    return value
+
+
 def vocabulary_of(problem: Problem) -> Vocabulary:
     if len(problem.variables) > 1:
         raise ProblemError("there is one independent variable; unknowns are not listed here", field="variables")
@@ -45,6 +54,19 @@ def vocabulary_of(problem: Problem) -> Vocabulary:
     if problem.kind != "expectation" and (clash := declarations.get(variable)):
         raise clash.span.error(f"'{variable}' is the independent variable")
     return Vocabulary(declarations, [variable], has_derivatives=is_ode, has_paths=problem.kind == "sde")
+
+
+def variable(text: str, vocabulary: Vocabulary) -> tuple[str, int]:
+    """The name in `x` or `x[1..n]`, and the length of a vector or else 0."""
+    family = re.fullmatch(r"([^\[]*)\[\s*1\s*\.\.(.*)\]\s*", text)
+    name = checked_name(family[1] if family else text, "variables")
+    if name in vocabulary.declarations:
+        raise ProblemError(f"'{name}' already names something else", field="variables")
+    last = parse_expression(Span.whole("variables", family[2])) if family else None
+    length = Expander(vocabulary, {}).whole_number(last, {}) if last else 0
+    if last and not 1 <= length <= _limits.DIMENSIONS:
+        raise last.span.error(f"a vector has from 1 to {_limits.DIMENSIONS} items")
+    return name, length
 
 
 def statements(problem: Problem, example: str, variables: Collection[str]) -> tuple[list[Statement], list[Statement]]:

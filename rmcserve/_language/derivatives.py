@@ -65,6 +65,10 @@ def _tangent(node: Node, changes: Sequence[Node]) -> Node:
             return dx.apply("finite_or", dy)
         case "unknown":
             name, order = node.label
+            if isinstance(order, tuple):
+                moving = [(at, change) for at, change in enumerate(changes) if change is not graph.zero]
+                labels = [((name, tuple(sorted((*order, at)))), change) for at, change in moving]
+                return graph.fold("add", [graph.opaque("unknown", node.args, new) * change for new, change in labels])
             return graph.opaque("unknown", node.args, (name, order + 1)) * dx
         case "integral":
             _, symbol, low, high = node.args

@@ -14,7 +14,7 @@ from rmcserve._errors import ProblemError, Span, shorten
 from rmcserve._language.declarations import checked_name, literal
 from rmcserve._language.expander import Expander, GridValueNeeded, Vocabulary
 from rmcserve._language.graph import Node
-from rmcserve._language.numeric import Array, Indices
+from rmcserve._language.numeric import Array, Flags, Indices
 from rmcserve._language.parser import parse_expression
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope
@@ -48,6 +48,13 @@ class Request:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def is_absent(self) -> Flags:
+        """The values that no piece holds: those outside a domain."""
+        flags = np.ones(self.size, dtype=bool)
+        flags[np.concatenate([piece.positions for piece in self.pieces])] = False
+        return flags
 
     def describe(self, position: int) -> str:
         place = zip(self.axes.items(), np.unravel_index(position, self.shape), strict=True)

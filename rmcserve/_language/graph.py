@@ -9,7 +9,8 @@ from rmcserve._errors import Span
 
 _COMMUTATIVE = frozenset({"add", "mul", "min", "max", "equal"})
 _OPAQUE = frozenset(
-    {"lookup", "rank", "unknown", "integral", "extreme", "random", "expectation", "sensitivity", "centre", "spread"}
+    {"lookup", "rank", "attached", "unknown", "integral", "extreme", "random"}
+    | {"expectation", "sensitivity", "centre", "spread"}
 )
 
 
@@ -21,7 +22,9 @@ class Node:
     draw        a uniform random number
     lookup      the entry of the table `label` at its argument
     rank        how many entries of the table `label` are below its argument
-    unknown     (name, order of derivative) in `label`, at the point in its arguments
+    attached    what `label`, a `Reading`, finds in large arrays at its arguments
+    unknown     (name, order of derivative) in `label`, at the point in its arguments. For partial derivatives,
+                the order is a tuple of the arguments' places
     integral    arguments: integrand, its symbol, lower limit, upper limit
     extreme     likewise; `label` is 1 for the maximum and -1 for the minimum
     random      a parameter's draw; `label` starts with the name of its distribution

@@ -57,7 +57,7 @@ def enclose(roots: Iterable[Node], cells: Mapping[Node, Bounds], count: int) -> 
                 bounds[node] = cells[node]
             elif node.op == "random":
                 bounds[node] = _support(node.label[0], [bounds[arg] for arg in node.args], count)
-            elif not node.args or node.op in ("lookup", "rank", "finite_or", "centre", "spread"):
+            elif not node.args or node.op in ("lookup", "rank", "attached", "finite_or", "centre", "spread"):
                 bounds[node] = Bounds(filled(-math.inf, count), filled(math.inf, count))
             elif node.op == "mul" and node.args[0] is node.args[1]:
                 bounds[node] = _even("mul", bounds[node.args[0]], twice=True)

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rmcserve._language.graph import Node, dependents, topological
+from rmcserve._language.attached import Attachments
+from rmcserve._language.graph import Node, topological
 
 _LARGEST_MULTIPLIED_POWER = 16
 # Rough costs in additions, for sizing blocks and comparing plans without a clock. Others cost 12.
@@ -32,7 +33,11 @@ class Tape:
 
 
 def lower(
-    outputs: Sequence[Node], uniforms: Sequence[Node] = (), inputs: Sequence[Node] = (), feeds_back: bool = False
+    outputs: Sequence[Node],
+    uniforms: Sequence[Node] = (),
+    inputs: Sequence[Node] = (),
+    feeds_back: bool = False,
+    attachments: Attachments | None = None,
 ) -> Tape:
     """`uniforms` are the symbols that all lanes share, and `inputs` those that differ.
 
@@ -41,8 +46,10 @@ def lower(
 
     outputs = _reduce_strength(outputs)
     sources = set(inputs)
-    varying = dependents(outputs, lambda node: node in sources or node.op == "draw").keys() | sources
-    order = topological(outputs)
+    order, varying = topological(outputs), set(sources)
+    for node in order:
+        if node.op == "draw" or (node.op == "attached" and node.label.is_search) or not varying.isdisjoint(node.args):
+            varying.add(node)
     steps = _fuse([node for node in order if node.op not in ("constant", "symbol")], outputs, varying)
 
     constants = [node for node in order if node.value is not None]
@@ -54,6 +61,7 @@ def lower(
     uses = Counter(outputs)
     homes = {new: old for new, old in zip(outputs, inputs, strict=False) if feeds_back and uses[new] == 1}
     tables: dict[Any, int] = {}
+    sites: dict[Any, int] = {}
     code, cost = [], 0
     for node, (op, args) in steps.items():
         for arg in args:
@@ -65,8 +73,14 @@ def lower(
                 slots[node] = slots[homes[node]]
             else:
                 slots[node], end = (free.pop(), end) if free else (end, end + 1)
-            cost += _COSTS.get(op, 12)
-        action = {op: tables.setdefault(node.label, len(tables))} if op in ("lookup", "rank") else op
+            cost += node.label.cost if op == "attached" else _COSTS.get(op, 12)
+        action: Any = {op: tables.setdefault(node.label, len(tables))} if op in ("lookup", "rank") else op
+        if op == "attached":
+            assert attachments is not None
+            place = attachments.place(node.label)
+            if node.label.is_search:
+                site = sites.setdefault((place, node.label.exact_within, node.args), len(sites))
+            action = {"nearest": [site, node.label.part]} if node.label.is_search else {"gather": place}
         code.append([action, slots[node], ([slots[arg] for arg in args] * 3 or [0] * 3)[:3]])
     # An input that moves to another's place must not be overwritten on its way.
     moved = {new for at, new in enumerate(outputs) if feeds_back and new in sources and new is not inputs[at]}
@@ -80,6 +94,7 @@ def lower(
         "inputs": len(inputs),
         "rows": end - len(shared),
         "tables": list(tables),
+        "sites": [{"first_array": place, "exact_within": within} for place, within, _ in sites],
         "code": code,
         "outputs": [slots[node] for node in outputs],
     }

@@ -31,6 +31,8 @@ def evaluate_all(roots: Iterable[Node], bindings: Mapping[Node, ArrayLike], coun
             values[node] = np.take(node.label, np.nan_to_num(values[node.args[0]]).astype(int), mode="clip")
         elif node.op == "rank":
             values[node] = np.searchsorted(node.label, values[node.args[0]]).astype(float)
+        elif node.op == "attached":
+            values[node] = node.label.evaluate([values[arg] for arg in node.args])
         else:
             values[node] = _core.apply(node.op, [values[arg] for arg in node.args])
     return values

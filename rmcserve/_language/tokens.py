@@ -60,7 +60,7 @@ def is_name(text: str) -> bool:
 
 def tokenize(source: Span) -> list[Token]:
     tokens: list[Token] = []
-    for match in _TOKEN.finditer(source.text):
+    for match in _TOKEN.finditer(source.text, source.start, source.end):
         span = Span(source.field, source.text, match.start(), match.end())
         tokens += _read(str(match.lastgroup), match.group(), span)
     return [*tokens, Token("end", "", Span(source.field, source.text, source.end, source.end))]

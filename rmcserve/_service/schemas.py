@@ -34,6 +34,9 @@ MethodName = Literal[
     "walk",
     "sis",
     "rjmcmc",
+    "spheres",
+    "gobet_menozzi",
+    "lattice",
 ]
 Values = TypeAliasType("Values", "float | list[Values] | None")
 Given = TypeAliasType("Given", "float | str | list[Given]")
@@ -44,7 +47,12 @@ class Method(BaseModel):
 
     name: MethodName = "auto"
     step: float | None = Field(None, gt=0, description="A fixed step size")
-    control: Literal["none"] | int | None = Field(None, description="The degree of the control variate")
+    control: str | int | dict[str, Any] | None = Field(
+        None, description="none, or the degree of the control variate; for a pde, an approximate solution"
+    )
+    shell: float | None = Field(None, gt=0, lt=1, description="Where spheres stops, relative to the domain")
+    shift: bool | None = Field(None, description="Whether gobet_menozzi moves the boundary")
+    levels: bool | None = Field(None, description="Whether gobet_menozzi sums coupled levels")
     roulette: Literal["none"] | float | None = Field(None, description="The Russian roulette rate")
     splitting: int | None = Field(None, ge=1, le=64, description="Copies of each recursive call, or coupled points")
     linear_part: Literal["exact", "none"] | None = Field(None, description="Whether rrmc takes it exactly")
@@ -64,12 +72,13 @@ class Method(BaseModel):
 class Problem(BaseModel):
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [EXAMPLE]})
 
-    kind: Literal["ode", "linear_system", "sde", "integral_equation", "expectation"]
+    kind: Literal["ode", "linear_system", "sde", "integral_equation", "pde", "expectation"]
     equations: Texts = []
     conditions: Texts = []
     estimate: Texts = Field(description="What to compute, such as y(10)")
     definitions: Texts = Field([], description="Such as g(s) = exp(s^2) - 1")
-    variables: Texts = Field(["t"], description="The independent variable")
+    variables: Texts = Field(["t"], description="The independent variables")
+    domain: str | None = Field(None, description="Of a pde, such as ball([0, 0], 1)")
     parameters: dict[str, Given] = Field({}, description="Name to a number, a list, an expression or a distribution")
     grid: dict[str, Given] = Field({}, description="Name to a list or linspace(a, b, n)")
     data: dict[str, list[float] | list[list[float]]] = Field({}, description="Name to a vector or a matrix")

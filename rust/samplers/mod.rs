@@ -2,7 +2,9 @@
 
 mod absorption;
 mod chains;
+mod crowd;
 mod ensemble;
+mod exits;
 mod green;
 mod paths;
 mod recursion;
@@ -27,6 +29,7 @@ pub enum Sampler {
     Splitting(Box<splitting::Splitting>),
     Absorption(Box<absorption::Absorption>),
     Chains(chains::Chains),
+    Exits(Box<exits::Exits>),
     Paths(Box<paths::Paths>),
     Walk(walk::Walks),
 }
@@ -40,6 +43,7 @@ impl Sampler {
             Self::Splitting(splitting) => splitting.check(outputs),
             Self::Absorption(absorption) => absorption.check(outputs),
             Self::Chains(chains) => chains.check(outputs),
+            Self::Exits(exits) => exits.check(outputs, arrays),
             Self::Paths(paths) => paths.check(outputs, lanes),
             Self::Walk(walks) => walks.check(outputs, arrays),
         }
@@ -53,6 +57,7 @@ impl Sampler {
             Self::Splitting(splitting) => Box::new(splitting.worker(isa, lanes)),
             Self::Absorption(absorption) => Box::new(absorption.worker(isa, lanes)),
             Self::Chains(chains) => Box::new(chains.worker(isa, lanes)),
+            Self::Exits(exits) => Box::new(exits.worker(isa, arrays)),
             Self::Paths(paths) => Box::new(paths.worker(isa, key, lanes)),
             Self::Walk(walks) => Box::new(walks.worker(isa, arrays)),
         }

@@ -5,6 +5,7 @@
 //! `cos(t)` at a common time is paid for once. The other slots are rows of lanes, inputs first.
 //! A [`Machine`] owns the slots of one tape.
 
+mod attached;
 mod kernels;
 mod operations;
 #[cfg(test)]
@@ -13,12 +14,14 @@ mod tests;
 use std::cell::Cell;
 use std::ops::Range;
 
+use attached::{PARTS, Search, Site};
 use kernels::{Loop, Places, Slots};
 pub use operations::Operation;
 use serde::Deserialize;
 
+use crate::arrays::Array;
 use crate::isa::Isa;
-use crate::lanes::{PACK, Rows, copy};
+use crate::lanes::{PACK, Rows, copy, padded};
 use crate::random::{Key, Random};
 use crate::require;
 
@@ -31,6 +34,10 @@ enum Action {
     Lookup(usize),
     /// How many entries of an ascending table are below the operand.
     Rank(usize),
+    /// As a lookup, in an attached array.
+    Gather(usize),
+    /// A part of what a site's surface says of the point in the operands.
+    Nearest(usize, usize),
     #[serde(untagged)]
     Apply(Operation),
 }
@@ -49,6 +56,8 @@ pub struct Tape {
     inputs: usize,
     rows: usize,
     tables: Vec<Vec<f64>>,
+    #[serde(default)]
+    sites: Vec<Site>,
     code: Vec<Instruction>,
     outputs: Vec<usize>,
 }
@@ -74,6 +83,17 @@ impl Tape {
 
     /// Checks that the tape is sound and has the shape that its user expects.
     pub fn check(&self, uniform_inputs: usize, inputs: usize, outputs: usize) -> Result<(), String> {
+        self.check_attached(uniform_inputs, inputs, outputs, &[])
+    }
+
+    pub fn check_attached(
+        &self,
+        uniform_inputs: usize,
+        inputs: usize,
+        outputs: usize,
+        arrays: &[Array<'_>],
+    ) -> Result<(), String> {
+        self.sites.iter().try_for_each(|site| site.surface(arrays).map(drop))?;
         let shape = (self.uniform_inputs, self.inputs, self.outputs());
         require(shape == (uniform_inputs, inputs, outputs), "a tape has the wrong inputs or outputs")?;
         require(self.constants.iter().all(|text| text.parse::<f64>().is_ok()), "a constant is no number")?;
@@ -86,6 +106,11 @@ impl Tape {
             let sound = match action {
                 Action::Apply(_) => target < rows.end,
                 Action::Draw => rows.contains(&target),
+                Action::Nearest(site, part) => rows.contains(&target) && site < self.sites.len() && part < PARTS,
+                Action::Gather(array) => {
+                    let table = arrays.get(array).and_then(|array| array.floats()).unwrap_or_default();
+                    !table.is_empty() && target < rows.end && rows.contains(&target) == rows.contains(&operands[0])
+                }
                 Action::Lookup(table) | Action::Rank(table) => {
                     let has_entries = self.tables.get(table).is_some_and(|table| !table.is_empty());
                     has_entries && target < rows.end && rows.contains(&target) == rows.contains(&operands[0])
@@ -101,7 +126,10 @@ impl Tape {
 enum Step<'a> {
     Apply(Loop, Places),
     Draw(u32),
-    Table(fn(&[f64], f64) -> f64, &'a [f64], Places),
+    Lookup(&'a [f64], Places),
+    Rank(&'a [f64], Places),
+    /// The site, the part, and which operands are rows.
+    Nearest(usize, usize, Places, [bool; 3]),
 }
 
 pub struct Machine<'a> {
@@ -112,11 +140,19 @@ pub struct Machine<'a> {
     /// The instructions on uniform slots. They read no row, so they can all go first.
     prologue: Vec<(Action, usize, [usize; 3])>,
     steps: Vec<Step<'a>>,
+    arrays: Vec<&'a [f64]>,
+    searches: Vec<Search<'a>>,
 }
 
 impl<'a> Machine<'a> {
     /// The tape must have passed [`Tape::check`].
     pub fn new(tape: &'a Tape, isa: Isa, lanes: usize) -> Self {
+        Self::attached(tape, isa, lanes, &[])
+    }
+
+    pub fn attached(tape: &'a Tape, isa: Isa, lanes: usize, arrays: &[Array<'a>]) -> Self {
+        let searches = tape.sites.iter().map(|site| Search::new(site, arrays, lanes)).collect();
+        let arrays: Vec<_> = arrays.iter().map(|array| array.floats().unwrap_or_default()).collect();
         let mut uniforms = vec![0.0; tape.uniform_slots];
         for (slot, text) in uniforms[tape.uniform_inputs..].iter_mut().zip(&tape.constants) {
             *slot = text.parse().expect("checked");
@@ -126,17 +162,27 @@ impl<'a> Machine<'a> {
         for &Instruction(action, target, operands @ [x, y, z]) in &tape.code {
             let row = |slot: usize| slot.checked_sub(tape.uniform_slots);
             let places = [target, x, y, z].map(|slot| row(slot).map_or(slot, |row| rows.first_pack(row)) as u32);
+            let is_row = operands.map(|slot| row(slot).is_some());
             match action {
                 _ if row(target).is_none() => prologue.push((action, target, operands)),
-                Action::Apply(operation) => {
-                    steps.push(Step::Apply(operation.vector(operands.map(|slot| row(slot).is_some())), places));
-                }
+                Action::Apply(operation) => steps.push(Step::Apply(operation.vector(is_row), places)),
                 Action::Draw => steps.push(Step::Draw(places[0])),
-                Action::Lookup(table) => steps.push(Step::Table(look_up, &tape.tables[table], places)),
-                Action::Rank(table) => steps.push(Step::Table(rank, &tape.tables[table], places)),
+                Action::Lookup(table) => steps.push(Step::Lookup(&tape.tables[table], places)),
+                Action::Rank(table) => steps.push(Step::Rank(&tape.tables[table], places)),
+                Action::Gather(array) => steps.push(Step::Lookup(arrays[array], places)),
+                Action::Nearest(site, part) => steps.push(Step::Nearest(site, part, places, is_row)),
             }
         }
-        Self { tape, isa, uniforms, rows, prologue, steps }
+        Self { tape, isa, uniforms, rows, prologue, steps, arrays, searches }
+    }
+
+    /// Searches start from their lanes' last answers, which must not carry over from one batch to the next.
+    pub fn forget(&mut self) {
+        self.searches.iter_mut().for_each(Search::forget);
+    }
+
+    pub fn fill_normal(&mut self, inputs: Range<usize>, count: usize, random: &mut Random) {
+        inputs.for_each(|input| random.fill_normal(&mut self.input_mut(input)[..padded(count)]));
     }
 
     #[inline]
@@ -180,7 +226,8 @@ impl<'a> Machine<'a> {
                 _ if values[0].is_nan() => values[0],
                 Action::Lookup(table) => look_up(&self.tape.tables[table], values[0]),
                 Action::Rank(table) => rank(&self.tape.tables[table], values[0]),
-                Action::Draw => unreachable!("checked to write a row"),
+                Action::Gather(array) => look_up(self.arrays[array], values[0]),
+                Action::Draw | Action::Nearest(..) => unreachable!("checked to write a row"),
             };
         }
         let packs = Cell::from_mut(self.rows.packs()).as_slice_of_cells();
@@ -189,17 +236,24 @@ impl<'a> Machine<'a> {
             match *step {
                 Step::Apply(run, ref places) => run(&slots, places),
                 Step::Draw(target) => random.fill_uniform_cells(slots.row(target)),
-                Step::Table(read, table, [target, source, ..]) => {
-                    let entry = |at: f64| if at.is_nan() { at } else { read(table, at) };
-                    slots.row(target).iter().zip(slots.row(source)).for_each(|(out, at)| out.set(at.get().map(entry)));
+                Step::Lookup(table, ref places) => each_lane(&slots, places, |at| look_up(table, at)),
+                Step::Rank(table, ref places) => each_lane(&slots, places, |value| rank(table, value)),
+                Step::Nearest(site, part, ref places, is_row) => {
+                    self.searches[site].run(part, &slots, places, is_row, count);
                 }
             }
         }
     }
 }
 
+#[inline]
+fn each_lane(slots: &Slots<'_>, &[target, source, ..]: &Places, read: impl Fn(f64) -> f64) {
+    let entry = |at: f64| if at.is_nan() { at } else { read(at) };
+    slots.row(target).iter().zip(slots.row(source)).for_each(|(out, at)| out.set(at.get().map(entry)));
+}
+
 fn look_up(table: &[f64], at: f64) -> f64 {
-    table[(at as usize).min(table.len() - 1)]
+    table[(at as u32 as usize).min(table.len() - 1)]
 }
 
 fn rank(table: &[f64], value: f64) -> f64 {

@@ -92,7 +92,7 @@ def _closed(vertices: Array, triangles: Indices, rounding: float) -> tuple[Indic
         raise DataError(_NO_VOLUME)
     if (is_open := edges.counts == 1).any():
         count = np.count_nonzero(is_open)
-        found = f"{count:,} open edge{'s' * (count > 1)}, with a face on one side only"
+        found = f"{count:,} open edge{'s' if count > 1 else ''}, with a face on one side only"
         raise DataError(f"the mesh is open, so it has no inside: it has {found}: {_listed(vertices, edges, is_open)}")
     if (is_odd := edges.counts % 2 == 1).any():
         found = f"an odd number of faces meet at {np.count_nonzero(is_odd):,} edges: {_listed(vertices, edges, is_odd)}"
@@ -159,4 +159,6 @@ def _check_junctions(surface: Surface, edges: _Edges, patches: Indices, facings:
     sides = np.sign(np.bincount(patches, facings))[ending_patches]
     if len(mixed := np.intersect1d(groups[ending_patches[sides > 0]], groups[ending_patches[sides < 0]])):
         is_chosen = np.isin(groups[count:], mixed)
-        raise DataError(f"shells of the mesh cross along edges: {_listed(surface.vertices, edges, is_chosen)}; {_UNITE}")
+        raise DataError(
+            f"shells of the mesh cross along edges: {_listed(surface.vertices, edges, is_chosen)}; {_UNITE}"
+        )

@@ -33,7 +33,7 @@ from rmcserve._kinds.sampling.sources import Sources
 from rmcserve._language.declarations import declare
 from rmcserve._language.estimates import Request, read_estimates, read_grid
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.graph import Node, find, substitute, topological
+from rmcserve._language.graph import Node, find, substitute
 from rmcserve._language.parser import parse_expression
 from rmcserve._language.values import Value
 from rmcserve._problem import Problem

@@ -1,17 +1,16 @@
 """Finds the unknown of an integral equation and its variables, and expands texts in which it is called."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from rmcserve import _limits
 from rmcserve._errors import ProblemError, Span, counted, suggestion
+from rmcserve._kinds import reading
 from rmcserve._language import builtins
-from rmcserve._language.declarations import Declaration, checked_name, free_names
-from rmcserve._language.expander import Expander, Vocabulary
+from rmcserve._language.declarations import Declaration, free_names
+from rmcserve._language.expander import Vocabulary
 from rmcserve._language.forms import FORMS
 from rmcserve._language.graph import Node, find
-from rmcserve._language.parser import parse_expression
 from rmcserve._language.syntax import Statement, Syntax
 from rmcserve._language.values import Scope, Value
 from rmcserve._language.vectors import VectorExpander
@@ -33,7 +32,7 @@ class Signature:
 
 
 def read_signature(equation: Statement, variables: Sequence[str], vocabulary: Vocabulary) -> Signature:
-    declared, vectors = vocabulary.declarations, dict(_variable(text, vocabulary) for text in variables)
+    declared, vectors = vocabulary.declarations, dict(reading.variable(text, vocabulary) for text in variables)
     for node in equation.walk():
         if node.form == "derivative" and node.head().text not in declared:
             raise node.span.error(
@@ -85,18 +84,6 @@ def first_kind(name: str, span: Span) -> ProblemError:
 def _texts(equation: Statement, declared: Mapping[str, Declaration]) -> Iterator[tuple[Syntax, Sequence[str]]]:
     yield from ((side, ()) for side in (equation.left, equation.right))
     yield from ((found.body, found.arguments) for found in declared.values() if not found.is_parameter)
-
-
-def _variable(text: str, vocabulary: Vocabulary) -> tuple[str, int]:
-    family = re.fullmatch(r"([^\[]*)\[\s*1\s*\.\.(.*)\]\s*", text)
-    name = checked_name(family[1] if family else text, "variables")
-    if name in vocabulary.declarations:
-        raise ProblemError(f"'{name}' already names something else", field="variables")
-    last = parse_expression(Span.whole("variables", family[2])) if family else None
-    length = Expander(vocabulary, {}).whole_number(last, {}) if last else 0
-    if last and not 1 <= length <= _limits.DIMENSIONS:
-        raise last.span.error(f"a vector has from 1 to {_limits.DIMENSIONS} items")
-    return name, length
 
 
 class Reader(VectorExpander):

@@ -1,0 +1,257 @@
+"""Domains as expressions: a point's depth, and the nearest wall.
+
+Depth is positive inside. Its size is never above the distance to the boundary, and equals it next to a smooth wall.
+Sides, centres and radii are nodes, so they may depend on time.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+from rmcserve._geometry.surface import Surface
+from rmcserve._language.attached import Nearest
+from rmcserve._language.graph import Node, dot
+
+Point: TypeAlias = Sequence[Node]
+_MOST_WRITTEN_SIDES = 16
+"""A polygon with more is faster through its hierarchy of boxes."""
+_MOST_BRIDGES = 64
+
+
+class Wall(NamedTuple):
+    """All that a boundary condition needs, whether it absorbs or reflects."""
+
+    depth: Node
+    foot: list[Node]
+    normal: list[Node]
+    """Outward."""
+
+
+@dataclass(frozen=True)
+class Query:
+    shift: Node | Callable[[Point], Node] | None = None
+    """How far walls move inward; it may depend on a wall's unit normal."""
+    side: int = 0
+    """1 or -1 if the point is known to be inside or outside."""
+    exact_within: float = 1e300
+    """Further from a mesh, a lower bound will do."""
+    is_flipped: bool = False
+
+    def shifted(self, depth: Node, normal: Callable[[], Point]) -> Node:
+        if self.shift is None:
+            return depth
+        amount = self.shift if isinstance(self.shift, Node) else self.shift(normal())
+        return depth + amount if self.is_flipped else depth - amount
+
+
+def length(vector: Point) -> Node:
+    return dot(vector, vector, vector[0].graph.zero).apply("sqrt") if len(vector) > 1 else abs(vector[0])
+
+
+@dataclass(frozen=True)
+class Box:
+    low: tuple[Node, ...]
+    high: tuple[Node, ...]
+
+    def faces(self) -> Iterator[tuple[int, int, Node]]:
+        """(axis, the sign of the normal, place) of each finite one."""
+        for axis, ends in enumerate(zip(self.low, self.high, strict=True)):
+            yield from ((axis, sign, end) for sign, end in zip((-1, 1), ends, strict=True) if not _is_infinite(end))
+
+    def _gaps(self, x: Point) -> Iterator[tuple[int, Node]]:
+        for axis, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
+            if not (_is_infinite(low) or _is_infinite(high)):
+                yield axis, (high - low) / 2 - abs(x[axis] - (high + low) / 2)
+            elif not (_is_infinite(low) and _is_infinite(high)):
+                yield axis, high - x[axis] if _is_infinite(low) else x[axis] - low
+
+    def depth(self, x: Point, query: Query) -> Node:
+        graph = x[0].graph
+        if not (gaps := dict(self._gaps(x))):
+            return graph.constant(math.inf)
+        if not callable(query.shift):
+            return query.shifted(graph.fold("min", gaps.values()), list)
+
+        def unit(axis: int) -> Callable[[], Point]:
+            return lambda: [graph.constant(at == axis) for at in range(len(x))]
+
+        return graph.fold("min", (query.shifted(gap, unit(axis)) for axis, gap in gaps.items()))
+
+    def wall(self, x: Point) -> Wall:
+        graph, depth = x[0].graph, self.depth(x, Query())
+        foot, normal = list(x), [graph.zero] * len(x)
+        for axis, gap in self._gaps(x):
+            low, high = self.low[axis], self.high[axis]
+            is_low = graph.constant(_is_infinite(high))
+            if not (_is_infinite(low) or _is_infinite(high)):
+                is_low = x[axis].apply("less", (low + high) / 2)
+            is_met = gap.apply("less_equal", depth.apply("max", 0))
+            foot[axis] = is_met.apply("select", is_low.apply("select", low, high), x[axis])
+            normal[axis] = gap.apply("less_equal", depth) * is_low.apply("select", -1, 1)
+        return Wall(depth, foot, normal)
+
+
+def _is_infinite(node: Node) -> bool:
+    return node.value is not None and math.isinf(node.value)
+
+
+@dataclass(frozen=True)
+class Ball:
+    centre: tuple[Node, ...]
+    radius: Node
+
+    def depth(self, x: Point, query: Query) -> Node:
+        distance = length([own - centre for own, centre in zip(x, self.centre, strict=True)])
+        return query.shifted(self.radius - distance, lambda: self.wall(x).normal)
+
+    def wall(self, x: Point) -> Wall:
+        arm = [own - centre for own, centre in zip(x, self.centre, strict=True)]
+        distance = length(arm)
+        normal = [distance.apply("select", part / distance, float(axis == 0)) for axis, part in enumerate(arm)]
+        foot = [centre + self.radius * part for centre, part in zip(self.centre, normal, strict=True)]
+        return Wall(self.radius - distance, foot, normal)
+
+
+@dataclass(frozen=True)
+class Faceted:
+    """A polygon or a mesh."""
+
+    surface: Surface
+
+    @property
+    def _is_written(self) -> bool:
+        return self.surface.dimensions == 2 and len(self.surface.facets) <= _MOST_WRITTEN_SIDES
+
+    def depth(self, x: Point, query: Query) -> Node:
+        if not self._is_written:
+            found = self._searched(x, query.exact_within)
+            return query.shifted(found.depth, lambda: found.normal)
+        distance = x[0].graph.fold("min", (square for square, _ in self._sides(x))).apply("sqrt")
+        return query.shifted(distance * (query.side or self._sign(x)), lambda: self.wall(x).normal)
+
+    def wall(self, x: Point) -> Wall:
+        if not self._is_written:
+            return self._searched(x, Query.exact_within)
+        (least, best), *others = self._sides(x)
+        for square, side in others:
+            is_nearer, least = square.apply("less", least), square.apply("min", least)
+            best = [is_nearer.apply("select", new, old) for new, old in zip(side, best, strict=True)]
+        return Wall(least.apply("sqrt") * self._sign(x), best[:2], best[2:])
+
+    def _searched(self, x: Point, exact_within: float) -> Wall:
+        graph = x[0].graph
+        point = (*x, graph.zero)[:3]
+        parts = [graph.opaque("attached", point, Nearest(self.surface, part, exact_within)) for part in range(7)]
+        return Wall(parts[0], parts[1:][: len(x)], parts[4:][: len(x)])
+
+    def _ends(self) -> list[list[list[float]]]:
+        ends: list[list[list[float]]] = self.surface.vertices[self.surface.facets].tolist()
+        return ends
+
+    def _sides(self, x: Point) -> Iterator[tuple[Node, list[Node]]]:
+        """The squared distance to each, with its foot and its normal."""
+        graph = x[0].graph
+        for (ax, ay), (bx, by) in self._ends():
+            run, rise, size = bx - ax, by - ay, math.hypot(bx - ax, by - ay)
+            arm = [x[0] - ax, x[1] - ay]
+            share = dot([run / size**2, rise / size**2], arm, graph.zero).apply("max", 0).apply("min", 1)
+            gap = [arm[0] - share * run, arm[1] - share * rise]
+            normal = [graph.constant(rise / size), graph.constant(-run / size)]
+            yield dot(gap, gap, graph.zero), [share * run + ax, share * rise + ay, *normal]
+
+    def _sign(self, x: Point) -> Node:
+        """From the winding number, by the sides that a ray to the right crosses."""
+        winding = x[0].graph.zero
+        for (ax, ay), (bx, by) in (ends for ends in self._ends() if ends[0][1] != ends[1][1]):
+            crossing = x[1].apply("less", by) - x[1].apply("less", ay)
+            winding = winding + crossing * x[0].apply("less", (x[1] - ay) * ((bx - ax) / (by - ay)) + ax)
+        return winding.apply("select", 1, -1)
+
+
+@dataclass(frozen=True)
+class Complement:
+    inner: "Shape"
+
+    def depth(self, x: Point, query: Query) -> Node:
+        return -self.inner.depth(x, replace(query, side=-query.side, is_flipped=not query.is_flipped))
+
+    def wall(self, x: Point) -> Wall:
+        depth, foot, normal = self.inner.wall(x)
+        return Wall(-depth, foot, [-part for part in normal])
+
+
+@dataclass(frozen=True)
+class Combination:
+    parts: tuple["Shape", ...]
+    is_union: bool
+
+    def depth(self, x: Point, query: Query) -> Node:
+        # Outside a union a point is outside all its parts, and inside an intersection it is inside all.
+        own = query if query.side == (-1 if self.is_union else 1) else replace(query, side=0)
+        return x[0].graph.fold("max" if self.is_union else "min", (part.depth(x, own) for part in self.parts))
+
+    def wall(self, x: Point) -> Wall:
+        best, *others = (part.wall(x) for part in self.parts)
+        for wall in others:
+            wins = best.depth.apply("less", wall.depth) if self.is_union else wall.depth.apply("less", best.depth)
+            pairs = zip([wall.depth, *wall.foot, *wall.normal], [best.depth, *best.foot, *best.normal], strict=True)
+            depth, *rest = (wins.apply("select", new, old) for new, old in pairs)
+            best = Wall(depth, rest[: len(x)], rest[len(x) :])
+        return best
+
+
+Primitive: TypeAlias = Box | Ball | Faceted
+Shape: TypeAlias = Box | Ball | Faceted | Complement | Combination
+
+
+def primitives(shape: Shape) -> Iterator[Primitive]:
+    if isinstance(shape, Combination):
+        for part in shape.parts:
+            yield from primitives(part)
+    else:
+        yield from primitives(shape.inner) if isinstance(shape, Complement) else [shape]
+
+
+def union(parts: Sequence[Shape]) -> Shape:
+    """Boxes that touch or overlap get a box across their joint, so that no wall is left between them."""
+    flat = [
+        own for part in parts for own in (part.parts if isinstance(part, Combination) and part.is_union else [part])
+    ]
+    boxes = [
+        part for part in flat if isinstance(part, Box) and all(end.value is not None for end in part.low + part.high)
+    ]
+    others, most = [part for part in flat if part not in boxes], len(boxes) + _MOST_BRIDGES
+    for _ in range(4 * most):
+        bridges = (bridge for pair in combinations(boxes, 2) for bridge in _bridges(*pair))
+        new = next((bridge for bridge in bridges if not any(_holds(box, bridge) for box in boxes)), None)
+        if new is None or len(boxes) >= most:
+            break
+        boxes = [*(box for box in boxes if not _holds(new, box)), new]
+    return Combination((*boxes, *others), is_union=True) if len(boxes) + len(others) > 1 else (*boxes, *others)[0]
+
+
+def _number(node: Node) -> float:
+    assert node.value is not None
+    return node.value
+
+
+def _holds(outer: Box, inner: Box) -> bool:
+    pairs = zip(outer.low + inner.high, inner.low + outer.high, strict=True)
+    return all(_number(less) <= _number(more) for less, more in pairs)
+
+
+def _bridges(first: Box, second: Box) -> Iterator[Box]:
+    """Along each axis, both boxes' range; along the others, what they share."""
+    lows = [sorted(pair, key=_number) for pair in zip(first.low, second.low, strict=True)]
+    highs = [sorted(pair, key=_number) for pair in zip(first.high, second.high, strict=True)]
+    # 0.1 + 0.2 is meant to meet 0.3.
+    shared = [_number(high[0]) - _number(low[1]) for low, high in zip(lows, highs, strict=True)]
+    slack = [1e-14 * abs(_number(low[1])) if math.isfinite(_number(low[1])) else 0 for low in lows]
+    for axis in range(len(lows)):
+        if shared[axis] >= -slack[axis] and all(shared[at] > slack[at] for at in range(len(lows)) if at != axis):
+            yield Box(
+                tuple(low[at != axis] for at, low in enumerate(lows)),
+                tuple(high[at == axis] for at, high in enumerate(highs)),
+            )

@@ -1,0 +1,106 @@
+"""Linear elliptic and parabolic PDEs with Dirichlet data, by walks from the points that are asked for.
+
+notation, equation    texts with partial derivatives; the coefficients, and the equation's type
+domain, conditions    the other texts
+model                 all that together, and the launches: the points that need walks
+options               the methods, and which applies
+walks                 from a method's steps to a plan
+spheres, gobet_menozzi, lattice   the steps
+control               the gradient of an approximate solution
+extents, unbounded    how large an unseen walk could be; sources without walls around them
+points                pilots and levels
+"""
+
+from rmcserve._errors import ProblemError, Span, counted
+from rmcserve._estimation.protocol import Setup
+from rmcserve._estimation.readout import Readout
+from rmcserve._geometry.survey import Survey
+from rmcserve._kinds import reading
+from rmcserve._kinds.pde.conditions import read_conditions
+from rmcserve._kinds.pde.domain import DomainReader
+from rmcserve._kinds.pde.equation import classified, read_equation
+from rmcserve._kinds.pde.model import Model, asked_places, is_atom, read_launches, within_domain
+from rmcserve._kinds.pde.notation import Reader, Space, find_unknown, read_variables
+from rmcserve._kinds.pde.options import OPTIONS, read_options
+from rmcserve._kinds.pde.points import PointSolver
+from rmcserve._kinds.pde.unbounded import source_scale
+from rmcserve._language.declarations import declare
+from rmcserve._language.estimates import Request, read_estimates, read_grid
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.parser import parse_statement
+from rmcserve._problem import Problem
+from rmcserve._result import ResultWarning
+
+
+def prepare(problem: Problem) -> Setup:
+    reading.refuse_keys(problem, "calculus")
+    reading.method_name(problem.method, OPTIONS)
+    model, requests, warnings = read_model(problem)
+    readout = Readout(requests, is_atom)
+    launches = read_launches(model, readout)
+    options = read_options(problem.method, model, launches)
+    solver = PointSolver(problem, model, launches, readout, options, source_scale(model))
+    warnings = [*reading.unused(model.space.vocabulary), *warnings]
+    is_unbiased = solver.is_exact and readout.is_linear
+    return Setup(options.method, is_unbiased, requests, _describe(model, len(launches)), warnings, solver.solve)
+
+
+def read_model(problem: Problem) -> tuple[Model, list[Request], list[ResultWarning]]:
+    if len(problem.equations) != 1:
+        wanted = "systems are not solved" if problem.equations else 'as in equations = ["laplacian(u) = -1"]'
+        raise ProblemError(f"there is one equation, for one unknown; {wanted}", field="equations")
+    vocabulary = Vocabulary(declare(problem.parameters, problem.definitions, []), ["x"])
+    symbols = read_variables(problem.variables, vocabulary)
+    statement = parse_statement(Span.whole("equations[0]", problem.equations[0]), symbols)
+    if statement.loops:
+        raise statement.span.error("there is one equation, for one unknown; systems are not solved")
+    space = Space(vocabulary, find_unknown(statement, symbols, vocabulary), symbols)
+    vocabulary.variables, vocabulary.unknowns = list(symbols), {space.unknown: 0}
+    grid, reader = read_grid(problem.grid, vocabulary), Reader(space, symbols)
+    node = reader.scalar(statement.left, {}) - reader.scalar(statement.right, {})
+    equation, domain = read_equation(node, space, statement.span), DomainReader(problem, space)
+    conditions = read_conditions(problem.conditions, space, domain.shape)
+    vocabulary.used -= grid.keys()
+    requests = read_estimates(problem.estimate, grid, vocabulary, lambda scope: Reader(space, scope))
+
+    asked = asked_places(requests, space)
+    times = (min(asked.t.min(), conditions.time), max(asked.t.max(), conditions.time))
+    survey = Survey(domain.shape, space.x, space.t, asked, times)
+    if not len(survey.interior):
+        raise domain.span.error("this domain is empty, or too thin for double precision")
+    if (seam := survey.seam) is not None:
+        place = ", ".join(f"{own:.6g}" for own in seam[:6])
+        raise domain.span.error(f"two parts only touch at ({place}), which would leave a wall there; let them overlap")
+    model = Model(space, classified(equation, space, survey), conditions, survey)
+    requests = [within_domain(model, request) for request in requests]
+    # A pole at a single point does no harm, and the points asked for are often just there.
+    for span, message in model.faults(survey.generic, survey.boundary):
+        raise span.error(message)
+    return model, requests, domain.unused()
+
+
+def _describe(model: Model, launches: int) -> list[str]:
+    equation, space = model.equation, model.space
+    kind = {-1: "parabolic, forward in time,", 1: "parabolic, backward in time,"}.get(
+        int(equation.rate.value or 0), "elliptic"
+    )
+    terms = {
+        "drift": equation.has_drift,
+        "potential": equation.potential.value != 0,
+        "source": equation.source.value != 0,
+    }
+    parts = [
+        "isotropic diffusion" if equation.isotropic else "anisotropic diffusion",
+        *(name for name in terms if terms[name]),
+    ]
+    domain = (
+        "a bounded domain"
+        if model.survey.is_bounded
+        else "an unbounded domain"
+        if model.survey.has_walls
+        else "all of space"
+    )
+    return [
+        f"{kind} in {counted(len(space.x), 'dimension')} for {space.unknown}, with {', '.join(parts)}",
+        f"in {domain}; walks start from {counted(launches, 'point')}",
+    ]

@@ -1,0 +1,92 @@
+"""Reads the boundary values, and the initial or final ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from rmcserve._errors import ProblemError, Span
+from rmcserve._geometry.shapes import Box, Shape
+from rmcserve._kinds.pde.equation import linear_parts
+from rmcserve._kinds.pde.notation import Reader, Space
+from rmcserve._language.graph import Node, substitute
+from rmcserve._language.parser import parse_statement
+from rmcserve._language.tokens import tokenize
+
+
+@dataclass(frozen=True)
+class Given:
+    value: Node
+    span: Span
+
+
+@dataclass(frozen=True)
+class Conditions:
+    boundary: Given | None
+    """At the foot of a wall. Every wall absorbs."""
+    initial: Given | None
+    """Or final."""
+    time: float
+    """Of the initial values."""
+
+
+def read_conditions(texts: Sequence[str], space: Space, shape: Shape) -> Conditions:
+    u, found = space.unknown, dict[tuple[Node, Node] | None, Given]()
+    faces = [(space.x[axis], place) for axis, _, place in shape.faces()] if isinstance(shape, Box) else None
+    for at, text in enumerate(texts):
+        where, given = _condition(Span.whole(f"conditions[{at}]", text), space)
+        if where and where[0] is not space.t and where not in (faces or ()):
+            hint = "this is not a side of the box" if faces else "the domain is not a box with such a side"
+            raise given.span.error(f"{hint}; write {u} = ... on boundary, with if(...) for its parts")
+        if where and where[0] is space.t and where[1].value is None:
+            raise given.span.error("the time of a condition must be a number")
+        if where in found or (where and where[0] is space.t and any(key and key[0] is space.t for key in found)):
+            what = "a time" if where and where[0] is space.t else "this boundary; use if(...) for its parts"
+            raise given.span.error(f"there already is a condition at {what}")
+        found[where] = given
+
+    when = next((key for key in found if key and key[0] is space.t), None)
+    if space.has_time and when is None:
+        raise ProblemError(f'an initial or final condition is needed, as in "{u} = 0 at t = 0"', field="conditions")
+    initial, boundary = found.pop(when) if when else None, found.pop(None, None)
+    if faces == [] and boundary:
+        raise boundary.span.error("there is no boundary; give a domain")
+    if boundary is None and (faces is None or any(face not in found for face in faces)):
+        what = "a side of the box has no condition" if found else "a boundary condition is needed"
+        raise ProblemError(f'{what}; add "{u} = ... on boundary"', field="conditions")
+    for face, given in found.items():
+        assert face is not None
+        value = face[0].apply("equal", face[1]).apply("select", given.value, (boundary or given).value)
+        boundary = replace(given, value=value)
+    return Conditions(boundary, initial, when[1].value or 0.0 if when else 0.0)
+
+
+def _condition(span: Span, space: Space) -> tuple[tuple[Node, Node] | None, Given]:
+    """Where it holds: on the boundary, or where a variable has a value."""
+    u, reader, tokens = space.unknown, Reader(space, space.symbols), tokenize(span)
+    usage = f"a condition reads {u} = ... on boundary" + (f", or {u} = ... at t = 0" if space.has_time else "")
+    marks = [
+        at
+        for at, token in enumerate(tokens)
+        if token.text in ("on", "at") and at and (tokens[at - 1].kind != "sign" or tokens[at - 1].text in ")]")
+    ]
+    statement = parse_statement(replace(span, end=tokens[marks[0]].span.start) if marks else span, space.symbols)
+    if statement.loops:
+        raise span.error(usage)
+    coefficients, rest = linear_parts(reader.scalar(statement.left, {}) - reader.scalar(statement.right, {}), span)
+    if any(atom.label[1] for atom in coefficients):
+        raise span.error(
+            "a condition on a derivative (Neumann, Robin, or an initial velocity) is not solved; only values are"
+        )
+    if len(coefficients) != 1:
+        raise span.error("periodic and other linked conditions are not solved" if coefficients else usage)
+    ((atom, factor),) = coefficients.items()
+    fixed = [(own, value) for own, value in zip(space.coordinates, atom.args, strict=True) if value is not own]
+    words = [token.text for token in tokens[marks[0] + 1 : -1]] if marks else []
+    is_boundary = words in (["boundary"], ["the", "boundary"])
+    if marks and not is_boundary:
+        if "=" not in words:
+            raise replace(span, start=tokens[marks[0]].span.start).error(usage)
+        clause = parse_statement(replace(span, start=tokens[marks[0]].span.end))
+        fixed.append((reader.scalar(clause.left, {}), reader.scalar(clause.right, {})))
+    if len(fixed) != (not is_boundary) or any(own not in space.coordinates for own, _ in fixed):
+        raise span.error(usage)
+    return fixed[0] if fixed else None, Given(substitute([-rest / factor], dict(fixed))[0], span)

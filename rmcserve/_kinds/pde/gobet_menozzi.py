@@ -1,0 +1,224 @@
+"""Feynman-Kac paths in Euler steps, stopped at a boundary that is moved inward by 0.5826 |sigma^T n| sqrt(h).
+
+That shift makes up for the exits that fall between steps, and raises the weak order from 1/2 to 1 (Gobet and Menozzi,
+"Stopped diffusion processes: boundary corrections and overshoot").
+
+A walk that starts next to a wall would end at once on all coarse levels, which would then agree on a wrong value. So
+its steps start short, and double with each step of level 0 until they are full. All levels share those times.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rmcserve import _limits
+from rmcserve._geometry.shapes import Ball, Box, Point, Query, length
+from rmcserve._geometry.survey import Places
+from rmcserve._kinds.pde.model import Launches, Model
+from rmcserve._kinds.pde.walks import LEAST_WEIGHT, Ending, Method, State, after_roulette
+from rmcserve._language.derivatives import first_jump
+from rmcserve._language.graph import Node, dependents, dot
+from rmcserve._language.numeric import Array
+
+OVERSHOOT = 0.5825971579390107
+"""-zeta(1/2) / sqrt(2 pi): the mean by which a Gaussian random walk passes a far level."""
+_FEWEST_STEPS = 2
+_MOST_STEPS = {True: 2**18, False: 2**14}
+"""At level 0 of an elliptic equation, by whether the domain is bounded."""
+
+
+class GobetMenozzi(Method):
+    name = "gobet_menozzi"
+
+    def __init__(
+        self,
+        model: Model,
+        launches: Launches,
+        step: float | None = None,
+        has_shift: bool = True,
+        control: Sequence[Node] | None = None,
+    ) -> None:
+        """`control` is the gradient of an approximate solution."""
+        super().__init__(model, launches)
+        equation, survey, self._has_shift, self._control = model.equation, model.survey, has_shift, control
+        is_constant = all(node.value is not None for node in equation.nodes) and equation.source.value == 0
+        self.is_exact = is_constant and model.is_parabolic and not survey.has_walls and control is None
+        (traces,) = survey.values([equation.trace], launches.places)
+        full = np.full(len(launches), step or (math.inf if self.is_exact else coarsest_step(model, launches)))
+        doublings = np.zeros(len(launches))
+        if model.is_parabolic:
+            full = np.minimum(full, launches.horizons / (1 if step or self.is_exact else _FEWEST_STEPS))
+        if step is None and survey.has_walls:
+            doublings = np.ceil(np.log2(np.maximum(full * traces / launches.depths**2, 1)))
+        self._whole_steps = np.zeros(len(launches))
+        if model.is_parabolic:
+            graded = (1 - 2**-doublings) / math.log(2)
+            self._whole_steps = np.ceil(launches.horizons / full - graded - 1e-9).clip(1)
+            full = launches.horizons / (self._whole_steps + graded)
+        self._full = full
+        self._is_graded, self._doublings = bool(doublings.any()), doublings
+        self._root, self._first = self.per_launch(np.sqrt(self._full)), self.per_launch(2 ** (-doublings / 2))
+        self._horizon = self.per_launch(launches.horizons)
+        (everywhere,) = survey.values([equation.trace], survey.interior)
+        self._widest = math.sqrt(np.nanmax(everywhere, initial=0) * self._full.max(initial=0))
+        self.highest_level = max(int(math.log2(_limits.STEPS / (self._whole_steps + doublings + 8).max(initial=1))), 3)
+        is_rough = any(first_jump(node, set(model.space.x)) for node in equation.nodes[:-2])
+        is_convex = isinstance(survey.shape, Box | Ball)
+        # At a reentrant corner the solution is singular.
+        self.least_order = 0.5 if is_rough or not has_shift else 1.0 if is_convex else 0.67
+
+    def start(self, level: int) -> State:
+        graph, share = self.graph, 2.0**-level
+        full = self._root * math.sqrt(share)
+        root = (self._root * self._first * math.sqrt((2**share - 1) / math.log(2))).apply("min", full)
+        state: State = {"margin": graph.one, **dict(enumerate(self.origin)), "weight": graph.one, "total": graph.zero}
+        return {**state, "clock": self._horizon, "root": root if self._is_graded else full, "full": full}
+
+    def _normals(self) -> list[Node]:
+        return self.graph.symbols("normal", len({j for _, j in self.model.equation.noise}))
+
+    def step(self, state: State, level: int) -> tuple[State, list[Node]]:
+        normals = self._normals()
+        return self._advanced(state, normals, state["root"], level), normals
+
+    def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]]:
+        first, second = self._normals(), self._normals()
+        half = self._advanced(fine, first, fine["root"], level)
+        whole = self._advanced(half, second, half["root"], level)
+        goes_on = self.graph.zero.apply("less", half["margin"])
+        stepped = {key: goes_on.apply("select", whole[key], half[key]) for key in fine}
+        if self._is_graded:
+            sums = [a * fine["root"] + b * half["root"] for a, b in zip(first, second, strict=True)]
+        else:
+            sums = [a + b for a, b in zip(first, second, strict=True)]
+        scale = self.graph.one if self._is_graded else fine["root"]
+        return stepped, self._advanced(coarse, sums, scale, level - 1), first + second
+
+    def _advanced(self, state: State, normals: Sequence[Node], scale: Node, level: int) -> State:
+        """The Brownian increments are the normals times `scale`."""
+        model, equation, graph = self.model, self.model.equation, self.graph
+        x, root, weight, dimensions = self.point(state), state["root"], state["weight"], self.dimensions
+        step = root * root
+        # At a random time within the step, so that no pulse can fall between the times of all levels.
+        time = model.time(state["clock"] - graph.draw() * step)
+        wanted = [
+            equation.potential,
+            equation.source,
+            *equation.drift,
+            *equation.noise.values(),
+            *(self._control or ()),
+        ]
+        potential, source, *rest = model.at(wanted, x, time)
+        drift, gradient = rest[:dimensions], rest[dimensions + len(equation.noise) :]
+        noise = dict(zip(equation.noise, rest[dimensions:], strict=False))
+
+        by_column, kicks = dict(zip(sorted({j for _, j in noise}), normals, strict=True)), [graph.zero] * dimensions
+        for (i, j), entry in noise.items():
+            kicks[i] = kicks[i] + (entry * scale) * by_column[j]
+        moved = [own + slope * step + kick for own, slope, kick in zip(x, drift, kicks, strict=True)]
+        gain = source * step
+        if gradient:
+            gain = gain - dot(gradient, kicks, graph.zero).apply("finite_or", 0)
+
+        def shift(normal: Point) -> Node:
+            columns = [graph.zero] * dimensions
+            for (i, j), entry in noise.items():
+                columns[j] = columns[j] + entry * normal[i]
+            return length([column for column in columns if column.value != 0] or columns[:1]) * (root * OVERSHOOT)
+
+        amount = noise[0, 0] * (root * OVERSHOOT) if equation.isotropic and noise else shift
+        query = Query(amount if self._has_shift else None, exact_within=self._widest * 2 ** (-level / 2))
+        clock = state["clock"] - step
+        margin = model.depth(moved, model.time(clock), query)
+        if model.is_parabolic:
+            margin = margin.apply("min", clock - step / 2) if model.survey.has_walls else clock - step / 2
+        new: State = {
+            **state,
+            **dict(enumerate(moved)),
+            "margin": margin if margin.value is None else state["margin"] + 1,
+            "weight": weight * (potential * step).apply("exp"),
+            "total": state["total"] + weight * gain,
+            "clock": clock,
+        }
+        if self._is_graded:
+            new["root"] = (root * 2 ** (2.0**-level / 2)).apply("min", state["full"])
+        is_endless = not (model.is_parabolic or model.survey.is_bounded)
+        return after_roulette(new, LEAST_WEIGHT) if is_endless and potential.value != 0 else new
+
+    def end(self, state: State, level: int) -> Ending:
+        model, graph, x, step = self.model, self.graph, self.point(state), state["root"] * state["root"]
+        clock, initial = state["clock"], model.conditions.initial
+        # The wall was met at some time within about half a step.
+        time = model.time(clock + (graph.draw() - 0.5) * step) if self._varies_in_time() else model.time(clock)
+        value = model.boundary_value(x, time)
+        if initial:
+            is_inside = graph.zero.apply("less", model.depth(x, graph.constant(model.conditions.time), Query()))
+            is_over = clock.apply("less", step / 2) if model.survey.has_walls else graph.one
+            value = (is_over * is_inside).apply("select", model.at([initial.value], x)[0], value)
+        total = state["total"] + state["weight"].apply("select", state["weight"] * value, 0)
+        return Ending(total, graph.zero.apply("less", state["margin"]), graph.zero)
+
+    def _varies_in_time(self) -> bool:
+        boundary, t = self.model.conditions.boundary, self.model.space.t
+        return bool(boundary and dependents([boundary.value], lambda node: node is t))
+
+    def growth(self, level: int) -> float:
+        return 2.0**level
+
+    def most_steps(self, level: int) -> int:
+        if self.model.is_parabolic:
+            return 2 * _limits.STEPS
+        return min(_MOST_STEPS[self.model.survey.is_bounded] * 2**level, _limits.STEPS)
+
+    def splitting(self, level: int) -> int:
+        """What is left of a path is about sqrt(h) of it, so this many copies cost no more than the path did."""
+        return round(2 ** (level / 2 + 0.5)) if self.model.survey.has_walls else 1
+
+    def describe(self, level: int) -> dict[str, Any]:
+        return {"step": float(self._full.max(initial=0)) * 2.0**-level}
+
+
+def coarsest_step(model: Model, launches: Launches) -> float:
+    """The longest that still resolves the domain and the coefficients. Levels refine it as the bias demands."""
+    equation, survey = model.equation, model.survey
+    starts = launches.places[:: -(-len(launches) // 256) or 1]
+    places = starts + survey.interior[:256] if survey.is_bounded and not model.is_parabolic else starts
+    trace, potential, *drift = survey.values([equation.trace, equation.potential, *equation.drift], places)
+    spread, rate, speed = (_typical(values) for values in (trace, np.abs(potential), np.linalg.norm(drift, axis=0)))
+    limits = [survey.feature**2 / (4 * spread), survey.feature / (4 * speed), 0.5 / rate]
+    if model.is_parabolic:
+        limits.append(launches.horizons.max(initial=0))
+    elif math.isinf(survey.inradius):
+        limits.append(spread / speed**2)
+    step = float(np.nanmin([*limits, math.inf]))
+    step = step if math.isfinite(step) else float(launches.depths.max(initial=0) ** 2 / (4 * spread))
+    if all(node.value is not None for node in equation.nodes[:-1]) or not math.isfinite(step):
+        return step if math.isfinite(step) else 1.0
+    for _ in range(16):
+        if not _is_too_long(model, starts, step):
+            break
+        step /= 2
+    return step
+
+
+def _typical(values: Array) -> np.float64:
+    """Near the largest, but a pole must not decide."""
+    return np.float64(np.quantile(values[np.isfinite(values)], 0.9) if np.isfinite(values).any() else 0)
+
+
+def _is_too_long(model: Model, starts: Places, step: float) -> bool:
+    """Whether one step changes the coefficients by as much as matters."""
+    equation, survey, rays = model.equation, model.survey, 16
+    nodes = [equation.trace, equation.potential, *equation.drift]
+    before = np.repeat(survey.values(nodes, starts), rays, axis=1)
+    reach = np.sqrt(before[0] * step)
+    around = survey.scattered(starts, reach[::rays], rays)
+    change = np.array(survey.values(nodes, around)) - before
+    sizes = [
+        np.abs(change[0]) / before[0] / 2,
+        step * np.abs(change[1]),
+        step * np.linalg.norm(change[2:], axis=0) / reach,
+    ]
+    return bool(_typical(np.max(sizes, axis=0)[survey.depths(around) > 0]) > 0.5)

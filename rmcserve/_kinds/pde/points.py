@@ -1,0 +1,182 @@
+"""Solves at points: a pilot sizes the walks, and a ladder of levels brings error and bias within the tolerance."""
+
+import math
+import sys
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from rmcserve._errors import SolveError, counted
+from rmcserve._estimation.ladder import Family, Ladder, Mode, Role
+from rmcserve._estimation.protocol import Assessment, Doubt, Draw, Sampler, Stage, Strategy, Summary
+from rmcserve._estimation.readout import Readout
+from rmcserve._estimation.terms import Term
+from rmcserve._kinds.pde import extents, walks
+from rmcserve._kinds.pde.equation import signs
+from rmcserve._kinds.pde.gobet_menozzi import GobetMenozzi
+from rmcserve._kinds.pde.lattice import Lattice
+from rmcserve._kinds.pde.model import Launches, Model
+from rmcserve._kinds.pde.options import Options
+from rmcserve._kinds.pde.spheres import PILOT_SHELL, RETURN_CHANCE, Spheres
+from rmcserve._kinds.pde.walks import CAPPED, ESCAPED, TIMES, Method
+from rmcserve._problem import Problem
+from rmcserve._result import ResultWarning
+
+_PILOT_WALKS, _SCOUTS = 512, 16
+_SHELL_PER_TOLERANCE = 0.2
+"""At level 0, with both relative. Level 3 then leaves a few hundredths of the tolerance as bias."""
+
+
+def method_for(model: Model, launches: Launches, options: Options, scale: float, shell: float = PILOT_SHELL) -> Method:
+    if options.method == "spheres":
+        return Spheres(model, launches, options.shell or shell, scale)
+    if options.method == "lattice":
+        return Lattice(model, launches, options.step)
+    return GobetMenozzi(model, launches, options.step, options.has_shift, options.control)
+
+
+def explain_failure(model: Model) -> str:
+    """Looks further and further from the points asked for."""
+    survey, space = model.survey, model.space
+    for scale in np.geomspace(1e-3, 1e3, 13) * (survey.size or 1):
+        cloud = survey.scattered(survey.interior[:64], scale, 32)
+        inside = cloud[survey.depths(cloud) > 0]
+        for _, message in model.faults(inside, survey.feet(cloud) if survey.has_walls else cloud[:0]):
+            return f"{message}, where walks may go"
+        if (is_negative := signs(model.equation, survey, inside)[0]).any():
+            place = space.describe(inside.x[:, is_negative.argmax()].tolist(), inside.t[is_negative.argmax()])
+            return f"the diffusion is negative at {place}, so the equation is not elliptic there; give a domain"
+    return "a walk overflowed or met an undefined value; the solution may not exist"
+
+
+class PointSolver:
+    def __init__(
+        self, problem: Problem, model: Model, launches: Launches, readout: Readout, options: Options, scale: float
+    ) -> None:
+        """`scale` is that of a source in an unbounded domain."""
+        self._problem, self._model, self._launches, self._readout = problem, model, launches, readout
+        self._options, self._scale, self._streams = options, scale, count()
+        self.method = method_for(model, launches, options, scale)
+        self.is_exact = not len(launches) or getattr(self.method, "is_exact", False)
+        self._steps, self._extent, self._details = 16.0, np.zeros(readout.outputs), dict[str, Any]()
+
+    def solve(self, details: dict[str, Any]) -> Strategy:
+        model, launches, options, outputs = self._model, self._launches, self._options, self._readout.outputs
+        self._details, pilot = details, (yield from self._pilot(self.method))
+        self._steps = pilot.steps / pilot.count / max(len(launches), 1)
+        extent = extents.extent(model, (yield from self._longest_time(pilot))) if len(launches) else 0.0
+        mode: Mode = "multi" if options.method == "gobet_menozzi" and options.has_levels else "single"
+        if isinstance(self.method, Spheres):
+            self.method = method_for(model, launches, options, self._scale, self._shell(pilot))
+        gains = self.method.gains if isinstance(self.method, Spheres) else np.ones(len(launches))
+        self._extent = launches.by_output(np.maximum(gains, 1e-300) * extent)
+        if self.is_exact or pilot.mean[outputs + CAPPED] * pilot.count > 2:
+            mode = "exact"
+        elif options.step or options.shell:
+            mode = "fixed"
+        verdict = yield from Ladder(self._problem, self._readout, self._family(mode, len(pilot.mean)), details).run()
+        return replace(verdict, warnings=[*verdict.warnings, *self._warnings(verdict.status)])
+
+    def _pilot(self, method: Method) -> Stage[Summary]:
+        samples = max(_PILOT_WALKS // max(len(method.launches), 1), 32)
+        sampler = walks.sampler(method, [0], next(self._streams), 16.0, most_lanes=256)
+        summary = yield Draw(sampler, samples)
+        if not np.isfinite(summary.mean).all():
+            raise SolveError(explain_failure(self._model))
+        return summary
+
+    def _longest_time(self, pilot: Summary) -> Stage[float]:
+        """A drift can trap walks in a place that those from the launches rarely reach, so scouts start all over."""
+        model, survey = self._model, self._model.survey
+        longest = float(pilot.mean[self._readout.outputs + TIMES :].max())
+        if model.is_parabolic:
+            longest = float(self._launches.horizons.max())
+        if math.isinf(survey.inradius):
+            potential = model.equation.potential.value or 0
+            return longest if model.is_parabolic else -1 / potential if potential < 0 else math.inf
+        (traces,) = survey.values([model.equation.trace], survey.interior)
+        if not model.equation.has_drift and traces.min() > 0.25 * traces.max():
+            across = len(survey.x) * survey.inradius**2 / float(traces.min())
+            return min(longest, across) if model.is_parabolic else max(longest, across)
+        if model.is_parabolic or model.equation.source.value == 0:
+            return longest or 1.0
+        scouts = Launches.at(model, survey.interior[:: -(-len(survey.interior) // _SCOUTS)])
+        found = yield from self._pilot(GobetMenozzi(model, scouts))
+        return max(longest, float(found.mean[len(scouts) + TIMES :].max()))
+
+    def _shell(self, pilot: Summary) -> float:
+        problem, outputs = self._problem, self._readout.outputs
+        mean, deviation = np.abs(pilot.mean[:outputs]), pilot.deviation[:outputs]
+        allowed = np.maximum(problem.atol or 0, (problem.rtol or 0) * mean)
+        if problem.samples or not (problem.atol or problem.rtol):
+            allowed = (
+                deviation / math.sqrt(problem.samples) if problem.samples else 1e-3 * np.maximum(mean, deviation / 10)
+            )
+        relative = np.nan_to_num(allowed / deviation, nan=1.0).min(initial=1.0)
+        return float(np.clip(_SHELL_PER_TOLERANCE * relative, 1e-7, PILOT_SHELL))
+
+    def _sampler(self, role: Role, level: int) -> tuple[Sampler, bool]:
+        levels = [level, level - 1] if role == "correction" else [level]
+        lanes = 1024 if role == "correction" or self._steps * self.method.growth(level) > 200 else 4096
+        return walks.sampler(self.method, levels, next(self._streams), self._steps, self._readout.pairs, lanes), False
+
+    def _family(self, mode: Mode, outputs: int) -> Family:
+        method, is_spheres = self.method, isinstance(self.method, Spheres)
+        extent = np.concatenate([self._extent, np.full(outputs - len(self._extent), math.inf)])
+        lost = RETURN_CHANCE if getattr(method, "can_escape", False) else 0.0
+        has_growth = self._model.equation.potential.value != 0 and not np.isfinite(self._extent).all()
+        return Family(
+            mode=mode,
+            sampler=self._sampler,
+            has_control=False,
+            highest_level=method.highest_level,
+            least_order=method.least_order,
+            relative_rounding=lambda level: lost + sys.float_info.epsilon * (16 + self._steps * method.growth(level)),
+            is_constant=extent == 0,
+            jumps=np.isfinite(extent),
+            extent=extent,
+            explain_failure=lambda: explain_failure(self._model),
+            describe=method.describe,
+            advice="a positive potential may be too near the lowest eigenvalue of the domain, or past it"
+            if has_growth
+            else "the data may have a pole, or grow too fast",
+            # Walks of two levels part with a chance of about sqrt(h), and in two shells hardly ever.
+            parting=(lambda level: 0.0) if is_spheres else lambda level: 2 ** (-level / 2),
+            bias_share=0.1 if is_spheres else 0.5,
+            review=self._review,
+        )
+
+    def _review(self, terms: Mapping[Hashable, Term], assessment: Assessment) -> Iterator[Doubt]:
+        outputs, base, details = self._readout.outputs, terms["base"], self._details
+        capped = [term.summary.mean[outputs + CAPPED] for term in terms.values()]
+        details["walks"] = base.count * len(self._launches)
+        details["capped_walks"] = math.ceil(
+            sum(share * term.count for share, term in zip(capped, terms.values(), strict=True)) - 1e-6
+        )
+        details["escaped_walks"] = round(base.summary.mean[outputs + ESCAPED] * base.count)
+        if self.method.is_timed and len(self._launches):
+            times = np.sum([term.summary.mean[outputs + TIMES :] for term in terms.values()], axis=0)
+            details["mean_exit_time"] = (
+                None
+                if math.isinf(self._model.survey.inradius) and isinstance(self.method, Spheres)
+                else float(times.mean())
+            )
+        if max(capped) and max(capped) * self._extent.max() > 0.1 * assessment.half_width.min():
+            yield Doubt("capped_walks", self._capped(), math.inf, grave=True)
+
+    def _capped(self) -> str:
+        cause = "a drift may trap them" if self._model.survey.is_bounded else "bound the domain"
+        capped = counted(self._details["capped_walks"], "walk")
+        return f"{capped} had not reached the boundary at the limit on steps; {cause}"
+
+    def _warnings(self, status: str) -> Iterator[ResultWarning]:
+        if self._details.get("capped_walks") and status != "unreliable":
+            yield ResultWarning("capped_walks", f"{self._capped()}. They are too few to move the result")
+        if escaped := self._details.get("escaped_walks"):
+            message = (
+                f"{escaped:,} of {self._details['walks']:,} walks went to infinity, where the solution is taken as 0"
+            )
+            yield ResultWarning("escaped_walks", message)

@@ -1,0 +1,177 @@
+"""From a method's steps to a plan for rust/samplers/exits.rs."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from rmcserve._estimation.protocol import Sampler
+from rmcserve._kinds.pde.model import Launches, Model
+from rmcserve._language.attached import Attachments
+from rmcserve._language.graph import Node
+from rmcserve._language.lowering import Tape, lower
+from rmcserve._language.numeric import Array
+
+State: TypeAlias = dict[str | int, Node]
+"""First "margin", which is above 0 while the walk goes on. Coordinates go by their numbers. "clock" counts down."""
+CAPPED, ESCAPED, TIMES = range(3)
+"""The outputs after those of the estimates. Times are of each launch, or if there are many, their mean."""
+MOST_TIMED_LAUNCHES = 256
+LEAST_WEIGHT = 1e-6
+"""Below it, Russian roulette ends walks."""
+_ENDING_COST = 60
+_BATCH_COST = 2**26
+"""In additions. Lanes run empty at the end of a batch, so batches are long."""
+
+
+class Ending(NamedTuple):
+    value: Node
+    is_capped: Node
+    has_escaped: Node
+
+
+class Method(ABC):
+    """Each level has about half the bias of the one before."""
+
+    name: str
+    highest_level: int
+    least_order: float
+    is_timed = True
+
+    def __init__(self, model: Model, launches: Launches) -> None:
+        self.model, self.launches, self.graph = model, launches, model.space.vocabulary.graph
+        self.dimensions = len(model.space.x)
+        self.parameters: dict[Node, Array] = {}
+        self.first_normals: list[Node] = []
+        self.origin = [self.per_launch(row) for row in launches.places.x]
+
+    def per_launch(self, values: Array) -> Node:
+        if len(set(values.tolist())) <= 1:
+            return self.graph.constant(values[0] if len(values) else 1.0)
+        symbol = self.graph.symbol("parameter")
+        self.parameters[symbol] = values
+        return symbol
+
+    def point(self, state: State) -> list[Node]:
+        return [state[axis] for axis in range(self.dimensions)]
+
+    @abstractmethod
+    def start(self, level: int) -> State: ...
+
+    @abstractmethod
+    def step(self, state: State, level: int) -> tuple[State, list[Node]]:
+        """Also the normal numbers that it takes."""
+
+    @abstractmethod
+    def end(self, state: State, level: int) -> Ending: ...
+
+    def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]] | None:
+        """A step of both levels on the same random numbers, if the method has one."""
+        return None
+
+    @abstractmethod
+    def growth(self, level: int) -> float:
+        """Of a walk's steps, from level 0."""
+
+    @abstractmethod
+    def most_steps(self, level: int) -> int: ...
+
+    @abstractmethod
+    def describe(self, level: int) -> dict[str, Any]: ...
+
+    def splitting(self, level: int) -> int:
+        return 1
+
+
+def after_roulette(state: State, least: float) -> State:
+    weight = state["weight"]
+    survives = (weight.graph.draw() * least).apply("less", abs(weight))
+    raised = survives * weight.apply("sign") * abs(weight).apply("max", least)
+    return {**state, "weight": raised, "margin": survives.apply("select", state["margin"], -1)}
+
+
+def _symbols(method: Method, start: State, level: int) -> State:
+    """What starts alike in all walks and never changes needs no row."""
+    state: State = {key: method.graph.symbol(str(key)) for key in start}
+    stepped = method.step(state, level)[0]
+    return {
+        key: start[key] if stepped[key] is own and start[key].value is not None else own for key, own in state.items()
+    }
+
+
+def _rows(state: State, symbols: State) -> list[Node]:
+    return [state[key] for key, own in symbols.items() if own.value is None]
+
+
+def sampler(
+    method: Method,
+    levels: Sequence[int],
+    stream: int,
+    steps: float,
+    pairs: Sequence[tuple[int, int]] = (),
+    most_lanes: int = 8192,
+) -> Sampler:
+    """Of one level, or of the first of two less the second. `steps` is about the mean of a walk at level 0."""
+    launches, attachments = method.launches, Attachments()
+    starts = [method.start(level) for level in levels]
+    states = [_symbols(method, start, level) for start, level in zip(starts, levels, strict=True)]
+    inputs = [_rows(state, state) for state in states]
+
+    def stride(outputs: list[Node], own: list[Node], normals: list[Node], work: int) -> tuple[dict[str, Any], Tape]:
+        tape = lower(outputs, (), [*own, *normals], feeds_back=True, attachments=attachments)
+        return {"tape": tape.data, "normals": len(normals), "work": work}, tape
+
+    legs, cost, rows = [], 0.0, 1
+    for sign, level, state, own in zip((1, -1), levels, states, inputs, strict=False):
+        (stepped, normals), ending = method.step(state, level), method.end(state, level)
+        data, tape = stride(_rows(stepped, state), own, normals, 1)
+        scores = [ending.value * sign, ending.is_capped, ending.has_escaped * sign, state["clock"] * -sign]
+        finish = lower(scores, (), own, attachments=attachments)
+        legs.append({"stride": data, "finish": finish.data})
+        cost += (
+            steps * method.growth(level) * (tape.cost + 12 * len(normals)) + finish.cost + _ENDING_COST + 10 * len(own)
+        )
+        rows = max(rows, tape.rows)
+
+    first, coupled = [node for start, state in zip(starts, states, strict=True) for node in _rows(start, state)], None
+    if len(levels) == 2 and (found := method.coupled(states[0], states[1], levels[0])):
+        fine, coarse, normals = found
+        both = [fine["margin"].apply("min", coarse["margin"]), *_rows(fine, states[0]), *_rows(coarse, states[1])]
+        work = 3 if len(normals) > len(method.step(states[0], levels[0])[1]) else 1
+        coupled = stride(both, [method.graph.symbol("margin"), *inputs[0], *inputs[1]], normals, work)[0]
+        first.insert(0, starts[0]["margin"].apply("min", starts[1]["margin"]))
+        cost *= 1.5 if method.splitting(levels[0]) > 1 else 1
+
+    used, timed = len(launches.offsets), len(launches) if len(launches) <= MOST_TIMED_LAUNCHES else 1
+    offsets = np.zeros(used + TIMES + timed)
+    if len(levels) == 1:
+        offsets[:used] = launches.offsets
+        offsets[used + TIMES :] = launches.horizons if timed == len(launches) else launches.horizons.mean()
+    plan = {
+        "start": lower(first, list(method.parameters), method.first_normals, attachments=attachments).data,
+        "legs": legs,
+        "coupled": coupled,
+        "copies": method.splitting(levels[0]),
+        "launches": _launches(method, timed),
+        "offsets": offsets.tolist(),
+        "width": 2 ** min(max(int(math.log2(2**12 / rows)), 6), 8),
+        "most_steps": method.most_steps(levels[0]),
+    }
+    cost = cost * max(len(launches), 1)
+    lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(max(len(launches), 1)), 2**18 / len(first))) or 1
+    layout: dict[str, Any] = {"outputs": len(offsets), "pairs": pairs, "replicates": True, "lanes": lanes}
+    return Sampler.of({"exits": plan}, stream=stream, cost=cost, rows=rows, arrays=attachments.arrays, **layout)
+
+
+def _launches(method: Method, timed: int) -> list[dict[str, Any]]:
+    launches, used = method.launches, len(method.launches.offsets)
+    table = np.array(list(method.parameters.values())).reshape(len(method.parameters), len(launches)).T.tolist()
+    terms = [
+        [(1, used + CAPPED, 1.0), (2, used + ESCAPED, 1.0), (3, used + TIMES + at % timed, timed / len(launches))]
+        for at in range(len(launches))
+    ]
+    for launch, output, weight in zip(launches.launch, launches.output.tolist(), launches.weight.tolist(), strict=True):
+        terms[launch].append((0, output, weight))
+    return [{"parameters": parameters, "terms": own} for parameters, own in zip(table, terms, strict=True)]
