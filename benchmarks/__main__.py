@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rmcserve import _core
 
-NAMES = ("rrmc", "sde", "ode", "linear_system", "integral_equation", "process")
+NAMES = ("rrmc", "sde", "ode", "linear_system", "integral_equation", "pde", "process")
 
 
 def main() -> int:

@@ -57,6 +57,14 @@ pub fn from_bits(isa: Isa, first: &mut [Pack], second: &mut [Pack]) {
     });
 }
 
+/// Points on the unit circle, good to 1e-10. `x` comes as random bits.
+pub fn circle_from_bits(isa: Isa, x: &mut [Pack], y: &mut [Pack]) {
+    with_simd!(isa, simd => for (x, y) in x.iter_mut().zip(y) {
+        let pair = on_circle(simd, f64x8::splat(simd, 1.0), f64x8::simd_from(simd, *x).to_bits());
+        (*x, *y) = (*pair[0], *pair[1]);
+    });
+}
+
 /// -2 log(u), for the middle u of one of 2^42 cells.
 #[inline(always)]
 fn squared_radius<S: Simd>(simd: S, bits: u64x8<S>) -> f64x8<S> {

@@ -47,6 +47,14 @@ impl Random {
         }
     }
 
+    /// Fills whole packs with the coordinates of uniform points on the unit circle.
+    pub fn fill_circle(&mut self, x: &mut [f64], y: &mut [f64]) {
+        let x = x.as_chunks_mut::<PACK>().0;
+        let cells = Cell::from_mut(&mut *x).as_slice_of_cells();
+        with_simd!(self.isa, simd => fill::<_, false>(simd, &mut self.state, cells));
+        normal::circle_from_bits(self.isa, x, y.as_chunks_mut().0);
+    }
+
     pub fn fill_uniform_cells(&mut self, out: &[Cell<Pack>]) {
         with_simd!(self.isa, simd => fill::<_, true>(simd, &mut self.state, out));
     }

@@ -37,6 +37,7 @@ class Query:
     """1 or -1 if the point is known to be inside or outside."""
     exact_within: float = 1e300
     """Further from a mesh, a lower bound will do."""
+    is_sign_enough: bool = False
     is_flipped: bool = False
 
     def shifted(self, depth: Node, normal: Callable[[], Point]) -> Node:
@@ -60,29 +61,28 @@ class Box:
         for axis, ends in enumerate(zip(self.low, self.high, strict=True)):
             yield from ((axis, sign, end) for sign, end in zip((-1, 1), ends, strict=True) if not _is_infinite(end))
 
-    def _gaps(self, x: Point) -> Iterator[tuple[int, Node]]:
-        for axis, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
-            if not (_is_infinite(low) or _is_infinite(high)):
-                yield axis, (high - low) / 2 - abs(x[axis] - (high + low) / 2)
-            elif not (_is_infinite(low) and _is_infinite(high)):
-                yield axis, high - x[axis] if _is_infinite(low) else x[axis] - low
-
-    def depth(self, x: Point, query: Query) -> Node:
+    def _gaps(self, x: Point, query: Query) -> Iterator[tuple[int, Node]]:
         graph = x[0].graph
-        if not (gaps := dict(self._gaps(x))):
-            return graph.constant(math.inf)
-        if not callable(query.shift):
-            return query.shifted(graph.fold("min", gaps.values()), list)
 
         def unit(axis: int) -> Callable[[], Point]:
             return lambda: [graph.constant(at == axis) for at in range(len(x))]
 
-        return graph.fold("min", (query.shifted(gap, unit(axis)) for axis, gap in gaps.items()))
+        for axis, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
+            if not (_is_infinite(low) or _is_infinite(high)):
+                yield axis, query.shifted((high - low) / 2, unit(axis)) - abs(x[axis] - (high + low) / 2)
+            elif not _is_infinite(high):
+                yield axis, query.shifted(high, unit(axis)) - x[axis]
+            elif not _is_infinite(low):
+                yield axis, query.shifted(-low, unit(axis)) + x[axis]
+
+    def depth(self, x: Point, query: Query) -> Node:
+        graph, gaps = x[0].graph, [gap for _, gap in self._gaps(x, query)]
+        return graph.fold("min", gaps) if gaps else graph.constant(math.inf)
 
     def wall(self, x: Point) -> Wall:
         graph, depth = x[0].graph, self.depth(x, Query())
         foot, normal = list(x), [graph.zero] * len(x)
-        for axis, gap in self._gaps(x):
+        for axis, gap in self._gaps(x, Query()):
             low, high = self.low[axis], self.high[axis]
             is_low = graph.constant(_is_infinite(high))
             if not (_is_infinite(low) or _is_infinite(high)):
@@ -103,8 +103,11 @@ class Ball:
     radius: Node
 
     def depth(self, x: Point, query: Query) -> Node:
-        distance = length([own - centre for own, centre in zip(x, self.centre, strict=True)])
-        return query.shifted(self.radius - distance, lambda: self.wall(x).normal)
+        arm = [own - centre for own, centre in zip(x, self.centre, strict=True)]
+        radius = query.shifted(self.radius, lambda: self.wall(x).normal)
+        if query.is_sign_enough:
+            return dot([-part for part in arm], arm, radius * abs(radius))
+        return radius - length(arm)
 
     def wall(self, x: Point) -> Wall:
         arm = [own - centre for own, centre in zip(x, self.centre, strict=True)]

@@ -14,7 +14,7 @@ from rmcserve._language.graph import Node, topological
 _LARGEST_MULTIPLIED_POWER = 16
 # Rough costs in additions, for sizing blocks and comparing plans without a clock. Others cost 12.
 _COSTS = {
-    **dict.fromkeys(["copy", "neg", "add", "sub", "mul", "mul_add", "mul_sub", "neg_mul_add", "abs"], 1),
+    **dict.fromkeys(["copy", "neg", "add", "sub", "mul", "mul_add", "mul_sub", "neg_mul_add", "abs", "gap"], 1),
     **dict.fromkeys(["min", "max", "less", "less_equal", "equal", "select", "sign", "floor", "finite_or"], 2),
     **dict.fromkeys(["div", "sqrt", "sqrt_or_zero", "draw", "lookup"], 4),
     **dict.fromkeys(["pow", "erf", "erfc", "rank"], 80),
@@ -110,10 +110,20 @@ def _reduce_strength(roots: Sequence[Node]) -> list[Node]:
             power = _multiplied(args[0], abs(number))
             new[node] = power if number > 0 else 1 / power
         elif node.op == "div" and number is not None and 1e-300 < abs(number) < 1e300:
-            new[node] = args[0] * (1 / number)
+            new[node] = _product(args[0], node.graph.constant(1 / number))
+        elif node.op == "mul":
+            new[node] = _product(*args)
         else:
             new[node] = node.graph.rebuilt(node, args)
     return [new[root] for root in roots]
+
+
+def _product(x: Node, y: Node) -> Node:
+    """Minus signs move into a constant, or out to where a sum can absorb them."""
+    x, y = (y, x) if y.op == "neg" else (x, y)
+    if x.op != "neg":
+        return x * y
+    return x.args[0] * -y if y.op in ("neg", "constant") else -(x.args[0] * y)
 
 
 def _multiplied(base: Node, exponent: float) -> Node:
@@ -126,7 +136,8 @@ def _multiplied(base: Node, exponent: float) -> Node:
 
 
 def _fuse(nodes: list[Node], outputs: Sequence[Node], varying: set[Node]) -> dict[Node, tuple[str, Sequence[Node]]]:
-    """Each node's instruction. A product that only one sum reads becomes part of that sum; likewise a root's clamp."""
+    """Each node's instruction. A product that only one sum reads becomes part of that sum; likewise a root's clamp,
+    and the distance in a - |x - y|."""
     readers = Counter(arg for node in nodes for arg in node.args) + Counter(outputs)
     steps: dict[Node, tuple[str, Sequence[Node]]] = {}
     for node in nodes:
@@ -135,6 +146,13 @@ def _fuse(nodes: list[Node], outputs: Sequence[Node], varying: set[Node]) -> dic
         if node.op == "sqrt" and clamp.op == "max" and clamp.args[0].value == 0 and readers[clamp] == 1:
             steps[node] = ("sqrt_or_zero", clamp.args[1:])
             del steps[clamp]
+        size = node.args[1] if node.op == "sub" else node
+        if size.op == "abs" and size is not node and size.args[0].op == "sub" and size in varying:
+            offset = size.args[0]
+            if readers[size] == readers[offset] == 1 and steps[offset][0] == "sub":
+                steps[node] = ("gap", (node.args[0], *offset.args))
+                del steps[size], steps[offset]
+                continue
         for side in {"add": (1, 0), "sub": (1, 0)}.get(node.op, ()):
             product = node.args[side]
             if product.op == "mul" and product in varying and readers[product] == 1:

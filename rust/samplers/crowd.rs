@@ -16,9 +16,10 @@ const STEPS_BETWEEN_AGE_CHECKS: u64 = 256;
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Stride {
-    /// (state, normals) -> state
+    /// (state, normals, a point on the unit circle if it `turns`) -> state
     tape: Tape,
     normals: usize,
+    turns: bool,
     /// What it counts for in the work done.
     work: u64,
 }
@@ -29,7 +30,7 @@ impl Stride {
     }
 
     pub fn check(&self, rows: usize, arrays: &[Array<'_>]) -> Result<(), String> {
-        self.tape.check_attached(0, rows + self.normals, rows, arrays)?;
+        self.tape.check_attached(0, rows + self.normals + 2 * usize::from(self.turns), rows, arrays)?;
         require(rows > 0 && self.tape.can_feed_back(), "a step moves one state into another")
     }
 }
@@ -121,6 +122,9 @@ impl<'a> Crowd<'a> {
             }
             batch.check_stop()?;
             self.machine.fill_normal(rows..rows + self.stride.normals, self.count, batch.random);
+            if self.stride.turns {
+                self.machine.fill_circle(rows + self.stride.normals, self.count, batch.random);
+            }
             self.machine.run(&[], self.count, batch.random);
             self.machine.feed_back(self.count);
             *batch.steps += self.count as u64 * self.stride.work;

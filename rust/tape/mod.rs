@@ -185,6 +185,12 @@ impl<'a> Machine<'a> {
         inputs.for_each(|input| random.fill_normal(&mut self.input_mut(input)[..padded(count)]));
     }
 
+    /// Fills this input and the next.
+    pub fn fill_circle(&mut self, input: usize, count: usize, random: &mut Random) {
+        let (x, y) = self.rows.pair(input, input + 1).expect("the second is later");
+        random.fill_circle(&mut x[..padded(count)], y);
+    }
+
     #[inline]
     pub fn input(&self, index: usize) -> &[f64] {
         self.rows.row(index)

@@ -60,6 +60,7 @@ operations! { s;
     MulAdd(x, y, z) = libm::fma(x, y, z), x.mul_add_precise(y, z);
     MulSub(x, y, z) = libm::fma(x, y, -z), x.mul_add_precise(y, -z);
     NegMulAdd(x, y, z) = libm::fma(-x, y, z), (-x).mul_add_precise(y, z);
+    Gap(half, x, centre) = half - (x - centre).abs(), half - (x - centre).abs();
     Pow(x, y) = libm::pow(x, y), library!(s, u10::pow, x, y);
     Sqrt(x) = x.sqrt(), x.sqrt();
     SqrtOrZero(x) = if x < 0.0 { 0.0 } else { x.sqrt() }, x.simd_lt(0.0).select(f64x8::splat(s, 0.0), x).sqrt();

@@ -129,7 +129,8 @@ class GobetMenozzi(Method):
             return length([column for column in columns if column.value != 0] or columns[:1]) * (root * OVERSHOOT)
 
         amount = noise[0, 0] * (root * OVERSHOOT) if equation.isotropic and noise else shift
-        query = Query(amount if self._has_shift else None, exact_within=self._widest * 2 ** (-level / 2))
+        reach = self._widest * 2 ** (-level / 2)
+        query = Query(amount if self._has_shift else None, exact_within=reach, is_sign_enough=True)
         clock = state["clock"] - step
         margin = model.depth(moved, model.time(clock), query)
         if model.is_parabolic:

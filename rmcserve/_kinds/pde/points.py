@@ -60,7 +60,7 @@ class PointSolver:
         self._problem, self._model, self._launches, self._readout = problem, model, launches, readout
         self._options, self._scale, self._streams = options, scale, count()
         self.method = method_for(model, launches, options, scale)
-        self.is_exact = not len(launches) or getattr(self.method, "is_exact", False)
+        self.is_exact = not len(launches) or self.method.is_exact
         self._steps, self._extent, self._details = 16.0, np.zeros(readout.outputs), dict[str, Any]()
 
     def solve(self, details: dict[str, Any]) -> Strategy:
@@ -126,7 +126,7 @@ class PointSolver:
     def _family(self, mode: Mode, outputs: int) -> Family:
         method, is_spheres = self.method, isinstance(self.method, Spheres)
         extent = np.concatenate([self._extent, np.full(outputs - len(self._extent), math.inf)])
-        lost = RETURN_CHANCE if getattr(method, "can_escape", False) else 0.0
+        lost = RETURN_CHANCE if method.can_escape else 0.0
         has_growth = self._model.equation.potential.value != 0 and not np.isfinite(self._extent).all()
         return Family(
             mode=mode,

@@ -18,7 +18,7 @@ import numpy as np
 
 from rmcserve._geometry.shapes import Point, Query, length
 from rmcserve._kinds.pde.model import Launches, Model
-from rmcserve._kinds.pde.walks import LEAST_WEIGHT, Ending, Method, State, after_roulette
+from rmcserve._kinds.pde.walks import LEAST_WEIGHT, TURN, Ending, Method, State, after_roulette
 from rmcserve._language.graph import Node, dot
 from rmcserve._language.numeric import Array
 
@@ -108,23 +108,21 @@ class Spheres(Method):
             value = value * argument + term
         return value
 
-    def _direction(self, normals: list[Node]) -> tuple[list[Node], Node]:
-        """A uniform one, as a vector and one over its length."""
+    def _direction(self, takes: list[Node], can_turn: bool = True) -> tuple[list[Node], Node]:
+        """A uniform one, as a vector and one over its length. Adds the random numbers that it `takes`."""
         graph = self.graph
-        if self.dimensions > 3:
-            normals += graph.symbols("normal", self.dimensions)
-            return normals, 1 / length(normals)
         if self.dimensions == 1:
             return [(graph.draw() - 0.5).apply("sign")], graph.one
-        # Twice an angle within a quarter turn of 0 takes one sine and one root.
-        sine = (graph.draw() * math.pi - math.pi / 2).apply("sin")
-        square = sine * sine
+        if self.dimensions > 3 or not can_turn:
+            takes += graph.symbols("normal", self.dimensions)
+            return takes, 1 / length(takes)
+        takes += graph.symbols(TURN, 2)
         if self.dimensions == 2:
-            return [0.5 - square, sine * (1 - square).apply("sqrt")], graph.constant(2)
+            return takes, graph.one
         # Archimedes: the height is uniform.
-        height = graph.draw() - 0.5
-        ring = (1 - 4 * height * height).apply("sqrt")
-        return [(0.5 - square) * ring, sine * (1 - square).apply("sqrt") * ring, height], graph.constant(2)
+        height = 2 * graph.draw() - 1
+        ring = (1 - height * height).apply("sqrt")
+        return [takes[0] * ring, takes[1] * ring, height], graph.one
 
     def _moved(self, x: Point, direction: Point, distance: Node) -> list[Node]:
         stretched = (
@@ -137,6 +135,10 @@ class Spheres(Method):
     def _green(self, radius: Node, dimensions: int) -> tuple[Node, Node]:
         """A distance from the centre, and its weight."""
         square, draw = radius * radius, self.graph.draw()
+        if dimensions == 3 and not self._screening:
+            # The density 6 s (1 - s) is that of a median of three, which is cheaper than a cube root.
+            a, b = self.graph.draw(), self.graph.draw()
+            return radius * a.apply("max", b).apply("min", draw).apply("max", a.apply("min", b)), square / 6
         outer = square * self.graph.draw()
         inner = outer * (draw if dimensions == 2 else (draw.apply("log") * (2 / dimensions)).apply("exp"))
         weight = square * (0.5 / dimensions) * self._radial(inner, dimensions) / self._radial(outer, dimensions) ** 2
@@ -146,7 +148,7 @@ class Spheres(Method):
         model, launches, dimensions = self.model, self.launches, self.dimensions
         is_slope, radius = self.per_launch((launches.axes >= 0).astype(float)), self.per_launch(self._radii)
         rows = np.linalg.inv(self._axes)[:, launches.axes] * (launches.axes >= 0)
-        direction, inverse = self._direction(self.first_normals)
+        direction, inverse = self._direction(self.first_normals, can_turn=False)
         cosine = dot([self.per_launch(row) for row in rows], direction, self.graph.zero) * inverse
         weight = cosine * dimensions / (radius * self._radial(radius * radius, dimensions + 2))
         # Any constant may be taken off u, and the nearest boundary value takes off most of it.
@@ -176,11 +178,11 @@ class Spheres(Method):
 
     def _measured(self, state: State, depth: Node | None = None) -> State:
         survey, x = self.model.survey, self.point(state)
-        depth = depth or survey.shape.depth(x, Query(side=1, exact_within=self._slack))
-        margin = depth - state["shell"] if survey.has_walls else self.graph.one
-        if not survey.is_bounded:
-            margin = margin.apply("min", self._horizon() - self._remoteness(x))
-        return {**state, "margin": margin, "depth": depth}
+        query = Query(state["shell"], side=1, exact_within=self._slack)
+        gap = depth - state["shell"] if depth else survey.shape.depth(x, query)
+        if survey.is_bounded:
+            return {**state, "margin": gap}
+        return {**state, "margin": gap.apply("min", self._horizon() - self._remoteness(x)), "gap": gap}
 
     def _remoteness(self, x: Point) -> Node:
         return length([own - centre for own, centre in zip(x, self._centre, strict=True)])
@@ -190,7 +192,8 @@ class Spheres(Method):
         return float(factor * max(self._reach, self._largest if self._screening else 0, self._radii.max(initial=0)))
 
     def step(self, state: State, level: int) -> tuple[State, list[Node]]:
-        x, weight, radius, normals = self.point(state), state["weight"], state["depth"], list[Node]()
+        x, weight, normals = self.point(state), state["weight"], list[Node]()
+        radius = state.get("gap", state["margin"]) + state["shell"]
         if math.isfinite(self._largest):
             radius = radius.apply("min", self._largest)
         if math.isfinite(self._source_scale):
@@ -229,10 +232,9 @@ class Spheres(Method):
 
     def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]]:
         stepped, normals = self.step(fine, level)
-        margin = stepped["margin"]
-        if self.model.survey.has_walls:
-            margin = margin.apply("min", stepped["depth"] - coarse["shell"])
-        return stepped, {**stepped, "margin": margin, "shell": coarse["shell"]}, normals
+        gap = stepped.get("gap", stepped["margin"]) + (fine["shell"] - coarse["shell"])
+        wider: State = {"margin": stepped["margin"].apply("min", gap), "gap": gap, "shell": coarse["shell"]}
+        return stepped, {key: wider.get(key, own) for key, own in stepped.items()}, normals
 
     def end(self, state: State, level: int) -> Ending:
         graph, x, weight = self.graph, self.point(state), state["weight"]

@@ -18,6 +18,8 @@ State: TypeAlias = dict[str | int, Node]
 """First "margin", which is above 0 while the walk goes on. Coordinates go by their numbers. "clock" counts down."""
 CAPPED, ESCAPED, TIMES = range(3)
 """The outputs after those of the estimates. Times are of each launch, or if there are many, their mean."""
+TURN = "turn"
+"""The name of the two coordinates of a uniform point on the unit circle."""
 MOST_TIMED_LAUNCHES = 256
 LEAST_WEIGHT = 1e-6
 """Below it, Russian roulette ends walks."""
@@ -38,7 +40,7 @@ class Method(ABC):
     name: str
     highest_level: int
     least_order: float
-    is_timed = True
+    is_timed, is_exact, can_escape = True, False, False
 
     def __init__(self, model: Model, launches: Launches) -> None:
         self.model, self.launches, self.graph = model, launches, model.space.vocabulary.graph
@@ -62,7 +64,7 @@ class Method(ABC):
 
     @abstractmethod
     def step(self, state: State, level: int) -> tuple[State, list[Node]]:
-        """Also the normal numbers that it takes."""
+        """Also the random numbers that it takes: normal ones, then maybe a pair called `TURN`."""
 
     @abstractmethod
     def end(self, state: State, level: int) -> Ending: ...
@@ -121,14 +123,15 @@ def sampler(
 
     def stride(outputs: list[Node], own: list[Node], normals: list[Node], work: int) -> tuple[dict[str, Any], Tape]:
         tape = lower(outputs, (), [*own, *normals], feeds_back=True, attachments=attachments)
-        return {"tape": tape.data, "normals": len(normals), "work": work}, tape
+        turns = any(symbol.label == TURN for symbol in normals)
+        return {"tape": tape.data, "normals": len(normals) - 2 * turns, "turns": turns, "work": work}, tape
 
     legs, cost, rows = [], 0.0, 1
     for sign, level, state, own in zip((1, -1), levels, states, inputs, strict=False):
         (stepped, normals), ending = method.step(state, level), method.end(state, level)
         data, tape = stride(_rows(stepped, state), own, normals, 1)
-        scores = [ending.value * sign, ending.is_capped, ending.has_escaped * sign, state["clock"] * -sign]
-        finish = lower(scores, (), own, attachments=attachments)
+        scores = [ending.value * sign, ending.is_capped, state["clock"] * -sign, ending.has_escaped * sign]
+        finish = lower(scores[: 3 + method.can_escape], (), own, attachments=attachments)
         legs.append({"stride": data, "finish": finish.data})
         cost += (
             steps * method.growth(level) * (tape.cost + 12 * len(normals)) + finish.cost + _ENDING_COST + 10 * len(own)
@@ -169,7 +172,8 @@ def _launches(method: Method, timed: int) -> list[dict[str, Any]]:
     launches, used = method.launches, len(method.launches.offsets)
     table = np.array(list(method.parameters.values())).reshape(len(method.parameters), len(launches)).T.tolist()
     terms = [
-        [(1, used + CAPPED, 1.0), (2, used + ESCAPED, 1.0), (3, used + TIMES + at % timed, timed / len(launches))]
+        [(1, used + CAPPED, 1.0), (2, used + TIMES + at % timed, timed / len(launches))]
+        + [(3, used + ESCAPED, 1.0)] * method.can_escape
         for at in range(len(launches))
     ]
     for launch, output, weight in zip(launches.launch, launches.output.tolist(), launches.weight.tolist(), strict=True):
