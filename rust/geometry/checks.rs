@@ -150,7 +150,7 @@ impl Surface<'_> {
         let facing = |(at, (facet, &tolerance)): (usize, (&Facet, &f64))| {
             let Some(Sheet { corners: [a, b, c], normal, .. }) = Sheet::new(facet, 4.0 * tolerance) else { return 0 };
             // Off the centroid, where a symmetric neighbour might touch.
-            let start = along(a, along(scaled(minus(b, a), 0.3183), minus(c, a), 0.3679), 1.0);
+            let start = along(a, along(scaled(minus(b, a), 0.3137), minus(c, a), 0.3671), 1.0);
             let axis = (0..3).max_by(|&i, &j| normal[i].abs().total_cmp(&normal[j].abs())).unwrap_or(0);
             let ray = self.bounds.exit(start, axis).1;
             if self.crosses_oddly(ray, Some(at)) == (normal[axis] * ray.sense > 0.0) { -1 } else { 1 }

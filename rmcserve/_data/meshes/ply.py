@@ -113,7 +113,8 @@ def _values(body: bytes, code: str, offsets: Indices, lengths: Indices) -> NDArr
     size = struct.calcsize(code)
     at_every_byte: NDArray[Any] = np.ndarray(max(len(body) - size + 1, 0), code, body, strides=1)
     firsts = np.repeat(offsets - size * (np.cumsum(lengths) - lengths), lengths)
-    return at_every_byte[firsts + size * np.arange(len(firsts))]
+    values: NDArray[Any] = at_every_byte[firsts + size * np.arange(len(firsts))]
+    return values
 
 
 def _layout(element: _Element, body: bytes, start: int) -> tuple[list[tuple[Indices, Indices]], int]:

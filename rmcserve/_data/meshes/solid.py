@@ -131,7 +131,8 @@ def _tolerances(vertices: Array, triangles: Indices, patches: Indices, rounding:
             np.minimum.at(low, patches, values[corner])
             np.maximum.at(high, patches, values[corner])
         sizes = np.maximum(sizes, high - low)
-    return np.clip(2 * rounding, _LEAST_TOLERANCE * sizes, _MOST_TOLERANCE * sizes)[patches]
+    tolerances: Array = np.clip(2 * rounding, _LEAST_TOLERANCE * sizes, _MOST_TOLERANCE * sizes)
+    return tolerances[patches]
 
 
 def _inward(surface: Surface, patches: Indices, turns: Indices, facings: Indices) -> Flags:

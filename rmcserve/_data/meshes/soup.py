@@ -73,7 +73,8 @@ def compacted(vertices: Array, corners: Indices) -> tuple[Array, Indices]:
 
 def edge_keys(starts: Indices, ends: Indices) -> Indices:
     """One number for each edge, whichever way it runs."""
-    return np.minimum(starts, ends) << 32 | np.maximum(starts, ends)
+    keys: Indices = np.minimum(starts, ends) << 32 | np.maximum(starts, ends)
+    return keys
 
 
 def edge_ends(keys: Indices) -> Indices:

@@ -53,5 +53,5 @@ def points_of(text: str, lines: Sequence[str], most: int) -> Array:
     """The first three numbers of each line, which may have up to `most`."""
     values, counts = numbers_of(text, lines)
     if (is_odd := (counts < 3) | (counts > most)).any():
-        raise fault(text, lines[np.argmax(is_odd)], f"a vertex needs 3 coordinates, not {counts[is_odd][0]},")
+        raise fault(text, lines[int(np.argmax(is_odd))], f"a vertex needs 3 coordinates, not {counts[is_odd][0]},")
     return values[(np.cumsum(counts) - counts)[:, None] + np.arange(3)]

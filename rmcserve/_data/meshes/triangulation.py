@@ -16,7 +16,7 @@ def triangles_of(soup: Soup) -> Indices:
     for _, faces in soup.by_size():
         parts += [faces] if faces.shape[1] == 3 else _cut(soup.vertices, faces)
     triangles = np.concatenate(parts)
-    return triangles[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)]
+    return np.compress((triangles != np.roll(triangles, 1, axis=1)).all(axis=1), triangles, axis=0)
 
 
 def _cut(vertices: Array, faces: Indices) -> list[Indices]:
