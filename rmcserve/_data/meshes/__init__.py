@@ -57,7 +57,7 @@ def _parsed(content: bytes) -> Soup:
         return ply.read_binary(content)
     try:
         files.check_size(len(content), _limits.MESH_TEXT_BYTES, "bytes of text")
-        text = "\n" + files.text_of(content).lower().replace("\ufeff", "")
+        text = "\n" + files.text_of(stl.without_name(content)).lower().replace("\ufeff", "")
     except DataError:
         if len(content) > _limits.MESH_TEXT_BYTES:
             raise

@@ -14,6 +14,12 @@ _HEADER_BYTES = 84
 _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
+def without_name(content: bytes) -> bytes:
+    """An ASCII file that was converted from a binary one may be named by its header, zero bytes and all."""
+    found = re.match(rb"solid( [^\r\n]*\0[^\r\n]*)[\r\n]+[ \t]*facet", content[:1000])
+    return content.replace(b"solid" + found[1], b"solid") if found else content
+
+
 def read_text(text: str) -> Soup:
     check_counts(text.count("vertex "), text.count("endloop"))
     statements = _STATEMENT.findall(text)
