@@ -5,6 +5,8 @@ import itertools
 import numpy as np
 
 CUBE_QUADS = np.array([[0, 1, 3, 2], [4, 6, 7, 5], [0, 4, 5, 1], [2, 3, 7, 6], [0, 2, 6, 4], [1, 5, 7, 3]])
+TILT = np.array([[2, 3, 6], [3, -6, 2], [6, 2, -3]]) / 7
+"""A rotation that leaves no face along an axis."""
 
 
 def halved(quads):

@@ -7,6 +7,7 @@ solid          checks that triangles bound a volume, and turns them outwards
 """
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,13 @@ from rmcserve._data.meshes.triangulation import triangles_of
 from rmcserve._data.meshes.welding import rounding_of, welded
 from rmcserve._errors import ProblemError, shorten
 from rmcserve._geometry.surface import Surface
+
+_OTHER_FORMATS = {
+    rb"PK\x03\x04": "a zip archive, as a 3MF file is; unpack it, or export it",
+    rb"glTF[\x01\x02]\0": "a glTF file; export it",
+    rb"Kaydara FBX": "an FBX file; export it",
+    rb"ISO-10303-21": "a STEP file; mesh it, and export it",
+}
 
 
 def read_mesh(name: str, value: Any) -> Surface:
@@ -65,6 +73,13 @@ def _parsed(content: bytes) -> Soup:
     for start, read in ((ply.START, ply.read_text), (stl.START, stl.read_text), (obj.START, obj.read)):
         if start.search(text):
             return read(text)
-    if b"\0" in content and not text.startswith(("\nsolid", "\n#")):
-        return stl.read_irregular(content)
-    raise DataError("this is not an OBJ, STL or PLY file with any vertices")
+    for signature, what in _OTHER_FORMATS.items():
+        if re.match(signature, content):
+            raise DataError(f"this is {what} as OBJ, STL or PLY")
+    if text or b"\0" not in content:
+        raise DataError("this is not an OBJ, STL or PLY file with any vertices")
+    # Below 2^24 triangles, the count of a binary STL file ends in a zero byte.
+    if content[83:84] != b"\0" and re.search(rb"(?im)^[ \t]*(?:v|vertex|element)[ \t]", content):
+        line = content.count(b"\n", 0, content.index(0)) + 1
+        raise DataError(f"this text is damaged: it has a zero byte on line {line}")
+    return stl.read_irregular(content)
