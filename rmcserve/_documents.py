@@ -53,6 +53,9 @@ def read_document(content: bytes, name: str) -> dict[str, Any]:
         raise ProblemError(f"{name} is empty")
     if text.startswith("{\\rtf"):
         raise ProblemError(f"{name} is rich text (RTF); save it as plain text")
+    if text.lstrip().startswith(("```", "//", "/*")):
+        found = "a Markdown fence" if text.lstrip()[0] == "`" else "a comment that neither JSON nor TOML allows"
+        raise ProblemError(f"{name} starts with {found}; remove it")
     is_json = re.match(r'\s*(\{|"[^"\n]*"\s*$|\[\s*[\[{\]\d])', text) is not None
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)

@@ -148,6 +148,7 @@ def test_a_row_or_a_column_is_a_vector(content, file):
         ("1.234;5\n6;7\n", "decimals or thousands"),
         ('"1,234",5\n6,7\n', "decimals or thousands"),
         ("1.234,5;5\n6;7\n", "thousands"),
+        ("name,value\na,1.5\nb,2\nTotal,3.5\n", "line 4, 'Total', may be a row of totals"),
         ("row,col,value\n1,1,5\n2,2,6\n3,3,7\n", "Matrix Market"),
         (BANNER + "2 2 1\n1 1 1,5\n", "line 3, '1 1 1,5'"),
         (BANNER + "2 2 1\n1 1 1 5\n", "should be 3 numbers"),

@@ -59,6 +59,8 @@ def test_a_file_gives_the_clean_result_however_it_was_saved(saved, text, encodin
         (b'{"a": ' + b"[" * 100_000, "nested deeper"),
         (b"[1, 2]", "one problem"),
         (b" \n", "empty"),
+        (f"```toml\n{CLEAN}```".encode(), "Markdown fence"),
+        (f"// exported\n{AS_JSON}".encode(), "starts with a comment"),
         (b"PK\x03\x04", "office document"),
         (b"#" * 4_000_001, "4,000,000 bytes"),
     ],

@@ -22,6 +22,7 @@ _VALUE = re.compile(
     re.IGNORECASE,
 )
 _TRIPLET_LABELS = ("i j", "row col", "row column", "from to", "source target")
+_TOTAL = re.compile(r"(?:grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class _Line(NamedTuple):
@@ -119,6 +120,8 @@ def _unlabelled(header: list[str], lines: list[_Line]) -> list[_Line]:
         is_corner_empty = len(header) == len(lines[0].cells) and not header[skipped]
         skipped += is_corner_empty or all(_is_label(cells[skipped]) for _, cells in lines)
     across, down = header[-len(lines) :], [cells[skipped - 1] for _, cells in lines] if skipped else []
+    if down and _TOTAL.fullmatch(down[-1]):
+        raise DataError(f"line {lines[-1].number}, '{down[-1]}', may be a row of totals; remove it, or rename it")
     if across != down and sorted(across) == sorted(down):
         raise DataError("the rows and the columns have the same labels in different orders; sort them alike")
     return [_Line(number, cells[skipped:]) for number, cells in lines] if skipped else lines
