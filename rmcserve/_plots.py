@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 8
 _MOST_CURVES = 10
+_FIELD_METHODS = ("spheres", "gobet_menozzi", "lattice", "pdd", "iterpdd")
 _WORK = "work (steps)"
 
 
@@ -29,15 +30,19 @@ def pyplot() -> Any:
 
 def draw(result: Result) -> "Figure":
     shown = result.estimates[:_MOST_PANELS]
-    figure, panels = _panels(len(shown) + 1)
+    is_field = [_is_field(estimate, result.method) for estimate in shown]
+    figure, panels = _panels(len(shown) + sum(is_field) + 1)
     left_out = len(result.estimates) - len(shown)
     figure.suptitle(headline(result) + (f" ({left_out} more estimates not drawn)" if left_out else ""), fontsize=10)
     history = result.details.get("convergence", [])
-    for at, (axes, estimate) in enumerate(zip(panels, shown, strict=False)):
-        if estimate.grid:
-            _draw_curves(axes, estimate, f"C{at}")
+    free = iter(panels)
+    for at, estimate in enumerate(shown):
+        if is_field[at]:
+            _draw_field(next(free), next(free), estimate, result.details)
+        elif estimate.grid:
+            _draw_curves(next(free), estimate, f"C{at}")
         else:
-            _draw_number(axes, estimate, history, at)
+            _draw_number(next(free), estimate, history, at)
     _draw_convergence(panels[-1], shown, history)
     return figure
 
@@ -80,6 +85,31 @@ def _draw_curves(axes: "Axes", estimate: Estimate, colour: str) -> None:
         axes.legend(fontsize=8)
     widest = np.nan_to_num(estimate.half_width).max()
     axes.set(title=f"{_label(estimate)}, band up to ± {widest:.2g}", xlabel=along)
+
+
+def _is_field(estimate: Estimate, method: str) -> bool:
+    """Whether curves would be too many to tell apart."""
+    most = 3 if method in _FIELD_METHODS else _MOST_CURVES
+    return sum(len(axis) > most for axis in estimate.grid.values()) >= 2
+
+
+def _draw_field(left: "Axes", right: "Axes", estimate: Estimate, details: Mapping[str, Any]) -> None:
+    """Heat maps over the two longest axes, at the middle of any others."""
+    grid = estimate.grid
+    longest = sorted(grid, key=lambda name: -len(grid[name]))[:2]
+    across, up = (name for name in grid if name in longest)
+    cut = tuple(slice(None) if name in longest else len(axis) // 2 for name, axis in grid.items())
+    held = "".join(f", {name} = {axis[len(axis) // 2]:g}" for name, axis in grid.items() if name not in longest)
+    order = np.ix_(np.argsort(grid[across]), np.argsort(grid[up]))
+    x, y = np.sort(grid[across]), np.sort(grid[up])
+    is_spatial = "t" not in longest and 0.2 * np.ptp(x) <= np.ptp(y) <= 5 * np.ptp(x)
+    maps = ((left, estimate.mean, "viridis", _label(estimate) + held), (right, estimate.half_width, "magma", "half-width"))
+    for axes, values, colours, title in maps:
+        least = 0 if axes is right else None
+        image = axes.pcolormesh(x, y, np.asarray(values)[cut][order].T, cmap=colours, shading="nearest", vmin=least)
+        axes.figure.colorbar(image, ax=axes)
+        axes.grid(False)
+        axes.set(title=title, xlabel=across, ylabel=up, aspect="equal" if is_spatial else "auto")
 
 
 def _draw_number(axes: "Axes", estimate: Estimate, history: list[dict[str, Any]], at: int) -> None:

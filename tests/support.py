@@ -29,6 +29,11 @@ def integral_equation(equation, estimate, **keys):
     return {"kind": "integral_equation", "equations": equation, "estimate": estimate, "seed": 1, **keys}
 
 
+def pde(variables, equation, domain, conditions, estimate, **keys):
+    texts = {"equations": equation, "domain": domain, "conditions": conditions, "estimate": estimate}
+    return {"kind": "pde", "variables": variables.split(), **texts, "seed": 1, **keys}
+
+
 TOY = integral_equation("f(x) = 2/3*exp(x) + integral(exp(x - y)/3*f(y), y, 0, 1)", "f(0.5)")
 GROWTH = ode("y' = cos(t)*y", "y(0) = 1", "y(10)")
 ENDLESS = ode("y' = y", "y(0) = 1", "y(1)", method={"name": "rmc", "control": "none"}, atol=1e-9, max_seconds=600)

@@ -33,6 +33,7 @@ PROBE_SHARE = 64
 _FINER_BASE_PRICE = 0.6
 """Twice the steps cost sqrt(2) - 1 more, and Sobol points gain a little less in more dimensions."""
 _MOST_LEVELS_FOR_FIXED_SAMPLES = 10
+_MOST_LAG = 6
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,13 @@ class Ladder:
                 return Verdict("unreliable")
 
             excess, share = stopping.ratios(assessment.bias, room), family.bias_share
+            worst = int(excess.argmax())
+            # The sampling error keeps pace with the bias, so that a run that is cut short has a useful interval.
+            lags = assessment.sampling[worst] > _MOST_LAG * assessment.bias[worst]
             if family.mode == "fixed":
                 if verdict := self._step_too_large(assessment, means, room):
                     return verdict
-            elif diverges or (excess.max() > share and factor > 1):
-                worst = int(excess.argmax())
+            elif diverges or (excess[worst] > share and factor > 1 and not lags):
                 if not diverges and (level := self._noisy_level(worst, means, share * room[worst])):
                     yield from self._grow({level: self.terms[level].count * max(excess.max() / share, 1.2) ** 2})
                 elif self._top < family.highest_level:

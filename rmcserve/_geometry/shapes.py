@@ -47,6 +47,9 @@ class Query:
         return depth + amount if self.is_flipped else depth - amount
 
 
+_EXACT = Query()
+
+
 def length(vector: Point) -> Node:
     return dot(vector, vector, vector[0].graph.zero).apply("sqrt") if len(vector) > 1 else abs(vector[0])
 
@@ -61,7 +64,8 @@ class Box:
         for axis, ends in enumerate(zip(self.low, self.high, strict=True)):
             yield from ((axis, sign, end) for sign, end in zip((-1, 1), ends, strict=True) if not _is_infinite(end))
 
-    def _gaps(self, x: Point, query: Query) -> Iterator[tuple[int, Node]]:
+    def gaps(self, x: Point, query: Query = _EXACT) -> Iterator[tuple[int, Node]]:
+        """The depth along each axis that has a side."""
         graph = x[0].graph
 
         def unit(axis: int) -> Callable[[], Point]:
@@ -76,13 +80,13 @@ class Box:
                 yield axis, query.shifted(-low, unit(axis)) + x[axis]
 
     def depth(self, x: Point, query: Query) -> Node:
-        graph, gaps = x[0].graph, [gap for _, gap in self._gaps(x, query)]
+        graph, gaps = x[0].graph, [gap for _, gap in self.gaps(x, query)]
         return graph.fold("min", gaps) if gaps else graph.constant(math.inf)
 
     def wall(self, x: Point) -> Wall:
         graph, depth = x[0].graph, self.depth(x, Query())
         foot, normal = list(x), [graph.zero] * len(x)
-        for axis, gap in self._gaps(x, Query()):
+        for axis, gap in self.gaps(x):
             low, high = self.low[axis], self.high[axis]
             is_low = graph.constant(_is_infinite(high))
             if not (_is_infinite(low) or _is_infinite(high)):

@@ -44,7 +44,7 @@ class Jobs:
         document = read_document(body, "the request's body")
         data = document.get("data")
         for name, value in data.items() if isinstance(data, dict) else ():
-            if not isinstance(value, list):
+            if not isinstance(value, list | dict):
                 message = "the service reads no file paths; give the numbers as a list"
                 raise ProblemError(message, field=f"data.{shorten(name)}")
         return self._store.add(document, driver_for(document, {}).seed)

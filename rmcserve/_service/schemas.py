@@ -69,6 +69,11 @@ class Method(BaseModel):
     direction: Literal["rows", "columns"] | None = Field(None, description="Which way a walk follows the matrix")
 
 
+class Mesh(BaseModel):
+    vertices: list[list[float]]
+    faces: list[list[int]] = Field(description="Rows of vertex numbers, which start at 0")
+
+
 class Problem(BaseModel):
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [EXAMPLE]})
 
@@ -81,7 +86,9 @@ class Problem(BaseModel):
     domain: str | None = Field(None, description="Of a pde, such as ball([0, 0], 1)")
     parameters: dict[str, Given] = Field({}, description="Name to a number, a list, an expression or a distribution")
     grid: dict[str, Given] = Field({}, description="Name to a list or linspace(a, b, n)")
-    data: dict[str, list[float] | list[list[float]]] = Field({}, description="Name to a vector or a matrix")
+    data: dict[str, list[float] | list[list[float]] | Mesh] = Field(
+        {}, description="Name to a vector, a matrix or a mesh"
+    )
     calculus: Literal["ito", "stratonovich"] | None = Field(None, description="For an sde; ito by default")
     method: MethodName | Method = "auto"
     atol: float | None = Field(None, ge=0, description="Stop when each half-width is at most max(atol, rtol*|mean|)")

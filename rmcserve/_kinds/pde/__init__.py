@@ -2,14 +2,18 @@
 
 notation, equation    texts with partial derivatives; the coefficients, and the equation's type
 domain, conditions    the other texts
+natural               sides that need no condition
 model                 all that together, and the launches: the points that need walks
 options               the methods, and which applies
 walks                 from a method's steps to a plan
 spheres, gobet_menozzi, lattice   the steps
+steps                 their length in time
 control               the gradient of an approximate solution
 extents, unbounded    how large an unseen walk could be; sources without walls around them
 points                pilots and levels
 """
+
+from functools import partial
 
 from rmcserve._errors import ProblemError, Span, counted
 from rmcserve._estimation.protocol import Setup
@@ -20,6 +24,7 @@ from rmcserve._kinds.pde.conditions import read_conditions
 from rmcserve._kinds.pde.domain import DomainReader
 from rmcserve._kinds.pde.equation import classified, read_equation
 from rmcserve._kinds.pde.model import Model, asked_places, is_atom, read_launches, within_domain
+from rmcserve._kinds.pde.natural import Natural, implied_faces, is_natural
 from rmcserve._kinds.pde.notation import Reader, Space, find_unknown, read_variables
 from rmcserve._kinds.pde.options import OPTIONS, read_options
 from rmcserve._kinds.pde.points import PointSolver
@@ -71,7 +76,17 @@ def read_model(problem: Problem) -> tuple[Model, list[Request], list[ResultWarni
     if (seam := survey.seam) is not None:
         place = ", ".join(f"{own:.6g}" for own in seam[:6])
         raise domain.span.error(f"two parts only touch at ({place}), which would leave a wall there; let them overlap")
-    model = Model(space, classified(equation, space, survey), conditions, survey)
+    for axis, _, place in (face for face in conditions.bare_faces if not is_natural(face, equation, space, survey)):
+        where = f"{space.x[axis].label} = {place.value:g}" if place.value is not None else "a moving side"
+        message = f'a boundary condition is needed at {where}; add "{space.unknown} = ... on boundary"'
+        raise ProblemError(message, field="conditions")
+    natural = Natural(conditions.bare_faces if survey.has_walls else implied_faces(equation, space, survey, asked))
+    equation = classified(equation, space, survey)
+    if natural.faces:
+        survey = Survey(natural.opened(domain.shape), space.x, space.t, asked, times)
+        held = partial(natural.held, space=space)
+        equation, conditions = equation.mapped(held), conditions.mapped(held)
+    model = Model(space, equation, conditions, survey, natural)
     requests = [within_domain(model, request) for request in requests]
     # A pole at a single point does no harm, and the points asked for are often just there.
     for span, message in model.faults(survey.generic, survey.boundary):

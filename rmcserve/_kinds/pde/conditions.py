@@ -1,11 +1,12 @@
 """Reads the boundary values, and the initial or final ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from rmcserve._errors import ProblemError, Span
 from rmcserve._geometry.shapes import Box, Shape
 from rmcserve._kinds.pde.equation import linear_parts
+from rmcserve._kinds.pde.natural import Face
 from rmcserve._kinds.pde.notation import Reader, Space
 from rmcserve._language.graph import Node, substitute
 from rmcserve._language.parser import parse_statement
@@ -26,6 +27,12 @@ class Conditions:
     """Or final."""
     time: float
     """Of the initial values."""
+    bare_faces: Sequence[Face] = ()
+    """Those of a box that have no condition."""
+
+    def mapped(self, change: Callable[[Node], Node]) -> "Conditions":
+        boundary, initial = (own and replace(own, value=change(own.value)) for own in (self.boundary, self.initial))
+        return replace(self, boundary=boundary, initial=initial)
 
 
 def read_conditions(texts: Sequence[str], space: Space, shape: Shape) -> Conditions:
@@ -49,14 +56,15 @@ def read_conditions(texts: Sequence[str], space: Space, shape: Shape) -> Conditi
     initial, boundary = found.pop(when) if when else None, found.pop(None, None)
     if faces == [] and boundary:
         raise boundary.span.error("there is no boundary; give a domain")
-    if boundary is None and (faces is None or any(face not in found for face in faces)):
-        what = "a side of the box has no condition" if found else "a boundary condition is needed"
-        raise ProblemError(f'{what}; add "{u} = ... on boundary"', field="conditions")
+    if boundary is None and faces is None:
+        raise ProblemError(f'a boundary condition is needed; add "{u} = ... on boundary"', field="conditions")
+    sides = shape.faces() if isinstance(shape, Box) and boundary is None else ()
+    bare = [face for face in sides if (space.x[face[0]], face[2]) not in found]
     for face, given in found.items():
         assert face is not None
         value = face[0].apply("equal", face[1]).apply("select", given.value, (boundary or given).value)
         boundary = replace(given, value=value)
-    return Conditions(boundary, initial, when[1].value or 0.0 if when else 0.0)
+    return Conditions(boundary, initial, when[1].value or 0.0 if when else 0.0, bare)
 
 
 def _condition(span: Span, space: Space) -> tuple[tuple[Node, Node] | None, Given]:

@@ -87,7 +87,7 @@ class Equation:
 
 def refuse_sampled(node: Node, span: Span) -> None:
     for found in find([node], "random", "integral", "expectation"):
-        what = "an integral" if found.op == "integral" else "a random quantity"
+        what = "an integral; write a sum(...) of values" if found.op == "integral" else "a random quantity"
         raise node.graph.origins.get(found, span).error(f"a pde cannot hold {what}")
 
 

@@ -15,16 +15,17 @@ import numpy as np
 
 from rmcserve import _limits
 from rmcserve._geometry.shapes import Ball, Box, Point, Query, length
-from rmcserve._geometry.survey import Places
 from rmcserve._kinds.pde.model import Launches, Model
-from rmcserve._kinds.pde.walks import LEAST_WEIGHT, Ending, Method, State, after_roulette
+from rmcserve._kinds.pde.steps import coarsest_step, crossing_rates
+from rmcserve._kinds.pde.walks import Ending, Method, State, after_roulette
 from rmcserve._language.derivatives import first_jump
 from rmcserve._language.graph import Node, dependents, dot
-from rmcserve._language.numeric import Array
 
 OVERSHOOT = 0.5825971579390107
 """-zeta(1/2) / sqrt(2 pi): the mean by which a Gaussian random walk passes a far level."""
 _FEWEST_STEPS = 2
+_LEAST_WEIGHT = 0.01
+"""Below it, Russian roulette ends the walks of an unbounded domain."""
 _MOST_STEPS = {True: 2**18, False: 2**14}
 """At level 0 of an elliptic equation, by whether the domain is bounded."""
 
@@ -45,13 +46,12 @@ class GobetMenozzi(Method):
         equation, survey, self._has_shift, self._control = model.equation, model.survey, has_shift, control
         is_constant = all(node.value is not None for node in equation.nodes) and equation.source.value == 0
         self.is_exact = is_constant and model.is_parabolic and not survey.has_walls and control is None
-        (traces,) = survey.values([equation.trace], launches.places)
         full = np.full(len(launches), step or (math.inf if self.is_exact else coarsest_step(model, launches)))
         doublings = np.zeros(len(launches))
         if model.is_parabolic:
             full = np.minimum(full, launches.horizons / (1 if step or self.is_exact else _FEWEST_STEPS))
         if step is None and survey.has_walls:
-            doublings = np.ceil(np.log2(np.maximum(full * traces / launches.depths**2, 1)))
+            doublings = np.ceil(np.log2(np.maximum(full * crossing_rates(model, launches), 1)))
         self._whole_steps = np.zeros(len(launches))
         if model.is_parabolic:
             graded = (1 - 2**-doublings) / math.log(2)
@@ -61,12 +61,14 @@ class GobetMenozzi(Method):
         self._is_graded, self._doublings = bool(doublings.any()), doublings
         self._root, self._first = self.per_launch(np.sqrt(self._full)), self.per_launch(2 ** (-doublings / 2))
         self._horizon = self.per_launch(launches.horizons)
+        is_endless = not (model.is_parabolic or survey.is_bounded)
+        self._luck = self.graph.draw() if is_endless and equation.potential.value != 0 else None
         (everywhere,) = survey.values([equation.trace], survey.interior)
         self._widest = math.sqrt(np.nanmax(everywhere, initial=0) * self._full.max(initial=0))
         self.highest_level = max(int(math.log2(_limits.STEPS / (self._whole_steps + doublings + 8).max(initial=1))), 3)
         is_rough = any(first_jump(node, set(model.space.x)) for node in equation.nodes[:-2])
-        is_convex = isinstance(survey.shape, Box | Ball)
-        # At a reentrant corner the solution is singular.
+        is_convex = isinstance(survey.shape, Box | Ball) and not model.natural.faces
+        # At a reentrant corner or a natural side, the solution is singular.
         self.least_order = 0.5 if is_rough or not has_shift else 1.0 if is_convex else 0.67
 
     def start(self, level: int) -> State:
@@ -74,6 +76,7 @@ class GobetMenozzi(Method):
         full = self._root * math.sqrt(share)
         root = (self._root * self._first * math.sqrt((2**share - 1) / math.log(2))).apply("min", full)
         state: State = {"margin": graph.one, **dict(enumerate(self.origin)), "weight": graph.one, "total": graph.zero}
+        state |= {"luck": self._luck} if self._luck else {}
         return {**state, "clock": self._horizon, "root": root if self._is_graded else full, "full": full}
 
     def _normals(self) -> list[Node]:
@@ -145,8 +148,7 @@ class GobetMenozzi(Method):
         }
         if self._is_graded:
             new["root"] = (root * 2 ** (2.0**-level / 2)).apply("min", state["full"])
-        is_endless = not (model.is_parabolic or model.survey.is_bounded)
-        return after_roulette(new, LEAST_WEIGHT) if is_endless and potential.value != 0 else new
+        return after_roulette(new, _LEAST_WEIGHT) if self._luck else new
 
     def end(self, state: State, level: int) -> Ending:
         model, graph, x, step = self.model, self.graph, self.point(state), state["root"] * state["root"]
@@ -179,47 +181,3 @@ class GobetMenozzi(Method):
 
     def describe(self, level: int) -> dict[str, Any]:
         return {"step": float(self._full.max(initial=0)) * 2.0**-level}
-
-
-def coarsest_step(model: Model, launches: Launches) -> float:
-    """The longest that still resolves the domain and the coefficients. Levels refine it as the bias demands."""
-    equation, survey = model.equation, model.survey
-    starts = launches.places[:: -(-len(launches) // 256) or 1]
-    places = starts + survey.interior[:256] if survey.is_bounded and not model.is_parabolic else starts
-    trace, potential, *drift = survey.values([equation.trace, equation.potential, *equation.drift], places)
-    spread, rate, speed = (_typical(values) for values in (trace, np.abs(potential), np.linalg.norm(drift, axis=0)))
-    limits = [survey.feature**2 / (4 * spread), survey.feature / (4 * speed), 0.5 / rate]
-    if model.is_parabolic:
-        limits.append(launches.horizons.max(initial=0))
-    elif math.isinf(survey.inradius):
-        limits.append(spread / speed**2)
-    step = float(np.nanmin([*limits, math.inf]))
-    step = step if math.isfinite(step) else float(launches.depths.max(initial=0) ** 2 / (4 * spread))
-    if all(node.value is not None for node in equation.nodes[:-1]) or not math.isfinite(step):
-        return step if math.isfinite(step) else 1.0
-    for _ in range(16):
-        if not _is_too_long(model, starts, step):
-            break
-        step /= 2
-    return step
-
-
-def _typical(values: Array) -> np.float64:
-    """Near the largest, but a pole must not decide."""
-    return np.float64(np.quantile(values[np.isfinite(values)], 0.9) if np.isfinite(values).any() else 0)
-
-
-def _is_too_long(model: Model, starts: Places, step: float) -> bool:
-    """Whether one step changes the coefficients by as much as matters."""
-    equation, survey, rays = model.equation, model.survey, 16
-    nodes = [equation.trace, equation.potential, *equation.drift]
-    before = np.repeat(survey.values(nodes, starts), rays, axis=1)
-    reach = np.sqrt(before[0] * step)
-    around = survey.scattered(starts, reach[::rays], rays)
-    change = np.array(survey.values(nodes, around)) - before
-    sizes = [
-        np.abs(change[0]) / before[0] / 2,
-        step * np.abs(change[1]),
-        step * np.linalg.norm(change[2:], axis=0) / reach,
-    ]
-    return bool(_typical(np.max(sizes, axis=0)[survey.depths(around) > 0]) > 0.5)

@@ -12,8 +12,8 @@ import numpy as np
 
 from rmcserve import _limits
 from rmcserve._geometry.shapes import Query
-from rmcserve._kinds.pde.gobet_menozzi import coarsest_step
 from rmcserve._kinds.pde.model import Launches, Model
+from rmcserve._kinds.pde.steps import coarsest_step
 from rmcserve._kinds.pde.walks import Ending, Method, State
 from rmcserve._language.graph import Node
 

@@ -12,6 +12,7 @@ from rmcserve._geometry.shapes import Faceted, Point, Query, Wall, primitives
 from rmcserve._geometry.survey import Places, Survey
 from rmcserve._kinds.pde.conditions import Conditions
 from rmcserve._kinds.pde.equation import Equation, faults, refuse_sampled
+from rmcserve._kinds.pde.natural import Natural
 from rmcserve._kinds.pde.notation import Space
 from rmcserve._language.estimates import Piece, Request
 from rmcserve._language.graph import Node, find, substitute
@@ -27,6 +28,7 @@ class Model:
     equation: Equation
     conditions: Conditions
     survey: Survey
+    natural: Natural
 
     @property
     def is_parabolic(self) -> bool:
@@ -99,7 +101,7 @@ def locate(model: Model, places: Places) -> tuple[Flags, Flags]:
     has_mesh = any(isinstance(part, Faceted) and len(survey.x) == 3 for part in primitives(survey.shape))
     outer = _SINGLE_PRECISION * float(np.abs(survey.core).max()) if has_mesh else 0.0
     depths = survey.depths(places)
-    is_outside = ~(depths >= -max(survey.resolution, min(outer, 1e-4 * survey.size)))
+    is_outside = ~(depths >= -max(survey.resolution, min(outer, 1e-4 * survey.size))) | model.natural.is_beyond(places)
     return is_outside, ~is_outside & (depths <= survey.resolution)
 
 

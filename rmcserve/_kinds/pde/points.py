@@ -14,6 +14,7 @@ from rmcserve._estimation.ladder import Family, Ladder, Mode, Role
 from rmcserve._estimation.protocol import Assessment, Doubt, Draw, Sampler, Stage, Strategy, Summary
 from rmcserve._estimation.readout import Readout
 from rmcserve._estimation.terms import Term
+from rmcserve._geometry.shapes import Ball
 from rmcserve._kinds.pde import extents, walks
 from rmcserve._kinds.pde.equation import signs
 from rmcserve._kinds.pde.gobet_menozzi import GobetMenozzi
@@ -99,7 +100,10 @@ class PointSolver:
             return longest if model.is_parabolic else -1 / potential if potential < 0 else math.inf
         (traces,) = survey.values([model.equation.trace], survey.interior)
         if not model.equation.has_drift and traces.min() > 0.25 * traces.max():
-            across = len(survey.x) * survey.inradius**2 / float(traces.min())
+            # The times to leave a slab as deep as the domain, and a ball around it.
+            outradius = survey.inradius if isinstance(survey.shape, Ball) else survey.size / 2
+            square = min(len(survey.x) * survey.inradius**2, outradius**2 if survey.is_bounded else math.inf)
+            across = square / float(traces.min())
             return min(longest, across) if model.is_parabolic else max(longest, across)
         if model.is_parabolic or model.equation.source.value == 0:
             return longest or 1.0

@@ -18,11 +18,13 @@ import numpy as np
 
 from rmcserve._geometry.shapes import Point, Query, length
 from rmcserve._kinds.pde.model import Launches, Model
-from rmcserve._kinds.pde.walks import LEAST_WEIGHT, TURN, Ending, Method, State, after_roulette
+from rmcserve._kinds.pde.walks import TURN, Ending, Method, State, after_roulette
 from rmcserve._language.graph import Node, dot
 from rmcserve._language.numeric import Array
 
 PILOT_SHELL = 1e-2
+_LEAST_WEIGHT = 1e-9
+"""Below it, Russian roulette ends walks."""
 _MOST_SCREENING = 16
 """k R^2 is kept below this, so that F is a short polynomial."""
 RETURN_CHANCE = 1e-9
@@ -83,6 +85,7 @@ class Spheres(Method):
         self._shell, self._slack = self.per_launch(self._shells), 2 * float(self._shells.max(initial=0))
         self.highest_level = int(np.log2(self._shells / (survey.resolution or 1e-300)).min(initial=40).clip(3, 40))
         self._radii = np.minimum(launches.depths, min(self._largest, source_scale))
+        self._luck = self.graph.draw()
         self._first = self._first_sphere() if (launches.axes >= 0).any() else None
 
     @property
@@ -172,6 +175,7 @@ class Spheres(Method):
         graph = self.graph
         first = self._first or {**dict(enumerate(self.origin)), "weight": graph.one, "total": graph.zero}
         state: State = {"margin": graph.one, **first, "clock": graph.zero, "shell": self._shell * 2.0**-level}
+        state |= {"luck": self._luck} if self._screening > 0 else {}
         if self._first is None and self.model.survey.has_walls:
             return self._measured(state, self.per_launch(self.launches.depths))
         return self._measured(state)
@@ -213,7 +217,7 @@ class Spheres(Method):
         if self._diffusion.value:
             new["clock"] = state["clock"] - square * (0.5 / self.dimensions / self._diffusion.value)
         new = self._measured(new)
-        least = LEAST_WEIGHT * min(1 / self._radii.max(), 1) if self._first else LEAST_WEIGHT
+        least = _LEAST_WEIGHT / self._radii.max() if self._first else _LEAST_WEIGHT
         return (after_roulette(new, least) if self._screening > 0 else new), normals
 
     def _returned(self, x: Point, moved: list[Node], turn: Point) -> list[Node]:

@@ -21,8 +21,6 @@ CAPPED, ESCAPED, TIMES = range(3)
 TURN = "turn"
 """The name of the two coordinates of a uniform point on the unit circle."""
 MOST_TIMED_LAUNCHES = 256
-LEAST_WEIGHT = 1e-6
-"""Below it, Russian roulette ends walks."""
 _ENDING_COST = 60
 _BATCH_COST = 2**26
 """In additions. Lanes run empty at the end of a batch, so batches are long."""
@@ -88,10 +86,14 @@ class Method(ABC):
 
 
 def after_roulette(state: State, least: float) -> State:
-    weight = state["weight"]
-    survives = (weight.graph.draw() * least).apply("less", abs(weight))
-    raised = survives * weight.apply("sign") * abs(weight).apply("max", least)
-    return {**state, "weight": raised, "margin": survives.apply("select", state["margin"], -1)}
+    """A walk's "luck" is one uniform number for all its turns, so that coupled levels end together."""
+    chance = (abs(state["weight"]) / least).apply("min", 1)
+    survives = state["luck"].apply("less", chance)
+    raised, margin = (
+        survives.apply("select", state["weight"] / chance, 0),
+        survives.apply("select", state["margin"], -1),
+    )
+    return {**state, "weight": raised, "margin": margin, "luck": survives.apply("select", state["luck"] / chance, 1)}
 
 
 def _symbols(method: Method, start: State, level: int) -> State:

@@ -1,0 +1,88 @@
+"""How long a step in time may be. Variables may be in unlike units, as a price and a variance are, so each axis is
+measured by its own diffusion."""
+
+import math
+
+import numpy as np
+
+from rmcserve._geometry.shapes import Box
+from rmcserve._geometry.survey import Places
+from rmcserve._kinds.pde.model import Launches, Model
+from rmcserve._language.graph import Node
+from rmcserve._language.numeric import Array
+
+_MOST_HALVINGS = 16
+_MOST_HALVINGS_FOR_DIFFUSION = 3
+"""One that vanishes changes by a large share in any step."""
+
+
+def coarsest_step(model: Model, launches: Launches) -> float:
+    """The longest that still resolves the domain and the coefficients. Levels refine it as the bias demands."""
+    equation, survey = model.equation, model.survey
+    starts = launches.places[:: -(-len(launches) // 64) or 1]
+    places = starts + survey.interior[:256] if survey.is_bounded and not model.is_parabolic else starts
+    spreads, speeds = _spreads(model, places), np.abs(survey.values(equation.drift, places))
+    is_box = isinstance(survey.shape, Box)
+    halves = ((survey.high - survey.low) / 2 if is_box else np.full(len(survey.x), survey.feature))[:, None]
+    rates = [
+        4 * (spreads / halves**2).sum(axis=0),
+        4 * np.linalg.norm(speeds / halves, axis=0),
+        2 * np.abs(survey.values([equation.potential], places)[0]),
+    ]
+    if math.isinf(survey.inradius) and not model.is_parabolic:
+        rates.append((speeds**2 / spreads).max(axis=0))
+    rate = max(*map(_typical, rates), 1 / launches.horizons.max(initial=1e-300) if model.is_parabolic else 0)
+    step = 1 / (rate or 4 * crossing_rates(model, launches).min(initial=math.inf) or 1)
+    if all(node.value is not None for node in equation.nodes[:-1]) or not len(starts):
+        return float(step)
+    for halvings in range(_MOST_HALVINGS):
+        if not _is_too_long(model, starts, step, halvings < _MOST_HALVINGS_FOR_DIFFUSION):
+            break
+        step /= 2
+    return float(step)
+
+
+def crossing_rates(model: Model, launches: Launches) -> Array:
+    """One over the time that the noise takes from each launch to a wall."""
+    survey, spreads = model.survey, _spreads(model, launches.places)
+    if not isinstance(survey.shape, Box):
+        return np.asarray(spreads.sum(axis=0) / launches.depths**2)
+    gaps = dict(survey.shape.gaps(survey.x))
+    distances = np.reshape(survey.values(list(gaps.values()), launches.places), (len(gaps), len(launches)))
+    return np.asarray((spreads[list(gaps)] / distances**2).sum(axis=0))
+
+
+def _variances(model: Model) -> list[Node]:
+    equation = model.equation
+    return [2 * equation.diffusion.get((axis, axis), equation.rate.graph.zero) for axis in range(len(equation.drift))]
+
+
+def _spreads(model: Model, places: Places) -> Array:
+    """By axis and place: the variance of a step, over its time."""
+    return np.array(model.survey.values(_variances(model), places))
+
+
+def _typical(values: Array) -> float:
+    """Near the largest, but a pole must not decide."""
+    return float(np.quantile(values[np.isfinite(values)], 0.9)) if np.isfinite(values).any() else 0.0
+
+
+def _is_too_long(model: Model, starts: Places, step: float, minds_diffusion: bool) -> bool:
+    """Whether a step along some axis changes the coefficients by as much as matters."""
+    equation, survey, dimensions = model.equation, model.survey, len(starts.x)
+    starts = starts[:: -(-len(starts) * dimensions // 256)]
+    nodes = [equation.potential, *equation.drift, *_variances(model)]
+    before = np.array(survey.values(nodes, starts))
+    reach = np.sqrt(before[-dimensions:] * step) + np.abs(before[1:-dimensions]) * step + 1e-9 * (survey.size or 1)
+    sizes = []
+    for sign in (1, -1):
+        x = starts.x[:, None] + sign * np.eye(dimensions)[..., None] * reach
+        around = Places(x.reshape(dimensions, -1), np.tile(starts.t, dimensions))
+        after = np.where(survey.depths(around) > 0, survey.values(nodes, around), np.nan)
+        # By coefficient, the axis moved along, and start.
+        change = np.nan_to_num(after.reshape(len(nodes), dimensions, -1) - before[:, None], posinf=0, neginf=0)
+        stiffness = np.abs(np.linalg.eigvals(np.nan_to_num(change[1:-dimensions] / reach).transpose(2, 0, 1)))
+        sizes += [step * np.abs(change[0]).max(axis=0), step * stiffness.max(axis=1)]
+        if minds_diffusion:
+            sizes.append(np.nan_to_num(np.abs(change[-dimensions:]) / before[-dimensions:, None] / 2).max(axis=(0, 1)))
+    return _typical(np.max(sizes, axis=0)) > 0.5
