@@ -5,7 +5,7 @@ use std::array::from_fn;
 use super::facet::Facet;
 use super::node::{self, Child, Cuboid, LEAF, Node, WIDTH};
 use super::vector::{Vector, along, cross, dot, length, minus, scaled, span, unit, widened};
-use super::{Bounds, Surface};
+use super::{Bounds, Surface, plates};
 use crate::arrays::Array;
 use crate::require;
 
@@ -16,6 +16,7 @@ const WORLD: [Vector; 3] = [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]];
 pub struct Hierarchy {
     /// The dimensions, 1 if the inside is bounded and -1 if not, and the low and high corners.
     pub header: Vec<f64>,
+    /// The nodes, then the plates of each leaf.
     pub nodes: Vec<i32>,
     /// Nine coordinates a facet, in the order of the leaves. Swapping the first two corners flips a triangle.
     pub corners: Vec<f64>,
@@ -41,6 +42,8 @@ impl Hierarchy {
         let mut items: Vec<Item> = facets.iter().enumerate().map(local).collect();
         let mut builder = Builder { nodes: Vec::new(), keys: Vec::new(), is_planar };
         builder.add_node(&mut items, 0, &WORLD);
+        let plates = |leaf: &[Item]| plates::of(from_fn(|lane| &leaf[lane.min(leaf.len() - 1)].facet));
+        builder.nodes.extend(items.chunks(LEAF).map(plates));
         let twice_area = || facets.iter().map(|&[a, b, _]| cross(bounds.local(a), bounds.local(b))[2]).sum::<f64>();
         let kind = if is_planar { [2.0, twice_area().signum()] } else { [3.0, 1.0] };
         let corners: Vec<Facet> = items.iter().map(|item| longest_first(&facets[item.place])).collect();

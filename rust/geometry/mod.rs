@@ -3,7 +3,9 @@
 //! ```text
 //! build   facets to a hierarchy of oriented boxes, whose layout is in `node`
 //! search  the nearest facet or a bound on its distance, and the side by the parity of a ray
+//! plates  the facets of a leaf in single precision, which settle most searches
 //! facet   one triangle or segment
+//! quad    four lanes of single floats
 //! checks  facets that cross or overlap, and which way each one faces
 //! ```
 
@@ -11,6 +13,8 @@ mod build;
 pub mod checks;
 mod facet;
 mod node;
+mod plates;
+mod quad;
 mod search;
 #[cfg(test)]
 mod tests;
@@ -19,7 +23,8 @@ mod vector;
 pub use build::Hierarchy;
 use facet::{Facet, Ray};
 use node::{LEAF, Node, ROWS, WIDTH};
-use search::Nearest;
+use plates::Plates;
+use search::{Nearest, Vicinity};
 use vector::{Vector, along, length, minus, scaled};
 
 use crate::arrays::Array;
@@ -71,6 +76,7 @@ impl Bounds {
 #[derive(Clone, Copy)]
 pub struct Surface<'a> {
     nodes: &'a [Node],
+    plates: &'a [Plates],
     facets: &'a [Facet],
     bounds: Bounds,
     is_planar: bool,
@@ -92,6 +98,7 @@ pub struct Probe {
     /// The point of the last search, and its depth. The ball that they make holds no facet.
     anchor: Vector,
     anchor_depth: f64,
+    vicinity: Vicinity,
 }
 
 impl Probe {
@@ -103,6 +110,7 @@ impl Probe {
         facet: None,
         anchor: [f64::NAN; 3],
         anchor_depth: f64::NAN,
+        vicinity: Vicinity::NONE,
     };
 }
 
@@ -119,14 +127,15 @@ impl<'a> Surface<'a> {
         };
         require(dimensions == 2.0 || dimensions == 3.0, "a surface lies in two or three dimensions")?;
         require(words.len() % (ROWS * WIDTH) == 0 && coordinates.len() % 9 == 0, "a node or a facet is cut short")?;
-        let (nodes, facets) = (words.as_chunks().0.as_chunks().0, coordinates.as_chunks().0.as_chunks().0);
+        let (blocks, facets) = (words.as_chunks().0.as_chunks().0, coordinates.as_chunks().0.as_chunks().0);
         let leaves = facets.len().div_ceil(LEAF);
+        let (nodes, plates) = blocks.split_at(blocks.len().saturating_sub(leaves));
         require(
             (1..=leaves).contains(&nodes.len()) && leaves <= WIDTH * nodes.len(),
             "the nodes do not fit the facets",
         )?;
         let bounds = Bounds::new([x0, y0, z0], [x1, y1, z1])?;
-        Ok(Self { nodes, facets, bounds, is_planar: dimensions == 2.0, is_bounded: extent > 0.0 })
+        Ok(Self { nodes, plates, facets, bounds, is_planar: dimensions == 2.0, is_bounded: extent > 0.0 })
     }
 
     /// Replaces `last` by the answer for `point`. The sign is always right. Up to a distance of `exact_within`, all
@@ -146,7 +155,13 @@ impl<'a> Surface<'a> {
             return;
         }
         let hint = last.facet.filter(|&at| at < self.facets.len());
-        let (distance, contact) = match self.nearest(point, exact_within, hint) {
+        let nearest =
+            self.bound_within(&last.vicinity, point, exact_within).map(Nearest::Beyond).unwrap_or_else(|| {
+                let (nearest, vicinity) = self.nearest(point, exact_within, hint);
+                last.vicinity = vicinity;
+                nearest
+            });
+        let (distance, contact) = match nearest {
             Nearest::Beyond(bound) => (bound, None),
             Nearest::Facet(at) => {
                 facet::foot(&self.facets[at], self.is_planar, point).map_or((f64::NAN, None), |foot| {

@@ -4,26 +4,28 @@
 
 use std::array::from_fn;
 
+use fearless_simd::prelude::*;
+
+use super::quad::{self, Quad, splat};
 use super::vector::{Vector, dot};
 
 pub const WIDTH: usize = 4;
 /// Facets of a leaf. Only the last leaf may have fewer.
-pub const LEAF: usize = 4;
+pub const LEAF: usize = WIDTH;
 /// Enough pending children for a tree of 2^31 facets.
 pub const STACK: usize = 48;
 
-pub type Lanes = [f32; WIDTH];
 /// Rows of bits, a child to a column: 9 for the axes, 3 for the middle, 3 for the half-widths, and the links.
 pub type Node = [[i32; WIDTH]; ROWS];
 pub const ROWS: usize = 16;
 const MIDDLE: usize = 9;
-const HALF: usize = 12;
+pub const HALF: usize = 12;
 const LINK: usize = 15;
 
 /// Added to each half-width. It covers the rounding of a box and of a point within the unit ball.
-const PADDING: f64 = 1e-6;
+pub const PADDING: f64 = 1e-6;
 /// On a squared distance. It covers the rounding of the axes and of points farther out.
-const SHRINKAGE: f32 = 1.0 - 4e-6;
+pub const SHRINKAGE: f32 = 1.0 - 4e-6;
 
 /// A box with its longest axis first and its shortest last. The middle is measured along the axes.
 #[derive(Clone, Copy)]
@@ -67,12 +69,12 @@ pub fn links(node: &Node) -> [i32; WIDTH] {
 }
 
 #[inline(always)]
-fn row(node: &Node, at: usize) -> Lanes {
-    from_fn(|lane| f32::from_bits(node[at][lane] as u32))
+pub fn row(node: &Node, at: usize) -> Quad {
+    quad::from_bits(node[at])
 }
 
 #[inline(always)]
-pub fn half_widths(node: &Node, axis: usize) -> Lanes {
+pub fn half_widths(node: &Node, axis: usize) -> Quad {
     row(node, HALF + axis)
 }
 
@@ -82,49 +84,35 @@ pub fn cuboid(node: &Node, lane: usize) -> Cuboid {
 }
 
 #[inline(always)]
-fn projected(node: &Node, axis: usize, vector: [f32; 3]) -> Lanes {
-    let (x, y, z) = (row(node, 3 * axis), row(node, 3 * axis + 1), row(node, 3 * axis + 2));
-    from_fn(|lane| x[lane] * vector[0] + y[lane] * vector[1] + z[lane] * vector[2])
+fn projected(node: &Node, axis: usize, [x, y, z]: [f32; 3]) -> Quad {
+    row(node, 3 * axis) * x + row(node, 3 * axis + 1) * y + row(node, 3 * axis + 2) * z
 }
 
 /// A point's place along one axis of each box, from its middle.
 #[inline(always)]
-fn placed(node: &Node, axis: usize, point: [f32; 3]) -> Lanes {
-    let (place, middle) = (projected(node, axis, point), row(node, MIDDLE + axis));
-    from_fn(|lane| place[lane] - middle[lane])
-}
-
-#[inline(always)]
-pub fn greater(a: f32, b: f32) -> f32 {
-    if a > b { a } else { b }
+pub fn placed(node: &Node, axis: usize, point: [f32; 3]) -> Quad {
+    projected(node, axis, point) - row(node, MIDDLE + axis)
 }
 
 /// Lower bounds on the squared distance to what each box holds.
 #[inline(always)]
-pub fn squared_gaps(node: &Node, point: [f32; 3]) -> Lanes {
-    let mut sum = [0.0; WIDTH];
-    for axis in 0..3 {
-        let (place, half) = (placed(node, axis, point), half_widths(node, axis));
-        let gap: Lanes = from_fn(|lane| greater(place[lane].abs() - half[lane], 0.0));
-        sum = from_fn(|lane| sum[lane] + gap[lane] * gap[lane]);
-    }
-    from_fn(|lane| sum[lane] * SHRINKAGE)
+pub fn squared_gaps(node: &Node, point: [f32; 3]) -> Quad {
+    let gap = |axis| (placed(node, axis, point).abs() - half_widths(node, axis)).max(0.0);
+    let (x, y, z) = (gap(0), gap(1), gap(2));
+    (x * x + y * y + z * z) * SHRINKAGE
 }
 
-/// Which boxes a ray may meet. It starts within the unit ball, and runs along an axis in the given sense.
+/// A bit for each box that a ray may meet. It starts within the unit ball, and runs along an axis in the given sense.
 #[inline(always)]
-pub fn on_ray(node: &Node, start: [f32; 3], ray_axis: usize, sense: f32) -> [bool; WIDTH] {
-    let (mut enters, mut leaves): (Lanes, Lanes) = ([0.0; WIDTH], [2.0; WIDTH]);
+pub fn on_ray(node: &Node, start: [f32; 3], ray_axis: usize, sense: f32) -> u64 {
+    let (mut enters, mut leaves) = (splat(0.0), splat(2.0));
     for axis in 0..3 {
-        let (place, half, slope) = (placed(node, axis, start), half_widths(node, axis), row(node, 3 * axis + ray_axis));
-        for lane in 0..WIDTH {
-            let slope = slope[lane] * sense;
-            let (pace, ahead) = (1.0 / greater(slope.abs(), 1e-20), -place[lane] * 1f32.copysign(slope));
-            enters[lane] = greater(enters[lane], (ahead - half[lane]) * pace);
-            leaves[lane] = -greater(-leaves[lane], -(ahead + half[lane]) * pace);
-        }
+        let (half, slope) = (half_widths(node, axis), row(node, 3 * axis + ray_axis) * sense);
+        let pace = splat(1.0) / slope.abs().max(1e-20);
+        let ahead = -placed(node, axis, start) * splat(1.0).copysign(slope);
+        (enters, leaves) = (enters.max((ahead - half) * pace), leaves.min((ahead + half) * pace));
     }
-    from_fn(|lane| enters[lane] <= leaves[lane])
+    enters.simd_le(leaves).to_bitmask()
 }
 
 /// A box as its centre and three half-edges, ready to be tested against many nodes.
@@ -142,18 +130,15 @@ impl Region {
         }
     }
 
-    /// Which boxes are not parted from this one along an axis of their own.
+    /// A bit for each box that is not parted from this one along an axis of its own.
     #[inline(always)]
-    pub fn may_touch(&self, node: &Node) -> [bool; WIDTH] {
-        let mut gap = [0.0; WIDTH];
+    pub fn may_touch(&self, node: &Node) -> u64 {
+        let mut gap = splat(0.0);
         for axis in 0..3 {
-            let (place, mut reach) = (placed(node, axis, self.centre), half_widths(node, axis));
-            for half_edge in self.half_edges {
-                let shadow = projected(node, axis, half_edge);
-                reach = from_fn(|lane| reach[lane] + shadow[lane].abs());
-            }
-            gap = from_fn(|lane| greater(gap[lane], place[lane].abs() - reach[lane]));
+            let widened = |reach, &half_edge| reach + projected(node, axis, half_edge).abs();
+            let reach: Quad = self.half_edges.iter().fold(half_widths(node, axis), widened);
+            gap = gap.max(placed(node, axis, self.centre).abs() - reach);
         }
-        gap.map(|gap| gap <= 0.0)
+        gap.simd_le(0.0).to_bitmask()
     }
 }

@@ -171,3 +171,26 @@ fn unfit_arrays_and_tangles_are_refused() {
     assert_eq!(surface.clashing_triangles(&[1e-6; 400], 100_000), Ok(None));
     assert_eq!(surface.clashing_triangles(&[1e-6; 400], 100), Err(TooTangled));
 }
+
+#[test]
+fn plates_bound_the_distance_closely_from_below() {
+    let mut dice = Dice::new();
+    for round in 0..60_000 {
+        let (size, width) = ([0.3, 1e-3, 1e-7][round % 3], [0.5, 1e-3, 1e-8, 1e-14, 0.0][round % 5]);
+        let (a, base) = (scaled(dice.in_ball(false), 0.6), scaled(unit(dice.in_ball(false)), size));
+        let (apex, aside) = (0.5 + 0.5 * dice.uniform(), unit(cross(base, dice.in_ball(false))));
+        let facet = [a, along(a, base, 1.0), along(along(a, base, apex), aside, size * width * apex * (1.0 - apex))];
+        let reach = [1e-6, size * width, size, 1.0, 1e9, 1e15, 0.1 * size][round % 7];
+        let point = along(along(a, base, 0.5 + 0.6 * dice.uniform()), dice.in_ball(false), reach);
+        let to_base = || facet::foot(&facet, true, point).unwrap();
+        let truth = length(facet::foot(&facet, false, point).unwrap_or_else(to_base).offset);
+        let bound = f64::from(plates::squared_gaps(&plates::of([&facet; LEAF]), point.map(|x| x as f32))[0]).sqrt();
+        assert!(bound <= truth && bound >= truth * (1.0 - 1e-5) - 2e-6, "{bound} against {truth} for {facet:?}");
+    }
+}
+
+#[test]
+fn walks_agree_with_brute_force_on_a_single_leaf() {
+    let [a, b, c, d] = [[1.0, 1.0, 1.0], [1.0, -1.0, -1.0], [-1.0, 1.0, -1.0], [-1.0, -1.0, 1.0]];
+    check_walks(&[[a, b, c], [a, c, d], [a, d, b], [b, d, c]], false, 1.0, [0.0; 3]);
+}
