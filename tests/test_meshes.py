@@ -184,7 +184,12 @@ def test_obj_lines_may_be_continued(read):
 def test_python_objects_are_taken_and_left_alone(read):
     faces = TRIANGLES[:, ::-1].copy()
     lists = {"vertices": BRICK.tolist(), "faces": [*QUADS[:5].tolist(), *TRIANGLES[10:].tolist()]}
-    for mesh in ((BRICK, faces), lists, SimpleNamespace(vertices=BRICK.astype("f4"), faces=QUADS.astype("u1"))):
+    for mesh in (
+        (BRICK, faces),
+        lists,
+        [*lists.values()],
+        SimpleNamespace(vertices=BRICK.astype("f4"), faces=QUADS.astype("u1")),
+    ):
         assert_solid(read(mesh), BRICK_VOLUME, 12)
     assert np.array_equal(faces, TRIANGLES[:, ::-1])
 
