@@ -103,7 +103,10 @@ def _draw_field(left: "Axes", right: "Axes", estimate: Estimate, details: Mappin
     order = np.ix_(np.argsort(grid[across]), np.argsort(grid[up]))
     x, y = np.sort(grid[across]), np.sort(grid[up])
     is_spatial = "t" not in longest and 0.2 * np.ptp(x) <= np.ptp(y) <= 5 * np.ptp(x)
-    maps = ((left, estimate.mean, "viridis", _label(estimate) + held), (right, estimate.half_width, "magma", "half-width"))
+    maps = (
+        (left, estimate.mean, "viridis", _label(estimate) + held),
+        (right, estimate.half_width, "magma", "half-width"),
+    )
     for axes, values, colours, title in maps:
         least = 0 if axes is right else None
         image = axes.pcolormesh(x, y, np.asarray(values)[cut][order].T, cmap=colours, shading="nearest", vmin=least)

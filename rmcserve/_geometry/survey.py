@@ -42,7 +42,13 @@ class Survey:
         self.low, self.high = self._bounds(shape)
         ends = np.array([end for box in self._boxes.values() for end in box]).T
         ends = np.hstack([np.where(np.isfinite(ends), ends, asked.x[:, :1]), asked.x])
-        self.core = (np.maximum(ends.min(axis=1), self.low), np.minimum(ends.max(axis=1), self.high))
+        low, high = (np.clip(end, self.low, self.high) for end in (ends.min(axis=1), ends.max(axis=1)))
+        # All that is asked for may lie on the one wall of an axis, or beyond it.
+        room = (low == high) * (np.linalg.norm(high - low) or 1.0)
+        self.core = (
+            low - room * (high == self.high) * np.isinf(self.low),
+            high + room * (low == self.low) * np.isinf(self.high),
+        )
         """A finite box around all features."""
         self.size = float(np.linalg.norm(self.core[1] - self.core[0]))
         self.has_walls = self._depth.value != math.inf
@@ -125,6 +131,11 @@ class Survey:
     def resolution(self) -> float:
         """What rounding does to a depth."""
         return 32 * float(np.finfo(float).eps) * max(float(np.abs(self.core).max()), self.size)
+
+    @property
+    def precision(self) -> float:
+        """Relative, of the walls' own coordinates. Mesh files round theirs to single precision."""
+        return 2e-7 if len(self.x) == 3 and any(isinstance(part, Faceted) for part in self._boxes) else 1e-15
 
     @cached_property
     def inradius(self) -> float:

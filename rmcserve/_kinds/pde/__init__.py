@@ -20,7 +20,7 @@ from rmcserve._estimation.protocol import Setup
 from rmcserve._estimation.readout import Readout
 from rmcserve._geometry.survey import Survey
 from rmcserve._kinds import reading
-from rmcserve._kinds.pde.conditions import read_conditions
+from rmcserve._kinds.pde.conditions import read_conditions, with_ties
 from rmcserve._kinds.pde.domain import DomainReader
 from rmcserve._kinds.pde.equation import classified, read_equation
 from rmcserve._kinds.pde.model import Model, asked_places, is_atom, read_launches, within_domain
@@ -86,7 +86,7 @@ def read_model(problem: Problem) -> tuple[Model, list[Request], list[ResultWarni
         survey = Survey(natural.opened(domain.shape), space.x, space.t, asked, times)
         held = partial(natural.held, space=space)
         equation, conditions = equation.mapped(held), conditions.mapped(held)
-    model = Model(space, equation, conditions, survey, natural)
+    model = Model(space, equation, with_ties(conditions, survey), survey, natural)
     requests = [within_domain(model, request) for request in requests]
     # A pole at a single point does no harm, and the points asked for are often just there.
     for span, message in model.faults(survey.generic, survey.boundary):

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 from rmcserve._errors import ProblemError, Span
 from rmcserve._geometry.shapes import Box, Shape
+from rmcserve._geometry.survey import Survey
 from rmcserve._kinds.pde.equation import linear_parts
 from rmcserve._kinds.pde.natural import Face
 from rmcserve._kinds.pde.notation import Reader, Space
-from rmcserve._language.graph import Node, substitute
+from rmcserve._language.derivatives import gradient
+from rmcserve._language.graph import Node, substitute, topological
 from rmcserve._language.parser import parse_statement
 from rmcserve._language.tokens import tokenize
 
@@ -65,6 +67,26 @@ def read_conditions(texts: Sequence[str], space: Space, shape: Shape) -> Conditi
         value = face[0].apply("equal", face[1]).apply("select", given.value, (boundary or given).value)
         boundary = replace(given, value=value)
     return Conditions(boundary, initial, when[1].value or 0.0 if when else 0.0, bare)
+
+
+def with_ties(conditions: Conditions, survey: Survey) -> Conditions:
+    """A point is on its wall only to rounding, so sides that close count as equal, as in x^2 + y^2 <= 1 on a circle."""
+    if conditions.boundary is None:
+        return conditions
+    new: dict[Node, Node] = {}
+    for node in topological([root := conditions.boundary.value]):
+        new[node] = node.graph.rebuilt(node, args := [new[arg] for arg in node.args])
+        if node.op in ("less", "less_equal", "equal") and (
+            slopes := gradient(node.args[1] - node.args[0], set(survey.x))
+        ):
+            slope = node.graph.fold("add", map(abs, slopes.values())).apply("finite_or", 0)
+            rounding = (survey.precision * (abs(args[0]) + abs(args[1]))).apply("min", 1e-4 * survey.size * slope)
+            slack, gap = rounding + survey.resolution * slope, args[1] - args[0]
+            if node.op == "less":
+                new[node] = slack.apply("less", gap)
+            else:
+                new[node] = (abs(gap) if node.op == "equal" else -gap).apply("less_equal", slack)
+    return replace(conditions, boundary=replace(conditions.boundary, value=new[root]))
 
 
 def _condition(span: Span, space: Space) -> tuple[tuple[Node, Node] | None, Given]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rmcserve._geometry.survey import Places, Survey
 from rmcserve._kinds.pde.model import Model
-from rmcserve._language.graph import Node, find, topological
+from rmcserve._language.graph import Node, topological
 from rmcserve._language.intervals import Bounds, enclose
 from rmcserve._language.numeric import Array
 
@@ -34,8 +34,6 @@ def range_of(node: Node, survey: Survey, on_walls: bool) -> tuple[float, float]:
     count = low.shape[1]
     cells = {symbol: Bounds(*ends) for symbol, *ends in zip(survey.x, low, high, strict=True)}
     cells[survey.t] = Bounds(*(np.full(count, end) for end in survey.times))
-    # On a wall, a coordinate can be equal to a number.
-    cells |= dict.fromkeys(find([node], "equal"), Bounds(np.zeros(count), np.ones(count)))
     bounds = enclose([node], cells, count)[node]
     return float(np.concatenate([bounds.low, seen]).min()), float(np.concatenate([bounds.high, seen]).max())
 

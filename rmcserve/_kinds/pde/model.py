@@ -8,7 +8,7 @@ import numpy as np
 
 from rmcserve._errors import Span
 from rmcserve._estimation.readout import Readout
-from rmcserve._geometry.shapes import Faceted, Point, Query, Wall, primitives
+from rmcserve._geometry.shapes import Point, Query, Wall
 from rmcserve._geometry.survey import Places, Survey
 from rmcserve._kinds.pde.conditions import Conditions
 from rmcserve._kinds.pde.equation import Equation, faults, refuse_sampled
@@ -17,9 +17,6 @@ from rmcserve._kinds.pde.notation import Space
 from rmcserve._language.estimates import Piece, Request
 from rmcserve._language.graph import Node, find, substitute
 from rmcserve._language.numeric import Array, Flags, Indices, evaluate
-
-_SINGLE_PRECISION = 2e-7
-"""Mesh files round their vertices this much."""
 
 
 @dataclass(frozen=True)
@@ -98,8 +95,7 @@ def asked_places(requests: Sequence[Request], space: Space) -> Places:
 def locate(model: Model, places: Places) -> tuple[Flags, Flags]:
     """Which are outside the domain, and which on its boundary."""
     survey = model.survey
-    has_mesh = any(isinstance(part, Faceted) and len(survey.x) == 3 for part in primitives(survey.shape))
-    outer = _SINGLE_PRECISION * float(np.abs(survey.core).max()) if has_mesh else 0.0
+    outer = survey.precision * float(np.abs(survey.core).max())
     depths = survey.depths(places)
     is_outside = ~(depths >= -max(survey.resolution, min(outer, 1e-4 * survey.size))) | model.natural.is_beyond(places)
     return is_outside, ~is_outside & (depths <= survey.resolution)

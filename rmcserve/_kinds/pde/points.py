@@ -132,6 +132,7 @@ class PointSolver:
         extent = np.concatenate([self._extent, np.full(outputs - len(self._extent), math.inf)])
         lost = RETURN_CHANCE if method.can_escape else 0.0
         has_growth = self._model.equation.potential.value != 0 and not np.isfinite(self._extent).all()
+        data = [self._model.equation.source, self._model.boundary_value(self._model.space.x, self._model.space.t)]
         return Family(
             mode=mode,
             sampler=self._sampler,
@@ -139,7 +140,8 @@ class PointSolver:
             highest_level=method.highest_level,
             least_order=method.least_order,
             relative_rounding=lambda level: lost + sys.float_info.epsilon * (16 + self._steps * method.growth(level)),
-            is_constant=extent == 0,
+            # From a ball's centre, the first sphere ends every walk.
+            is_constant=(extent == 0) | (is_spheres and all(node.value is not None for node in data)),
             jumps=np.isfinite(extent),
             extent=extent,
             explain_failure=lambda: explain_failure(self._model),
