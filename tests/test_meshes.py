@@ -15,7 +15,7 @@ import rmcserve
 from rmcserve import ProblemError, _limits
 from rmcserve._data.meshes import read_mesh
 from tests import shapes
-from tests.support import assert_right, refusal
+from tests.support import assert_right, comparable, refusal
 
 CORNERS, TRIANGLES = shapes.cube()
 QUADS = shapes.CUBE_QUADS
@@ -384,3 +384,8 @@ def test_walks_end_on_the_wall_of_a_cavity(method, tmp_path):
     problem = laplace(path, [0.8, 0.6, 0], "1/sqrt(x^2 + y^2 + z^2)", atol=0.02, method=method)
     assert_right(rmcserve.solve(problem), 1)
     assert "outside" in str(refusal(laplace(path, [0.1, 0.2, 0], "x")))
+
+
+def test_what_searches_remember_does_not_depend_on_the_threads():
+    problem = laplace(shapes.torus(24, 12), [0.9, 0.3, 0.1], "x*y", samples=20_000, method="spheres")
+    assert comparable(rmcserve.solve(problem, threads=1)) == comparable(rmcserve.solve(problem, threads=2))
