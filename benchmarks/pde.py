@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from statistics import median
 
 import numpy as np
 from numba import njit
@@ -112,8 +111,8 @@ def euler_drifting(generator, walks):
     return first / walks, second / walks
 
 
-def race(what: str, problem: dict, method: dict, peer: Callable, truth: float, walks: int) -> Iterator[Finding]:
-    """Efficiency is 1 / (variance x time). Ours includes reading, planning and the measurement of the bias."""
+def race(what: str, problem: dict, method: dict, peer: Callable, truth: float, walks: int) -> tuple[Finding, float]:
+    """Also our efficiency over the peer's. That is 1 / (squared error x time), and our time includes planning."""
     peer(np.random.Generator(np.random.SFC64(0)), 1)
     ours, theirs = [], []
     for seed in range(7):
@@ -121,18 +120,31 @@ def race(what: str, problem: dict, method: dict, peer: Callable, truth: float, w
         (found,) = rmcserve.solve(problem, method=method, samples=walks, seed=seed, threads=1).estimates
         middle = time.perf_counter()
         mean, square = peer(np.random.Generator(np.random.SFC64(seed)), walks)
-        ours.append((middle - start, found.variance))
-        theirs.append((time.perf_counter() - middle, square - mean**2))
+        ours.append((middle - start, found.std_error**2))
+        theirs.append((time.perf_counter() - middle, (square - mean**2) / walks))
         check("rmcserve", found.mean, truth, 2.5 * found.half_width)
-        check("Numba", mean, found.mean, 7 * found.std_error)
-    for who, runs in (("rmcserve", ours), ("Numba", theirs)):
-        yield Finding(f"{what}, {who}", f"{1e9 * median(run[0] for run in runs) / walks:.0f} ns a walk")
-    yield ratio(f"{what}, efficiency", median(map(math.prod, theirs)) / median(map(math.prod, ours)), 3)
+        check("Numba", mean, found.mean, 7 * math.sqrt(theirs[-1][1]))
+    (our_time, our_error), (their_time, their_error) = (
+        (np.median(runs, axis=0)[0], np.mean(runs, axis=0)[1]) for runs in (ours, theirs)
+    )
+    times = Finding(
+        f"{what}, Numba and rmcserve", f"{1e9 * their_time / walks:.0f} and {1e9 * our_time / walks:.0f} ns a walk"
+    )
+    return times, their_time * their_error / (our_time * our_error)
 
 
 def run() -> Iterator[Finding]:
     spheres, euler = {"name": "spheres", "shell": SHELL}, {"name": "gobet_menozzi", "step": STEP}
-    yield from race("spheres, torsion of a square", TORSION, spheres, spheres_torsion, TORSION_TRUTH, 8_000_000)
-    yield from race("spheres, a source in a ball", POISSON, spheres, spheres_poisson, SMOOTH_TRUTH, 2_000_000)
-    yield from race("gobet_menozzi, torsion of a square", TORSION, euler, euler_torsion, TORSION_TRUTH, 2_000_000)
-    yield from race("gobet_menozzi, drift and potential", DRIFTING, euler, euler_drifting, SMOOTH_TRUTH, 400_000)
+    random = {**spheres, "points": "random"}
+    for what, *contest in [
+        ("spheres, torsion of a square", TORSION, spheres, spheres_torsion, TORSION_TRUTH, 2**23),
+        ("spheres, the same with random points", TORSION, random, spheres_torsion, TORSION_TRUTH, 2**23),
+        ("spheres, a source in a ball", POISSON, spheres, spheres_poisson, SMOOTH_TRUTH, 2**21),
+        ("spheres, the same with random points", POISSON, random, spheres_poisson, SMOOTH_TRUTH, 2**21),
+        ("gobet_menozzi, torsion of a square", TORSION, euler, euler_torsion, TORSION_TRUTH, 2**21),
+        ("gobet_menozzi, drift and potential", DRIFTING, euler, euler_drifting, SMOOTH_TRUTH, 2**19),
+    ]:
+        times, gain = race(what, *contest)
+        yield times
+        what += ", efficiency"
+        yield Finding(what, f"{gain:.2f}x") if "random" in what else ratio(what, gain, 3)

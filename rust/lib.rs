@@ -28,6 +28,7 @@ mod python;
 pub mod random;
 pub mod run;
 pub mod samplers;
+mod single;
 pub mod sparse;
 pub mod tally;
 pub mod tape;

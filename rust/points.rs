@@ -12,7 +12,7 @@ use sobol::params::JoeKuoD6;
 use crate::isa::{Isa, with_simd};
 use crate::lanes::{PACK, padded};
 use crate::normal;
-use crate::random::{Key, Random};
+use crate::random::{Key, Random, scramble};
 use crate::tally::REPLICATES;
 
 pub const MOST_SOBOL_DIMENSIONS: usize = 1000;
@@ -38,6 +38,7 @@ pub struct Points {
     scrambles: Vec<Scrambles>,
     count: usize,
     first_point: u32,
+    thing: u64,
     /// The 20 bits below a Sobol number's 32. One set serves all dimensions of a sample.
     jitter: Vec<f64>,
 }
@@ -53,7 +54,7 @@ impl Points {
         };
         let scrambles =
             (0..sobol_dimensions).map(|_| [(); PACKS].map(|()| [words(), words().map(|x| x | 1)])).collect();
-        Self { isa, scrambles, count: 0, first_point: 0, jitter: vec![0.0; padded(lanes)] }
+        Self { isa, scrambles, count: 0, first_point: 0, thing: 0, jitter: vec![0.0; padded(lanes)] }
     }
 
     /// Starts a batch at sample `first`, a multiple of 32.
@@ -66,11 +67,20 @@ impl Points {
         }
     }
 
+    /// Takes other scrambles, for another of several things that each sample draws.
+    pub fn switch_to(&mut self, thing: usize) {
+        self.thing = thing as u64;
+    }
+
     pub fn uniform(&mut self, dimension: usize, row: &mut [f64], random: &mut Random) {
         let row = &mut row[..self.count];
         match self.scrambles.get(dimension) {
             Some(scrambles) => {
-                with_simd!(self.isa, simd => scrambled(simd, dimension, self.first_point, scrambles, &self.jitter, row));
+                let [salt, odd] = if self.thing == 0 { [0, 1] } else { salts(self.thing, dimension) };
+                let salted = scrambles.map(|[offset, factor]| {
+                    [offset.map(|x| x.wrapping_add(salt)), factor.map(|x| x.wrapping_mul(odd))]
+                });
+                with_simd!(self.isa, simd => scrambled(simd, dimension, self.first_point, &salted, &self.jitter, row));
             }
             None => random.fill_uniform(row),
         }
@@ -87,6 +97,11 @@ impl Points {
             random.fill_normal(row);
         }
     }
+}
+
+fn salts(thing: u64, dimension: usize) -> [u32; 2] {
+    let [word, ..] = scramble([thing, dimension as u64, 0, 0]);
+    [word as u32, (word >> 32) as u32 | 1]
 }
 
 #[inline(always)]

@@ -7,7 +7,7 @@ use fearless_simd::{f64x8, prelude::*, u64x8};
 
 use crate::isa::{Isa, with_simd};
 use crate::lanes::{PACK, Pack};
-use crate::normal;
+use crate::{normal, single};
 
 /// Names a block of samples. Pilots and levels take different streams of one seed.
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +47,17 @@ impl Random {
         }
     }
 
+    /// As [`Random::fill_normal`], but mostly in single precision.
+    pub fn fill_single_normal(&mut self, out: &mut [f64]) {
+        let (groups, rest) = out.as_chunks_mut::<PACK>().0.as_chunks_mut::<4>();
+        let cells = Cell::from_mut(groups.as_flattened_mut()).as_slice_of_cells();
+        with_simd!(self.isa, simd => fill::<_, false>(simd, &mut self.state, cells.chunks_exact(4).flat_map(|group| &group[..2])));
+        single::normals_from_bits(self.isa, groups);
+        if !rest.is_empty() {
+            self.fill_normal(rest.as_flattened_mut());
+        }
+    }
+
     /// Fills whole packs with the coordinates of uniform points on the unit circle.
     pub fn fill_circle(&mut self, x: &mut [f64], y: &mut [f64]) {
         let x = x.as_chunks_mut::<PACK>().0;
@@ -61,7 +72,7 @@ impl Random {
 }
 
 /// A bijection of 256 bits, so that no two keys share a state. Its rounds are SplitMix64's finaliser.
-fn scramble(mut words: [u64; 4]) -> [u64; 4] {
+pub fn scramble(mut words: [u64; 4]) -> [u64; 4] {
     for round in 0..12 {
         let mut x = words[round % 4].wrapping_add(words[(round + 3) % 4]).wrapping_add(0x9e37_79b9_7f4a_7c15);
         x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -73,7 +84,11 @@ fn scramble(mut words: [u64; 4]) -> [u64; 4] {
 
 /// With uniform numbers, or else with the generators' own bits.
 #[inline(always)]
-fn fill<S: Simd, const UNIFORM: bool>(simd: S, state: &mut [[u64; PACK]; 4], out: &[Cell<Pack>]) {
+fn fill<'a, S: Simd, const UNIFORM: bool>(
+    simd: S,
+    state: &mut [[u64; PACK]; 4],
+    out: impl IntoIterator<Item = &'a Cell<Pack>>,
+) {
     let mut s = [
         u64x8::simd_from(simd, state[0]),
         u64x8::simd_from(simd, state[1]),

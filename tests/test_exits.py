@@ -21,7 +21,7 @@ def estimate(problem, samples, name="gobet_menozzi", **options):
 
 @pytest.mark.parametrize(("shift", "order"), [(True, 1), (False, 0.5)])
 def test_the_shift_raises_the_weak_order_from_a_half_to_one(shift, order):
-    steps = [0.032, 0.016, 0.008, 0.004]
+    steps = [0.064, 0.032, 0.016, 0.008]
     found = [estimate(DISC, 2_000_000 if shift else 100_000, step=step, shift=shift) for step in steps]
     assert all(own.mean - 1 > 10 * own.std_error for own in found)
     assert slope(steps, [own.mean - 1 for own in found]) == pytest.approx(order, abs=0.15)
@@ -71,6 +71,19 @@ def test_coupled_levels_cut_the_cost_of_a_tight_tolerance():
     assert_right(summed, 1)
     assert_right(single, 1)
     assert summed.steps < single.steps
+
+
+def test_sobol_points_in_the_first_spheres_cut_the_error():
+    problem = pde("x y", "laplacian(u) = 0", "box(0, 1)", "u = x*y on boundary", "u(0.3, 0.4)")
+    even, random = (estimate(problem, 2**17, "spheres", points=points) for points in ("sobol", "random"))
+    assert even.std_error < 0.7 * random.std_error
+    assert abs(even.mean - 0.12) < 2.5 * even.half_width
+
+
+def test_each_point_has_scrambles_of_its_own():
+    problem = pde("x y", "laplacian(u) = 0", "box(0, 1)", "u = x*y on boundary", "u(0.3, 0.4)")
+    many = estimate({**problem, "estimate": "sum(u(0.3 + i*1e-9, 0.4), i, 1, 64)/64"}, 2**15, "spheres")
+    assert many.std_error < estimate(problem, 2**15, "spheres").std_error / 3
 
 
 def test_a_step_that_is_too_long_for_the_tolerance_is_said_to_be():

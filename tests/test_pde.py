@@ -51,12 +51,19 @@ def test_elliptic_equations(method, variables, equation, domain, condition, esti
         ("x", "0.001*u_xx + u_x = 0", "box(0, 1)", ["u(0) = 0", "u(1) = 1"], "u(0.001)", 1 - 1 / math.e),
         ("r", "u_rr + u_r/r = 0", "box(0.1, 1)", ["u = 1 at r = 0.1", ZERO], "u(0.5)", math.log10(2)),
         ("x y", "div((1 + x)*grad(u)) = 0", "box(0, 1)", "u = log(1 + x) on boundary", "u(0.5, 0.5)", math.log(1.5)),
-        ("x y", "2*u_xx + (1 + x^2)*u_yy + u_xy = 3 + 2*x^2", "box(0, 1)", "u = (x + y)*y on boundary", "u(0.3, 0.4)", 0.28),
+        (
+            "x y",
+            "2*u_xx + (1 + x^2)*u_yy + u_xy = 3 + 2*x^2",
+            "box(0, 1)",
+            "u = (x + y)*y on boundary",
+            "u(0.3, 0.4)",
+            0.28,
+        ),
         ("x[1..10]", "Δu + dot(x, grad(u)) = 20 + 2*dot(x, x)", "ball(0, 1)", "u = 1 on boundary", "u(0.1)", 0.1),
         ("S", "0.02*S^2*u_SS + 0.05*S*u_S - 0.05*u = 0", "box(70, inf)", "u = 0.5 on boundary", "u(100)", 0.7**2.5 / 2),
         ("x", "x*u_xx + u_x = -1", "box(0, 1)", "u(1) = 0", "u(0.3)", 0.7),
     ],
-)  # fmt: skip
+)
 def test_drift_and_varying_diffusion_take_euler_steps(variables, equation, domain, conditions, estimate, truth):
     result = rmcserve.solve(pde(variables, equation, domain, conditions, estimate, atol=0.006))
     assert_right(result, truth)
@@ -71,11 +78,16 @@ def test_drift_and_varying_diffusion_take_euler_steps(variables, equation, domai
         ("difference(box(-1, 1), box([0, -1], [1, 0]))", CORNER, "u(-0.5, 0.5)", 2 ** (-1 / 3)),
         ("union(box([-1, 0], 1), box(-1, 0))", CORNER, "u(-0.5, 0.5)", 2 ** (-1 / 3)),
         ("difference(ball(0, 2), ball(0, 0.5))", "u = (x^2 + y^2 <= 0.25) on boundary", "u(1, 0)", 0.5),
-        ("intersection(ball(0, 1), box([-inf, 0], inf))", "u = (x^2 + y^2 == 1) on boundary", "u(0, 0.5)", 4 * math.atan(0.5) / PI),
+        (
+            "intersection(ball(0, 1), box([-inf, 0], inf))",
+            "u = (x^2 + y^2 == 1) on boundary",
+            "u(0, 0.5)",
+            4 * math.atan(0.5) / PI,
+        ),
         ("union(ball(0, 1), ball([1.5, 0], 1))", "u = x*y on boundary", "u(0.75, 0.4)", 0.3),
         ("polygon(rim)", "u = x*y on boundary", "u(0.5, 0.4)", 0.2),
     ],
-)  # fmt: skip
+)
 def test_domains(method, domain, condition, estimate, truth):
     angles = np.linspace(0, 2 * PI, 200)
     data = {"rim": np.column_stack([np.cos(angles), np.sin(angles)])} if "rim" in domain else None
@@ -156,10 +168,24 @@ def test_gradients(variables, equation, solution, estimates, truths):
         ("x t", "u_t = u_xx", "box(0, 1)", HEAT["conditions"], "u(0.5, 0.1)", math.exp(-(PI**2) / 10)),
         ("t x", "u_t + u_xx = 0", "box(0, 1)", [ZERO, "u(2, x) = sin(pi*x)"], "u(1.9, 0.5)", math.exp(-(PI**2) / 10)),
         ("x t", "u_t = u_xx", "box(0, inf)", [ZERO, "u = 1 at t = 0"], "u(0.1, 0.02)", math.erf(0.1 / 0.08**0.5)),
-        ("x t", "u_t = u_xx", "box(-1, 0.5 + t)", ["u = exp(x + t)/3 on boundary", "u = exp(x)/3 at t = 0"], "u(0.2, 0.5)", math.exp(0.7) / 3),
-        ("x y t", "u_t = Δu/2 - u + exp(x)*(1 + t/2)", "ball(0, 1)", ["u = t*exp(x) on boundary", "u = 0 at t = 0"], "u(0.2, 0.1, 0.5)", math.exp(0.2) / 2),
+        (
+            "x t",
+            "u_t = u_xx",
+            "box(-1, 0.5 + t)",
+            ["u = exp(x + t)/3 on boundary", "u = exp(x)/3 at t = 0"],
+            "u(0.2, 0.5)",
+            math.exp(0.7) / 3,
+        ),
+        (
+            "x y t",
+            "u_t = Δu/2 - u + exp(x)*(1 + t/2)",
+            "ball(0, 1)",
+            ["u = t*exp(x) on boundary", "u = 0 at t = 0"],
+            "u(0.2, 0.1, 0.5)",
+            math.exp(0.2) / 2,
+        ),
     ],
-)  # fmt: skip  # noqa: E501
+)
 def test_parabolic_equations(method, variables, equation, domain, conditions, estimate, truth):
     assert_right(
         rmcserve.solve(pde(variables, equation, domain, conditions, estimate, method=method, atol=0.008)), truth

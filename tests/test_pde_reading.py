@@ -71,9 +71,13 @@ def test_spellings_of_one_equation_give_the_same_digits(equation):
         (HEAT, {"equations": "(x - 0.5)*u_t = u_xx"}, "ill-posed"),
         (HEAT, {"conditions": "u = 0 on boundary"}, "initial or final"),
         (HEAT, {"equations": "u_t = x*u_xx - u_x", "conditions": ["u(1, t) = 0", "u(x, 0) = 1"]}, "needed at x = 0"),
-        (HEAT, {"domain": "box(0, inf)", "equations": "u_t = x*u_xx", "conditions": "u(x, 0) = x", "estimate": "u(-1, 1)"}, "outside"),
+        (
+            HEAT,
+            {"domain": "box(0, inf)", "equations": "u_t = x*u_xx", "conditions": "u(x, 0) = x", "estimate": "u(-1, 1)"},
+            "outside",
+        ),
     ],
-)  # fmt: skip  # noqa: E501
+)
 def test_refusals_name_their_cause(problem, keys, says):
     assert says in refusal({**problem, **keys}).message
 

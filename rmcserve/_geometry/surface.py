@@ -112,31 +112,3 @@ def polygon_surface(points: ArrayLike) -> Surface:
         )
         raise ValueError(f"two edges of the polygon {fault[2]}: from {first}, and from {second}")
     return surface
-
-
-def segments_surface(segments: ArrayLike) -> Surface:
-    """From closed loops of segments with the inside on their left. Ends that agree to rounding are joined."""
-    given = np.array(segments, dtype=float)
-    if given.ndim != 3 or given.shape[1:] != (2, 2) or not len(given):
-        raise ValueError("segments are pairs of points with two coordinates each")
-    ends = given.reshape(-1, 2)
-    size = size_of(ends)
-    rounding = 64 * _EPSILON * np.abs(ends).max()
-    # Segments that meet at a small angle agree less well, so the tolerance grows until the loops close.
-    for share in (1e-13, 1e-11, 1e-9, 1e-7):
-        _, firsts, numbers = np.unique(_clusters(ends, share * size + rounding), return_index=True, return_inverse=True)
-        facets = numbers.reshape(-1, 2)
-        surplus = np.bincount(facets[:, 0], minlength=len(firsts)) - np.bincount(facets[:, 1], minlength=len(firsts))
-        if not surplus.any():
-            return indexed(ends[firsts], facets[facets[:, 0] != facets[:, 1]])[0]
-    raise ValueError(f"the segments are open at {spelled(ends[firsts[np.flatnonzero(surplus)[0]]], size)}")
-
-
-def _clusters(points: Array, tolerance: float) -> Indices:
-    """Labels that part the points at every gap in x, then in y, then in x again."""
-    labels = np.zeros(len(points), dtype=np.int64)
-    for values in points.T[[0, 1, 0]]:
-        order = np.lexsort((values, labels))
-        is_parted = (np.diff(labels[order]) != 0) | (np.diff(values[order]) > tolerance)
-        labels[order] = np.concatenate([[0], np.cumsum(is_parted)])
-    return labels

@@ -12,7 +12,10 @@ use super::crowd::{Crowd, Queue, Stride};
 use super::{Batch, Stopped, Worker};
 use crate::arrays::Array;
 use crate::isa::Isa;
+use crate::points::{MOST_SOBOL_DIMENSIONS, Points};
+use crate::random::Key;
 use crate::require;
+use crate::tally::REPLICATES;
 use crate::tape::{Machine, Tape};
 
 /// Launches go in groups whose waiting states hold about this many numbers.
@@ -21,8 +24,10 @@ const GROUP_NUMBERS: usize = 1 << 16;
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Exits {
-    /// normals -> (a margin if the legs are coupled, the state of each leg), given a launch's parameters
+    /// Sobol coordinates -> (a margin if the legs are coupled, the state of each leg), given a launch's parameters
     start: Tape,
+    /// The steps that the start takes itself.
+    start_work: u64,
     /// One, or two whose scores are added.
     legs: Vec<Leg>,
     /// On (margin, the state of each leg).
@@ -58,7 +63,10 @@ impl Exits {
         self.legs[0].finish.outputs()
     }
 
-    pub fn check(&self, outputs: usize, arrays: &[Array<'_>]) -> Result<(), String> {
+    pub fn check(&self, outputs: usize, lanes: usize, arrays: &[Array<'_>]) -> Result<(), String> {
+        let has_whole_sets = lanes.is_multiple_of(REPLICATES) && self.width.is_multiple_of(REPLICATES);
+        require(self.start.inputs() == 0 || has_whole_sets, "Sobol points come in whole sets of replicates")?;
+        require(self.start.inputs() <= MOST_SOBOL_DIMENSIONS, "too many Sobol dimensions")?;
         require((1..=2).contains(&self.legs.len()), "there are one or two legs")?;
         let rows = usize::from(self.coupled.is_some()) + self.legs.iter().map(|leg| leg.stride.rows()).sum::<usize>();
         self.start.check_attached(self.start.uniform_inputs(), self.start.inputs(), rows, arrays)?;
@@ -76,11 +84,12 @@ impl Exits {
         require(self.copies > 0 && self.width > 0, "there are no walks")
     }
 
-    pub fn worker<'a>(&'a self, isa: Isa, arrays: &[Array<'a>]) -> ExitWorker<'a> {
+    pub fn worker<'a>(&'a self, isa: Isa, key: Key, arrays: &[Array<'a>]) -> ExitWorker<'a> {
         let machine = |tape| Machine::attached(tape, isa, self.width, arrays);
         let crowd = |stride| Crowd::new(stride, isa, self.width, self.most_steps, arrays);
         ExitWorker {
             plan: self,
+            points: Points::new(isa, key, self.start.inputs(), self.width),
             start: machine(&self.start),
             started: Queue::new(self.start.outputs()),
             coupled: self.coupled.as_ref().map(|stride| (crowd(stride), Queue::new(stride.rows()))),
@@ -101,6 +110,7 @@ impl Exits {
 
 pub struct ExitWorker<'a> {
     plan: &'a Exits,
+    points: Points,
     start: Machine<'a>,
     started: Queue,
     coupled: Option<(Crowd<'a>, Queue)>,
@@ -122,8 +132,9 @@ impl Worker for ExitWorker<'_> {
         for (output, &offset) in plan.offsets.iter().enumerate() {
             batch.values.row_mut(output)[..count].fill(offset);
         }
-        for group in plan.launches.chunks((GROUP_NUMBERS / (count * plan.start.outputs())).max(1)) {
-            self.launch(group, batch)?;
+        let size = (GROUP_NUMBERS / (count * plan.start.outputs())).max(1);
+        for (number, group) in plan.launches.chunks(size).enumerate() {
+            self.launch(group, number * size, batch)?;
             self.walk(group.len() * count, batch)?;
             for (at, launch) in group.iter().enumerate() {
                 for &(score, output, weight) in &launch.terms {
@@ -137,15 +148,20 @@ impl Worker for ExitWorker<'_> {
 }
 
 impl ExitWorker<'_> {
-    fn launch(&mut self, group: &[Launch], batch: &mut Batch<'_>) -> Result<(), Stopped> {
+    fn launch(&mut self, group: &[Launch], first_launch: usize, batch: &mut Batch<'_>) -> Result<(), Stopped> {
         let plan = self.plan;
         self.started.clear();
         self.start.forget();
         for (at, launch) in group.iter().enumerate() {
             batch.check_stop()?;
+            self.points.switch_to(first_launch + at);
+            *batch.steps += batch.count as u64 * plan.start_work;
             for first in (0..batch.count).step_by(plan.width) {
                 let count = plan.width.min(batch.count - first);
-                self.start.fill_normal(0..plan.start.inputs(), count, batch.random);
+                self.points.begin(batch.first + first as u64, count, batch.random);
+                for input in 0..plan.start.inputs() {
+                    self.points.uniform(input, self.start.input_mut(input), batch.random);
+                }
                 self.start.run(&launch.parameters, count, batch.random);
                 self.started.append(at * batch.count + first, count, |row| self.start.output(row));
             }

@@ -43,7 +43,7 @@ impl Sampler {
             Self::Splitting(splitting) => splitting.check(outputs),
             Self::Absorption(absorption) => absorption.check(outputs),
             Self::Chains(chains) => chains.check(outputs),
-            Self::Exits(exits) => exits.check(outputs, arrays),
+            Self::Exits(exits) => exits.check(outputs, lanes, arrays),
             Self::Paths(paths) => paths.check(outputs, lanes),
             Self::Walk(walks) => walks.check(outputs, arrays),
         }
@@ -57,7 +57,7 @@ impl Sampler {
             Self::Splitting(splitting) => Box::new(splitting.worker(isa, lanes)),
             Self::Absorption(absorption) => Box::new(absorption.worker(isa, lanes)),
             Self::Chains(chains) => Box::new(chains.worker(isa, lanes)),
-            Self::Exits(exits) => Box::new(exits.worker(isa, arrays)),
+            Self::Exits(exits) => Box::new(exits.worker(isa, key, arrays)),
             Self::Paths(paths) => Box::new(paths.worker(isa, key, lanes)),
             Self::Walk(walks) => Box::new(walks.worker(isa, arrays)),
         }

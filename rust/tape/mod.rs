@@ -181,8 +181,8 @@ impl<'a> Machine<'a> {
         self.searches.iter_mut().for_each(Search::forget);
     }
 
-    pub fn fill_normal(&mut self, inputs: Range<usize>, count: usize, random: &mut Random) {
-        inputs.for_each(|input| random.fill_normal(&mut self.input_mut(input)[..padded(count)]));
+    pub fn fill_single_normal(&mut self, inputs: Range<usize>, count: usize, random: &mut Random) {
+        inputs.for_each(|input| random.fill_single_normal(&mut self.input_mut(input)[..padded(count)]));
     }
 
     /// Fills this input and the next.

@@ -76,8 +76,8 @@ def read_model(problem: Problem) -> tuple[Model, list[Request], list[ResultWarni
     if (seam := survey.seam) is not None:
         place = ", ".join(f"{own:.6g}" for own in seam[:6])
         raise domain.span.error(f"two parts only touch at ({place}), which would leave a wall there; let them overlap")
-    for axis, _, place in (face for face in conditions.bare_faces if not is_natural(face, equation, space, survey)):
-        where = f"{space.x[axis].label} = {place.value:g}" if place.value is not None else "a moving side"
+    for axis, _, side in (face for face in conditions.bare_faces if not is_natural(face, equation, space, survey)):
+        where = f"{space.x[axis].label} = {side.value:g}" if side.value is not None else "a moving side"
         message = f'a boundary condition is needed at {where}; add "{space.unknown} = ... on boundary"'
         raise ProblemError(message, field="conditions")
     natural = Natural(conditions.bare_faces if survey.has_walls else implied_faces(equation, space, survey, asked))

@@ -32,6 +32,7 @@ _MOST_STEPS = {True: 2**18, False: 2**14}
 
 class GobetMenozzi(Method):
     name = "gobet_menozzi"
+    sobol_dimensions = 128
 
     def __init__(
         self,
@@ -141,7 +142,7 @@ class GobetMenozzi(Method):
         new: State = {
             **state,
             **dict(enumerate(moved)),
-            "margin": margin if margin.value is None else state["margin"] + 1,
+            "margin": state["margin"] + 1 if margin.value == math.inf else margin,
             "weight": weight * (potential * step).apply("exp"),
             "total": state["total"] + weight * gain,
             "clock": clock,

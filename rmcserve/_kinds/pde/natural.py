@@ -58,7 +58,7 @@ def is_natural(face: Face, equation: Equation, space: Space, survey: Survey) -> 
 
 
 def implied_faces(equation: Equation, space: Space, survey: Survey, asked: Places) -> list[Face]:
-    """Where no domain is given, a variable still ends at 0 if its diffusion is of the wrong sign or undefined beyond."""
+    """With no domain given, a variable still ends at 0 if its diffusion is negative or undefined beyond."""
     found, zero = [], equation.rate.graph.zero
     for axis in (
         axis for axis in range(len(space.x)) if (asked.x[axis] >= 0).all() and (axis, axis) in equation.diffusion

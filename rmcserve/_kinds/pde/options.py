@@ -8,12 +8,12 @@ from rmcserve._kinds.pde import lattice, spheres
 from rmcserve._kinds.pde.control import read_control
 from rmcserve._kinds.pde.model import Launches, Model
 from rmcserve._language.graph import Node
-from rmcserve._problem import Method, number
+from rmcserve._problem import Method, choice, number
 
 OPTIONS = {
-    "auto": ("step", "control"),
-    "spheres": ("shell",),
-    "gobet_menozzi": ("step", "control", "shift", "levels"),
+    "auto": ("step", "control", "points"),
+    "spheres": ("shell", "points"),
+    "gobet_menozzi": ("step", "control", "shift", "levels", "points"),
     "lattice": ("step",),
 }
 _MOST_ELONGATION = 100
@@ -28,6 +28,7 @@ class Options:
     control: list[Node] | None
     has_shift: bool
     has_levels: bool
+    points: str | None
 
 
 def read_options(method: Method, model: Model, launches: Launches) -> Options:
@@ -43,4 +44,5 @@ def read_options(method: Method, model: Model, launches: Launches) -> Options:
         cause = f", and that cannot take {in_the_way}; estimate a difference quotient instead" if in_the_way else ""
         raise ProblemError(f"a derivative of the solution needs the method spheres{cause}", field="estimate")
     shell = number(given["shell"], "method.shell", "a number between 0 and 1", 0, 1) if "shell" in given else None
-    return Options(name, step, shell, control, reading.flag(method, "shift"), reading.flag(method, "levels"))
+    points = choice(given["points"], "method.points", ("sobol", "random")) if "points" in given else None
+    return Options(name, step, shell, control, reading.flag(method, "shift"), reading.flag(method, "levels"), points)

@@ -83,7 +83,7 @@ class PointSolver:
 
     def _pilot(self, method: Method) -> Stage[Summary]:
         samples = max(_PILOT_WALKS // max(len(method.launches), 1), 32)
-        sampler = walks.sampler(method, [0], next(self._streams), 16.0, most_lanes=256)
+        sampler = walks.sampler(method, [0], next(self._streams), 16.0, most_lanes=256)[0]
         summary = yield Draw(sampler, samples)
         if not np.isfinite(summary.mean).all():
             raise SolveError(explain_failure(self._model))
@@ -125,7 +125,13 @@ class PointSolver:
     def _sampler(self, role: Role, level: int) -> tuple[Sampler, bool]:
         levels = [level, level - 1] if role == "correction" else [level]
         lanes = 1024 if role == "correction" or self._steps * self.method.growth(level) > 200 else 4096
-        return walks.sampler(self.method, levels, next(self._streams), self._steps, self._readout.pairs, lanes), False
+        # Euler's first steps are too short to matter much.
+        is_even = (
+            self._options.points == "sobol"
+            if self._options.points
+            else self.method.is_exact or isinstance(self.method, Spheres)
+        )
+        return walks.sampler(self.method, levels, next(self._streams), self._steps, self._readout.pairs, lanes, is_even)
 
     def _family(self, mode: Mode, outputs: int) -> Family:
         method, is_spheres = self.method, isinstance(self.method, Spheres)

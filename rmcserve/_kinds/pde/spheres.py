@@ -18,7 +18,7 @@ import numpy as np
 
 from rmcserve._geometry.shapes import Point, Query, length
 from rmcserve._kinds.pde.model import Launches, Model
-from rmcserve._kinds.pde.walks import TURN, Ending, Method, State, after_roulette
+from rmcserve._kinds.pde.walks import TURN, Ending, Method, State, after_roulette, drawn
 from rmcserve._language.graph import Node, dot
 from rmcserve._language.numeric import Array
 
@@ -57,6 +57,7 @@ def elongation(model: Model) -> float:
 class Spheres(Method):
     name = "spheres"
     least_order = 0.75
+    sobol_dimensions = 24
 
     def __init__(self, model: Model, launches: Launches, shell: float, source_scale: float = math.inf) -> None:
         """`shell` is that of level 0, relative to the domain's features or a start's depth."""
@@ -111,12 +112,12 @@ class Spheres(Method):
             value = value * argument + term
         return value
 
-    def _direction(self, takes: list[Node], can_turn: bool = True) -> tuple[list[Node], Node]:
+    def _direction(self, takes: list[Node]) -> tuple[list[Node], Node]:
         """A uniform one, as a vector and one over its length. Adds the random numbers that it `takes`."""
         graph = self.graph
         if self.dimensions == 1:
             return [(graph.draw() - 0.5).apply("sign")], graph.one
-        if self.dimensions > 3 or not can_turn:
+        if self.dimensions > 3:
             takes += graph.symbols("normal", self.dimensions)
             return takes, 1 / length(takes)
         takes += graph.symbols(TURN, 2)
@@ -151,7 +152,8 @@ class Spheres(Method):
         model, launches, dimensions = self.model, self.launches, self.dimensions
         is_slope, radius = self.per_launch((launches.axes >= 0).astype(float)), self.per_launch(self._radii)
         rows = np.linalg.inv(self._axes)[:, launches.axes] * (launches.axes >= 0)
-        direction, inverse = self._direction(self.first_normals, can_turn=False)
+        vector, scale = self._direction(takes := list[Node]())
+        *direction, inverse = drawn([*vector, scale], takes)
         cosine = dot([self.per_launch(row) for row in rows], direction, self.graph.zero) * inverse
         weight = cosine * dimensions / (radius * self._radial(radius * radius, dimensions + 2))
         # Any constant may be taken off u, and the nearest boundary value takes off most of it.

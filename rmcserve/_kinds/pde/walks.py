@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rmcserve._estimation.protocol import Sampler
+from rmcserve._estimation.protocol import REPLICATES, Sampler
 from rmcserve._kinds.pde.model import Launches, Model
 from rmcserve._language.attached import Attachments
-from rmcserve._language.graph import Node
+from rmcserve._language.graph import Node, substitute, topological
 from rmcserve._language.lowering import Tape, lower
 from rmcserve._language.numeric import Array
 
@@ -21,6 +21,7 @@ CAPPED, ESCAPED, TIMES = range(3)
 TURN = "turn"
 """The name of the two coordinates of a uniform point on the unit circle."""
 MOST_TIMED_LAUNCHES = 256
+_MOST_OPENING_STEPS = 8
 _ENDING_COST = 60
 _BATCH_COST = 2**26
 """In additions. Lanes run empty at the end of a batch, so batches are long."""
@@ -39,12 +40,13 @@ class Method(ABC):
     highest_level: int
     least_order: float
     is_timed, is_exact, can_escape = True, False, False
+    sobol_dimensions = 0
+    """As many first steps as fit into these take Sobol points."""
 
     def __init__(self, model: Model, launches: Launches) -> None:
         self.model, self.launches, self.graph = model, launches, model.space.vocabulary.graph
         self.dimensions = len(model.space.x)
         self.parameters: dict[Node, Array] = {}
-        self.first_normals: list[Node] = []
         self.origin = [self.per_launch(row) for row in launches.places.x]
 
     def per_launch(self, values: Array) -> Node:
@@ -96,6 +98,35 @@ def after_roulette(state: State, least: float) -> State:
     return {**state, "weight": raised, "margin": margin, "luck": survives.apply("select", state["luck"] / chance, 1)}
 
 
+def drawn(nodes: Sequence[Node], takes: Sequence[Node]) -> list[Node]:
+    """With the random numbers of a step made from uniform ones."""
+    made = {own: own.graph.draw().apply("normal_quantile") for own in takes if own.label != TURN}
+    if turn := [own for own in takes if own.label == TURN]:
+        angle = turn[0].graph.draw() * math.tau
+        made |= {turn[0]: angle.apply("cos"), turn[1]: angle.apply("sin")}
+    return substitute(nodes, made)
+
+
+def _opened(method: Method, state: State, level: int) -> tuple[State, list[Node], int]:
+    """After its first steps. Also the Sobol coordinates that these take, and how many steps they are."""
+    draws, steps = _draws(state), 0
+    while steps < (1 if method.is_exact else _MOST_OPENING_STEPS):
+        stepped, takes = method.step(state, level)
+        goes_on = method.graph.zero.apply("less", state["margin"])
+        rows = drawn([goes_on.apply("select", stepped[key], own) for key, own in state.items()], takes)
+        new = dict(zip(state, rows, strict=True))
+        if len(_draws(new)) > method.sobol_dimensions:
+            break
+        # Within a step, the direction is drawn last and matters most.
+        state, draws, steps = new, draws + [own for own in _draws(new)[::-1] if own not in draws], steps + 1
+    coordinates = {own: method.graph.symbol("coordinate") for own in draws[: method.sobol_dimensions]}
+    return dict(zip(state, substitute(list(state.values()), coordinates), strict=True)), [*coordinates.values()], steps
+
+
+def _draws(state: State) -> list[Node]:
+    return sorted((node for node in topological(state.values()) if node.op == "draw"), key=lambda node: node.number)
+
+
 def _symbols(method: Method, start: State, level: int) -> State:
     """What starts alike in all walks and never changes needs no row."""
     state: State = {key: method.graph.symbol(str(key)) for key in start}
@@ -116,8 +147,12 @@ def sampler(
     steps: float,
     pairs: Sequence[tuple[int, int]] = (),
     most_lanes: int = 8192,
-) -> Sampler:
-    """Of one level, or of the first of two less the second. `steps` is about the mean of a walk at level 0."""
+    wants_sobol: bool = False,
+) -> tuple[Sampler, bool]:
+    """Of one level, or of the first of two less the second; and whether it has Sobol points.
+
+    `steps` is about the mean of a walk at level 0.
+    """
     launches, attachments = method.launches, Attachments()
     starts = [method.start(level) for level in levels]
     states = [_symbols(method, start, level) for start, level in zip(starts, levels, strict=True)]
@@ -154,8 +189,15 @@ def sampler(
     if len(levels) == 1:
         offsets[:used] = launches.offsets
         offsets[used + TIMES :] = launches.horizons if timed == len(launches) else launches.horizons.mean()
+    cost = cost * max(len(launches), 1)
+    lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(max(len(launches), 1)), 2**18 / len(first))) or 1
+    coordinates, opening_steps = list[Node](), 0
+    if wants_sobol and len(levels) == 1 and cost * REPLICATES <= 8 * _BATCH_COST:
+        opened, coordinates, opening_steps = _opened(method, starts[0], levels[0])
+        first, lanes = _rows(opened, states[0]), max(lanes, REPLICATES)
     plan = {
-        "start": lower(first, list(method.parameters), method.first_normals, attachments=attachments).data,
+        "start": lower(first, list(method.parameters), coordinates, attachments=attachments).data,
+        "start_work": opening_steps,
         "legs": legs,
         "coupled": coupled,
         "copies": method.splitting(levels[0]),
@@ -164,10 +206,9 @@ def sampler(
         "width": 2 ** min(max(int(math.log2(2**12 / rows)), 6), 8),
         "most_steps": method.most_steps(levels[0]),
     }
-    cost = cost * max(len(launches), 1)
-    lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(max(len(launches), 1)), 2**18 / len(first))) or 1
     layout: dict[str, Any] = {"outputs": len(offsets), "pairs": pairs, "replicates": True, "lanes": lanes}
-    return Sampler.of({"exits": plan}, stream=stream, cost=cost, rows=rows, arrays=attachments.arrays, **layout)
+    made = Sampler.of({"exits": plan}, stream=stream, cost=cost, rows=rows, arrays=attachments.arrays, **layout)
+    return made, bool(coordinates)
 
 
 def _launches(method: Method, timed: int) -> list[dict[str, Any]]:
