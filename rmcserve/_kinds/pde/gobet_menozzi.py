@@ -162,7 +162,7 @@ class GobetMenozzi(Method):
             is_over = clock.apply("less", step / 2) if model.survey.has_walls else graph.one
             value = (is_over * is_inside).apply("select", model.at([initial.value], x)[0], value)
         total = state["total"] + state["weight"].apply("select", state["weight"] * value, 0)
-        return Ending(total, graph.zero.apply("less", state["margin"]), graph.zero)
+        return Ending(total, graph.zero.apply("less", state["margin"]))
 
     def _varies_in_time(self) -> bool:
         boundary, t = self.model.conditions.boundary, self.model.space.t

@@ -81,7 +81,7 @@ class Lattice(Method):
         is_inside = (_SHELL * state["arm"]).apply("less", state["depth"])
         on_wall = model.boundary_value(self.point(state), model.time(state["clock"] - graph.draw() * state["step"]))
         value = is_inside.apply("select", model.at([initial.value], self._within_cell(state))[0], on_wall)
-        return Ending(state["total"] + state["weight"] * value, graph.zero.apply("less", state["margin"]), graph.zero)
+        return Ending(state["total"] + state["weight"] * value, graph.zero.apply("less", state["margin"]))
 
     def growth(self, level: int) -> float:
         return 2.0**level

@@ -251,7 +251,9 @@ class Spheres(Method):
         )
         value = weight.apply("select", weight * self.model.boundary_value(x, graph.zero), 0)
         is_capped = graph.zero.apply("less", state["margin"]) + (graph.zero if self.can_escape else is_gone)
-        return Ending(state["total"] + is_gone.apply("select", 0, value), is_capped, is_gone * float(self.can_escape))
+        return Ending(
+            state["total"] + is_gone.apply("select", 0, value), is_capped, is_gone if self.can_escape else None
+        )
 
     def growth(self, level: int) -> float:
         return 1 + level / 6

@@ -30,7 +30,8 @@ _BATCH_COST = 2**26
 class Ending(NamedTuple):
     value: Node
     is_capped: Node
-    has_escaped: Node
+    other: Node | None = None
+    """Whether the walk escaped, if it can; or its control variate."""
 
 
 class Method(ABC):
@@ -140,6 +141,66 @@ def _rows(state: State, symbols: State) -> list[Node]:
     return [state[key] for key, own in symbols.items() if own.value is None]
 
 
+class Tapes:
+    """Of one level, or of the first of two less the second. The scores are the value, whether the walk was capped, its
+    time, and maybe one more."""
+
+    def __init__(self, method: Method, levels: Sequence[int]) -> None:
+        self._method, self._level, self.attachments = method, levels[0], Attachments()
+        self._starts = starts = [method.start(level) for level in levels]
+        self._states = states = [_symbols(method, start, level) for start, level in zip(starts, levels, strict=True)]
+        inputs = [_rows(state, state) for state in states]
+        self._legs, self.rows, self.step_costs, self._ending_cost = list[dict[str, Any]](), 1, list[int](), 0
+        for sign, level, state, own in zip((1, -1), levels, states, inputs, strict=False):
+            (stepped, normals), ending = method.step(state, level), method.end(state, level)
+            data, tape = self._stride(_rows(stepped, state), own, normals, 1)
+            scores = [ending.value * sign, ending.is_capped, state["clock"] * -sign]
+            scores += [ending.other * sign] if ending.other else []
+            finish = lower(scores, (), own, attachments=self.attachments)
+            self._legs.append({"stride": data, "finish": finish.data})
+            self.step_costs.append(tape.cost + 12 * len(normals))
+            self._ending_cost += finish.cost + _ENDING_COST + 10 * len(own)
+            self.rows = max(self.rows, tape.rows)
+
+        self.first = [node for start, state in zip(starts, states, strict=True) for node in _rows(start, state)]
+        self._coupled = None
+        if len(levels) == 2 and (found := method.coupled(states[0], states[1], levels[0])):
+            fine, coarse, normals = found
+            both = [fine["margin"].apply("min", coarse["margin"]), *_rows(fine, states[0]), *_rows(coarse, states[1])]
+            work = 3 if len(normals) > len(method.step(states[0], levels[0])[1]) else 1
+            self._coupled = self._stride(both, [method.graph.symbol("margin"), *inputs[0], *inputs[1]], normals, work)[
+                0
+            ]
+            self.first.insert(0, starts[0]["margin"].apply("min", starts[1]["margin"]))
+
+    def _stride(self, new: list[Node], old: list[Node], normals: list[Node], work: int) -> tuple[dict[str, Any], Tape]:
+        tape = lower(new, (), [*old, *normals], feeds_back=True, attachments=self.attachments)
+        turns = any(symbol.label == TURN for symbol in normals)
+        return {"tape": tape.data, "normals": len(normals) - 2 * turns, "turns": turns, "work": work}, tape
+
+    def cost(self, steps: float) -> float:
+        """Of a walk that has about so many `steps` at level 0."""
+        growths = (self._method.growth(self._level - at) for at in range(len(self._legs)))
+        cost = self._ending_cost + steps * sum(map(math.prod, zip(growths, self.step_costs, strict=True)))
+        return cost * (1.5 if self._coupled and self._method.splitting(self._level) > 1 else 1)
+
+    def plan(self, has_sobol: bool = False) -> dict[str, Any]:
+        """All but the launches and the offsets."""
+        method, first, coordinates, steps = self._method, self.first, list[Node](), 0
+        if has_sobol:
+            opened, coordinates, steps = _opened(method, self._starts[0], self._level)
+            first = _rows(opened, self._states[0])
+        return {
+            "start": lower(first, list(method.parameters), coordinates, attachments=self.attachments).data,
+            "start_work": steps,
+            "legs": self._legs,
+            "coupled": self._coupled,
+            "copies": method.splitting(self._level),
+            "width": 2 ** min(max(int(math.log2(2**12 / self.rows)), 6), 8),
+            "most_steps": method.most_steps(self._level),
+        }
+
+
 def sampler(
     method: Method,
     levels: Sequence[int],
@@ -149,66 +210,22 @@ def sampler(
     most_lanes: int = 8192,
     wants_sobol: bool = False,
 ) -> tuple[Sampler, bool]:
-    """Of one level, or of the first of two less the second; and whether it has Sobol points.
-
-    `steps` is about the mean of a walk at level 0.
-    """
-    launches, attachments = method.launches, Attachments()
-    starts = [method.start(level) for level in levels]
-    states = [_symbols(method, start, level) for start, level in zip(starts, levels, strict=True)]
-    inputs = [_rows(state, state) for state in states]
-
-    def stride(outputs: list[Node], own: list[Node], normals: list[Node], work: int) -> tuple[dict[str, Any], Tape]:
-        tape = lower(outputs, (), [*own, *normals], feeds_back=True, attachments=attachments)
-        turns = any(symbol.label == TURN for symbol in normals)
-        return {"tape": tape.data, "normals": len(normals) - 2 * turns, "turns": turns, "work": work}, tape
-
-    legs, cost, rows = [], 0.0, 1
-    for sign, level, state, own in zip((1, -1), levels, states, inputs, strict=False):
-        (stepped, normals), ending = method.step(state, level), method.end(state, level)
-        data, tape = stride(_rows(stepped, state), own, normals, 1)
-        scores = [ending.value * sign, ending.is_capped, state["clock"] * -sign, ending.has_escaped * sign]
-        finish = lower(scores[: 3 + method.can_escape], (), own, attachments=attachments)
-        legs.append({"stride": data, "finish": finish.data})
-        cost += (
-            steps * method.growth(level) * (tape.cost + 12 * len(normals)) + finish.cost + _ENDING_COST + 10 * len(own)
-        )
-        rows = max(rows, tape.rows)
-
-    first, coupled = [node for start, state in zip(starts, states, strict=True) for node in _rows(start, state)], None
-    if len(levels) == 2 and (found := method.coupled(states[0], states[1], levels[0])):
-        fine, coarse, normals = found
-        both = [fine["margin"].apply("min", coarse["margin"]), *_rows(fine, states[0]), *_rows(coarse, states[1])]
-        work = 3 if len(normals) > len(method.step(states[0], levels[0])[1]) else 1
-        coupled = stride(both, [method.graph.symbol("margin"), *inputs[0], *inputs[1]], normals, work)[0]
-        first.insert(0, starts[0]["margin"].apply("min", starts[1]["margin"]))
-        cost *= 1.5 if method.splitting(levels[0]) > 1 else 1
-
+    """For all launches; and whether it has Sobol points. `steps` is about the mean of a walk at level 0."""
+    launches, tapes = method.launches, Tapes(method, levels)
     used, timed = len(launches.offsets), len(launches) if len(launches) <= MOST_TIMED_LAUNCHES else 1
     offsets = np.zeros(used + TIMES + timed)
     if len(levels) == 1:
         offsets[:used] = launches.offsets
         offsets[used + TIMES :] = launches.horizons if timed == len(launches) else launches.horizons.mean()
-    cost = cost * max(len(launches), 1)
-    lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(max(len(launches), 1)), 2**18 / len(first))) or 1
-    coordinates, opening_steps = list[Node](), 0
-    if wants_sobol and len(levels) == 1 and cost * REPLICATES <= 8 * _BATCH_COST:
-        opened, coordinates, opening_steps = _opened(method, starts[0], levels[0])
-        first, lanes = _rows(opened, states[0]), max(lanes, REPLICATES)
-    plan = {
-        "start": lower(first, list(method.parameters), coordinates, attachments=attachments).data,
-        "start_work": opening_steps,
-        "legs": legs,
-        "coupled": coupled,
-        "copies": method.splitting(levels[0]),
-        "launches": _launches(method, timed),
-        "offsets": offsets.tolist(),
-        "width": 2 ** min(max(int(math.log2(2**12 / rows)), 6), 8),
-        "most_steps": method.most_steps(levels[0]),
-    }
-    layout: dict[str, Any] = {"outputs": len(offsets), "pairs": pairs, "replicates": True, "lanes": lanes}
-    made = Sampler.of({"exits": plan}, stream=stream, cost=cost, rows=rows, arrays=attachments.arrays, **layout)
-    return made, bool(coordinates)
+    count = max(len(launches), 1)
+    cost = tapes.cost(steps) * count
+    plan = tapes.plan(wants_sobol and len(levels) == 1 and cost * REPLICATES <= 8 * _BATCH_COST)
+    plan |= {"launches": _launches(method, timed), "offsets": offsets.tolist()}
+    is_sobol = plan["start"]["inputs"] > 0
+    lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(count), 2**18 / len(tapes.first)))
+    layout: dict[str, Any] = {"outputs": len(offsets), "pairs": pairs, "replicates": True, "rows": tapes.rows}
+    layout |= {"lanes": max(lanes, REPLICATES if is_sobol else 1), "arrays": tapes.attachments.arrays}
+    return Sampler.of({"exits": plan}, stream=stream, cost=cost, **layout), is_sobol
 
 
 def _launches(method: Method, timed: int) -> list[dict[str, Any]]:
