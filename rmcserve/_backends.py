@@ -1,17 +1,21 @@
-"""Where samples are drawn: on this machine's threads."""
+"""Where samples are drawn and tasks are run: on this machine's threads."""
 
 import os
 import secrets
-from contextlib import suppress
-from typing import Any
+import time
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rmcserve import _core
 from rmcserve._errors import ProblemError, SolveError
-from rmcserve._estimation.protocol import Sampler, Summary
+from rmcserve._estimation.protocol import Round, Sampler, Summary
 from rmcserve._language.numeric import Array
 from rmcserve._problem import Problem, choice
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future, ThreadPoolExecutor
 
 _STOP_SECONDS = 1.0
 
@@ -35,7 +39,10 @@ class ThreadBackend:
         self._instruction_set = instruction_set()
         self._pool: _core.Pool | None = None
         self._runs: dict[int, _core.Run] = {}
-        self._current = 0
+        self._busy: list[_core.Run] = []
+        self._workers: ThreadPoolExecutor | None = None
+        self._tasks: list[Future[Any]] = []
+        self._cleanup = ExitStack()
 
     def details(self) -> dict[str, Any]:
         return {"instruction_set": self._instruction_set}
@@ -43,22 +50,48 @@ class ThreadBackend:
     def _run(self, sampler: Sampler) -> _core.Run:
         return _core.Run(sampler.plan, self._instruction_set, self._seed, sampler.stream, sampler.arrays)
 
-    def start(self, sampler: Sampler, samples: int) -> None:
-        """Starts bringing the sampler to `samples` in all."""
+    def start_round(self, work: Round) -> None:
         try:
             self._pool = self._pool or _core.Pool(self._threads)
         except RuntimeError as error:
             raise SolveError(f"cannot start {self._threads} threads: {error}") from error
-        if sampler.stream not in self._runs:
-            self._runs[sampler.stream] = self._run(sampler)
-        self._current = sampler.stream
-        self._runs[self._current].extend(self._pool, samples)
+        for draw in work.draws:
+            if draw.sampler.stream not in self._runs:
+                self._runs[draw.sampler.stream] = self._run(draw.sampler)
+            self._busy.append(self._runs[draw.sampler.stream])
+            self._busy[-1].extend(self._pool, draw.samples)
+        self._tasks = []
+        if work.tasks:
+            self._workers = self._workers or self._hired()
+            self._tasks = [self._workers.submit(task) for task in work.tasks]
+
+    def _hired(self) -> "ThreadPoolExecutor":
+        from concurrent.futures import ThreadPoolExecutor
+
+        from threadpoolctl import threadpool_limits
+
+        # Tasks already fill the cores, and the number of a BLAS's threads can change its digits.
+        self._cleanup.enter_context(threadpool_limits(1, "blas"))
+        workers = ThreadPoolExecutor(self._threads, "rmcserve-task")
+        self._cleanup.callback(workers.shutdown, wait=False, cancel_futures=True)
+        return workers
 
     def wait(self, seconds: float) -> bool:
-        return self._runs[self._current].wait(seconds)
+        """Whether all of the round is done."""
+        end = time.monotonic() + seconds
+        while self._busy and self._busy[-1].wait(end - time.monotonic()):
+            self._busy.pop()
+        with suppress(TimeoutError):
+            for task in self._tasks:
+                task.exception(end - time.monotonic())
+        return not self._busy and all(task.done() for task in self._tasks)
 
-    def summary(self) -> Summary:
-        return Summary(**self._runs[self._current].summary())
+    def summary(self, sampler: Sampler) -> Summary:
+        return Summary(**self._runs[sampler.stream].summary())
+
+    def results(self) -> list[Any]:
+        """Of the round's tasks that are done."""
+        return [task.result() for task in self._tasks if task.done()]
 
     def samples(self, sampler: Sampler, count: int) -> Array:
         """The first samples themselves, flattened. A block at a time, so that Ctrl-C gets through."""
@@ -68,9 +101,9 @@ class ThreadBackend:
     def close(self) -> None:
         for run in self._runs.values():
             run.stop()
-        if self._current in self._runs:
-            # Threads take the GIL to hand attached arrays back, which they must do before Python can exit.
-            with suppress(RuntimeError):
-                self.wait(_STOP_SECONDS)
-        self._runs.clear()
-        self._pool = None
+        self._cleanup.close()
+        self._tasks = []
+        # Threads take the GIL to hand attached arrays back, which they must do before Python can exit.
+        with suppress(RuntimeError):
+            self.wait(_STOP_SECONDS)
+        self._runs, self._busy, self._pool, self._workers = {}, [], None, None

@@ -24,6 +24,12 @@ DIMENSIONS = 100
 DOMAIN_PARTS = 256
 """Shapes, and their unions, intersections and differences."""
 
+SUBDOMAINS = 256
+NODES = 4_000
+TRIANGLES = 400_000
+DECOMPOSED_CORNERS = 3_000
+"""Of a domain decomposition: its parts, the nodes between them, its finer mesh, and the corners of its polygons."""
+
 EXACT_STATES = 256
 """Those of a system whose linear part is taken exactly, with dense matrices."""
 

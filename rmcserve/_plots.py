@@ -113,6 +113,15 @@ def _draw_field(left: "Axes", right: "Axes", estimate: Estimate, details: Mappin
         axes.figure.colorbar(image, ax=axes)
         axes.grid(False)
         axes.set(title=title, xlabel=across, ylabel=up, aspect="equal" if is_spatial else "auto")
+        if "nodes" in details and {across, up} == set(details["variables"]):
+            _draw_skeleton(axes, details, 1 if across == details["variables"][0] else -1)
+
+
+def _draw_skeleton(axes: "Axes", details: Mapping[str, Any], direction: int) -> None:
+    """The interfaces between subdomains, and their nodes."""
+    for ends in details["interfaces"]:
+        axes.plot(*np.transpose(ends)[::direction], color="white", linewidth=0.8)
+    axes.plot(*np.transpose(details["nodes"])[::direction], "o", markersize=3, color="white", mec="black", mew=0.5)
 
 
 def _draw_number(axes: "Axes", estimate: Estimate, history: list[dict[str, Any]], at: int) -> None:

@@ -2,7 +2,9 @@
 
 import copy
 import math
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -87,6 +89,12 @@ class Result:
         from rmcserve._plots import draw
 
         return draw(self)
+
+    def save_vtu(self, path: "str | os.PathLike[str]") -> None:
+        """Writes the estimates on a grid of two or three axes, with their half-widths, for ParaView."""
+        from rmcserve._vtu import as_vtu
+
+        Path(path).write_bytes(as_vtu(self))
 
     def __repr__(self) -> str:
         from rmcserve._display import describe

@@ -52,6 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same digits")
     solve.add_argument("--threads", type=int, metavar="N", help="all usable cores by default")
     solve.add_argument("--plot", type=Path, metavar="OUT.png", help="draw the result; also .svg or .pdf")
+    solve.add_argument("--vtu", type=Path, metavar="OUT.vtu", help="write a field for ParaView")
     solve.add_argument("--csv", type=Path, metavar="OUT.csv", help="write every value in full precision")
     solve.set_defaults(command=solve_file)
 

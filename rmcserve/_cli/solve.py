@@ -31,11 +31,15 @@ def solve_file(arguments: argparse.Namespace) -> int:
     overrides = {key: value for key in ("seed", "threads") if (value := getattr(arguments, key)) is not None}
     driver = driver_for(source_of(arguments.file), overrides)
     _check_outputs(arguments)
+    if arguments.vtu and not any(len(request.axes) in (2, 3) for request in driver.setup.requests):
+        raise ProblemError("this needs an estimate on a grid of two or three axes", field="--vtu")
     result = _watched(driver.results(snapshots=sys.stderr.isatty()))
     print(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else describe(result, _PRINTED_ROWS))
     try:
         if arguments.csv:
             arguments.csv.write_text(as_csv(result), encoding="utf-8", newline="")
+        if arguments.vtu:
+            result.save_vtu(arguments.vtu)
         if arguments.plot:
             result.plot().savefig(arguments.plot, dpi=130)
     except OSError as error:
@@ -47,7 +51,7 @@ def solve_file(arguments: argparse.Namespace) -> int:
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Before the run, so that no work is lost to a mistyped path."""
     taken = {Path(arguments.file).resolve()}
-    for flag, path in (("--csv", arguments.csv), ("--plot", arguments.plot)):
+    for flag, path in (("--csv", arguments.csv), ("--vtu", arguments.vtu), ("--plot", arguments.plot)):
         if path is None:
             continue
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):

@@ -97,9 +97,10 @@ def _samples_for_shape(summary: Summary, rates: tuple[int, int]) -> Array:
     return np.fmax(rates[0] * summary.skewness**2, rates[1] * summary.kurtosis)
 
 
-def shape_allowance(summary: Summary) -> Array:
-    """With a k-th of the samples that its shape asks for, an interval is sqrt(k) times wider."""
-    return np.sqrt(np.fmax(_samples_for_shape(summary, _TO_STOP) / summary.count, 1))
+def shape_allowance(summary: Summary, is_pooled: bool = False) -> Array:
+    """With a k-th of the samples that its shape asks for, an interval is sqrt(k) times wider. Means that are pooled
+    with others only have to be believed."""
+    return np.sqrt(np.fmax(_samples_for_shape(summary, _TO_TRUST if is_pooled else _TO_STOP) / summary.count, 1))
 
 
 def tail_index(scores: Array, count: int) -> tuple[float, float]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from rmcserve._backends import ThreadBackend, seed_of
 from rmcserve._core import __version__
-from rmcserve._estimation.protocol import Assessment, Draw, Setup, Summary, Switch, Verdict
+from rmcserve._estimation.protocol import Assessment, Draw, Report, Round, Setup, Summary, Switch, Verdict
 from rmcserve._problem import Problem
 from rmcserve._result import Estimate, Result, ResultWarning
 
@@ -60,13 +60,21 @@ class Driver:
             if isinstance(draw, Switch):
                 self.setup = replace(self.setup, method=draw.method, unbiased=draw.unbiased)
                 continue
-            if draw is None:
+            if isinstance(draw, Report):
+                self._latest = draw.assessment
+                self._note_convergence()
+                if snapshots:
+                    yield self._result(Verdict("running"))
+                continue
+            if isinstance(draw, Round):
+                yield from self._work(draw, snapshots, cancelled)
+            if draw is None or isinstance(draw, Round):
                 if cancelled() or self._seconds() > self.problem.max_seconds:
                     return Verdict("cancelled") if cancelled() else self._out_of_time()
                 continue
             if summary is not None and self._latest is not None and snapshots:
                 yield self._result(Verdict("running"))
-            self._backend.start(draw.sampler, draw.samples)
+            self._backend.start_round(Round([draw]))
             done = False
             while not done:
                 if cancelled() or self._seconds() > self.problem.max_seconds:
@@ -80,9 +88,21 @@ class Driver:
                         yield self._result(Verdict("running"))
             summary = self._look(draw, final=True)
 
+    def _work(self, work: Round, snapshots: bool, cancelled: Callable[[], bool]) -> Iterator[Result]:
+        """Ends early if the run has to."""
+        backend, last_look = self._backend, self._seconds()
+        backend.start_round(work)
+        while not (backend.wait(_POLL_SECONDS) or cancelled() or self._seconds() > self.problem.max_seconds):
+            if snapshots and self._seconds() - last_look >= _SNAPSHOT_SECONDS:
+                last_look = self._seconds()
+                yield self._result(Verdict("running"))
+        work.summaries.extend(backend.summary(draw.sampler) for draw in work.draws)
+        self._steps |= {draw.sampler.stream: own.steps for draw, own in zip(work.draws, work.summaries, strict=True)}
+        work.results.extend(backend.results())
+
     def _look(self, draw: Draw, final: bool) -> Summary:
         """Takes in the samples so far. A pilot's answer stands until a later run has as many, or is complete."""
-        summary = self._backend.summary()
+        summary = self._backend.summary(draw.sampler)
         self._steps[draw.sampler.stream] = summary.steps
         with np.errstate(all="ignore"):
             found = draw.assess(summary) if draw.assess is not None and summary.count >= 2 else None

@@ -153,6 +153,23 @@ class Draw:
 
 
 @dataclass(frozen=True)
+class Round:
+    """Independent pieces of work, which a back end may do in any order and in any place. The driver fills the lists."""
+
+    draws: Sequence[Draw] = ()
+    tasks: Sequence[Callable[[], Any]] = ()
+    summaries: list[Summary] = field(default_factory=list)
+    results: list[Any] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Report:
+    """The answer as it stands, where it is not read from one draw."""
+
+    assessment: Assessment
+
+
+@dataclass(frozen=True)
 class Verdict:
     """How a run ends. Its answer is the last assessment."""
 
@@ -169,9 +186,19 @@ class Switch:
 
 
 _Outcome = TypeVar("_Outcome")
-Stage: TypeAlias = Generator[Draw | Switch | None, Summary, _Outcome]
+Stage: TypeAlias = Generator[Draw | Round | Report | Switch | None, Summary, _Outcome]
 """A part of a strategy. Long planning yields None now and then, so that the driver can look at the clock."""
 Strategy: TypeAlias = Stage[Verdict]
+
+
+def drawn_together(draws: Sequence[Draw]) -> Stage[list[Summary]]:
+    yield (work := Round(draws))
+    return work.summaries
+
+
+def computed(tasks: Sequence[Callable[[], _Outcome]]) -> Stage[list[_Outcome]]:
+    yield (work := Round(tasks=tasks))
+    return work.results
 
 
 @dataclass(frozen=True)

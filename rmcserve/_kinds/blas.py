@@ -1,7 +1,7 @@
 """Keeps planning's linear algebra on one thread. On small matrices and a busy machine, the threads of a BLAS spin
 while they wait for one another, and make it a hundred times slower. Their number can change its digits too."""
 
-from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
+from threadpoolctl import ThreadpoolController
 
 from rmcserve._estimation.protocol import Strategy, Summary, Verdict
 

@@ -37,6 +37,8 @@ MethodName = Literal[
     "spheres",
     "gobet_menozzi",
     "lattice",
+    "pdd",
+    "iterpdd",
 ]
 Values = TypeAliasType("Values", "float | list[Values] | None")
 Given = TypeAliasType("Given", "float | str | list[Given]")
@@ -53,6 +55,8 @@ class Method(BaseModel):
     shell: float | None = Field(None, gt=0, lt=1, description="Where spheres stops, relative to the domain")
     shift: bool | None = Field(None, description="Whether gobet_menozzi moves the boundary")
     levels: bool | None = Field(None, description="Whether gobet_menozzi sums coupled levels")
+    subdomains: int | None = Field(None, ge=2, description="Of pdd and iterpdd")
+    nodal_tolerance: float | None = Field(None, gt=0, description="Of their nodes, instead of one from atol")
     roulette: Literal["none"] | float | None = Field(None, description="The Russian roulette rate")
     splitting: int | None = Field(None, ge=1, le=64, description="Copies of each recursive call, or coupled points")
     linear_part: Literal["exact", "none"] | None = Field(None, description="Whether rrmc takes it exactly")

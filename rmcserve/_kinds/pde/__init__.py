@@ -11,6 +11,8 @@ steps                 their length in time
 control               the gradient of an approximate solution
 extents, unbounded    how large an unseen walk could be; sources without walls around them
 points                pilots and levels
+decomposition         whole fields in the plane
+routes                which of those two
 """
 
 from functools import partial
@@ -27,8 +29,7 @@ from rmcserve._kinds.pde.model import Model, asked_places, is_atom, read_launche
 from rmcserve._kinds.pde.natural import Natural, implied_faces, is_natural
 from rmcserve._kinds.pde.notation import Reader, Space, find_unknown, read_variables
 from rmcserve._kinds.pde.options import OPTIONS, read_options
-from rmcserve._kinds.pde.points import PointSolver
-from rmcserve._kinds.pde.unbounded import source_scale
+from rmcserve._kinds.pde.routes import Router
 from rmcserve._language.declarations import declare
 from rmcserve._language.estimates import Request, read_estimates, read_grid
 from rmcserve._language.expander import Vocabulary
@@ -44,10 +45,10 @@ def prepare(problem: Problem) -> Setup:
     readout = Readout(requests, is_atom)
     launches = read_launches(model, readout)
     options = read_options(problem.method, model, launches)
-    solver = PointSolver(problem, model, launches, readout, options, source_scale(model))
+    router = Router(problem, model, launches, readout, options)
     warnings = [*reading.unused(model.space.vocabulary), *warnings]
-    is_unbiased = solver.is_exact and readout.is_linear
-    return Setup(options.method, is_unbiased, requests, _describe(model, len(launches)), warnings, solver.solve)
+    is_unbiased = router.points.is_exact and readout.is_linear
+    return Setup(options.method, is_unbiased, requests, _describe(model, len(launches)), warnings, router.solve)
 
 
 def read_model(problem: Problem) -> tuple[Model, list[Request], list[ResultWarning]]:

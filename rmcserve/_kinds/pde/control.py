@@ -1,7 +1,9 @@
 """The gradient of an approximate solution, from an expression or a table. Along a path, its integral against the noise
 has mean zero and cancels the path's own noise."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from rmcserve._errors import ProblemError, Span
 from rmcserve._kinds.pde.equation import refuse_sampled
+from rmcserve._kinds.pde.model import Model
 from rmcserve._kinds.pde.notation import Reader, Space
 from rmcserve._language.attached import Entry
 from rmcserve._language.derivatives import gradient
@@ -21,18 +24,35 @@ _MOST_AXES = 4
 _USAGE = 'expected "none", an approximate solution as text, or a table with "grid" and "mean", as an estimate has'
 
 
-def read_control(given: Any, space: Space) -> list[Node] | None:
+@dataclass(frozen=True)
+class Control:
+    gradient: Sequence[Node]
+    curvature: Mapping[tuple[int, int], Node] = field(default_factory=dict)
+    """Second derivatives, with i >= j."""
+
+    def change(self, model: Model, x: Sequence[Node], t: Node, kicks: Sequence[Node], step: Node) -> Node:
+        """What the noise of one step does to the approximate solution, less its mean."""
+        zero = step.graph.zero
+        diffusion = [model.equation.diffusion.get(place, zero) for place in self.curvature]
+        found = model.at([*self.gradient, *self.curvature.values(), *diffusion], x, t)
+        change, rest = dot(found[: len(x)], kicks, zero), found[len(x) :]
+        for (i, j), curvature, entry in zip(self.curvature, rest, rest[len(diffusion) :], strict=False):
+            change = change + curvature * (kicks[i] * kicks[j] - 2 * entry * step) * (0.5 if i == j else 1)
+        return change.apply("finite_or", 0)
+
+
+def read_control(given: Any, space: Space) -> Control | None:
     if given is None or (isinstance(given, str) and given == "none"):
         return None
     if not isinstance(given, str):
-        return _from_table(given.to_dict() if hasattr(given, "to_dict") else given, space)
+        return Control(_from_table(given.to_dict() if hasattr(given, "to_dict") else given, space))
     span = Span.whole(_FIELD, given)
     node = Reader(space, space.symbols).scalar(parse_expression(span), {})
     refuse_sampled(node, span)
     if find([node], "unknown"):
         raise span.error(f"an approximate solution cannot use {space.unknown} itself")
     slopes = gradient(node, set(space.x))
-    return [slopes.get(symbol, node.graph.zero) for symbol in space.x]
+    return Control([slopes.get(symbol, node.graph.zero) for symbol in space.x])
 
 
 def _from_table(table: Any, space: Space) -> list[Node]:
@@ -84,10 +104,7 @@ def interpolated(tables: Sequence[Array], axes: Sequence[Array], point: Sequence
     """Multilinear. The tables are interleaved, so that they share cache lines."""
     graph, (corner, shares) = point[0].graph, cell_of(axes, point)
     stacked = np.stack(tables, axis=-1)
-    flat, strides = (
-        stacked.ravel(),
-        [stride // stacked.itemsize for stride in np.ascontiguousarray(stacked).strides[:-1]],
-    )
+    flat, strides = stacked.ravel(), [math.prod(stacked.shape[at + 1 :]) for at in range(len(axes))]
     index, found = dot(strides, corner, graph.zero), []
     for at in range(len(tables)):
         offsets = (at + int(np.dot(bits, strides)) for bits in product((0, 1), repeat=len(axes)))

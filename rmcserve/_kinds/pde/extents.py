@@ -15,7 +15,7 @@ _CELLS = 4096
 _TAME = ("symbol", "constant", "add", "sub", "neg", "mul", "sin", "cos", "abs")
 
 
-def _is_tame(root: Node) -> bool:
+def is_tame(root: Node) -> bool:
     """Whether it has no narrow features, so that samples show its range better than bounds do."""
     return all(
         node.op in _TAME
@@ -28,7 +28,7 @@ def _is_tame(root: Node) -> bool:
 def range_of(node: Node, survey: Survey, on_walls: bool) -> tuple[float, float]:
     (seen,) = survey.values([node], survey.boundary if on_walls else survey.interior + survey.boundary)
     seen = seen[np.isfinite(seen)]
-    if node.value is not None or (survey.is_bounded and _is_tame(node) and len(seen)):
+    if node.value is not None or (survey.is_bounded and is_tame(node) and len(seen)):
         return (node.value, node.value) if node.value is not None else (float(seen.min()), float(seen.max()))
     low, high = _cells(survey, on_walls)
     count = low.shape[1]

@@ -15,11 +15,12 @@ import numpy as np
 
 from rmcserve import _limits
 from rmcserve._geometry.shapes import Ball, Box, Point, Query, length
+from rmcserve._kinds.pde.control import Control
 from rmcserve._kinds.pde.model import Launches, Model
 from rmcserve._kinds.pde.steps import coarsest_step, crossing_rates
 from rmcserve._kinds.pde.walks import Ending, Method, State, after_roulette
 from rmcserve._language.derivatives import first_jump
-from rmcserve._language.graph import Node, dependents, dot
+from rmcserve._language.graph import Node, dependents
 
 OVERSHOOT = 0.5825971579390107
 """-zeta(1/2) / sqrt(2 pi): the mean by which a Gaussian random walk passes a far level."""
@@ -40,9 +41,8 @@ class GobetMenozzi(Method):
         launches: Launches,
         step: float | None = None,
         has_shift: bool = True,
-        control: Sequence[Node] | None = None,
+        control: Control | None = None,
     ) -> None:
-        """`control` is the gradient of an approximate solution."""
         super().__init__(model, launches)
         equation, survey, self._has_shift, self._control = model.equation, model.survey, has_shift, control
         is_constant = all(node.value is not None for node in equation.nodes) and equation.source.value == 0
@@ -107,24 +107,15 @@ class GobetMenozzi(Method):
         step = root * root
         # At a random time within the step, so that no pulse can fall between the times of all levels.
         time = model.time(state["clock"] - graph.draw() * step)
-        wanted = [
-            equation.potential,
-            equation.source,
-            *equation.drift,
-            *equation.noise.values(),
-            *(self._control or ()),
-        ]
+        wanted = [equation.potential, equation.source, *equation.drift, *equation.noise.values()]
         potential, source, *rest = model.at(wanted, x, time)
-        drift, gradient = rest[:dimensions], rest[dimensions + len(equation.noise) :]
-        noise = dict(zip(equation.noise, rest[dimensions:], strict=False))
+        drift, noise = rest[:dimensions], dict(zip(equation.noise, rest[dimensions:], strict=True))
 
         by_column, kicks = dict(zip(sorted({j for _, j in noise}), normals, strict=True)), [graph.zero] * dimensions
         for (i, j), entry in noise.items():
             kicks[i] = kicks[i] + (entry * scale) * by_column[j]
         moved = [own + slope * step + kick for own, slope, kick in zip(x, drift, kicks, strict=True)]
-        gain = source * step
-        if gradient:
-            gain = gain - dot(gradient, kicks, graph.zero).apply("finite_or", 0)
+        control = weight * self._control.change(model, x, time, kicks, step) if self._control else graph.zero
 
         def shift(normal: Point) -> Node:
             columns = [graph.zero] * dimensions
@@ -144,9 +135,11 @@ class GobetMenozzi(Method):
             **dict(enumerate(moved)),
             "margin": state["margin"] + 1 if margin.value == math.inf else margin,
             "weight": weight * (potential * step).apply("exp"),
-            "total": state["total"] + weight * gain,
+            "total": state["total"] + weight * (source * step) - control,
             "clock": clock,
         }
+        if "control" in state:
+            new["control"] = state["control"] - control
         if self._is_graded:
             new["root"] = (root * 2 ** (2.0**-level / 2)).apply("min", state["full"])
         return after_roulette(new, _LEAST_WEIGHT) if self._luck else new
@@ -162,7 +155,7 @@ class GobetMenozzi(Method):
             is_over = clock.apply("less", step / 2) if model.survey.has_walls else graph.one
             value = (is_over * is_inside).apply("select", model.at([initial.value], x)[0], value)
         total = state["total"] + state["weight"].apply("select", state["weight"] * value, 0)
-        return Ending(total, graph.zero.apply("less", state["margin"]))
+        return Ending(total, graph.zero.apply("less", state["margin"]), state.get("control"))
 
     def _varies_in_time(self) -> bool:
         boundary, t = self.model.conditions.boundary, self.model.space.t

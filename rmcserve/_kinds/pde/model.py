@@ -54,6 +54,9 @@ class Model:
             return t.graph.zero
         return substitute(self.at([self.conditions.boundary.value], self.wall(x).foot), {self.space.t: t})[0]
 
+    def boundary_values(self, places: Places) -> Array:
+        return self.survey.values([self.boundary_value(self.space.x, self.space.t)], places)[0]
+
     def faults(self, inside: Places, on_walls: Places) -> Iterator[tuple[Span, str]]:
         space, survey, initial, boundary = self.space, self.survey, self.conditions.initial, self.conditions.boundary
         yield from faults(self.equation.nodes, self.equation.span, space, survey, inside)

@@ -2,39 +2,52 @@
 
 from dataclasses import dataclass
 
+from rmcserve import _limits
 from rmcserve._errors import ProblemError
 from rmcserve._kinds import reading
 from rmcserve._kinds.pde import lattice, spheres
-from rmcserve._kinds.pde.control import read_control
+from rmcserve._kinds.pde.control import Control, read_control
+from rmcserve._kinds.pde.decomposition import scope
 from rmcserve._kinds.pde.model import Launches, Model
-from rmcserve._language.graph import Node
-from rmcserve._problem import Method, choice, number
+from rmcserve._problem import Method, choice, number, whole_number
 
 OPTIONS = {
-    "auto": ("step", "control", "points"),
+    "auto": ("step", "control", "points", "subdomains"),
     "spheres": ("shell", "points"),
     "gobet_menozzi": ("step", "control", "shift", "levels", "points"),
     "lattice": ("step",),
+    "pdd": ("subdomains", "nodal_tolerance"),
+    "iterpdd": ("subdomains", "nodal_tolerance", "control"),
 }
 _MOST_ELONGATION = 100
 """Flatter ellipsoids take more steps than Euler's scheme does."""
+_FEWEST_FIELD_POINTS = 32
 
 
 @dataclass(frozen=True)
 class Options:
     method: str
-    step: float | None
-    shell: float | None
-    control: list[Node] | None
-    has_shift: bool
-    has_levels: bool
-    points: str | None
+    step: float | None = None
+    shell: float | None = None
+    control: Control | None = None
+    has_shift: bool = True
+    has_levels: bool = True
+    points: str | None = None
+    subdomains: int = 4
+    nodal_tolerance: float | None = None
+    order: int = 2
+    """Of the control variate of iterpdd."""
+    may_decompose: bool = False
+    """Whether `auto` is free to, if a pilot shows that to be cheaper."""
 
 
 def read_options(method: Method, model: Model, launches: Launches) -> Options:
     name, given = method.name, method.options
+    if name in scope.METHODS or "subdomains" in given:
+        return _decomposed(method, model, launches)
     step, control = reading.step_of(method), read_control(given.get("control"), model.space)
     has_slopes, in_the_way = bool((launches.axes >= 0).any()), spheres.obstacle(model)
+    is_dense = name == "auto" and not given and len(launches) >= _FEWEST_FIELD_POINTS
     if name == "auto":
         is_fast = not in_the_way and (has_slopes or spheres.elongation(model) <= _MOST_ELONGATION)
         name = "spheres" if is_fast and not (step or control) else "gobet_menozzi"
@@ -45,4 +58,28 @@ def read_options(method: Method, model: Model, launches: Launches) -> Options:
         raise ProblemError(f"a derivative of the solution needs the method spheres{cause}", field="estimate")
     shell = number(given["shell"], "method.shell", "a number between 0 and 1", 0, 1) if "shell" in given else None
     points = choice(given["points"], "method.points", ("sobol", "random")) if "points" in given else None
-    return Options(name, step, shell, control, reading.flag(method, "shift"), reading.flag(method, "levels"), points)
+    flags = reading.flag(method, "shift"), reading.flag(method, "levels")
+    return Options(
+        name, step, shell, control, *flags, points, may_decompose=is_dense and not scope.obstacle(model, launches)
+    )
+
+
+def _decomposed(method: Method, model: Model, launches: Launches) -> Options:
+    name, given = "iterpdd" if method.name == "auto" else method.name, method.options
+    if obstacle := scope.obstacle(model, launches):
+        raise ProblemError(
+            f"{name} cannot take a problem with {obstacle}; use spheres or gobet_menozzi", field="method"
+        )
+    for key in given.keys() - OPTIONS[name]:
+        raise ProblemError("this does not go with subdomains", field=f"method.{key}")
+    tolerance = given.get("nodal_tolerance")
+    return Options(
+        name,
+        subdomains=whole_number(
+            given.get("subdomains", Options.subdomains), "method.subdomains", 2, _limits.SUBDOMAINS
+        ),
+        nodal_tolerance=None
+        if tolerance is None
+        else number(tolerance, "method.nodal_tolerance", "a number above 0", 0),
+        order=whole_number(given.get("control", Options.order), "method.control", 1, 2),
+    )

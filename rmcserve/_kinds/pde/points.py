@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rmcserve._errors import SolveError, counted
+from rmcserve._estimation.diagnostics import LEAST_SAMPLES
 from rmcserve._estimation.ladder import Family, Ladder, Mode, Role
 from rmcserve._estimation.protocol import Assessment, Doubt, Draw, Sampler, Stage, Strategy, Summary
 from rmcserve._estimation.readout import Readout
@@ -64,9 +65,17 @@ class PointSolver:
         self.is_exact = not len(launches) or self.method.is_exact
         self._steps, self._extent, self._details = 16.0, np.zeros(readout.outputs), dict[str, Any]()
 
-    def solve(self, details: dict[str, Any]) -> Strategy:
+    def cost(self, pilot: Summary) -> float:
+        """Of reaching the tolerance, roughly, in additions."""
+        samples = np.clip((4 / self._relative_tolerance(pilot)) ** 2, 4 * LEAST_SAMPLES, 1e30)
+        count = len(self._launches)
+        each = walks.Tapes(self.method, [0]).cost(pilot.steps / pilot.count / count) * count
+        # Sobol points gain about this much, and levels lose it.
+        return float(samples * each * (0.25 if isinstance(self.method, Spheres) else 4))
+
+    def solve(self, details: dict[str, Any], pilot: Summary) -> Strategy:
         model, launches, options, outputs = self._model, self._launches, self._options, self._readout.outputs
-        self._details, pilot = details, (yield from self._pilot(self.method))
+        self._details = details
         self._steps = pilot.steps / pilot.count / max(len(launches), 1)
         extent = extents.extent(model, (yield from self._longest_time(pilot))) if len(launches) else 0.0
         mode: Mode = "multi" if options.method == "gobet_menozzi" and options.has_levels else "single"
@@ -80,6 +89,9 @@ class PointSolver:
             mode = "fixed"
         verdict = yield from Ladder(self._problem, self._readout, self._family(mode, len(pilot.mean)), details).run()
         return replace(verdict, warnings=[*verdict.warnings, *self._warnings(verdict.status)])
+
+    def pilot(self) -> Stage[Summary]:
+        return (yield from self._pilot(self.method))
 
     def _pilot(self, method: Method) -> Stage[Summary]:
         samples = max(_PILOT_WALKS // max(len(method.launches), 1), 32)
@@ -112,6 +124,10 @@ class PointSolver:
         return max(longest, float(found.mean[len(scouts) + TIMES :].max()))
 
     def _shell(self, pilot: Summary) -> float:
+        return float(np.clip(_SHELL_PER_TOLERANCE * self._relative_tolerance(pilot), 1e-7, PILOT_SHELL))
+
+    def _relative_tolerance(self, pilot: Summary) -> float:
+        """The least, in deviations of one sample."""
         problem, outputs = self._problem, self._readout.outputs
         mean, deviation = np.abs(pilot.mean[:outputs]), pilot.deviation[:outputs]
         allowed = np.maximum(problem.atol or 0, (problem.rtol or 0) * mean)
@@ -119,8 +135,7 @@ class PointSolver:
             allowed = (
                 deviation / math.sqrt(problem.samples) if problem.samples else 1e-3 * np.maximum(mean, deviation / 10)
             )
-        relative = np.nan_to_num(allowed / deviation, nan=1.0).min(initial=1.0)
-        return float(np.clip(_SHELL_PER_TOLERANCE * relative, 1e-7, PILOT_SHELL))
+        return max(float(np.nan_to_num(allowed / deviation, nan=1.0).min(initial=1.0)), 1e-12)
 
     def _sampler(self, role: Role, level: int) -> tuple[Sampler, bool]:
         levels = [level, level - 1] if role == "correction" else [level]

@@ -1,0 +1,64 @@
+"""From nodal values and their errors to the estimates. The field is linear in those values, so errors carry exactly."""
+
+import sys
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from rmcserve._estimation.protocol import Assessment, Doubt, Means
+from rmcserve._estimation.readout import Readout
+from rmcserve._estimation.student import critical_value
+from rmcserve._kinds.pde.model import Launches
+from rmcserve._language.numeric import Array
+
+_ROUNDING = 2**12 * sys.float_info.epsilon
+
+
+@dataclass(frozen=True)
+class Nodal:
+    mean: Array
+    error: Array
+    bias: Array
+    counts: Array
+    doubts: list[Doubt] = field(default_factory=list)
+
+
+class Answer:
+    def __init__(self, launches: Launches, readout: Readout, confidence: float, responses: csr_array) -> None:
+        self._launches, self._readout, self._confidence = launches, readout, confidence
+        shape = (readout.outputs, len(launches))
+        self._sums = csr_array(coo_array((launches.weight, (launches.output, launches.launch)), shape))
+        self._weights = csr_array(self._sums @ responses)
+        self.gains: Array = abs(responses).sum(axis=1)
+        """How far each point moves at most, if each nodal value moves by 1."""
+
+    def means(self, nodal: Nodal, values: Array, others: Array, size: float) -> Means:
+        """`values` are the field's at the points, and `others` its errors that do not come from the nodes."""
+        parts, count = csr_array(self._weights.multiply(nodal.error)), int(nodal.counts.max())
+        error = np.sqrt(parts.power(2).sum(axis=1))
+        first, second = np.array(self._readout.pairs, dtype=np.int64).reshape(-1, 2).T
+        sizes = size * abs(self._sums).sum(axis=1)
+        return Means(
+            count=count,
+            mean=self._launches.offsets + self._sums @ values,
+            deviation=error * np.sqrt(count),
+            error=error,
+            critical=np.full(len(error), critical_value(self._confidence, int(nodal.counts.min()) - 1)),
+            correlation=np.nan_to_num(
+                parts[first].multiply(parts[second]).sum(axis=1) / (error[first] * error[second])
+            ),
+            bias=abs(self._weights) @ nodal.bias + abs(self._sums) @ others,
+            rounding=_ROUNDING * sizes,
+            size=sizes,
+        )
+
+    def assessment(self, means: Means, nodal: Nodal) -> Assessment:
+        return self._readout.assess(means, list(nodal.doubts))
+
+    def room_of_points(self, room: Array, means: Means) -> Array:
+        """How far the field may be off at each point, if each value may be off by its `room`."""
+        launches, found = self._launches, np.full(len(self._launches), np.inf)
+        shares = self._readout.room_of_outputs(room, means) / abs(self._sums).sum(axis=1)
+        np.fmin.at(found, launches.launch, shares[launches.output])
+        return found

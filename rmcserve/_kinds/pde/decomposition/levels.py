@@ -1,0 +1,114 @@
+"""One level: a balanced simulation at every node."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rmcserve._estimation import diagnostics, stopping
+from rmcserve._estimation.protocol import Doubt, Stage, Summary
+from rmcserve._kinds.pde.control import Control
+from rmcserve._kinds.pde.decomposition.answer import Nodal
+from rmcserve._kinds.pde.decomposition.fitting import FIT_STEP, Constants
+from rmcserve._kinds.pde.decomposition.nodes import BLOCK, CAPPED, VALUE, Batch, Nodes, Scores
+from rmcserve._kinds.pde.decomposition.schedule import PROBE_SHARE, Level
+from rmcserve._kinds.pde.extents import range_of
+from rmcserve._kinds.pde.model import Model
+from rmcserve._language.numeric import Array
+
+_PATIENCE = 16
+"""Doubts may raise a node's count to so many times what its variance asks for."""
+_SPIKY = 50
+"""The range of the data, over their mean size."""
+_ADVICE = "a positive potential may be too large, or the data may have a pole"
+
+
+def unseen(model: Model, q: float, extent: float) -> float:
+    """Over the count, what three walks that never came up would add to a standard error. Where the data fill their
+    range, the scores' own shape tells."""
+    survey, boundary = model.survey, model.conditions.boundary
+    assert boundary is not None
+    (source,), (values,) = (
+        survey.values([model.equation.source], survey.generic),
+        survey.values([boundary.value], survey.boundary),
+    )
+    is_spiky = not (
+        np.abs(range_of(model.equation.source, survey, False)).max() <= _SPIKY * np.abs(source).mean()
+        and np.ptp(range_of(boundary.value, survey, True)) <= _SPIKY * np.abs(values - values.mean()).mean()
+    )
+    return 3 / q * extent if is_spiky and math.isfinite(extent) else 0.0
+
+
+class Simulation:
+    def __init__(
+        self, nodes: Nodes, constants: Constants, level: Level, control: Control | None, extent: float, size: float
+    ) -> None:
+        """`extent` bounds the range of the plain scores, and `size` is the field's."""
+        self._nodes, self._constants, self._level, self._control = nodes, constants, level, control
+        # A control variate holds the narrow features that the mesh has found.
+        self._unseen, self._size = 0.0 if control else unseen(nodes.model, constants.q, extent), size
+        self._has_moments = math.isfinite(extent)
+        self.steps = constants.steps(level.tolerance)
+        self._batch, self._bias = Batch(nodes, self.steps, control), constants.beta_bound * self.steps**constants.delta
+        self.work = 0.0
+        self.scores: Scores
+
+    def run(self, samples: int | None, report: Callable[[Nodal], Stage[None]]) -> Stage[Nodal]:
+        """With `samples` at each node, or else to the tolerance. A long run reports on its way."""
+        level, constants = self._level, self._constants
+        least = diagnostics.LEAST_SAMPLES if level.is_last else BLOCK
+        wanted = np.clip(constants.counts(level.tolerance, level.variance) / 2, least, 8 * least)
+        while True:
+            is_all = samples is not None and wanted.max() + BLOCK >= samples
+            self.scores = scores = yield from self._batch.draw(samples if samples and is_all else wanted, is_all)
+            nodal, needs = self._judged(scores)
+            # n solves deviation / sqrt(n) + unseen / n = a / (2 q).
+            goal = level.tolerance / (2 * constants.q)
+            variance = scores.variance * self._allowances()
+            asked = ((np.sqrt(variance) + np.sqrt(variance + 4 * goal * self._unseen)) / (2 * goal)) ** 2
+            needs = np.minimum(needs, _PATIENCE * np.maximum(asked, 8 * least)) * level.is_last
+            needs = np.maximum(asked, needs) if samples is None else np.full(len(asked), samples)
+            if is_all or (needs <= scores.counts).all() or any(math.isinf(doubt.samples) for doubt in nodal.doubts):
+                break
+            if (needs > 2 * scores.counts).any():
+                yield from report(nodal)
+            wanted = np.where(needs > scores.counts, np.minimum(1.03 * needs, stopping.GROWTH[1] * scores.counts), 0)
+        self.work = self._batch.work
+        if level.is_last and (2 * self.steps < FIT_STEP * constants.coarsest).any():
+            yield from self._check_bias(scores.counts)
+        return self._judged(scores)[0]
+
+    def _check_bias(self, counts: Array) -> Stage[None]:
+        """The fit was made at longer steps. Where this step's own pairs clearly show more, they overrule it."""
+        probe, series = Batch(self._nodes, 2 * self.steps, self._control, paired=True), 2**self._constants.delta - 1
+        found = yield from probe.draw(counts / PROBE_SHARE)
+        shown, noise = np.abs(found.mean) / series, found.error / series
+        self._bias = np.where(shown - 2.5 * noise > self._bias, shown + noise, self._bias)
+        self.work += probe.work
+
+    def _allowances(self) -> Array:
+        """For a poor shape. Each falls as the root of the count."""
+        return np.array([diagnostics.shape_allowance(own, is_pooled=True)[VALUE] for own in self._batch.summaries])
+
+    def _judged(self, scores: Scores) -> tuple[Nodal, Array]:
+        """Also the count that each node needs to dispel its doubts."""
+        found = [self._doubts(at, summary) for at, summary in enumerate(self._batch.summaries)]
+        doubts = {(doubt.code, doubt.grave): doubt for own in found for doubt in own}
+        nodal = Nodal(
+            scores.mean,
+            scores.error * self._allowances() + self._unseen / scores.counts,
+            self._bias,
+            scores.counts,
+            [*doubts.values()],
+        )
+        return nodal, np.array([max((doubt.samples for doubt in own), default=0) for own in found])
+
+    def _doubts(self, at: int, summary: Summary) -> list[Doubt]:
+        name, outputs = f"the node at {self._nodes.model.space.describe(self._nodes.points[at], 0)}", len(summary.mean)
+        if summary.mean[CAPPED]:
+            return [Doubt("capped_walks", f"walks from {name} passed the limit on steps", math.inf, grave=True)]
+        # What varies by far less than the tolerance has no shape that matters.
+        floor, size = np.full(outputs, 1e-6 * self._level.tolerance), np.full(outputs, self._size)
+        every, judged = np.ones(outputs, dtype=bool), np.arange(outputs) == VALUE
+        known = diagnostics.Foreknowledge(floor, size, every, judged=judged, has_moments=self._has_moments)
+        return list(diagnostics.doubts(summary, self._batch.samplers[at].tails, known, lambda _: name, _ADVICE))

@@ -1,0 +1,131 @@
+"""Gobet-Menozzi walks from the nodes. Each node is a sampler of its own, with its own step and count."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rmcserve import _limits
+from rmcserve._errors import SolveError
+from rmcserve._estimation.protocol import Draw, Sampler, Stage, Summary, drawn_together
+from rmcserve._geometry.outline import places_at
+from rmcserve._kinds.pde.control import Control
+from rmcserve._kinds.pde.gobet_menozzi import GobetMenozzi
+from rmcserve._kinds.pde.model import Launches, Model
+from rmcserve._kinds.pde.points import explain_failure
+from rmcserve._kinds.pde.steps import coarsest_step, crossing_rates
+from rmcserve._kinds.pde.walks import State, Tapes
+from rmcserve._language.numeric import Array
+
+BLOCK = 512
+VALUE, CAPPED, TIME, CONTROL = range(4)
+_COPIES = 4
+
+
+class _Walk(GobetMenozzi):
+    """Its place and its step are a plan's parameters, and its control variate is a score of its own too."""
+
+    def __init__(self, model: Model, launches: Launches, longest: float, control: Control | None) -> None:
+        super().__init__(model, launches, longest, control=control)
+        self.parameters = dict.fromkeys(self.graph.symbols("parameter", 3), np.zeros(0))
+        *self.origin, self._root = self.parameters
+
+    def start(self, level: int) -> State:
+        return super().start(level) | ({"control": self.graph.zero} if self._control else {})
+
+    def splitting(self, level: int) -> int:
+        return _COPIES
+
+    def most_steps(self, level: int) -> int:
+        return _limits.STEPS
+
+
+class Nodes:
+    def __init__(self, model: Model, points: Array, streams: Iterator[int]) -> None:
+        self.model, self.points, self.streams = model, points, streams
+        self._launches = Launches.at(model, places_at(points))
+        self.coarsest = np.minimum(coarsest_step(model, self._launches), 0.25 / crossing_rates(model, self._launches))
+        """The longest step of each that resolves the domain, the coefficients and its distance from a wall."""
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def tapes(self, control: Control | None, levels: Sequence[int]) -> Tapes:
+        return Tapes(_Walk(self.model, self._launches, float(self.coarsest.max()), control), levels)
+
+    @cached_property
+    def step_cost(self) -> int:
+        """Without a control variate."""
+        return self.tapes(None, [0]).step_costs[0]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """By node."""
+
+    mean: Array
+    variance: Array
+    plain_variance: Array
+    """Without the control variate."""
+    control_variance: Array
+    covariance: Array
+    """Of the plain score and the control variate."""
+    time: Array
+    counts: Array
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(self.variance / self.counts)
+
+
+class Batch:
+    """Walks from all nodes. If they are `paired`, a score is that of half the step less that of the whole."""
+
+    def __init__(self, nodes: Nodes, steps: Array, control: Control | None = None, paired: bool = False) -> None:
+        tapes = nodes.tapes(control, [1, 0] if paired else [0])
+        plan, outputs, self._model = tapes.plan(), 4 if control else 3, nodes.model
+        self.kappa = tapes.step_costs[0] / nodes.step_cost
+        """What a step costs, over one without a control variate."""
+        terms = [(at, at, 1.0) for at in range(outputs)]
+        self.samplers = [
+            Sampler.of(
+                {"exits": plan | {"launches": [{"parameters": given, "terms": terms}], "offsets": [0.0] * outputs}},
+                stream=next(nodes.streams),
+                cost=math.inf,
+                rows=tapes.rows,
+                outputs=outputs,
+                pairs=[(VALUE, CONTROL)] if control else [],
+                lanes=BLOCK,
+                arrays=tapes.attachments.arrays,
+            )
+            for given in np.column_stack([nodes.points, np.sqrt(steps)]).tolist()
+        ]
+        self.summaries: list[Summary] = []
+
+    @property
+    def work(self) -> float:
+        """In steps, weighted by their cost."""
+        return self.kappa * sum(summary.steps for summary in self.summaries)
+
+    def draw(self, counts: Array | float, is_last: bool = False) -> Stage[Scores]:
+        """Brings each node to its count, in whole blocks unless this `is_last`."""
+        wanted = np.broadcast_to(counts if is_last else np.ceil(np.divide(counts, BLOCK)) * BLOCK, len(self.samplers))
+        wanted = np.maximum(wanted, [summary.count for summary in self.summaries] or 0)
+        draws = [Draw(sampler, int(count)) for sampler, count in zip(self.samplers, wanted, strict=True)]
+        self.summaries = yield from drawn_together(draws)
+        means, deviations = (
+            np.array([getattr(own, name) for own in self.summaries]).T for name in ("mean", "deviation")
+        )
+        if not np.isfinite(means).all():
+            raise SolveError(explain_failure(self._model))
+        mean, variance, zeros = means[VALUE], deviations[VALUE] ** 2, np.zeros(len(wanted))
+        if len(means) <= CONTROL:
+            return Scores(mean, variance, variance, zeros, zeros, means[TIME], wanted)
+        # The score is phi + xi. The best coefficient of xi, whose mean is 0, is seldom quite 1.
+        rho, spread = np.array([own.correlation[0] for own in self.summaries]), deviations[CONTROL]
+        shared = rho * deviations[VALUE] * spread
+        best = mean - np.nan_to_num(shared / spread**2) * means[CONTROL]
+        plain = np.maximum(variance - 2 * shared + spread**2, 0)
+        return Scores(best, variance * (1 - rho**2), plain, spread**2, shared - spread**2, means[TIME], wanted)
