@@ -119,6 +119,22 @@ fn run<K: Kernel, X: Source, Y: Source, Z: Source>(slots: &Slots<'_>, places: &P
     );
 }
 
+/// The entries of a table at the operand's whole parts, held within its ends. An undefined place stays so.
+pub fn gather(slots: &Slots<'_>, &[target, source, ..]: &Places, table: &[f64]) {
+    // Adding this leaves a whole number in the low bits.
+    const WHOLE: f64 = (1u64 << 52) as f64;
+    let last = table.len() - 1;
+    with_simd!(slots.isa, simd => for (out, places) in slots.row(target).iter().zip(slots.row(source)) {
+        let places = f64x8::simd_from(simd, places.get());
+        let held = places.simd_gt(0.0).select(places, f64x8::splat(simd, 0.0)).min(last as f64);
+        let (numbers, mut entries) = ((held.floor() + WHOLE).to_bits(), [0.0; PACK]);
+        for lane in 0..PACK {
+            entries[lane] = table[(numbers[lane] as u32 as usize).min(last)];
+        }
+        out.set(*places.is_nan().select(places, f64x8::simd_from(simd, entries)));
+    });
+}
+
 /// Without a fused multiply-add in hardware, the vector kernels would be slower than the reference.
 #[inline(never)]
 fn portable<K: Kernel, X: Source, Y: Source, Z: Source>(slots: &Slots<'_>, places: &Places) {

@@ -242,7 +242,7 @@ impl<'a> Machine<'a> {
             match *step {
                 Step::Apply(run, ref places) => run(&slots, places),
                 Step::Draw(target) => random.fill_uniform_cells(slots.row(target)),
-                Step::Lookup(table, ref places) => each_lane(&slots, places, |at| look_up(table, at)),
+                Step::Lookup(table, ref places) => kernels::gather(&slots, places, table),
                 Step::Rank(table, ref places) => each_lane(&slots, places, |value| rank(table, value)),
                 Step::Nearest(site, part, ref places, is_row) => {
                     self.searches[site].run(part, &slots, places, is_row, count);

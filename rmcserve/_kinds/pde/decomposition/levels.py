@@ -28,10 +28,8 @@ def unseen(model: Model, q: float, extent: float) -> float:
     range, the scores' own shape tells."""
     survey, boundary = model.survey, model.conditions.boundary
     assert boundary is not None
-    (source,), (values,) = (
-        survey.values([model.equation.source], survey.generic),
-        survey.values([boundary.value], survey.boundary),
-    )
+    (source,) = survey.values([model.equation.source], survey.generic)
+    (values,) = survey.values([boundary.value], survey.boundary)
     is_spiky = not (
         np.abs(range_of(model.equation.source, survey, False)).max() <= _SPIKY * np.abs(source).mean()
         and np.ptp(range_of(boundary.value, survey, True)) <= _SPIKY * np.abs(values - values.mean()).mean()

@@ -130,7 +130,7 @@ class FieldSolver:
         assessment = self._answer.assessment(means, nodal)
         hopeful = replace(assessment, mean=np.maximum(np.abs(assessment.mean), 2.1 * assessment.half_width))
         room = self._answer.room_of_points(self._tolerance(hopeful), means)
-        return room.clip(1e-9 * self._size + 1e-200, 1e200)
+        return np.asarray(room.clip(1e-9 * self._size + 1e-200, 1e200))
 
     def _fixed_tolerance(self) -> float:
         return self._options.nodal_tolerance or 2 * self._q * self._deviation / math.sqrt(self._problem.samples or 1)
