@@ -245,6 +245,42 @@ def test_narrow_features_are_not_missed(problem, truth):
     assert_right(rmcserve.solve(problem, atol=0.1), truth)
 
 
+@pytest.mark.parametrize(
+    ("variables", "equation", "conditions", "estimate", "truth"),
+    [
+        ("x", "1e-6*u_xx + u_x = -1", ZERO, "u(0.755)", 0.245),
+        ("x t", "u_t + u_x = 1e-6*u_xx - u", ["u = 1 on boundary", "u = 0 at t = 0"], "u(0.245, 1)", math.exp(-0.245)),
+        ("x y", "1e-8*Δu + u_x + u_y = 0", "u = (y < 0.512) on boundary", "u(0.99, 0.5)", 1),
+    ],
+)
+def test_exits_by_drift_are_not_rounded_to_whole_steps(variables, equation, conditions, estimate, truth):
+    assert_right(rmcserve.solve(pde(variables, equation, "box(0, 1)", conditions, estimate, atol=1e-3)), truth)
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        "polygon([[0, 0], [-1, 1e-6], [-1, 1], [1, 1], [1, -1], [-1, -1], [-1, -1e-6]])",
+        "difference(box(-1, 1), box([-2, -1e-6], [0, 1e-6]))",
+    ],
+)
+def test_steps_keep_to_their_side_of_a_slit(domain):
+    problem = pde("x y", "Δu = 0", domain, "u = atan2(y, x) on boundary", "u(-0.5, 0.2)", method=EULER, atol=0.15)
+    assert_right(rmcserve.solve(problem), math.atan2(0.2, -0.5))
+
+
+def test_a_flow_does_not_carry_walks_through_a_plate():
+    domain, conditions = "difference(box(0, 1), box([0.5, 0.2], [0.5001, 0.8]))", "u = (x <= 0.5) on boundary"
+    problem = pde("x y t", "u_t = 1e-8*Δu + u_x", domain, [conditions, "u = 0 at t = 0"], "u(0.21, y, 0.292)")
+    assert_right(rmcserve.solve(problem, grid={"y": [0.5, 0.81]}, atol=0.02), [1, 0])
+
+
+def test_capped_walks_count_even_if_all_walls_agree():
+    problem = pde("x", "u_xx + (1 + 1/(1 + x))*u_x = 0", "box(0, inf)", "u = 1 on boundary", "u(1)", atol=0.01)
+    result = rmcserve.solve(problem)
+    assert (result.status, codes(result)) == ("unreliable", {"capped_walks"})
+
+
 def test_an_end_that_no_walk_reaches_is_not_zero_exactly():
     problem = pde("x y", "Δu = 0", "box([-5, -0.5], [5, 0.5])", "u = if(abs(x) > 4.99, 1, 0) on boundary", "u(0, 0)")
     (estimate,) = rmcserve.solve(problem, samples=20_000).estimates

@@ -221,6 +221,17 @@ def primitives(shape: Shape) -> Iterator[Primitive]:
         yield from primitives(shape.inner) if isinstance(shape, Complement) else [shape]
 
 
+def holes(shape: Shape, is_flipped: bool = False) -> Iterator[Primitive]:
+    """The primitives that are taken away."""
+    if isinstance(shape, Combination):
+        for part in shape.parts:
+            yield from holes(part, is_flipped)
+    elif isinstance(shape, Complement):
+        yield from holes(shape.inner, not is_flipped)
+    elif is_flipped:
+        yield shape
+
+
 def union(parts: Sequence[Shape]) -> Shape:
     """Boxes that touch or overlap get a box across their joint, so that no wall is left between them."""
     flat = [

@@ -6,7 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from rmcserve._geometry.shapes import Ball, Box, Combination, Complement, Faceted, Primitive, Query, Shape, primitives
+from rmcserve._geometry.shapes import (
+    Ball,
+    Box,
+    Combination,
+    Complement,
+    Faceted,
+    Primitive,
+    Query,
+    Shape,
+    holes,
+    primitives,
+)
 from rmcserve._language.graph import Node
 from rmcserve._language.numeric import Array, evaluate
 
@@ -150,10 +161,26 @@ class Survey:
 
     @cached_property
     def feature(self) -> float:
-        """The least of the inradius, the half-widths of holes and parts, and the depths of overlaps."""
-        halves = [float((high - low).min() / 2) for low, high in self._boxes.values()]
+        """The least of the inradius, the half-widths of holes and parts, and the depths of overlaps. A hole that is
+        thin along one axis only is a wall, and as wide as along the next."""
+        plates = set(holes(self.shape)) if len(self.x) > 1 else set()
+        halves = [float(np.sort(high - low)[int(part in plates)] / 2) for part, (low, high) in self._boxes.items()]
         least = min([self.inradius, *halves])
         return min(least, self._neck[0]) if self._neck else least
+
+    @cached_property
+    def thinnest_wall(self) -> float:
+        """About the least way out through a wall and back into the domain."""
+        if isinstance(self.shape, Box | Ball):
+            return math.inf
+        near = self._asked[:: -(-len(self._asked) // 16)]
+        near = near[self.depths(near) > self.resolution]
+        walls = self.boundary + self.feet(self.scattered(near, 2 * self.depths(near), 16))
+        normals = np.array(self.values(self.shape.wall(self.x).normal, walls))
+        for distance in self.size * 4.0 ** np.arange(-6, 1):
+            if (self.depths(Places(walls.x + distance * normals, walls.t)) > distance / 100).any():
+                return float(distance / 4)
+        return math.inf
 
     @property
     def seam(self) -> Array | None:

@@ -8,6 +8,7 @@ options               the methods, and which applies
 walks                 from a method's steps to a plan
 spheres, gobet_menozzi, lattice   the steps
 steps                 their length in time
+crossings             exits that fall between steps
 control               the gradient of an approximate solution
 extents, unbounded    how large an unseen walk could be; sources without walls around them
 points                pilots and levels

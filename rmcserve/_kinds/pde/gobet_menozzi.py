@@ -15,6 +15,7 @@ import numpy as np
 
 from rmcserve import _limits
 from rmcserve._geometry.shapes import Ball, Box, Point, Query, length
+from rmcserve._kinds.pde.crossings import Crossings
 from rmcserve._kinds.pde.model import Launches, Model
 from rmcserve._kinds.pde.steps import coarsest_step, crossing_rates
 from rmcserve._kinds.pde.walks import Ending, Method, State, after_roulette
@@ -67,7 +68,9 @@ class GobetMenozzi(Method):
         (everywhere,) = survey.values([equation.trace], survey.interior)
         self._widest = math.sqrt(np.nanmax(everywhere, initial=0) * self._full.max(initial=0))
         self.highest_level = max(int(math.log2(_limits.STEPS / (self._whole_steps + doublings + 8).max(initial=1))), 3)
+        self._crossings = Crossings(model, launches, float(self._full.max(initial=0)))
         is_rough = any(first_jump(node, set(model.space.x)) for node in equation.nodes[:-2])
+        is_rough |= self._crossings.has_thin_walls
         is_convex = isinstance(survey.shape, Box | Ball) and not model.natural.faces
         # At a reentrant corner or a natural side, the solution is singular.
         self.least_order = 0.5 if is_rough or not has_shift else 1.0 if is_convex else 0.67
@@ -135,13 +138,12 @@ class GobetMenozzi(Method):
         amount = noise[0, 0] * (root * OVERSHOOT) if equation.isotropic and noise else shift
         reach = self._widest * 2 ** (-level / 2)
         query = Query(amount if self._has_shift else None, exact_within=reach, is_sign_enough=True)
-        clock = state["clock"] - step
-        margin = model.depth(moved, model.time(clock), query)
+        landed, margin, clock = self._crossings.checked(x, moved, drift, state["clock"] - step, step, query)
         if model.is_parabolic:
             margin = margin.apply("min", clock - step / 2) if model.survey.has_walls else clock - step / 2
         new: State = {
             **state,
-            **dict(enumerate(moved)),
+            **dict(enumerate(landed)),
             "margin": state["margin"] + 1 if margin.value == math.inf else margin,
             "weight": weight * (potential * step).apply("exp"),
             "total": state["total"] + weight * gain,

@@ -62,6 +62,8 @@ class PointSolver:
         self._options, self._scale, self._streams = options, scale, count()
         self.method = method_for(model, launches, options, scale)
         self.is_exact = not len(launches) or self.method.is_exact
+        self._is_stuck = False
+        """Whether so many walks are capped that their bias is not worth measuring."""
         self._steps, self._extent, self._details = 16.0, np.zeros(readout.outputs), dict[str, Any]()
 
     def solve(self, details: dict[str, Any]) -> Strategy:
@@ -74,7 +76,8 @@ class PointSolver:
             self.method = method_for(model, launches, options, self._scale, self._shell(pilot))
         gains = self.method.gains if isinstance(self.method, Spheres) else np.ones(len(launches))
         self._extent = launches.by_output(np.maximum(gains, 1e-300) * extent)
-        if self.is_exact or pilot.mean[outputs + CAPPED] * pilot.count > 2:
+        self._is_stuck = bool(pilot.mean[outputs + CAPPED] * pilot.count > 2)
+        if self.is_exact or self._is_stuck:
             mode = "exact"
         elif options.step or options.shell:
             mode = "fixed"
@@ -176,7 +179,9 @@ class PointSolver:
                 if math.isinf(self._model.survey.inradius) and isinstance(self.method, Spheres)
                 else float(times.mean())
             )
-        if max(capped) and max(capped) * self._extent.max() > 0.1 * assessment.half_width.min():
+        # A capped walk takes the nearest wall's value, though it may be bound for infinity and worth 0.
+        stake = self._extent.max() + np.abs(base.summary.mean[:outputs]).max()
+        if self._is_stuck or (max(capped) and max(capped) * stake > 0.1 * assessment.half_width.min()):
             yield Doubt("capped_walks", self._capped(), math.inf, grave=True)
 
     def _capped(self) -> str:

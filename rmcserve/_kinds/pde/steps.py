@@ -21,7 +21,7 @@ def coarsest_step(model: Model, launches: Launches) -> float:
     equation, survey = model.equation, model.survey
     starts = launches.places[:: -(-len(launches) // 64) or 1]
     places = starts + survey.interior[:256] if survey.is_bounded and not model.is_parabolic else starts
-    spreads, speeds = _spreads(model, places), np.abs(survey.values(equation.drift, places))
+    spreads, speeds = spreads_at(model, places), speeds_at(model, places)
     is_box = isinstance(survey.shape, Box)
     halves = ((survey.high - survey.low) / 2 if is_box else np.full(len(survey.x), survey.feature))[:, None]
     rates = [
@@ -43,13 +43,13 @@ def coarsest_step(model: Model, launches: Launches) -> float:
 
 
 def crossing_rates(model: Model, launches: Launches) -> Array:
-    """One over the time that the noise takes from each launch to a wall."""
-    survey, spreads = model.survey, _spreads(model, launches.places)
+    """One over the time that the noise or the drift takes from each launch to a wall."""
+    survey, spreads, speeds = model.survey, spreads_at(model, launches.places), speeds_at(model, launches.places)
     if not isinstance(survey.shape, Box):
-        return np.asarray(spreads.sum(axis=0) / launches.depths**2)
+        return np.asarray(spreads.sum(axis=0) / launches.depths**2 + speeds.sum(axis=0) / launches.depths)
     gaps = dict(survey.shape.gaps(survey.x))
     distances = np.reshape(survey.values(list(gaps.values()), launches.places), (len(gaps), len(launches)))
-    return np.asarray((spreads[list(gaps)] / distances**2).sum(axis=0))
+    return np.asarray((spreads[list(gaps)] / distances**2 + speeds[list(gaps)] / distances).sum(axis=0))
 
 
 def _variances(model: Model) -> list[Node]:
@@ -57,9 +57,14 @@ def _variances(model: Model) -> list[Node]:
     return [2 * equation.diffusion.get((axis, axis), equation.rate.graph.zero) for axis in range(len(equation.drift))]
 
 
-def _spreads(model: Model, places: Places) -> Array:
+def spreads_at(model: Model, places: Places) -> Array:
     """By axis and place: the variance of a step, over its time."""
     return np.array(model.survey.values(_variances(model), places))
+
+
+def speeds_at(model: Model, places: Places) -> Array:
+    """By axis and place: the size of the drift."""
+    return np.nan_to_num(np.abs(model.survey.values(model.equation.drift, places)), posinf=0)
 
 
 def _typical(values: Array) -> float:
