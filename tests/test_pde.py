@@ -275,6 +275,29 @@ def test_a_flow_does_not_carry_walks_through_a_plate():
     assert_right(rmcserve.solve(problem, grid={"y": [0.5, 0.81]}, atol=0.02), [1, 0])
 
 
+def test_steps_resolve_a_thin_layer_between_two_conductivities():
+    def resistance(end):
+        return integrate.quad(lambda x: 1 / (5.5 + 4.5 * math.tanh((x - 0.5) / 0.02)), 0, end)[0]
+
+    equation = "div((5.5 + 4.5*tanh((x - 0.5)/0.02))*grad(u)) = 0"
+    result = rmcserve.solve(pde("x", equation, "box(0, 1)", "u = x on boundary", "u(0.3)", atol=0.02))
+    assert_right(result, resistance(0.3) / resistance(1))
+    assert result.details["step"] < 0.02**2 / 10
+
+
+@pytest.mark.parametrize(
+    ("domain", "truth"),
+    [
+        ("box(if(t < 0.37, -1, -inf), 10)", 2 * stats.norm.cdf(1 / 0.37**0.5) - 1),
+        # The arcsine law: Brownian motion stays positive from s to t with the chance arcsin(sqrt(s/t)) / pi.
+        ("box(if(0.4 < t and t < 0.404, 0, -10), 10)", math.asin(math.sqrt(0.4 / 0.404)) / PI),
+    ],
+)
+def test_walls_that_stand_for_a_time(domain, truth):
+    problem = pde("x t", "u_t + u_xx/2 = 0", domain, [ZERO, "u = 1 at t = 1"], "u(0, 0)", atol=0.02)
+    assert_right(rmcserve.solve(problem), truth)
+
+
 def test_capped_walks_count_even_if_all_walls_agree():
     problem = pde("x", "u_xx + (1 + 1/(1 + x))*u_x = 0", "box(0, inf)", "u = 1 on boundary", "u(1)", atol=0.01)
     result = rmcserve.solve(problem)

@@ -65,6 +65,8 @@ def test_spellings_of_one_equation_give_the_same_digits(equation):
         (SQUARE, {"domain": "union(box(0, 1), polygon([[0, 1], [1, 1], [0.5, 2]]))"}, "only touch"),
         (SQUARE, {"domain": "mesh(part)"}, "3 dimensions"),
         (SQUARE, {"variables": "x[1..101]"}, "100"),
+        (HEAT, {"domain": "box(if(t == 0.05, 0.4, 0), 1)"}, "at a single time"),
+        (HEAT, {"domain": "box(if(abs(t - 0.03) < 1e-9, 0.4, 0), 1)"}, "comes and goes"),
         (HEAT, {"equations": "u_tt = u_xx"}, "hyperbolic"),
         (HEAT, {"equations": "u_t = -u_xx"}, "ill-posed"),
         (HEAT, {"estimate": "u(0.5, -1)"}, "ill-posed"),

@@ -72,7 +72,10 @@ class Box:
             return lambda: [graph.constant(at == axis) for at in range(len(x))]
 
         for axis, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
-            if not (_is_infinite(low) or _is_infinite(high)):
+            if (low.value is None or high.value is None) and not (_is_infinite(low) or _is_infinite(high)):
+                # A side that moves may be at infinity for a time, and then there is no middle.
+                yield axis, query.shifted((high - x[axis]).apply("min", x[axis] - low), unit(axis))
+            elif not (_is_infinite(low) or _is_infinite(high)):
                 yield axis, query.shifted((high - low) / 2, unit(axis)) - abs(x[axis] - (high + low) / 2)
             elif not _is_infinite(high):
                 yield axis, query.shifted(high, unit(axis)) - x[axis]
@@ -90,7 +93,7 @@ class Box:
             low, high = self.low[axis], self.high[axis]
             is_low = graph.constant(_is_infinite(high))
             if not (_is_infinite(low) or _is_infinite(high)):
-                is_low = x[axis].apply("less", (low + high) / 2)
+                is_low = (x[axis] - low).apply("less", high - x[axis])
             is_met = gap.apply("less_equal", depth.apply("max", 0))
             foot[axis] = is_met.apply("select", is_low.apply("select", low, high), x[axis])
             normal[axis] = gap.apply("less_equal", depth) * is_low.apply("select", -1, 1)

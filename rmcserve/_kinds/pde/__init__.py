@@ -7,7 +7,7 @@ model                 all that together, and the launches: the points that need 
 options               the methods, and which applies
 walks                 from a method's steps to a plan
 spheres, gobet_menozzi, lattice   the steps
-steps                 their length in time
+steps, steepness      their length in time; narrow features that it has to resolve
 crossings             exits that fall between steps
 control               the gradient of an approximate solution
 extents, unbounded    how large an unseen walk could be; sources without walls around them

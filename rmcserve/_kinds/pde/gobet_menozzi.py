@@ -17,6 +17,7 @@ from rmcserve import _limits
 from rmcserve._geometry.shapes import Ball, Box, Point, Query, length
 from rmcserve._kinds.pde.crossings import Crossings
 from rmcserve._kinds.pde.model import Launches, Model
+from rmcserve._kinds.pde.steepness import moving_walls
 from rmcserve._kinds.pde.steps import coarsest_step, crossing_rates
 from rmcserve._kinds.pde.walks import Ending, Method, State, after_roulette
 from rmcserve._language.derivatives import first_jump
@@ -70,7 +71,7 @@ class GobetMenozzi(Method):
         self.highest_level = max(int(math.log2(_limits.STEPS / (self._whole_steps + doublings + 8).max(initial=1))), 3)
         self._crossings = Crossings(model, launches, float(self._full.max(initial=0)))
         is_rough = any(first_jump(node, set(model.space.x)) for node in equation.nodes[:-2])
-        is_rough |= self._crossings.has_thin_walls
+        is_rough |= self._crossings.has_thin_walls or any(first_jump(node, {survey.t}) for node in moving_walls(model))
         is_convex = isinstance(survey.shape, Box | Ball) and not model.natural.faces
         # At a reentrant corner or a natural side, the solution is singular.
         self.least_order = 0.5 if is_rough or not has_shift else 1.0 if is_convex else 0.67

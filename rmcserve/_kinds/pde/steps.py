@@ -8,6 +8,7 @@ import numpy as np
 from rmcserve._geometry.shapes import Box
 from rmcserve._geometry.survey import Places
 from rmcserve._kinds.pde.model import Launches, Model
+from rmcserve._kinds.pde.steepness import step_for_spikes, step_for_walls
 from rmcserve._language.graph import Node
 from rmcserve._language.numeric import Array
 
@@ -33,13 +34,16 @@ def coarsest_step(model: Model, launches: Launches) -> float:
         rates.append((speeds**2 / spreads).max(axis=0))
     rate = max(*map(_typical, rates), 1 / launches.horizons.max(initial=1e-300) if model.is_parabolic else 0)
     step = 1 / (rate or 4 * crossing_rates(model, launches).min(initial=math.inf) or 1)
-    if all(node.value is not None for node in equation.nodes[:-1]) or not len(starts):
+    if not len(starts):
+        return float(step)
+    step = step_for_walls(model, step, _typical(spreads.max(axis=0)))
+    if all(node.value is not None for node in equation.nodes[:-1]):
         return float(step)
     for halvings in range(_MOST_HALVINGS):
         if not _is_too_long(model, starts, step, halvings < _MOST_HALVINGS_FOR_DIFFUSION):
             break
         step /= 2
-    return float(step)
+    return step_for_spikes(model, starts, float(step))
 
 
 def crossing_rates(model: Model, launches: Launches) -> Array:
