@@ -298,6 +298,29 @@ def test_walls_that_stand_for_a_time(domain, truth):
     assert_right(rmcserve.solve(problem), truth)
 
 
+@pytest.mark.parametrize(
+    ("variables", "equation", "domain", "conditions", "estimate", "truth"),
+    [
+        ("r", "u_rr + u_r/r = -4", "box(0, 1)", ZERO, "u(0.3)", 0.91),
+        ("r", "u_rr + 2*u_r/r = 9*u", "box(0, 1)", "u(1) = 1", "u(0)", 3 / math.sinh(3)),
+        ("r z", "u_rr + u_r/r + u_zz = 0", "box(0, 1)", "u = r^2 - 2*z^2 on boundary", "u(0, 0.5)", -0.5),
+        ("r t", "r*u_t = diff(r*u_r, r)", "box(0, 1)", ["u(1, t) = 1 + 4*t", "u(r, 0) = r^2"], "u(0.3, 0.2)", 0.89),
+        ("r t", "u_t = u_rr + 2/r*u_r", None, "u(r, 0) = exp(-r^2)", "u(0, 0.5)", 3**-1.5),
+        ("a t", "u_t = u_aa + u_a/tan(a)", "box(0, pi)", "u(a, 0) = cos(a)", "u(pi, 0.5)", -1 / math.e),
+        ("x t", "u_t = x*u_xx + u_x", "box(0, inf)", [ZERO, "u(x, 0) = 1"], "u(0.3, 1)", 1),
+    ],
+)
+def test_sides_that_no_walk_reaches_are_no_walls(variables, equation, domain, conditions, estimate, truth):
+    result = rmcserve.solve(pde(variables, equation, domain, conditions, estimate, atol=0.01))
+    assert_right(result, truth)
+    assert codes(result) == ({"unreached_side"} if "boundary" in str(conditions) else set())
+
+
+def test_a_walk_may_start_on_a_pole():
+    problem = pde("x y z", "Δu = u + 2*u/sqrt(x^2 + y^2 + z^2)", "ball(0, 1)", "u = 1 on boundary", "u(0, 0, 0)")
+    assert_right(rmcserve.solve(problem, atol=0.02), 1 / math.e)
+
+
 def test_capped_walks_count_even_if_all_walls_agree():
     problem = pde("x", "u_xx + (1 + 1/(1 + x))*u_x = 0", "box(0, inf)", "u = 1 on boundary", "u(1)", atol=0.01)
     result = rmcserve.solve(problem)

@@ -67,6 +67,8 @@ def test_spellings_of_one_equation_give_the_same_digits(equation):
         (SQUARE, {"variables": "x[1..101]"}, "100"),
         (HEAT, {"domain": "box(if(t == 0.05, 0.4, 0), 1)"}, "at a single time"),
         (HEAT, {"domain": "box(if(abs(t - 0.03) < 1e-9, 0.4, 0), 1)"}, "comes and goes"),
+        (SQUARE, {"equations": "Δu + u_x/x = 0", "domain": "polygon([[0, 0], [2, 0], [0, 2]])"}, "keeps walks from"),
+        (HEAT, {"domain": "box(0, inf)", "conditions": [*HEAT["conditions"], "u(inf, t) = 1"]}, "at infinity"),
         (HEAT, {"equations": "u_tt = u_xx"}, "hyperbolic"),
         (HEAT, {"equations": "u_t = -u_xx"}, "ill-posed"),
         (HEAT, {"estimate": "u(0.5, -1)"}, "ill-posed"),

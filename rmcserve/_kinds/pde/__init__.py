@@ -2,7 +2,7 @@
 
 notation, equation    texts with partial derivatives; the coefficients, and the equation's type
 domain, conditions    the other texts
-natural               sides that need no condition
+natural, repulsion    sides that need no condition, and walls that the drift keeps walks from
 model                 all that together, and the launches: the points that need walks
 options               the methods, and which applies
 walks                 from a method's steps to a plan
@@ -25,10 +25,12 @@ from rmcserve._kinds.pde.conditions import read_conditions, with_ties
 from rmcserve._kinds.pde.domain import DomainReader
 from rmcserve._kinds.pde.equation import classified, read_equation
 from rmcserve._kinds.pde.model import Model, asked_places, is_atom, read_launches, within_domain
-from rmcserve._kinds.pde.natural import Natural, implied_faces, is_natural
+from rmcserve._kinds.pde.natural import Natural, implied_faces, is_natural, unreached_faces
 from rmcserve._kinds.pde.notation import Reader, Space, find_unknown, read_variables
 from rmcserve._kinds.pde.options import OPTIONS, read_options
 from rmcserve._kinds.pde.points import PointSolver
+from rmcserve._kinds.pde.repulsion import wall_order
+from rmcserve._kinds.pde.steps import off_poles
 from rmcserve._kinds.pde.unbounded import source_scale
 from rmcserve._language.declarations import declare
 from rmcserve._language.estimates import Request, read_estimates, read_grid
@@ -77,12 +79,15 @@ def read_model(problem: Problem) -> tuple[Model, list[Request], list[ResultWarni
     if (seam := survey.seam) is not None:
         place = ", ".join(f"{own:.6g}" for own in seam[:6])
         raise domain.span.error(f"two parts only touch at ({place}), which would leave a wall there; let them overlap")
-    for axis, _, side in (face for face in conditions.bare_faces if not is_natural(face, equation, space, survey)):
+    unreached = unreached_faces(equation, survey)
+    bare = [face for face in conditions.bare_faces if face not in unreached]
+    for axis, _, side in (face for face in bare if not is_natural(face, equation, space, survey)):
         where = f"{space.x[axis].label} = {side.value:g}" if side.value is not None else "a moving side"
         message = f'a boundary condition is needed at {where}; add "{space.unknown} = ... on boundary"'
         raise ProblemError(message, field="conditions")
-    natural = Natural(conditions.bare_faces if survey.has_walls else implied_faces(equation, space, survey, asked))
+    faces = [*bare, *unreached] if survey.has_walls else implied_faces(equation, space, survey, asked)
     equation = classified(equation, space, survey)
+    natural = Natural.of(faces, equation, survey)
     if natural.faces:
         survey = Survey(natural.opened(domain.shape), space.x, space.t, asked, times)
         held = partial(natural.held, space=space)
@@ -90,9 +95,14 @@ def read_model(problem: Problem) -> tuple[Model, list[Request], list[ResultWarni
     model = Model(space, equation, with_ties(conditions, survey), survey, natural)
     requests = [within_domain(model, request) for request in requests]
     # A pole at a single point does no harm, and the points asked for are often just there.
-    for span, message in model.faults(survey.generic, survey.boundary):
+    for span, message in model.faults(off_poles(model, survey.generic), survey.boundary):
         raise span.error(message)
-    return model, requests, domain.unused()
+    wall_order(equation, space, survey)
+    idle = [f"{space.x[face[0]].label} = {face[2].value:g}" for face in unreached if face not in conditions.bare_faces]
+    notes = [
+        ResultWarning("unreached_side", f"no walk reaches {own}, so a condition there has no effect") for own in idle
+    ]
+    return model, requests, [*domain.unused(), *notes]
 
 
 def _describe(model: Model, launches: int) -> list[str]:

@@ -1,5 +1,6 @@
 """Reads the boundary values, and the initial or final ones."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -42,6 +43,8 @@ def read_conditions(texts: Sequence[str], space: Space, shape: Shape) -> Conditi
     faces = [(space.x[axis], place) for axis, _, place in shape.faces()] if isinstance(shape, Box) else None
     for at, text in enumerate(texts):
         where, given = _condition(Span.whole(f"conditions[{at}]", text), space)
+        if where and math.isinf(where[1].value or 0):
+            raise given.span.error("a condition at infinity is not needed; the solution that grows least is taken")
         if where and where[0] is not space.t and where not in (faces or ()):
             hint = "this is not a side of the box" if faces else "the domain is not a box with such a side"
             raise given.span.error(f"{hint}; write {u} = ... on boundary, with if(...) for its parts")
@@ -104,7 +107,8 @@ def _condition(span: Span, space: Space) -> tuple[tuple[Node, Node] | None, Give
     coefficients, rest = linear_parts(reader.scalar(statement.left, {}) - reader.scalar(statement.right, {}), span)
     if any(atom.label[1] for atom in coefficients):
         raise span.error(
-            "a condition on a derivative (Neumann, Robin, or an initial velocity) is not solved; only values are"
+            "a condition on a derivative (Neumann, Robin, or an initial velocity) is not solved; only values are."
+            " An axis of symmetry such as r = 0 needs no condition"
         )
     if len(coefficients) != 1:
         raise span.error("periodic and other linked conditions are not solved" if coefficients else usage)

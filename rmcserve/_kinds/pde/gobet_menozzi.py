@@ -9,6 +9,7 @@ its steps start short, and double with each step of level 0 until they are full.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from rmcserve import _limits
 from rmcserve._geometry.shapes import Ball, Box, Point, Query, length
 from rmcserve._kinds.pde.crossings import Crossings
 from rmcserve._kinds.pde.model import Launches, Model
+from rmcserve._kinds.pde.repulsion import wall_order
 from rmcserve._kinds.pde.steepness import moving_walls
-from rmcserve._kinds.pde.steps import coarsest_step, crossing_rates
+from rmcserve._kinds.pde.steps import coarsest_step, off_poles, opening_rates
 from rmcserve._kinds.pde.walks import Ending, Method, State, after_roulette
 from rmcserve._language.derivatives import first_jump
 from rmcserve._language.graph import Node, dependents, dot
@@ -45,16 +47,17 @@ class GobetMenozzi(Method):
         control: Sequence[Node] | None = None,
     ) -> None:
         """`control` is the gradient of an approximate solution."""
+        asked, launches = launches, replace(launches, places=off_poles(model, launches.places))
         super().__init__(model, launches)
         equation, survey, self._has_shift, self._control = model.equation, model.survey, has_shift, control
         is_constant = all(node.value is not None for node in equation.nodes) and equation.source.value == 0
         self.is_exact = is_constant and model.is_parabolic and not survey.has_walls and control is None
-        full = np.full(len(launches), step or (math.inf if self.is_exact else coarsest_step(model, launches)))
+        full = np.full(len(launches), step or (math.inf if self.is_exact else coarsest_step(model, asked)))
         doublings = np.zeros(len(launches))
         if model.is_parabolic:
             full = np.minimum(full, launches.horizons / (1 if step or self.is_exact else _FEWEST_STEPS))
-        if step is None and survey.has_walls:
-            doublings = np.ceil(np.log2(np.maximum(full * crossing_rates(model, launches), 1)))
+        if step is None and not self.is_exact:
+            doublings = np.ceil(np.log2(np.maximum(full * opening_rates(model, launches), 1)))
         self._whole_steps = np.zeros(len(launches))
         if model.is_parabolic:
             graded = (1 - 2**-doublings) / math.log(2)
@@ -75,6 +78,7 @@ class GobetMenozzi(Method):
         is_convex = isinstance(survey.shape, Box | Ball) and not model.natural.faces
         # At a reentrant corner or a natural side, the solution is singular.
         self.least_order = 0.5 if is_rough or not has_shift else 1.0 if is_convex else 0.67
+        self.least_order = min(self.least_order, wall_order(equation, model.space, survey))
 
     def start(self, level: int) -> State:
         graph, share = self.graph, 2.0**-level
@@ -114,7 +118,7 @@ class GobetMenozzi(Method):
         wanted = [
             equation.potential,
             equation.source,
-            *equation.drift,
+            *model.regular_drift,
             *equation.noise.values(),
             *(self._control or ()),
         ]
@@ -126,6 +130,7 @@ class GobetMenozzi(Method):
         for (i, j), entry in noise.items():
             kicks[i] = kicks[i] + (entry * scale) * by_column[j]
         moved = [own + slope * step + kick for own, slope, kick in zip(x, drift, kicks, strict=True)]
+        moved = model.natural.repelled(moved, model.at(list(model.natural.poles.values()), x, time), step)
         gain = source * step
         if gradient:
             gain = gain - dot(gradient, kicks, graph.zero).apply("finite_or", 0)

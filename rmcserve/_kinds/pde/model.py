@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,10 @@ class Model:
     @property
     def is_parabolic(self) -> bool:
         return self.space.has_time
+
+    @cached_property
+    def regular_drift(self) -> list[Node]:
+        return self.natural.regular(self.equation.drift, self.space)
 
     def horizons(self, places: Places) -> Array:
         """The time to go from each to the initial or final values."""

@@ -12,6 +12,8 @@ from rmcserve._kinds.pde.steepness import step_for_spikes, step_for_walls
 from rmcserve._language.graph import Node
 from rmcserve._language.numeric import Array
 
+_STEEP_DRIFT = 16
+"""The square of the ratio of drift to noise in a first step, at most."""
 _MOST_HALVINGS = 16
 _MOST_HALVINGS_FOR_DIFFUSION = 3
 """One that vanishes changes by a large share in any step."""
@@ -20,7 +22,7 @@ _MOST_HALVINGS_FOR_DIFFUSION = 3
 def coarsest_step(model: Model, launches: Launches) -> float:
     """The longest that still resolves the domain and the coefficients. Levels refine it as the bias demands."""
     equation, survey = model.equation, model.survey
-    starts = launches.places[:: -(-len(launches) // 64) or 1]
+    starts = off_poles(model, launches.places[:: -(-len(launches) // 64) or 1], 0.1)
     places = starts + survey.interior[:256] if survey.is_bounded and not model.is_parabolic else starts
     spreads, speeds = spreads_at(model, places), speeds_at(model, places)
     is_box = isinstance(survey.shape, Box)
@@ -46,6 +48,35 @@ def coarsest_step(model: Model, launches: Launches) -> float:
     return step_for_spikes(model, starts, float(step))
 
 
+def off_poles(model: Model, places: Places, share: float = 1e-7) -> Places:
+    """The solution is continuous where a coefficient has a pole. Places on one move by a share of their room."""
+    survey = model.survey
+    is_on_pole = ~np.isfinite(survey.values([*model.equation.nodes, *model.regular_drift], places)).all(axis=0)
+    if not is_on_pole.any():
+        return places
+    room = np.minimum(survey.depths(places), survey.size or 1)
+    if model.is_parabolic:
+        spreads = np.nan_to_num(spreads_at(model, places), posinf=0).sum(axis=0)
+        room = np.minimum(room, np.where(spreads > 0, np.sqrt(spreads * model.horizons(places)), math.inf))
+    direction = np.sqrt(np.arange(2.0, len(survey.x) + 2))[:, None]
+    for axis, sign, place in model.natural.faces:
+        direction = direction * np.where(
+            (np.arange(len(survey.x)) == axis)[:, None] & (places.x == place.value), -sign, 1
+        )
+    return Places(places.x + is_on_pole * share * room * direction / np.linalg.norm(direction, axis=0), places.t)
+
+
+def opening_rates(model: Model, launches: Launches) -> Array:
+    """One over the first step from each launch, which may be next to a wall or to a pole of a coefficient."""
+    places = launches.places
+    rates = np.abs(model.survey.values([model.equation.potential], places)[0]) / 2
+    if any(node.value is None for node in model.regular_drift):
+        spreads = spreads_at(model, places)
+        rates += np.where(spreads > 0, speeds_at(model, places) ** 2 / spreads, 0).max(axis=0) / _STEEP_DRIFT
+    rates += crossing_rates(model, launches) if model.survey.has_walls else 0
+    return np.nan_to_num(rates, posinf=0)
+
+
 def crossing_rates(model: Model, launches: Launches) -> Array:
     """One over the time that the noise or the drift takes from each launch to a wall."""
     survey, spreads, speeds = model.survey, spreads_at(model, launches.places), speeds_at(model, launches.places)
@@ -68,7 +99,7 @@ def spreads_at(model: Model, places: Places) -> Array:
 
 def speeds_at(model: Model, places: Places) -> Array:
     """By axis and place: the size of the drift."""
-    return np.nan_to_num(np.abs(model.survey.values(model.equation.drift, places)), posinf=0)
+    return np.nan_to_num(np.abs(model.survey.values(model.regular_drift, places)), posinf=0)
 
 
 def _typical(values: Array) -> float:
@@ -80,7 +111,7 @@ def _is_too_long(model: Model, starts: Places, step: float, minds_diffusion: boo
     """Whether a step along some axis changes the coefficients by as much as matters."""
     equation, survey, dimensions = model.equation, model.survey, len(starts.x)
     starts = starts[:: -(-len(starts) * dimensions // 256)]
-    nodes = [equation.potential, *equation.drift, *_variances(model)]
+    nodes = [equation.potential, *model.regular_drift, *_variances(model)]
     before = np.array(survey.values(nodes, starts))
     reach = np.sqrt(before[-dimensions:] * step) + np.abs(before[1:-dimensions]) * step + 1e-9 * (survey.size or 1)
     sizes = []
