@@ -245,6 +245,88 @@ def test_narrow_features_are_not_missed(problem, truth):
     assert_right(rmcserve.solve(problem, atol=0.1), truth)
 
 
+@pytest.mark.parametrize(
+    ("variables", "equation", "conditions", "estimate", "truth"),
+    [
+        ("x", "1e-6*u_xx + u_x = -1", ZERO, "u(0.755)", 0.245),
+        ("x t", "u_t + u_x = 1e-6*u_xx - u", ["u = 1 on boundary", "u = 0 at t = 0"], "u(0.245, 1)", math.exp(-0.245)),
+        ("x y", "1e-8*Δu + u_x + u_y = 0", "u = (y < 0.512) on boundary", "u(0.99, 0.5)", 1),
+    ],
+)
+def test_exits_by_drift_are_not_rounded_to_whole_steps(variables, equation, conditions, estimate, truth):
+    assert_right(rmcserve.solve(pde(variables, equation, "box(0, 1)", conditions, estimate, atol=1e-3)), truth)
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        "polygon([[0, 0], [-1, 1e-6], [-1, 1], [1, 1], [1, -1], [-1, -1], [-1, -1e-6]])",
+        "difference(box(-1, 1), box([-2, -1e-6], [0, 1e-6]))",
+    ],
+)
+def test_steps_keep_to_their_side_of_a_slit(domain):
+    problem = pde("x y", "Δu = 0", domain, "u = atan2(y, x) on boundary", "u(-0.5, 0.2)", method=EULER, atol=0.15)
+    assert_right(rmcserve.solve(problem), math.atan2(0.2, -0.5))
+
+
+def test_a_flow_does_not_carry_walks_through_a_plate():
+    domain, conditions = "difference(box(0, 1), box([0.5, 0.2], [0.5001, 0.8]))", "u = (x <= 0.5) on boundary"
+    problem = pde("x y t", "u_t = 1e-8*Δu + u_x", domain, [conditions, "u = 0 at t = 0"], "u(0.21, y, 0.292)")
+    assert_right(rmcserve.solve(problem, grid={"y": [0.5, 0.81]}, atol=0.02), [1, 0])
+
+
+def test_steps_resolve_a_thin_layer_between_two_conductivities():
+    def resistance(end):
+        return integrate.quad(lambda x: 1 / (5.5 + 4.5 * math.tanh((x - 0.5) / 0.02)), 0, end)[0]
+
+    equation = "div((5.5 + 4.5*tanh((x - 0.5)/0.02))*grad(u)) = 0"
+    result = rmcserve.solve(pde("x", equation, "box(0, 1)", "u = x on boundary", "u(0.3)", atol=0.02))
+    assert_right(result, resistance(0.3) / resistance(1))
+    assert result.details["step"] < 0.02**2 / 10
+
+
+@pytest.mark.parametrize(
+    ("domain", "truth"),
+    [
+        ("box(if(t < 0.37, -1, -inf), 10)", 2 * stats.norm.cdf(1 / 0.37**0.5) - 1),
+        # The arcsine law: Brownian motion stays positive from s to t with the chance arcsin(sqrt(s/t)) / pi.
+        ("box(if(0.4 < t and t < 0.404, 0, -10), 10)", math.asin(math.sqrt(0.4 / 0.404)) / PI),
+    ],
+)
+def test_walls_that_stand_for_a_time(domain, truth):
+    problem = pde("x t", "u_t + u_xx/2 = 0", domain, [ZERO, "u = 1 at t = 1"], "u(0, 0)", atol=0.02)
+    assert_right(rmcserve.solve(problem), truth)
+
+
+@pytest.mark.parametrize(
+    ("variables", "equation", "domain", "conditions", "estimate", "truth"),
+    [
+        ("r", "u_rr + u_r/r = -4", "box(0, 1)", ZERO, "u(0.3)", 0.91),
+        ("r", "u_rr + 2*u_r/r = 9*u", "box(0, 1)", "u(1) = 1", "u(0)", 3 / math.sinh(3)),
+        ("r z", "u_rr + u_r/r + u_zz = 0", "box(0, 1)", "u = r^2 - 2*z^2 on boundary", "u(0, 0.5)", -0.5),
+        ("r t", "r*u_t = diff(r*u_r, r)", "box(0, 1)", ["u(1, t) = 1 + 4*t", "u(r, 0) = r^2"], "u(0.3, 0.2)", 0.89),
+        ("r t", "u_t = u_rr + 2/r*u_r", None, "u(r, 0) = exp(-r^2)", "u(0, 0.5)", 3**-1.5),
+        ("a t", "u_t = u_aa + u_a/tan(a)", "box(0, pi)", "u(a, 0) = cos(a)", "u(pi, 0.5)", -1 / math.e),
+        ("x t", "u_t = x*u_xx + u_x", "box(0, inf)", [ZERO, "u(x, 0) = 1"], "u(0.3, 1)", 1),
+    ],
+)
+def test_sides_that_no_walk_reaches_are_no_walls(variables, equation, domain, conditions, estimate, truth):
+    result = rmcserve.solve(pde(variables, equation, domain, conditions, estimate, atol=0.01))
+    assert_right(result, truth)
+    assert codes(result) == ({"unreached_side"} if "boundary" in str(conditions) else set())
+
+
+def test_a_walk_may_start_on_a_pole():
+    problem = pde("x y z", "Δu = u + 2*u/sqrt(x^2 + y^2 + z^2)", "ball(0, 1)", "u = 1 on boundary", "u(0, 0, 0)")
+    assert_right(rmcserve.solve(problem, atol=0.02), 1 / math.e)
+
+
+def test_capped_walks_count_even_if_all_walls_agree():
+    problem = pde("x", "u_xx + (1 + 1/(1 + x))*u_x = 0", "box(0, inf)", "u = 1 on boundary", "u(1)", atol=0.01)
+    result = rmcserve.solve(problem)
+    assert (result.status, codes(result)) == ("unreliable", {"capped_walks"})
+
+
 def test_an_end_that_no_walk_reaches_is_not_zero_exactly():
     problem = pde("x y", "Δu = 0", "box([-5, -0.5], [5, 0.5])", "u = if(abs(x) > 4.99, 1, 0) on boundary", "u(0, 0)")
     (estimate,) = rmcserve.solve(problem, samples=20_000).estimates

@@ -9,6 +9,7 @@ its steps start short, and double with each step of level 0 until they are full.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,11 @@ import numpy as np
 from rmcserve import _limits
 from rmcserve._geometry.shapes import Ball, Box, Point, Query, length
 from rmcserve._kinds.pde.control import Control
+from rmcserve._kinds.pde.crossings import Crossings
 from rmcserve._kinds.pde.model import Launches, Model
-from rmcserve._kinds.pde.steps import coarsest_step, crossing_rates
+from rmcserve._kinds.pde.repulsion import wall_order
+from rmcserve._kinds.pde.steepness import moving_walls
+from rmcserve._kinds.pde.steps import coarsest_step, off_poles, opening_rates
 from rmcserve._kinds.pde.walks import Ending, Method, State, after_roulette
 from rmcserve._language.derivatives import first_jump
 from rmcserve._language.graph import Node, dependents
@@ -43,16 +47,17 @@ class GobetMenozzi(Method):
         has_shift: bool = True,
         control: Control | None = None,
     ) -> None:
+        asked, launches = launches, replace(launches, places=off_poles(model, launches.places))
         super().__init__(model, launches)
         equation, survey, self._has_shift, self._control = model.equation, model.survey, has_shift, control
         is_constant = all(node.value is not None for node in equation.nodes) and equation.source.value == 0
         self.is_exact = is_constant and model.is_parabolic and not survey.has_walls and control is None
-        full = np.full(len(launches), step or (math.inf if self.is_exact else coarsest_step(model, launches)))
+        full = np.full(len(launches), step or (math.inf if self.is_exact else coarsest_step(model, asked)))
         doublings = np.zeros(len(launches))
         if model.is_parabolic:
             full = np.minimum(full, launches.horizons / (1 if step or self.is_exact else _FEWEST_STEPS))
-        if step is None and survey.has_walls:
-            doublings = np.ceil(np.log2(np.maximum(full * crossing_rates(model, launches), 1)))
+        if step is None and not self.is_exact:
+            doublings = np.ceil(np.log2(np.maximum(full * opening_rates(model, launches), 1)))
         self._whole_steps = np.zeros(len(launches))
         if model.is_parabolic:
             graded = (1 - 2**-doublings) / math.log(2)
@@ -67,10 +72,13 @@ class GobetMenozzi(Method):
         (everywhere,) = survey.values([equation.trace], survey.interior)
         self._widest = math.sqrt(np.nanmax(everywhere, initial=0) * self._full.max(initial=0))
         self.highest_level = max(int(math.log2(_limits.STEPS / (self._whole_steps + doublings + 8).max(initial=1))), 3)
+        self._crossings = Crossings(model, launches, float(self._full.max(initial=0)))
         is_rough = any(first_jump(node, set(model.space.x)) for node in equation.nodes[:-2])
+        is_rough |= self._crossings.has_thin_walls or any(first_jump(node, {survey.t}) for node in moving_walls(model))
         is_convex = isinstance(survey.shape, Box | Ball) and not model.natural.faces
         # At a reentrant corner or a natural side, the solution is singular.
         self.least_order = 0.5 if is_rough or not has_shift else 1.0 if is_convex else 0.67
+        self.least_order = min(self.least_order, wall_order(equation, model.space, survey))
 
     def start(self, level: int) -> State:
         graph, share = self.graph, 2.0**-level
@@ -107,7 +115,7 @@ class GobetMenozzi(Method):
         step = root * root
         # At a random time within the step, so that no pulse can fall between the times of all levels.
         time = model.time(state["clock"] - graph.draw() * step)
-        wanted = [equation.potential, equation.source, *equation.drift, *equation.noise.values()]
+        wanted = [equation.potential, equation.source, *model.regular_drift, *equation.noise.values()]
         potential, source, *rest = model.at(wanted, x, time)
         drift, noise = rest[:dimensions], dict(zip(equation.noise, rest[dimensions:], strict=True))
 
@@ -115,6 +123,7 @@ class GobetMenozzi(Method):
         for (i, j), entry in noise.items():
             kicks[i] = kicks[i] + (entry * scale) * by_column[j]
         moved = [own + slope * step + kick for own, slope, kick in zip(x, drift, kicks, strict=True)]
+        moved = model.natural.repelled(moved, model.at(list(model.natural.poles.values()), x, time), step)
         control = weight * self._control.change(model, x, time, kicks, step) if self._control else graph.zero
 
         def shift(normal: Point) -> Node:
@@ -126,13 +135,12 @@ class GobetMenozzi(Method):
         amount = noise[0, 0] * (root * OVERSHOOT) if equation.isotropic and noise else shift
         reach = self._widest * 2 ** (-level / 2)
         query = Query(amount if self._has_shift else None, exact_within=reach, is_sign_enough=True)
-        clock = state["clock"] - step
-        margin = model.depth(moved, model.time(clock), query)
+        landed, margin, clock = self._crossings.checked(x, moved, drift, state["clock"] - step, step, query)
         if model.is_parabolic:
             margin = margin.apply("min", clock - step / 2) if model.survey.has_walls else clock - step / 2
         new: State = {
             **state,
-            **dict(enumerate(moved)),
+            **dict(enumerate(landed)),
             "margin": state["margin"] + 1 if margin.value == math.inf else margin,
             "weight": weight * (potential * step).apply("exp"),
             "total": state["total"] + weight * (source * step) - control,
