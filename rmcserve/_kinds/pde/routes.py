@@ -1,5 +1,6 @@
 """Solves at points or by decomposition, and for `auto` takes the cheaper."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
@@ -39,26 +40,27 @@ class Router:
         if options.method in scope.METHODS and len(self._launches):
             return (yield from self._decompose(options, details))
         pilot = yield from self.points.pilot()
-        if options.may_decompose and not self._problem.samples and self.points.cost(pilot) > self._field_cost(pilot):
+        rival = self.points.cost(pilot) if options.may_decompose and not self._problem.samples else 0.0
+        if rival and rival > self._field_cost(pilot):
             from rmcserve._kinds.pde.decomposition.solver import UnfitError
 
             before = dict(details)
             yield Switch("iterpdd", unbiased=False)
             with suppress(UnfitError):
-                return (yield from self._decompose(replace(options, method="iterpdd"), details))
+                return (yield from self._decompose(replace(options, method="iterpdd"), details, rival))
             details.clear()
             details |= before
             yield Switch(options.method, unbiased=False)
         return (yield from self.points.solve(details, pilot))
 
-    def _decompose(self, options: Options, details: dict[str, Any]) -> Strategy:
+    def _decompose(self, options: Options, details: dict[str, Any], rival: float = math.inf) -> Strategy:
         from rmcserve._kinds.pde.decomposition.solver import FieldSolver
 
         solver = FieldSolver(self._problem, self._model, self._launches, self._readout, options, count(_FIELD_STREAMS))
-        return (yield from solver.solve(details, must_fit=options.may_decompose))
+        return (yield from solver.solve(details, rival))
 
     def _field_cost(self, pilot: Summary) -> float:
-        """Euler's steps resolve the smallest hole, which can make them far dearer than spheres."""
+        """The least. Euler's steps resolve the smallest hole, which can make them far dearer than spheres."""
         model, time = self._model, float(pilot.mean[self._readout.outputs + TIMES :].mean())
         if not self.points.method.is_timed:
             time = model.survey.inradius**2 / float(

@@ -124,6 +124,22 @@ class Layout:
     def field(self, nodal: Array, has_data: bool = True) -> Stage[Array]:
         return (yield from self._fine.solved(self._traces[1] @ np.append(has_data, nodal), has_data))
 
+    def _banded(self, field: Array, has_data: bool = True) -> Stage[list[Array]]:
+        """Each band, solved anew from the field on its rim."""
+        solutions = yield from computed([partial(band.solve, field[band.rim, None], has_data) for band in self._bands])
+        return [solution[:, 0] for solution in solutions]
+
+    def calmed(self, field: Array, has_data: bool = True) -> Stage[Array]:
+        """A control variate needs gradients, and the nodes' noise makes them rough. One pass over the bands, which is
+        linear in the field, damps that."""
+        shared, smoothed = self._fine.shared, field.copy()
+        for interface, band, solution in zip(
+            self.skeleton.interfaces, self._bands, (yield from self._banded(field, has_data)), strict=True
+        ):
+            ours = shared[self.skeleton.holds(interface, self.mesh.sites[shared])]
+            smoothed[ours] = solution[np.searchsorted(band.dofs, ours)]
+        return (yield from self._fine.solved(smoothed[shared], has_data))
+
     def values(self, field: Array, points: Array) -> Array:
         return np.asarray(self.mesh.reader(points, self.mesh.locate(points)) @ field)
 
@@ -146,11 +162,11 @@ class Layout:
         coarse = yield from self._coarse.solved(self._traces[0] @ np.append(1, nodal))
         changes = (field[self.mesh.dofs.ravel()] - self._prolongation @ coarse).reshape(-1, 24)
 
-        solutions = yield from computed([partial(band.solve, field[band.rim, None]) for band in self._bands])
+        solutions = yield from self._banded(field)
         smoothed, envelope, by_gap = field.copy(), np.zeros(len(shared)), []
         for interface, band, solution in zip(self.skeleton.interfaces, self._bands, solutions, strict=True):
             local, ours = field.copy(), np.flatnonzero(self.skeleton.holds(interface, self.mesh.sites[shared]))
-            local[band.dofs], along = solution[:, 0], self.mesh.sites[shared[ours], interface.axis]
+            local[band.dofs], along = solution, self.mesh.sites[shared[ours], interface.axis]
             smoothed[shared[ours]] = local[shared[ours]]
             misses = local[shared[ours]] - interface.cardinals(along) @ self.values(
                 local, interface.points(interface.knots)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from rmcserve._language.numeric import Array
 
 _PATIENCE = 16
 """Doubts may raise a node's count to so many times what its variance asks for."""
+_HOPELESS = 2**18
+"""A grave doubt that outlasts so many walks from its node is final."""
 _SPIKY = 50
 """The range of the data, over their mean size."""
 _ADVICE = "a positive potential may be too large, or the data may have a pole"
@@ -48,7 +51,7 @@ class Simulation:
         self._has_moments = math.isfinite(extent)
         self.steps = constants.steps(level.tolerance)
         self._batch, self._bias = Batch(nodes, self.steps, control), constants.beta_bound * self.steps**constants.delta
-        self.work = 0.0
+        self.work, self.is_hopeless = 0.0, False
         self.scores: Scores
 
     def run(self, samples: int | None, report: Callable[[Nodal], Stage[None]]) -> Stage[Nodal]:
@@ -66,7 +69,8 @@ class Simulation:
             asked = ((np.sqrt(variance) + np.sqrt(variance + 4 * goal * self._unseen)) / (2 * goal)) ** 2
             needs = np.minimum(needs, _PATIENCE * np.maximum(asked, 8 * least)) * level.is_last
             needs = np.maximum(asked, needs) if samples is None else np.full(len(asked), samples)
-            if is_all or (needs <= scores.counts).all() or any(math.isinf(doubt.samples) for doubt in nodal.doubts):
+            self.is_hopeless = any(math.isinf(doubt.samples) for doubt in nodal.doubts)
+            if is_all or (needs <= scores.counts).all() or self.is_hopeless:
                 break
             if (needs > 2 * scores.counts).any():
                 yield from report(nodal)
@@ -91,7 +95,8 @@ class Simulation:
     def _judged(self, scores: Scores) -> tuple[Nodal, Array]:
         """Also the count that each node needs to dispel its doubts."""
         found = [self._doubts(at, summary) for at, summary in enumerate(self._batch.summaries)]
-        doubts = {(doubt.code, doubt.grave): doubt for own in found for doubt in own}
+        by_need = sorted((doubt for own in found for doubt in own), key=lambda doubt: doubt.samples)
+        doubts = {(doubt.code, doubt.grave): doubt for doubt in by_need}
         nodal = Nodal(
             scores.mean,
             scores.error * self._allowances() + self._unseen / scores.counts,
@@ -109,4 +114,5 @@ class Simulation:
         floor, size = np.full(outputs, 1e-6 * self._level.tolerance), np.full(outputs, self._size)
         every, judged = np.ones(outputs, dtype=bool), np.arange(outputs) == VALUE
         known = diagnostics.Foreknowledge(floor, size, every, judged=judged, has_moments=self._has_moments)
-        return list(diagnostics.doubts(summary, self._batch.samplers[at].tails, known, lambda _: name, _ADVICE))
+        found = diagnostics.doubts(summary, self._batch.samplers[at].tails, known, lambda _: name, _ADVICE)
+        return [replace(own, samples=math.inf) if own.grave and summary.count >= _HOPELESS else own for own in found]

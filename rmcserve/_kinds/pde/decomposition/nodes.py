@@ -22,6 +22,8 @@ from rmcserve._language.numeric import Array
 BLOCK = 512
 VALUE, CAPPED, TIME, CONTROL = range(4)
 _COPIES = 4
+_LEAST_RESIDUAL = 0.25
+"""A regression that seems to explain more of the variance may have fitted a single rare walk."""
 
 
 class _Walk(GobetMenozzi):
@@ -124,8 +126,9 @@ class Batch:
         if len(means) <= CONTROL:
             return Scores(mean, variance, variance, zeros, zeros, means[TIME], wanted)
         # The score is phi + xi. The best coefficient of xi, whose mean is 0, is seldom quite 1.
-        rho, spread = np.array([own.correlation[0] for own in self.summaries]), deviations[CONTROL]
+        rho, spread = np.nan_to_num([own.correlation[0] for own in self.summaries]), deviations[CONTROL]
         shared = rho * deviations[VALUE] * spread
         best = mean - np.nan_to_num(shared / spread**2) * means[CONTROL]
         plain = np.maximum(variance - 2 * shared + spread**2, 0)
-        return Scores(best, variance * (1 - rho**2), plain, spread**2, shared - spread**2, means[TIME], wanted)
+        left = variance * np.maximum(1 - rho**2, _LEAST_RESIDUAL)
+        return Scores(best, left, plain, spread**2, shared - spread**2, means[TIME], wanted)

@@ -32,10 +32,14 @@ from rmcserve._result import ResultWarning
 _NODAL_SHARE, _OTHER_SHARE = 0.7, 0.15
 """Of the tolerance: for the nodes, and for each of the interpolation and the elements."""
 _ATTEMPTS = 4
+_TINY = 1e-100
+"""The size of a field that is 0."""
+_FIRST_ROOM, _FAR = 1e-2, 30
+"""A tolerance this far below this share of the field is approached in stages, so that a budget leaves an answer."""
 
 
 class UnfitError(SolveError):
-    """This domain cannot be decomposed, or not to this tolerance."""
+    """This domain cannot be decomposed, or not to this tolerance, or not at this cost."""
 
 
 class FieldSolver:
@@ -53,9 +57,10 @@ class FieldSolver:
         self._is_fixed = bool(problem.samples or options.nodal_tolerance)
         self._best = math.inf
 
-    def solve(self, details: dict[str, Any], must_fit: bool = False) -> Strategy:
-        """If it `must_fit`, a mesh that cannot reach the tolerance raises `UnfitError` before the long work."""
-        self._details, self._layout = details, self._laid_out()
+    def solve(self, details: dict[str, Any], rival: float = math.inf) -> Strategy:
+        """With the cost of a `rival`, in additions, `UnfitError` is raised before the long work if that is dearer, or
+        if the mesh cannot reach the tolerance."""
+        self._details, self._rival, self._layout = details, rival, self._laid_out()
         nodes = Nodes(self._model, self._layout.skeleton.nodes, self._streams)
         pilot = Batch(nodes, nodes.coarsest / 2)
         rough = yield from pilot.draw(BLOCK)
@@ -66,15 +71,18 @@ class FieldSolver:
         )
         yield from self._connect()
         means, caution = (yield from self._means(nodal, others)), 1.0
-        for _ in range(_ATTEMPTS):
+        interim, attempts = 0.0 if self._is_fixed else _FIRST_ROOM * float(np.ptp(self._field)), 0
+        while attempts < _ATTEMPTS:
             room = self._room(means, nodal) * caution
+            is_interim, goal = _FAR * room.min() < interim, self._nodal_tolerance(room)
+            room, interim = (np.maximum(room, interim), interim / 10) if is_interim else (room, 0.0)
             smooth, errors = yield from self._layout.refine(nodal.mean, _OTHER_SHARE * room)
             excess = float(np.max((errors.elements + errors.interpolation) / room))
-            if must_fit and excess > 1 - _NODAL_SHARE / 2:
+            if math.isfinite(rival) and excess > 1 - _NODAL_SHARE / 2:
                 raise UnfitError
             yield from self._connect()
             # Nodes need not be much better than a mesh that has reached its limit.
-            nodal = yield from self._levels(smooth, errors, self._nodal_tolerance(room * max(excess, 1)))
+            nodal = yield from self._levels(smooth, errors, self._nodal_tolerance(room * max(excess, 1)), goal)
             errors = yield from self._layout.errors(nodal.mean)
             nodal = replace(nodal, doubts=[*nodal.doubts, *self._cross_check(nodal, errors)])
             means = yield from self._means(nodal, errors.elements + errors.interpolation)
@@ -87,7 +95,7 @@ class FieldSolver:
                 return stopping.settled(assessment, allowed, self._readout)
             if excess > 1 or self._is_fixed:
                 break
-            caution *= 0.7
+            caution, attempts = (caution, attempts) if is_interim else (0.7 * caution, attempts + 1)
         return Verdict("out_of_budget", [self._shortfall(excess > 1)])
 
     def _laid_out(self) -> Layout:
@@ -112,7 +120,7 @@ class FieldSolver:
     def _means(self, nodal: Nodal, others: Array) -> Stage[Means]:
         self._field = yield from self._layout.field(nodal.mean)
         self._size = float(np.abs(self._field).max())
-        return self._answer.means(nodal, self._layout.reader @ self._field, others, self._size)
+        return self._answer.means(nodal, self._layout.reader @ self._field, others, self._size or _TINY)
 
     def _tolerance(self, assessment: Assessment) -> Array:
         """With none given, three digits of the field's largest value."""
@@ -130,7 +138,7 @@ class FieldSolver:
         assessment = self._answer.assessment(means, nodal)
         hopeful = replace(assessment, mean=np.maximum(np.abs(assessment.mean), 2.1 * assessment.half_width))
         room = self._answer.room_of_points(self._tolerance(hopeful), means)
-        return np.asarray(room.clip(1e-9 * self._size + 1e-200, 1e200))
+        return np.asarray(room.clip(1e-9 * self._size + 1e-6 * _TINY, 1 / _TINY))
 
     def _fixed_tolerance(self) -> float:
         return self._options.nodal_tolerance or 2 * self._q * self._deviation / math.sqrt(self._problem.samples or 1)
@@ -144,7 +152,7 @@ class FieldSolver:
 
     def _nodal_tolerance(self, room: Array) -> float:
         if self._is_fixed:
-            return max(self._fixed_tolerance(), 1e-12 * self._size, 1e-100)
+            return max(self._fixed_tolerance(), 1e-12 * self._size, _TINY)
         if self._problem.rtol:
             # A small value next to a wall hardly feels the nodes.
             room = room * np.maximum(self._layout.skeleton.overshoot / np.maximum(self._answer.gains, 1e-9) / 2, 1)
@@ -162,17 +170,22 @@ class FieldSolver:
         near_exact = table.control((yield from self._layout.field(smooth)))
         constants = yield from fitted(nodes, self._q, self._weak_order(), target, near_exact)
         misses = np.sign(constants.beta) + np.random.default_rng(0).standard_normal(len(nodes)) / self._q
-        propagation = table.control((yield from self._layout.field(misses, has_data=False)))
+        error = yield from self._layout.field(misses, has_data=False)
+        propagation = table.control((yield from self._layout.calmed(error, has_data=False)))
         return (yield from with_sensitivities(constants, nodes, near_exact, propagation))
 
-    def _levels(self, smooth: Array, errors: Errors, target: float) -> Stage[Nodal]:
-        """`smooth` holds nodal values from the refinement, which serve only the fit."""
+    def _levels(self, smooth: Array, errors: Errors, target: float, goal: float) -> Stage[Nodal]:
+        """`smooth` holds nodal values from the refinement, which serve only the fit. `goal` is the last stage's
+        `target`."""
         model, layout, options = self._model, self._layout, self._options
         nodes = Nodes(model, layout.skeleton.nodes, self._streams)
         table = Table(model, layout.mesh, options.order) if options.method == "iterpdd" else None
         constants = yield from self._fit(nodes, smooth, target, table)
         levels = scheduled(constants, target) if table else [planned(constants, target, None, is_last=True)]
         self._work += constants.work
+        if math.isfinite(self._rival):
+            if sum(level.cost for level in scheduled(constants, goal)) * nodes.step_cost > self._rival:
+                raise UnfitError
         self._note_layout(errors)
         self._note_schedule(constants, levels)
 
@@ -191,11 +204,13 @@ class FieldSolver:
         for at, level in enumerate(levels):
             # Without bounds on the scores, the fit's few walks are not judged well enough to be shown.
             yield from report(nodal) if at or math.isfinite(extent) else self._means(nodal, errors.elements)
-            control = table.control(self._field) if table and level.has_control else None
+            control = table.control((yield from layout.calmed(self._field))) if table and level.has_control else None
             simulation = Simulation(nodes, constants, level, control, extent, self._size)
             nodal = yield from simulation.run(self._problem.samples if level.is_last else None, report)
             self._work += simulation.work
             self._note_level(at + 1, constants, simulation)
+            if simulation.is_hopeless:
+                break
         return nodal
 
     def _cross_check(self, nodal: Nodal, errors: Errors) -> Iterator[Doubt]:
