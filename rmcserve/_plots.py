@@ -54,6 +54,8 @@ def _panels(count: int) -> tuple["Figure", list["Axes"]]:
     panels = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
     for axes in panels:
         axes.grid(alpha=0.25)
+        # On a short logarithmic axis, the labels of minor ticks run into each other.
+        axes.tick_params(axis="x", which="minor", labelrotation=40, labelsize=8)
     return figure, panels
 
 

@@ -201,9 +201,15 @@ class FieldSolver:
         nodal = Nodal(
             rough.mean, rough.error + unseen(model, self._q, extent) / rough.counts, constants.rough_bias, rough.counts
         )
+        if not math.isfinite(extent):
+            # Without bounds on the scores, the fit means nothing until walks at its step have a variance.
+            level = planned(constants, constants.rough_tolerance, None, is_last=True)
+            nodal = yield from (trial := Simulation(nodes, constants, level, None, extent, self._size)).run(None, report)
+            self._work += trial.work
+            if any(doubt.grave for doubt in nodal.doubts):
+                return nodal
         for at, level in enumerate(levels):
-            # Without bounds on the scores, the fit's few walks are not judged well enough to be shown.
-            yield from report(nodal) if at or math.isfinite(extent) else self._means(nodal, errors.elements)
+            yield from report(nodal)
             control = table.control((yield from layout.calmed(self._field))) if table and level.has_control else None
             simulation = Simulation(nodes, constants, level, control, extent, self._size)
             nodal = yield from simulation.run(self._problem.samples if level.is_last else None, report)
