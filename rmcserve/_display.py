@@ -30,7 +30,8 @@ def rounded(mean: float, half_width: float) -> str:
     error = (Decimal(half_width) + abs(exact.subtract(value, Decimal(mean)))).quantize(unit, ROUND_CEILING)
     exponent = max(abs(value), error).adjusted()
     if exponent >= -4 and unit <= 1 and exponent < 9:
-        return f"{value:f} ± {error:f}" if error >= Decimal("1e-5") else f"{value:f} ± {error:.1e}"
+        short = Context(prec=2, rounding=ROUND_CEILING).plus(error)
+        return f"{value:f} ± {error:f}" if error >= Decimal("1e-5") else f"{value:f} ± {short:.1e}"
     return f"({exact.scaleb(value, -exponent):f} ± {error.scaleb(-exponent):f})e{exponent}"
 
 

@@ -21,6 +21,15 @@ STATES = 2_000
 DIMENSIONS = 100
 """Coordinates of the unknown of an integral equation or a PDE, besides time."""
 
+DENSITY_DIMENSIONS = 6
+"""Quantities in one density or condition."""
+
+DERIVED_STATES = 4_000
+"""What a density adds to the states of an SDE."""
+
+POISSON_POINTS = 1_000
+"""In one sum, on average."""
+
 DOMAIN_PARTS = 256
 """Shapes, and their unions, intersections and differences."""
 

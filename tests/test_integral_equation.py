@@ -208,9 +208,7 @@ def test_a_kernel_may_hold_calculus_of_known_functions(equation, estimate, truth
 @pytest.mark.parametrize(("method", "rtol"), [("auto", 2e-2), ("sis", 0.2)])
 def test_small_values_on_a_grid_get_their_relative_tolerance(method, rtol):
     equation, reserves = "psi(u) = 0.8*exp(-u) + 0.8*integral(exp(-z)*psi(u - z), z, 0, u)", np.array([1, 30, 90])
-    result = rmcserve.solve(
-        integral_equation(equation, "psi(u)", grid={"u": reserves}, method=method, rtol=rtol, max_seconds=10)
-    )
+    result = rmcserve.solve(integral_equation(equation, "psi(u)", grid={"u": reserves}, method=method, rtol=rtol))
     assert_right(result, 0.8 * np.exp(-0.2 * reserves))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from rmcserve._backends import ThreadBackend, seed_of
 from rmcserve._core import __version__
-from rmcserve._estimation.protocol import Assessment, Draw, Report, Round, Setup, Summary, Switch, Verdict
+from rmcserve._estimation.protocol import Assessment, Draw, Notice, Report, Round, Setup, Summary, Switch, Verdict
 from rmcserve._problem import Problem
 from rmcserve._result import Estimate, Result, ResultWarning
 
@@ -30,6 +30,7 @@ class Driver:
         self._details: dict[str, Any] = self._backend.details()
         self._history: list[dict[str, Any]] = []
         self._steps: dict[int, int] = {}
+        self._absent: list[int] = []
         self._latest: Assessment | None = None
 
     def results(self, snapshots: bool, cancelled: Callable[[], bool] = bool) -> Generator[Result, None, None]:
@@ -59,6 +60,10 @@ class Driver:
                 return verdict
             if isinstance(draw, Switch):
                 self.setup = replace(self.setup, method=draw.method, unbiased=draw.unbiased)
+                continue
+            if isinstance(draw, Notice):
+                self.setup = replace(self.setup, warnings=[*draw.warnings, *self.setup.warnings])
+                self._absent += draw.absent
                 continue
             if isinstance(draw, Report):
                 self._latest = draw.assessment
@@ -164,7 +169,7 @@ class Driver:
             with np.errstate(all="ignore"):
                 table[:4] = latest.mean, latest.deviation**2, latest.error, latest.bias + latest.curvature
                 table[4:] = latest.mean - latest.half_width, latest.mean + latest.half_width
-            table[np.isinf(table)] = np.nan
+            table[np.isinf(table)] = table[:, self._absent] = np.nan
         for request, part in zip(requests, np.split(table, ends[:-1], axis=1), strict=True):
             part[:, request.is_absent] = np.nan
             mean, variance, error, bias, low, high = (

@@ -61,6 +61,12 @@ class Family:
     """Of the tolerance, at most."""
     review: Callable[[Mapping[Hashable, Term], Assessment], Iterable[Doubt]] = lambda terms, assessment: ()
     """Sees the terms of the sum, with the outputs that a kind has added."""
+    most_order: float = 1.0
+    unseen: Callable[[Term], Array | float] = lambda term: 0.0
+    """What one sample could add to an output that is 0 outside a narrow window."""
+    is_sparse: Callable[[Term], Flags | bool] = lambda term: False
+    """Where that stands in for the shape of the samples."""
+    least_size: Array | float = 0.0
 
 
 class Ladder:
@@ -265,7 +271,7 @@ class Ladder:
         reach = np.where(np.isfinite(family.extent), family.extent, summary.deviation * np.sqrt(summary.kurtosis))
         unseen = -math.log1p(-self._problem.confidence) / critical_value(self._problem.confidence)
         unseen *= 1 if term is base else family.parting(term.level)
-        return term.error + np.where(family.jumps, unseen * reach / term.count, 0.0)
+        return term.error + unseen / term.count * (np.where(family.jumps, reach, 0.0) + family.unseen(term))
 
     def _bias(self, terms: Mapping[Hashable, Term]) -> Bias:
         family, base = self._family, terms["base"]
@@ -273,7 +279,9 @@ class Ladder:
             last = [terms[level] for level in sorted(key for key in terms if isinstance(key, int))[-3:]]
             errors = [self._error(term, base) for term in last]
             work = max(term.count * term.sampler.cost for term in last)
-            return remaining_bias([term.summary.mean for term in last], errors, family.least_order, work)
+            return remaining_bias(
+                [term.summary.mean for term in last], errors, (family.least_order, family.most_order), work
+            )
         shown = noise = np.zeros(len(family.jumps))
         if family.mode == "fixed":
             probe, series = terms[1], 1 / (1 - 2**-family.least_order)
@@ -325,7 +333,7 @@ class Ladder:
             correlation=(parts[:, first] * parts[:, second] * np.array(correlations)).sum(axis=0),
             bias=bias.total,
             rounding=rounding,
-            size=np.where(is_bounded & (size == 0), 0.01 * family.extent, size),
+            size=np.maximum(np.where(is_bounded & (size == 0), 0.01 * family.extent, size), family.least_size),
             replicates=mean + sum(term.offsets for term in summed.values()),
         )
 
@@ -334,9 +342,10 @@ class Ladder:
         doubts: list[Doubt] = []
         needs: dict[Hashable, float] = {}
         for (key, term), part in zip(summed.items(), parts, strict=True):
-            may_be_equal = ~is_read | family.is_constant | is_bounded | (key != "base") | family.has_control
+            is_covered = is_bounded | family.is_sparse(term)
+            may_be_equal = ~is_read | family.is_constant | is_covered | (key != "base") | family.has_control
             known = diagnostics.Foreknowledge(
-                rounding, size, may_be_equal, judged=is_read & ~is_bounded & (part**2 > 0.1)
+                rounding, size, may_be_equal, judged=is_read & ~is_covered & (part**2 > 0.1)
             )
             found = list(
                 diagnostics.doubts(term.summary, term.sampler.tails, known, self._readout.name_output, family.advice)

@@ -185,8 +185,17 @@ class Switch:
     unbiased: bool
 
 
+@dataclass(frozen=True)
+class Notice:
+    """What pilots found, for the result however the run ends."""
+
+    warnings: Sequence[ResultWarning]
+    absent: Sequence[int] = ()
+    """The values that do not exist, by their places among all."""
+
+
 _Outcome = TypeVar("_Outcome")
-Stage: TypeAlias = Generator[Draw | Round | Report | Switch | None, Summary, _Outcome]
+Stage: TypeAlias = Generator[Draw | Round | Report | Switch | Notice | None, Summary, _Outcome]
 """A part of a strategy. Long planning yields None now and then, so that the driver can look at the clock."""
 Strategy: TypeAlias = Stage[Verdict]
 

@@ -66,6 +66,17 @@ class Readout:
         at = int(np.searchsorted(self._starts, place, side="right")) - 1
         return self._requests[at].describe(place - int(self._starts[at]))
 
+    def drop(self, outputs: Collection[int]) -> tuple[list[int], list[Request]]:
+        """Gives up the values that read these outputs. Returns their places, and the requests that have none left."""
+        places = [
+            int(self._starts[[*map(id, self._requests)].index(id(part.request))] + position)
+            for part in self.parts
+            for position in part.piece.positions[np.isin(part.outputs, list(outputs))]
+        ]
+        self._is_absent[places] = True
+        by_request = zip(self._requests, np.split(self._is_absent, self._starts[1:-1]), strict=True)
+        return places, [request for request, is_absent in by_request if is_absent.all()]
+
     def _add(self, request: Request, piece: Piece, places: Indices, is_atom: Callable[[Node], bool]) -> None:
         varying = dependents([piece.node], is_atom)
         atoms = {node for node in varying if is_atom(node)}

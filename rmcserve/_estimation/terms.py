@@ -80,17 +80,17 @@ class Bias(NamedTuple):
         return total
 
 
-def remaining_bias(means: Sequence[Array], errors: Sequence[Array], least_order: float, work: float) -> Bias:
+def remaining_bias(means: Sequence[Array], errors: Sequence[Array], orders: tuple[float, float], work: float) -> Bias:
     """The sum of the corrections after these three, were each 2^-order times the one before.
 
-    The order is never taken above 1, and below `least_order` only if the corrections insist. Each correction
+    The order stays within the `orders`, unless the corrections insist on a lower one. Each correction
     then predicts the sum. The finer two have the last word while their `work` is small. As it grows, they only have
     to confirm the coarsest, which is the cheapest to measure.
     """
     sizes, noises = np.abs(means), np.array(errors)
     at_least = np.log2(np.maximum(sizes[0] - noises[0], 0) / (sizes[2] + noises[2])) / 2
     at_most = np.log2((sizes[0] + 2 * noises[0]) / np.maximum(sizes[2] - 2 * noises[2], 0)) / 2
-    order = np.fmin(np.fmax(np.fmin(at_least, 1.0), least_order), at_most)
+    order = np.fmin(np.fmax(np.fmin(at_least, orders[1]), orders[0]), at_most)
     ratio = 2 ** np.maximum(order, _SLOWEST_ORDER)
     factors = ratio ** np.array([[-2], [-1], [0]]) / (ratio - 1)
     sizes, noises = sizes * factors, noises * factors

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 
 from rmcserve import _limits
-from rmcserve._errors import ProblemError, Span, shorten, suggestion
+from rmcserve._errors import ProblemError, Span, listed, shorten, suggestion
 from rmcserve._language.declarations import checked_name, declare
 from rmcserve._language.expander import Expander, Vocabulary
 from rmcserve._language.parser import parse_expression, parse_statement
@@ -53,7 +53,8 @@ def vocabulary_of(problem: Problem) -> Vocabulary:
     declarations = declare(problem.parameters, problem.definitions, [variable] if is_ode else [])
     if problem.kind != "expectation" and (clash := declarations.get(variable)):
         raise clash.span.error(f"'{variable}' is the independent variable")
-    return Vocabulary(declarations, [variable], has_derivatives=is_ode, has_paths=problem.kind == "sde")
+    has_densities = problem.kind in ("sde", "expectation")
+    return Vocabulary(declarations, [variable], is_ode, has_paths=problem.kind == "sde", has_densities=has_densities)
 
 
 def variable(text: str, vocabulary: Vocabulary) -> tuple[str, int]:
@@ -95,4 +96,15 @@ def unused(vocabulary: Vocabulary) -> list[ResultWarning]:
             message = f"'{name}' is a key of the problem, not of this table; in TOML, put it above the first [table]"
             raise ProblemError(message, field=f"{table}.{name}")
         warnings.append(ResultWarning(f"unused_{role}", f"the {role} '{shorten(name)}' is never used"))
-    return warnings
+    return [*warnings, *_twin_processes(vocabulary)]
+
+
+def _twin_processes(vocabulary: Vocabulary) -> list[ResultWarning]:
+    """Two sums with one range and rate could be meant either way, so say how they are read."""
+    for sums in vocabulary.processes.values():
+        if len({str(span) for span in sums}) > 1:
+            message = "sums with one range and rate share their points if they give them one name, and else do not"
+            return [
+                ResultWarning("poisson_points", f"{message}; here the names are {listed(dict.fromkeys(sums.values()))}")
+            ]
+    return []

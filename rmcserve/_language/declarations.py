@@ -12,7 +12,7 @@ from rmcserve._language.parser import parse_expression, parse_statement
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.tokens import is_name, plain_name
 
-BINDERS = ("sum", "product", "integral", "maximum", "minimum")
+BINDERS = ("sum", "product", "integral", "maximum", "minimum", "poisson_sum")
 """Calls whose second argument is a name of their own."""
 
 
@@ -37,9 +37,9 @@ def free_names(syntax: Syntax, bound: Collection[str] = ()) -> Iterator[Syntax]:
         node, names = stack.pop()
         if node.form == "name" and node.text not in names:
             yield node
-        elif node.form == "call" and node.parts[0].text in BINDERS and len(node.parts) == 5:
-            _, body, name, *limits = node.parts
-            stack += [(body, names | {name.text}), *((limit, names) for limit in limits)]
+        elif node.form == "call" and node.parts[0].text in BINDERS and len(node.parts) in (5, 6):
+            _, body, name, low, high, *rate = node.parts
+            stack += [*((own, names | {name.text}) for own in (body, *rate)), (low, names), (high, names)]
         else:
             stack += [(part, names) for part in reversed(node.parts)]
 

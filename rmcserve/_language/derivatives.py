@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Mapping, Sequence
 
 from rmcserve._language.graph import Node, dependents, substitute, topological
 
@@ -78,9 +78,15 @@ def _tangent(node: Node, changes: Sequence[Node]) -> Node:
     return _SLOPES[node.op](x, node) * dx
 
 
-def gradient(root: Node, atoms: Collection[Node]) -> dict[Node, Node]:
+def _guarded_tangent(node: Node, changes: Sequence[Node]) -> Node:
+    """A root's slope is infinite at 0, where its argument may well be held still."""
+    is_root = node.op == "sqrt" or (node.op == "pow" and changes[1] is node.graph.zero)
+    return changes[0].apply("select", _tangent(node, changes), 0) if is_root else _tangent(node, changes)
+
+
+def gradient(root: Node, atoms: Container[Node], guards_roots: bool = False) -> dict[Node, Node]:
     """The non-zero partial derivatives. Forward mode, so that an `if` still guards its branches."""
-    zero = root.graph.zero
+    zero, tangent = root.graph.zero, _guarded_tangent if guards_roots else _tangent
     partials: dict[Node, dict[Node, Node]] = {}
     for node in dependents([root], atoms.__contains__):
         if node in atoms:
@@ -88,7 +94,7 @@ def gradient(root: Node, atoms: Collection[Node]) -> dict[Node, Node]:
             continue
         below = [partials.get(arg, {}) for arg in node.args]
         reached = dict.fromkeys(atom for partial in below for atom in partial)
-        changes = ((atom, _tangent(node, [partial.get(atom, zero) for partial in below])) for atom in reached)
+        changes = ((atom, tangent(node, [partial.get(atom, zero) for partial in below])) for atom in reached)
         partials[node] = {atom: change for atom, change in changes if change is not zero}
     return partials.get(root, {})
 
@@ -102,11 +108,7 @@ def directional(roots: Sequence[Node], direction: Mapping[Node, Node]) -> list[N
     changes = dict(direction)
     for node in dependents(roots, direction.__contains__):
         if node not in changes:
-            below = [changes.get(arg, node.graph.zero) for arg in node.args]
-            changes[node] = _tangent(node, below)
-            if node.op in ("sqrt", "pow") and below[-1] is (below[0] if node.op == "sqrt" else node.graph.zero):
-                # A root's slope is infinite at 0, where its argument may well be held still.
-                changes[node] = below[0].apply("select", changes[node], 0)
+            changes[node] = _guarded_tangent(node, [changes.get(arg, node.graph.zero) for arg in node.args])
     return [changes.get(root, root.graph.zero) for root in roots]
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -10,9 +10,10 @@ from rmcserve import _limits
 from rmcserve._errors import ProblemError, Span, counted, suggestion
 from rmcserve._language import builtins
 from rmcserve._language.declarations import BINDERS, Declaration, too_large
-from rmcserve._language.forms import FORMS, differentiated, distribution, statistic
+from rmcserve._language.forms import FORMS, differentiated, distribution
 from rmcserve._language.graph import Graph, Node, substitute, topological
 from rmcserve._language.parser import COMPARISONS
+from rmcserve._language.statistics import statistic
 from rmcserve._language.syntax import Loop, Statement, Syntax
 from rmcserve._language.values import Function, Scope, Unknown, Value
 
@@ -35,12 +36,15 @@ class Vocabulary:
     has_derivatives: bool = False
     """Whether dy/dt is a derivative, and not a quotient."""
     has_paths: bool = False
+    has_densities: bool = False
     graph: Graph = field(default_factory=Graph)
     bumps: dict[str, Node] = field(default_factory=dict)
     """For each name that an estimate is differentiated by, a symbol that is added to it and stands for 0."""
     unknowns: dict[str, int] = field(default_factory=dict)
     """Each unknown's name, with its number of components if it is a vector, or else 0."""
     grid_symbols: dict[str, Node] = field(default_factory=dict)
+    processes: dict[Hashable, dict[Span, str]] = field(default_factory=dict)
+    """For each range and rate of a Poisson process: its sums, and the name of the points in each."""
     used: set[str] = field(default_factory=set)
     terms: int = 0
     depth: int = 0
@@ -111,15 +115,24 @@ class Expander:
         self.vocabulary.repeats = outer
 
     def whole_number(self, syntax: Syntax, scope: Scope) -> int:
+        if not (value := self.constant(syntax, scope, "an index or a count")).is_integer():
+            raise syntax.span.error(f"an index or a count must be a whole number, not {value!r}")
+        return int(value)
+
+    def constant(self, syntax: Syntax, scope: Scope, what: str) -> float:
         node = self.scalar(syntax, scope)
         if node.value is None:
-            for symbol in topological([node]):
-                if symbol in self.vocabulary.grid_symbols.values():
-                    raise GridValueNeeded(symbol)
-            raise syntax.span.error("an index or a count must be a constant")
-        if not node.value.is_integer():
-            raise syntax.span.error(f"an index or a count must be a whole number, not {node.value!r}")
-        return int(node.value)
+            self.count_grid_names(node)
+            raise syntax.span.error(f"{what} must be a constant")
+        return node.value
+
+    def count_grid_names(self, node: Node) -> None:
+        for symbol in topological([node]):
+            if symbol in self.vocabulary.grid_symbols.values():
+                raise GridValueNeeded(symbol)
+
+    def at_rest(self, node: Node) -> Node:
+        return substitute([node], dict.fromkeys(self.vocabulary.bumps.values(), self.graph.zero))[0]
 
     def scalar(self, syntax: Syntax, scope: Scope) -> Node:
         return self.as_scalar(self.expand(syntax, scope), syntax.span)
@@ -172,6 +185,9 @@ class Expander:
 
     def _list(self, syntax: Syntax, scope: Scope) -> Value:
         return tuple([self.expand(part, scope) for part in syntax.parts])
+
+    def _given(self, syntax: Syntax, scope: Scope) -> Value:
+        raise syntax.span.error("conditions belong in E[...], P[...], Var[...] or Cov[...]")
 
     def _prefix(self, syntax: Syntax, scope: Scope) -> Value:
         operand = self.scalar(syntax.parts[0], scope)

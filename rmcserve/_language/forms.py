@@ -1,4 +1,4 @@
-"""The calls that do not simply evaluate their arguments, and the statistics."""
+"""The calls that do not simply evaluate their arguments."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,9 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from rmcserve._errors import Span
-from rmcserve._language.builtins import DISTRIBUTIONS, STATISTICS
+from rmcserve._language.builtins import DISTRIBUTIONS
 from rmcserve._language.derivatives import derivative, first_cut, first_jump
 from rmcserve._language.graph import Node, find, substitute
+from rmcserve._language.poisson import POINT, poisson_sum
+from rmcserve._language.statistics import SAMPLED, density
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope, Unknown, Value
 
@@ -16,8 +18,6 @@ if TYPE_CHECKING:
     from rmcserve._language.expander import Expander
 
 _HIGHEST_ORDER = 16
-SAMPLED = ("random", "unknown", "integral", "extreme")
-"""The operations whose values only sampling gives."""
 
 
 class Form(NamedTuple):
@@ -111,49 +111,15 @@ def _diff(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Spa
     return expander.checked(substitute([result], {symbol: point})[0], [point], span)
 
 
-def statistic(expander: "Expander", name: str, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
-    if len(parts) != STATISTICS[name]:
-        raise span.error(f"this should read {name}[{', '.join('XY'[: STATISTICS[name]])}]")
-    graph, values = expander.graph, [expander.scalar(part, scope) for part in parts]
-
-    def mean(node: Node) -> Node:
-        expectation = graph.opaque("expectation", (node,), ())
-        graph.origins.setdefault(expectation, span)
-        return expectation
-
-    if name == "P" and not is_truth(values[0]):
-        raise parts[0].span.error("P[...] needs a condition, such as X > 1")
-    if name in ("E", "P"):
-        return mean(values[0])
-    # Centring changes nothing but the rounding, which would swamp the variance of a large quantity.
-    x, y = (value - graph.opaque("centre", (value,)) for value in (values[0], values[-1]))
-    return mean(x * y) - mean(x) * mean(y)
-
-
-def is_truth(root: Node) -> bool:
-    """Whether the node can only be 0 or 1."""
-    stack = [root]
-    while stack:
-        node = stack.pop()
-        if node.op in ("mul", "min", "max", "select") or (node.op == "sub" and node.args[0].value == 1):
-            stack += node.args[node.op == "select" :]
-        elif node.op == "random":
-            if node.label[0] != "bernoulli":
-                return False
-        elif node.op not in ("less", "less_equal", "equal") and node.value not in (0, 1):
-            return False
-    return True
-
-
 def distribution(expander: "Expander", name: str, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
-    if expander.owner is None:
+    if expander.owner is None and POINT not in scope:
         raise span.error(f'name this draw in parameters, as in X = "{span}", so that it is clear where it recurs')
     if len(parts) != len(DISTRIBUTIONS[name]):
         raise span.error(f"this should read {name}({', '.join(DISTRIBUTIONS[name])})")
     # Each turn of a sum is a draw of its own.
     turn = tuple(value.value for value in scope.values() if isinstance(value, Node))
     arguments = tuple(expander.scalar(part, scope) for part in parts)
-    return expander.graph.opaque("random", arguments, (name, expander.owner, span, turn))
+    return expander.graph.opaque("random", arguments, (name, expander.owner or (name, 0), span, turn))
 
 
 FORMS = {
@@ -164,5 +130,7 @@ FORMS = {
     "integral": Form("integral(integrand, s, from, to)", (4,), partial(_over_range, "integral", None)),
     "maximum": Form("maximum(expression, t, from, to)", (4,), partial(_over_range, "extreme", 1)),
     "minimum": Form("minimum(expression, t, from, to)", (4,), partial(_over_range, "extreme", -1)),
+    "poisson_sum": Form("poisson_sum(term, x, from, to, rate)", (5,), poisson_sum),
+    "density": Form("density(X, x) or density([X, Y], [x, y])", (2,), density),
     "diff": Form("diff(expression, name) or diff(expression, name, order)", (2, 3), _diff),
 }

@@ -10,7 +10,7 @@ from rmcserve._errors import Span
 _COMMUTATIVE = frozenset({"add", "mul", "min", "max", "equal"})
 _OPAQUE = frozenset(
     {"lookup", "rank", "attached", "unknown", "integral", "extreme", "random"}
-    | {"expectation", "sensitivity", "centre", "spread"}
+    | {"expectation", "sensitivity", "centre", "spread", "delta"}
 )
 
 
@@ -30,6 +30,7 @@ class Node:
     random      a parameter's draw; `label` starts with the name of its distribution
     expectation of its argument, differentiated by each symbol in `label`
     sensitivity the derivative of its first argument by its second
+    delta       Dirac's, of quantities and then the point for each; `label` is true if it states a condition
     centre      a constant near the mean of its argument, from a pilot run
     spread      a constant near its standard deviation
     """

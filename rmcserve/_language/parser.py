@@ -89,6 +89,7 @@ class _Parser:
             call = f" or {previous.span}({token.span})" if previous.kind == "name" else ""
             return token.span.error(f"an operator is missing; write {previous.span}*{token.span}{call}")
         hints = {
+            "|": "; write abs(x) for |x|",
             "=": "; a comparison is written ==",
             ",": "; decimals take a point, and each item its own text",
         }
@@ -153,19 +154,33 @@ class _Parser:
         self.expect(")")
         return inner
 
-    def items(self, closing: str) -> tuple[Syntax, ...]:
+    def items(self, closing: str, has_conditions: bool = False) -> tuple[Syntax, ...]:
         items = [self.expression()]
         while self.take(","):
             items.append(self.expression())
+        if has_conditions and self.take("|"):
+            items.append(self.conditions())
         self.expect(closing)
         return tuple(items)
+
+    def conditions(self) -> Syntax:
+        first, parts = self.peek().span, list[Syntax]()
+        while not parts or self.take(",") or self.take("and"):
+            left = self.expression(_PRECEDENCE["and"])
+            if self.take("="):
+                sides = (left, self.expression(_PRECEDENCE["=="]))
+                left = Syntax("chain", self.since(left.span), parts=sides, signs=("==",))
+            parts.append(left)
+        if self.peek().text == "or":
+            raise self.peek().span.error("put brackets around a condition with 'or'")
+        return Syntax("given", self.since(first), parts=tuple(parts))
 
     def postfixes(self, target: Syntax, first: Span) -> Syntax:
         while True:
             if self.take("'"):
                 target = Syntax("derivative", self.since(first), parts=(target,))
             elif self.take("["):
-                parts = (target, *self.items("]"))
+                parts = (target, *self.items("]", has_conditions=True))
                 target = Syntax("index", self.since(first), parts=parts)
             elif target.form in ("name", "index", "derivative") and self.take("("):
                 parts = (target, *self.items(")"))

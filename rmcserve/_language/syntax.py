@@ -6,7 +6,7 @@ from typing import Literal
 
 from rmcserve._errors import Span
 
-Form = Literal["number", "name", "call", "index", "list", "derivative", "prefix", "chain"]
+Form = Literal["number", "name", "call", "index", "list", "derivative", "prefix", "chain", "given"]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -21,6 +21,7 @@ class Syntax:
     derivative  the variable    the operand; a prime has no variable
     prefix      -, + or not     the operand
     chain                       operands of one precedence, with `signs` between them
+    given                       the conditions after the bar in E[G | X = x], which end an index's parts
     """
 
     form: Form

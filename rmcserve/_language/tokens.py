@@ -14,12 +14,12 @@ _SPELLINGS = {
     **dict.fromkeys("≤⩽", "<="),
     **dict.fromkeys("≥⩾", ">="),
     "≠": "!=",
+    "∣": "|",
     "**": "^",
 }
 _PRIMES = {**dict.fromkeys("'′’‘ʹʼ´", 1), **dict.fromkeys('″”"', 2), "‴": 3}
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _HINTS = {
-    "|": "write abs(x) for |x|",
     "√": "write sqrt(x)",
     "!": "write a factorial as product(k, k, 1, n)",
     "&": "write 'and'",
@@ -38,7 +38,7 @@ _TOKEN = re.compile(
     r"|(?P<sign>\.\.|\*\*|[<>=!]=|.)",
     re.DOTALL,
 )
-_SIGNS = {"..", "<=", ">=", "==", "!=", *"+-*/^<>=()[],"}
+_SIGNS = {"..", "<=", ">=", "==", "!=", *"+-*/^<>=()[],|"}
 KEYWORDS = frozenset({"and", "or", "not", "for", "in"})
 
 

@@ -28,9 +28,9 @@ from rmcserve._kinds.sampling.process import Inputs, Process, Rule, Timeline
 from rmcserve._kinds.sampling.program import Design, Program
 from rmcserve._language.derivatives import first_nonlinearity
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.forms import SAMPLED
 from rmcserve._language.graph import Node, find, substitute
 from rmcserve._language.numeric import blame, evaluate_all
+from rmcserve._language.statistics import SAMPLED
 from rmcserve._problem import Problem, whole_number
 
 _PILOT_SAMPLES = 256

@@ -1,8 +1,8 @@
 """Walls that the drift keeps walks from, such as the axis r = 0 of polar coordinates (Feller's test).
 
-At a small distance s let the diffusion across a wall be a ~ s^m, and the inward drift p a / s. Then the solution goes as
-s^(1 - p). With p >= 1 no walk arrives, and a condition has no effect. Euler steps would arrive all the same, since they
-do not resolve s < h^(1/(2 - m)), and their bias falls only as h^((1 - p)/(2 - m)).
+At a small distance s let the diffusion across a wall be a ~ s^m, and the inward drift p a / s. Then the solution goes
+as s^(1 - p). With p >= 1 no walk arrives, and a condition has no effect. Euler steps would arrive all the same, since
+they do not resolve s < h^(1/(2 - m)), and their bias falls only as h^((1 - p)/(2 - m)).
 """
 
 import numpy as np

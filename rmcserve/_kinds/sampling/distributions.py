@@ -27,12 +27,9 @@ def draw(
     A tabulated value stays put when a shape is bumped, and the ratio carries the change instead.
     """
     zero, first, last = uniform.graph.zero, arguments[0], arguments[-1]
-    for name, argument in zip(DISTRIBUTIONS[family], resting, strict=True):
-        _check(family, name, argument.value, span)
+    _check_all(family, resting, span)
     match family:
         case "uniform":
-            if ((resting[1] - resting[0]).value or 0) < 0:
-                raise span.error("uniform(low, high) needs low <= high")
             return first + (last - first) * uniform, zero
         case "normal" | "lognormal":
             value = first + _at_least_zero(last) * uniform.apply("normal_quantile")
@@ -77,6 +74,38 @@ def draw(
     normaliser = log_gamma_change(a, first - a) + log_gamma_change(b, last - b)
     ratio = (first - a) * log_x + (last - b) * log_rest - normaliser + log_gamma_change(a + b, first - a + (last - b))
     return log_x.apply("exp"), ratio
+
+
+def standardised(draw: Node, arguments: Sequence[Node], resting: Sequence[Node], span: Span) -> Node:
+    """A parameter in terms of a standard draw, whose own arguments are not random."""
+    graph, (family, *identity), first, last = draw.graph, draw.label, arguments[0], arguments[-1]
+    _check_all(family, resting, span)
+
+    def standard(name: str, *own: Node) -> Node:
+        node = graph.opaque("random", own, (name, *identity))
+        graph.origins.setdefault(node, span)
+        return node
+
+    match family:
+        case "uniform":
+            return first + (last - first) * standard(family, graph.zero, graph.one)
+        case "normal" | "lognormal":
+            value = first + _at_least_zero(last) * standard("normal", graph.zero, graph.one)
+            return value if family == "normal" else value.apply("exp")
+        case "exponential":
+            return standard(family, graph.one) / _at_least_zero(first)
+        case "bernoulli":
+            return standard("uniform", graph.zero, graph.one).apply("less", first)
+        case "gamma":
+            return _at_least_zero(last) * standard(family, first, graph.one)
+    return standard(family, *arguments)
+
+
+def _check_all(family: str, resting: Sequence[Node], span: Span) -> None:
+    for name, argument in zip(DISTRIBUTIONS[family], resting, strict=True):
+        _check(family, name, argument.value, span)
+    if family == "uniform" and ((resting[1] - resting[0]).value or 0) < 0:
+        raise span.error("uniform(low, high) needs low <= high")
 
 
 def _at_least_zero(scale: Node) -> Node:

@@ -12,10 +12,10 @@ from rmcserve._language.declarations import too_large
 from rmcserve._language.derivatives import derivative, first_jump, first_nonlinearity, gradient
 from rmcserve._language.estimates import Request, read_estimates
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.forms import SAMPLED
 from rmcserve._language.graph import Node, dependents, find, substitute, topological
 from rmcserve._language.numeric import Array
 from rmcserve._language.parser import parse_expression
+from rmcserve._language.statistics import SAMPLED
 
 Payoff: TypeAlias = dict[tuple[Node, ...], Node]
 """A sum of terms, each to be differentiated by the bumps in its key."""

@@ -77,6 +77,9 @@ class Process:
     def empty(cls, graph: Graph) -> "Process":
         return cls(Inputs.fresh(graph), Inputs.fresh(graph), Timeline(np.zeros(1), np.zeros(0, dtype=np.int64)))
 
+    def copy(self) -> "Process":
+        return replace(self, rules=dict(self.rules), records=dict(self.records))
+
     def nodes(self) -> list[Node]:
         return [node for rule in self.rules.values() for node in (rule.initial, rule.step, rule.coarse)]
 

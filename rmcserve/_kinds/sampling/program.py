@@ -1,7 +1,7 @@
 """A problem's payoffs and process, ready to be lowered to the sampler `paths` at any level."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,8 +43,17 @@ class Design:
 
 class Program:
     def __init__(
-        self, payoffs: Sequence[Payoff], process: Process, vocabulary: Vocabulary, span: Span, may_warp: bool = True
+        self,
+        payoffs: Sequence[Payoff],
+        process: Process,
+        vocabulary: Vocabulary,
+        span: Span,
+        may_warp: bool = True,
+        windowed: Collection[int] = (),
+        width: Node | None = None,
     ) -> None:
+        """The payoffs that are `windowed` have poles by design, which call for no warp. A kernel's `width` is 1 at
+        level 0, and its square halves with each level."""
         self.process, self.graph, self.span = process, vocabulary.graph, span
         sources = Sources(vocabulary, span)
         process.rewrite(sources.replaced)
@@ -61,16 +70,20 @@ class Program:
             for bump in bumps:
                 node = sensitivities.differentiated(node, bump)
             outputs[at] += node
-        self._blur, self.is_blurred = sensitivities.blur, sensitivities.is_blurred
+        self._blur, self.is_blurred = sensitivities.blur, sensitivities.is_blurred or width is not None
+        self._width, self.windowed = width, windowed
         outputs = at_rest(outputs, vocabulary)
         process.rewrite(lambda nodes: at_rest(nodes, vocabulary))
 
-        self.warps = find_warps([*outputs, *process.nodes()] if may_warp else [], sources)
+        def searched() -> list[Node]:
+            return [output for at, output in enumerate(outputs) if may_warp and at not in windowed]
+
+        self.warps = find_warps([*searched(), *process.nodes()] if searched() else [], sources)
         outputs = substitute(outputs, self.warps.replacements)
         if self.warps.points or sources.has_infinite_range:
             outputs = rescued_where_needed(outputs, self.sources)
         process.replace_symbols(self.warps.replacements)
-        wider, weights = self._widening(outputs if may_warp else [])
+        wider, weights = self._widening(searched())
         process.replace_symbols(wider)
         weight, *outputs = substitute([self.warps.weight, *outputs], wider)
         self.warps = replace(
@@ -117,7 +130,8 @@ class Program:
         return 2.0 ** (-level / 2 if self.process.has_bias else -level)
 
     def blurred(self, outputs: Sequence[Node], level: int) -> list[Node]:
-        return substitute(outputs, {self._blur: self.graph.constant(self.blur_at(level))} if self.is_blurred else {})
+        widths = {self._blur: self.blur_at(level)} | ({self._width: 2 ** (-level / 2)} if self._width else {})
+        return substitute(outputs, {own: self.graph.constant(widths[own]) for own in widths if self.is_blurred})
 
     def explain_failure(self, outputs: list[Node], level: int) -> str:
         return replay.explain_failure(self, outputs, level)

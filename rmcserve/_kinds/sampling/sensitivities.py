@@ -12,8 +12,8 @@ from rmcserve._kinds.sampling.means import at_rest
 from rmcserve._kinds.sampling.process import Process, Rule
 from rmcserve._language.derivatives import JUMPS, directional, first_cut
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.forms import is_truth
 from rmcserve._language.graph import Node, dependents, topological
+from rmcserve._language.statistics import is_truth
 
 _FIRST_BLUR = 0.25
 """In standard deviations of what is compared."""

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress, count
@@ -54,6 +54,8 @@ class Choices:
     """Whether there is an output past the readout's: 1 on a path that met a negative square root."""
     notes: Mapping[str, Any] = field(default_factory=dict)
     """For the result's details."""
+    adjusted: Callable[[Family], Family] = lambda family: family
+    first_stream: int = 0
 
 
 def solve(problem: Problem, program: Program, readout: Readout, choices: Choices, details: dict[str, Any]) -> Strategy:
@@ -65,7 +67,7 @@ class _Strategy:
         self, problem: Problem, program: Program, readout: Readout, choices: Choices, details: dict[str, Any]
     ) -> None:
         self._problem, self._program, self._readout, self._choices = problem, program, readout, choices
-        self._details, self._streams = details, count()
+        self._details, self._streams = details, count(choices.first_stream)
         self._outputs = program.outputs
         self._designs: dict[bool, Design] = {}
         self._quantised, self._level = 0.0, 0
@@ -81,7 +83,7 @@ class _Strategy:
             self._details["paths"] = self._designs[False].paths
         if program.warps.points:
             self._details["importance_sampled"] = [source.label for source in program.warps.points]
-        ladder = Ladder(self._problem, self._readout, self._family(), self._details)
+        ladder = Ladder(self._problem, self._readout, choices.adjusted(self._family()), self._details)
         verdict = yield from ladder.run()
         unseen = yield from self._unseen_branches(ladder.terms["base"])
         return replace(verdict, warnings=[*verdict.warnings, *self._negative_roots(ladder), *unseen])
@@ -89,7 +91,8 @@ class _Strategy:
     def _unseen_branches(self, base: Term) -> Generator[Draw, Summary, list[ResultWarning]]:
         """Draws until each branch has gone both ways, or has had as many chances as in the run itself."""
         program = self._program
-        unseen: list[Branch] = open_branches(self._outputs, self._random, program.sources)
+        plain = [output for at, output in enumerate(self._outputs) if at not in program.windowed]
+        unseen: list[Branch] = open_branches(plain, self._random, program.sources)
         samples = _FIRST_BRANCH_SAMPLES
         while unseen:
             gaps = program.blurred([branch.gap for branch in unseen], base.level)
@@ -107,9 +110,10 @@ class _Strategy:
         return []
 
     def _negative_roots(self, ladder: Ladder) -> list[ResultWarning]:
-        share = sum(term.summary.mean[-1] for term in ladder.summed(ladder.terms).values())
-        if not self._choices.counts_negative_roots or ladder.terms["base"].summary.mean[-1] == 0:
+        at = self._readout.outputs
+        if not self._choices.counts_negative_roots or ladder.terms["base"].summary.mean[at] == 0:
             return []
+        share = sum(term.summary.mean[at] for term in ladder.summed(ladder.terms).values())
         share = min(max(share, 1 / ladder.terms["base"].count), 1)
         message = f"on {100 * share:.2g}% of paths, a step took a root's argument below zero; it was read as zero"
         return [ResultWarning("negative_root", message)]

@@ -14,13 +14,13 @@ assembly     a scheme, its functionals and a timeline as a process
 drawing      sample paths
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from rmcserve._errors import ProblemError, counted, listed
 from rmcserve._estimation.ladder import Mode
 from rmcserve._estimation.protocol import Setup
-from rmcserve._kinds import reading
+from rmcserve._kinds import density, reading
 from rmcserve._kinds.sampling import means, strategy
 from rmcserve._kinds.sampling.program import Program
 from rmcserve._kinds.sde.assembly import assemble
@@ -33,6 +33,7 @@ from rmcserve._problem import Problem, whole_number
 
 _SHARED = ("step", "points", "paths", "control")
 _OPTIONS = {**dict.fromkeys(("auto", "exact", "euler", "milstein"), _SHARED), "mlmc": (*_SHARED, "scheme")}
+_OPTIONS |= {name: ("step", "paths", "scheme", *own) for name, own in density.OPTIONS.items()}
 
 
 @dataclass(frozen=True)
@@ -56,30 +57,29 @@ def read(problem: Problem) -> Reading:
     means.mark_sensitivities(problem.estimate, vocabulary)
     model = read_model(equations, conditions, vocabulary, problem.calculus == "stratonovich")
     vocabulary.used -= grid.keys()
-    return Reading(method, {"auto": None, "mlmc": chosen or "stepped"}.get(method, method), vocabulary, grid, model)
+    schemes = {"auto": None, "mlmc": chosen or "stepped", **dict.fromkeys(density.OPTIONS, chosen)}
+    return Reading(method, schemes.get(method, method), vocabulary, grid, model)
 
 
 def prepare(problem: Problem) -> Setup:
     found, step = read(problem), reading.step_of(problem.method)
     model, vocabulary = found.model, found.vocabulary
     requests, readout = means.read_means(problem.estimate, found.grid, vocabulary)
-    built = assemble(model, means.payoffs_of(readout), vocabulary, found.scheme, step)
-    program = Program(built.payoffs, built.process, vocabulary, requests[0].span)
-
-    method = found.method
-    if method == "auto":
-        method = built.scheme if step or not program.has_bias else "mlmc"
-    mode: Mode = "multi" if method == "mlmc" else "fixed" if step and built.process.has_bias else "single"
+    split = density.split(means.payoffs_of(readout), vocabulary, found.method)
+    # Milstein's step is quadratic in the noise, so it has turning points, where a density's weights have poles.
+    built = assemble(model, split.carried, vocabulary, found.scheme, step, prefers_euler=split.has_deltas)
     control = problem.method.options.get("control", "none")
     choices = strategy.Choices(
-        mode=mode if program.has_bias else "exact",
+        mode="exact",
         points=reading.option(problem.method, "points", ("sobol", "random")),
         paths=reading.option(problem.method, "paths", ("increments", "bridge", "pca")),
         has_control=control != "none" and whole_number(control, "method.control", 0, 1) > 0,
         counts_negative_roots=built.counts_negative_roots,
         notes={"scheme": built.scheme, **({"tamed": True} if built.is_tamed else {})},
     )
-    if choices.has_control and (choices.paths not in (None, "pca") or not model.noises or not program.steps_at(0)):
+    if choices.has_control and (
+        choices.paths not in (None, "pca") or not model.noises or not built.process.timeline.steps.any()
+    ):
         raise ProblemError(
             "this control variate is the leading principal component, so it needs paths = 'pca'", field="method.control"
         )
@@ -88,8 +88,17 @@ def prepare(problem: Problem) -> Setup:
         f" in the sense of {'Stratonovich' if problem.calculus == 'stratonovich' else 'Ito'}, from {model.start:g}",
         f"scheme: {built.scheme}{', tamed' if built.is_tamed else ''}",
         *([f"{counted(len(model.pins), 'pinned value')}"] if model.pins else []),
-        *(["jumps of the payoff are blurred for the sensitivities"] if program.is_blurred else []),
     ]
+    if split.has_deltas:
+        terms = split.restored(built.payoffs)
+        return density.setup(problem, requests, readout, terms, built.process, vocabulary, choices, lines)
+
+    program, method = Program(built.payoffs, built.process, vocabulary, requests[0].span), found.method
+    if method == "auto":
+        method = built.scheme if step or not program.has_bias else "mlmc"
+    mode: Mode = "multi" if method == "mlmc" else "fixed" if step and built.process.has_bias else "single"
+    choices = replace(choices, mode=mode) if program.has_bias else choices
+    lines += ["jumps of the payoff are blurred for the sensitivities"] if program.is_blurred else []
     unbiased = readout.is_unbiased_with_replicates and not program.has_bias
     solve = partial(strategy.solve, problem, program, readout, choices)
     return Setup(method, unbiased, requests, lines, reading.unused(vocabulary), solve)

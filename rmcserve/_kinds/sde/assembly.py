@@ -45,6 +45,7 @@ def assemble(
     scheme: str | None,
     step: float | None,
     is_drawn: bool = False,
+    prefers_euler: bool = False,
 ) -> Assembly:
     """`scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all.
 
@@ -82,7 +83,7 @@ def assemble(
 
     stepper = Stepper(model, Probe(model, max(dates), at_rest(model.initial, vocabulary)), poles)
     model = stepper.model
-    name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme)
+    name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme, prefers_euler)
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
     timed = [*model.coefficients, *(item.value for item in running)]
     # A noise coefficient must have an integrable square.
@@ -136,9 +137,9 @@ def _why_not_exact(what: str) -> str:
     )
 
 
-def _stepped_scheme(stepper: Stepper, scheme: str | None) -> str:
-    if scheme == "euler":
-        return scheme
+def _stepped_scheme(stepper: Stepper, scheme: str | None, prefers_euler: bool) -> str:
+    if scheme == "euler" or (prefers_euler and scheme != "milstein"):
+        return "euler"
     culprit = stepper.non_commuting()
     if scheme == "milstein" and culprit:
         raise ProblemError(

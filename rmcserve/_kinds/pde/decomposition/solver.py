@@ -131,10 +131,8 @@ class FieldSolver:
     def _room(self, means: Means, nodal: Nodal) -> Array:
         """At each point. A value that may still be 0 is taken to be as large as its error."""
         if self._is_fixed and not (self._problem.atol or self._problem.rtol):
-            return (
-                np.full(len(self._launches), self._fixed_tolerance() * self._spread() / 2 / _NODAL_SHARE)
-                + 1e-9 * self._size
-            )
+            whole = self._fixed_tolerance() * self._spread() / 2 / _NODAL_SHARE
+            return np.full(len(self._launches), whole + 1e-9 * self._size)
         assessment = self._answer.assessment(means, nodal)
         hopeful = replace(assessment, mean=np.maximum(np.abs(assessment.mean), 2.1 * assessment.half_width))
         room = self._answer.room_of_points(self._tolerance(hopeful), means)
@@ -183,9 +181,9 @@ class FieldSolver:
         constants = yield from self._fit(nodes, smooth, target, table)
         levels = scheduled(constants, target) if table else [planned(constants, target, None, is_last=True)]
         self._work += constants.work
-        if math.isfinite(self._rival):
-            if sum(level.cost for level in scheduled(constants, goal)) * nodes.step_cost > self._rival:
-                raise UnfitError
+        whole = scheduled(constants, goal) if math.isfinite(self._rival) else []
+        if sum(level.cost for level in whole) * nodes.step_cost > self._rival:
+            raise UnfitError
         self._note_layout(errors)
         self._note_schedule(constants, levels)
 
@@ -204,7 +202,9 @@ class FieldSolver:
         if not math.isfinite(extent):
             # Without bounds on the scores, the fit means nothing until walks at its step have a variance.
             level = planned(constants, constants.rough_tolerance, None, is_last=True)
-            nodal = yield from (trial := Simulation(nodes, constants, level, None, extent, self._size)).run(None, report)
+            nodal = yield from (trial := Simulation(nodes, constants, level, None, extent, self._size)).run(
+                None, report
+            )
             self._work += trial.work
             if any(doubt.grave for doubt in nodal.doubts):
                 return nodal

@@ -1,0 +1,46 @@
+"""Densities and conditional expectations, by Dirichlet forms (Bouleau, "Improving Monte Carlo simulations by Dirichlet
+forms"). Both are means of Q delta(X - x), which the kinds `sde` and `expectation` hand over.
+
+deltas       takes the deltas out of the payoffs
+coordinates  the error structure of each draw, and which draws count as irregular
+dates        brings what is read at several times to one
+calculus     Gamma and A of any expression, through the steps of a process too
+estimators   the direct formula and the shifted kernel
+laws         all that together: each quantity with its Gamma, A and weights
+pilots       scales, atoms, and the window of each point
+survey       how narrow a kernel each point needs, and where the density jumps
+solver       tries form (b), and falls back
+"""
+
+from collections.abc import Sequence
+
+from rmcserve._estimation.protocol import Setup
+from rmcserve._estimation.readout import Readout
+from rmcserve._kinds.density.deltas import Terms, split
+from rmcserve._kinds.sampling.process import Process
+from rmcserve._kinds.sampling.strategy import Choices
+from rmcserve._language.estimates import Request
+from rmcserve._language.expander import Vocabulary
+from rmcserve._problem import Problem
+
+__all__ = ["OPTIONS", "setup", "split"]
+OPTIONS = {"direct": ("form", "epsilon", "points"), "shifted_kernel": ("epsilon", "points")}
+
+
+def setup(
+    problem: Problem,
+    requests: list[Request],
+    readout: Readout,
+    terms: Terms,
+    process: Process,
+    vocabulary: Vocabulary,
+    choices: Choices,
+    lines: Sequence[str],
+) -> Setup:
+    from rmcserve._kinds import reading
+    from rmcserve._kinds.density.laws import Laws
+    from rmcserve._kinds.density.solver import Solver
+
+    solver = Solver(problem, readout, Laws(terms, process, vocabulary, requests[0].span), choices)
+    lines = [*lines, *solver.reading]
+    return Setup(solver.method, solver.is_unbiased, requests, lines, reading.unused(vocabulary), solver.solve)

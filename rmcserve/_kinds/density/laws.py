@@ -1,0 +1,111 @@
+"""The quantities whose densities are asked for, and the payoffs that estimate those."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from rmcserve._errors import Span
+from rmcserve._kinds.density import estimators
+from rmcserve._kinds.density.calculus import Calculus
+from rmcserve._kinds.density.coordinates import find_irregular, is_continuous, none_irregular, standardised
+from rmcserve._kinds.density.dates import Dates
+from rmcserve._kinds.density.deltas import Delta, Terms
+from rmcserve._kinds.density.estimators import Weights, Window
+from rmcserve._kinds.sampling.process import Process
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.graph import Node, find, topological
+
+
+class Laws:
+    def __init__(self, terms: Terms, process: Process, vocabulary: Vocabulary, span: Span) -> None:
+        self.process, self.vocabulary, self.span, self.graph = process, vocabulary, span, vocabulary.graph
+        rests = [node for payoff in terms.rests for node in payoff.values()]
+        nodes = iter(standardised([*rests, *terms.nodes], vocabulary, span))
+        process.rewrite(lambda own: standardised(own, vocabulary, span))
+        self.rests = [{bumps: next(nodes) for bumps in payoff} for payoff in terms.rests]
+        deltas, dates = terms.with_nodes(list(nodes)).deltas, Dates(process)
+
+        together = {key: dates.together(key) for key in {(own.factor, *own.quantities): None for own in deltas}}
+        self.smooth = self.regular = Calculus(process, dates, none_irregular(process), span)
+        """The first takes kinks for smooth, as a kernel may. The second holds the draws behind them still."""
+        self.deltas: list[Delta] = []
+        self._weights: dict[tuple[Node, float], Weights] = {}
+        for delta in deltas:
+            factor, *quantities = together[delta.factor, *delta.quantities]
+            self._add(replace(delta, factor=factor, quantities=tuple(quantities)))
+        self.luck = self.graph.opaque("random", (self.graph.zero, self.graph.one), ("uniform", ("luck", 0), span, None))
+        """A uniform draw that nothing else uses."""
+        self.irregular = find_irregular(Terms(self.deltas, []).nodes, process)
+        if self.irregular.switch:
+            self.regular = Calculus(process, dates, self.irregular, span)
+
+    def _add(self, delta: Delta) -> None:
+        if find(delta.quantities, "integral"):
+            raise delta.span.error("one random point cannot stand for an integral here; write the integral out")
+        is_discrete = [not self.smooth.moves(own) for own in delta.quantities]
+        if any(is_discrete) and not delta.is_condition:
+            raise delta.span.error("this quantity has only atoms and no density; their masses are P[X == x]")
+        self.deltas.append(delta)
+        if any(is_discrete):
+            self.condition_on_atoms(delta, is_discrete)
+
+    def condition_on_atoms(self, delta: Delta, is_atom: Sequence[bool]) -> None:
+        """A value that has a chance of its own is an event like any other."""
+        factor, kept = delta.factor, [at for at, flag in enumerate(is_atom) if not flag]
+        for at in (at for at, flag in enumerate(is_atom) if flag):
+            factor = is_at(delta.quantities[at], delta.point[at]).apply("select", factor, 0)
+        self.deltas.remove(delta)
+        if kept:
+            quantities, point = tuple(delta.quantities[at] for at in kept), tuple(delta.point[at] for at in kept)
+            self.deltas.append(replace(delta, factor=factor, quantities=quantities, point=point))
+        else:
+            self.rests[delta.output][()] += factor
+
+    def obstacle(self) -> tuple[Span, str] | None:
+        """What keeps the direct formula from applying."""
+        for delta in self.deltas:
+            if len(delta.quantities) > 1:
+                return delta.span, "is for one quantity at a time"
+            if not self.regular.moves(delta.quantities[0]):
+                assert self.irregular.switch is not None
+                span = self.graph.origins.get(self.irregular.switch, delta.span)
+                return span, "needs some draw that passes through no kink or jump, and all pass through one like this"
+        return None
+
+    @property
+    def may_lose_mass(self) -> bool:
+        """Whether a discrete or irregular draw could leave one bounded draw alone to move a quantity."""
+        roots = [*Terms(self.deltas, []).nodes, *self.process.nodes()]
+        draws = [node for node in topological(roots) if node.op == "random"]
+        has_cases = bool(self.irregular.switch) or not all(map(is_continuous, draws))
+        return has_cases and any(own in self.regular and own.label[0] != "normal" for own in draws)
+
+    def matrix(self, quantities: Sequence[Node]) -> list[list[Node]]:
+        """The lower triangle of Gamma."""
+        return [[self.smooth.gamma(a, b) for b in quantities[: at + 1]] for at, a in enumerate(quantities)]
+
+    def weights(self, quantity: Node, epsilon: float) -> Weights:
+        if (quantity, epsilon) not in self._weights:
+            gamma = self.regular.gamma(quantity, quantity)
+            third = self.regular.gamma(quantity, gamma)
+            self._weights[quantity, epsilon] = Weights.of(gamma, self.regular.generator(quantity), third, epsilon)
+        return self._weights[quantity, epsilon]
+
+    def direct(self, delta: Delta, epsilon: float, window: Window) -> Node:
+        (quantity,), (point,) = delta.place
+        coupling = self.regular.gamma(quantity, delta.factor)
+        return estimators.direct(quantity, point, delta.factor, coupling, self.weights(quantity, epsilon), window)
+
+    def kernel(self, delta: Delta, epsilon: Node, share: Node) -> Node:
+        """For a `share` of each sample."""
+        quantities, factor = delta.quantities, delta.factor * share
+        generators, couplings = (
+            map(self.smooth.generator, quantities),
+            (self.smooth.gamma(own, factor) for own in quantities),
+        )
+        gamma = self.matrix(quantities)
+        return estimators.shifted_kernel(quantities, delta.point, gamma, [*generators], factor, [*couplings], epsilon)
+
+
+def is_at(quantity: Node, point: float) -> Node:
+    """But for rounding."""
+    return abs(quantity - point).apply("less_equal", 1e-13 * abs(point))

@@ -1,0 +1,181 @@
+"""Short runs that find each quantity's scale and atoms, and each point's window for the direct formula."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from rmcserve._errors import SolveError
+from rmcserve._estimation.protocol import Draw, Stage, Summary
+from rmcserve._kinds.density.estimators import Window, is_full_rank
+from rmcserve._kinds.density.laws import Laws, is_at
+from rmcserve._kinds.sampling.copies import Variant
+from rmcserve._kinds.sampling.program import Design, Program
+from rmcserve._kinds.sampling.strategy import FIRST_FREE_STREAM
+from rmcserve._language.graph import Node, find, substitute
+
+Place = tuple[tuple[Node, ...], tuple[float, ...]]
+SAMPLES = 2**14
+_FEWEST_SAMPLES = 2**12
+_MOST_WORK = 2**32
+"""Of one pilot, in additions: about a second's."""
+_LEVEL = 2
+_TAIL, _BULK = 128, 3.0
+"""Values up to the second are ordinary ones, however they are spread."""
+_REACH = 2.0
+"""Of a window, over the typical size of the weights within it."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    gamma: float
+    """Its geometric mean, off the atoms."""
+    length: float
+    """Over which the density changes."""
+
+
+@dataclass(frozen=True)
+class Atom:
+    mass: float
+    place: float | None
+    """None if there are several."""
+    error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Of a window or a kernel."""
+
+    hits: float
+    """The share of samples that fall within it."""
+    height: float
+    """What one of them may add to a density."""
+
+
+class Pilots:
+    def __init__(self, laws: Laws) -> None:
+        self.laws, self._streams = laws, count(FIRST_FREE_STREAM)
+        self.scales: dict[Node, Scale] = {}
+
+    def drawn(self, nodes: Sequence[Node], samples: int = SAMPLES) -> Stage[Summary]:
+        """Fewer samples, if those would take too long."""
+        laws, level = self.laws, _LEVEL * self.laws.process.has_bias
+        program = Program([{(): own} for own in nodes], laws.process.copy(), laws.vocabulary, laws.span, may_warp=False)
+        yield None
+        sampler = program.sampler(program.outputs, Variant(level), Design(), next(self._streams))
+        summary = yield Draw(sampler, max(min(samples, int(_MOST_WORK / sampler.cost)), _FEWEST_SAMPLES))
+        if not np.isfinite(summary.mean).all():
+            raise SolveError(program.explain_failure(program.outputs, level))
+        return summary
+
+    def means(self, rows: Sequence[Sequence[Node]], samples: int = SAMPLES) -> Stage[Summary]:
+        """With the arrays shaped as the rows."""
+        found = yield from self.drawn([node for row in rows for node in row], samples)
+        shaped = {name: getattr(found, name).reshape(len(rows), -1) for name in ("mean", "deviation", "kurtosis")}
+        return Summary(**{**vars(found), **shaped})
+
+    def sizes(self, factors: Sequence[Node]) -> Stage[dict[Node, tuple[float, float]]]:
+        """How often each is not 0, and its mean magnitude then."""
+        nodes, graph = list(factors), self.laws.graph
+        if centres := find(nodes, "centre"):
+            means = (yield from self.drawn([own.args[0] for own in centres])).mean.tolist()
+            nodes = substitute(nodes, dict(zip(centres, map(graph.constant, means), strict=True)))
+        # Outside its condition, a factor may well be undefined.
+        sizes = [abs(own).apply("finite_or", 0) for own in nodes]
+        found = (yield from self.means([[own.apply("sign"), own] for own in sizes])).mean.tolist()
+        return {own: (share, size / share if size else 1.0) for own, (share, size) in zip(factors, found, strict=True)}
+
+    def measure(self, quantities: Sequence[Node]) -> Stage[dict[Node, Atom]]:
+        """Notes the scales, and returns the atoms."""
+        rows, zero = [], self.laws.graph.zero
+        for own in quantities:
+            is_live = zero.apply("less", gamma := self.laws.smooth.gamma(own, own))
+            logarithm = is_live.apply("select", gamma.apply("log"), 0)
+            rows.append([own, is_live, logarithm, is_live.apply("select", 0, own)])
+        found, atoms = (yield from self.means(rows)), {}
+        for own, (_, live, logarithm, still), deviations in zip(quantities, found.mean, found.deviation, strict=True):
+            typical = math.exp(logarithm / live) if live else 1.0
+            self.scales[own] = Scale(typical, min(float(deviations[0]) or math.inf, 2 * math.sqrt(typical)))
+            if (mass := float(1 - live)) > 0.5 / found.count:
+                place = float(still / mass)
+                is_one = math.isclose(deviations[3], abs(place) * deviations[1], rel_tol=1e-6)
+                atoms[own] = Atom(
+                    mass, float(f"{place:.9g}") if is_one else None, deviations[1] / math.sqrt(found.count)
+                )
+            if (
+                (empty := _without_points(own))
+                and empty.mass > 2.0**-53
+                and (own not in atoms or _agrees(atoms[own], empty))
+            ):
+                atoms[own] = empty
+        return atoms
+
+    def singular(self, groups: Sequence[tuple[Node, ...]]) -> Stage[list[tuple[Node, ...]]]:
+        """The groups whose Gamma never has full rank."""
+        found = yield from self.drawn([is_full_rank(self.laws.matrix(own)) for own in groups])
+        return [own for own, share in zip(groups, found.mean, strict=True) if share < 0.5 / found.count]
+
+    def on_atoms(self, places: Sequence[Place], atoms: Mapping[Node, Atom]) -> Stage[dict[Place, list[bool]]]:
+        """For the places that are on one: which of their coordinates."""
+        asked = list({pair: None for place in places for pair in zip(*place, strict=True) if pair[0] in atoms})
+        unknown = [(own, x) for own, x in asked if atoms[own].place is None]
+        hit = {
+            (own, x)
+            for own, x in asked
+            if math.isclose(x, (0 if (at := atoms[own].place) is None else at), rel_tol=1e-8)
+        }
+        hit -= set(unknown)
+        if unknown:
+            found = yield from self.drawn([is_at(*pair) for pair in unknown], 4 * SAMPLES)
+            hit |= {pair for pair, share in zip(unknown, found.mean, strict=True) if share > 0}
+        flags = {place: [pair in hit for pair in zip(*place, strict=True)] for place in places}
+        return {place: own for place, own in flags.items() if any(own)}
+
+    def tail_index(self, node: Node) -> Stage[float]:
+        found = yield from self.drawn([node], 2 * SAMPLES)
+        return upper_tail_index(found)[0]
+
+    def windows(
+        self, places: Sequence[Place], epsilons: Mapping[Node, float]
+    ) -> Stage[dict[Place, tuple[Window, Reach]]]:
+        """A window's best reach is about one over the weights in it, which takes two turns to find."""
+        reaches = np.array([2.5 * self.scales[own].length for (own,), _ in places])
+        rights, largest, hits = np.full(len(places), 0.5), 1 / reaches, np.zeros(len(places))
+        for _ in range(2):
+            rows = []
+            for ((own,), (x,)), reach in zip(places, reaches.tolist(), strict=True):
+                is_near, weight = abs(own - x).apply("less", reach / 2), self.laws.weights(own, epsilons[own]).weight
+                rows.append([is_near, is_near * (own - x).apply("less", 0), is_near.apply("select", abs(weight), 0)])
+            found = yield from self.means(rows)
+            near, below, weights = found.mean.T
+            is_seen = near > 0
+            rights = np.where(is_seen, below / near, rights)
+            largest = np.where(is_seen, np.nan_to_num(found.deviation * np.sqrt(found.kurtosis))[:, 2], largest)
+            factors = np.where(is_seen, np.clip(_REACH * near / weights / reaches, 1 / 16, 1), 1)
+            reaches, hits = reaches * factors, near * factors * np.minimum(rights, 1 - rights)
+        found_rows = zip(
+            reaches.tolist(), rights.tolist(), hits.tolist(), (2 / reaches + 2 * largest).tolist(), strict=True
+        )
+        return {place: (Window(*own[:2]), Reach(*own[2:])) for place, own in zip(places, found_rows, strict=True)}
+
+
+def upper_tail_index(summary: Summary) -> tuple[float, float]:
+    """Hill's, with its standard error, of the last output. That has no unit, and is never negative."""
+    tail = summary.extremes[-1][1][: min(summary.count // 128, _TAIL)] + _BULK
+    if len(tail) < 8 or tail[0] == tail[-1]:
+        return math.inf, 0.0
+    index = 1 / float(np.log(tail[:-1] / tail[-1]).mean())
+    return index, index / math.sqrt(len(tail) - 1)
+
+
+def _without_points(quantity: Node) -> Atom | None:
+    """Where every Poisson count is 0, if that leaves nothing random."""
+    counts = [own for own in find([quantity], "random") if own.label[0] == "poisson"]
+    place = substitute([quantity], dict.fromkeys(counts, quantity.graph.zero))[0].value if counts else None
+    return None if place is None else Atom(math.exp(-sum(own.args[0].value or 0 for own in counts)), place)
+
+
+def _agrees(sampled: Atom, exact: Atom) -> bool:
+    return sampled.place is not None and sampled.mass - exact.mass < 5 * sampled.error

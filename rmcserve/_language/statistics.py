@@ -1,0 +1,104 @@
+"""E, P, Var and Cov, with or without conditions, and densities. All of them are arithmetic on expectations."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from rmcserve import _limits
+from rmcserve._errors import Span
+from rmcserve._language.builtins import STATISTICS
+from rmcserve._language.graph import Node, find
+from rmcserve._language.syntax import Syntax
+from rmcserve._language.values import Scope
+
+if TYPE_CHECKING:
+    from rmcserve._language.expander import Expander
+
+SAMPLED = ("random", "unknown", "integral", "extreme")
+"""The operations whose values only sampling gives."""
+
+
+def statistic(expander: "Expander", name: str, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+    parts, conditions = (parts[:-1], parts[-1].parts) if parts[-1].form == "given" else (parts, ())
+    if len(parts) != STATISTICS[name]:
+        raise span.error(f"this should read {name}[{', '.join('XY'[: STATISTICS[name]])}]")
+    graph, values = expander.graph, [expander.scalar(part, scope) for part in parts]
+    event, delta = _given(expander, conditions, scope, span)
+    if conditions and find([*values, event], "expectation"):
+        raise span.error("a mean cannot stand inside a conditional one; write it outside")
+
+    def mean(node: Node) -> Node:
+        if not conditions:
+            return _expectation(node, span)
+        return _expectation(event.apply("select", node, 0) * delta, span) / _expectation(event * delta, span)
+
+    if name == "P" and not is_truth(values[0]):
+        raise parts[0].span.error("P[...] needs a condition, such as X > 1")
+    if name == "P" or (name == "E" and delta is graph.one):
+        return mean(values[0])
+    # Centring changes nothing but the rounding, which would swamp the variance of a large quantity.
+    # Under a condition, it also keeps an offset from multiplying the bias of the ratio.
+    centres = [graph.opaque("centre", (own.apply("finite_or", 0) if conditions else own,)) for own in values]
+    x, y = values[0] - centres[0], values[-1] - centres[-1]
+    return _expectation(centres[0], span) + mean(x) if name == "E" else mean(x * y) - mean(x) * mean(y)
+
+
+def density(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+    quantities, point = (expander.vector(part, scope) for part in parts)
+    if len(quantities) != len(point):
+        raise span.error(f"there are {len(quantities)} quantities, and the point has {len(point)} coordinates")
+    return _expectation(_delta(expander, quantities, point, span, is_condition=False), span)
+
+
+def _expectation(node: Node, span: Span) -> Node:
+    expectation = node.graph.opaque("expectation", (node,), ())
+    node.graph.origins.setdefault(expectation, span)
+    return expectation
+
+
+def _given(expander: "Expander", conditions: Sequence[Syntax], scope: Scope, span: Span) -> tuple[Node, Node]:
+    """The indicator of the inequalities, and the delta of the equalities."""
+    event, quantities, point = expander.graph.one, [], []
+    for condition in conditions:
+        if condition.signs != ("==",):
+            if not is_truth(holds := expander.scalar(condition, scope)):
+                raise condition.span.error("this should be a condition, such as X = 1 or X > 1")
+            event = event.apply("select", holds, 0)
+            continue
+        left, right = (expander.vector(side, scope) for side in condition.parts)
+        if len(left) != len(right):
+            raise condition.span.error(f"the left side has {len(left)} items and the right side {len(right)}")
+        for ours, other in zip(left, right, strict=True):
+            ours, other = (ours, other) if find([ours], *SAMPLED) else (other, ours)
+            ours, other = (ours - other, expander.graph.zero) if find([other], *SAMPLED) else (ours, other)
+            quantities.append(ours)
+            point.append(other)
+    return event, _delta(expander, quantities, point, span, is_condition=True) if point else expander.graph.one
+
+
+def _delta(expander: "Expander", quantities: list[Node], point: list[Node], span: Span, is_condition: bool) -> Node:
+    if not expander.vocabulary.has_densities:
+        raise span.error("densities, and conditions on a value, are for the kinds sde and expectation")
+    if len(point) > _limits.DENSITY_DIMENSIONS:
+        raise span.error(f"this passes the limit of {_limits.DENSITY_DIMENSIONS} quantities at a time")
+    if find([*quantities, *point], "expectation", "sensitivity"):
+        raise span.error("a mean cannot stand inside a density or a condition; estimate it first")
+    if not all(find([own], *SAMPLED) for own in quantities) or find(point, *SAMPLED):
+        raise span.error("this needs a random quantity, and a point that is not random")
+    delta = expander.graph.opaque("delta", (*quantities, *point), is_condition)
+    expander.graph.origins.setdefault(delta, span)
+    return delta
+
+
+def is_truth(root: Node) -> bool:
+    """Whether the node can only be 0 or 1."""
+    stack = [root]
+    while stack:
+        node = stack.pop()
+        if node.op in ("mul", "min", "max", "select") or (node.op == "sub" and node.args[0].value == 1):
+            stack += node.args[node.op == "select" :]
+        elif node.op == "random":
+            if node.label[0] != "bernoulli":
+                return False
+        elif node.op not in ("less", "less_equal", "equal") and node.value not in (0, 1):
+            return False
+    return True
