@@ -1,0 +1,135 @@
+"""The page at `/`, the reference at `/docs`, and the examples. Nothing that they load comes from another host."""
+
+import gzip
+import hashlib
+import tomllib
+from dataclasses import dataclass
+from functools import lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+
+from fastapi import APIRouter, FastAPI, Request, Response
+from pydantic import BaseModel, Field
+from starlette.exceptions import HTTPException
+
+from rmcserve import _examples
+
+_STATIC = Path(__file__).with_name("static")
+_EXAMPLES = Path(_examples.__file__).parent
+# Served from the wheels that carry them. Those packages are never imported.
+_LIBRARIES = {
+    "plotly.js": ("plotly", "package_data/plotly.min.js"),
+    "swagger-ui.js": ("fastapi_swagger", "resources/swagger-ui-bundle.js"),
+    "swagger-ui.css": ("fastapi_swagger", "resources/swagger-ui.css"),
+}
+# Not from `mimetypes`, which reads the system's tables: a module of the wrong type is refused by browsers.
+_MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_POLICY = "; ".join(
+    [
+        "default-src 'none'",
+        "script-src 'self'",
+        # The hash is that of the empty text: plotly.js adds an empty <style>, and fills it through the CSSOM.
+        "style-src 'self' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='",
+        # Heat maps are drawn to data URLs.
+        "img-src 'self' data:",
+        "connect-src 'self'",
+        "base-uri 'none'",
+        "form-action 'none'",
+        "frame-ancestors 'none'",
+    ]
+)
+_HEADERS = {
+    "Content-Security-Policy": _POLICY,
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-cache",
+    "Vary": "Accept-Encoding",
+}
+
+router = APIRouter()
+
+
+class Example(BaseModel):
+    name: str
+    kind: str
+    title: str
+    text: str = Field(description="The problem, in TOML")
+    files: dict[str, str] = Field(
+        description="Each data file that the text names, and where to get it, relative to the service's root"
+    )
+
+
+class Examples(BaseModel):
+    examples: list[Example]
+
+
+@dataclass(frozen=True)
+class _Content:
+    plain: bytes
+    packed: bytes
+    tag: str
+
+
+def add_page(app: FastAPI) -> None:
+    """The app must have been made with `docs_url=None`: FastAPI's own page loads from a CDN."""
+    app.include_router(router)
+
+
+@router.get("/v1/examples")
+def list_examples() -> Examples:
+    """The example problems. To run one that has `files`, upload each and put its id in place of its name."""
+    return Examples(examples=[_example(name, text) for name, text in _examples.examples().items()])
+
+
+@router.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
+def front_page(request: Request) -> Response:
+    return _file(_STATIC / "index.html", request)
+
+
+@router.api_route("/docs", methods=["GET", "HEAD"], include_in_schema=False)
+def reference(request: Request) -> Response:
+    return _file(_STATIC / "reference.html", request)
+
+
+@router.api_route("/static/{name:path}", methods=["GET", "HEAD"], include_in_schema=False)
+def static_file(name: str, request: Request) -> Response:
+    """The name is only ever looked up in a listing, never joined to a path."""
+    if name in _LIBRARIES:
+        return _file(_library(*_LIBRARIES[name]), request)
+    if name.startswith("examples/"):
+        files = {f"examples/{file}": _EXAMPLES / file for own in list_examples().examples for file in own.files}
+    else:
+        files = {path.name: path for path in _STATIC.iterdir() if path.suffix in (".css", ".js", ".svg")}
+    if name not in files:
+        raise HTTPException(404, "there is no such file")
+    return _file(files[name], request)
+
+
+def _example(name: str, text: str) -> Example:
+    document = tomllib.loads(text)
+    files = {file: f"static/examples/{file}" for file in document.get("data", {}).values() if isinstance(file, str)}
+    return Example(name=name, kind=document["kind"], title=text.splitlines()[0].lstrip("# "), text=text, files=files)
+
+
+def _library(package: str, file: str) -> Path:
+    spec = find_spec(package)
+    if spec is None or spec.origin is None or not (path := Path(spec.origin).parent / file).is_file():
+        raise HTTPException(404, f"the Python package {package} is not installed, or has no {file}")
+    return path
+
+
+@lru_cache(maxsize=64)
+def _content(path: Path, modified: int) -> _Content:
+    plain = path.read_bytes()
+    return _Content(plain, gzip.compress(plain, 4, mtime=0), f'W/"{hashlib.sha256(plain).hexdigest()[:32]}"')
+
+
+def _file(path: Path, request: Request) -> Response:
+    content = _content(path, path.stat().st_mtime_ns)
+    headers = {**_HEADERS, "ETag": content.tag}
+    if content.tag in request.headers.get("if-none-match", ""):
+        return Response(status_code=304, headers=headers)
+    media_type = _MEDIA_TYPES.get(path.suffix, "application/octet-stream")
+    if "gzip" in request.headers.get("accept-encoding", "").replace(",", " ").split():
+        return Response(content.packed, headers={**headers, "Content-Encoding": "gzip"}, media_type=media_type)
+    return Response(content.plain, headers=headers, media_type=media_type)
