@@ -1,0 +1,178 @@
+// What is drawn. Each function gives the traces and the layout of one figure, and touches no element.
+
+import { describePlace, pointAt } from "./grids.js";
+import { bound, coordinate, counted, isKnown, rounded } from "./numbers.js";
+import { inert } from "./plot.js";
+
+const MOST_MARKERS = 40;
+const MOST_ERROR_BARS = 12;
+const WORK_AXIS = { type: "log", title: "work (steps)", exponentformat: "SI", dtick: 1, minor: { dtick: "D1", showgrid: true } };
+// Pale to deep, and unlike Viridis, so that the error is never taken for the field.
+const ERROR_COLOURS = ["#fdf3e1", "#fbc98a", "#ef8354", "#bf3d5e", "#5c1a5c"].map((colour, at) => [at / 4, colour]);
+
+const translucent = (hex, alpha) => `rgba(${hex.match(/\w\w/g).map((pair) => parseInt(pair, 16))},${alpha})`;
+const dashOf = (result) => (result.status === "unreliable" ? "dot" : "solid");
+const workAxis = (theme) => ({ ...WORK_AXIS, minor: { ...WORK_AXIS.minor, gridcolor: translucent(theme.grid, 0.5) } });
+
+function colourOf(result, theme) {
+  return { unreliable: theme.danger, out_of_budget: theme.caution, cancelled: theme.faint }[result.status] ?? theme.accent;
+}
+
+/** One closed outline for each run of points whose interval is known, so that no gap is bridged. */
+function band(xs, points, colour) {
+  const runs = [[]];
+  points.forEach((point, at) => (point.error === null ? runs.push([]) : runs.at(-1).push(at)));
+  const outline = (lower, upper) => runs.flatMap((run) => [...run.map(lower), ...run.map(upper).reverse(), null]);
+  return {
+    x: outline((at) => xs[at], (at) => xs[at]),
+    y: outline((at) => points[at].low, (at) => points[at].high),
+    mode: "lines",
+    line: { width: 0 },
+    fill: "toself",
+    fillcolor: translucent(colour, 0.2),
+    hoverinfo: "skip",
+    showlegend: false,
+  };
+}
+
+function line(xs, ys, colour, dash, more = {}) {
+  // A value with no neighbour would be lost without a marker.
+  const isMarked = xs.length <= MOST_MARKERS || ys.some((y, at) => isKnown(y) && !isKnown(ys[at - 1] ?? ys[at + 1]));
+  const style = { line: { color: colour, width: 2, dash }, marker: { size: 5 } };
+  return { x: xs, y: ys, mode: isMarked ? "lines+markers" : "lines", hoverinfo: "none", ...style, ...more };
+}
+
+function errorBars(points, colour) {
+  const array = points.map((point) => point.error);
+  return { error_y: { array, color: colour, thickness: 1.5, width: 4, visible: points.length <= MOST_ERROR_BARS } };
+}
+
+/** Each check so far, and then the latest snapshot. */
+function checksOf(result, index, latest) {
+  const checks = (result.details.convergence ?? [])
+    .filter((check) => check.steps < result.steps)
+    .map((check) => ({ steps: check.steps, mean: check.mean[index], error: check.half_width[index] }));
+  return [...checks, { ...latest, steps: result.steps }].filter((check) => check.steps > 0);
+}
+
+export function narrowing(result, index, theme) {
+  const checks = checksOf(result, index, pointAt(result.estimates[index], [])).filter((check) => isKnown(check.mean));
+  // An axis cannot label differences in the tenth digit, so these are drawn from the latest estimate.
+  const last = checks.at(-1)?.mean;
+  const isFine = checks.every((check) => Math.abs(check.mean - last) + check.error < 1e-5 * Math.abs(last));
+  const points = checks.map(({ mean, error }) => {
+    const centre = isFine ? mean - last : mean;
+    return { mean: centre, low: centre - error, high: centre + error, error };
+  });
+  const [steps, colour] = [checks.map((check) => check.steps), colourOf(result, theme)];
+  const bars = points.length < 3 ? errorBars(points, colour) : {};
+  return {
+    traces: [band(steps, points, colour), line(steps, points.map((point) => point.mean), colour, dashOf(result), bars)],
+    layout: { height: 200, xaxis: workAxis(theme), yaxis: { title: isFine ? "from the latest" : "", nticks: 6 } },
+    describe: ({ pointIndex: at }) => [rounded(checks[at].mean, checks[at].error), counted(checks[at].steps, "step")],
+  };
+}
+
+/** `widest` has each estimate's widest half-width in the latest snapshot. */
+export function convergence(result, widest, atol, theme) {
+  const histories = widest.map((error, index) => checksOf(result, index, { error }).filter((check) => check.error > 0));
+  const traces = histories.map((checks, index) => {
+    const colour = histories.length > 1 ? theme.series[index % theme.series.length] : colourOf(result, theme);
+    const { name } = result.estimates[index];
+    const label = { name: inert(name.length > 32 ? `${name.slice(0, 31)}…` : name) };
+    return line(checks.map((check) => check.steps), checks.map((check) => check.error), colour, dashOf(result), label);
+  });
+  if (atol) {
+    const x = histories[0].map((check) => check.steps);
+    const style = { mode: "lines", line: { color: theme.faint, width: 1, dash: "dash" }, hoverinfo: "skip" };
+    traces.push({ x, y: x.map(() => atol), name: "atol", ...style });
+  }
+  const yaxis = { type: "log", title: "widest half-width", dtick: 1, minor: workAxis(theme).minor, minexponent: 2 };
+  return {
+    traces,
+    layout: { height: 220, showlegend: traces.length > 1 && traces.length < 10, xaxis: workAxis(theme), yaxis },
+    describe({ curveNumber, pointIndex }) {
+      const { error, steps } = histories[curveNumber][pointIndex];
+      return [`± ${bound(error)}`, counted(steps, "step")];
+    },
+  };
+}
+
+const describePoint = (axes, point) => [rounded(point.mean, point.error), describePlace(axes, point.place)];
+
+/** Along one axis, with a curve for each value of `family` if that is given. The half-width gets a strip of its own. */
+export function curves(result, estimate, { axes, across, family, held }, theme) {
+  const xs = axes[across].sorted;
+  const members = family === null ? [held] : axes[family].order.map((index) => held.with(family, index));
+  const rows = members.map((place) => axes[across].order.map((index) => pointAt(estimate, place.with(across, index))));
+  const traces = rows.flatMap((points, at) => {
+    const colour = family === null ? colourOf(result, theme) : theme.series[at];
+    const name = family === null ? "" : inert(`${axes[family].name} = ${coordinate(axes[family].sorted[at])}`);
+    const strip = { yaxis: "y2", showlegend: false, line: { color: colour, width: 1.25 }, marker: { size: 3 } };
+    return [
+      band(xs, points, colour),
+      line(xs, points.map((point) => point.mean), colour, dashOf(result), { name, ...errorBars(points, colour) }),
+      line(xs, points.map((point) => point.error), colour, "solid", strip),
+    ].map((trace) => ({ ...trace, legendgroup: String(at), meta: at }));
+  });
+  const layout = {
+    height: 330,
+    showlegend: family !== null,
+    uirevision: across,
+    xaxis: { title: axes[across].name, anchor: "y2", showline: true },
+    yaxis: { domain: [0.27, 1] },
+    yaxis2: { domain: [0, 0.19], title: "±", rangemode: "tozero", nticks: 3, minexponent: 2 },
+  };
+  return { traces, layout, describe: ({ data, pointIndex }) => describePoint(axes, rows[data.meta][pointIndex]) };
+}
+
+/** The interfaces between subdomains, and their nodes. */
+function skeleton({ variables, interfaces = [], nodes }, names) {
+  if (!nodes || !names.every((name) => variables?.includes(name))) return [];
+  const along = (points) => Object.fromEntries(
+    ["x", "y"].map((key, at) => [key, points.map((point) => point?.[variables.indexOf(names[at])] ?? null)]),
+  );
+  const marker = { size: 4.5, color: "#fff", line: { color: "#1b2130", width: 0.75 } };
+  return [
+    { name: "interfaces", ...along(interfaces.flatMap((ends) => [...ends, null])), mode: "lines", line: { color: "#fff", width: 1 } },
+    { name: "nodes", ...along(nodes), mode: "markers", marker },
+  ].map((trace) => ({ ...trace, hoverinfo: "skip" }));
+}
+
+const extent = (xs) => xs.at(-1) - xs[0];
+const edges = (xs) => [1.5 * xs[0] - 0.5 * xs[1], 1.5 * xs.at(-1) - 0.5 * xs.at(-2)];
+
+/** Of `mean` or of `error`. Its colours span all slices, so that slices can be compared. */
+export function heatMap(result, estimate, { axes, across, up, held, summary }, statistic, theme, width) {
+  const [x, y] = [axes[across], axes[up]];
+  const rows = y.order.map((j) => x.order.map((i) => pointAt(estimate, held.with(across, i).with(up, j))));
+  const [zmin, zmax] = statistic === "mean" ? [summary.least, summary.most] : [0, summary.widest];
+  const map = {
+    type: "heatmap",
+    x: x.sorted,
+    y: y.sorted,
+    z: rows.map((points) => points.map((point) => point[statistic])),
+    ...(zmin < zmax && { zmin, zmax }),
+    colorscale: statistic === "mean" ? "Viridis" : ERROR_COLOURS,
+    colorbar: { thickness: 10, outlinewidth: 0, xpad: 4, ypad: 0, exponentformat: "e", nticks: 6 },
+    hoverinfo: "none",
+    hoverongaps: false,
+  };
+  const shape = extent(edges(y.sorted)) / extent(edges(x.sorted));
+  const isSpatial = x.name !== "t" && y.name !== "t" && shape >= 0.2 && shape <= 5;
+  const margin = { l: 46, r: 58, t: 8, b: 40 };
+  const inside = (width - margin.l - margin.r) * (isSpatial ? shape : 0.75);
+  const axis = (own) => ({ title: own.name, range: edges(own.sorted), showgrid: false, constrain: "domain" });
+  const layout = {
+    height: Math.round(Math.min(Math.max(inside, 100), 420)) + margin.t + margin.b,
+    margin,
+    uirevision: `${across} ${up}`,
+    xaxis: axis(x),
+    yaxis: { ...axis(y), ...(isSpatial && { scaleanchor: "x" }) },
+  };
+  return {
+    traces: [map, ...skeleton(result.details, [x.name, y.name])],
+    layout,
+    describe: ({ pointIndex: [j, i] }) => describePoint(axes, rows[j][i]),
+  };
+}

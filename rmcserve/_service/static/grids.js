@@ -1,0 +1,50 @@
+// Reads an estimate's nested lists. A place is a list with an index for each axis.
+
+import { coordinate, halfWidth, isKnown } from "./numbers.js";
+
+/** `order` lists an axis's indices by rising value: a grid may be given in any order. */
+export function axesOf(estimate) {
+  return Object.entries(estimate.grid ?? {}).map(([name, values]) => {
+    const order = [...values.keys()].sort((a, b) => values[a] - values[b]);
+    return { name, values, order, sorted: order.map((index) => values[index]) };
+  });
+}
+
+export const valueAt = (values, place) => place.reduce((inner, index) => inner?.[index], values) ?? null;
+export const sizeOf = (axes) => axes.reduce((size, axis) => size * axis.values.length, 1);
+
+/** In the order of the result, with the last axis changing fastest. */
+export function* placesOf(axes, first = 0, end = sizeOf(axes)) {
+  for (let position = first; position < end; position += 1) {
+    const place = [];
+    for (let at = axes.length - 1, rest = position; at >= 0; at -= 1) {
+      place[at] = rest % axes[at].values.length;
+      rest = Math.floor(rest / axes[at].values.length);
+    }
+    yield place;
+  }
+}
+
+export function pointAt(estimate, place) {
+  const [mean, low, high] = [estimate.mean, estimate.low, estimate.high].map((values) => valueAt(values, place));
+  return { mean, low, high, error: halfWidth(low, high), place };
+}
+
+export const describePlace = (axes, place) =>
+  axes.map((axis, at) => `${axis.name} = ${coordinate(axis.values[place[at]])}`).join(", ");
+
+/** Of all the values, not only those in view. */
+export function summaryOf(estimate) {
+  const [means, lows, highs] = [estimate.mean, estimate.low, estimate.high].map((values) => [values].flat(Infinity));
+  const summary = { known: 0, unbounded: 0, least: Infinity, most: -Infinity, widest: 0 };
+  means.forEach((mean, at) => {
+    if (!isKnown(mean)) return;
+    const error = halfWidth(lows[at], highs[at]);
+    summary.known += 1;
+    summary.unbounded += error === null;
+    summary.least = Math.min(summary.least, mean);
+    summary.most = Math.max(summary.most, mean);
+    summary.widest = Math.max(summary.widest, error ?? 0);
+  });
+  return summary;
+}

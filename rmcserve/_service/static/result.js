@@ -1,0 +1,76 @@
+// Shows one result or snapshot: its facts, warnings, estimates, convergence and details.
+
+import { byId, element, fill, fillOnChange, setText, table } from "./dom.js";
+import { cardFor } from "./estimates.js";
+import { convergence } from "./figures.js";
+import { summaryOf } from "./grids.js";
+import { brief } from "./numbers.js";
+import { Plot } from "./plot.js";
+
+// These are drawn, not listed.
+const DRAWN_DETAILS = ["convergence", "nodes", "interfaces", "variables"];
+const LONGEST_LIST = 24;
+
+const convergencePlot = new Plot();
+byId("convergence").append(convergencePlot.node);
+let cards = [];
+
+export const warningItems = (warnings) =>
+  warnings.map(({ code, message }) => element("li", {}, element("code", {}, code), " ", message));
+
+export function clearResult() {
+  for (const card of cards.splice(0)) card.dispose();
+  fill(byId("estimates"));
+  fillOnChange(byId("warnings"), [], warningItems);
+  byId("facts").hidden = byId("workings").hidden = true;
+}
+
+export function showResult(result, problem) {
+  byId("facts").hidden = byId("workings").hidden = false;
+  const facts = {
+    method: result.method + (result.unbiased ? ", unbiased" : ""),
+    samples: result.samples.toLocaleString("en"),
+    time: `${brief(result.seconds)} s`,
+    seed: String(result.seed),
+  };
+  for (const [name, text] of Object.entries(facts)) setText(byId(`fact-${name}`), text);
+  fillOnChange(byId("warnings"), result.warnings, warningItems);
+  if (cards.length === 0) {
+    cards = result.estimates.map((_, index) => cardFor(result, index));
+    fill(byId("estimates"), cards.map((card) => card.node));
+  }
+  for (const card of cards) card.show(result);
+  showConvergence(result, problem);
+  const { steps, device, version } = result;
+  const details = Object.entries({ ...result.details, steps, device, version });
+  fillOnChange(byId("details"), details.filter(([name]) => !DRAWN_DETAILS.includes(name)), (pairs) =>
+    pairs.map(([name, value]) => [element("dt", {}, spaced(name)), element("dd", {}, detail(value, name))]),
+  );
+}
+
+function showConvergence(result, problem) {
+  byId("convergence").hidden = !(result.details.convergence?.length > 1);
+  // With an rtol too, atol alone is not the goal.
+  const atol = problem.rtol || problem.samples ? null : problem.atol;
+  convergencePlot.show("The widest half-width against work", (theme) =>
+    convergence(result, result.estimates.map((estimate) => summaryOf(estimate).widest), atol, theme),
+  );
+}
+
+const spaced = (name) => name.replaceAll("_", " ");
+const isRecord = (value) => typeof value === "object" && value !== null && !Array.isArray(value);
+
+function detail(value, name) {
+  if (!Array.isArray(value) || value.length === 0 || !value.every(isRecord)) return inWords(value);
+  const columns = [...new Set(value.flatMap(Object.keys))];
+  return table(columns.map(spaced), value.map((row) => columns.map((column) => inWords(row[column]))), spaced(name));
+}
+
+function inWords(value) {
+  if (value === null || value === undefined) return "–";
+  if (typeof value === "number") return Number.isSafeInteger(value) ? value.toLocaleString("en") : brief(value, 4);
+  if (isRecord(value)) return Object.entries(value).map(([name, item]) => `${spaced(name)}: ${inWords(item)}`).join("; ");
+  if (!Array.isArray(value)) return String(value);
+  const more = value.length > LONGEST_LIST ? `, and ${value.length - LONGEST_LIST} more` : "";
+  return `[${value.slice(0, LONGEST_LIST).map(inWords).join(", ")}${more}]`;
+}

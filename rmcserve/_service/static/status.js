@@ -1,0 +1,49 @@
+// What each status says to a reader. Only a result that met its goal gets the tone `good`.
+
+import { element } from "./dom.js";
+import { percent } from "./numbers.js";
+
+const STATUSES = {
+  queued: { label: "Queued", tone: "idle", meaning: () => "Waiting for a worker." },
+  running: { label: "Running", tone: "live", flag: "so far", meaning: () => "These numbers are provisional." },
+  converged: {
+    label: "Converged",
+    tone: "good",
+    meaning: (result) => `The tolerance is met, at ${percent(result.confidence)} confidence.`,
+  },
+  finished: {
+    label: "Finished",
+    tone: "good",
+    meaning: (result) => `The samples asked for are drawn. Intervals are at ${percent(result.confidence)} confidence.`,
+  },
+  out_of_budget: {
+    label: "Out of budget",
+    tone: "caution",
+    flag: "wider than asked",
+    meaning: (result) => `The goal was not met. The ${percent(result.confidence)} intervals are wider than asked.`,
+  },
+  unreliable: {
+    label: "Unreliable",
+    tone: "danger",
+    flag: "not to be trusted",
+    meaning: () => "The true values may lie far outside these intervals. Do not use them.",
+  },
+  cancelled: {
+    label: "Cancelled",
+    tone: "idle",
+    flag: "stopped early",
+    meaning: (result) => (result?.samples ? "Stopped before the goal was met. These are the numbers so far." : "Stopped before there was an estimate."),
+  },
+  failed: { label: "Failed", tone: "danger", meaning: () => "There is no result." },
+};
+
+/** A status that this page does not know is shown by its name, and not as a success. */
+export const describeStatus = (name) => STATUSES[name] ?? { label: name, tone: "caution", meaning: () => "" };
+
+/** A job that is `done` may still be `unreliable`, so there the result speaks. */
+export const statusOfJob = (state, resultStatus) => (state === "done" ? (resultStatus ?? state) : state);
+
+export function badge(name) {
+  const { label, tone } = describeStatus(name);
+  return element("span", { class: "badge", "data-tone": tone, "data-status": name }, label);
+}
