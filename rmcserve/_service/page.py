@@ -1,10 +1,12 @@
 """The page at `/`, the reference at `/docs`, and the examples. Nothing that they load comes from another host."""
 
+import base64
 import gzip
 import hashlib
+import re
 import tomllib
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -24,22 +26,18 @@ _LIBRARIES = {
 }
 # Not from `mimetypes`, which reads the system's tables: a module of the wrong type is refused by browsers.
 _MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-_POLICY = "; ".join(
-    [
-        "default-src 'none'",
-        "script-src 'self'",
-        # The hash is that of the empty text: plotly.js adds an empty <style>, and fills it through the CSSOM.
-        "style-src 'self' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='",
-        # Heat maps are drawn to data URLs.
-        "img-src 'self' data:",
-        "connect-src 'self'",
-        "base-uri 'none'",
-        "form-action 'none'",
-        "frame-ancestors 'none'",
-    ]
-)
+_POLICY = {
+    "default-src": "'none'",
+    "script-src": "'self'",
+    "style-src": "'self'",
+    # Heat maps are drawn to data URLs.
+    "img-src": "'self' data:",
+    "connect-src": "'self'",
+    "base-uri": "'none'",
+    "form-action": "'none'",
+    "frame-ancestors": "'none'",
+}
 _HEADERS = {
-    "Content-Security-Policy": _POLICY,
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-cache",
@@ -83,7 +81,7 @@ def list_examples() -> Examples:
 
 @router.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
 def front_page(request: Request) -> Response:
-    return _file(_STATIC / "index.html", request)
+    return _file(_STATIC / "index.html", request, {**_POLICY, "style-src": f"'self' {_styles_of_plotly()}"})
 
 
 @router.api_route("/docs", methods=["GET", "HEAD"], include_in_schema=False)
@@ -95,7 +93,9 @@ def reference(request: Request) -> Response:
 def static_file(name: str, request: Request) -> Response:
     """The name is only ever looked up in a listing, never joined to a path."""
     if name in _LIBRARIES:
-        return _file(_library(*_LIBRARIES[name]), request)
+        if (library := _library(name)) is None:
+            raise HTTPException(404, f"the Python package {_LIBRARIES[name][0]} is not installed, or lacks this file")
+        return _file(library, request)
     if name.startswith("examples/"):
         files = {f"examples/{file}": _EXAMPLES / file for own in list_examples().examples for file in own.files}
     else:
@@ -111,11 +111,20 @@ def _example(name: str, text: str) -> Example:
     return Example(name=name, kind=document["kind"], title=text.splitlines()[0].lstrip("# "), text=text, files=files)
 
 
-def _library(package: str, file: str) -> Path:
+def _library(name: str) -> Path | None:
+    package, file = _LIBRARIES[name]
     spec = find_spec(package)
-    if spec is None or spec.origin is None or not (path := Path(spec.origin).parent / file).is_file():
-        raise HTTPException(404, f"the Python package {package} is not installed, or has no {file}")
-    return path
+    path = Path(spec.origin).parent / file if spec and spec.origin else None
+    return path if path and path.is_file() else None
+
+
+@cache
+def _styles_of_plotly() -> str:
+    """plotly.js adds a style sheet of its own, and empty styles that it fills by script. Just those are allowed."""
+    bundle = path.read_bytes() if (path := _library("plotly.js")) else b""
+    sheets = [b"", *re.findall(rb"\.textContent='(\.maplibregl[^']*)'", bundle)]
+    hashes = (base64.b64encode(hashlib.sha256(sheet).digest()).decode() for sheet in sheets)
+    return " ".join(["'unsafe-hashes'", *(f"'sha256-{digest}'" for digest in hashes)])
 
 
 @lru_cache(maxsize=64)
@@ -124,9 +133,10 @@ def _content(path: Path, modified: int) -> _Content:
     return _Content(plain, gzip.compress(plain, 4, mtime=0), f'W/"{hashlib.sha256(plain).hexdigest()[:32]}"')
 
 
-def _file(path: Path, request: Request) -> Response:
+def _file(path: Path, request: Request, policy: dict[str, str] = _POLICY) -> Response:
     content = _content(path, path.stat().st_mtime_ns)
-    headers = {**_HEADERS, "ETag": content.tag}
+    directives = "; ".join(f"{name} {sources}" for name, sources in policy.items())
+    headers = {**_HEADERS, "Content-Security-Policy": directives, "ETag": content.tag}
     if content.tag in request.headers.get("if-none-match", ""):
         return Response(status_code=304, headers=headers)
     media_type = _MEDIA_TYPES.get(path.suffix, "application/octet-stream")
