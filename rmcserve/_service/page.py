@@ -120,10 +120,13 @@ def _library(name: str) -> Path | None:
 
 @cache
 def _styles_of_plotly() -> str:
-    """plotly.js adds a style sheet of its own, and empty styles that it fills by script. Just those are allowed."""
+    """Hashes of the few inline styles that plotly.js writes, so that no others need be allowed."""
     bundle = path.read_bytes() if (path := _library("plotly.js")) else b""
-    sheets = [b"", *re.findall(rb"\.textContent='(\.maplibregl[^']*)'", bundle)]
-    hashes = (base64.b64encode(hashlib.sha256(sheet).digest()).decode() for sheet in sheets)
+    of_maps = re.findall(rb"\.textContent='(\.maplibregl[^']*)'", bundle)
+    of_pixels = b"".join(b"%s: %s; " % pair for pair in re.findall(rb'\["(image-rendering)","([\w-]+)"\]', bundle))
+    # The empty ones are then filled by script, which a policy does not restrict.
+    styles = [b"", of_pixels, *of_maps]
+    hashes = (base64.b64encode(hashlib.sha256(style).digest()).decode() for style in styles)
     return " ".join(["'unsafe-hashes'", *(f"'sha256-{digest}'" for digest in hashes)])
 
 

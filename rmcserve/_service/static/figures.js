@@ -6,13 +6,20 @@ import { inert } from "./plot.js";
 
 const MOST_MARKERS = 40;
 const MOST_ERROR_BARS = 12;
-const WORK_AXIS = { type: "log", title: "work (steps)", exponentformat: "SI", dtick: 1, minor: { dtick: "D1", showgrid: true } };
 // Pale to deep, and unlike Viridis, so that the error is never taken for the field.
 const ERROR_COLOURS = ["#fdf3e1", "#fbc98a", "#ef8354", "#bf3d5e", "#5c1a5c"].map((colour, at) => [at / 4, colour]);
 
 const translucent = (hex, alpha) => `rgba(${hex.match(/\w\w/g).map((pair) => parseInt(pair, 16))},${alpha})`;
 const dashOf = (result) => (result.status === "unreliable" ? "dot" : "solid");
-const workAxis = (theme) => ({ ...WORK_AXIS, minor: { ...WORK_AXIS.minor, gridcolor: translucent(theme.grid, 0.5) } });
+
+/** Ticks at powers of ten, with more between them where the values span too little for that. */
+function logAxis(title, values) {
+  const decades = Math.log10(Math.max(...values) / Math.min(...values));
+  const ticks = decades > 2 ? { dtick: Math.ceil(decades / 6) } : decades > 0.7 ? { dtick: "D2" } : { nticks: 4 };
+  return { type: "log", title, minorloglabels: "complete", ...ticks };
+}
+
+const workAxis = (steps) => ({ ...logAxis("work (steps)", steps), exponentformat: "SI" });
 
 function colourOf(result, theme) {
   return { unreliable: theme.danger, out_of_budget: theme.caution, cancelled: theme.faint }[result.status] ?? theme.accent;
@@ -68,7 +75,7 @@ export function narrowing(result, index, theme) {
   const bars = points.length < 3 ? errorBars(points, colour) : {};
   return {
     traces: [band(steps, points, colour), line(steps, points.map((point) => point.mean), colour, dashOf(result), bars)],
-    layout: { height: 200, xaxis: workAxis(theme), yaxis: { title: isFine ? "from the latest" : "", nticks: 6 } },
+    layout: { height: 200, xaxis: workAxis(steps), yaxis: { title: isFine ? "from the latest" : "", nticks: 6 } },
     describe: ({ pointIndex: at }) => [rounded(checks[at].mean, checks[at].error), counted(checks[at].steps, "step")],
   };
 }
@@ -87,10 +94,11 @@ export function convergence(result, widest, atol, theme) {
     const style = { mode: "lines", line: { color: theme.faint, width: 1, dash: "dash" }, hoverinfo: "skip" };
     traces.push({ x, y: x.map(() => atol), name: "atol", ...style });
   }
-  const yaxis = { type: "log", title: "widest half-width", dtick: 1, minor: workAxis(theme).minor, minexponent: 2 };
+  const yaxis = { ...logAxis("widest half-width", traces.flatMap((trace) => trace.y)), minexponent: 2 };
+  const xaxis = workAxis(traces.flatMap((trace) => trace.x));
   return {
     traces,
-    layout: { height: 220, showlegend: traces.length > 1 && traces.length < 10, xaxis: workAxis(theme), yaxis },
+    layout: { height: 220, showlegend: traces.length > 1 && traces.length < 10, xaxis, yaxis },
     describe({ curveNumber, pointIndex }) {
       const { error, steps } = histories[curveNumber][pointIndex];
       return [`± ${bound(error)}`, counted(steps, "step")];
@@ -116,12 +124,12 @@ export function curves(result, estimate, { axes, across, family, held }, theme) 
     ].map((trace) => ({ ...trace, legendgroup: String(at), meta: at }));
   });
   const layout = {
-    height: 330,
+    height: 340,
     showlegend: family !== null,
     uirevision: across,
     xaxis: { title: axes[across].name, anchor: "y2", showline: true },
-    yaxis: { domain: [0.27, 1] },
-    yaxis2: { domain: [0, 0.19], title: "±", rangemode: "tozero", nticks: 3, minexponent: 2 },
+    yaxis: { domain: [0.29, 1] },
+    yaxis2: { domain: [0, 0.21], title: "half-width", rangemode: "tozero", nticks: 3, minexponent: 2 },
   };
   return { traces, layout, describe: ({ data, pointIndex }) => describePoint(axes, rows[data.meta][pointIndex]) };
 }
@@ -160,9 +168,9 @@ export function heatMap(result, estimate, { axes, across, up, held, summary }, s
   };
   const shape = extent(edges(y.sorted)) / extent(edges(x.sorted));
   const isSpatial = x.name !== "t" && y.name !== "t" && shape >= 0.2 && shape <= 5;
-  const margin = { l: 46, r: 58, t: 8, b: 40 };
+  const margin = { l: 48, r: 62, t: 8, b: 44 };
   const inside = (width - margin.l - margin.r) * (isSpatial ? shape : 0.75);
-  const axis = (own) => ({ title: own.name, range: edges(own.sorted), showgrid: false, constrain: "domain" });
+  const axis = (own) => ({ title: own.name, range: edges(own.sorted), showgrid: false, ticks: "", constrain: "domain" });
   const layout = {
     height: Math.round(Math.min(Math.max(inside, 100), 420)) + margin.t + margin.b,
     margin,

@@ -19,7 +19,8 @@ const menu = byId("picker");
 let examples = [];
 
 export async function loadExamples() {
-  if (examples.length === 0) examples = await listExamples();
+  if (examples.length > 0) return examples;
+  examples = await listExamples();
   showPicker();
   return examples;
 }
