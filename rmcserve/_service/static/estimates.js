@@ -11,6 +11,8 @@ const MOST_CURVES = 8;
 const ROWS_A_PAGE = 100;
 const FIELD_METHODS = ["spheres", "gobet_menozzi", "lattice", "pdd", "iterpdd"];
 
+const level = ({ status, confidence }) => (status === "unreliable" ? "nominal " : "") + percent(confidence);
+
 export function cardFor(result, index) {
   const estimate = result.estimates[index];
   return axesOf(estimate).length ? new GridCard(estimate, index, result.method) : new NumberCard(estimate, index);
@@ -56,7 +58,7 @@ class NumberCard extends Card {
       fill(this.#value, before, element("span", { class: "spread" }, spread), after);
     }
     const parts = [
-      error !== null && `${percent(result.confidence)} interval`,
+      error !== null && `${level(result)} interval`,
       isKnown(estimate.std_error) && `standard error ${brief(estimate.std_error, 2)}`,
       estimate.bias > 0 && `bias about ${brief(estimate.bias, 2)}`,
       isKnown(estimate.variance) && `variance ${brief(estimate.variance)}`,
@@ -105,7 +107,7 @@ class GridCard extends Card {
     const size = sizeOf(this.#axes);
     const parts = [
       counted(size, "value"),
-      known > unbounded && `${percent(result.confidence)} intervals up to ± ${bound(widest)}`,
+      known > unbounded && `${level(result)} intervals up to ± ${bound(widest)}`,
       unbounded > 0 && `${unbounded.toLocaleString("en")} with no known interval`,
       known > 0 && known < size && `${(size - known).toLocaleString("en")} outside the domain or not known`,
       known === 0 && "none is known",

@@ -9,6 +9,7 @@ const MOST_ERROR_BARS = 12;
 // Pale to deep, and unlike Viridis, so that the error is never taken for the field.
 const ERROR_COLOURS = ["#fdf3e1", "#fbc98a", "#ef8354", "#bf3d5e", "#5c1a5c"].map((colour, at) => [at / 4, colour]);
 
+const extent = (xs) => xs.at(-1) - xs[0];
 const translucent = (hex, alpha) => `rgba(${hex.match(/\w\w/g).map((pair) => parseInt(pair, 16))},${alpha})`;
 const dashOf = (result) => (result.status === "unreliable" ? "dot" : "solid");
 
@@ -123,11 +124,13 @@ export function curves(result, estimate, { axes, across, family, held }, theme) 
       line(xs, points.map((point) => point.error), colour, "solid", strip),
     ].map((trace) => ({ ...trace, legendgroup: String(at), meta: at }));
   });
+  // An index has no halves.
+  const isIndex = xs.every(Number.isInteger) && extent(xs) <= MOST_ERROR_BARS;
   const layout = {
     height: 340,
     showlegend: family !== null,
     uirevision: across,
-    xaxis: { title: axes[across].name, anchor: "y2", showline: true },
+    xaxis: { title: axes[across].name, anchor: "y2", showline: true, ...(isIndex && { dtick: 1 }) },
     yaxis: { domain: [0.29, 1] },
     yaxis2: { domain: [0, 0.21], title: "half-width", rangemode: "tozero", nticks: 3, minexponent: 2 },
   };
@@ -147,7 +150,6 @@ function skeleton({ variables, interfaces = [], nodes }, names) {
   ].map((trace) => ({ ...trace, hoverinfo: "skip" }));
 }
 
-const extent = (xs) => xs.at(-1) - xs[0];
 const edges = (xs) => [1.5 * xs[0] - 0.5 * xs[1], 1.5 * xs.at(-1) - 0.5 * xs.at(-2)];
 
 /** Of `mean` or of `error`. Its colours span all slices, so that slices can be compared. */

@@ -33,18 +33,21 @@ export function pointAt(estimate, place) {
 export const describePlace = (axes, place) =>
   axes.map((axis, at) => `${axis.name} = ${coordinate(axis.values[place[at]])}`).join(", ");
 
+/** The mean and half-width of every value whose mean is known. */
+export function knownValues(estimate) {
+  const [means, lows, highs] = [estimate.mean, estimate.low, estimate.high].map((values) => [values].flat(Infinity));
+  return means.map((mean, at) => ({ mean, error: halfWidth(lows[at], highs[at]) })).filter(({ mean }) => isKnown(mean));
+}
+
 /** Of all the values, not only those in view. */
 export function summaryOf(estimate) {
-  const [means, lows, highs] = [estimate.mean, estimate.low, estimate.high].map((values) => [values].flat(Infinity));
   const summary = { known: 0, unbounded: 0, least: Infinity, most: -Infinity, widest: 0 };
-  means.forEach((mean, at) => {
-    if (!isKnown(mean)) return;
-    const error = halfWidth(lows[at], highs[at]);
+  for (const { mean, error } of knownValues(estimate)) {
     summary.known += 1;
     summary.unbounded += error === null;
     summary.least = Math.min(summary.least, mean);
     summary.most = Math.max(summary.most, mean);
     summary.widest = Math.max(summary.widest, error ?? 0);
-  });
+  }
   return summary;
 }

@@ -2,7 +2,7 @@
 
 import { refineJob } from "./api.js";
 import { byId, onSubmit } from "./dom.js";
-import { summaryOf } from "./grids.js";
+import { knownValues } from "./grids.js";
 import { brief } from "./numbers.js";
 
 const KEYS = ["atol", "rtol", "samples", "max_seconds"];
@@ -19,9 +19,12 @@ function suggestion({ problem, result }) {
   if (samples) return { samples: samples * factor ** 2, ...budget };
   if (factor === 1) return { atol, rtol, ...budget };
   // A run often ends well inside its tolerance, and half of that tolerance would then change nothing.
-  const widest = result.estimates.reduce((most, estimate) => Math.max(most, summaryOf(estimate).widest), 0);
-  if (rtol) return { atol: atol / factor, rtol: rtol / factor, ...budget };
-  return { atol: Number((Math.min(atol ?? Infinity, widest || atol || 0) / factor).toPrecision(2)), ...budget };
+  const values = result.estimates.flatMap(knownValues);
+  const largest = (measure) => values.reduce((most, value) => Math.max(most, measure(value) || 0), 0);
+  const halved = (tolerance) => Number((tolerance / factor).toPrecision(2));
+  if (!atol && !rtol) return { atol: halved(largest(({ error }) => error)), ...budget };
+  const used = Math.min(largest(({ mean, error }) => error / Math.max(atol ?? 0, (rtol ?? 0) * Math.abs(mean))) || 1, 1);
+  return { atol: halved(atol * used), rtol: halved(rtol * used), ...budget };
 }
 
 export function askToRefine(job) {

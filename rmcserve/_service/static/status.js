@@ -26,7 +26,7 @@ const STATUSES = {
     label: "Unreliable",
     tone: "danger",
     flag: "not to be trusted",
-    meaning: () => "The true values may lie far outside these intervals. Do not use them.",
+    meaning: () => "The truth may lie far outside these intervals.",
   },
   cancelled: {
     label: "Cancelled",
