@@ -5,6 +5,7 @@ import time
 from collections.abc import Generator, Mapping
 from typing import Any, TypeAlias
 
+from rmcserve._backends import ThreadBackend, seed_of
 from rmcserve._documents import anchored, read_file
 from rmcserve._errors import ProblemError
 from rmcserve._estimation.driver import Driver
@@ -46,4 +47,5 @@ def document_of(source: Source, keys: Mapping[str, Any]) -> dict[str, Any]:
 def driver_for(source: Source, keys: Mapping[str, Any]) -> Driver:
     started = time.perf_counter()
     problem = read_problem(document_of(source, keys))
-    return Driver(problem, prepare(problem), spent=time.perf_counter() - started)
+    setup = prepare(problem)
+    return Driver(problem, setup, ThreadBackend(problem, seed_of(problem)), spent=time.perf_counter() - started)

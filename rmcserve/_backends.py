@@ -34,7 +34,7 @@ class ThreadBackend:
     def __init__(self, problem: Problem, seed: int) -> None:
         if problem.device != "cpu":
             raise ProblemError("this version samples on the CPU only", field="device")
-        self._seed = seed
+        self.seed = seed
         self._threads = problem.threads or _core.usable_cores()
         self._instruction_set = instruction_set()
         self._pool: _core.Pool | None = None
@@ -48,7 +48,12 @@ class ThreadBackend:
         return {"instruction_set": self._instruction_set}
 
     def _run(self, sampler: Sampler) -> _core.Run:
-        return _core.Run(sampler.plan, self._instruction_set, self._seed, sampler.stream, sampler.arrays)
+        return _core.Run(sampler.plan, self._instruction_set, self.seed, sampler.stream, sampler.arrays)
+
+    def _kept_run(self, sampler: Sampler) -> _core.Run:
+        if sampler.stream not in self._runs:
+            self._runs[sampler.stream] = self._run(sampler)
+        return self._runs[sampler.stream]
 
     def start_round(self, work: Round) -> None:
         try:
@@ -56,9 +61,7 @@ class ThreadBackend:
         except RuntimeError as error:
             raise SolveError(f"cannot start {self._threads} threads: {error}") from error
         for draw in work.draws:
-            if draw.sampler.stream not in self._runs:
-                self._runs[draw.sampler.stream] = self._run(draw.sampler)
-            self._busy.append(self._runs[draw.sampler.stream])
+            self._busy.append(self._kept_run(draw.sampler))
             self._busy[-1].extend(self._pool, draw.samples)
         self._tasks = []
         if work.tasks:
@@ -77,7 +80,6 @@ class ThreadBackend:
         return workers
 
     def wait(self, seconds: float) -> bool:
-        """Whether all of the round is done."""
         end = time.monotonic() + seconds
         while self._busy and self._busy[-1].wait(end - time.monotonic()):
             self._busy.pop()
@@ -90,8 +92,13 @@ class ThreadBackend:
         return Summary(**self._runs[sampler.stream].summary())
 
     def results(self) -> list[Any]:
-        """Of the round's tasks that are done."""
         return [task.result() for task in self._tasks if task.done()]
+
+    def state(self, sampler: Sampler) -> tuple[int, bytes]:
+        return self._runs[sampler.stream].state()
+
+    def restore(self, sampler: Sampler, state: bytes) -> None:
+        self._kept_run(sampler).restore(state)
 
     def samples(self, sampler: Sampler, count: int) -> Array:
         """The first samples themselves, flattened. A block at a time, so that Ctrl-C gets through."""

@@ -93,13 +93,19 @@ class Run:
         """`arrays` are read in place: flat, contiguous, and of float64, int32 or int64."""
 
     def extend(self, pool: Pool, samples: int) -> None:
-        """Start drawing until there are `samples` in all. Only the last call may end inside a block."""
+        """Start drawing until there are `samples` in all."""
 
     def wait(self, seconds: float) -> bool:
         """Whether the drawing has ended, which it does early at a sample that is not finite."""
 
     def stop(self) -> None:
         """Abandon the blocks under way, for good."""
+
+    def state(self) -> tuple[int, bytes]:
+        """The number of samples up to the first block that is unfinished or not finite, and their merge tree."""
+
+    def restore(self, state: bytes) -> None:
+        """Replace the samples by those of a state of the same plan, seed and stream."""
 
     def block(self, block: int, samples: int) -> NDArray[np.float64]:
         """The first samples of a block themselves, flattened by sample and output."""

@@ -7,7 +7,7 @@ use std::time::Duration;
 use numpy::{IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray1};
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyBytes, PyDict};
 
 use crate::arrays::{Array, Attachments, with_arrays};
 use crate::isa::Isa;
@@ -196,6 +196,15 @@ impl Run {
 
     fn stop(&self) {
         self.0.stop();
+    }
+
+    fn state<'py>(&self, py: Python<'py>) -> (u64, Bound<'py, PyBytes>) {
+        let (samples, bytes) = py.detach(|| self.0.state());
+        (samples, PyBytes::new(py, &bytes))
+    }
+
+    fn restore(&self, py: Python<'_>, state: &[u8]) -> PyResult<()> {
+        py.detach(|| self.0.restore(state)).map_err(PyValueError::new_err)
     }
 
     fn block<'py>(&self, py: Python<'py>, block: u64, samples: u64) -> PyResult<Floats<'py>> {

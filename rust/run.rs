@@ -7,6 +7,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rayon::ThreadPool;
+use serde::{Deserialize, Serialize};
 
 use crate::arrays::{Array, Attachments, with_arrays};
 use crate::isa::Isa;
@@ -28,9 +29,17 @@ struct Shared {
     idle: Condvar,
 }
 
+/// All that a run has drawn. With the plan, the seed and the stream, it is enough to go on to the same digits.
+#[derive(Default, Deserialize, Serialize)]
+struct State {
+    tree: MergeTree,
+    /// A last block that is not whole, with its number. It stays out of the tree, so that it can be drawn anew.
+    remainder: Option<(u64, Tally)>,
+}
+
 #[derive(Default)]
 struct Progress {
-    tree: MergeTree,
+    state: State,
     handed_out: u64,
     wanted: u64,
     busy_threads: usize,
@@ -43,13 +52,16 @@ impl Run {
         Self(Arc::new(Shared { plan, attached, isa, seed, stream, stop, progress, idle }))
     }
 
-    /// Starts drawing until there are `samples` in all. Only the last request may end inside a block.
+    /// Starts drawing until there are `samples` in all.
     pub fn extend(&self, pool: &ThreadPool, samples: u64) -> Result<(), String> {
-        let empty = Arc::new(self.tally().sequel());
         let mut progress = self.0.progress();
         let block_size = self.0.plan.block_size;
         require(progress.busy_threads == 0, "the run is still drawing")?;
-        require(progress.handed_out.is_multiple_of(block_size), "the run ended inside a block")?;
+        if samples > progress.handed_out {
+            progress.handed_out -= progress.handed_out % block_size;
+            progress.state.remainder = None;
+        }
+        let empty = Arc::new(progress.state.tally(&self.0.plan).sequel());
         progress.wanted = samples;
         let blocks = samples.saturating_sub(progress.handed_out).div_ceil(block_size);
         progress.busy_threads = blocks.min(pool.current_num_threads() as u64) as usize;
@@ -98,8 +110,54 @@ impl Run {
 
     /// All samples up to the first unfinished block.
     pub fn tally(&self) -> Tally {
-        let mut total = Tally::new(&self.0.plan.layout);
-        self.0.progress().tree.add_prefix_to(&mut total);
+        self.0.progress().state.tally(&self.0.plan)
+    }
+
+    /// The number of samples up to the first block that is unfinished or not finite, and their state as bytes.
+    pub fn state(&self) -> (u64, Vec<u8>) {
+        let progress = self.0.progress();
+        let tree = progress.state.tree.prefix();
+        let follows =
+            |(block, tally): &(u64, Tally)| block * self.0.plan.block_size == tree.samples() && tally.is_finite();
+        let remainder = progress.state.remainder.clone().filter(follows);
+        drop(progress);
+        let state = State { tree, remainder };
+        (state.samples(), postcard::to_stdvec(&state).expect("a state is plain data"))
+    }
+
+    /// Replaces the samples by those of a state of the same plan, seed and stream.
+    pub fn restore(&self, bytes: &[u8]) -> Result<(), String> {
+        let state: State = postcard::from_bytes(bytes).map_err(|error| format!("the state is damaged: {error}"))?;
+        require(state.fits(&self.0.plan), "the state is not of this plan")?;
+        let mut progress = self.0.progress();
+        require(progress.busy_threads == 0, "the run is still drawing")?;
+        progress.handed_out = state.samples();
+        progress.state = state;
+        Ok(())
+    }
+}
+
+impl State {
+    fn samples(&self) -> u64 {
+        self.tree.samples() + self.remainder.as_ref().map_or(0, |(_, tally)| tally.count)
+    }
+
+    fn fits(&self, plan: &Plan) -> bool {
+        let follows = |(block, tally): &(u64, Tally)| {
+            *block == self.tree.samples() / plan.block_size && tally.count < plan.block_size && tally.fits(&plan.layout)
+        };
+        self.tree.is_prefix_of(&plan.layout, plan.block_size) && self.remainder.as_ref().is_none_or(follows)
+    }
+
+    fn tally(&self, plan: &Plan) -> Tally {
+        let mut total = Tally::new(&plan.layout);
+        if let Some((block, tally)) = &self.remainder {
+            let mut tree = self.tree.clone();
+            tree.insert(*block, tally.clone());
+            tree.add_prefix_to(&mut total);
+        } else {
+            self.tree.add_prefix_to(&mut total);
+        }
         total
     }
 }
@@ -137,7 +195,11 @@ impl Shared {
             if !tally.is_finite() {
                 progress.wanted = 0;
             }
-            progress.tree.insert(block, tally);
+            if samples == self.plan.block_size {
+                progress.state.tree.insert(block, tally);
+            } else {
+                progress.state.remainder = Some((block, tally));
+            }
         }
     }
 }

@@ -13,6 +13,7 @@ from rmcserve._cli.solve import solve_file, source_of
 from rmcserve._errors import printable
 from rmcserve._examples import examples
 from rmcserve._problem import choice
+from rmcserve._service.settings import add_options, settings_of
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -65,15 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     listing.set_defaults(command=_examples)
 
     serve = commands.add_parser("serve", help="run the HTTP service")
-    for flag, convert, default, meaning in (
-        ("host", str, "127.0.0.1", "the address to listen on"),
-        ("port", int, "8000", "the port; 0 takes a free one"),
-        ("data-dir", Path, "rmcserve-data", "where jobs are kept"),
-        ("workers", int, "2", "how many jobs run at a time"),
-    ):
-        variable = "RMCSERVE_" + flag.upper().replace("-", "_")
-        described = f"{meaning} (default: {variable}, or {default})"
-        serve.add_argument(f"--{flag}", type=convert, default=os.environ.get(variable) or default, help=described)
+    add_options(serve)
     serve.set_defaults(command=_serve)
     return parser
 
@@ -110,4 +103,4 @@ def _examples(arguments: argparse.Namespace) -> int:
 def _serve(arguments: argparse.Namespace) -> int:
     from rmcserve._service.server import serve
 
-    return serve(arguments.host, arguments.port, arguments.data_dir, arguments.workers)
+    return serve(settings_of(arguments))

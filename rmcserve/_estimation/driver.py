@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rmcserve._backends import ThreadBackend, seed_of
 from rmcserve._core import __version__
-from rmcserve._estimation.protocol import Assessment, Draw, Report, Round, Setup, Summary, Switch, Verdict
+from rmcserve._estimation.protocol import Assessment, Backend, Draw, Report, Round, Setup, Summary, Switch, Verdict
 from rmcserve._problem import Problem
 from rmcserve._result import Estimate, Result, ResultWarning
 
@@ -21,29 +20,27 @@ _SNAPSHOT_SECONDS = 0.1
 
 
 class Driver:
-    def __init__(self, problem: Problem, setup: Setup, spent: float) -> None:
+    def __init__(self, problem: Problem, setup: Setup, backend: Backend, spent: float = 0.0) -> None:
         """`spent` is the time that reading the problem took."""
         self.problem, self.setup = problem, setup
-        self.seed = seed_of(problem)
-        self._backend = ThreadBackend(problem, self.seed)
-        self._spent, self._started = spent, 0.0
+        self._backend, self._spent = backend, spent
         self._details: dict[str, Any] = self._backend.details()
         self._history: list[dict[str, Any]] = []
         self._steps: dict[int, int] = {}
         self._latest: Assessment | None = None
 
-    def results(self, snapshots: bool, cancelled: Callable[[], bool] = bool) -> Generator[Result, None, None]:
-        """Snapshots if they are wanted, then the result. Ctrl-C cancels."""
-        self._started = time.perf_counter() - self._spent
+    def results(
+        self, snapshots: bool, cancelled: Callable[[], bool] = bool, clock: Callable[[], float] | None = None
+    ) -> Generator[Result, None, None]:
+        """Snapshots if they are wanted, then the result. Ctrl-C cancels. `clock` tells how much budget is spent."""
+        started = time.perf_counter() - self._spent
+        self._seconds = clock or (lambda: time.perf_counter() - started)
         with closing(self._backend):
             try:
                 verdict = yield from self._serve(snapshots, cancelled)
             except KeyboardInterrupt:
                 verdict = Verdict("cancelled")
         yield self._result(verdict)
-
-    def _seconds(self) -> float:
-        return time.perf_counter() - self._started
 
     def _serve(self, snapshots: bool, cancelled: Callable[[], bool]) -> Generator[Result, None, Verdict]:
         strategy = self.setup.strategy(self._details)
@@ -81,11 +78,14 @@ class Driver:
                     self._look(draw, final=True)
                     return Verdict("cancelled") if cancelled() else self._out_of_time()
                 done = self._backend.wait(min(_POLL_SECONDS, self.problem.max_seconds - self._seconds()))
-                if not done and self._seconds() - last_look >= _SNAPSHOT_SECONDS:
-                    last_look = self._seconds()
+                is_due = self._seconds() - last_look >= _SNAPSHOT_SECONDS
+                # The first estimate is shown as soon as there is one.
+                if not done and (is_due or (snapshots and self._latest is None and draw.assess is not None)):
                     self._look(draw, final=False)
-                    if snapshots:
-                        yield self._result(Verdict("running"))
+                    if is_due or self._latest is not None:
+                        last_look = self._seconds()
+                        if snapshots:
+                            yield self._result(Verdict("running"))
             summary = self._look(draw, final=True)
 
     def _work(self, work: Round, snapshots: bool, cancelled: Callable[[], bool]) -> Iterator[Result]:
@@ -144,7 +144,7 @@ class Driver:
             samples=self._latest.count if self._latest else 0,
             steps=sum(self._steps.values()),
             seconds=self._seconds(),
-            seed=self.seed,
+            seed=self._backend.seed,
             device=self.problem.device,
             version=__version__,
             estimates=list(self._estimates()),

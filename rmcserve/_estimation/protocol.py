@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -160,6 +160,34 @@ class Round:
     tasks: Sequence[Callable[[], Any]] = ()
     summaries: list[Summary] = field(default_factory=list)
     results: list[Any] = field(default_factory=list)
+
+
+class Backend(Protocol):
+    """Where rounds are done, one at a time. It keeps each stream's samples from round to round."""
+
+    seed: int
+
+    def details(self) -> dict[str, Any]:
+        """For the result. They hold `instruction_set`."""
+
+    def start_round(self, work: Round) -> None: ...
+
+    def wait(self, seconds: float) -> bool:
+        """Whether all of the round is done."""
+
+    def summary(self, sampler: Sampler) -> Summary:
+        """Of the samples up to the first unfinished block."""
+
+    def results(self) -> list[Any]:
+        """Of the round's tasks that are done."""
+
+    def state(self, sampler: Sampler) -> tuple[int, bytes]:
+        """The number of samples so far, and their merge tree, as `_core.Run.state` gives them. At any time."""
+
+    def restore(self, sampler: Sampler, state: bytes) -> None:
+        """Between rounds. Raises `ValueError` if the state is not of this sampler's plan."""
+
+    def close(self) -> None: ...
 
 
 @dataclass(frozen=True)

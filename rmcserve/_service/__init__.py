@@ -1,7 +1,13 @@
-"""The HTTP service.
+"""The HTTP service. One event loop holds all that is live; what takes time is done by processes or threads.
 
-app      routes: accept jobs, read them, stream their events
-store    jobs and events in SQLite, the only state there is
-runner   threads that take queued jobs and relay what their worker processes report
-worker   a process that runs the driver
+server, settings       start and stop; options and limits
+app, routes, page      the routes, with `schemas` for OpenAPI and `faults` for errors
+guards                 Host, Origin and the token
+jobs                   accepts, finds and ends jobs
+runs, feeds            sees an unfinished job through; its latest events
+scheduler              which workers may run, and which are paused
+processes, worker      the two ends of a worker process, which exchange `messages`
+store, migrations      SQLite
+uploads                data files
+logs, metrics          for the operator
 """

@@ -7,9 +7,11 @@ from datetime import datetime
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
+from pydantic.json_schema import models_json_schema
 from typing_extensions import TypeAliasType
 
 from rmcserve._result import Status
+from rmcserve._service.faults import Code
 from rmcserve._service.store import State
 
 EXAMPLE: dict[str, Any] = {
@@ -19,6 +21,7 @@ EXAMPLE: dict[str, Any] = {
     "estimate": ["y(10)"],
 }
 
+Kind = Literal["ode", "linear_system", "sde", "integral_equation", "pde", "expectation"]
 Texts = str | list[str]
 MethodName = Literal[
     "auto",
@@ -81,7 +84,7 @@ class Mesh(BaseModel):
 class Problem(BaseModel):
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [EXAMPLE]})
 
-    kind: Literal["ode", "linear_system", "sde", "integral_equation", "pde", "expectation"]
+    kind: Kind
     equations: Texts = []
     conditions: Texts = []
     estimate: Texts = Field(description="What to compute, such as y(10)")
@@ -90,8 +93,8 @@ class Problem(BaseModel):
     domain: str | None = Field(None, description="Of a pde, such as ball([0, 0], 1)")
     parameters: dict[str, Given] = Field({}, description="Name to a number, a list, an expression or a distribution")
     grid: dict[str, Given] = Field({}, description="Name to a list or linspace(a, b, n)")
-    data: dict[str, list[float] | list[list[float]] | Mesh] = Field(
-        {}, description="Name to a vector, a matrix or a mesh"
+    data: dict[str, str | list[float] | list[list[float]] | Mesh] = Field(
+        {}, description="Name to an upload's id, a vector, a matrix or a mesh"
     )
     calculus: Literal["ito", "stratonovich"] | None = Field(None, description="For an sde; ito by default")
     method: MethodName | Method = "auto"
@@ -103,6 +106,17 @@ class Problem(BaseModel):
     seed: int | None = Field(None, ge=0, description="Drawn and reported when absent")
     threads: int | None = Field(None, ge=1, description="All usable cores by default")
     device: Literal["cpu"] = "cpu"
+
+
+class Refinement(BaseModel):
+    """Any of atol, rtol and samples replaces the whole of the old goal. With none, the goal gets a new budget."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    atol: float | None = Field(None, ge=0)
+    rtol: float | None = Field(None, ge=0)
+    samples: int | None = Field(None, ge=2)
+    max_seconds: float | None = Field(None, gt=0)
 
 
 class Estimate(BaseModel):
@@ -146,7 +160,8 @@ class Fault(BaseModel):
     title: str
     status: int
     detail: str
-    code: Literal["invalid_problem", "solve_failed", "cancelled", "worker_died", "internal"] | None = None
+    code: Code | None = None
+    limit: str | None = Field(None, description="The setting that was passed", examples=["max_queue"])
     message: str | None = None
     field: str | None = Field(None, examples=["equations[0]"])
     text: str | None = None
@@ -157,7 +172,9 @@ class Fault(BaseModel):
 class Job(BaseModel):
     id: str
     state: State
-    problem: Problem
+    problem: dict[str, Any] = Field(description="The Problem as it was posted")
+    refines: str | None = Field(description="The job that this one continues")
+    reused_samples: int = Field(description="Taken over from that job, or from a checkpoint")
     created: datetime
     started: datetime | None
     finished: datetime | None
@@ -165,6 +182,44 @@ class Job(BaseModel):
     error: Fault | None
 
 
+class ListedJob(BaseModel):
+    id: str
+    state: State
+    kind: Kind
+    estimate: list[str] = Field(description="The first 20, each cut to 200 characters")
+    status: Status | None = Field(description="Of its result")
+    refines: str | None
+    created: datetime
+    finished: datetime | None
+
+
+class JobPage(BaseModel):
+    jobs: list[ListedJob]
+    next: str | None = Field(description="The cursor of the next page, if there is one")
+
+
+class Check(BaseModel):
+    problem: dict[str, Any] = Field(description="The Problem as JSON")
+    method: str
+    unbiased: bool
+    reading: list[str] = Field(description="How the problem was understood, in words")
+    warnings: list[ResultWarning]
+
+
+class Upload(BaseModel):
+    id: str = Field(description="The first 32 hexadecimal digits of the content's SHA-256")
+    name: str
+    bytes: int
+    created: datetime
+
+
 class Health(BaseModel):
     status: Literal["ok"]
     version: str
+
+
+def unseen() -> dict[str, Any]:
+    """The schemas of the request bodies, which no route's signature names."""
+    models = [(model, "validation") for model in (Problem, Refinement)]
+    definitions: dict[str, Any] = models_json_schema(models, ref_template="#/components/schemas/{model}")[1]["$defs"]  # type: ignore[arg-type]
+    return definitions

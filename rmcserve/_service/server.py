@@ -1,66 +1,134 @@
 """Starts and stops the service."""
 
+import asyncio
+import gc
 import ipaddress
 import json
+import os
+import signal
 import socket
 import sys
 from contextlib import closing, suppress
-from pathlib import Path
-
-import uvicorn
 
 from rmcserve._backends import instruction_set
 from rmcserve._errors import ProblemError
-from rmcserve._problem import whole_number
-from rmcserve._service.app import create_app
-from rmcserve._service.schemas import EXAMPLE
-from rmcserve._service.store import Store, StoreError
+from rmcserve._service.database import Database, DirectoryError
+from rmcserve._service.logs import log, logging_at
+from rmcserve._service.processes import start_forking
+from rmcserve._service.settings import TOKEN_VARIABLE, Settings, read_token
+
+_BACKLOG = 2048
+_FAREWELL_SECONDS = 1
+"""For requests that are under way when the service stops."""
 
 
-class _Server(uvicorn.Server):
-    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-        await super().startup(sockets)
-        if self.started and sockets:
-            print(_greeting(*sockets[0].getsockname()[:2]), flush=True)
-
-    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        # Open streams would otherwise hold the shutdown up.
-        self.config.app.state.jobs.end_streams()  # type: ignore[union-attr]
-        await super().shutdown(sockets)
-
-
-def _greeting(host: str, port: int) -> str:
-    address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    body = json.dumps(EXAMPLE).replace("y'", "dy/dt")
-    lines = [
-        f"rmcserve is listening on {address} (reference at {address}/docs). Try:",
-        f"\n  curl {address}/v1/solve -H 'Content-Type: application/json' -d '{body}'\n",
-        f"To watch estimates stream in, post to /v1/jobs instead, then: curl -N {address}/v1/jobs/ID/events",
-    ]
-    if not ipaddress.ip_address(host).is_loopback:
-        lines.append("warning: there is no authentication, so anyone who can reach this address can run jobs")
-    return "\n".join(lines)
-
-
-def serve(host: str, port: int, directory: Path, workers: int) -> int:
-    whole_number(port, "--port", 0, 65535)
-    whole_number(workers, "--workers", 1, 256)
+def serve(settings: Settings) -> int:
     instruction_set()
-    try:
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except OSError as error:
-        raise ProblemError(
-            f"cannot listen on {host}:{port}: {error.strerror}; choose another --port or --host"
-        ) from None
-    with listener:
-        # Small writes, such as events, must not wait for the acknowledgement of the last one.
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    token = read_token(settings.token_file)
+    # Workers have no use for it.
+    os.environ.pop(TOKEN_VARIABLE, None)
+    with _bound(settings, has_token=token is not None) as listener:
         try:
-            store = Store(directory)
-        except StoreError as error:
+            database = Database(settings.data_dir)
+        except DirectoryError as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
-        config = uvicorn.Config(create_app(store, workers), log_level="warning", timeout_graceful_shutdown=2)
-        with closing(store), suppress(KeyboardInterrupt):
-            _Server(config).run([listener])
+        with closing(database), logging_at(settings.log_level):
+            _allow_many_files()
+            # That process does its imports while this one does its own.
+            start_forking()
+            asyncio.run(_serve(listener, database, settings, token))
     return 0
+
+
+def _is_local(listener: socket.socket) -> bool:
+    return ipaddress.ip_address(listener.getsockname()[0]).is_loopback
+
+
+def _bound(settings: Settings, has_token: bool) -> socket.socket:
+    host, port = settings.host.strip("[]"), settings.port
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        address = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)[0][4]
+        if not (ipaddress.ip_address(address[0]).is_loopback or has_token or settings.allow_unauthenticated):
+            raise ProblemError(
+                f"anyone who can reach {host} could run jobs; set {TOKEN_VARIABLE} or --token-file,"
+                " or else pass --allow-unauthenticated",
+                field="--host",
+            )
+        listener = socket.create_server(address, family=family, backlog=_BACKLOG)
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", error)
+        raise ProblemError(f"cannot listen on {host}:{port}: {reason}; choose another --port or --host") from None
+    # Small writes, such as events, must not wait for the acknowledgement of the last one.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _allow_many_files() -> None:
+    """Each stream is an open file, and the usual soft limit is 1,024 or less."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        most = 2**16 if hard == resource.RLIM_INFINITY else min(hard, 2**16)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, most), hard))
+
+
+async def _serve(listener: socket.socket, database: Database, settings: Settings, token: str | None) -> None:
+    import uvicorn
+
+    from rmcserve._service.app import create_app
+    from rmcserve._service.jobs import Jobs
+
+    jobs = Jobs(database, settings)
+
+    class Server(uvicorn.Server):
+        async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+            await jobs.start()
+            await super().startup(sockets)
+            # A full collection of all that was imported would stall the loop for tens of milliseconds.
+            gc.freeze()
+            print(_greeting(listener, token is not None), flush=True)
+            log("started", port=listener.getsockname()[1], data_dir=str(settings.data_dir))
+
+        async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+            jobs.begin_stopping()
+            await super().shutdown(sockets)
+
+    config = uvicorn.Config(
+        create_app(jobs, token, _is_local(listener)),
+        lifespan="off",
+        ws="none",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        backlog=_BACKLOG,
+        timeout_graceful_shutdown=_FAREWELL_SECONDS,
+    )
+    server = Server(config)
+    # uvicorn raises the signal again when it is done, which would end the process before its checkpoints.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, server.handle_exit)
+    try:
+        await server.serve([listener])
+    finally:
+        await jobs.stop()
+        log("stopped")
+
+
+def _greeting(listener: socket.socket, has_token: bool) -> str:
+    from rmcserve._service.schemas import EXAMPLE
+
+    host, port = listener.getsockname()[:2]
+    address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    curl = f'curl -H "Authorization: Bearer ${TOKEN_VARIABLE}"' if has_token else "curl"
+    body = json.dumps(EXAMPLE).replace("y'", "dy/dt")
+    lines = [
+        f"rmcserve is listening on {address} (open it in a browser; the reference is at /docs). Try:",
+        f"\n  {curl} {address}/v1/solve -H 'Content-Type: application/json' -d '{body}'\n",
+        f"To watch estimates stream in, post to /v1/jobs instead, then: {curl} -N {address}/v1/jobs/ID/events",
+    ]
+    if not (has_token or _is_local(listener)):
+        lines.append("warning: there is no token, so anyone who can reach this address can run jobs")
+    return "\n".join(lines)

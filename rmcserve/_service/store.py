@@ -1,175 +1,189 @@
-"""Jobs and their events, in SQLite. Results stay JSON text: the service passes them on unread."""
+"""The queries on jobs. Each takes a connection, inside a transaction of `Database`.
+
+Whether an unfinished job is running is known only in memory: here it stays `queued` until it ends.
+"""
 
 import json
-import secrets
-import sqlite3
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from datetime import UTC, datetime
-from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeAlias
+from collections.abc import Collection, Sequence
+from datetime import UTC, datetime, timedelta
+from sqlite3 import Connection
+from typing import Literal, NamedTuple, TypeAlias
+
+from rmcserve._estimation.checkpoints import Checkpoint, SavedState
+from rmcserve._service import faults
+from rmcserve._service.feeds import Event
+from rmcserve._service.messages import EndState, Progress, Reading, Solve
 
 State: TypeAlias = Literal["queued", "running", "done", "failed", "cancelled"]
-EventName: TypeAlias = Literal["estimate", "result", "error"]
-
-# Script k takes the schema from version k to k + 1. Released scripts never change.
-_MIGRATIONS = (
-    """
-    CREATE TABLE jobs (
-        number INTEGER PRIMARY KEY AUTOINCREMENT,
-        id TEXT NOT NULL UNIQUE,
-        state TEXT NOT NULL,
-        problem TEXT NOT NULL,
-        seed TEXT NOT NULL,
-        cancel_requested INTEGER NOT NULL DEFAULT 0,
-        created TEXT NOT NULL,
-        started TEXT,
-        finished TEXT
-    );
-    CREATE INDEX jobs_by_state ON jobs (state, number);
-    CREATE TABLE events (
-        job TEXT NOT NULL REFERENCES jobs (id) ON DELETE CASCADE,
-        number INTEGER NOT NULL,
-        name TEXT NOT NULL,
-        data TEXT NOT NULL,
-        PRIMARY KEY (job, number)
-    );
-    """,
-)
-_KEPT_SNAPSHOTS = 32
-_KEPT_BYTES = 500_000
-
-
-class StoreError(Exception):
-    """The data directory cannot be used."""
-
-
-class Event(NamedTuple):
-    number: int
-    name: EventName
-    data: str
+_JSON_MEMBERS = ("problem", "result", "error")
 
 
 class Job(NamedTuple):
     id: str
     state: State
-    problem: str
+    refines: str | None
     created: str
     started: str | None
     finished: str | None
+    reused_samples: int
+    problem: str
     result: str | None
     error: str | None
 
     def as_json(self) -> str:
-        texts = {"problem": self.problem, "result": self.result or "null", "error": self.error or "null"}
-        return (
-            "{"
-            + ",".join(f'"{key}":{texts.get(key) or json.dumps(value)}' for key, value in self._asdict().items())
-            + "}"
+        members = (
+            f'"{key}":{value if key in _JSON_MEMBERS and value else json.dumps(value)}'
+            for key, value in self._asdict().items()
         )
+        return "{" + ",".join(members) + "}"
 
 
-class Assignment(NamedTuple):
+class Unfinished(NamedTuple):
+    number: int
     id: str
-    problem: str
-    seed: int
+    created: str
+    started: str | None = None
+    seconds: float = 0.0
+    reused_samples: int = 0
+    deaths: int = 0
 
 
-def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds")
+class Receipt(NamedTuple):
+    """A request's Idempotency-Key, and a digest of what it asked."""
+
+    key: str
+    digest: str
 
 
-class Store:
-    """Safe to use from any thread."""
+def timestamp(days_ago: float = 0.0) -> str:
+    return (datetime.now(UTC) - timedelta(min(days_ago, 365_000))).isoformat(timespec="milliseconds")
 
-    def __init__(self, directory: Path) -> None:
-        self._lock = threading.RLock()
-        try:
-            directory.mkdir(parents=True, exist_ok=True)
-            # The system releases this lock however the process ends.
-            self._owner = sqlite3.connect(directory / "service.lock", timeout=1, check_same_thread=False)
-            self._owner.execute("BEGIN EXCLUSIVE")
-            self._db = sqlite3.connect(directory / "jobs.sqlite3", check_same_thread=False)
-            self._migrate()
-        except (OSError, sqlite3.Error) as error:
-            is_taken = getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY"
-            reason = "another service is using it" if is_taken else error
-            raise StoreError(f"cannot keep jobs in {directory}: {reason}") from error
-        with self._transaction() as db:
-            # These start again, and their seeds lead them to the same digits.
-            db.execute("UPDATE jobs SET state = 'queued', started = NULL WHERE state = 'running'")
 
-    def _migrate(self) -> None:
-        (version,) = self._db.execute("PRAGMA user_version").fetchone()
-        if version > len(_MIGRATIONS):
-            raise sqlite3.DatabaseError(f"its schema version {version} is from a later rmcserve")
-        self._db.executescript("PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON")
-        for number, script in enumerate(_MIGRATIONS[version:], version + 1):
-            self._db.executescript(f"BEGIN; {script} PRAGMA user_version = {number}; COMMIT")
+def job_with(db: Connection, receipt: Receipt | None) -> str | None:
+    """The id of the job that the same request has already made."""
+    if receipt is None:
+        return None
+    row = db.execute("SELECT id, request_digest FROM jobs WHERE idempotency_key = ?", (receipt.key,)).fetchone()
+    if row and row[1] != receipt.digest:
+        raise faults.refusal(422, "this Idempotency-Key was used for a different request")
+    return str(row[0]) if row else None
 
-    def close(self) -> None:
-        with self._lock:
-            self._db.close()
-            self._owner.close()
 
-    @contextmanager
-    def _transaction(self, durable: bool = False) -> Iterator[sqlite3.Connection]:
-        """A durable one survives a power cut. Others only survive the process, as they can be done again."""
-        with self._lock:
-            self._db.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
-            with self._db:
-                yield self._db
+def add(db: Connection, job: Job, reading: Reading, receipt: Receipt | None) -> Unfinished | str:
+    """A refinement gets the seed and the saved states of its job. Gives an id if the request came twice at once."""
+    if earlier := job_with(db, receipt):
+        return earlier
+    origin = db.execute("SELECT number, seed FROM jobs WHERE id = ?", (job.refines,)).fetchone()
+    if job.refines and not origin:
+        raise faults.no_job()
+    seed = origin[1] if origin else str(reading.seed)
+    number = db.execute(
+        "INSERT INTO jobs (id, state, kind, estimate, seed, refines, created, idempotency_key, request_digest)"
+        " VALUES (?, 'queued', ?, ?, ?, ?, ?, ?, ?)",
+        (job.id, reading.kind, reading.estimate, seed, job.refines, job.created, *(receipt or (None, None))),
+    ).lastrowid
+    assert number is not None
+    db.execute("INSERT INTO problems VALUES (?, ?)", (number, job.problem))
+    for upload in reading.uploads:
+        if not db.execute("INSERT INTO uses SELECT ?, id FROM uploads WHERE id = ?", (number, upload)).rowcount:
+            raise faults.refusal(422, f"the upload {upload} has been deleted; upload the file again")
+    if origin:
+        columns = ", ".join(SavedState._fields)
+        db.execute(f"INSERT INTO states SELECT ?, {columns} FROM states WHERE job = ?", (number, origin[0]))
+    return Unfinished(number, job.id, job.created)
 
-    def add(self, problem: Mapping[str, Any], seed: int) -> Job:
-        job = Job(secrets.token_hex(8), "queued", json.dumps(problem), _now(), None, None, None, None)
-        with self._transaction(durable=True) as db:
-            row = (job.id, job.state, job.problem, str(seed), job.created)
-            db.execute("INSERT INTO jobs (id, state, problem, seed, created) VALUES (?, ?, ?, ?, ?)", row)
-        return job
 
-    def get(self, job: str) -> Job | None:
-        last = "SELECT data FROM events WHERE job = jobs.id AND name {} 'error' ORDER BY number DESC LIMIT 1"
-        columns = f"id, state, problem, created, started, finished, ({last.format('!=')}), ({last.format('=')})"
-        with self._lock:
-            row = self._db.execute(f"SELECT {columns} FROM jobs WHERE id = ?", (job,)).fetchone()
-        return row and Job(*row)
+def get(db: Connection, job: str) -> Job | None:
+    last = "SELECT data FROM events WHERE job = jobs.number AND name {} 'error' ORDER BY number DESC LIMIT 1"
+    row = db.execute(
+        "SELECT id, state, refines, created, started, finished, reused_samples, document,"
+        f" ({last.format('!=')}), ({last.format('=')}) FROM jobs JOIN problems ON problems.job = number WHERE id = ?",
+        (job,),
+    ).fetchone()
+    return Job(*row) if row else None
 
-    def events(self, job: str, after: int) -> list[Event]:
-        query = "SELECT number, name, data FROM events WHERE job = ? AND (number > ? OR name != 'estimate') ORDER BY 1"
-        with self._lock:
-            return [Event(*row) for row in self._db.execute(query, (job, after))]
 
-    def take(self) -> Assignment | None:
-        """The oldest queued job, now marked as running."""
-        with self._transaction() as db:
-            row = db.execute(
-                "SELECT id, problem, seed FROM jobs WHERE state = 'queued' ORDER BY number LIMIT 1"
-            ).fetchone()
-            if row is None:
-                return None
-            db.execute("UPDATE jobs SET state = 'running', started = ? WHERE id = ?", (_now(), row[0]))
-        return Assignment(row[0], row[1], int(row[2]))
+def page(
+    db: Connection, limit: int, before: int | None, state: State | None, kind: str | None, running: Collection[str]
+) -> str:
+    """As JSON, newest first. A cursor is a job's number, so jobs that come and go do not shift the pages."""
+    is_running = "state = 'queued' AND id IN (SELECT value FROM json_each(:running))"
+    tests = [
+        "number < :before",
+        {None: "1", "running": is_running, "queued": f"state = 'queued' AND NOT ({is_running})"}.get(
+            state, "state = :state"
+        ),
+        "kind = :kind" if kind else "1",
+    ]
+    names = ("id", "state", "kind", "estimate", "status", "refines", "created", "finished")
+    values = {"before": 2**63 - 1 if before is None else before, "state": state, "kind": kind, "limit": limit + 1}
+    rows = db.execute(
+        f"SELECT number, {', '.join(names)} FROM jobs WHERE {' AND '.join(tests)} ORDER BY number DESC LIMIT :limit",
+        values | {"running": json.dumps(list(running))},
+    ).fetchall()
+    jobs = [dict(zip(names, row[1:], strict=True)) for row in rows[:limit]]
+    for job in jobs:
+        job["estimate"] = json.loads(job["estimate"])
+        if job["state"] == "queued" and job["id"] in running:
+            job["state"] = job["status"] = "running"
+    return json.dumps({"jobs": jobs, "next": str(rows[limit - 1][0]) if len(rows) > limit else None})
 
-    def request_cancel(self, job: str, queued_event: str) -> None:
-        """A queued job ends here and now, with that error. A running one is marked for its runner."""
-        with self._lock:
-            with self._transaction(durable=True) as db:
-                db.execute("UPDATE jobs SET cancel_requested = 1 WHERE id = ? AND state = 'running'", (job,))
-                is_queued = db.execute("SELECT 1 FROM jobs WHERE id = ? AND state = 'queued'", (job,)).fetchone()
-            if is_queued:
-                self.record(job, "error", queued_event, "cancelled")
 
-    def is_cancel_requested(self, job: str) -> bool:
-        with self._lock:
-            return bool(self._db.execute("SELECT cancel_requested FROM jobs WHERE id = ?", (job,)).fetchone()[0])
+def events(db: Connection, job: str) -> list[Event]:
+    query = "SELECT events.number, name, data FROM events JOIN jobs ON job = jobs.number WHERE id = ? ORDER BY 1"
+    return [Event(*row) for row in db.execute(query, (job,))]
 
-    def record(self, job: str, name: EventName, data: str, state: State) -> None:
-        """Adds an event, and drops old snapshots."""
-        kept = max(1, min(_KEPT_SNAPSHOTS, _KEPT_BYTES // len(data)))
-        with self._transaction(durable=state != "running") as db:
-            (number,) = db.execute("SELECT 1 + coalesce(max(number), 0) FROM events WHERE job = ?", (job,)).fetchone()
-            db.execute("INSERT INTO events VALUES (?, ?, ?, ?)", (job, number, name, data))
-            db.execute("DELETE FROM events WHERE job = ? AND number < ?", (job, number - kept))
-            if state != "running":
-                db.execute("UPDATE jobs SET state = ?, finished = ? WHERE id = ?", (state, _now(), job))
+
+def unfinished(db: Connection) -> list[tuple[Unfinished, list[Event]]]:
+    rows = db.execute(f"SELECT {', '.join(Unfinished._fields)} FROM jobs WHERE state = 'queued' ORDER BY number")
+    return [(Unfinished(*row), events(db, row[1])) for row in rows.fetchall()]
+
+
+def assignment(db: Connection, number: int) -> Solve:
+    query = "SELECT document, seed, rounds, seconds FROM jobs JOIN problems ON job = number WHERE number = ?"
+    document, seed, rounds, seconds = db.execute(query, (number,)).fetchone()
+    rows = db.execute(f"SELECT {', '.join(SavedState._fields)} FROM states WHERE job = ?", (number,))
+    return Solve(document, int(seed), Checkpoint(rounds, seconds, [SavedState(*row) for row in rows]))
+
+
+def save(db: Connection, job: Unfinished, progress: Progress | None, kept: Sequence[Event]) -> None:
+    """`kept` replaces the job's events."""
+    db.execute(
+        "UPDATE jobs SET started = ?, reused_samples = ?, deaths = ?, status = ? WHERE number = ?",
+        (job.started, job.reused_samples, job.deaths, "running" if kept else None, job.number),
+    )
+    db.execute("DELETE FROM events WHERE job = ?", (job.number,))
+    db.executemany("INSERT INTO events VALUES (?, ?, ?, ?)", [(job.number, *event) for event in kept])
+    if progress:
+        point = progress.checkpoint
+        db.execute(
+            "UPDATE jobs SET rounds = ?, seconds = ? WHERE number = ?", (point.rounds, point.seconds, job.number)
+        )
+        dropped = [(job.number, *place) for place in point.dropped]
+        db.executemany("DELETE FROM states WHERE job = ? AND stream = ? AND samples = ?", dropped)
+        added = [(job.number, *state) for state in point.states]
+        db.executemany("INSERT OR REPLACE INTO states VALUES (?, ?, ?, ?, ?, ?)", added)
+
+
+def finish(
+    db: Connection,
+    job: Unfinished,
+    progress: Progress | None,
+    kept: Sequence[Event],
+    state: EndState,
+    status: str | None,
+) -> None:
+    save(db, job, progress, kept)
+    ending = (state, status, timestamp(), job.number)
+    db.execute("UPDATE jobs SET state = ?, status = ?, finished = ? WHERE number = ?", ending)
+    if state == "failed":
+        db.execute("DELETE FROM states WHERE job = ?", (job.number,))
+
+
+def delete(db: Connection, job: str) -> bool:
+    return db.execute("DELETE FROM jobs WHERE id = ? AND state != 'queued'", (job,)).rowcount > 0
+
+
+def expire(db: Connection, before: str, most: int) -> int:
+    query = "DELETE FROM jobs WHERE number IN (SELECT number FROM jobs WHERE finished < ? LIMIT ?)"
+    return db.execute(query, (before, most)).rowcount

@@ -1,47 +1,156 @@
-"""A worker process. It is sent jobs, and answers each with (event name, JSON, the job's state) until that ends."""
+"""A worker process. All parsing, planning and sampling happen here, where they can be paused and killed."""
 
 import json
+import os
+import pickle
 import signal
+import socket
+import time
 import traceback
-from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
+from typing import NamedTuple
 
-from rmcserve._api import driver_for
+import psutil
+
+from rmcserve._backends import ThreadBackend, seed_of
 from rmcserve._errors import ProblemError, SolveError
-from rmcserve._service.faults import fault, fault_of
-from rmcserve._service.store import Assignment, EventName, State
+from rmcserve._estimation.checkpoints import Recorder
+from rmcserve._estimation.driver import Driver
+from rmcserve._estimation.protocol import Setup
+from rmcserve._kinds import prepare
+from rmcserve._problem import Problem
+from rmcserve._result import Result
+from rmcserve._service import faults, intake, messages
+from rmcserve._service.messages import Control, Message, Order
+from rmcserve._service.settings import Settings
 
-CANCEL = "cancel"
+_CHECKPOINT_SECONDS = 1.0
+_SNAPSHOT_SECONDS = 0.005
+_WORK_PER_REPORT = 10
+"""A large snapshot or checkpoint is followed by this many times its own cost in work."""
+_NICENESS = 5
 
 
-def work(connection: Connection) -> None:
-    # Ctrl-C reaches the whole process group, and it is for the service to end its workers.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # A closed pipe means that the service has gone.
+class _Prepared(NamedTuple):
+    text: str
+    problem: Problem
+    setup: Setup
+    seconds: float
+
+
+def work(channel: socket.socket, control: Control, settings: Settings) -> None:
+    _stand_apart()
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
+    intake.apply_limits(settings)
+    channel.setblocking(True)
+    # A closed socket means that the service has gone.
+    with suppress(ConnectionError), channel.makefile("rb") as incoming:
+        worker = _Worker(channel, control, settings)
+        while header := incoming.read(messages.LENGTH.size):
+            worker.serve(pickle.loads(incoming.read(*messages.LENGTH.unpack(header))))
+
+
+def keep_watch(connection: Connection) -> None:
+    """The warden's process. A paused worker cannot notice that the service was killed, so this one ends it."""
+    _stand_apart()
+    workers: list[psutil.Process] = []
     with suppress(EOFError, OSError):
         while True:
-            # A cancel may arrive just after its job has ended.
-            if (message := connection.recv()) != CANCEL:
-                for report in _reports(message, connection):
-                    connection.send(report)
+            with suppress(psutil.Error):
+                workers = [psutil.Process(connection.recv()), *filter(psutil.Process.is_running, workers)]
+    for worker in workers:
+        with suppress(psutil.Error):
+            worker.kill()
 
 
-def _reports(job: Assignment, connection: Connection) -> Iterator[tuple[EventName, str, State]]:
-    try:
-        driver = driver_for(json.loads(job.problem), {"seed": job.seed})
-        for result in driver.results(snapshots=True, cancelled=connection.poll):
-            data = json.dumps(result.to_dict(), allow_nan=False)
-            if result.status == "running":
-                yield "estimate", data, "running"
-            else:
-                yield "result", data, "cancelled" if result.status == "cancelled" else "done"
-    except (ProblemError, SolveError) as error:
-        yield "error", fault_of(error), "failed"
-    except Exception as error:
-        traceback.print_exc()
-        yield (
-            "error",
-            fault(500, f"rmcserve has a bug ({type(error).__name__}); see the service's log", code="internal"),
-            "failed",
-        )
+def _stand_apart() -> None:
+    """Terminals and init systems signal whole groups, and it is for the service to end its workers."""
+    if hasattr(os, "setpgid"):
+        os.setpgid(0, 0)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+
+
+class _Worker:
+    def __init__(self, channel: socket.socket, control: Control, settings: Settings) -> None:
+        self._channel, self._control, self._settings = channel, control, settings
+        self._last_read: _Prepared | None = None
+        self._time = 0.0
+
+    def serve(self, request: messages.Read | messages.Solve) -> None:
+        try:
+            reply = self._read(request) if isinstance(request, messages.Read) else self._solve(request)
+        except (ProblemError, SolveError) as error:
+            reply = messages.Failure(faults.fault_of(error))
+        except faults.FaultError as error:
+            reply = messages.Failure(error.text)
+        except ConnectionError:
+            raise
+        except MemoryError:
+            reply = messages.Failure(faults.fault(422, "the problem does not fit in memory", "solve_failed"))
+        except BaseException:  # A panic in the core is no Exception.
+            reply = messages.Failure(faults.BUG, traceback.format_exc())
+        self._send(reply)
+
+    def _send(self, message: Message) -> None:
+        self._channel.sendall(messages.packed(message))
+
+    def _clock(self) -> float:
+        """It stands still while the process is paused. A pause between the two readings makes it lag for a moment."""
+        self._time = max(self._time, time.monotonic() - self._control.paused_seconds)
+        return self._time
+
+    def _prepared(self, text: str) -> _Prepared:
+        started = self._clock()
+        problem = intake.problem_of(json.loads(text), self._settings)
+        with intake.without_paths(self._settings):
+            return _Prepared(text, problem, prepare(problem), self._clock() - started)
+
+    def _read(self, request: messages.Read) -> Message:
+        self._last_read = None
+        text = intake.document_text(request, self._settings)
+        # The job often comes straight back to this worker.
+        self._last_read = prepared = self._prepared(text)
+        backend = ThreadBackend(prepared.problem, seed_of(prepared.problem))
+        return intake.reading_of(text, prepared.problem, prepared.setup, backend.seed)
+
+    def _solve(self, request: messages.Solve) -> Message:
+        prepared, self._last_read = self._last_read, None
+        if prepared is None or prepared.text != request.problem:
+            del prepared
+            prepared = self._prepared(request.problem)
+        problem, started = replace(prepared.problem, seed=request.seed), self._clock() - prepared.seconds
+        recorder = Recorder(ThreadBackend(problem, request.seed), request.checkpoint, lambda: self._clock() - started)
+        next_checkpoint, next_snapshot = self._clock() + _CHECKPOINT_SECONDS, 0.0
+
+        def progress() -> messages.Progress:
+            return messages.Progress(recorder.checkpoint(), recorder.reused_samples)
+
+        def must_stop() -> bool:
+            nonlocal next_checkpoint
+            if (now := self._clock()) >= next_checkpoint and not recorder.is_behind:
+                self._send(progress())
+                next_checkpoint = self._next_time(now, _CHECKPOINT_SECONDS)
+            return bool(self._control.order != Order.GO_ON)
+
+        for result in Driver(problem, prepared.setup, recorder).results(True, must_stop, recorder.seconds):
+            if result.status == "running" and not recorder.is_behind and (now := self._clock()) >= next_snapshot:
+                self._send(messages.Snapshot(_as_json(result)))
+                next_snapshot = self._next_time(now, _SNAPSHOT_SECONDS)
+        if result.status == "cancelled" and recorder.is_behind:
+            return messages.Stopped()
+        if result.status == "cancelled" and self._control.order == Order.SAVE_AND_STOP:
+            self._send(progress())
+            return messages.Stopped()
+        return messages.Answer(result.status, _as_json(result), progress())
+
+    def _next_time(self, started: float, interval: float) -> float:
+        return started + max(interval, _WORK_PER_REPORT * (self._clock() - started))
+
+
+def _as_json(result: Result) -> str:
+    return json.dumps(result.to_dict(), allow_nan=False, separators=(",", ":"))

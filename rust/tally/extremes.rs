@@ -1,9 +1,11 @@
 //! The largest values seen, for the tail check. Merging is a union, so its order does not matter.
 
+use serde::{Deserialize, Serialize};
+
 /// How many values are kept at each end of an output's distribution.
 pub const KEPT: usize = 256;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Largest {
     /// Holds the `KEPT` largest, among at most twice as many.
     candidates: Vec<f64>,
@@ -39,6 +41,16 @@ impl Largest {
 
     pub fn merge(&mut self, other: &Self) {
         self.offer(other.candidates.iter().copied());
+    }
+
+    /// Takes over the values of `other`, and keeps no more than are needed.
+    pub fn drain(&mut self, other: &mut Self) {
+        self.merge(&std::mem::replace(other, Self::new()));
+        self.candidates = self.sorted();
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.candidates.len() < 2 * KEPT
     }
 
     /// The largest first.

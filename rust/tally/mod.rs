@@ -8,7 +8,7 @@ mod tree;
 
 use extremes::Largest;
 pub use moments::Moments;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 pub use tree::MergeTree;
 
 use crate::isa::{Isa, with_simd};
@@ -38,14 +38,14 @@ impl Layout {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 struct Pair {
     outputs: [usize; 2],
     /// The sum of the products of deviations, each in the unit of its output.
     products: f64,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 struct Tails {
     output: usize,
     upper: Largest,
@@ -53,7 +53,7 @@ struct Tails {
     lower: Largest,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Tally {
     pub count: u64,
     /// Work done, as the sampler counts it.
@@ -152,6 +152,22 @@ impl Tally {
             self.moments = merged;
         }
         self.count += count;
+    }
+
+    /// Takes over the extremes of `other`, which is going to be merged with this one anyway.
+    fn drain_extremes(&mut self, other: &mut Self) {
+        for (ours, theirs) in self.tails.iter_mut().zip(&mut other.tails) {
+            ours.upper.drain(&mut theirs.upper);
+            ours.lower.drain(&mut theirs.lower);
+        }
+    }
+
+    pub fn fits(&self, layout: &Layout) -> bool {
+        self.moments.len() == layout.outputs
+            && self.replicates.len() == if layout.replicates { layout.outputs } else { 0 }
+            && self.pairs.iter().map(|pair| &pair.outputs).eq(&layout.pairs)
+            && self.tails.iter().map(|tails| &tails.output).eq(&layout.tails)
+            && self.tails.iter().all(|tails| tails.upper.is_sound() && tails.lower.is_sound())
     }
 
     pub fn is_finite(&self) -> bool {

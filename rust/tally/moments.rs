@@ -2,11 +2,12 @@
 //! parallel computation of covariances and arbitrary-order statistical moments").
 
 use fearless_simd::{f64x8, prelude::*};
+use serde::{Deserialize, Serialize};
 
 use crate::lanes::PACK;
 
 /// The count is kept by the owner, since all outputs share it.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
 pub struct Moments {
     pub mean: f64,
     pub least: f64,

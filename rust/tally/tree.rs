@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::Tally;
+use serde::{Deserialize, Serialize};
+
+use super::{Layout, Tally};
 
 /// Complete subtrees, by first block, each with its number of blocks. Memory is logarithmic in the count.
-#[derive(Default)]
+#[derive(Clone, Default, Deserialize, Serialize)]
 pub struct MergeTree(BTreeMap<u64, (u64, Tally)>);
 
 impl MergeTree {
@@ -31,5 +33,33 @@ impl MergeTree {
             total.merge(tally);
             next += size;
         }
+    }
+
+    /// The subtrees before the first missing block or sample that is not finite. The first holds all their extremes.
+    pub fn prefix(&self) -> Self {
+        let (mut prefix, mut next) = (Self::default(), 0);
+        while let Some((size, tally)) = self.0.get(&next).filter(|(_, tally)| tally.is_finite()) {
+            let mut tally = tally.clone();
+            if let Some((_, first)) = prefix.0.get_mut(&0) {
+                first.drain_extremes(&mut tally);
+            }
+            prefix.0.insert(next, (*size, tally));
+            next += size;
+        }
+        prefix
+    }
+
+    pub fn samples(&self) -> u64 {
+        self.0.values().map(|(_, tally)| tally.count).sum()
+    }
+
+    /// Whether this is what whole blocks 0, 1, 2, ... of such a plan leave.
+    pub fn is_prefix_of(&self, layout: &Layout, block_size: u64) -> bool {
+        let (mut next, mut larger) = (0, u64::MAX / 2 / block_size);
+        self.0.iter().all(|(&first, &(size, ref tally))| {
+            let is_in_place = first == next && size.is_power_of_two() && size < larger;
+            (next, larger) = (next.wrapping_add(size), size);
+            is_in_place && tally.count == size * block_size && tally.fits(layout)
+        })
     }
 }

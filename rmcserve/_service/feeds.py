@@ -1,0 +1,88 @@
+"""A job's latest events, shared by all its readers. Each snapshot is whole, so a slow reader simply misses some."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Iterable
+from typing import Literal, NamedTuple, TypeAlias
+
+EventName: TypeAlias = Literal["estimate", "result", "error"]
+_KEPT_EVENTS = 32
+_KEPT_BYTES = 500_000
+
+
+class Event(NamedTuple):
+    number: int
+    name: EventName
+    data: str
+    """JSON, on one line."""
+
+
+class Feed:
+    def __init__(self, events: Iterable[Event] = (), first_number: int = 1) -> None:
+        self.events = deque(events)
+        self.obstacle: str | None = None
+        """A fault that keeps the job from ending for now."""
+        self._next = max(first_number, self.events[-1].number + 1 if self.events else 1)
+        self._news = asyncio.Event()
+        self._is_closed = False
+
+    @property
+    def snapshot(self) -> Event | None:
+        return next((event for event in reversed(self.events) if event.name == "estimate"), None)
+
+    @property
+    def ending(self) -> Event | None:
+        return self.events[-1] if self.events and self.events[-1].name != "estimate" else None
+
+    def numbered(self, name: EventName, data: str) -> Event:
+        self._next += 1
+        return Event(self._next - 1, name, data)
+
+    def publish(self, event: Event) -> None:
+        self.events.append(event)
+        self.obstacle = None
+        while len(self.events) > 2 and (
+            len(self.events) > _KEPT_EVENTS or sum(len(kept.data) for kept in self.events) > _KEPT_BYTES
+        ):
+            self.events.popleft()
+        self._wake()
+
+    def obstruct(self, fault: str) -> None:
+        self.obstacle = fault
+        self._wake()
+
+    def close(self) -> None:
+        """Lets the readers go, though the job has not ended."""
+        self._is_closed = True
+        self._wake()
+
+    def _wake(self) -> None:
+        self._news.set()
+        self._news = asyncio.Event()
+
+    async def outcome(self) -> Event | None:
+        """The last event, or None if the feed is obstructed or closed first."""
+        while not (self.ending or self.obstacle or self._is_closed):
+            await self._news.wait()
+        return self.ending
+
+    async def as_stream(self, after: int, silence: float) -> AsyncIterator[str]:
+        """Server-sent events past number `after`. The last event is sent whatever its number."""
+        while True:
+            event = next((event for event in self.events if event.number > after), self.ending)
+            if event:
+                yield f"id: {event.number}\nevent: {event.name}\ndata: {event.data}\n\n"
+                if event.name != "estimate":
+                    return
+                after = event.number
+            elif self.obstacle:
+                yield f"event: error\ndata: {self.obstacle}\n\n"
+                return
+            elif self._is_closed:
+                return
+            else:
+                try:
+                    async with asyncio.timeout(silence):
+                        await self._news.wait()
+                except TimeoutError:
+                    yield ": keep-alive\n\n"

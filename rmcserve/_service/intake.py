@@ -1,0 +1,113 @@
+"""From a request's body to a problem that keeps within the service's limits. This runs in a worker."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from rmcserve import _core, _limits
+from rmcserve._documents import read_document
+from rmcserve._errors import ProblemError, shorten, suggestion
+from rmcserve._estimation.protocol import Setup
+from rmcserve._problem import Problem, read_problem
+from rmcserve._service import faults, messages
+from rmcserve._service.settings import Settings
+
+UPLOAD_ID = re.compile("[0-9a-f]{32}")
+_GOAL_KEYS = ("atol", "rtol", "samples")
+_REFINEMENT_KEYS = (*_GOAL_KEYS, "max_seconds")
+_LISTED_ESTIMATES, _LISTED_CHARACTERS = 20, 200
+
+
+def uploads_folder(settings: Settings) -> Path:
+    return settings.data_dir / "uploads"
+
+
+def apply_limits(settings: Settings) -> None:
+    """For the whole process."""
+    _limits.TEXT_CHARACTERS = settings.max_text_characters
+    _limits.EXPANDED_TERMS = settings.max_terms
+    _limits.GRID_VALUES = settings.max_grid_values
+    _limits.DIMENSIONS = settings.max_dimensions
+    _limits.STATES = settings.max_states
+    _limits.DATA_BYTES = max(settings.max_upload_bytes, settings.max_unpacked_bytes)
+
+
+def document_text(request: messages.Read, settings: Settings) -> str:
+    """The problem as JSON, which is how it is stored, whatever it was posted as."""
+    document = read_document(request.body, "the request's body")
+    if request.refinement is not None:
+        document = _refined(document, request.refinement)
+    # A misplaced value is best explained by the checks of its key.
+    problem_of(document, settings)
+    for key, value in document.items():
+        try:
+            json.dumps(value, allow_nan=False)
+        except (TypeError, ValueError, RecursionError):
+            raise ProblemError(
+                "this holds a date, a number that is not finite, or too many levels", field=key
+            ) from None
+    return json.dumps(document)
+
+
+def _refined(document: dict[str, Any], body: bytes) -> dict[str, Any]:
+    """A new goal replaces all of the old one, since the looser of two tolerances decides."""
+    changes = read_document(body, "the request's body") if body.strip() else {}
+    for key in changes:
+        if key not in _REFINEMENT_KEYS:
+            hint = suggestion(key, _REFINEMENT_KEYS)
+            raise ProblemError(f"a refinement can change only {', '.join(_REFINEMENT_KEYS)}{hint}", field=shorten(key))
+    changes = {key: value for key, value in changes.items() if value is not None}
+    replaced = _GOAL_KEYS if any(key in changes for key in _GOAL_KEYS) else ()
+    return {key: value for key, value in document.items() if key not in replaced} | changes
+
+
+def problem_of(document: dict[str, Any], settings: Settings) -> Problem:
+    problem = read_problem(document)
+    if problem.max_seconds > settings.max_job_seconds and document.get("max_seconds") is not None:
+        what = f"max_seconds is {problem.max_seconds:,.15g}"
+        raise faults.past_limit(422, what, "max_job_seconds", settings.max_job_seconds)
+    return replace(
+        problem,
+        data={name: _resolved(name, value, settings) for name, value in problem.data.items()},
+        max_seconds=min(problem.max_seconds, settings.max_job_seconds),
+        threads=min(problem.threads or _limits.THREADS, _core.usable_cores()),
+    )
+
+
+def _resolved(name: str, value: Any, settings: Settings) -> Any:
+    """Readers take any text for a path, so none gets past here."""
+    if not isinstance(value, str):
+        return value
+    if not UPLOAD_ID.fullmatch(value):
+        message = "the service reads no file paths or URLs; upload the file to /v1/data, and give its id here"
+    elif not (path := uploads_folder(settings) / value).is_file():
+        message = "there is no upload with this id; upload the file to /v1/data"
+    else:
+        return path
+    raise ProblemError(message, field=f"data.{shorten(name)}")
+
+
+@contextmanager
+def without_paths(settings: Settings) -> Iterator[None]:
+    """A reader starts its message with the file's path, which is not for the service's users."""
+    try:
+        yield
+    except ProblemError as error:
+        folder = os.fspath(uploads_folder(settings))
+        if not (error.field or "").startswith("data.") or not error.message.startswith(folder[:100]):
+            raise
+        length = len(shorten(os.fspath(uploads_folder(settings) / ("0" * 32)), 200) + ": ")
+        raise ProblemError(error.message[length:], field=error.field) from None
+
+
+def reading_of(text: str, problem: Problem, setup: Setup, seed: int) -> messages.Reading:
+    estimate = [shorten(own, _LISTED_CHARACTERS) for own in problem.estimate[:_LISTED_ESTIMATES]]
+    uploads = sorted({value.name for value in problem.data.values() if isinstance(value, Path)})
+    warnings = [asdict(warning) for warning in setup.warnings]
+    description = {"method": setup.method, "unbiased": setup.unbiased, "reading": setup.reading, "warnings": warnings}
+    return messages.Reading(text, problem.kind, json.dumps(estimate), seed, uploads, json.dumps(description))

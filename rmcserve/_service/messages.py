@@ -1,0 +1,91 @@
+"""What the service and a worker send each other. Results travel as JSON text, which the service never parses."""
+
+import ctypes
+import pickle
+import struct
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal, TypeAlias
+
+from rmcserve._estimation.checkpoints import Checkpoint
+
+LENGTH = struct.Struct("!Q")
+EndState: TypeAlias = Literal["done", "failed", "cancelled"]
+
+
+class Order(IntEnum):
+    GO_ON = 0
+    CANCEL = 1
+    SAVE_AND_STOP = 2
+
+
+class Control(ctypes.Structure):
+    """Memory that the service writes and a worker reads, so that a busy worker need not read its socket."""
+
+    _fields_ = (("paused_seconds", ctypes.c_double), ("order", ctypes.c_int))
+
+
+@dataclass(frozen=True)
+class Read:
+    """Answered by `Reading` or `Failure`."""
+
+    body: bytes
+    refinement: bytes | None = None
+
+
+@dataclass(frozen=True)
+class Solve:
+    """Answered by any number of `Snapshot` and `Progress`, and then `Answer`, `Failure` or `Stopped`."""
+
+    problem: str
+    seed: int
+    checkpoint: Checkpoint
+
+
+@dataclass(frozen=True)
+class Reading:
+    problem: str
+    kind: str
+    estimate: str
+    """A JSON list of texts, shortened for listings."""
+    seed: int
+    uploads: list[str]
+    description: str
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    result: str
+
+
+@dataclass(frozen=True)
+class Progress:
+    checkpoint: Checkpoint
+    reused_samples: int
+
+
+@dataclass(frozen=True)
+class Answer:
+    status: str
+    result: str
+    progress: Progress
+
+
+@dataclass(frozen=True)
+class Failure:
+    fault: str
+    traceback: str | None = None
+    """Of a bug."""
+
+
+@dataclass(frozen=True)
+class Stopped:
+    """The worker has obeyed an order, and has nothing newer to show."""
+
+
+Message: TypeAlias = Read | Solve | Reading | Snapshot | Progress | Answer | Failure | Stopped
+
+
+def packed(message: Message) -> bytes:
+    content = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return LENGTH.pack(len(content)) + content

@@ -1,0 +1,20 @@
+"""Imported once by the process that workers are forked from, so that a new one is ready in milliseconds."""
+
+import gc
+import importlib
+import pkgutil
+import signal
+
+from rmcserve import _data, _kinds
+from rmcserve._estimation.checkpoints import core_digest
+
+# It leaves by itself, after the service and the last worker.
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+
+importlib.import_module("rmcserve._service.worker")
+for _package in (_kinds, _data):
+    for _module in pkgutil.walk_packages(_package.__path__, f"{_package.__name__}."):
+        importlib.import_module(_module.name)
+core_digest()
+# The collector would otherwise write to every shared page.
+gc.freeze()

@@ -1,0 +1,200 @@
+"""Shares the cores. Each piece of work has a process, which is paused between its slices, in planning too.
+
+There are three lanes, and each runs a few processes at a time, so none can starve another:
+
+reading  problems that are being checked
+short    jobs in their first second; those that have had the least time go first
+long     the others, in turn
+
+A lane holds only so many processes. Further work waits in its queue, with none.
+"""
+
+import asyncio
+import itertools
+import math
+import time
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+
+from rmcserve import _core
+from rmcserve._service import faults
+from rmcserve._service.messages import Message, Order
+from rmcserve._service.processes import Pool, Worker
+from rmcserve._service.settings import Settings
+
+SHORT_SECONDS = 0.9
+_FIRST_SLICE, _SLICE_GROWTH = 0.1, 3
+_LONG_SLICE = 0.5
+_LONGEST_WAIT = 3.0
+"""Before work that newer work keeps passing gets another first slice."""
+_TICK_SECONDS = 0.025
+
+
+class EvictedError(Exception):
+    """The job's process was needed for another."""
+
+
+@dataclass(eq=False)
+class Lane:
+    width: int
+    """Processes that run at a time."""
+    room: int
+    """Processes in all."""
+    members: list["Turn"] = field(default_factory=list)
+    queue: deque["Turn"] = field(default_factory=deque)
+
+
+class Turn:
+    """One piece of work, from its place in a queue to the end of its process's part in it."""
+
+    def __init__(self, lane: Lane, number: int, time_limit: float, overtime: Exception, pool: Pool) -> None:
+        self.lane, self.number, self.time_limit, self.overtime, self._pool = lane, number, time_limit, overtime, pool
+        self.seconds = 0.0
+        """For which its process has run."""
+        self.offset = 0.0
+        """In the long lane, what puts it level with those that were there before it."""
+        self.favoured_until = _FIRST_SLICE
+        self.last_ran = time.monotonic()
+        self.is_running = False
+        self.is_urgent = False
+        self.is_reusable = False
+        """Set by the owner, once the worker has given its last reply and is fit for more."""
+        self.worker: Worker | None = None
+        self.pid: int | None = None
+        """Of its worker, from the first slice on."""
+        self.called = asyncio.Event()
+        self.interruption: Exception | None = None
+
+    def send(self, message: Message) -> None:
+        assert self.worker
+        self.worker.send(message)
+
+    async def receive(self) -> Message:
+        assert self.worker
+        if (message := await self.worker.receive()) is None:
+            raise self.interruption or await self._pool.cause_of_death(self.worker)
+        return message
+
+    def order(self, order: Order, grace: float, otherwise: Exception) -> None:
+        """The process runs out of turn so that it can obey, and is interrupted if it has not within `grace` seconds."""
+        if self.worker is None:
+            self.interrupt(otherwise)
+            return
+        self.worker.order(order)
+        self.is_urgent = self.is_running = True
+        self.worker.resume()
+        asyncio.get_running_loop().call_later(grace, self.interrupt, otherwise)
+
+    def interrupt(self, reason: Exception) -> None:
+        """Its owner gets `reason` raised."""
+        self.interruption = self.interruption or reason
+        self.called.set()
+        if self.worker:
+            self.worker.kill()
+
+
+class Scheduler:
+    def __init__(self, settings: Settings) -> None:
+        cores = max(_core.usable_cores(), 2)
+        self.reading, self.short, self.long = (
+            Lane(width, width + settings.paused_workers) for width in (cores, cores, settings.workers)
+        )
+        self.pool = Pool(settings, spares=2 * cores + 2)
+        self._settings = settings
+        self._numbers = itertools.count()
+        self._counted = time.monotonic()
+        self._timer: asyncio.TimerHandle | None = None
+
+    def turn(self, lane: Lane, time_limit: float, overtime: Exception) -> Turn:
+        return Turn(lane, next(self._numbers), time_limit, overtime, self.pool)
+
+    @asynccontextmanager
+    async def taking(self, turn: Turn) -> AsyncIterator[None]:
+        """Waits for the first slice. Inside, the turn has a worker."""
+        turn.lane.queue.append(turn)
+        try:
+            self._plan()
+            await turn.called.wait()
+            if not turn.interruption:
+                worker = await self.pool.take()
+                self._count_time()
+                turn.worker, turn.pid = worker, worker.process.pid
+            if turn.interruption:
+                raise turn.interruption
+            yield
+        finally:
+            (turn.lane.members if turn in turn.lane.members else turn.lane.queue).remove(turn)
+            if turn.worker:
+                (self.pool.give_back if turn.is_reusable and not turn.interruption else self.pool.retire)(turn.worker)
+                turn.worker = None
+            self._plan()
+
+    def _count_time(self) -> None:
+        now = time.monotonic()
+        for turn in (*self.reading.members, *self.short.members, *self.long.members):
+            if turn.is_running and turn.worker:
+                turn.seconds += now - self._counted
+            if turn.is_running or not turn.worker:
+                turn.last_ran = now
+            elif now - turn.last_ran > _LONGEST_WAIT:
+                turn.favoured_until = turn.seconds + _FIRST_SLICE
+        self._counted = now
+
+    def _tick(self) -> None:
+        self._timer = None
+        self._plan()
+        megabytes = self._settings.max_worker_megabytes
+        for turn in (*self.reading.members, *self.short.members, *self.long.members):
+            if not (turn.is_running and turn.worker):
+                continue
+            if turn.seconds > turn.time_limit:
+                turn.interrupt(turn.overtime)
+            elif (used := turn.worker.resident_bytes() / 1e6) > megabytes:
+                what = f"this problem took a worker to {used:,.0f} MB of memory"
+                turn.interrupt(faults.past_limit(422, what, "max_worker_megabytes", megabytes))
+
+    def _plan(self) -> None:
+        self._count_time()
+        self._promote()
+        for lane in (self.reading, self.short, self.long):
+            while lane.queue and len(lane.members) < lane.room:
+                self._admit(lane.queue.popleft(), lane)
+            self._share(lane)
+        if self._timer is None and (self.reading.members or self.short.members or self.long.members):
+            self._timer = asyncio.get_running_loop().call_later(_TICK_SECONDS, self._tick)
+
+    def _promote(self) -> None:
+        """A crowded short lane lets go of its jobs sooner."""
+        limit = SHORT_SECONDS / (_SLICE_GROWTH if self.short.queue else 1)
+        for turn in [turn for turn in self.short.members if turn.seconds >= limit and not turn.is_urgent]:
+            if not self.long.queue and len(self.long.members) < self.long.room:
+                self.short.members.remove(turn)
+                self._admit(turn, self.long)
+            else:
+                turn.interrupt(EvictedError())
+
+    def _admit(self, turn: Turn, lane: Lane) -> None:
+        if lane is self.long:
+            turn.offset = min((other.seconds + other.offset for other in lane.members), default=0.0) - turn.seconds
+        turn.lane = lane
+        lane.members.append(turn)
+
+    def _rank(self, turn: Turn) -> tuple[float, int]:
+        if turn.is_running and not turn.worker:
+            return -1, turn.number
+        if turn.lane is self.long:
+            return (turn.seconds + turn.offset) // _LONG_SLICE, turn.number
+        if turn.seconds < turn.favoured_until:
+            return 0, turn.number
+        # Among equals the newest goes first: a small job behind a batch of long ones need not wait for them again.
+        return 1 + math.log(turn.seconds / _FIRST_SLICE, _SLICE_GROWTH) // 1, -turn.number
+
+    def _share(self, lane: Lane) -> None:
+        for place, turn in enumerate(sorted((turn for turn in lane.members if not turn.is_urgent), key=self._rank)):
+            turn.is_running = place < lane.width
+            if turn.worker:
+                (turn.worker.resume if turn.is_running else turn.worker.pause)()
+            elif turn.is_running:
+                turn.called.set()
