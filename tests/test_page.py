@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tomllib
 from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 
 import httpx
@@ -26,10 +27,10 @@ import rmcserve
 from rmcserve._display import as_csv, rounded
 from rmcserve._examples import examples
 from rmcserve._problem import KINDS
-from tests.support import ENDLESS, GROWTH, comparable, expectation, ode, pde
+from tests.support import ENDLESS, GROWTH, comparable, expectation, ode, pde, sde
 
 ROOT = Path(__file__).parent.parent
-PATIENCE_MS = 90_000
+PATIENCE_MS = 12_000
 TOKEN = "a-token-for-the-tests-of-the-page"
 LONG_SEED = 2**64 - 59
 MARKUP = "<img src=x onerror=alert(1)> <a href='/x'>&amp;</a> $(touch ran) `touch ran` \"\\"
@@ -44,7 +45,7 @@ definitions = ["q(x, y) = 40*sin(2*x)*sin(pi*y)"]
 domain = '''difference(box([0, 0], [1.4, 1]),
                        ball([0.45, 0.5], 0.16))'''
 conditions = ["T = 0 on boundary"]
-estimate = ["T(x, y)"]
+estimate = ["T(x, y)", "T(x, 0.5)"]
 method = { name = "pdd", subdomains = 5 }
 atol = 0.2
 seed = 1
@@ -264,7 +265,11 @@ def test_digits_are_those_of_python(page):
     errors = np.abs(means) * 10 ** random.uniform(-16, 2, 3000)
     edges = [(0.0, 1e-3), (-1e-9, 0.5), (9.9996, 0.0099), (0.125, 0.25), (1e308, 1e300), (5e-324, 5e-324), (7.0, 2.0)]
     cases = [*zip(means.tolist(), errors.tolist(), strict=True), *edges]
-    assert call(page, "numbers", "c => m.rounded(...c)", cases) == [rounded(*case) for case in cases]
+    for (mean, error), text in zip(cases, call(page, "numbers", "c => m.rounded(...c)", cases), strict=True):
+        # An error that has been rounded up to 1.01e-9 is shown as 1.1e-9, never as 1.0e-9.
+        assert text in (rounded(mean, error), rounded(mean, error).replace("± 1.0e", "± 1.1e"))
+        value, bound, power = re.fullmatch(r"\(?(\S+) ± ([^)]+)\)?(e.*)?", text).groups("")
+        assert abs(Fraction(value + power) - Fraction(mean)) + Fraction(error) <= Fraction(bound + power)
     special = call(page, "numbers", "c => m.rounded(...c)", [(None, None), (1.23456, None), (0.1, 0)])
     assert special == ["not known", "1.23 ± unknown", "0.1 ± 0"]
     bounds = np.array(call(page, "numbers", "m.bound", errors.tolist()), dtype=float)
@@ -300,7 +305,6 @@ def test_an_interval_narrows_live_and_can_be_cancelled(page, api):
     value = page.locator(".value")
     expect(value).to_have_text(re.compile(r"2\.7\d+ ± "))
     first = float(value.text_content().split("±")[1])
-    # A further zero, or a smaller leading digit.
     while float((text := value.text_content()).split("±")[1]) >= first:
         expect(value).not_to_have_text(text)
     expect(page.locator("#status")).to_have_text("Running")
@@ -332,8 +336,8 @@ def test_no_other_ending_looks_like_success(page, api):
         border = page.locator(".estimate").evaluate("card => getComputedStyle(card).border")
         looks.append((page.locator(".flag").text_content(), border, traces(page)[1]["line"]["color"]))
     assert all(len(set(cues)) == len(problems) for cues in zip(*looks, strict=True))
-    assert run(page, expectation("E[log(U - 0.001)]", UNIFORM)) == "Failed"
-    expect(page.locator("#failure")).to_contain_text("log")
+    assert run(page, sde("dX = dW", "X(0) = 1", "E[log(X(1))]")) == "Failed"
+    expect(page.locator("#failure")).to_contain_text("log(X(1))")
     expect(page.locator(".estimate")).to_have_count(0)
 
 
@@ -371,30 +375,34 @@ def test_a_grid_of_three_axes_is_sliced(page, api):
     expect(page.locator(".estimate tr").last.locator("td")).to_have_text(["9", "2", "5", last])
 
 
-def test_a_field_with_its_subdomains_makes_the_screenshot(browser, tmp_path, api):
+def test_a_field_with_its_subdomains_makes_the_screenshot(browser, api):
     redraw = bool(os.environ.get("REDRAW_SCREENSHOT"))
-    size = {"width": 1360, "height": 800}
-    with tab(browser, api.address, viewport=size, device_scale_factor=1.5 if redraw else 1) as page:
+    size = {"width": 1360, "height": 928}
+    with tab(browser, api.address, viewport=size, device_scale_factor=2 if redraw else 1) as page:
         for name in ("heston", "oscillator") if redraw else ():
             pick(page, name)
             run(page)
-        assert run(page, FIELD) == "Converged"
+        # The picture needs a finer field than the test does.
+        coarse = FIELD.replace("113", "15").replace("81", "11").replace("atol = 0.2", "atol = 1")
+        assert run(page, FIELD if redraw else coarse) == "Converged"
         result = result_of(api, page)
-        (estimate,) = result["estimates"]
+        estimate = result["estimates"][0]
         for index, values in enumerate([np.array(estimate["mean"], dtype=float), half_widths(estimate)]):
             field, interfaces, nodes = traces(page, index)
             np.testing.assert_array_equal(np.array(field["z"], dtype=float), values.T)
-            assert field["z"][40][36] is None
+            assert field["z"][len(field["y"]) // 2][len(field["x"]) // 3] is None
             assert np.transpose([nodes["x"], nodes["y"]]).tolist() == result["details"]["nodes"]
             assert interfaces["x"].count(None) == len(result["details"]["interfaces"])
         expect(page.locator("#jobs a[aria-current] .badge")).to_have_text("Converged")
-        expect(page.locator(".plot[aria-busy=true]:visible")).to_have_count(0)
-        picture = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
         if redraw:
-            picture.quantize(256, Image.Quantize.FASTOCTREE).save(ROOT / "docs/page.png", optimize=True)
+            expect(page.locator(".plot[aria-busy=true]:visible")).to_have_count(0)
+            page.mouse.move(0, 0)
+            picture = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
+            picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3).save(ROOT / "docs/page.png", optimize=True)
         page.locator(".estimate .nsewdrag").first.hover(force=True)
-        tip = page.locator(".tip:visible div")
-        expect(tip).to_have_text([rounded(estimate["mean"][56][40], half_widths(estimate)[56, 40]), "x = 0.7, y = 0.5"])
+        i, j = np.array(np.shape(estimate["mean"])) // 2
+        value = rounded(estimate["mean"][i][j], half_widths(estimate)[i, j])
+        expect(page.locator(".tip:visible div")).to_have_text([value, "x = 0.7, y = 0.5"])
 
 
 def test_downloads_match_python_and_keep_a_long_seed(page, api):
@@ -479,15 +487,20 @@ def test_an_upload_is_named_in_any_layout(page):
 def test_uploaded_data_is_solved_and_bad_data_is_explained(page):
     text = 'kind = "linear_system"\nequations = "y\' = A*y"\nconditions = "y(0) = [1, 0]"\nestimate = "y[2](1)"\n'
     editor(page).fill(text + 'atol = 0.01\n[data]\nA = "tables/rates.csv"\n')
+
+    def upload(content):
+        page.get_by_label("File", exact=True).set_input_files({"name": "rates.csv", "mimeType": "text/csv", "buffer": content})
+        expect(page.get_by_label("Its name in the problem")).to_have_value("A")
+        button(page, "Upload").click()
+
     button(page, "Upload data").click()
-    file = {"name": "rates.csv", "mimeType": "text/csv"}
-    page.get_by_label("File", exact=True).set_input_files({**file, "buffer": b"MATLAB 5.0 MAT-file"})
-    button(page, "Upload").click()
-    expect(page.locator("dialog[open] [role=alert]")).to_contain_text("MATLAB")
-    expect(page.get_by_label("Its name in the problem")).to_have_value("A")
-    page.get_by_label("File", exact=True).set_input_files({**file, "buffer": b"-1,0\n1,0\n"})
-    button(page, "Upload").click()
-    expect(editor(page)).to_have_value(re.compile("# uploaded: rates.csv"))
+    upload(b"")
+    expect(page.locator("dialog[open] [role=alert]")).to_contain_text("empty")
+    upload(b"MATLAB 5.0 MAT-file")
+    expect(page.locator("#verdict")).to_contain_text(re.compile("Line 7.*data.A.*MATLAB"))
+    button(page, "Upload data").click()
+    upload(b"-1,0\n1,0\n")
+    expect(page.locator("#verdict")).to_contain_text("Read as linear_system")
     assert run(page) == "Converged"
     assert float(page.locator(".value").text_content().split("±")[0]) == pytest.approx(1 - np.exp(-1), abs=0.03)
 

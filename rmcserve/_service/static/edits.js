@@ -27,6 +27,14 @@ export function dataOf(text) {
   return new Map(entries.map((entry) => [entry.path.slice("data.".length), textOf(entry)]));
 }
 
+/** The name that stands for a file: by its path, or by the comment that an earlier upload of it left. */
+export function nameOfFile(text, file) {
+  const { entries } = scan(text);
+  const isNoted = ({ end }) => text.slice(end, lineEnd(text, end)).trim() === `# uploaded: ${file}`;
+  const isFile = ([name, path]) => path?.split(/[/\\]/).at(-1) === file || isNoted(entries.get(`data.${name}`));
+  return [...dataOf(text)].find(isFile)?.[0];
+}
+
 export function withData(text, name, id, file) {
   const { entries, isJson } = scan(text);
   const [entry, owner] = [entries.get(`data.${name}`), entries.get("data")];

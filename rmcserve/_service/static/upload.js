@@ -2,7 +2,7 @@
 
 import { uploadData } from "./api.js";
 import { byId, element, fill, onSubmit } from "./dom.js";
-import { dataOf, withData } from "./edits.js";
+import { dataOf, nameOfFile, withData } from "./edits.js";
 import { editor } from "./problem.js";
 
 const dialog = byId("upload-dialog");
@@ -11,9 +11,9 @@ let isNameTyped = false;
 
 /** The name under which the problem already asks for this file or for a mesh, or else the file's own. */
 function nameFor(file) {
-  const named = [...dataOf(editor.text)].find(([, path]) => path?.split(/[/\\]/).at(-1) === file);
   const mesh = /\.(stl|obj|ply)(\.gz)?$/i.test(file) && /\bmesh\(\s*([\p{L}\w]+)/u.exec(editor.text);
-  return named?.[0] || mesh?.[1] || file.split(".")[0].replace(/[^\p{L}\w]+/gu, "_").replace(/^(?!\p{L})/u, "data_");
+  const stem = file.split(".")[0].replace(/[^\p{L}\w]+/gu, "_");
+  return nameOfFile(editor.text, file) || mesh?.[1] || stem.replace(/^(?!\p{L})/u, "data_");
 }
 
 byId("upload").addEventListener("click", () => {
