@@ -5,7 +5,10 @@ import { axesOf, placesOf, valueAt } from "./grids.js";
 const STATISTICS = ["mean", "variance", "std_error", "bias", "low", "high"];
 
 function textCell(text) {
-  const printable = text.replace(/[\s\u001c-\u001f\u0085]/g, " ").replace(/\p{C}/gu, "\ufffd").trim();
+  const printable = text
+    .replace(/[\s\u001c-\u001f\u0085]/g, " ")
+    .replace(/\p{C}/gu, "\ufffd")
+    .trim();
   // A spreadsheet would run a text that starts like a formula.
   const inert = /^[=+\-@]/.test(printable) ? `'${printable}` : printable;
   return /[",]/.test(inert) ? `"${inert.replaceAll('"', '""')}"` : inert;

@@ -34,8 +34,18 @@ export function fillOnChange(node, data, build) {
 }
 
 export function table(headings, rows, label) {
-  const head = element("tr", {}, headings.map((text) => element("th", { scope: "col" }, text)));
-  const body = rows.map((cells) => element("tr", {}, cells.map((text) => element("td", {}, text))));
+  const head = element(
+    "tr",
+    {},
+    headings.map((text) => element("th", { scope: "col" }, text)),
+  );
+  const body = rows.map((cells) =>
+    element(
+      "tr",
+      {},
+      cells.map((text) => element("td", {}, text)),
+    ),
+  );
   const content = element("table", {}, element("thead", {}, head), element("tbody", {}, body));
   return element("div", { class: "scroller", tabindex: 0, role: "group", "aria-label": label }, content);
 }

@@ -11,7 +11,10 @@ export const drafts = () => browserStore.get("drafts", []);
 export const areDraftsSaved = () => browserStore.isSaved("drafts");
 
 export function dropDraft(id) {
-  browserStore.set("drafts", drafts().filter((draft) => draft.id !== id));
+  browserStore.set(
+    "drafts",
+    drafts().filter((draft) => draft.id !== id),
+  );
 }
 
 export function keepDraft(id, text) {

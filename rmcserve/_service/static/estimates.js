@@ -65,7 +65,9 @@ class NumberCard extends Card {
     ];
     setText(this.note, parts.filter(Boolean).join(" · "));
     this.plots[0].node.hidden = !isKnown(mean);
-    this.plots[0].show(`The interval of ${estimate.name} against work`, (theme) => narrowing(result, this.index, theme));
+    this.plots[0].show(`The interval of ${estimate.name} against work`, (theme) =>
+      narrowing(result, this.index, theme),
+    );
   }
 }
 
@@ -141,15 +143,22 @@ class GridCard extends Card {
       choosable.length > (isMap ? 2 : 1) && this.#chooser("across", choosable),
       choosable.length > 2 && isMap && this.#chooser("up", choosable),
     ];
-    fill(this.#controls, choosers, this.#axes.map((_, at) => !inView.includes(at) && this.#slider(at)));
+    fill(
+      this.#controls,
+      choosers,
+      this.#axes.map((_, at) => !inView.includes(at) && this.#slider(at)),
+    );
     this.plots = isMap ? [new Plot(), new Plot()] : [new Plot()];
-    const captioned = (plot, at) => element("figure", {}, element("figcaption", {}, ["Estimate", "Half-width"][at]), plot.node);
+    const captioned = (plot, at) =>
+      element("figure", {}, element("figcaption", {}, ["Estimate", "Half-width"][at]), plot.node);
     fill(this.#body, isMap ? this.plots.map(captioned) : this.plots[0].node);
   }
 
   #chooser(name, choosable) {
     const current = name === "across" ? this.#across : this.#up;
-    const options = choosable.map((at) => element("option", { value: at, selected: at === current }, this.#axes[at].name));
+    const options = choosable.map((at) =>
+      element("option", { value: at, selected: at === current }, this.#axes[at].name),
+    );
     const onchange = (event) =>
       this.#change(() => {
         const chosen = Number(event.target.value);

@@ -23,7 +23,9 @@ function logAxis(title, values) {
 const workAxis = (steps) => ({ ...logAxis("work (steps)", steps), exponentformat: "SI" });
 
 function colourOf(result, theme) {
-  return { unreliable: theme.danger, out_of_budget: theme.caution, cancelled: theme.faint }[result.status] ?? theme.accent;
+  return (
+    { unreliable: theme.danger, out_of_budget: theme.caution, cancelled: theme.faint }[result.status] ?? theme.accent
+  );
 }
 
 /** One closed outline for each run of points whose interval is known, so that no gap is bridged. */
@@ -32,8 +34,14 @@ function band(xs, points, colour) {
   points.forEach((point, at) => (point.error === null ? runs.push([]) : runs.at(-1).push(at)));
   const outline = (lower, upper) => runs.flatMap((run) => [...run.map(lower), ...run.map(upper).reverse(), null]);
   return {
-    x: outline((at) => xs[at], (at) => xs[at]),
-    y: outline((at) => points[at].low, (at) => points[at].high),
+    x: outline(
+      (at) => xs[at],
+      (at) => xs[at],
+    ),
+    y: outline(
+      (at) => points[at].low,
+      (at) => points[at].high,
+    ),
     mode: "lines",
     line: { width: 0 },
     fill: "toself",
@@ -75,7 +83,16 @@ export function narrowing(result, index, theme) {
   const [steps, colour] = [checks.map((check) => check.steps), colourOf(result, theme)];
   const bars = points.length < 3 ? errorBars(points, colour) : {};
   return {
-    traces: [band(steps, points, colour), line(steps, points.map((point) => point.mean), colour, dashOf(result), bars)],
+    traces: [
+      band(steps, points, colour),
+      line(
+        steps,
+        points.map((point) => point.mean),
+        colour,
+        dashOf(result),
+        bars,
+      ),
+    ],
     layout: { height: 200, xaxis: workAxis(steps), yaxis: { title: isFine ? "from the latest" : "", nticks: 6 } },
     describe: ({ pointIndex: at }) => [rounded(checks[at].mean, checks[at].error), counted(checks[at].steps, "step")],
   };
@@ -88,14 +105,26 @@ export function convergence(result, widest, atol, theme) {
     const colour = histories.length > 1 ? theme.series[index % theme.series.length] : colourOf(result, theme);
     const { name } = result.estimates[index];
     const label = { name: inert(name.length > 32 ? `${name.slice(0, 31)}…` : name) };
-    return line(checks.map((check) => check.steps), checks.map((check) => check.error), colour, dashOf(result), label);
+    return line(
+      checks.map((check) => check.steps),
+      checks.map((check) => check.error),
+      colour,
+      dashOf(result),
+      label,
+    );
   });
   if (atol) {
     const x = histories[0].map((check) => check.steps);
     const style = { mode: "lines", line: { color: theme.faint, width: 1, dash: "dash" }, hoverinfo: "skip" };
     traces.push({ x, y: x.map(() => atol), name: "atol", ...style });
   }
-  const yaxis = { ...logAxis("widest half-width", traces.flatMap((trace) => trace.y)), minexponent: 2 };
+  const yaxis = {
+    ...logAxis(
+      "widest half-width",
+      traces.flatMap((trace) => trace.y),
+    ),
+    minexponent: 2,
+  };
   const xaxis = workAxis(traces.flatMap((trace) => trace.x));
   return {
     traces,
@@ -120,8 +149,20 @@ export function curves(result, estimate, { axes, across, family, held }, theme) 
     const strip = { yaxis: "y2", showlegend: false, line: { color: colour, width: 1.25 }, marker: { size: 3 } };
     return [
       band(xs, points, colour),
-      line(xs, points.map((point) => point.mean), colour, dashOf(result), { name, ...errorBars(points, colour) }),
-      line(xs, points.map((point) => point.error), colour, "solid", strip),
+      line(
+        xs,
+        points.map((point) => point.mean),
+        colour,
+        dashOf(result),
+        { name, ...errorBars(points, colour) },
+      ),
+      line(
+        xs,
+        points.map((point) => point.error),
+        colour,
+        "solid",
+        strip,
+      ),
     ].map((trace) => ({ ...trace, legendgroup: String(at), meta: at }));
   });
   // An index has no halves.
@@ -140,12 +181,18 @@ export function curves(result, estimate, { axes, across, family, held }, theme) 
 /** The interfaces between subdomains, and their nodes. */
 function skeleton({ variables, interfaces = [], nodes }, names) {
   if (!nodes || !names.every((name) => variables?.includes(name))) return [];
-  const along = (points) => Object.fromEntries(
-    ["x", "y"].map((key, at) => [key, points.map((point) => point?.[variables.indexOf(names[at])] ?? null)]),
-  );
+  const along = (points) =>
+    Object.fromEntries(
+      ["x", "y"].map((key, at) => [key, points.map((point) => point?.[variables.indexOf(names[at])] ?? null)]),
+    );
   const marker = { size: 4.5, color: "#fff", line: { color: "#1b2130", width: 0.75 } };
   return [
-    { name: "interfaces", ...along(interfaces.flatMap((ends) => [...ends, null])), mode: "lines", line: { color: "#fff", width: 1 } },
+    {
+      name: "interfaces",
+      ...along(interfaces.flatMap((ends) => [...ends, null])),
+      mode: "lines",
+      line: { color: "#fff", width: 1 },
+    },
     { name: "nodes", ...along(nodes), mode: "markers", marker },
   ].map((trace) => ({ ...trace, hoverinfo: "skip" }));
 }
@@ -172,7 +219,13 @@ export function heatMap(result, estimate, { axes, across, up, held, summary }, s
   const isSpatial = x.name !== "t" && y.name !== "t" && shape >= 0.2 && shape <= 5;
   const margin = { l: 48, r: 62, t: 8, b: 44 };
   const inside = (width - margin.l - margin.r) * (isSpatial ? shape : 0.75);
-  const axis = (own) => ({ title: own.name, range: edges(own.sorted), showgrid: false, ticks: "", constrain: "domain" });
+  const axis = (own) => ({
+    title: own.name,
+    range: edges(own.sorted),
+    showgrid: false,
+    ticks: "",
+    constrain: "domain",
+  });
   const layout = {
     height: Math.round(Math.min(Math.max(inside, 100), 420)) + margin.t + margin.b,
     margin,

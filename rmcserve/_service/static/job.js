@@ -100,7 +100,12 @@ function show(latest) {
 const complain = (text) => setText(byId("job-complaint"), text);
 
 byId("cancel").addEventListener("click", () =>
-  whileBusy(byId("cancel"), () => cancelJob(job.id).then(() => complain(""), (error) => complain(error.message))),
+  whileBusy(byId("cancel"), () =>
+    cancelJob(job.id).then(
+      () => complain(""),
+      (error) => complain(error.message),
+    ),
+  ),
 );
 byId("refine").addEventListener("click", () => askToRefine(job));
 byId("save-json").addEventListener("click", () =>

@@ -21,7 +21,8 @@ function bracketed(opening, items, closing, indent) {
   if (items.length === 0 || (line.length + indent.length <= WIDTH && !line.includes("\n"))) return line;
   const rows = [];
   for (const item of items) {
-    if (/^[-\d[]/.test(item) && rows.at(-1)?.length + item.length < WIDTH - indent.length) rows.push(`${rows.pop()} ${item},`);
+    if (/^[-\d[]/.test(item) && rows.at(-1)?.length + item.length < WIDTH - indent.length)
+      rows.push(`${rows.pop()} ${item},`);
     else rows.push(`${item},`);
   }
   return `${opening}\n${rows.map((row) => `${indent}    ${row}\n`).join("")}${indent}${closing}`;
@@ -32,15 +33,25 @@ const tomlPair = ([name, value], indent = "") => `${tomlKey(name)} = ${tomlValue
 
 function tomlValue(value, indent) {
   if (typeof value === "string") return quoted(value);
-  if (isTable(value)) return `{ ${given(value).map((pair) => tomlPair(pair, indent)).join(", ")} }`;
+  if (isTable(value))
+    return `{ ${given(value)
+      .map((pair) => tomlPair(pair, indent))
+      .join(", ")} }`;
   if (!Array.isArray(value)) return numeral(value);
-  return bracketed("[", value.map((item) => tomlValue(item, `${indent}    `)), "]", indent);
+  return bracketed(
+    "[",
+    value.map((item) => tomlValue(item, `${indent}    `)),
+    "]",
+    indent,
+  );
 }
 
 export function asToml(problem) {
   const isSection = ([name, value]) => isTable(value) && name !== "method";
   const lines = (pairs) => pairs.map((pair) => `${tomlPair(pair)}\n`).join("");
-  const sections = given(problem).filter(isSection).map(([name, table]) => `[${tomlKey(name)}]\n${lines(given(table))}`);
+  const sections = given(problem)
+    .filter(isSection)
+    .map(([name, table]) => `[${tomlKey(name)}]\n${lines(given(table))}`);
   return [lines(given(problem).filter((pair) => !isSection(pair))), ...sections].join("\n");
 }
 
@@ -50,5 +61,10 @@ export function asPython(value, indent = "") {
   if (typeof value === "boolean") return value ? "True" : "False";
   if (Array.isArray(value)) return bracketed("[", value.map(inner), "]", indent);
   if (!isTable(value)) return value === null ? "None" : numeral(value);
-  return bracketed("{", given(value).map(([name, item]) => `${quoted(name)}: ${inner(item)}`), "}", indent);
+  return bracketed(
+    "{",
+    given(value).map(([name, item]) => `${quoted(name)}: ${inner(item)}`),
+    "}",
+    indent,
+  );
 }

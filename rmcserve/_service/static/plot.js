@@ -138,7 +138,10 @@ export class Plot {
 
   /** Not plotly's own label, which would show digits that the error does not support. */
   #showTip({ points, event }) {
-    fill(this.#tip, this.#describe(points[0]).map((line) => element("div", {}, line))).hidden = false;
+    fill(
+      this.#tip,
+      this.#describe(points[0]).map((line) => element("div", {}, line)),
+    ).hidden = false;
     const frame = this.node.getBoundingClientRect();
     const left = event.clientX - frame.left - this.#tip.offsetWidth / 2;
     this.#tip.style.left = `${Math.max(0, Math.min(left, frame.width - this.#tip.offsetWidth))}px`;

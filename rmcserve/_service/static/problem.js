@@ -85,7 +85,14 @@ function conclude(tone, ...content) {
 
 function showReading({ problem, method, reading, warnings }) {
   editor.mark(null);
-  const summary = element("summary", {}, "Read as ", element("code", {}, problem.kind), ", to be solved by ", element("code", {}, method));
+  const summary = element(
+    "summary",
+    {},
+    "Read as ",
+    element("code", {}, problem.kind),
+    ", to be solved by ",
+    element("code", {}, method),
+  );
   const ontoggle = (event) => (isReadingOpen = event.target.open);
   conclude(
     "idle",

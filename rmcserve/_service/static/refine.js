@@ -23,7 +23,10 @@ function suggestion({ problem, result }) {
   const largest = (measure) => values.reduce((most, value) => Math.max(most, measure(value) || 0), 0);
   const halved = (tolerance) => Number((tolerance / factor).toPrecision(2));
   if (!atol && !rtol) return { atol: halved(largest(({ error }) => error)), ...budget };
-  const used = Math.min(largest(({ mean, error }) => error / Math.max(atol ?? 0, (rtol ?? 0) * Math.abs(mean))) || 1, 1);
+  const used = Math.min(
+    largest(({ mean, error }) => error / Math.max(atol ?? 0, (rtol ?? 0) * Math.abs(mean))) || 1,
+    1,
+  );
   return { atol: halved(atol * used), rtol: halved(rtol * used), ...budget };
 }
 

@@ -37,14 +37,19 @@ export function showResult(result, problem) {
   fillOnChange(byId("warnings"), result.warnings, warningItems);
   if (cards.length === 0) {
     cards = result.estimates.map((_, index) => cardFor(result, index));
-    fill(byId("estimates"), cards.map((card) => card.node));
+    fill(
+      byId("estimates"),
+      cards.map((card) => card.node),
+    );
   }
   for (const card of cards) card.show(result);
   showConvergence(result, problem);
   const { steps, device, version } = result;
   const details = Object.entries({ ...result.details, steps, device, version });
-  fillOnChange(byId("details"), details.filter(([name]) => !DRAWN_DETAILS.includes(name)), (pairs) =>
-    pairs.map(([name, value]) => [element("dt", {}, spaced(name)), element("dd", {}, detail(value, name))]),
+  fillOnChange(
+    byId("details"),
+    details.filter(([name]) => !DRAWN_DETAILS.includes(name)),
+    (pairs) => pairs.map(([name, value]) => [element("dt", {}, spaced(name)), element("dd", {}, detail(value, name))]),
   );
 }
 
@@ -53,7 +58,12 @@ function showConvergence(result, problem) {
   // With an rtol too, atol alone is not the goal.
   const atol = problem.rtol || problem.samples ? null : problem.atol;
   convergencePlot.show("The widest half-width against work", (theme) =>
-    convergence(result, result.estimates.map((estimate) => summaryOf(estimate).widest), atol, theme),
+    convergence(
+      result,
+      result.estimates.map((estimate) => summaryOf(estimate).widest),
+      atol,
+      theme,
+    ),
   );
 }
 
@@ -63,13 +73,20 @@ const isRecord = (value) => typeof value === "object" && value !== null && !Arra
 function detail(value, name) {
   if (!Array.isArray(value) || value.length === 0 || !value.every(isRecord)) return inWords(value);
   const columns = [...new Set(value.flatMap(Object.keys))];
-  return table(columns.map(spaced), value.map((row) => columns.map((column) => inWords(row[column]))), spaced(name));
+  return table(
+    columns.map(spaced),
+    value.map((row) => columns.map((column) => inWords(row[column]))),
+    spaced(name),
+  );
 }
 
 function inWords(value) {
   if (value === null || value === undefined) return "–";
   if (typeof value === "number") return Number.isSafeInteger(value) ? value.toLocaleString("en") : brief(value, 4);
-  if (isRecord(value)) return Object.entries(value).map(([name, item]) => `${spaced(name)}: ${inWords(item)}`).join("; ");
+  if (isRecord(value))
+    return Object.entries(value)
+      .map(([name, item]) => `${spaced(name)}: ${inWords(item)}`)
+      .join("; ");
   if (!Array.isArray(value)) return String(value);
   const more = value.length > LONGEST_LIST ? `, and ${value.length - LONGEST_LIST} more` : "";
   return `[${value.slice(0, LONGEST_LIST).map(inWords).join(", ")}${more}]`;

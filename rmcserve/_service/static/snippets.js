@@ -41,9 +41,15 @@ async function copy() {
   // Plain HTTP beyond loopback has only the older way to the clipboard.
   const isCopied = await Promise.resolve()
     .then(() => navigator.clipboard.writeText(byId("snippet").textContent))
-    .then(() => true, () => document.execCommand("copy"));
+    .then(
+      () => true,
+      () => document.execCommand("copy"),
+    );
   if (isCopied) getSelection().removeAllRanges();
-  setText(byId("copied"), isCopied ? "Copied to the clipboard." : "The browser would not copy it. It is selected for you.");
+  setText(
+    byId("copied"),
+    isCopied ? "Copied to the clipboard." : "The browser would not copy it. It is selected for you.",
+  );
 }
 
 function offer(id, title, write) {

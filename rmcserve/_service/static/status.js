@@ -32,7 +32,10 @@ const STATUSES = {
     label: "Cancelled",
     tone: "idle",
     flag: "stopped early",
-    meaning: (result) => (result?.samples ? "Stopped before the goal was met. These are the numbers so far." : "Stopped before there was an estimate."),
+    meaning: (result) =>
+      result?.samples
+        ? "Stopped before the goal was met. These are the numbers so far."
+        : "Stopped before there was an estimate.",
   },
   failed: { label: "Failed", tone: "danger", meaning: () => "There is no result." },
 };

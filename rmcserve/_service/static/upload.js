@@ -17,7 +17,10 @@ function nameFor(file) {
 }
 
 byId("upload").addEventListener("click", () => {
-  fill(byId("data-names"), [...dataOf(editor.text).keys()].map((value) => element("option", { value })));
+  fill(
+    byId("data-names"),
+    [...dataOf(editor.text).keys()].map((value) => element("option", { value })),
+  );
   dialog.showModal();
 });
 form.elements.label.addEventListener("input", () => (isNameTyped = form.elements.label.value !== ""));
@@ -27,7 +30,8 @@ form.elements.file.addEventListener("change", ({ target: { files } }) => {
 
 onSubmit(dialog, async (fields) => {
   const [file, name] = [fields.file.files[0], fields.label.value.trim()];
-  if (!/^[\p{L}_][\p{L}\w]*$/u.test(name)) throw new Error("A name starts with a letter, and has only letters, digits and _.");
+  if (!/^[\p{L}_][\p{L}\w]*$/u.test(name))
+    throw new Error("A name starts with a letter, and has only letters, digits and _.");
   const { id } = await uploadData(file.name, file);
   // Dismissed while the file was on its way.
   if (!dialog.open) return;
