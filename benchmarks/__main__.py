@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rmcserve import _core
 
-NAMES = ("rrmc", "sde", "ode", "linear_system", "integral_equation", "pde", "meshes", "pdd", "process")
+NAMES = ("rrmc", "sde", "ode", "linear_system", "integral_equation", "pde", "meshes", "pdd", "process", "service")
 
 
 def main() -> int:

@@ -94,4 +94,6 @@ def run() -> Iterator[Finding]:
         cells += 2
     start, error = time.perf_counter(), direct(cells)
     seconds = time.perf_counter() - start
-    yield Finding(f"one direct solve within that run's half-width of {width:.2g}", f"{seconds:.3f} s, error {error:.2g}")
+    yield Finding(
+        f"one direct solve within that run's half-width of {width:.2g}", f"{seconds:.3f} s, error {error:.2g}"
+    )

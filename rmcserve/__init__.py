@@ -1,20 +1,25 @@
 """Type an equation, get its Monte Carlo answer with an error bar that can be trusted."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 from rmcserve._api import solve, stream
 from rmcserve._core import __version__
-from rmcserve._errors import ProblemError, SolveError
+from rmcserve._errors import ProblemError, ServiceError, SolveError
 from rmcserve._result import Estimate, Result, ResultWarning
 from rmcserve._sample_paths import SamplePaths, sample_paths
 
+if TYPE_CHECKING:
+    from rmcserve._client import Client
+
 __all__ = [
+    "Client",
     "Estimate",
     "ProblemError",
     "Result",
     "ResultWarning",
     "SamplePaths",
+    "ServiceError",
     "SolveError",
     "__version__",
     "sample_paths",
@@ -22,12 +27,16 @@ __all__ = [
     "stream",
 ]
 
-for _public in (Estimate, ProblemError, Result, ResultWarning, SamplePaths, SolveError):
+for _public in (Estimate, ProblemError, Result, ResultWarning, SamplePaths, ServiceError, SolveError):
     _public.__module__ = __name__
 
 
-def __getattr__(name: str) -> ModuleType:
-    """`rmcserve.gaussian` brings SciPy, so it is imported at its first use."""
+def __getattr__(name: str) -> Any:
+    """`gaussian` brings SciPy and `Client` brings httpx, so each is imported at its first use."""
+    if name == "Client":
+        client = import_module(f"{__name__}._client").Client
+        client.__module__ = __name__
+        return client
     if name != "gaussian":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return import_module(f"{__name__}.{name}")

@@ -1,4 +1,4 @@
-"""The two errors that users see, and the pieces their messages are made of."""
+"""The errors that users see, and the pieces their messages are made of."""
 
 import difflib
 import unicodedata
@@ -45,6 +45,14 @@ class ProblemError(ValueError):
 
 class SolveError(RuntimeError):
     """Sampling failed: the solution overflowed, say, or an expression was undefined."""
+
+
+class ServiceError(RuntimeError):
+    """A service cannot be reached, or has refused a request. `status` is HTTP's, if there was an answer."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,9 +3,10 @@
 import copy
 import math
 import os
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,6 +85,16 @@ class Result:
             "details": copy.deepcopy(self.details),
         }
 
+    @classmethod
+    def from_dict(cls, plain: Mapping[str, Any]) -> Self:
+        """The reverse of `to_dict`, for a result that was saved or sent as JSON."""
+        parts = {
+            "estimates": [_estimate_of(estimate) for estimate in plain["estimates"]],
+            "warnings": [ResultWarning(warning["code"], warning["message"]) for warning in plain["warnings"]],
+            "details": copy.deepcopy(plain["details"]),
+        }
+        return cls(**{key.name: plain[key.name] for key in fields(cls)} | parts)
+
     def plot(self) -> "Figure":
         """Each estimate with its interval, and how the intervals narrowed. Needs the extra `plot`."""
         from rmcserve._plots import draw
@@ -105,6 +116,14 @@ class Result:
         from rmcserve._display import as_html
 
         return as_html(self)
+
+
+def _estimate_of(plain: Mapping[str, Any]) -> Estimate:
+    grid = {name: np.array(axis, dtype=float) for name, axis in plain.get("grid", {}).items()}
+    # NumPy reads None as NaN.
+    arrays = {name: np.array(plain[name], dtype=float) for name in STATISTICS}
+    values: dict[str, Values] = {name: array if grid else float(array) for name, array in arrays.items()}
+    return Estimate(name=plain["name"], grid=grid, **values)
 
 
 def _plain(values: Values) -> Any:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from rmcserve import ProblemError, SolveError, __version__
+from rmcserve import ProblemError, ServiceError, SolveError, __version__
 from rmcserve._api import driver_for
 from rmcserve._cli.solve import solve_file, source_of
 from rmcserve._errors import printable
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         code: int = arguments.command(arguments)
         sys.stdout.flush()
-    except (ProblemError, SolveError) as error:
+    except (ProblemError, ServiceError, SolveError) as error:
         is_refusal = isinstance(error, ProblemError)
         print(f"error: {error if is_refusal else printable(str(error))}", file=sys.stderr)
         return 2 if is_refusal else 1
@@ -52,6 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--json", action="store_true", help="print the whole result as JSON")
     solve.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same digits")
     solve.add_argument("--threads", type=int, metavar="N", help="all usable cores by default")
+    solve.add_argument("--server", metavar="URL", help="solve it on this service, with the token in RMCSERVE_TOKEN")
     solve.add_argument("--plot", type=Path, metavar="OUT.png", help="draw the result; also .svg or .pdf")
     solve.add_argument("--vtu", type=Path, metavar="OUT.vtu", help="write a field for ParaView")
     solve.add_argument("--csv", type=Path, metavar="OUT.csv", help="write every value in full precision")

@@ -5,11 +5,11 @@ import json
 import os
 import sys
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from rmcserve import _limits
-from rmcserve._api import Source, driver_for
+from rmcserve._api import Source, document_of, driver_for
 from rmcserve._display import as_csv, describe
 from rmcserve._documents import read_document
 from rmcserve._errors import ProblemError
@@ -29,11 +29,7 @@ def source_of(file: str) -> Source:
 
 def solve_file(arguments: argparse.Namespace) -> int:
     overrides = {key: value for key in ("seed", "threads") if (value := getattr(arguments, key)) is not None}
-    driver = driver_for(source_of(arguments.file), overrides)
-    _check_outputs(arguments)
-    if arguments.vtu and not any(len(request.axes) in (2, 3) for request in driver.setup.requests):
-        raise ProblemError("this needs an estimate on a grid of two or three axes", field="--vtu")
-    result = _watched(driver.results(snapshots=sys.stderr.isatty()))
+    result = _watched((_local if arguments.server is None else _remote)(arguments, overrides))
     print(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else describe(result, _PRINTED_ROWS))
     try:
         if arguments.csv:
@@ -46,6 +42,33 @@ def solve_file(arguments: argparse.Namespace) -> int:
         print(f"error: cannot write {error.filename or 'the output'}: {error.strerror}", file=sys.stderr)
         return 1
     return _EXIT_CODES[result.status]
+
+
+def _local(arguments: argparse.Namespace, overrides: dict[str, int]) -> Generator[Result, None, None]:
+    driver = driver_for(source_of(arguments.file), overrides)
+    _check_outputs(arguments)
+    _check_field(arguments, [len(request.axes) for request in driver.setup.requests])
+    return driver.results(snapshots=sys.stderr.isatty())
+
+
+def _remote(arguments: argparse.Namespace, overrides: dict[str, int]) -> Generator[Result, None, None]:
+    from rmcserve._client import Client
+
+    document = document_of(source_of(arguments.file), overrides)
+    _check_outputs(arguments)
+    with Client(arguments.server) as client, closing(client.stream(document)) as results:
+        try:
+            for result in results:
+                _check_field(arguments, [len(estimate.grid) for estimate in result.estimates])
+                if result.status != "running" or sys.stderr.isatty():
+                    yield result
+        except KeyboardInterrupt as interrupt:
+            yield results.throw(interrupt)
+
+
+def _check_field(arguments: argparse.Namespace, axes: list[int]) -> None:
+    if arguments.vtu and not {2, 3} & set(axes):
+        raise ProblemError("this needs an estimate on a grid of two or three axes", field="--vtu")
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:

@@ -2,7 +2,6 @@
 
 import hashlib
 import hmac
-import ipaddress
 import logging
 import re
 
@@ -11,17 +10,11 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from rmcserve._service import faults
+from rmcserve._service.addresses import is_loopback
 from rmcserve._service.logs import log
 from rmcserve._service.settings import Settings
 
 _PUBLIC = re.compile(r"/|/docs|/openapi\.json|/healthz|/static/.*")
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 async def _refuse(scope: Scope, receive: Receive, send: Send, status: int, detail: str) -> None:

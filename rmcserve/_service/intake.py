@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -15,9 +14,9 @@ from rmcserve._errors import ProblemError, shorten, suggestion
 from rmcserve._estimation.protocol import Setup
 from rmcserve._problem import Problem, read_problem
 from rmcserve._service import faults, messages
+from rmcserve._service.addresses import UPLOAD_ID
 from rmcserve._service.settings import Settings
 
-UPLOAD_ID = re.compile("[0-9a-f]{32}")
 _GOAL_KEYS = ("atol", "rtol", "samples")
 _REFINEMENT_KEYS = (*_GOAL_KEYS, "max_seconds")
 _LISTED_ESTIMATES, _LISTED_CHARACTERS = 20, 200

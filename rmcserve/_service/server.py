@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import ipaddress
 import json
 import os
 import signal
@@ -12,6 +11,7 @@ from contextlib import closing, suppress
 
 from rmcserve._backends import instruction_set
 from rmcserve._errors import ProblemError
+from rmcserve._service.addresses import is_loopback
 from rmcserve._service.database import Database, DirectoryError
 from rmcserve._service.logs import log, logging_at
 from rmcserve._service.processes import start_forking
@@ -42,7 +42,7 @@ def serve(settings: Settings) -> int:
 
 
 def _is_local(listener: socket.socket) -> bool:
-    return ipaddress.ip_address(listener.getsockname()[0]).is_loopback
+    return is_loopback(listener.getsockname()[0])
 
 
 def _bound(settings: Settings, has_token: bool) -> socket.socket:
@@ -50,7 +50,7 @@ def _bound(settings: Settings, has_token: bool) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         address = socket.getaddrinfo(host, port, family, socket.SOCK_STREAM)[0][4]
-        if not (ipaddress.ip_address(address[0]).is_loopback or has_token or settings.allow_unauthenticated):
+        if not (is_loopback(str(address[0])) or has_token or settings.allow_unauthenticated):
             raise ProblemError(
                 f"anyone who can reach {host} could run jobs; set {TOKEN_VARIABLE} or --token-file,"
                 " or else pass --allow-unauthenticated",

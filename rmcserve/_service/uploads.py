@@ -2,7 +2,6 @@
 
 import asyncio
 import gzip
-import hashlib
 import os
 import tempfile
 import zipfile
@@ -16,8 +15,9 @@ from typing import IO, NamedTuple
 
 from rmcserve._errors import printable
 from rmcserve._service import faults
+from rmcserve._service.addresses import UPLOAD_ID, upload_id
 from rmcserve._service.database import Database
-from rmcserve._service.intake import UPLOAD_ID, uploads_folder
+from rmcserve._service.intake import uploads_folder
 from rmcserve._service.logs import log
 from rmcserve._service.settings import Settings
 from rmcserve._service.store import timestamp
@@ -77,11 +77,7 @@ class Uploads:
         if _unpacked_size(file, limit) > limit:
             raise faults.past_limit(413, "the upload has too many bytes once unpacked", "max_unpacked_bytes", limit)
         os.fsync(file.fileno())
-        file.seek(0)
-        digest = hashlib.sha256()
-        while chunk := file.read(_CHUNK_BYTES):
-            digest.update(chunk)
-        return digest.hexdigest()[:32]
+        return upload_id(file)
 
     def _keep(self, db: Connection, path: Path, upload: Upload) -> None:
         update = "ON CONFLICT (id) DO UPDATE SET name = excluded.name, created = excluded.created"

@@ -35,7 +35,7 @@ def read_mesh(name: str, value: Any) -> Surface:
     """The entry `name` of `data`: a path, or vertices and faces as a pair, as keys or as attributes."""
     path = Path(value) if isinstance(value, str | os.PathLike) else None
     try:
-        soup = (_given(value) if path is None else _parsed(files.content_of(path))).checked()
+        soup = (soup_given(value) if path is None else _parsed(files.content_of(path))).checked()
         rounding = rounding_of(soup.vertices)
         soup = welded(soup, rounding)
         return closed_surface(soup.vertices, triangles_of(soup), rounding)
@@ -45,7 +45,7 @@ def read_mesh(name: str, value: Any) -> Surface:
         raise ProblemError(where + reason, field=f"data.{shorten(name)}") from None
 
 
-def _given(value: Any) -> Soup:
+def soup_given(value: Any) -> Soup:
     if isinstance(value, Mapping) and "vertices" in value and "faces" in value:
         return soup_of(value["vertices"], value["faces"])
     if hasattr(value, "vertices") and hasattr(value, "faces"):

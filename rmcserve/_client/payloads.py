@@ -1,0 +1,96 @@
+"""A problem as JSON, and its data as files from which the service reads the very same numbers."""
+
+import io
+import json
+import numbers
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from rmcserve._errors import ProblemError, shorten
+from rmcserve._service.addresses import UPLOAD_ID
+
+_INLINE_BYTES = 50_000
+
+
+def as_json(document: Mapping[str, Any]) -> bytes:
+    def plain(value: Any) -> Any:
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        if isinstance(value, Mapping):
+            return dict(value)
+        if isinstance(value, range):
+            return list(value)
+        if isinstance(value, numbers.Real):
+            return float(value)
+        raise TypeError(f"this {type(value).__name__} has no form in JSON")
+
+    try:
+        return json.dumps(document, default=plain).encode()
+    except (TypeError, ValueError, RecursionError) as error:
+        raise ProblemError(f"the problem cannot be sent to a service: {error}") from None
+
+
+def as_it_stands(value: Any) -> Any:
+    """An upload's id, or a small list or table. None for all that must be uploaded."""
+    if isinstance(value, str):
+        # In a problem file, an id has been taken for a path beside that file.
+        return name if UPLOAD_ID.fullmatch(name := Path(value).name) and not Path(value).exists() else None
+    if isinstance(value, list | tuple | dict) and len(value) < _INLINE_BYTES:
+        with suppress(TypeError, ValueError, RecursionError):
+            return value if len(json.dumps(value, allow_nan=False)) <= _INLINE_BYTES else None
+    return None
+
+
+def as_file(name: str, value: Any) -> IO[bytes]:
+    from rmcserve._data.files import DataError
+
+    is_path = isinstance(value, str | os.PathLike)
+    try:
+        if not is_path:
+            return _as_ply(value) if _is_mesh(value) else _as_arrays(value)
+        # A device or a pipe might never end.
+        if Path(value).exists() and not Path(value).is_file():
+            raise DataError("this is not a regular file")
+        return Path(value).open("rb")
+    except (DataError, OSError, ValueError) as error:
+        reason = error if isinstance(error, DataError) else f"cannot read it: {getattr(error, 'strerror', error)}"
+        where = f"{shorten(os.fspath(value), 200)}: " if is_path else ""
+        raise ProblemError(f"{where}{reason}", field=f"data.{shorten(name)}") from None
+
+
+def _is_mesh(value: Any) -> bool:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        with suppress(TypeError, LookupError):
+            return len(value[0][0]) == 3
+    return isinstance(value, Mapping) or hasattr(value, "vertices")
+
+
+def _as_arrays(value: Any) -> IO[bytes]:
+    from scipy import sparse
+
+    from rmcserve._data.checks import checked
+
+    array, file = checked(value), io.BytesIO()
+    if isinstance(array, np.ndarray):
+        np.save(file, array)
+    else:
+        sparse.save_npz(file, array, compressed=False)
+    return file
+
+
+def _as_ply(value: Any) -> IO[bytes]:
+    from rmcserve._data.meshes import soup_given
+
+    soup = soup_given(value).checked()
+    header = (
+        f"ply\nformat binary_little_endian 1.0\nelement vertex {len(soup.vertices)}\n"
+        "property double x\nproperty double y\nproperty double z\n"
+        f"element face {len(soup.sizes)}\nproperty list int int vertex_indices\nend_header\n"
+    )
+    faces = np.insert(soup.corners, soup.starts, soup.sizes)
+    return io.BytesIO(header.encode() + soup.vertices.astype("<f8").tobytes() + faces.astype("<i4").tobytes())
