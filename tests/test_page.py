@@ -5,7 +5,6 @@
 
 import ast
 import csv
-import io
 import json
 import os
 import re
@@ -20,7 +19,6 @@ from pathlib import Path
 import httpx
 import numpy as np
 import pytest
-from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 import rmcserve
@@ -377,9 +375,9 @@ def test_a_grid_of_three_axes_is_sliced(page, api):
 
 def test_a_field_with_its_subdomains_makes_the_screenshot(browser, api):
     redraw = bool(os.environ.get("REDRAW_SCREENSHOT"))
-    size = {"width": 1360, "height": 928}
-    with tab(browser, api.address, viewport=size, device_scale_factor=2 if redraw else 1) as page:
-        for name in ("heston", "oscillator") if redraw else ():
+    size = {"width": 1360, "height": 948}
+    with tab(browser, api.address, viewport=size, device_scale_factor=1.5 if redraw else 1) as page:
+        for name in ("ruin", "growth", "heston", "oscillator") if redraw else ():
             pick(page, name)
             run(page)
         # The picture needs a finer field than the test does.
@@ -397,8 +395,7 @@ def test_a_field_with_its_subdomains_makes_the_screenshot(browser, api):
         if redraw:
             expect(page.locator(".plot[aria-busy=true]:visible")).to_have_count(0)
             page.mouse.move(0, 0)
-            picture = Image.open(io.BytesIO(page.screenshot())).convert("RGB")
-            picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3).save(ROOT / "docs/page.png", optimize=True)
+            page.screenshot(path=ROOT / "docs/page.png")
         page.locator(".estimate .nsewdrag").first.hover(force=True)
         i, j = np.array(np.shape(estimate["mean"])) // 2
         value = rounded(estimate["mean"][i][j], half_widths(estimate)[i, j])
@@ -489,7 +486,9 @@ def test_uploaded_data_is_solved_and_bad_data_is_explained(page):
     editor(page).fill(text + 'atol = 0.01\n[data]\nA = "tables/rates.csv"\n')
 
     def upload(content):
-        page.get_by_label("File", exact=True).set_input_files({"name": "rates.csv", "mimeType": "text/csv", "buffer": content})
+        page.get_by_label("File", exact=True).set_input_files(
+            {"name": "rates.csv", "mimeType": "text/csv", "buffer": content}
+        )
         expect(page.get_by_label("Its name in the problem")).to_have_value("A")
         button(page, "Upload").click()
 

@@ -58,7 +58,7 @@ export const mediaType = (text) => (/^\s*\{/.test(text) ? "application/json" : "
 export const jobPath = (id) => `v1/jobs/${encodeURIComponent(id)}`;
 
 export const listExamples = async () => (await call("v1/examples")).examples;
-export const checkProblem = (text, signal) => call("v1/check", { ...post(mediaType(text), text), signal });
+export const checkProblem = (text) => call("v1/check", post(mediaType(text), text));
 export const submitJob = (text, key) => call("v1/jobs", post(mediaType(text), text, { "Idempotency-Key": key }));
 export const listJobs = (query) => call(`v1/jobs?${new URLSearchParams(query)}`);
 export const readJob = (id, signal) => call(jobPath(id), { signal });

@@ -1,7 +1,7 @@
 // A card for each estimate: a number with its narrowing interval, or a grid as curves, a map or a table.
 
 import { element, fill, setText, table } from "./dom.js";
-import { curves, heatMap, narrowing } from "./figures.js";
+import { curves, hasHistory, heatMap, narrowing } from "./figures.js";
 import { axesOf, placesOf, pointAt, sizeOf, summaryOf } from "./grids.js";
 import { bound, brief, coordinate, counted, isKnown, percent, rounded } from "./numbers.js";
 import { Plot } from "./plot.js";
@@ -56,6 +56,7 @@ class NumberCard extends Card {
     if (this.#value.textContent !== text) {
       const [, before, spread = "", after = ""] = /^([^±]*)(±[^)]*)?(.*)$/.exec(text);
       fill(this.#value, before, element("span", { class: "spread" }, spread), after);
+      this.#value.style.setProperty("--characters", text.length);
     }
     const parts = [
       error !== null && `${level(result)} interval`,
@@ -64,7 +65,7 @@ class NumberCard extends Card {
       isKnown(estimate.variance) && `variance ${brief(estimate.variance)}`,
     ];
     setText(this.note, parts.filter(Boolean).join(" · "));
-    this.plots[0].node.hidden = !isKnown(mean);
+    this.plots[0].node.hidden = !isKnown(mean) || !hasHistory(result);
     this.plots[0].show(`The interval of ${estimate.name} against work`, (theme) =>
       narrowing(result, this.index, theme),
     );

@@ -63,6 +63,8 @@ function errorBars(points, colour) {
   return { error_y: { array, color: colour, thickness: 1.5, width: 4, visible: points.length <= MOST_ERROR_BARS } };
 }
 
+export const hasHistory = ({ details, steps }) => details.convergence?.some((check) => check.steps < steps) ?? false;
+
 /** Each check so far, and then the latest snapshot. */
 function checksOf(result, index, latest) {
   const checks = (result.details.convergence ?? [])
@@ -81,7 +83,6 @@ export function narrowing(result, index, theme) {
     return { mean: centre, low: centre - error, high: centre + error, error };
   });
   const [steps, colour] = [checks.map((check) => check.steps), colourOf(result, theme)];
-  const bars = points.length < 3 ? errorBars(points, colour) : {};
   return {
     traces: [
       band(steps, points, colour),
@@ -90,7 +91,6 @@ export function narrowing(result, index, theme) {
         points.map((point) => point.mean),
         colour,
         dashOf(result),
-        bars,
       ),
     ],
     layout: { height: 200, xaxis: workAxis(steps), yaxis: { title: isFine ? "from the latest" : "", nticks: 6 } },
@@ -98,11 +98,11 @@ export function narrowing(result, index, theme) {
   };
 }
 
-/** `widest` has each estimate's widest half-width in the latest snapshot. */
+/** `widest` has the widest half-width, in the latest snapshot, of each of the first estimates. */
 export function convergence(result, widest, atol, theme) {
   const histories = widest.map((error, index) => checksOf(result, index, { error }).filter((check) => check.error > 0));
   const traces = histories.map((checks, index) => {
-    const colour = histories.length > 1 ? theme.series[index % theme.series.length] : colourOf(result, theme);
+    const colour = histories.length > 1 ? theme.series[index] : colourOf(result, theme);
     const { name } = result.estimates[index];
     const label = { name: inert(name.length > 32 ? `${name.slice(0, 31)}…` : name) };
     return line(
@@ -128,7 +128,7 @@ export function convergence(result, widest, atol, theme) {
   const xaxis = workAxis(traces.flatMap((trace) => trace.x));
   return {
     traces,
-    layout: { height: 220, showlegend: traces.length > 1 && traces.length < 10, xaxis, yaxis },
+    layout: { height: 220, showlegend: traces.length > 1, xaxis, yaxis },
     describe({ curveNumber, pointIndex }) {
       const { error, steps } = histories[curveNumber][pointIndex];
       return [`± ${bound(error)}`, counted(steps, "step")];

@@ -9,7 +9,7 @@ import { closeJob, jobInView, openJob } from "./job.js";
 import { asToml } from "./literals.js";
 import { loadExamples, runnableText, showPicker } from "./picker.js";
 import { redrawPlots } from "./plot.js";
-import { adoptJob, currentRoute, editor, isEdited, loadProblem, resumeProblem, showFault } from "./problem.js";
+import { adoptJob, currentRoute, editor, isEdited, loadProblem, recheck, resumeProblem, showFault } from "./problem.js";
 import "./snippets.js";
 import { randomId } from "./storage.js";
 import { onTokenEntered } from "./token.js";
@@ -107,7 +107,10 @@ document.addEventListener("problemchange", () => {
 });
 document.addEventListener("themechange", redrawPlots);
 addEventListener("hashchange", () => (loading = showRoute()));
-onTokenEntered(start);
+onTokenEntered(() => {
+  recheck();
+  start();
+});
 if (/Mac|iPhone|iPad/.test(navigator.platform)) setText(byId("modifier"), "⌘");
 
 resumeProblem(route());

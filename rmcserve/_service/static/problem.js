@@ -12,7 +12,10 @@ const PAUSE_MS = 450;
 const verdict = byId("verdict");
 /** Where the text came from (the address's fragment), what it was then, and the draft that holds any edits. */
 let origin = { route: null, text: "", draft: randomId() };
-let checking = new AbortController();
+/** The text whose reading is in view, and the check that is with the service. */
+let acceptedText = null;
+let checking = Promise.resolve();
+let edition = 0;
 let timer;
 let isReadingOpen = false;
 
@@ -29,8 +32,8 @@ export const currentRoute = () => origin.route;
 function changed(pause) {
   tabStore.set("problem", { origin, text: editor.text });
   stopChecking();
-  verdict.ariaBusy = "true";
-  timer = setTimeout(check, pause);
+  verdict.ariaBusy = String(editor.text !== acceptedText);
+  if (editor.text !== acceptedText) timer = setTimeout(queueCheck, pause);
   document.dispatchEvent(new Event("problemchange"));
 }
 
@@ -60,24 +63,33 @@ export function adoptJob(route, text) {
   changed(0);
 }
 
+export const recheck = () => changed(0);
+
 function stopChecking() {
   clearTimeout(timer);
-  checking.abort();
-  checking = new AbortController();
+  edition += 1;
 }
 
-async function check() {
-  const [{ signal }, text] = [checking, editor.text];
+/** One at a time: reading a large problem can hold a worker for seconds, even after its request is abandoned. */
+function queueCheck() {
+  const queued = edition;
+  checking = checking.then(() => queued === edition && check(editor.text, () => queued === edition));
+}
+
+async function check(text, isWanted) {
   if (text.trim() === "") return conclude("idle", "Type a problem in TOML or JSON, or start from an example.");
   try {
-    const reading = await checkProblem(text, signal);
-    if (!signal.aborted) showReading(reading);
+    const reading = await checkProblem(text);
+    if (!isWanted()) return;
+    showReading(reading);
+    acceptedText = text;
   } catch (error) {
-    if (!signal.aborted) showFault(error, text);
+    if (isWanted()) showFault(error, text);
   }
 }
 
 function conclude(tone, ...content) {
+  acceptedText = null;
   verdict.dataset.tone = tone;
   verdict.ariaBusy = "false";
   fill(verdict, content);

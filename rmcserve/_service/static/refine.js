@@ -15,7 +15,7 @@ function suggestion({ problem, result }) {
   const { atol, rtol, samples, max_seconds: seconds } = problem;
   const isOutOfTime = result.warnings.some(({ code }) => code === "out_of_time" || code === "no_samples");
   const factor = isOutOfTime || result.status === "cancelled" ? 1 : 2;
-  const budget = { max_seconds: (seconds ?? DEFAULT_SECONDS) * (isOutOfTime ? 4 : 1) };
+  const budget = { max_seconds: isOutOfTime ? 4 * (seconds ?? DEFAULT_SECONDS) : seconds };
   if (samples) return { samples: samples * factor ** 2, ...budget };
   if (factor === 1) return { atol, rtol, ...budget };
   // A run often ends well inside its tolerance, and half of that tolerance would then change nothing.

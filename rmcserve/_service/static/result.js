@@ -2,7 +2,7 @@
 
 import { byId, element, fill, fillOnChange, setText, table } from "./dom.js";
 import { cardFor } from "./estimates.js";
-import { convergence } from "./figures.js";
+import { convergence, hasHistory } from "./figures.js";
 import { summaryOf } from "./grids.js";
 import { brief } from "./numbers.js";
 import { Plot } from "./plot.js";
@@ -54,13 +54,13 @@ export function showResult(result, problem) {
 }
 
 function showConvergence(result, problem) {
-  byId("convergence").hidden = !(result.details.convergence?.length > 1);
+  byId("convergence").hidden = !hasHistory(result);
   // With an rtol too, atol alone is not the goal.
   const atol = problem.rtol || problem.samples ? null : problem.atol;
   convergencePlot.show("The widest half-width against work", (theme) =>
     convergence(
       result,
-      result.estimates.map((estimate) => summaryOf(estimate).widest),
+      result.estimates.slice(0, theme.series.length).map((estimate) => summaryOf(estimate).widest),
       atol,
       theme,
     ),

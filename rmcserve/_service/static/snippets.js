@@ -23,13 +23,11 @@ function asCurl(text) {
 }
 
 function asScript(problem) {
-  const hasToken = token() !== null;
   return [
-    ...(hasToken ? ["import os", ""] : []),
     "import rmcserve",
     "",
     `problem = ${asPython(problem)}`,
-    `client = rmcserve.Client(${quoted(ROOT)}${hasToken ? ', token=os.environ["RMCSERVE_TOKEN"]' : ""})`,
+    `client = rmcserve.Client(${quoted(ROOT)})${token() === null ? "" : "  # reads its token from RMCSERVE_TOKEN"}`,
     "result = client.solve(problem)",
     "print(result)",
     "",

@@ -14,13 +14,13 @@ const STATUSES = {
   finished: {
     label: "Finished",
     tone: "good",
-    meaning: (result) => `The samples asked for are drawn. Intervals are at ${percent(result.confidence)} confidence.`,
+    meaning: (result) => `All samples are drawn, for ${percent(result.confidence)} intervals.`,
   },
   out_of_budget: {
     label: "Out of budget",
     tone: "caution",
     flag: "wider than asked",
-    meaning: (result) => `The goal was not met. The ${percent(result.confidence)} intervals are wider than asked.`,
+    meaning: () => "The intervals hold, but are wider than asked.",
   },
   unreliable: {
     label: "Unreliable",
