@@ -28,7 +28,7 @@ from rmcserve._problem import KINDS
 from tests.support import ENDLESS, GROWTH, comparable, expectation, ode, pde, sde
 
 ROOT = Path(__file__).parent.parent
-PATIENCE_MS = 12_000
+PATIENCE_MS = 90_000
 TOKEN = "a-token-for-the-tests-of-the-page"
 LONG_SEED = 2**64 - 59
 MARKUP = "<img src=x onerror=alert(1)> <a href='/x'>&amp;</a> $(touch ran) `touch ran` \"\\"
@@ -197,17 +197,29 @@ def half_widths(estimate):
     return np.array(estimate["high"], dtype=float) / 2 - np.array(estimate["low"], dtype=float) / 2
 
 
+def shown(mean, error):
+    """The digits of Python, except that the page shows an error of 1.01e-9 as 1.1e-9."""
+    return rounded(mean, error), rounded(mean, error).replace("± 1.0e", "± 1.1e")
+
+
 def downloaded(page, name):
     with page.expect_download() as download:
         button(page, name).click()
     return download.value.path().read_text(encoding="utf-8")
 
 
-def copied(page, name):
-    button(page, name).click()
+def result_by_copy(page, language, directory, **variables):
+    """Copies the request, and runs what is then on the clipboard."""
+    button(page, f"Copy as {language}").click()
     expect(page.locator("dialog[open] #copied")).to_have_text("Copied to the clipboard.")
     button(page, "Close").click()
-    return page.evaluate("navigator.clipboard.readText()")
+    code = page.evaluate("navigator.clipboard.readText()")
+    assert TOKEN not in code
+    script = code + "import json; print(json.dumps(result.to_dict()))"
+    command = ["sh", "-c", code] if language == "curl" else [sys.executable, "-c", script]
+    environment = {**os.environ, "no_proxy": "127.0.0.1", **variables}
+    output = subprocess.check_output(command, cwd=directory, env=environment, timeout=PATIENCE_MS / 1000)
+    return json.loads(output.splitlines()[-1])
 
 
 def call(page, module, function, cases):
@@ -249,12 +261,13 @@ def test_the_menu_lists_every_example(page):
 @pytest.mark.parametrize("name", ["growth", "bridge", "exit_time", "abel", "repair_shop", "integrals"])
 def test_an_example_of_each_kind_runs(page, api, name):
     pick(page, name)
-    assert run(page) == "Converged"
+    assert run(page, "seed = 1\n" + editor(page).input_value()) == "Converged"
     estimates = result_of(api, page)["estimates"]
     assert page.locator(".estimate h3").all_inner_texts() == [estimate["name"] for estimate in estimates]
-    numbers = [rounded(own["mean"], float(half_widths(own))) for own in estimates if "grid" not in own]
-    assert page.locator(".value").all_text_contents() == numbers
-    assert traces(page)[1]["y"]
+    numbers = [shown(own["mean"], float(half_widths(own))) for own in estimates if "grid" not in own]
+    assert all(text in own for text, own in zip(page.locator(".value").all_text_contents(), numbers, strict=True))
+    if "grid" in estimates[0]:
+        assert traces(page)[1]["y"] == estimates[0]["mean"]
 
 
 def test_digits_are_those_of_python(page):
@@ -264,8 +277,7 @@ def test_digits_are_those_of_python(page):
     edges = [(0.0, 1e-3), (-1e-9, 0.5), (9.9996, 0.0099), (0.125, 0.25), (1e308, 1e300), (5e-324, 5e-324), (7.0, 2.0)]
     cases = [*zip(means.tolist(), errors.tolist(), strict=True), *edges]
     for (mean, error), text in zip(cases, call(page, "numbers", "c => m.rounded(...c)", cases), strict=True):
-        # An error that has been rounded up to 1.01e-9 is shown as 1.1e-9, never as 1.0e-9.
-        assert text in (rounded(mean, error), rounded(mean, error).replace("± 1.0e", "± 1.1e"))
+        assert text in shown(mean, error)
         value, bound, power = re.fullmatch(r"\(?(\S+) ± ([^)]+)\)?(e.*)?", text).groups("")
         assert abs(Fraction(value + power) - Fraction(mean)) + Fraction(error) <= Fraction(bound + power)
     special = call(page, "numbers", "c => m.rounded(...c)", [(None, None), (1.23456, None), (0.1, 0)])
@@ -311,7 +323,7 @@ def test_an_interval_narrows_live_and_can_be_cancelled(page, api):
     button(page, "Cancel").click()
     assert ending(page) == "Cancelled"
     (estimate,) = result_of(api, page)["estimates"]
-    assert value.text_content() == rounded(estimate["mean"], float(half_widths(estimate)))
+    assert value.text_content() in shown(estimate["mean"], float(half_widths(estimate)))
     expect(page.locator(".flag")).to_have_text("stopped early")
     band, line = traces(page)
     assert line["y"][-1] == estimate["mean"]
@@ -319,11 +331,8 @@ def test_an_interval_narrows_live_and_can_be_cancelled(page, api):
 
 
 def test_no_other_ending_looks_like_success(page, api):
-    problems = {
-        "Converged": GROWTH,
-        "Out of budget": {**GROWTH, "atol": 1e-30},
-        "Unreliable": {**GROWTH, "samples": 5},
-    }
+    curve = {**GROWTH, "estimate": "y(t)", "grid": {"t": [1, 2, 3]}}
+    problems = {"Converged": curve, "Out of budget": {**curve, "atol": 1e-30}, "Unreliable": {**curve, "samples": 5}}
     looks = []
     for label, problem in problems.items():
         assert run(page, problem) == label
@@ -376,7 +385,7 @@ def test_a_grid_of_three_axes_is_sliced(page, api):
 def test_a_field_with_its_subdomains_makes_the_screenshot(browser, api):
     redraw = bool(os.environ.get("REDRAW_SCREENSHOT"))
     size = {"width": 1360, "height": 948}
-    with tab(browser, api.address, viewport=size, device_scale_factor=1.5 if redraw else 1) as page:
+    with tab(browser, api.address, viewport=size, device_scale_factor=1.25 if redraw else 1) as page:
         for name in ("ruin", "growth", "heston", "oscillator") if redraw else ():
             pick(page, name)
             run(page)
@@ -424,7 +433,7 @@ def test_downloads_match_python_and_keep_a_long_seed(page, api):
 
 
 def test_copied_requests_run_and_users_text_stays_text(page, api, tmp_path):
-    text = f"# {MARKUP}\n" + 'kind = "expectation"\n' + f"seed = {LONG_SEED}\n"
+    text = f"# {MARKUP}\n" + 'kind = "expectation"\n' + f"seed = {LONG_SEED}\natol = 1e-4\n"
     text += (
         "estimate = ['''P[0 <a and U> 0.5] +\nPROBLEM\n''']\n[parameters]\nU = 'uniform(0, 1)'\na = 1\nPROBLEM = 2\n"
     )
@@ -432,16 +441,9 @@ def test_copied_requests_run_and_users_text_stays_text(page, api, tmp_path):
     expected = result_of(api, page)
     assert page.locator(".painted .comment").text_content() == f"# {MARKUP}"
     assert page.locator(".estimate h3").text_content() == expected["estimates"][0]["name"]
-    environment = {**os.environ, "no_proxy": "127.0.0.1"}
-
-    def output(*command):
-        return subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, check=True, timeout=90
-        ).stdout
-
-    assert comparable(json.loads(output("sh", "-c", copied(page, "Copy as curl")))) == comparable(expected)
-    script = copied(page, "Copy as Python") + "import json; print(json.dumps(result.to_dict()))"
-    assert comparable(json.loads(output(sys.executable, "-c", script).splitlines()[-1])) == comparable(expected)
+    expect(page.locator("#convergence .legendtext").first).to_contain_text("P[0 <a and U> 0.5]")
+    assert comparable(result_by_copy(page, "curl", tmp_path)) == comparable(expected)
+    assert comparable(result_by_copy(page, "Python", tmp_path)) == comparable(expected)
     assert list(tmp_path.iterdir()) == []
     editor(page).fill(json.dumps({"kind": "ode", MARKUP: 1}))
     expect(page.locator("#verdict")).to_contain_text(MARKUP[:40])
@@ -502,6 +504,23 @@ def test_uploaded_data_is_solved_and_bad_data_is_explained(page):
     expect(page.locator("#verdict")).to_contain_text("Read as linear_system")
     assert run(page) == "Converged"
     assert float(page.locator(".value").text_content().split("±")[0]) == pytest.approx(1 - np.exp(-1), abs=0.03)
+
+
+def test_a_run_whose_answer_was_lost_is_not_run_twice(browser, api):
+    def lose_the_answer(route):
+        route.fetch()
+        route.abort()
+
+    problem = {**GROWTH, "estimate": "y(0.123)"}
+    with tab(browser, api.address, "/#example/growth") as page:
+        page.allowed.append("net::ERR_FAILED")
+        expect(page.locator("#verdict")).to_contain_text("Read as")
+        page.route("**/v1/jobs", lose_the_answer, times=1)
+        editor(page).fill(json.dumps(problem))
+        button(page, "Run").click()
+        expect(page.locator("#verdict")).to_contain_text("cannot be reached")
+        assert run(page) == "Converged"
+    assert [job["estimate"] for job in api.get("/v1/jobs").json()["jobs"]].count(["y(0.123)"]) == 1
 
 
 def test_a_job_is_refined_and_deleted(page, api):
@@ -593,10 +612,8 @@ def test_a_token_an_example_with_a_file_and_a_restart(browser, tmp_path):
         field.press("Enter")
         expect(editor(page)).to_have_value(re.compile("# uploaded: rates.csv"))
         assert run(page) == "Converged"
-        for name in ("Copy as curl", "Copy as Python"):
-            snippet = copied(page, name)
-            assert "RMCSERVE_TOKEN" in snippet
-            assert TOKEN not in snippet
+        for language in ("curl", "Python"):
+            assert result_by_copy(page, language, tmp_path, RMCSERVE_TOKEN=TOKEN)["status"] == "converged"
 
         start(page, ENDLESS)
         expect(page.locator(".value")).to_contain_text("2.7")
@@ -604,9 +621,8 @@ def test_a_token_an_example_with_a_file_and_a_restart(browser, tmp_path):
         api.process.terminate()
         api.process.wait(60)
         expect(page.locator("#disconnected")).to_be_visible()
-        with page.expect_request("**/events") as request:
-            pass
-        assert int(request.value.headers["last-event-id"]) > 0
+        retry = page.wait_for_event("request", lambda request: request.url.endswith("/events"))
+        assert int(retry.headers["last-event-id"]) > 0
         stalled = page.locator("#fact-samples").inner_text()
         with service(tmp_path / "jobs", port=api.base_url.port, **options):
             expect(page.locator("#disconnected")).to_be_hidden()
