@@ -433,7 +433,8 @@ def test_downloads_match_python_and_keep_a_long_seed(page, api):
 
 
 def test_copied_requests_run_and_users_text_stays_text(page, api, tmp_path):
-    text = f"# {MARKUP}\n" + 'kind = "expectation"\n' + f"seed = {LONG_SEED}\natol = 1e-4\n"
+    text = f"# {MARKUP}\n" + 'kind = "expectation"\n' + f"seed = {LONG_SEED}\natol = 1e-3\n"
+    text += "method = { points = 'random' }\n"
     text += (
         "estimate = ['''P[0 <a and U> 0.5] +\nPROBLEM\n''']\n[parameters]\nU = 'uniform(0, 1)'\na = 1\nPROBLEM = 2\n"
     )
