@@ -6,7 +6,19 @@ from pathlib import Path
 
 from rmcserve import _core
 
-NAMES = ("rrmc", "sde", "ode", "linear_system", "integral_equation", "pde", "meshes", "pdd", "density", "process")
+NAMES = (
+    "rrmc",
+    "sde",
+    "ode",
+    "linear_system",
+    "integral_equation",
+    "pde",
+    "meshes",
+    "pdd",
+    "density",
+    "process",
+    "service",
+)
 
 
 def main() -> int:

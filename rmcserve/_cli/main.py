@@ -7,12 +7,13 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from rmcserve import ProblemError, SolveError, __version__
+from rmcserve import ProblemError, ServiceError, SolveError, __version__
 from rmcserve._api import driver_for
 from rmcserve._cli.solve import solve_file, source_of
 from rmcserve._errors import printable
 from rmcserve._examples import examples
 from rmcserve._problem import choice
+from rmcserve._service.settings import add_options, settings_of
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         code: int = arguments.command(arguments)
         sys.stdout.flush()
-    except (ProblemError, SolveError) as error:
+    except (ProblemError, ServiceError, SolveError) as error:
         is_refusal = isinstance(error, ProblemError)
         print(f"error: {error if is_refusal else printable(str(error))}", file=sys.stderr)
         return 2 if is_refusal else 1
@@ -51,6 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--json", action="store_true", help="print the whole result as JSON")
     solve.add_argument("--seed", type=int, metavar="N", help="the same seed gives the same digits")
     solve.add_argument("--threads", type=int, metavar="N", help="all usable cores by default")
+    solve.add_argument("--server", metavar="URL", help="solve it on this service, with the token in RMCSERVE_TOKEN")
     solve.add_argument("--plot", type=Path, metavar="OUT.png", help="draw the result; also .svg or .pdf")
     solve.add_argument("--vtu", type=Path, metavar="OUT.vtu", help="write a field for ParaView")
     solve.add_argument("--csv", type=Path, metavar="OUT.csv", help="write every value in full precision")
@@ -65,15 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     listing.set_defaults(command=_examples)
 
     serve = commands.add_parser("serve", help="run the HTTP service")
-    for flag, convert, default, meaning in (
-        ("host", str, "127.0.0.1", "the address to listen on"),
-        ("port", int, "8000", "the port; 0 takes a free one"),
-        ("data-dir", Path, "rmcserve-data", "where jobs are kept"),
-        ("workers", int, "2", "how many jobs run at a time"),
-    ):
-        variable = "RMCSERVE_" + flag.upper().replace("-", "_")
-        described = f"{meaning} (default: {variable}, or {default})"
-        serve.add_argument(f"--{flag}", type=convert, default=os.environ.get(variable) or default, help=described)
+    add_options(serve)
     serve.set_defaults(command=_serve)
     return parser
 
@@ -110,4 +104,4 @@ def _examples(arguments: argparse.Namespace) -> int:
 def _serve(arguments: argparse.Namespace) -> int:
     from rmcserve._service.server import serve
 
-    return serve(arguments.host, arguments.port, arguments.data_dir, arguments.workers)
+    return serve(settings_of(arguments))
