@@ -2,6 +2,7 @@ import pytest
 from hypothesis import settings
 
 from rmcserve import _core
+from tests.services import Service
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
@@ -12,3 +13,10 @@ def instruction_set(request, monkeypatch):
     """Runs the test once for each instruction set of this machine."""
     monkeypatch.setenv("RMCSERVE_SIMD", request.param)
     return request.param
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """Shared by the tests that leave it as they found it, but for jobs that have ended."""
+    with Service(tmp_path_factory.mktemp("service"), keep_alive_seconds=0.1, checkpoint_seconds=0.05) as running:
+        yield running

@@ -69,7 +69,9 @@ class Recorder:
         self.is_behind = start.rounds > 0
         """While it is, the solve repeats what an earlier one has already reported."""
         self._backend, self._clock, self._head_start = backend, clock, 0.0
-        self._rounds, self._saved_rounds, self._saved_seconds = 0, start.rounds, start.seconds
+        self._rounds = 0
+        self._saved_rounds, self._saved_seconds = start.rounds, start.seconds
+        """When the last state was recorded. Planning since then would be done again, so it is not counted."""
         self._unclaimed: dict[int, list[SavedState]] = {}
         for state in start.states:
             self._unclaimed.setdefault(state.stream, []).append(state)
@@ -86,7 +88,7 @@ class Recorder:
 
     def checkpoint(self) -> Checkpoint:
         self._record()
-        found = Checkpoint(self._rounds, self.seconds(), list(self._new.values()), self._dropped)
+        found = Checkpoint(self._saved_rounds, self._saved_seconds, list(self._new.values()), self._dropped)
         self._new, self._dropped = {}, []
         return found
 
@@ -151,7 +153,8 @@ class Recorder:
     def _reject(self, state: SavedState) -> None:
         """The earlier solve cannot be followed, so this one is a fresh start with a whole budget."""
         self._dropped.append((state.stream, state.samples))
-        self.is_behind = False
+        if self.is_behind:
+            self.is_behind, self._saved_rounds, self._saved_seconds = False, 0, 0.0
 
     def _skip_ahead(self, stream: _Stream) -> None:
         reached = [state for state in stream.ahead if state.samples <= stream.wanted]
@@ -176,6 +179,8 @@ class Recorder:
                     saved = SavedState(stream.sampler.stream, samples, stream.digest, zlib.crc32(content), content)
                     self._new[saved.stream, samples] = saved
                     self._advance(stream, samples, len(content))
+                    if not self.is_behind:
+                        self._saved_rounds, self._saved_seconds = self._rounds, self.seconds()
 
     def _advance(self, stream: _Stream, samples: int, size: int) -> None:
         """Of earlier states, a replay needs only those at counts that the strategy asked for."""

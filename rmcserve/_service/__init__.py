@@ -7,7 +7,8 @@ jobs                   accepts, finds and ends jobs
 runs, feeds            sees an unfinished job through; its latest events
 scheduler              which workers may run, and which are paused
 processes, worker      the two ends of a worker process, which exchange `messages`
-store, migrations      SQLite
+database, store        SQLite and the queries on jobs, with `migrations` for the schema
+intake                 in a worker: from a body to a problem within the limits
 uploads                data files
 logs, metrics          for the operator
 """

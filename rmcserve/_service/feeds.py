@@ -2,12 +2,13 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
 EventName: TypeAlias = Literal["estimate", "result", "error"]
 _KEPT_EVENTS = 32
 _KEPT_BYTES = 500_000
+_PIECE_BYTES = 65_536
 
 
 class Event(NamedTuple):
@@ -15,6 +16,14 @@ class Event(NamedTuple):
     name: EventName
     data: str
     """JSON, on one line."""
+
+
+def _pieces(event: Event) -> Iterator[str]:
+    """A reader that stalls then holds a copy of one piece, and not of a whole large event."""
+    for start in range(0, len(event.data), _PIECE_BYTES):
+        head = "" if start else f"id: {event.number}\nevent: {event.name}\ndata: "
+        tail = "" if start + _PIECE_BYTES < len(event.data) else "\n\n"
+        yield head + event.data[start : start + _PIECE_BYTES] + tail
 
 
 class Feed:
@@ -71,7 +80,8 @@ class Feed:
         while True:
             event = next((event for event in self.events if event.number > after), self.ending)
             if event:
-                yield f"id: {event.number}\nevent: {event.name}\ndata: {event.data}\n\n"
+                for piece in _pieces(event):
+                    yield piece
                 if event.name != "estimate":
                     return
                 after = event.number

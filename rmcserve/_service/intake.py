@@ -1,7 +1,6 @@
 """From a request's body to a problem that keeps within the service's limits. This runs in a worker."""
 
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -33,7 +32,7 @@ def apply_limits(settings: Settings) -> None:
     _limits.GRID_VALUES = settings.max_grid_values
     _limits.DIMENSIONS = settings.max_dimensions
     _limits.STATES = settings.max_states
-    _limits.DATA_BYTES = max(settings.max_upload_bytes, settings.max_unpacked_bytes)
+    _limits.DATA_BYTES = settings.max_unpacked_bytes
 
 
 def document_text(request: messages.Read, settings: Settings) -> str:
@@ -92,16 +91,15 @@ def _resolved(name: str, value: Any, settings: Settings) -> Any:
 
 
 @contextmanager
-def without_paths(settings: Settings) -> Iterator[None]:
+def without_paths(problem: Problem) -> Iterator[None]:
     """A reader starts its message with the file's path, which is not for the service's users."""
     try:
         yield
     except ProblemError as error:
-        folder = os.fspath(uploads_folder(settings))
-        if not (error.field or "").startswith("data.") or not error.message.startswith(folder[:100]):
-            raise
-        length = len(shorten(os.fspath(uploads_folder(settings) / ("0" * 32)), 200) + ": ")
-        raise ProblemError(error.message[length:], field=error.field) from None
+        for path in problem.data.values():
+            if isinstance(path, Path) and error.message.startswith(prefix := f"{shorten(str(path), 200)}: "):
+                raise ProblemError(error.message.removeprefix(prefix), field=error.field) from None
+        raise
 
 
 def reading_of(text: str, problem: Problem, setup: Setup, seed: int) -> messages.Reading:

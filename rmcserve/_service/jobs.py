@@ -15,7 +15,7 @@ from rmcserve._service.database import Database
 from rmcserve._service.feeds import Event, Feed
 from rmcserve._service.logs import log
 from rmcserve._service.messages import Order
-from rmcserve._service.processes import WorkerDiedError
+from rmcserve._service.processes import NoWorkerError, WorkerDiedError
 from rmcserve._service.runs import Run
 from rmcserve._service.scheduler import Scheduler, Turn
 from rmcserve._service.settings import Settings
@@ -25,6 +25,7 @@ from rmcserve._service.uploads import Uploads
 _Outcome = TypeVar("_Outcome")
 _UNREAD_BYTES = 256_000_000
 """Bodies that wait to be read."""
+_COPIED_BYTES = 50_000
 _EXPIRED_AT_ONCE = 100
 
 
@@ -84,6 +85,8 @@ class Jobs:
             with suppress(WorkerDiedError):
                 return await self._read_once(request)
             return await self._read_once(request)
+        except NoWorkerError as error:
+            raise faults.refusal(503, f"the service cannot start a worker process: {error}") from None
         except WorkerDiedError as death:
             log("worker_died", logging.WARNING, how=str(death))
             raise faults.refusal(500, f"the worker that read this problem {death}", "worker_died") from None
@@ -168,10 +171,12 @@ class Jobs:
 
     async def get(self, job: str) -> Job:
         run = self._runs.get(job)
-        if (found := await self._database.read(partial(store.get, job=job))) is None:
+        if (found := (run and run.stored) or await self._database.read(partial(store.get, job=job))) is None:
             raise faults.no_job()
         if run is None or found.finished:
             return found
+        if len(found.problem) <= _COPIED_BYTES:
+            run.stored = found._replace(result=None)
         snapshot = run.feed.snapshot
         return found._replace(
             state="running" if run.is_running else "queued",

@@ -69,6 +69,8 @@ class Answer:
     status: str
     result: str
     progress: Progress
+    is_idle: bool
+    """Whether the worker is free of tasks, which a run that is cut short may leave on its threads."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The service's end of its worker processes."""
 
 import asyncio
+import logging
 import multiprocessing
 import os
 import pickle
@@ -17,6 +18,7 @@ from typing import Any
 import psutil
 
 from rmcserve._service import messages
+from rmcserve._service.logs import log
 from rmcserve._service.messages import Control, Message, Order
 from rmcserve._service.settings import Settings
 from rmcserve._service.worker import keep_watch, work
@@ -27,6 +29,10 @@ _REUSED_GROWTH_BYTES = 200_000_000
 
 class WorkerDiedError(Exception):
     """Says how."""
+
+
+class NoWorkerError(Exception):
+    """The system will not start another process just now."""
 
 
 @cache
@@ -127,7 +133,8 @@ class Pool:
         try:
             return await self._new()
         except (OSError, EOFError) as error:
-            raise WorkerDiedError(f"could not be started ({error})") from error
+            log("no_worker", logging.ERROR, reason=str(error))
+            raise NoWorkerError(error) from error
 
     def give_back(self, worker: Worker) -> None:
         largest = min(self._fresh_bytes + _REUSED_GROWTH_BYTES, self._settings.max_worker_megabytes * 10**6)

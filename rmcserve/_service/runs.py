@@ -13,7 +13,7 @@ from rmcserve._service.database import Database
 from rmcserve._service.feeds import EventName, Feed
 from rmcserve._service.logs import log
 from rmcserve._service.messages import EndState, Order, Progress
-from rmcserve._service.processes import WorkerDiedError
+from rmcserve._service.processes import NoWorkerError, WorkerDiedError
 from rmcserve._service.scheduler import SHORT_SECONDS, EvictedError, Scheduler, Turn
 from rmcserve._service.settings import Settings
 
@@ -23,8 +23,8 @@ _FORGIVING_SECONDS = 60.0
 _GRACE_SECONDS = {Order.CANCEL: 0.4, Order.SAVE_AND_STOP: 1.5}
 """Only a worker that is deep in planning takes longer to obey."""
 _OVERTIME_SECONDS = 5.0
-_LEAST_STAY_SECONDS, _STAY_PER_START = 5.0, 5
-"""Before a long job gives up its process to one that waits: seconds, and times what getting started cost it."""
+_STAY_PER_START = 5
+"""A long job gives up its process to one that waits after this many times the time to its first checkpoint."""
 _RETRY_SECONDS = 1.0
 _RUNNING, _CANCELLED = '{"status":"running"', '{"status":"cancelled"'
 
@@ -46,6 +46,8 @@ class Run:
         self, job: store.Unfinished, feed: Feed, database: Database, scheduler: Scheduler, settings: Settings
     ) -> None:
         self.job, self.feed = job, feed
+        self.stored: store.Job | None = None
+        """A copy of what does not change, to answer from without the database."""
         self._database, self._scheduler, self._settings = database, scheduler, settings
         self._is_long = job.seconds > SHORT_SECONDS
         self._turn: Turn | None = None
@@ -87,6 +89,8 @@ class Run:
             except EvictedError:
                 self._is_long = True
                 log("job_requeued", job=self.job.id)
+            except NoWorkerError:
+                await asyncio.sleep(_RETRY_SECONDS)
             except faults.FaultError as error:
                 return _Ending("failed", "error", error.text)
             except WorkerDiedError as death:
@@ -126,12 +130,13 @@ class Run:
                     deaths = 0 if turn.seconds > _FORGIVING_SECONDS else self.job.deaths
                     self.job = self.job._replace(reused_samples=progress.reused_samples, deaths=deaths)
                     self._is_long = turn.lane is self._scheduler.long
-                    stay = min(stay, max(_LEAST_STAY_SECONDS, _STAY_PER_START * turn.seconds))
-                    if await self._save(progress) and self._is_long and turn.lane.queue and turn.seconds >= stay:
-                        raise EvictedError
-                case messages.Answer(status, result, progress):
-                    # A run that was cut short may have left tasks on its threads.
-                    turn.is_reusable = status in ("converged", "finished")
+                    # Only a job that has just saved new samples can make way, and lose nothing by it.
+                    if await self._save(progress) and progress.checkpoint.states:
+                        stay = min(stay, _STAY_PER_START * turn.seconds)
+                        if self._is_long and turn.lane.queue and turn.seconds >= stay:
+                            raise EvictedError
+                case messages.Answer(status, result, progress, is_idle):
+                    turn.is_reusable = is_idle
                     self.job = self.job._replace(reused_samples=progress.reused_samples)
                     return _Ending("cancelled" if status == "cancelled" else "done", "result", result, status, progress)
                 case messages.Failure(fault, traceback):

@@ -18,6 +18,8 @@ from rmcserve._service.processes import start_forking
 from rmcserve._service.settings import TOKEN_VARIABLE, Settings, read_token
 
 _BACKLOG = 2048
+_SWITCH_SECONDS = 0.001
+"""A query gives up the GIL several times, and each time waits this long for a busy event loop to hand it back."""
 _FAREWELL_SECONDS = 1
 """For requests that are under way when the service stops."""
 
@@ -35,6 +37,7 @@ def serve(settings: Settings) -> int:
             return 1
         with closing(database), logging_at(settings.log_level):
             _allow_many_files()
+            sys.setswitchinterval(_SWITCH_SECONDS)
             # That process does its imports while this one does its own.
             start_forking()
             asyncio.run(_serve(listener, database, settings, token))

@@ -72,6 +72,7 @@ class Settings:
     paused_workers: int = _option(
         14, partial(_whole, low=0, high=256), "processes in each lane that may wait in memory for their next slice"
     )
+    checkpoint_seconds: float = _option(1.0, _positive, "a job's running time between checkpoints")
     keep_alive_seconds: float = _option(15.0, _positive, "the longest silence on an event stream")
     log_level: str = _option("info", partial(choice, choices=("debug", "info", "warning")), "debug logs each request")
 
@@ -82,7 +83,7 @@ class Settings:
 
     max_body_bytes: int = _lowered(_limits.DOCUMENT_BYTES, "a posted problem")
     max_upload_bytes: int = _option(250_000_000, partial(_whole, high=_limits.DATA_BYTES), "an upload")
-    max_unpacked_bytes: int = _option(500_000_000, partial(_whole, high=_limits.DATA_BYTES), "a gzip or .npz, unpacked")
+    max_unpacked_bytes: int = _option(500_000_000, partial(_whole, high=_limits.DATA_BYTES), "an upload, once unpacked")
     max_text_characters: int = _lowered(_limits.TEXT_CHARACTERS, "all texts of a problem together")
     max_terms: int = _lowered(_limits.EXPANDED_TERMS, "terms, once sums and definitions are written out")
     max_grid_values: int = _lowered(_limits.GRID_VALUES, "values of all estimates together")

@@ -74,7 +74,7 @@ class Uploads:
     def _checked_id(self, file: IO[bytes]) -> str:
         file.flush()
         limit = self._settings.max_unpacked_bytes
-        if _unpacked_size(file, limit) > limit:
+        if max(file.tell(), _unpacked_size(file, limit)) > limit:
             raise faults.past_limit(413, "the upload has too many bytes once unpacked", "max_unpacked_bytes", limit)
         os.fsync(file.fileno())
         return upload_id(file)

@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 import socket
+import threading
 import time
 import traceback
 from contextlib import suppress
@@ -26,7 +27,6 @@ from rmcserve._service import faults, intake, messages
 from rmcserve._service.messages import Control, Message, Order
 from rmcserve._service.settings import Settings
 
-_CHECKPOINT_SECONDS = 1.0
 _SNAPSHOT_SECONDS = 0.005
 _WORK_PER_REPORT = 10
 """A large snapshot or checkpoint is followed by this many times its own cost in work."""
@@ -107,7 +107,7 @@ class _Worker:
     def _prepared(self, text: str) -> _Prepared:
         started = self._clock()
         problem = intake.problem_of(json.loads(text), self._settings)
-        with intake.without_paths(self._settings):
+        with intake.without_paths(problem):
             return _Prepared(text, problem, prepare(problem), self._clock() - started)
 
     def _read(self, request: messages.Read) -> Message:
@@ -125,7 +125,8 @@ class _Worker:
             prepared = self._prepared(request.problem)
         problem, started = replace(prepared.problem, seed=request.seed), self._clock() - prepared.seconds
         recorder = Recorder(ThreadBackend(problem, request.seed), request.checkpoint, lambda: self._clock() - started)
-        next_checkpoint, next_snapshot = self._clock() + _CHECKPOINT_SECONDS, 0.0
+        interval = self._settings.checkpoint_seconds
+        next_checkpoint, next_snapshot = self._clock() + interval, 0.0
 
         def progress() -> messages.Progress:
             return messages.Progress(recorder.checkpoint(), recorder.reused_samples)
@@ -134,7 +135,7 @@ class _Worker:
             nonlocal next_checkpoint
             if (now := self._clock()) >= next_checkpoint and not recorder.is_behind:
                 self._send(progress())
-                next_checkpoint = self._next_time(now, _CHECKPOINT_SECONDS)
+                next_checkpoint = self._next_time(now, interval)
             return bool(self._control.order != Order.GO_ON)
 
         for result in Driver(problem, prepared.setup, recorder).results(True, must_stop, recorder.seconds):
@@ -146,7 +147,7 @@ class _Worker:
         if result.status == "cancelled" and self._control.order == Order.SAVE_AND_STOP:
             self._send(progress())
             return messages.Stopped()
-        return messages.Answer(result.status, _as_json(result), progress())
+        return messages.Answer(result.status, _as_json(result), progress(), threading.active_count() == 1)
 
     def _next_time(self, started: float, interval: float) -> float:
         return started + max(interval, _WORK_PER_REPORT * (self._clock() - started))

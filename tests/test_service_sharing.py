@@ -1,0 +1,48 @@
+"""Long jobs share the cores. How quickly is for benchmarks/service.py to say."""
+
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
+
+import psutil
+
+from tests.services import Service, eventually, status_of
+from tests.support import ENDLESS, GROWTH
+
+SLOW_TO_READ = {**GROWTH, "equations": "y' = sum(cos(t + i)*y, i, 1, 5000)/5000"}
+
+
+def test_a_small_job_passes_ten_long_ones_which_all_go_on(service):
+    jobs = [service.submit(ENDLESS) for _ in range(10)]
+    assert service.post("/v1/solve", json=GROWTH).json()["status"] == "converged"
+    workers = [service.worker(job) for job in jobs]
+    eventually(lambda: list(map(status_of, workers)).count(psutil.STATUS_STOPPED) >= min(8, 10 - psutil.cpu_count()))
+    for job in jobs:
+        service.wait_for_samples(job)
+    assert [service.post(f"{job}/cancel").json()["result"]["status"] for job in jobs] == ["cancelled"] * 10
+
+
+def test_slow_reading_holds_up_neither_the_routes_nor_a_small_job(service):
+    def check(problem):
+        return service.post("/v1/check", json=problem).status_code
+
+    with ThreadPoolExecutor(2) as threads:
+        slow = [threads.submit(check, SLOW_TO_READ) for _ in range(2)]
+        workers = psutil.Process(service.process.pid).children
+        eventually(lambda: list(map(status_of, workers(recursive=True))).count(psutil.STATUS_RUNNING) >= 2)
+        assert service.post("/v1/solve", json=GROWTH).json()["status"] == "converged"
+        assert not any(own.done() for own in slow)
+    assert {own.result() for own in slow} <= {200, 422}
+
+
+def test_jobs_beyond_the_processes_take_turns_and_waiting_costs_no_budget(tmp_path):
+    with Service(tmp_path, workers=1, paused_workers=0, checkpoint_seconds=0.02) as service:
+        endless = service.submit(ENDLESS)
+        limited = service.submit(ENDLESS | {"max_seconds": 1.6})
+        result, job = service.outcome(limited), service.get(limited).json()
+        assert service.log("job_requeued", endless)
+        assert service.log("job_requeued", limited)
+        assert job["reused_samples"] > 0
+        elapsed = datetime.fromisoformat(job["finished"]) - datetime.fromisoformat(job["started"])
+        assert result["status"] == "out_of_budget"
+        assert 1.6 <= result["seconds"] < elapsed.total_seconds() - 0.2
+        assert service.post(f"{endless}/cancel").json()["state"] == "cancelled"
