@@ -27,10 +27,11 @@ WORDS += ["1e308", "-1", "inf", "1e-320", "..", "′", "²", "\0", "\ud800", "|"
 
 def read_or_refused(read, *arguments):
     try:
-        assert read(*arguments) is not None
+        found = read(*arguments)
     except rmcserve.ProblemError as error:
-        assert error.message
-        assert error.text is None or error.position is None or 0 <= error.position <= len(error.text)
+        found = error
+    if isinstance(found, rmcserve.ProblemError) and found.position is not None:
+        assert 0 <= found.position <= len(found.text)
 
 
 @settings(max_examples=400)

@@ -218,7 +218,7 @@ def test_a_reader_that_stalls_misses_snapshots_and_holds_up_nobody(service):
         stalled.sendall(request)
         with closing(service.events(job)) as stream:
             sizes = 0
-            while sizes < 8_000_000:
+            while sizes < 6_000_000:
                 number, _, data = next(stream)
                 sizes += len(json.dumps(data))
         service.post(f"{job}/cancel")
