@@ -4,7 +4,7 @@ There are three lanes, and each runs a few processes at a time, so none can star
 
 reading  problems that are being checked
 short    jobs in their first second; those that have had the least time go first
-long     the others, in turn
+long     the others, in turn; while short jobs wait for a core, only for a part of each second
 
 A lane holds only so many processes. Further work waits in its queue, with none.
 """
@@ -27,6 +27,7 @@ from rmcserve._service.settings import Settings
 SHORT_SECONDS = 0.9
 _FIRST_SLICE, _SLICE_GROWTH = 0.1, 3
 _LONG_SLICE = 0.5
+_LONG_SHARE = 0.2
 _LONGEST_WAIT = 3.0
 """Before work that newer work keeps passing gets another first slice."""
 _TICK_SECONDS = 0.025
@@ -192,8 +193,9 @@ class Scheduler:
         return 1 + math.log(turn.seconds / _FIRST_SLICE, _SLICE_GROWTH) // 1, -turn.number
 
     def _share(self, lane: Lane) -> None:
+        gives_way = lane is self.long and len(self.short.members) > self.short.width and self._counted % 1 > _LONG_SHARE
         for place, turn in enumerate(sorted((turn for turn in lane.members if not turn.is_urgent), key=self._rank)):
-            turn.is_running = place < lane.width
+            turn.is_running = place < lane.width and not gives_way
             if turn.worker:
                 (turn.worker.resume if turn.is_running else turn.worker.pause)()
             elif turn.is_running:
