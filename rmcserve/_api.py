@@ -5,7 +5,8 @@ import time
 from collections.abc import Generator, Mapping
 from typing import Any, TypeAlias
 
-from rmcserve._backends import ThreadBackend, seed_of
+from rmcserve._backends import seed_of
+from rmcserve._cluster import backend_for
 from rmcserve._documents import anchored, read_file
 from rmcserve._errors import ProblemError
 from rmcserve._estimation.driver import Driver
@@ -16,24 +17,25 @@ from rmcserve._result import Result
 Source: TypeAlias = Mapping[str, Any] | str | os.PathLike[str] | None
 
 
-def solve(problem: Source = None, /, **keys: Any) -> Result:
+def solve(problem: Source = None, /, *, cluster: Any = None, **keys: Any) -> Result:
     """Solve a problem, given as a mapping or as the path of a TOML or JSON file.
 
     Keywords override its keys, or stand alone. Ctrl-C returns the estimate so far, with status `cancelled`.
     Raises `ProblemError` if the problem cannot be accepted, and `SolveError` if sampling fails.
+    `cluster` is the address of a Dask scheduler, or a `dask.distributed.Client`, whose workers then do the work.
 
     >>> solve(kind="ode", equations="y' = cos(t)*y", conditions="y(0) = 1", estimate="y(10)").status
     'converged'
     """
-    return next(driver_for(problem, keys).results(snapshots=False))
+    return next(driver_for(problem, keys, cluster).results(snapshots=False))
 
 
-def stream(problem: Source = None, /, **keys: Any) -> Generator[Result, None, None]:
+def stream(problem: Source = None, /, *, cluster: Any = None, **keys: Any) -> Generator[Result, None, None]:
     """Like `solve`, but yield snapshots with status `running` first. The last item is the result.
 
     The problem is checked at once. Sampling starts with the first item, and stops when the iterator is closed.
     """
-    return driver_for(problem, keys).results(snapshots=True)
+    return driver_for(problem, keys, cluster).results(snapshots=True)
 
 
 def document_of(source: Source, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,8 +46,9 @@ def document_of(source: Source, keys: Mapping[str, Any]) -> dict[str, Any]:
     return {**(source or {}), **keys}
 
 
-def driver_for(source: Source, keys: Mapping[str, Any]) -> Driver:
+def driver_for(source: Source, keys: Mapping[str, Any], cluster: Any = None) -> Driver:
     started = time.perf_counter()
     problem = read_problem(document_of(source, keys))
     setup = prepare(problem)
-    return Driver(problem, setup, ThreadBackend(problem, seed_of(problem)), spent=time.perf_counter() - started)
+    spent = time.perf_counter() - started
+    return Driver(problem, setup, backend_for(problem, seed_of(problem), cluster), spent)

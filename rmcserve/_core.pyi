@@ -95,6 +95,18 @@ class Run:
     def extend(self, pool: Pool, samples: int) -> None:
         """Start drawing until there are `samples` in all."""
 
+    def delegate(self, samples: int) -> int:
+        """In place of `extend`, if other runs are to draw the samples. Returns the first that is missing."""
+
+    def start_at(self, first: int) -> None:
+        """Forget all samples, and go on from the start of a block, to draw a part for another run."""
+
+    def part(self) -> bytes:
+        """Take out what was drawn since `start_at`."""
+
+    def absorb(self, part: bytes) -> bool:
+        """Take in a part, and return whether its samples are finite."""
+
     def wait(self, seconds: float) -> bool:
         """Whether the drawing has ended, which it does early at a sample that is not finite."""
 

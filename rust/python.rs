@@ -189,6 +189,22 @@ impl Run {
         self.0.extend(&pool.0, samples).map_err(PyRuntimeError::new_err)
     }
 
+    fn delegate(&self, samples: u64) -> u64 {
+        self.0.delegate(samples)
+    }
+
+    fn start_at(&self, first: u64) -> PyResult<()> {
+        self.0.start_at(first).map_err(PyValueError::new_err)
+    }
+
+    fn part<'py>(&self, py: Python<'py>) -> Bound<'py, PyBytes> {
+        PyBytes::new(py, &py.detach(|| self.0.part()))
+    }
+
+    fn absorb(&self, py: Python<'_>, part: &[u8]) -> PyResult<bool> {
+        py.detach(|| self.0.absorb(part)).map_err(PyValueError::new_err)
+    }
+
     fn wait(&self, py: Python<'_>, seconds: f64) -> PyResult<bool> {
         let timeout = Duration::try_from_secs_f64(seconds).unwrap_or_default();
         py.detach(|| self.0.wait(timeout)).map_err(PyRuntimeError::new_err)

@@ -46,6 +46,16 @@ struct Progress {
     panicked: bool,
 }
 
+impl Progress {
+    /// A last block that was not whole is drawn anew if more are wanted.
+    fn reopen(&mut self, samples: u64, block_size: u64) {
+        if samples > self.handed_out {
+            self.handed_out -= self.handed_out % block_size;
+            self.state.remainder = None;
+        }
+    }
+}
+
 impl Run {
     pub fn new(plan: Plan, attached: Box<dyn Attachments>, isa: Isa, seed: u64, stream: u64) -> Self {
         let (stop, progress, idle) = Default::default();
@@ -57,10 +67,7 @@ impl Run {
         let mut progress = self.0.progress();
         let block_size = self.0.plan.block_size;
         require(progress.busy_threads == 0, "the run is still drawing")?;
-        if samples > progress.handed_out {
-            progress.handed_out -= progress.handed_out % block_size;
-            progress.state.remainder = None;
-        }
+        progress.reopen(samples, block_size);
         let empty = Arc::new(progress.state.tally(&self.0.plan).sequel());
         progress.wanted = samples;
         let blocks = samples.saturating_sub(progress.handed_out).div_ceil(block_size);
@@ -78,6 +85,43 @@ impl Run {
             });
         }
         Ok(())
+    }
+
+    /// In place of `extend`, if other runs are to draw the samples. Returns the first that is missing.
+    pub fn delegate(&self, samples: u64) -> u64 {
+        let mut progress = self.0.progress();
+        progress.reopen(samples, self.0.plan.block_size);
+        let first = progress.handed_out;
+        progress.handed_out = first.max(samples);
+        first
+    }
+
+    /// Forgets all samples, and goes on from the start of a block, to draw a part for another run.
+    pub fn start_at(&self, first: u64) -> Result<(), String> {
+        let mut progress = self.0.progress();
+        require(progress.busy_threads == 0, "the run is still drawing")?;
+        require(first.is_multiple_of(self.0.plan.block_size), "a part starts with a block")?;
+        *progress = Progress { handed_out: first, ..Progress::default() };
+        Ok(())
+    }
+
+    /// Takes out what was drawn since `start_at`, merged as far as the tree allows.
+    pub fn part(&self) -> Vec<u8> {
+        let mut state = std::mem::take(&mut self.0.progress().state);
+        state.tree.gather_extremes();
+        postcard::to_stdvec(&state).expect("a state is plain data")
+    }
+
+    /// Takes in a part, and returns whether its samples are finite.
+    pub fn absorb(&self, bytes: &[u8]) -> Result<bool, String> {
+        let part: State = postcard::from_bytes(bytes).map_err(|error| format!("the part is damaged: {error}"))?;
+        let tallies = || part.tree.tallies().chain(part.remainder.iter().map(|(_, tally)| tally));
+        require(tallies().all(|tally| tally.fits(&self.0.plan.layout)), "the part is not of this plan")?;
+        let is_finite = tallies().all(Tally::is_finite);
+        let state = &mut self.0.progress().state;
+        state.tree.absorb(part.tree);
+        state.remainder = part.remainder.or(state.remainder.take());
+        Ok(is_finite)
     }
 
     /// Whether the drawing ended within `timeout`. It ends early at a sample that is not finite.

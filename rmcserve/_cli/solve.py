@@ -45,7 +45,7 @@ def solve_file(arguments: argparse.Namespace) -> int:
 
 
 def _local(arguments: argparse.Namespace, overrides: dict[str, int]) -> Generator[Result, None, None]:
-    driver = driver_for(source_of(arguments.file), overrides)
+    driver = driver_for(source_of(arguments.file), overrides, arguments.cluster)
     _check_outputs(arguments)
     _check_field(arguments, [len(request.axes) for request in driver.setup.requests])
     return driver.results(snapshots=sys.stderr.isatty())

@@ -143,6 +143,7 @@ class Driver:
 
     def _out_of_time(self) -> Verdict:
         message = f"the budget of {self.problem.max_seconds:g} s ran out"
+        message += ", with no worker in the cluster," if self._backend.details().get("workers") == 0 else ""
         if self._latest is None:
             note = ResultWarning("no_samples", f"{message} before any sample was complete; raise max_seconds")
             return Verdict("unreliable", [note])

@@ -168,7 +168,7 @@ class Backend(Protocol):
     seed: int
 
     def details(self) -> dict[str, Any]:
-        """For the result. They hold `instruction_set`."""
+        """For the result. They hold `instruction_set`, and `workers` while that is 0."""
 
     def start_round(self, work: Round) -> None: ...
 

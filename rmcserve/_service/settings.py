@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rmcserve import _limits
+from rmcserve._cluster import checked_address
 from rmcserve._errors import ProblemError, shorten
 from rmcserve._problem import choice, number, whole_number
 
@@ -72,6 +73,7 @@ class Settings:
     paused_workers: int = _option(
         14, partial(_whole, low=0, high=256), "processes in each lane that may wait in memory for their next slice"
     )
+    cluster: str | None = _option(None, checked_address, "a Dask scheduler, whose workers then do the work")
     checkpoint_seconds: float = _option(1.0, _positive, "a job's running time between checkpoints")
     keep_alive_seconds: float = _option(15.0, _positive, "the longest silence on an event stream")
     log_level: str = _option("info", partial(choice, choices=("debug", "info", "warning")), "debug logs each request")

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import psutil
 
 from rmcserve._backends import ThreadBackend, seed_of
+from rmcserve._cluster import backend_for
 from rmcserve._errors import ProblemError, SolveError
 from rmcserve._estimation.checkpoints import Recorder
 from rmcserve._estimation.driver import Driver
@@ -124,7 +125,8 @@ class _Worker:
             del prepared
             prepared = self._prepared(request.problem)
         problem, started = replace(prepared.problem, seed=request.seed), self._clock() - prepared.seconds
-        recorder = Recorder(ThreadBackend(problem, request.seed), request.checkpoint, lambda: self._clock() - started)
+        backend = backend_for(problem, request.seed, self._settings.cluster, is_lazy=True)
+        recorder = Recorder(backend, request.checkpoint, lambda: self._clock() - started)
         interval = self._settings.checkpoint_seconds
         next_checkpoint, next_snapshot = self._clock() + interval, 0.0
 

@@ -11,8 +11,18 @@ use super::{Layout, Tally};
 pub struct MergeTree(BTreeMap<u64, (u64, Tally)>);
 
 impl MergeTree {
-    pub fn insert(&mut self, block: u64, mut tally: Tally) {
-        let (mut first, mut size) = (block, 1);
+    pub fn insert(&mut self, block: u64, tally: Tally) {
+        self.insert_subtree(block, 1, tally);
+    }
+
+    /// Takes in the blocks of another tree, none of which are in this one.
+    pub fn absorb(&mut self, other: Self) {
+        for (first, (size, tally)) in other.0 {
+            self.insert_subtree(first, size, tally);
+        }
+    }
+
+    fn insert_subtree(&mut self, mut first: u64, mut size: u64, mut tally: Tally) {
         while self.0.get(&(first ^ size)).is_some_and(|sibling| sibling.0 == size) {
             let (_, mut sibling) = self.0.remove(&(first ^ size)).expect("just found");
             if first & size != 0 {
@@ -47,6 +57,18 @@ impl MergeTree {
             next += size;
         }
         prefix
+    }
+
+    pub fn tallies(&self) -> impl Iterator<Item = &Tally> {
+        self.0.values().map(|(_, tally)| tally)
+    }
+
+    /// Moves all extremes to the first subtree, which makes the tree smaller to send.
+    pub fn gather_extremes(&mut self) {
+        let mut tallies = self.0.values_mut().map(|(_, tally)| tally);
+        if let Some(first) = tallies.next() {
+            tallies.for_each(|tally| first.drain_extremes(tally));
+        }
     }
 
     pub fn samples(&self) -> u64 {

@@ -59,6 +59,10 @@ class Piece:
         self.rim = np.union1d(edges, mesh.edges[edges - len(mesh.points)])
         self._is_rim = np.isin(self.dofs, self.rim)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Factors cannot be sent, and are made again."""
+        return {name: value for name, value in vars(self).items() if name != "_system"}
+
     @cached_property
     def _system(self) -> tuple[Any, Any, Array]:
         """The factors of the inner block, the coupling to the rim, and the load."""
