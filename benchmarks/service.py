@@ -22,6 +22,8 @@ from rmcserve._examples import examples
 JOBS, CLIENTS, STREAMS, KILLS = 1000, 50, 200, 3
 SMALL = tomllib.loads(examples()["growth"])
 LONG = tomllib.loads(examples()["plain_recursion"]) | {"atol": 1e-9, "max_seconds": 600}
+SLOW_TO_PLAN = tomllib.loads(examples()["pollutant"]) | {"atol": 1e-4, "max_seconds": 600}
+TINY = tomllib.loads(examples()["bridge"])
 MOST_SECONDS = 600
 _BROKEN = (OSError, asyncio.IncompleteReadError)
 
@@ -36,7 +38,8 @@ class Service:
         self.port = int(re.search(rb":(\d+)", await self.process.stdout.readline())[1])
 
     async def kill(self) -> None:
-        self.process.kill()
+        with suppress(ProcessLookupError):
+            self.process.kill()
         await self.process.wait()
 
     def megabytes(self) -> tuple[float, float]:
@@ -92,13 +95,15 @@ class Service:
             await asyncio.sleep(0.1)
 
 
-async def small_jobs(service: Service, seeds: range, results: dict[int, tuple[str, Any]]) -> float:
+async def small_jobs(
+    service: Service, seeds: range, results: dict[int, tuple[str, Any]], problem: dict[str, Any] = SMALL
+) -> float:
     """Each client posts a job and streams it to its end. Returns the jobs a second."""
     waiting, start = iter(seeds), time.perf_counter()
 
     async def client() -> None:
         for seed in waiting:
-            job = await service.submit(SMALL | {"seed": seed}, f"seed-{seed}")
+            job = await service.submit(problem | {"seed": seed}, f"seed-{seed}")
             results[seed] = job, await service.follow(job)
 
     await asyncio.gather(*(client() for _ in range(CLIENTS)))
@@ -148,8 +153,8 @@ async def first_snapshots(service: Service) -> list[Finding]:
 
 async def fairness(service: Service) -> list[Finding]:
     answers, cancels = [], []
-    for _ in range(3):
-        jobs = await asyncio.gather(*(service.submit(LONG) for _ in range(10)))
+    for problem in (LONG, SLOW_TO_PLAN, LONG):
+        jobs = await asyncio.gather(*(service.submit(problem) for _ in range(10)))
         for _ in range(8):
             answers.append(await timed(service.call("POST /v1/solve", SMALL)))
             await asyncio.sleep(1)
@@ -158,6 +163,17 @@ async def fairness(service: Service) -> list[Finding]:
         under(f"a small job behind ten long ones, slowest of {len(answers)}", max(answers), 2),
         under(f"cancelling one of those, slowest of {len(cancels)}", max(cancels), 1),
     ]
+
+
+async def stopping(service: Service) -> list[Finding]:
+    jobs = [await service.submit(problem) for problem in [LONG, SLOW_TO_PLAN] * 5]
+    streams = [asyncio.create_task(service.follow(jobs[at % len(jobs)])) for at in range(STREAMS)]
+    await asyncio.sleep(5)
+    service.process.terminate()
+    seconds = await timed(service.process.wait())
+    for stream in streams:
+        stream.cancel()
+    return [under(f"from SIGTERM to exit, with ten long jobs and {STREAMS} streams", seconds, 5)]
 
 
 async def status_reads(service: Service) -> list[Finding]:
@@ -180,7 +196,8 @@ async def throughput(service: Service) -> list[Finding]:
     for name, (first, _, last) in zip(("the service", "its largest worker"), zip(*sizes, strict=True), strict=True):
         what = f"memory of {name} after {JOBS:,} and {3 * JOBS:,} of them"
         findings.append(Finding(what, f"{first:.1f} MB and {last:.1f} MB", "within 5%", last < 1.05 * first))
-    return findings
+    rate = await small_jobs(service, range(JOBS), {}, TINY)
+    return [*findings, Finding("the same of the example bridge, which plans less", f"{rate:.0f} a second")]
 
 
 async def crashes(service: Service) -> list[Finding]:
@@ -205,9 +222,14 @@ async def crashes(service: Service) -> list[Finding]:
         faults += stored != streamed or stored != rmcserve.solve(SMALL, seed=seed).to_dict() | {
             "seconds": stored["seconds"]
         }
-    what = f"the same beside a long job with {STREAMS} streams, and {KILLS} kill -9"
+    what = f"{JOBS:,} small jobs beside a long one with {STREAMS} streams, and {KILLS} kill -9"
     return [
-        Finding(what, f"{rate:.0f} a second; {JOBS / (JOBS / rate - down):.0f} without {down:.1f} s of restarts"),
+        Finding(
+            what,
+            f"{rate:.0f} a second; {JOBS / (JOBS / rate - down):.0f} without {down:.1f} s of restarts",
+            "50",
+            rate >= 50,
+        ),
         Finding("  jobs lost, doubled, or with another result than a local solve", str(faults), "0", faults == 0),
     ]
 
@@ -223,5 +245,5 @@ async def _on_a_new_service(measure: Any) -> list[Finding]:
 
 
 def run() -> Iterator[Finding]:
-    for measure in (first_snapshots, fairness, status_reads, throughput, crashes):
+    for measure in (first_snapshots, fairness, stopping, status_reads, throughput, crashes):
         yield from asyncio.run(_on_a_new_service(measure))

@@ -7,6 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
+from starlette.routing import Route
 
 from rmcserve import __version__
 from rmcserve._service import faults, schemas
@@ -14,7 +15,13 @@ from rmcserve._service.guards import CheckSite, CheckToken
 from rmcserve._service.jobs import Jobs
 from rmcserve._service.metrics import CountRequests
 from rmcserve._service.page import add_page
-from rmcserve._service.routes import fault_response, router
+from rmcserve._service.routes import OTHER_FAULT, fault_response, router
+
+
+def _methods_of(path: str) -> list[str]:
+    """Starlette names only those of the first route that matches."""
+    routes = [route for route in router.routes if isinstance(route, Route) and route.path_regex.match(path)]
+    return sorted(method for route in routes for method in route.methods or ())
 
 
 async def _refuse(request: Request, error: Exception) -> Response:
@@ -23,6 +30,8 @@ async def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         response = fault_response(faults.fault(error.status_code, error.detail))
         response.headers.update(error.headers or {})
+        if error.status_code == 405 and (methods := _methods_of(request.scope["path"])):
+            response.headers["Allow"] = ", ".join(methods)
         return response
     if isinstance(error, RequestValidationError):
         detail = "; ".join(f"{item['loc'][-1]}: {item['msg']}" for item in error.errors())
@@ -39,6 +48,9 @@ class _App(FastAPI):
         document["components"]["schemas"] |= schemas.unseen()
         document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
         document["security"] = [{"token": []}] if self.state.has_token else []
+        for operations in document["paths"].values():
+            for operation in operations.values():
+                operation["responses"].setdefault("default", OTHER_FAULT)
         return document
 
 

@@ -36,11 +36,16 @@ IdempotencyKey = Annotated[
 ]
 
 
+def _described(meaning: str) -> dict[str, Any]:
+    return {"description": meaning, "content": {faults.MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Fault"}}}}
+
+
 def _faults(*statuses: int) -> dict[int | str, dict[str, Any]]:
-    content = {faults.MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Fault"}}}
-    meanings: dict[int | str, str] = {status: _MEANINGS[status] for status in statuses}
-    meanings["default"] = "Any other error, such as 401 without the token"
-    return {status: {"description": meaning, "content": content} for status, meaning in meanings.items()}
+    # With a default, FastAPI does not describe a 422 of its own form.
+    return {**{status: _described(_MEANINGS[status]) for status in statuses}, "default": OTHER_FAULT}
+
+
+OTHER_FAULT = _described("Any other error, such as 401 without the token")
 
 
 def _body(schema: str, example: dict[str, Any], required: bool = True) -> dict[str, Any]:

@@ -204,7 +204,9 @@ class FieldSolver:
         if not math.isfinite(extent):
             # Without bounds on the scores, the fit means nothing until walks at its step have a variance.
             level = planned(constants, constants.rough_tolerance, None, is_last=True)
-            nodal = yield from (trial := Simulation(nodes, constants, level, None, extent, self._size)).run(None, report)
+            nodal = yield from (trial := Simulation(nodes, constants, level, None, extent, self._size)).run(
+                None, report
+            )
             self._work += trial.work
             if any(doubt.grave for doubt in nodal.doubts):
                 return nodal
