@@ -127,6 +127,17 @@ def test_bad_settings_are_refused_before_anything_is_opened(options, says, tmp_p
     assert says in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("options", "token"), [([], TOKEN), (["--allow-unauthenticated"], "")])
+def test_a_token_or_plain_words_allow_any_address(options, token, monkeypatch, capsys):
+    def refuse(address, **_):
+        raise OSError(0, f"the test keeps {address[0]} closed")
+
+    monkeypatch.setenv("RMCSERVE_TOKEN", token)
+    monkeypatch.setattr(socket, "create_server", refuse)
+    assert main(["serve", "--host", "0.0.0.0", *options]) == 2
+    assert "the test keeps 0.0.0.0 closed" in capsys.readouterr().err
+
+
 def test_a_token_file_is_read_and_slow_reading_is_cut_off(tmp_path):
     (tmp_path / "token").write_text(f"{TOKEN}\r\n")
     with Service(tmp_path, token_file=tmp_path / "token", max_reading_seconds=0.05) as service:

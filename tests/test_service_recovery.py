@@ -4,7 +4,7 @@ import signal
 import sqlite3
 import sys
 import tomllib
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import psutil
@@ -68,6 +68,17 @@ def test_a_kill_leaves_no_process_and_loses_no_job_or_event_number(fragile):
     with closing(fragile.events(long[0])) as stream:
         assert next(stream)[0] > seen
     assert [fragile.post(f"{job}/cancel").json()["state"] for job in long] == ["cancelled"] * 3
+
+
+def test_any_other_process_under_the_service_can_be_killed_too(fragile):
+    job = fragile.submit(ENDLESS)
+    fragile.wait_for_samples(job)
+    for process in psutil.Process(fragile.process.pid).children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    fragile.worker(job, start=2)
+    assert fragile.post("/v1/solve", json=GROWTH).json()["status"] == "converged"
+    assert fragile.post(f"{job}/cancel").json()["result"]["samples"] > 0
 
 
 def test_a_job_that_keeps_killing_its_worker_fails_alone(fragile):

@@ -1,5 +1,6 @@
 """Long jobs share the cores. How quickly is for benchmarks/service.py to say."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
@@ -11,14 +12,22 @@ from tests.support import ENDLESS, GROWTH
 SLOW_TO_READ = {**GROWTH, "equations": "y' = sum(cos(t + i)*y, i, 1, 5000)/5000"}
 
 
+def uncharged_seconds(job):
+    elapsed = datetime.fromisoformat(job["finished"]) - datetime.fromisoformat(job["started"])
+    return elapsed.total_seconds() - job["result"]["seconds"]
+
+
 def test_a_small_job_passes_ten_long_ones_which_all_go_on(service):
     jobs = [service.submit(ENDLESS) for _ in range(10)]
     assert service.post("/v1/solve", json=GROWTH).json()["status"] == "converged"
     workers = [service.worker(job) for job in jobs]
-    eventually(lambda: list(map(status_of, workers)).count(psutil.STATUS_STOPPED) >= min(8, 10 - psutil.cpu_count()))
+    eventually(lambda: list(map(status_of, workers)).count(psutil.STATUS_STOPPED) >= 8)
     for job in jobs:
         service.wait_for_samples(job)
-    assert [service.post(f"{job}/cancel").json()["result"]["status"] for job in jobs] == ["cancelled"] * 10
+    time.sleep(0.5)
+    ended = [service.post(f"{job}/cancel").json() for job in jobs]
+    assert {job["result"]["status"] for job in ended} == {"cancelled"}
+    assert max(map(uncharged_seconds, ended)) > 0.3
 
 
 def test_slow_reading_holds_up_neither_the_routes_nor_a_small_job(service):
@@ -36,13 +45,13 @@ def test_slow_reading_holds_up_neither_the_routes_nor_a_small_job(service):
 
 def test_jobs_beyond_the_processes_take_turns_and_waiting_costs_no_budget(tmp_path):
     with Service(tmp_path, workers=1, paused_workers=0, checkpoint_seconds=0.02) as service:
-        endless = service.submit(ENDLESS)
-        limited = service.submit(ENDLESS | {"max_seconds": 1.6})
+        endless, _ = service.submit(ENDLESS), service.submit(ENDLESS)
+        limited = service.submit(ENDLESS | {"max_seconds": 1.2})
         result, job = service.outcome(limited), service.get(limited).json()
         assert service.log("job_requeued", endless)
         assert service.log("job_requeued", limited)
         assert job["reused_samples"] > 0
-        elapsed = datetime.fromisoformat(job["finished"]) - datetime.fromisoformat(job["started"])
         assert result["status"] == "out_of_budget"
-        assert 1.6 <= result["seconds"] < elapsed.total_seconds() - 0.2
+        assert result["seconds"] >= 1.2
+        assert uncharged_seconds(job) > 0.1
         assert service.post(f"{endless}/cancel").json()["state"] == "cancelled"

@@ -128,7 +128,8 @@ class Client:
             yield so_far
         except GeneratorExit:
             if not is_over:
-                with suppress(ServiceError):
+                # The service may be away, or the client closed.
+                with suppress(RuntimeError):
                     self._connection.request("POST", f"{_path(job)}/cancel", is_patient=False)
             raise
 

@@ -56,6 +56,7 @@ class _Lines(logging.Handler):
 @contextmanager
 def logging_at(level: str) -> Iterator[None]:
     """Libraries' warnings and errors take the same form."""
+    logging.captureWarnings(True)
     lines = _Lines()
     _logger.setLevel(level.upper())
     logging.root.addHandler(lines)
