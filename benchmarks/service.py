@@ -159,9 +159,12 @@ async def fairness(service: Service) -> list[Finding]:
             answers.append(await timed(service.call("POST /v1/solve", SMALL)))
             await asyncio.sleep(1)
         cancels += [await timed(service.call(f"POST /v1/jobs/{job}/cancel")) for job in jobs]
+    await asyncio.gather(*(service.submit(LONG) for _ in range(100)))
+    behind_batch = await timed(service.call("POST /v1/solve", SMALL))
     return [
         under(f"a small job behind ten long ones, slowest of {len(answers)}", max(answers), 2),
-        under(f"cancelling one of those, slowest of {len(cancels)}", max(cancels), 1),
+        Finding("a small job just behind a hundred", f"{1000 * behind_batch:.0f} ms"),
+        under(f"cancelling one of the ten, slowest of {len(cancels)}", max(cancels), 1),
     ]
 
 

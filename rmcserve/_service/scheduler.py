@@ -6,7 +6,8 @@ reading  problems that are being checked
 short    jobs in their first second; those that have had the least time go first
 long     the others, in turn; while short jobs wait for a core, only for a part of each second
 
-A lane holds only so many processes. Further work waits in its queue, with none.
+A lane holds only so many processes. Further work waits in its queue, with none. The short lane takes from both ends of
+its queue in turn, so that a small job need not wait for a whole batch to prove long.
 """
 
 import asyncio
@@ -105,6 +106,7 @@ class Scheduler:
         self.pool = Pool(settings, spares=2 * cores + 2)
         self._settings = settings
         self._numbers = itertools.count()
+        self._alternation = itertools.cycle((False, True))
         self._counted = time.monotonic()
         self._timer: asyncio.TimerHandle | None = None
 
@@ -161,7 +163,8 @@ class Scheduler:
         self._promote()
         for lane in (self.reading, self.short, self.long):
             while lane.queue and len(lane.members) < lane.room:
-                self._admit(lane.queue.popleft(), lane)
+                takes_newest = lane is self.short and next(self._alternation)
+                self._admit(lane.queue.pop() if takes_newest else lane.queue.popleft(), lane)
             self._share(lane)
         if self._timer is None and (self.reading.members or self.short.members or self.long.members):
             self._timer = asyncio.get_running_loop().call_later(_TICK_SECONDS, self._tick)
