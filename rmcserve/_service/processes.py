@@ -96,6 +96,11 @@ class Worker:
             return self._handle.memory_info().rss if self._handle else 0
         return 0
 
+    def cpu_seconds(self) -> float:
+        with suppress(psutil.Error):
+            return sum(self._handle.cpu_times()[:2]) if self._handle else 0.0
+        return 0.0
+
     def kill(self) -> None:
         """What it has already sent can still be received."""
         if self._handle:

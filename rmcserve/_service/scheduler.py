@@ -27,6 +27,8 @@ from rmcserve._service.settings import Settings
 
 SHORT_SECONDS = 0.9
 _FIRST_SLICE, _SLICE_GROWTH = 0.1, 3
+_BUSY_SLOWDOWN = 5
+"""How much longer a job may stay short if it gets little of the CPU."""
 _LONG_SLICE = 0.5
 _LONG_SHARE = 0.2
 _LONGEST_WAIT = 3.0
@@ -55,6 +57,8 @@ class Turn:
         self.lane, self.number, self.time_limit, self.overtime, self._pool = lane, number, time_limit, overtime, pool
         self.seconds = 0.0
         """For which its process has run."""
+        self.earlier_cpu_seconds = 0.0
+        """That its process had used before."""
         self.offset = 0.0
         """In the long lane, what puts it level with those that were there before it."""
         self.favoured_until = _FIRST_SLICE
@@ -124,6 +128,7 @@ class Scheduler:
                 worker = await self.pool.take()
                 self._count_time()
                 turn.worker, turn.pid = worker, worker.process.pid
+                turn.earlier_cpu_seconds = worker.cpu_seconds()
             if turn.interruption:
                 raise turn.interruption
             yield
@@ -169,10 +174,16 @@ class Scheduler:
         if self._timer is None and (self.reading.members or self.short.members or self.long.members):
             self._timer = asyncio.get_running_loop().call_later(_TICK_SECONDS, self._tick)
 
+    def _has_proved_long(self, turn: Turn) -> bool:
+        """Sooner, if a newer job waits for its place. On a busy machine, time on the clock alone proves nothing."""
+        is_in_the_way = self.short.queue and self.short.queue[-1].number > turn.number
+        limit = SHORT_SECONDS / (_SLICE_GROWTH if is_in_the_way else 1)
+        if turn.is_urgent or turn.worker is None or turn.seconds < limit:
+            return False
+        return turn.seconds >= _BUSY_SLOWDOWN * limit or turn.worker.cpu_seconds() - turn.earlier_cpu_seconds >= limit
+
     def _promote(self) -> None:
-        """A crowded short lane lets go of its jobs sooner."""
-        limit = SHORT_SECONDS / (_SLICE_GROWTH if self.short.queue else 1)
-        for turn in [turn for turn in self.short.members if turn.seconds >= limit and not turn.is_urgent]:
+        for turn in list(filter(self._has_proved_long, self.short.members)):
             if not self.long.queue and len(self.long.members) < self.long.room:
                 self.short.members.remove(turn)
                 self._admit(turn, self.long)
