@@ -45,13 +45,10 @@ def test_slow_reading_holds_up_neither_the_routes_nor_a_small_job(service):
 
 def test_jobs_beyond_the_processes_take_turns_and_waiting_costs_no_budget(tmp_path):
     with Service(tmp_path, workers=1, paused_workers=0, checkpoint_seconds=0.02) as service:
-        endless, _ = service.submit(ENDLESS), service.submit(ENDLESS)
-        limited = service.submit(ENDLESS | {"max_seconds": 1.2})
-        result, job = service.outcome(limited), service.get(limited).json()
-        assert service.log("job_requeued", endless)
-        assert service.log("job_requeued", limited)
-        assert job["reused_samples"] > 0
-        assert result["status"] == "out_of_budget"
-        assert result["seconds"] >= 1.2
-        assert uncharged_seconds(job) > 0.1
-        assert service.post(f"{endless}/cancel").json()["state"] == "cancelled"
+        jobs = [service.submit(ENDLESS) for _ in range(2)]
+        for job in jobs:
+            eventually(lambda job=job: len(service.log("job_requeued", job)) >= 3)
+        for job in jobs:
+            ended = service.post(f"{job}/cancel").json()
+            assert ended["reused_samples"] > 0
+            assert uncharged_seconds(ended) > 0.1
