@@ -6,7 +6,8 @@ reading  problems that are being checked
 short    jobs in their first second; those that have had the least time go first
 long     the others, in turn; while short jobs wait for a core, only for a part of each second
 
-A lane holds only so many processes. Further work waits in its queue, with none.
+A lane holds only so many processes. Further work waits in its queue, with none. The short lane takes from both ends of
+its queue in turn, so that a small job need not wait for a whole batch to prove long.
 """
 
 import asyncio
@@ -26,6 +27,8 @@ from rmcserve._service.settings import Settings
 
 SHORT_SECONDS = 0.9
 _FIRST_SLICE, _SLICE_GROWTH = 0.1, 3
+_BUSY_SLOWDOWN = 5
+"""How much longer a job may stay short if it gets little of the CPU."""
 _LONG_SLICE = 0.5
 _LONG_SHARE = 0.2
 _LONGEST_WAIT = 3.0
@@ -54,6 +57,8 @@ class Turn:
         self.lane, self.number, self.time_limit, self.overtime, self._pool = lane, number, time_limit, overtime, pool
         self.seconds = 0.0
         """For which its process has run."""
+        self.earlier_cpu_seconds = 0.0
+        """That its process had used before."""
         self.offset = 0.0
         """In the long lane, what puts it level with those that were there before it."""
         self.favoured_until = _FIRST_SLICE
@@ -105,6 +110,7 @@ class Scheduler:
         self.pool = Pool(settings, spares=2 * cores + 2)
         self._settings = settings
         self._numbers = itertools.count()
+        self._alternation = itertools.cycle((False, True))
         self._counted = time.monotonic()
         self._timer: asyncio.TimerHandle | None = None
 
@@ -122,6 +128,7 @@ class Scheduler:
                 worker = await self.pool.take()
                 self._count_time()
                 turn.worker, turn.pid = worker, worker.process.pid
+                turn.earlier_cpu_seconds = worker.cpu_seconds()
             if turn.interruption:
                 raise turn.interruption
             yield
@@ -161,15 +168,22 @@ class Scheduler:
         self._promote()
         for lane in (self.reading, self.short, self.long):
             while lane.queue and len(lane.members) < lane.room:
-                self._admit(lane.queue.popleft(), lane)
+                takes_newest = lane is self.short and next(self._alternation)
+                self._admit(lane.queue.pop() if takes_newest else lane.queue.popleft(), lane)
             self._share(lane)
         if self._timer is None and (self.reading.members or self.short.members or self.long.members):
             self._timer = asyncio.get_running_loop().call_later(_TICK_SECONDS, self._tick)
 
+    def _has_proved_long(self, turn: Turn) -> bool:
+        """Sooner, if a newer job waits for its place. On a busy machine, time on the clock alone proves nothing."""
+        is_in_the_way = self.short.queue and self.short.queue[-1].number > turn.number
+        limit = SHORT_SECONDS / (_SLICE_GROWTH if is_in_the_way else 1)
+        if turn.is_urgent or turn.worker is None or turn.seconds < limit:
+            return False
+        return turn.seconds >= _BUSY_SLOWDOWN * limit or turn.worker.cpu_seconds() - turn.earlier_cpu_seconds >= limit
+
     def _promote(self) -> None:
-        """A crowded short lane lets go of its jobs sooner."""
-        limit = SHORT_SECONDS / (_SLICE_GROWTH if self.short.queue else 1)
-        for turn in [turn for turn in self.short.members if turn.seconds >= limit and not turn.is_urgent]:
+        for turn in list(filter(self._has_proved_long, self.short.members)):
             if not self.long.queue and len(self.long.members) < self.long.room:
                 self.short.members.remove(turn)
                 self._admit(turn, self.long)
