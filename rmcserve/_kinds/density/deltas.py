@@ -9,6 +9,8 @@ from rmcserve._language.derivatives import affine_parts, first_nonlinearity
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.graph import Node, find
 
+Place = tuple[tuple[Node, ...], tuple[float, ...]]
+
 
 @dataclass(frozen=True)
 class Delta:
@@ -21,7 +23,7 @@ class Delta:
     span: Span
 
     @property
-    def place(self) -> tuple[tuple[Node, ...], tuple[float, ...]]:
+    def place(self) -> Place:
         """The deltas of one place share their pilots."""
         return self.quantities, self.point
 

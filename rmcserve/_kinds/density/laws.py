@@ -8,7 +8,7 @@ from rmcserve._kinds.density import estimators
 from rmcserve._kinds.density.calculus import Calculus
 from rmcserve._kinds.density.coordinates import find_irregular, is_continuous, none_irregular, standardised
 from rmcserve._kinds.density.dates import Dates
-from rmcserve._kinds.density.deltas import Delta, Terms
+from rmcserve._kinds.density.deltas import Delta, Place, Terms
 from rmcserve._kinds.density.estimators import Weights, Window
 from rmcserve._kinds.sampling.process import Process
 from rmcserve._language.expander import Vocabulary
@@ -37,6 +37,14 @@ class Laws:
         self.irregular = find_irregular(Terms(self.deltas, []).nodes, process)
         if self.irregular.switch:
             self.regular = Calculus(process, dates, self.irregular, span)
+
+    @property
+    def places(self) -> list[Place]:
+        return list({own.place: None for own in self.deltas})
+
+    @property
+    def quantities(self) -> list[Node]:
+        return list({own: None for delta in self.deltas for own in delta.quantities})
 
     def _add(self, delta: Delta) -> None:
         if find(delta.quantities, "integral"):

@@ -9,6 +9,7 @@ import numpy as np
 
 from rmcserve._errors import SolveError
 from rmcserve._estimation.protocol import Draw, Stage, Summary
+from rmcserve._kinds.density.deltas import Place
 from rmcserve._kinds.density.estimators import Window, is_full_rank
 from rmcserve._kinds.density.laws import Laws, is_at
 from rmcserve._kinds.sampling.copies import Variant
@@ -16,7 +17,6 @@ from rmcserve._kinds.sampling.program import Design, Program
 from rmcserve._kinds.sampling.strategy import FIRST_FREE_STREAM
 from rmcserve._language.graph import Node, find, substitute
 
-Place = tuple[tuple[Node, ...], tuple[float, ...]]
 SAMPLES = 2**14
 _FEWEST_SAMPLES = 2**12
 _MOST_WORK = 2**32
@@ -58,6 +58,8 @@ class Pilots:
     def __init__(self, laws: Laws) -> None:
         self.laws, self._streams = laws, count(FIRST_FREE_STREAM)
         self.scales: dict[Node, Scale] = {}
+        self.factors: dict[Node, tuple[float, float]] = {}
+        """How often each is not 0, and its mean magnitude then."""
 
     def drawn(self, nodes: Sequence[Node], samples: int = SAMPLES) -> Stage[Summary]:
         """Fewer samples, if those would take too long."""
@@ -76,8 +78,8 @@ class Pilots:
         shaped = {name: getattr(found, name).reshape(len(rows), -1) for name in ("mean", "deviation", "kurtosis")}
         return Summary(**{**vars(found), **shaped})
 
-    def sizes(self, factors: Sequence[Node]) -> Stage[dict[Node, tuple[float, float]]]:
-        """How often each is not 0, and its mean magnitude then."""
+    def measure_factors(self) -> Stage[None]:
+        factors = list({own.factor: None for own in self.laws.deltas})
         nodes, graph = list(factors), self.laws.graph
         if centres := find(nodes, "centre"):
             means = (yield from self.drawn([own.args[0] for own in centres])).mean.tolist()
@@ -85,7 +87,9 @@ class Pilots:
         # Outside its condition, a factor may well be undefined.
         sizes = [abs(own).apply("finite_or", 0) for own in nodes]
         found = (yield from self.means([[own.apply("sign"), own] for own in sizes])).mean.tolist()
-        return {own: (share, size / share if size else 1.0) for own, (share, size) in zip(factors, found, strict=True)}
+        self.factors = {
+            own: (share, size / share if size else 1.0) for own, (share, size) in zip(factors, found, strict=True)
+        }
 
     def measure(self, quantities: Sequence[Node]) -> Stage[dict[Node, Atom]]:
         """Notes the scales, and returns the atoms."""

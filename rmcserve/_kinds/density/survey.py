@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from rmcserve._estimation.protocol import Stage
-from rmcserve._kinds.density.pilots import SAMPLES, Pilots, Place, Reach
+from rmcserve._kinds.density.deltas import Place
+from rmcserve._kinds.density.pilots import SAMPLES, Pilots, Reach
 from rmcserve._language.graph import Node
 
 LARGEST_EPSILON = 0.25
