@@ -28,6 +28,11 @@ def shot_noise(rate, x):
     return sum(stats.poisson.pmf(count, rate) * stats.irwinhall.pdf(x, count) for count in range(1, 80))
 
 
+def highest_price(x):
+    level, drift = math.log(x) / 0.3, 0.005 / 0.3
+    return 2 * (pdf(level - drift) - drift * math.exp(2 * drift * level) * cdf(-level - drift)) / (0.3 * x)
+
+
 def estimator(result):
     return result.details.get("form", result.details.get("estimator"))
 
@@ -90,6 +95,70 @@ def test_auto_takes_a_route_that_holds(estimate, truth, route):
     assert route in (None, estimator(result))
 
 
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        ("density(sqrt(X^2), 0.2)", 2 * pdf(0.2)),
+        ("density(((X - 3)^2)^0.5, 0.2)", pdf(2.8) + pdf(3.2)),
+        ("density(sqrt(X^2 - 2*X + 1), 0.2)", pdf(0.8) + pdf(1.2)),
+        ("density(asin(sin(6*U)), 1.4)", 1 / 3),
+        ("density(atan(X^-1), 1.4)", pdf(1 / math.tan(1.4)) / math.sin(1.4) ** 2),
+        ("density(1/(1 + exp(1/X)), 0.1)", pdf(1 / math.log(9)) / math.log(9) ** 2 / 0.09),
+        # Smooth, but too steep for any sample to show it.
+        ("density(sqrt(X^2 + 1e-20), 0.2)", 2 * pdf(0.2)),
+        ("density(X + tanh(1e9*Y), 0.5)", (pdf(1.5) + pdf(0.5)) / 2),
+        ("E[1/(1 + exp(-1e9*X)) | X + Y = 1]", cdf(0.5**0.5)),
+    ],
+)
+def test_kinks_and_jumps_that_no_condition_shows(estimate, truth):
+    assert_right(rmcserve.solve(drawn(estimate, rtol=0.02)), truth)
+
+
+def test_a_named_direct_formula_is_caught_missing_a_step():
+    result = rmcserve.solve(drawn("density(sqrt(X^2 + 1e-20), 0.2)", atol=0.01, method="direct"))
+    assert result.status == "unreliable"
+    assert "direct_formula" in codes(result)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [("density(sqrt(X^2 + Y^2), 1)", stats.rayleigh.pdf(1)), ("density(sqrt(-2*log(U))*cos(2*pi*V), 1)", pdf(1))],
+)
+def test_harmless_roots_keep_the_direct_formula(estimate, truth):
+    assert_right(rmcserve.solve(drawn(estimate, atol=0.01, method="direct")), truth)
+
+
+@pytest.mark.parametrize("method", ["auto", "shifted_kernel"])
+def test_a_point_where_the_ends_of_a_draw_meet(method):
+    assert_right(rmcserve.solve(drawn("density(sin(2*pi*U), 0)", atol=0.005, method=method)), 1 / math.pi)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        ("density(if(R, 1e-6*X, X), 0)", 2 * pdf(0)),
+        ("density(if(R, 1e-6*U, 2*U - 1), 5e-7)", 1.5),
+        ("E[Y + R | (1 - R)*X = 0]", 1),
+    ],
+)
+def test_a_rare_part_of_the_law_is_found(estimate, truth):
+    parameters = {name: law for name, law in DRAWS.items() if name in estimate} | {"R": "bernoulli(1e-6)"}
+    assert_right(rmcserve.solve(expectation(estimate, parameters, atol=0.03)), truth)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "truth"),
+    [
+        ("density(U, 0.001)", 1),
+        ("density(exp(3*X), 3e-4)", stats.lognorm.pdf(3e-4, 3)),
+        ("density([X, X + 0.01*Y], [0.5, 0.51])", 100 * pdf(0.5) * pdf(1)),
+        ("density(max(1e9 + X, 1e9), 1e9 + 1)", pdf(1)),
+    ],
+)
+def test_a_fine_scale_is_no_jump_and_no_atom(estimate, truth):
+    assert_right(rmcserve.solve(drawn(estimate, rtol=0.1)), truth)
+
+
 def test_twelve_uniforms_are_unbiased():
     problem = expectation("density(sum(U[i], i, 1, 12), 5)", {"U[1..12]": "uniform(0, 1)"}, atol=2e-3)
     assert_right(result := rmcserve.solve(problem, method="direct"), stats.irwinhall.pdf(5, 12))
@@ -147,6 +216,9 @@ def test_intervals_cover(estimate, truth):
         (MOTION, "density(sum(X(k/50), k, 1, 50)/50, 0)", {}, pdf(0, 0, (51 * 101 / 6) ** 0.5 / 50)),
         (MOTION, "density(X(0.3) - X(1), 0.2)", {"method": "euler"}, pdf(0.2, 0, 0.7**0.5)),
         (MOTION, "density(maximum(X(t), t, 0, 1), 0.7)", {}, 2 * pdf(0.7)),
+        (MOTION, "density([X(1), maximum(X(t), t, 0, 1)], [0.3, 1])", {}, 3.4 * pdf(1.7)),
+        (("dX = dW", ["X(0) = 0", "X(1) = 0"]), "density(maximum(X(t), t, 0, 1), 0.5)", {}, 2 * math.exp(-0.5)),
+        (PRICE, "density(maximum(S(t), t, 0, 1), 1.2)", {"method": "mlmc"}, highest_price(1.2)),
         (MOTION, "E[X(t)^2 | X(1) = 1]", {"grid": {"t": [0, 0.4, 1, 1.5]}}, [0, 0.4, 1, 1.5]),
         (("dX = -X*dt + dW", "X(0) = Z"), "E[Z | X(1) = 1]", {"parameters": {"Z": "normal(0, 1)"}}, 1 / math.cosh(1)),
         (
@@ -159,6 +231,10 @@ def test_intervals_cover(estimate, truth):
 )
 def test_paths(model, estimate, keys, truth):
     assert_right(rmcserve.solve(sde(*model, estimate, atol=0.015, **keys)), np.array(truth))
+
+
+def test_a_time_above_a_level_is_not_taken_for_atoms():
+    assert "whole steps" in failure(sde(*MOTION, "density(integral(X(t) > 0, t, 0, 1), 0.3)"))
 
 
 def test_a_heston_price_uses_the_noise_that_its_variance_does_not_share():
@@ -197,6 +273,7 @@ def test_a_grid_is_null_where_there_is_no_density_and_names_the_atom():
         ("density(X*Y, 0)", "pole"),
         ("density([X, 2*X], [0, 0])", "no joint density"),
         ("E[V | U = 2]", "cannot hold"),
+        ("density(1e-170*X, 0)", "change its units"),
         ("density(log(X), 0)", "log(X) is undefined"),
     ],
 )

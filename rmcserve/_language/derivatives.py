@@ -79,9 +79,16 @@ def _tangent(node: Node, changes: Sequence[Node]) -> Node:
 
 
 def _guarded_tangent(node: Node, changes: Sequence[Node]) -> Node:
-    """A root's slope is infinite at 0, where its argument may well be held still."""
+    """A root's slope is infinite at 0, where its argument may well be held still. Where a denominator overflows, as
+    a sigmoid's does, the slope is 0."""
+    if node.op == "div" and _may_overflow(node.args[1]):
+        return change if (change := _tangent(node, changes)).value is not None else change.apply("finite_or", 0)
     is_root = node.op == "sqrt" or (node.op == "pow" and changes[1] is node.graph.zero)
     return changes[0].apply("select", _tangent(node, changes), 0) if is_root else _tangent(node, changes)
+
+
+def _may_overflow(node: Node, depth: int = 3) -> bool:
+    return node.op in ("exp", "cosh") or (depth > 0 and any(_may_overflow(arg, depth - 1) for arg in node.args))
 
 
 def gradient(root: Node, atoms: Container[Node], guards_roots: bool = False) -> dict[Node, Node]:

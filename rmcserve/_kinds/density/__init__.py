@@ -3,6 +3,7 @@ forms"). Both are means of Q delta(X - x), which the kinds `sde` and `expectatio
 
 deltas       takes the deltas out of the payoffs
 coordinates  the error structure of each draw, and which draws count as irregular
+kinks        the kinks and jumps, shown or hidden
 dates        brings what is read at several times to one
 calculus     Gamma and A of any expression, through the steps of a process too
 estimators   the direct formula and the shifted kernel

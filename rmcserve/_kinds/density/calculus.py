@@ -15,7 +15,7 @@ import numpy as np
 
 from rmcserve import _limits
 from rmcserve._errors import Span
-from rmcserve._kinds.density.coordinates import Irregular, is_continuous, structure
+from rmcserve._kinds.density.coordinates import Irregular, bounded_structure, is_continuous, structure
 from rmcserve._kinds.density.dates import Dates
 from rmcserve._kinds.sampling.process import Process, Rule
 from rmcserve._language.derivatives import directional, gradient
@@ -28,6 +28,8 @@ class Calculus:
         self._zero, projection = process.inputs.begin.graph.zero, irregular.projection
         halves = (process.inputs.normals, process.second.normals)
         self._normals = {z: (half, at) for half in halves for at, z in enumerate(half) if projection[at, at]}
+        # The numbers behind a bridge's extreme. With steps to refine, a coarse twin would give them another Gamma.
+        self._uniforms = set(() if irregular.switch or process.has_bias else process.inputs.uniforms)
         self._derived: dict[tuple[Node, ...], Node] = {}
         self._pending: deque[tuple[Node, Callable[..., Node], tuple[Node, ...]]] = deque()
         self._roots: dict[Node, frozenset[Node | int]] = {}
@@ -63,6 +65,8 @@ class Calculus:
         return self._zero.graph.fold("add", terms)
 
     def _pair(self, a: Node, b: Node) -> Node:
+        if a in self._uniforms or b in self._uniforms:
+            return bounded_structure(a)[0] if a is b else self._zero
         if a in self._normals or b in self._normals:
             (ours, i), (others, j) = (self._normals.get(own, (None, 0)) for own in (a, b))
             return self._zero + (float(self._irregular.projection[i, j]) if ours is others else 0)
@@ -71,6 +75,8 @@ class Calculus:
         return structure(a)[0] if a.op == b.op == "random" else self._state(self._gamma, a, b)
 
     def _drift(self, a: Node) -> Node:
+        if a in self._uniforms:
+            return bounded_structure(a)[1]
         if a in self._normals:
             half, at = self._normals[a]
             return a.graph.fold(
@@ -116,6 +122,6 @@ class Calculus:
                 below = topological([own for rule in rules for own in (rule.initial, rule.step)])
                 front = [own for own in below if own not in seen and own not in self._irregular.nodes]
                 seen.update(front)
-            leaves = (own for own in seen if own.op == "random" or own in self._normals)
+            leaves = (own for own in seen if own.op == "random" or own in self._normals or own in self._uniforms)
             self._roots[node] = frozenset().union(*map(self._roots_of, leaves))
-        return self._roots.get(node, frozenset([node] if is_continuous(node) else []))
+        return self._roots.get(node, frozenset([node] if is_continuous(node) or node in self._uniforms else []))

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmcserve._errors import Span
+from rmcserve._kinds.density import kinks
 from rmcserve._kinds.sampling import distributions
 from rmcserve._kinds.sampling.means import at_rest
 from rmcserve._kinds.sampling.process import Inputs, Process
-from rmcserve._language.derivatives import JUMPS, first_cut, gradient
+from rmcserve._language.derivatives import gradient
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.graph import Node, dependents, topological
-from rmcserve._language.intervals import enclose
+from rmcserve._language.graph import Node, topological
 from rmcserve._language.numeric import Array, evaluate
 
 _PROBES = 16
@@ -29,6 +29,7 @@ def standardised(roots: Sequence[Node], vocabulary: Vocabulary, fallback: Span) 
         if node.op == "random":
             span = graph.origins.get(node, fallback)
             new[node] = distributions.standardised(node, args, at_rest(args, vocabulary), span)
+            graph.origins.setdefault(new[node], span)
         else:
             new[node] = graph.rebuilt(node, args)
     return [new[root] for root in roots]
@@ -45,7 +46,11 @@ def structure(y: Node) -> tuple[Node, Node]:
             return y.graph.one, -0.5 * y
         case "exponential" | "gamma":
             return y * y, 0.5 * y * (y.args[0] + 1 - y)
-    a, b = y.args if y.label[0] == "beta" else (1, 1)
+    return bounded_structure(y, *(y.args if y.label[0] == "beta" else ()))
+
+
+def bounded_structure(y: Node, a: Node | float = 1, b: Node | float = 1) -> tuple[Node, Node]:
+    """Of beta(a, b)."""
     spread = y * (1 - y)
     return spread * spread, 0.5 * spread * ((1 + a) - (2 + a + b) * y)
 
@@ -72,7 +77,7 @@ def find_irregular(roots: Sequence[Node], process: Process) -> Irregular:
     draws = {*normals, *(node for node in topological([*roots, *rules]) if is_continuous(node))}
     noisy = process.reached_from(draws)
     moving = {*draws, *noisy, *(record for record, (state, _) in process.records.items() if state in noisy)}
-    if not (switches := _switches([*roots, *rules], moving)):
+    if not (switches := kinks.switches([*roots, *rules], moving)):
         return none_irregular(process)
     gaps = [arg for switch in switches for arg in (switch.args[:1] if switch.op == "select" else switch.args)]
     held, front = set[Node](), gaps
@@ -83,22 +88,6 @@ def find_irregular(roots: Sequence[Node], process: Process) -> Irregular:
         front += [node for rule in rules_behind for node in (rule.initial, rule.step)]
     steps = [process.rules[state].step for state in states if state in held]
     return Irregular(frozenset(held - set(normals)), _still_directions([*gaps, *steps], process.inputs), switches[0])
-
-
-def _switches(roots: Sequence[Node], moving: set[Node]) -> list[Node]:
-    """Those that bounds allow to go either way."""
-    varying = dependents(roots, moving.__contains__)
-    gaps = {
-        node: node.args[0] - node.args[1] if len(node.args) == 2 else node.args[0]
-        for node in varying
-        if node.op in (*JUMPS, "abs", "min", "max") and node.op != "equal"
-    }
-    bounds = enclose(gaps.values(), {}, 1) if gaps else {}
-    found = [node for node, gap in gaps.items() if node.op == "floor" or bounds[gap].low[0] < 0 < bounds[gap].high[0]]
-    for root in roots:
-        found += [cut] if (cut := first_cut(root, moving)) else []
-    cuts = [node for node in varying if node.op == "atan2"]
-    return sorted([*found, *cuts], key=lambda node: node not in node.graph.origins)
 
 
 def _still_directions(functions: Sequence[Node], inputs: Inputs) -> Array:

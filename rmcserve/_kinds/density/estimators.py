@@ -53,6 +53,15 @@ def direct(quantity: Node, point: float, factor: Node, coupling: Node, weights: 
     return t.apply("select", t * (abs(side) * (factor * weights.share) * (2 / window.reach) - side * t * whole), 0)
 
 
+def residual(quantity: Node, point: float, factor: Node, coupling: Node, weights: Weights, window: Window) -> Node:
+    """Both sides of the identity, for a phi with no jump: (1 - u^2)(2 + u), where u = (X - x)/reach. Its mean is 0,
+    unless the weights miss something in the window, as they do at a step too steep to sample."""
+    u = (quantity - point) / window.reach
+    whole = factor * weights.weight + coupling * weights.inverse
+    slope = (1 - u * (4 + 3 * u)) / window.reach
+    return abs(u).apply("less", 1).apply("select", slope * (factor * weights.share) + (1 - u * u) * (2 + u) * whole, 0)
+
+
 def shifted_kernel(
     quantities: Sequence[Node],
     point: Sequence[float],
@@ -61,15 +70,17 @@ def shifted_kernel(
     factor: Node,
     couplings: Sequence[Node],
     epsilon: Node,
+    floors: Sequence[Node],
 ) -> Node:
     """Theorem 2.2: the normal density with mean X + epsilon A and covariance epsilon Gamma, at the point.
 
-    A factor Q would spoil its second order, unless it comes with Gamma[Q, X] Gamma^-1 (x - mean)/2.
+    A factor Q would spoil its second order, unless it comes with Gamma[Q, X] Gamma^-1 (x - mean)/2. The `floors` are
+    added to Gamma's diagonal, and vanish with epsilon.
     """
     graph, size = epsilon.graph, len(point)
-    # A matrix that is nearly singular would make a needle. This floor is of the order of the bias.
-    floor = 1 + (epsilon / 4 if size > 1 else 0)
-    lower = _cholesky([[own * (floor if i == j else 1) for j, own in enumerate(row)] for i, row in enumerate(gamma)])
+    # A matrix that is nearly singular would make a needle. This ridge is of the order of the bias.
+    ridge = 1 + (epsilon / 4 if size > 1 else 0)
+    lower = _cholesky([[*row[:-1], row[-1] * ridge + floor] for row, floor in zip(gamma, floors, strict=True)])
     # Any shift has the right limit, so one that is undefined at a kink may be 0.
     means = [own + epsilon * shift.apply("finite_or", 0) for own, shift in zip(quantities, generators, strict=True)]
     scores = _solved(lower, [x - mean for x, mean in zip(point, means, strict=True)])

@@ -22,6 +22,11 @@ class Gaps:
     def find_atoms(self, details: dict[str, Any]) -> Stage[None]:
         laws, pilots, quantities = self._laws, self._pilots, self._laws.quantities
         atoms = yield from pilots.measure(quantities)
+        for own in (own for own, atom in atoms.items() if atom.place is None and laws.counts_steps(own)):
+            raise SolveError(
+                f"the quantity of {laws.span_of(own)} moves only by whole steps, as the time above a level does, so no"
+                " derivative sees its law; ask for P[a < X and X <= b] instead"
+            )
         for place, flags in (yield from pilots.on_atoms(laws.places, atoms)).items():
             for delta in [own for own in laws.deltas if own.place == place and own.is_condition]:
                 laws.condition_on_atoms(delta, flags)

@@ -10,9 +10,12 @@ from rmcserve._kinds.density.coordinates import find_irregular, is_continuous, n
 from rmcserve._kinds.density.dates import Dates
 from rmcserve._kinds.density.deltas import Delta, Place, Terms
 from rmcserve._kinds.density.estimators import Weights, Window
+from rmcserve._kinds.sampling.branches import SWITCHES
 from rmcserve._kinds.sampling.process import Process
+from rmcserve._language.derivatives import first_jump
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.graph import Node, find, topological
+from rmcserve._language.graph import Node, dot, find, topological
+from rmcserve._language.numeric import Array
 
 
 class Laws:
@@ -34,6 +37,8 @@ class Laws:
             self._add(replace(delta, factor=factor, quantities=tuple(quantities)))
         self.luck = self.graph.opaque("random", (self.graph.zero, self.graph.one), ("uniform", ("luck", 0), span, None))
         """A uniform draw that nothing else uses."""
+        self.is_steep = False
+        """Whether sampling has shown a step or a kink that the text smooths."""
         self.irregular = find_irregular(Terms(self.deltas, []).nodes, process)
         if self.irregular.switch:
             self.regular = Calculus(process, dates, self.irregular, span)
@@ -45,6 +50,9 @@ class Laws:
     @property
     def quantities(self) -> list[Node]:
         return list({own: None for delta in self.deltas for own in delta.quantities})
+
+    def span_of(self, quantity: Node) -> Span:
+        return next(own.span for own in self.deltas if quantity in own.quantities)
 
     def _add(self, delta: Delta) -> None:
         if find(delta.quantities, "integral"):
@@ -67,6 +75,28 @@ class Laws:
             self.deltas.append(replace(delta, factor=factor, quantities=quantities, point=point))
         else:
             self.rests[delta.output][()] += factor
+
+    def shear(self, group: tuple[Node, ...], matrix: Array) -> None:
+        """The same deltas, of the group's product with a matrix of determinant 1."""
+        sheared = tuple(dot(row, group, self.graph.zero) for row in matrix.tolist())
+        self.deltas = [
+            replace(own, quantities=sheared, point=tuple((matrix @ own.point).tolist()))
+            if own.quantities == group
+            else own
+            for own in self.deltas
+        ]
+
+    def counts_steps(self, quantity: Node) -> bool:
+        """Whether it reads a state whose steps jump with the path, as the time spent above a level does."""
+        steps = [self.process.rules[state].step for state in self.process.needed_by([quantity])[1]]
+        return self.process.has_bias and any(first_jump(own, self.process.rules) for own in steps)
+
+    @property
+    def branches(self) -> list[Node]:
+        """The user's switches and the counts. A rare side of one may be narrow enough to hold much of a density."""
+        nodes = topological([*Terms(self.deltas, []).nodes, *self.process.nodes()])
+        counts = [own for own in nodes if own.op == "random" and not is_continuous(own)]
+        return [*counts, *(own for own in nodes if own.op in SWITCHES and own in self.graph.origins)]
 
     def obstacle(self) -> tuple[Span, str] | None:
         """What keeps the direct formula from applying."""
@@ -98,20 +128,23 @@ class Laws:
             self._weights[quantity, epsilon] = Weights.of(gamma, self.regular.generator(quantity), third, epsilon)
         return self._weights[quantity, epsilon]
 
-    def direct(self, delta: Delta, epsilon: float, window: Window) -> Node:
+    def direct(self, delta: Delta, epsilon: float, window: Window, is_check: bool = False) -> Node:
         (quantity,), (point,) = delta.place
         coupling = self.regular.gamma(quantity, delta.factor)
-        return estimators.direct(quantity, point, delta.factor, coupling, self.weights(quantity, epsilon), window)
+        formula = estimators.residual if is_check else estimators.direct
+        return formula(quantity, point, delta.factor, coupling, self.weights(quantity, epsilon), window)
 
-    def kernel(self, delta: Delta, epsilon: Node, share: Node) -> Node:
+    def kernel(self, delta: Delta, epsilon: Node, share: Node, floors: Sequence[Node]) -> Node:
         """For a `share` of each sample."""
         quantities, factor = delta.quantities, delta.factor * share
         generators, couplings = (
             map(self.smooth.generator, quantities),
-            (self.smooth.gamma(own, factor) for own in quantities),
+            (self.graph.zero if self.is_steep else self.smooth.gamma(own, factor) for own in quantities),
         )
         gamma = self.matrix(quantities)
-        return estimators.shifted_kernel(quantities, delta.point, gamma, [*generators], factor, [*couplings], epsilon)
+        return estimators.shifted_kernel(
+            quantities, delta.point, gamma, [*generators], factor, [*couplings], epsilon, floors
+        )
 
 
 def is_at(quantity: Node, point: float) -> Node:

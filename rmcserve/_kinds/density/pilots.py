@@ -16,6 +16,7 @@ from rmcserve._kinds.sampling.copies import Variant
 from rmcserve._kinds.sampling.program import Design, Program
 from rmcserve._kinds.sampling.strategy import FIRST_FREE_STREAM
 from rmcserve._language.graph import Node, find, substitute
+from rmcserve._language.intervals import enclose
 
 SAMPLES = 2**14
 _FEWEST_SAMPLES = 2**12
@@ -24,6 +25,12 @@ _MOST_WORK = 2**32
 _LEVEL = 2
 _TAIL, _BULK = 128, 3.0
 """Values up to the second are ordinary ones, however they are spread."""
+_LEAST_OWN_SHARE = 0.2
+"""Of a quantity's Gamma, beside the others of its group."""
+_CLOSE = 16
+_MOST_CONDITIONS = 16
+_SMALLEST_SPREAD = 1e-95
+"""Gamma[X, Gamma[X]] goes as its cube."""
 _REACH = 2.0
 """Of a window, over the typical size of the weights within it."""
 
@@ -58,6 +65,7 @@ class Pilots:
     def __init__(self, laws: Laws) -> None:
         self.laws, self._streams = laws, count(FIRST_FREE_STREAM)
         self.scales: dict[Node, Scale] = {}
+        self._lengths: dict[tuple[Node, float], float] = {}
         self.factors: dict[Node, tuple[float, float]] = {}
         """How often each is not 0, and its mean magnitude then."""
 
@@ -100,6 +108,10 @@ class Pilots:
             rows.append([own, is_live, logarithm, is_live.apply("select", 0, own)])
         found, atoms = (yield from self.means(rows)), {}
         for own, (_, live, logarithm, still), deviations in zip(quantities, found.mean, found.deviation, strict=True):
+            if 0 < deviations[0] < _SMALLEST_SPREAD:
+                raise SolveError(
+                    f"the quantity of {self.laws.span_of(own)} is too small for its weights; change its units"
+                )
             typical = math.exp(logarithm / live) if live else 1.0
             self.scales[own] = Scale(typical, min(float(deviations[0]) or math.inf, 2 * math.sqrt(typical)))
             if (mass := float(1 - live)) > 0.5 / found.count:
@@ -114,7 +126,44 @@ class Pilots:
                 and (own not in atoms or _agrees(atoms[own], empty))
             ):
                 atoms[own] = empty
+            if own not in atoms and (rare := _on_one_branch(own)) is not None:
+                atoms[own] = Atom(0.0, rare, 1.5 / found.count)
         return atoms
+
+    def decorrelate(self) -> Stage[None]:
+        """Bins follow the axes, so quantities that move together give way to their residuals."""
+        laws = self.laws
+        for group in {own.quantities: None for own in laws.deltas if len(own.point) > 1}:
+            gamma, entries = np.zeros((len(group),) * 2), [own for row in laws.matrix(group) for own in row]
+            gamma[np.tril_indices(len(group))] = (
+                yield from self.drawn([own.apply("finite_or", 0) for own in entries])
+            ).mean
+            if not gamma.diagonal().all():
+                continue
+            lower = np.linalg.cholesky(gamma + np.tril(gamma, -1).T + 1e-13 * np.diag(gamma.diagonal()))
+            if (lower.diagonal() ** 2 < _LEAST_OWN_SHARE * gamma.diagonal()).any():
+                laws.shear(group, np.tril(np.linalg.inv(lower / lower.diagonal())))
+        if new := [own for own in laws.quantities if own not in self.scales]:
+            yield from self.measure(new)
+
+    def measure_edges(self) -> Stage[None]:
+        """Close to an end of its range, a density that is not negligible changes over the distance to that end."""
+        bounds, close = enclose(self.laws.quantities, {}, 1), {}
+        for own, x in (pair for place in self.laws.places for pair in zip(*place, strict=True)):
+            distance = float(min(x - bounds[own].low[0], bounds[own].high[0] - x))
+            if 1e-12 * abs(x) < distance < self.scales[own].length / _CLOSE:
+                close[own, x] = distance
+        if close:
+            gamma, zero = self.laws.smooth.gamma, self.laws.graph.zero
+            rows = [
+                abs(own - x).apply("less", _CLOSE * distance) * zero.apply("less", gamma(own, own))
+                for (own, x), distance in close.items()
+            ]
+            shares = (yield from self.drawn(rows, 4 * SAMPLES)).mean
+            self._lengths = {pair: close[pair] / 2 for pair, share in zip(close, shares, strict=True) if share > 0}
+
+    def length(self, quantity: Node, point: float) -> float:
+        return self._lengths.get((quantity, point), self.scales[quantity].length)
 
     def singular(self, groups: Sequence[tuple[Node, ...]]) -> Stage[list[tuple[Node, ...]]]:
         """The groups whose Gamma never has full rank."""
@@ -124,15 +173,17 @@ class Pilots:
     def on_atoms(self, places: Sequence[Place], atoms: Mapping[Node, Atom]) -> Stage[dict[Place, list[bool]]]:
         """For the places that are on one: which of their coordinates."""
         asked = list({pair: None for place in places for pair in zip(*place, strict=True) if pair[0] in atoms})
-        unknown = [(own, x) for own, x in asked if atoms[own].place is None]
-        hit = {
+        hit = {(own, x) for own, x in asked if x == atoms[own].place}
+        unknown = [
             (own, x)
             for own, x in asked
-            if math.isclose(x, (0 if (at := atoms[own].place) is None else at), rel_tol=1e-8)
-        }
-        hit -= set(unknown)
+            if (at := atoms[own].place) is None or (x != at and math.isclose(x, at, rel_tol=1e-8))
+        ]
         if unknown:
-            found = yield from self.drawn([is_at(*pair) for pair in unknown], 4 * SAMPLES)
+            gamma = self.laws.smooth.gamma
+            found = yield from self.drawn(
+                [is_at(own, x) * gamma(own, own).apply("equal", 0) for own, x in unknown], 4 * SAMPLES
+            )
             hit |= {pair for pair, share in zip(unknown, found.mean, strict=True) if share > 0}
         flags = {place: [pair in hit for pair in zip(*place, strict=True)] for place in places}
         return {place: own for place, own in flags.items() if any(own)}
@@ -145,7 +196,7 @@ class Pilots:
         self, places: Sequence[Place], epsilons: Mapping[Node, float]
     ) -> Stage[dict[Place, tuple[Window, Reach]]]:
         """A window's best reach is about one over the weights in it, which takes two turns to find."""
-        reaches = np.array([2.5 * self.scales[own].length for (own,), _ in places])
+        reaches = np.array([2.5 * self.length(own, x) for (own,), (x,) in places])
         rights, largest, hits = np.full(len(places), 0.5), 1 / reaches, np.zeros(len(places))
         for _ in range(2):
             rows = []
@@ -179,6 +230,14 @@ def _without_points(quantity: Node) -> Atom | None:
     counts = [own for own in find([quantity], "random") if own.label[0] == "poisson"]
     place = substitute([quantity], dict.fromkeys(counts, quantity.graph.zero))[0].value if counts else None
     return None if place is None else Atom(math.exp(-sum(own.args[0].value or 0 for own in counts)), place)
+
+
+def _on_one_branch(quantity: Node) -> float | None:
+    """The value that one side of a condition fixes it at, however rare that side is."""
+    graph, conditions = quantity.graph, find([quantity], "less", "less_equal")[:_MOST_CONDITIONS]
+    bounds = enclose(conditions, {}, 1)
+    sides = [{own: side} for own in conditions if bounds[own].width[0] for side in (graph.zero, graph.one)]
+    return next((value for side in sides if (value := substitute([quantity], side)[0].value) is not None), None)
 
 
 def _agrees(sampled: Atom, exact: Atom) -> bool:

@@ -12,8 +12,8 @@ from rmcserve._estimation.terms import Term
 from rmcserve._kinds.density.deltas import Place
 from rmcserve._kinds.density.gaps import Gaps
 from rmcserve._kinds.density.laws import Laws
-from rmcserve._kinds.density.pilots import Pilots, Reach
-from rmcserve._kinds.density.survey import surveyed
+from rmcserve._kinds.density.pilots import Pilots
+from rmcserve._kinds.density.survey import Kernel, surveyed
 from rmcserve._language.graph import Node
 from rmcserve._language.numeric import Array, Flags
 
@@ -21,6 +21,7 @@ Route = Literal["b", "a", "kernel"]
 _REGULARISER = 0.1
 """Of the typical Gamma."""
 _ENOUGH_HITS = 2048
+_MOST_CHECKS = 15
 _ORDINARY = 4
 """Samples within so many times their foreseen height have no tail to judge."""
 
@@ -39,13 +40,21 @@ class Plan:
     factors: Array
     """The size of Q."""
     sizes: Array
+    checks: dict[int, int] = field(default_factory=dict)
+    """For each output whose mean should be 0: the one that it vouches for."""
     epsilon: float = 0.0
     """The largest of the kernels, at level 0."""
     notes: dict[str, Any] = field(default_factory=dict)
 
+    def fails_check(self, base: Term) -> bool:
+        at, vouched = list(self.checks), list(self.checks.values())
+        summary = base.summary
+        heights = np.fmax(self.heights[vouched], (summary.deviation * np.sqrt(summary.kurtosis))[at])
+        return bool((np.abs(summary.mean[at]) > 6 * base.error[at] + 10 * heights / base.count).any())
+
     def adjusted(self, family: Family, laws: Laws) -> Family:
         is_ours = np.isfinite(self.hits)
-        is_smooth, has_kernel = not laws.irregular.switch, self.route != "b"
+        is_smooth, has_kernel = not (laws.irregular.switch or laws.is_steep), self.route != "b"
 
         def narrowing(term: Term) -> Array:
             return 2 ** (term.level * self.dimensions / 2)
@@ -105,7 +114,8 @@ class Planner:
             own: (self._epsilon or _REGULARISER * scales[own].gamma) * (route == "a") for own in laws.quantities
         }
         windows = (yield from self._pilots.windows(laws.places, epsilons)) if route != "kernel" and laws.deltas else {}
-        outputs = len(laws.rests) + (route == "b")
+        checked = laws.deltas[:: -(-len(laws.deltas) // _MOST_CHECKS)] if windows else []
+        outputs = len(laws.rests) + len(checked) + (route == "b")
         payoffs = [graph.one if at in self._gaps.dropped else graph.zero for at in range(len(laws.rests))]
         heights, kernel_heights, dimensions, factors, sizes = np.zeros((5, outputs))
         plan = Plan(route, payoffs, np.full(outputs, np.inf), heights, kernel_heights, dimensions, factors, sizes)
@@ -118,8 +128,8 @@ class Planner:
                 plan.heights[at] += factor * reach.height
                 share = 1 - laws.weights(delta.quantities[0], epsilon).share
             if route != "b":
-                epsilon, reach = kernels[delta.place]
-                payoffs[at] += laws.kernel(delta, self.width**2 * epsilon, share)
+                (epsilon, reach, floors), square = kernels[delta.place], self.width**2
+                payoffs[at] += laws.kernel(delta, square * epsilon, share, [square * own for own in floors])
                 plan.kernel_heights[at] += factor * reach.height
                 plan.dimensions[at] = len(delta.point)
             plan.hits[at] = min(plan.hits[at], often * reach.hits)
@@ -127,23 +137,22 @@ class Planner:
             # With no tolerance given, a tail gets the same digits as the peak.
             plan.sizes[at] += 10 * factor / lengths / math.sqrt(math.tau) ** len(delta.point)
             yield None
+        for delta in checked:
+            plan.checks[len(payoffs)] = delta.output
+            payoffs.append(laws.direct(delta, epsilons[delta.quantities[0]], windows[delta.place][0], is_check=True))
         payoffs += [self.cancelled()] if route == "b" else []
         if not laws.deltas:
             return plan
         plan.notes = {"estimator": "shifted_kernel"} if route == "kernel" else {"estimator": "direct", "form": route}
         plan.notes |= {"regulariser": max(epsilons.values(), default=0)} if route == "a" else {}
-        plan.epsilon = max((epsilon for epsilon, _ in kernels.values()), default=0)
+        plan.epsilon = max((own.epsilon for own in kernels.values()), default=0)
         return plan
 
-    def _kernels(self, route: Route) -> Stage[dict[Place, tuple[float, Reach]]]:
+    def _kernels(self, route: Route) -> Stage[dict[Place, Kernel]]:
         laws = self._laws
         found = yield from surveyed(self._pilots, laws.places)
         singular = [place for place in laws.places if place not in found]
         yield from self._gaps.drop(singular, "is on a jump or a pole of the density, or too close to one to tell")
         if route != "kernel" or not self._epsilon:
             return found
-        widths = {place: (self._epsilon / own) ** (len(place[1]) / 2) for place, (own, _) in found.items()}
-        return {
-            place: (self._epsilon, Reach(reach.hits * widths[place], reach.height / widths[place]))
-            for place, (_, reach) in found.items()
-        }
+        return {place: own.with_epsilon(self._epsilon) for place, own in found.items()}

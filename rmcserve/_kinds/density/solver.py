@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -42,7 +43,7 @@ class Solver:
             raise obstacle[0].error(f"the direct formula {obstacle[1]}; use shifted_kernel")
         if form == "b" and self._epsilon:
             raise ProblemError("form b has no epsilon", field="method.epsilon")
-        self._routes: list[Route] = ["b", "a"]
+        self._routes: list[Route] = ["b", "a"] if self._name == "direct" else ["b", "a", "kernel"]
         if self._name == "shifted_kernel" or obstacle:
             self._routes = ["kernel"]
         elif form or self._epsilon:
@@ -77,12 +78,16 @@ class Solver:
         if laws.deltas:
             yield from self._gaps.find_atoms(details)
         if laws.deltas:
+            yield from self._pilots.decorrelate()
             yield from self._pilots.measure_factors()
+            yield from self._pilots.measure_edges()
             yield from self._narrow_routes()
         else:
             self._routes = ["b"]
         for route in self._routes:
             yield self._switch(route)
+            for key in ("form", "regulariser", "levels", "importance_sampled"):
+                details.pop(key, None)
             plan, self._has_failed = (yield from self._planner.planned(route)), False
             verdict = yield from self._run(plan, details)
             if not self._has_failed:
@@ -114,7 +119,15 @@ class Solver:
             payoffs[at] = payoffs[at] if at in self._gaps.dropped else rest | {(): rest[()] + plan.payoffs[at]}
         windowed = {*(own.output for own in laws.deltas), *range(self._readout.outputs, len(payoffs))}
         width = self._planner.width if plan.route != "b" and laws.deltas else None
-        program = Program(payoffs, laws.process.copy(), laws.vocabulary, laws.span, windowed=windowed, width=width)
+        program = Program(
+            payoffs,
+            laws.process.copy(),
+            laws.vocabulary,
+            laws.span,
+            windowed=windowed,
+            width=width,
+            watched=laws.branches,
+        )
         choices = replace(
             self._choices,
             mode=self._mode(plan.route, program.has_bias),
@@ -126,17 +139,23 @@ class Solver:
 
     def _adjusted(self, family: Family, plan: Plan) -> Family:
         family = plan.adjusted(family, self._laws)
-        return replace(family, review=self._reviewed) if plan.route == "b" else family
+        return replace(family, review=partial(self._reviewed, plan)) if plan.checks else family
 
-    def _reviewed(self, terms: Mapping[Hashable, Term], assessment: Assessment) -> Iterator[Doubt]:
-        """Form (b) ends once it is seen to be wrong, or stays in doubt with a route to fall back on."""
-        index, error = upper_tail_index(terms["base"].summary)
-        is_wrong = index + 2 * error < _HEAVY_TAIL
-        is_doubted = len(self._routes) > 1 and any(own.code in _SHAPES for own in assessment.doubts if own.grave)
-        self._has_failed = is_wrong or is_doubted
-        if is_wrong or (is_doubted and terms["base"].count >= _PATIENCE):
-            message = (
-                "form b of the direct formula does not hold: Gamma comes too close to 0, as for one uniform, or for"
-                " a Poisson sum with few points; use form a or shifted_kernel"
-            )
+    def _reviewed(self, plan: Plan, terms: Mapping[Hashable, Term], assessment: Assessment) -> Iterator[Doubt]:
+        """A form ends once it is seen to be wrong, or stays in doubt with a route to fall back on."""
+        base = terms["base"]
+        index, error = upper_tail_index(base.summary) if plan.route == "b" else (math.inf, 0)
+        loses_mass, is_steep = index + 2 * error < _HEAVY_TAIL, plan.fails_check(base)
+        is_doubted = any(own.code in _SHAPES for own in assessment.doubts if own.grave)
+        is_doubted &= plan.route != self._routes[-1]
+        self._has_failed = loses_mass or is_steep or is_doubted
+        self._laws.is_steep = self._has_failed and plan.route == "a"
+        if loses_mass or is_steep or (is_doubted and base.count >= _PATIENCE):
+            cause = "something is too steep for its weights, as a smoothed step or kink can be; use shifted_kernel"
+            if plan.route == "b":
+                cause = (
+                    "Gamma comes too close to 0, as for one uniform or a Poisson sum with few points, or something is"
+                    " too steep; use form a or shifted_kernel"
+                )
+            message = f"form {plan.route} of the direct formula does not hold: {cause}"
             yield Doubt("direct_formula", message, math.inf, grave=True)

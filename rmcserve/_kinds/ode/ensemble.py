@@ -77,10 +77,10 @@ class Ensemble(Program):
         settled = substitute(self.outputs, dict.fromkeys(find(self.outputs, "centre", "spread"), self.graph.one))
         process.has_bias = self.model.nonlinearity is not None or self._copies_for(settled) > _MOST_COPIES
 
-    def _widening(self, outputs: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
+    def _widening(self, outputs: Sequence[Node], watched: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
         """A solution is exponential in its rates, so tails weigh more than their share; and Sobol points gain from
         a weight that fades at both ends. Not where far tails could end a solution, or meet a pole."""
-        points, weights = super()._widening(outputs)
+        points, weights = super()._widening(outputs, watched)
         if points or self.warps.points or not self._may_widen or len(self.sources) > _MOST_WIDENED:
             return points, weights
         parts, ends = parts_of(self.process.nodes(), set(self.sources)), np.array([2.0**-53, 1 - 2.0**-53])

@@ -14,7 +14,7 @@ from rmcserve._language.graph import Node, dependents, find, substitute, topolog
 from rmcserve._language.intervals import Bounds, enclose
 from rmcserve._language.numeric import evaluate
 
-_SWITCHES = ("min", "max", "abs", "sign", "less", "less_equal")
+SWITCHES = ("min", "max", "abs", "sign", "less", "less_equal")
 _MOST_BRANCHES = 256
 _MOST_WIDENED = 6
 _WIDTHS = (1.5, 2.0, 3.0)
@@ -28,11 +28,16 @@ class Branch(NamedTuple):
     """Its sign tells the side."""
 
 
-def open_branches(outputs: Sequence[Node], random: dict[Node, None], sources: Sequence[Node]) -> list[Branch]:
-    """The user's switches that bounds allow to go either way, unless equal samples would give a miss away."""
+def open_branches(
+    outputs: Sequence[Node], random: dict[Node, None], sources: Sequence[Node], watched: Sequence[Node] = ()
+) -> list[Branch]:
+    """The user's switches that bounds allow to go either way, unless equal samples would give a miss away.
+
+    Those under the `watched` nodes count in any case.
+    """
     switches = [
         node
-        for node in find(_beside_other_variation(outputs, random), *_SWITCHES)
+        for node in find([*_beside_other_variation(outputs, random), *watched], *SWITCHES)
         if node in random and node in node.graph.origins
     ]
     switches = switches[:: -(-len(switches) // _MOST_BRANCHES) or 1]
@@ -61,17 +66,23 @@ def _beside_other_variation(outputs: Sequence[Node], random: dict[Node, None]) -
             parts += moving
         elif node.op == "mul" or (node.op == "select" and node.args[2].value == 0):
             pending += [(arg, is_factor or len(moving) > 1) for arg in moving]
-        elif len(moving) == 1 and not is_factor and node.op not in _SWITCHES:
+        elif len(moving) == 1 and not is_factor and node.op not in SWITCHES:
             pending.append((moving[0], False))
         else:
             parts.append(node)
     return parts
 
 
-def widening(outputs: Sequence[Node], sources: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
+def widening(
+    outputs: Sequence[Node], sources: Sequence[Node], watched: Sequence[Node]
+) -> tuple[dict[Node, Node], list[Node]]:
     """What to put in place of the sources behind rare branches, and the weights that make up for it."""
     known = set(sources)
-    branches = open_branches(outputs, dependents(outputs, known.__contains__), sources) if sources else []
+    branches = (
+        open_branches(outputs, dependents([*outputs, *watched], known.__contains__), sources, watched)
+        if sources
+        else []
+    )
     gaps = [branch.gap for branch in branches]
     unknown = dependents(gaps, lambda node: node.op in ("symbol", "centre", "spread") and node not in known)
     gaps = [gap for gap in gaps if gap not in unknown]

@@ -19,7 +19,7 @@ from rmcserve._kinds.sampling.process import Process, Rule
 from rmcserve._kinds.sampling.sensitivities import Sensitivities
 from rmcserve._kinds.sampling.sources import Sources
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.graph import Node, dependents, substitute
+from rmcserve._language.graph import Node, dependents, find, substitute
 from rmcserve._language.lowering import lower
 
 _SOBOL_DIMENSIONS = 1000
@@ -51,14 +51,16 @@ class Program:
         may_warp: bool = True,
         windowed: Collection[int] = (),
         width: Node | None = None,
+        watched: Sequence[Node] = (),
     ) -> None:
-        """The payoffs that are `windowed` have poles by design, which call for no warp. A kernel's `width` is 1 at
-        level 0, and its square halves with each level."""
+        """The payoffs that are `windowed` have poles by design, which call for no warp; only the rare sides of the
+        `watched` switches in them do. A kernel's `width` is 1 at level 0, and its square halves with each level."""
         self.process, self.graph, self.span = process, vocabulary.graph, span
         sources = Sources(vocabulary, span)
         process.rewrite(sources.replaced)
         terms = [(at, bumps, node) for at, payoff in enumerate(payoffs) for bumps, node in payoff.items()]
         nodes = sources.replaced([node for *_, node in terms])
+        watched = at_rest(sources.replaced(watched), vocabulary)
         self.sources = sources.uniforms
 
         sensitivities = Sensitivities(process, self.sources, vocabulary, span)
@@ -78,12 +80,15 @@ class Program:
         def searched() -> list[Node]:
             return [output for at, output in enumerate(outputs) if may_warp and at not in windowed]
 
-        self.warps = find_warps([*searched(), *process.nodes()] if searched() else [], sources)
+        conditions = find(watched, "less", "less_equal")
+        self.warps = find_warps([*([*searched(), *process.nodes()] if searched() else []), *conditions], sources)
+        watched = substitute(watched, self.warps.replacements)
         outputs = substitute(outputs, self.warps.replacements)
         if self.warps.points or sources.has_infinite_range:
             outputs = rescued_where_needed(outputs, self.sources)
         process.replace_symbols(self.warps.replacements)
-        wider, weights = self._widening(searched())
+        wider, weights = self._widening(searched(), watched)
+        self.watched = substitute(watched, wider)
         process.replace_symbols(wider)
         weight, *outputs = substitute([self.warps.weight, *outputs], wider)
         self.warps = replace(
@@ -101,8 +106,8 @@ class Program:
     def can_widen(self) -> bool:
         return len(self.process.inputs.normals) == 1 and self.steps_at(0) > 0
 
-    def _widening(self, outputs: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
-        return widening(outputs, self.sources)
+    def _widening(self, outputs: Sequence[Node], watched: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
+        return widening(outputs, self.sources, watched)
 
     def _hoist(self) -> None:
         """What a step computes from the sources alone becomes a state that never changes."""

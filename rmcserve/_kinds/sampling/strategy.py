@@ -92,7 +92,7 @@ class _Strategy:
         """Draws until each branch has gone both ways, or has had as many chances as in the run itself."""
         program = self._program
         plain = [output for at, output in enumerate(self._outputs) if at not in program.windowed]
-        unseen: list[Branch] = open_branches(plain, self._random, program.sources)
+        unseen: list[Branch] = open_branches(plain, self._random, program.sources, program.watched)
         samples = _FIRST_BRANCH_SAMPLES
         while unseen:
             gaps = program.blurred([branch.gap for branch in unseen], base.level)

@@ -67,7 +67,7 @@ def prepare(problem: Problem) -> Setup:
     requests, readout = means.read_means(problem.estimate, found.grid, vocabulary)
     split = density.split(means.payoffs_of(readout), vocabulary, found.method)
     # Milstein's step is quadratic in the noise, so it has turning points, where a density's weights have poles.
-    built = assemble(model, split.carried, vocabulary, found.scheme, step, prefers_euler=split.has_deltas)
+    built = assemble(model, split.carried, vocabulary, found.scheme, step, has_densities=split.has_deltas)
     control = problem.method.options.get("control", "none")
     choices = strategy.Choices(
         mode="exact",

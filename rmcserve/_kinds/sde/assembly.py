@@ -45,7 +45,7 @@ def assemble(
     scheme: str | None,
     step: float | None,
     is_drawn: bool = False,
-    prefers_euler: bool = False,
+    has_densities: bool = False,
 ) -> Assembly:
     """`scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all.
 
@@ -83,7 +83,7 @@ def assemble(
 
     stepper = Stepper(model, Probe(model, max(dates), at_rest(model.initial, vocabulary)), poles)
     model = stepper.model
-    name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme, prefers_euler)
+    name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme, has_densities)
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
     timed = [*model.coefficients, *(item.value for item in running)]
     # A noise coefficient must have an integrable square.
@@ -115,7 +115,9 @@ def assemble(
         else Timeline(edges, steps)
     )
     process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else 0.0)
-    _add_rules(process, model, running, Peaks(bridges, inputs, second), exact or stepper, name == "milstein")
+    _add_rules(
+        process, model, running, Peaks(bridges, inputs, second, not has_densities), exact or stepper, name == "milstein"
+    )
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}
     process.records = {record: (state, numbers[time]) for (state, time), record in functionals.records.items()}
 

@@ -45,7 +45,9 @@ def find_rivals(
 
 
 class Peaks:
-    def __init__(self, rivals: dict[Bridge, set[Bridge]], inputs: Inputs, second: Inputs) -> None:
+    def __init__(self, rivals: dict[Bridge, set[Bridge]], inputs: Inputs, second: Inputs, takes_midpoint: bool) -> None:
+        """Only a twin without the midpoint has a level's derivatives by the noise, which a density reads."""
+        self._takes_midpoint = takes_midpoint
         self._rivals, self._inputs, self._second = rivals, inputs, second
         self._numbers = {bridge: at for at, bridge in enumerate(rivals)}
         self._step, self._graph = inputs.end - inputs.begin, inputs.begin.graph
@@ -81,11 +83,13 @@ class Peaks:
         middle = 0.5 * (before + after + dot(noise.values(), wiggles, graph.zero) * (0.5 * self._step).apply("sqrt"))
         half = 0.5 * variance
         shared = bridge_maximum(before, middle, half, first).apply("max", bridge_maximum(middle, after, half, last))
-        if not self._rivals[bridge]:
+        if self._takes_midpoint and not self._rivals[bridge]:
             return shared
         # The lesser m of two uniform numbers makes m (2 - m) uniform.
         least = first.apply("min", last)
         apart = bridge_maximum(before, after, variance, least * (2 - least))
+        if not self._takes_midpoint:
+            return apart
         wins = (
             self._distances[bridge].apply(
                 "less" if self._numbers[rival] < number else "less_equal", self._distances[rival]
