@@ -3,12 +3,15 @@ forms"). Both are means of Q delta(X - x), which the kinds `sde` and `expectatio
 
 deltas       takes the deltas out of the payoffs
 coordinates  the error structure of each draw, and which draws count as irregular
+kinks        the kinks and jumps, shown or hidden
 dates        brings what is read at several times to one
 calculus     Gamma and A of any expression, through the steps of a process too
 estimators   the direct formula and the shifted kernel
 laws         all that together: each quantity with its Gamma, A and weights
 pilots       scales, atoms, and the window of each point
 survey       how narrow a kernel each point needs, and where the density jumps
+gaps         atoms, and the values that do not exist
+plans        the payoffs of a route, and what the ladder must know of them
 solver       tries form (b), and falls back
 """
 
