@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 CORE := Cargo.toml Cargo.lock $(shell find rust -name '*.rs')
 
-.PHONY: setup run test lint bench
+.PHONY: setup run test test-docker lint bench
 
 setup: $(VENV)/built
 
@@ -25,6 +25,10 @@ run: setup
 test: setup
 	cargo test --release --locked
 	$(BIN)/pytest
+
+# Needs a Docker engine with Compose, and root and debootstrap to make the base images.
+test-docker: setup
+	$(BIN)/pytest tests/containers
 
 lint: setup
 	$(BIN)/ruff check

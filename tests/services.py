@@ -121,8 +121,11 @@ class Service:
         with closing(self.events(job)) as stream:
             return next(number for number, _, data in stream if data["samples"])
 
+    def log_lines(self):
+        return self.log_path.read_text().split("\n")[:-1]
+
     def log(self, event=None, job=None):
-        entries = [json.loads(line) for line in self.log_path.read_text().split("\n")[:-1]]
+        entries = map(json.loads, self.log_lines())
         return [own for own in entries if event in (None, own["event"]) and job in (None, f"/v1/jobs/{own.get('job')}")]
 
     def worker(self, job, start=1):
