@@ -18,6 +18,7 @@ NAMES = (
     "density",
     "process",
     "service",
+    "cluster",
 )
 
 

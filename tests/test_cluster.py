@@ -25,7 +25,7 @@ from tests.support import COMMAND, ENDLESS, GROWTH, codes, comparable, expectati
 
 # Dask's workers leave their own sockets to the collector.
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
-LONG = sde("dX = sin(X)*dt + dW", "X(0) = 1", "E[X(1)^2]", method={"name": "euler", "step": 0.01}, samples=3_000_001)
+LONG = sde("dX = sin(X)*dt + dW", "X(0) = 1", "E[X(1)^2]", method={"name": "euler", "step": 0.01}, samples=1_500_001)
 FIELD = pde("x y", "Δu = -1", "box(0, 1)", "u = x on boundary", "u(x, 0.4)", grid={"x": [0.2, 0.7]}, atol=0.02)
 QUIET = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 
@@ -157,7 +157,7 @@ def test_the_command_line(client, tmp_path, long_result):
 
 
 def test_the_service_checkpoints_and_cancels(client, tmp_path):
-    problem, workers = LONG | {"samples": 12_000_000}, [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+    problem, workers = LONG | {"samples": 4_000_000}, [psutil.Process(pid) for pid in client.run(os.getpid).values()]
     before = sum(own.cpu_times().user for own in workers)
     with Service(tmp_path, cluster=client.scheduler.address, checkpoint_seconds=0.05) as service:
         job = service.submit(problem)

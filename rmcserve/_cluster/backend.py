@@ -46,7 +46,7 @@ class ClusterBackend(ThreadBackend):
         self._samplers: dict[int, Sampler] = {}
         self._counts: dict[int, int] = {}
         self._left: deque[_Left] = deque()
-        self._out: dict[Future, tuple[Errand, int | None]] = {}
+        self._out: dict[Future[Any], tuple[Errand, int | None]] = {}
         """With the place of a call among the round's tasks."""
         self._outcomes: dict[int, Any] = {}
         self._local: tuple[Sampler, int, float] | None = None
@@ -152,7 +152,7 @@ class ClusterBackend(ThreadBackend):
         goods = {name: (self._goods[name], _size(self._goods[name])) for name in names}
         self._out[self._connection.submit(errand, goods, worker)] = errand, place
 
-    def _take(self, future: Future) -> None:
+    def _take(self, future: Future[Any]) -> None:
         assert self._connection is not None
         if future not in self._out or (reply := self._connection.reply(future)) is None:
             return

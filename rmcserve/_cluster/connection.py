@@ -11,7 +11,7 @@ from typing import Any
 
 import dask.config
 from distributed import Client, Future, KilledWorker
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 
 from rmcserve._cluster import errands
 from rmcserve._errors import SolveError, shorten
@@ -25,11 +25,11 @@ _LOST = (CancelledError, CommClosedError, TimeoutError)
 class Connection:
     def __init__(self, cluster: Any) -> None:
         self.solve = secrets.token_hex(8)
-        self.finished: SimpleQueue[Future] = SimpleQueue()
+        self.finished: SimpleQueue[Future[Any]] = SimpleQueue()
         self._is_ours = not hasattr(cluster, "submit")
         self._client: Any = _connected(cluster) if self._is_ours else cluster
         self._address = getattr(self._client.scheduler, "address", "its address")
-        self._numbers, self._large = count(), dict[int, Future]()
+        self._numbers, self._large = count(), dict[int, Future[Any]]()
         self._threads, self._counted = 0, -_CENSUS_SECONDS
         if self._client.status != "running" or self._client.asynchronous:
             raise SolveError("this Dask client is closed or asynchronous")
@@ -44,12 +44,12 @@ class Connection:
             self._counted = time.monotonic()
         return self._threads
 
-    def submit(self, errand: errands.Errand, goods: dict[int, tuple[Any, int]], worker: str | None) -> Future:
+    def submit(self, errand: errands.Errand, goods: dict[int, tuple[Any, int]], worker: str | None) -> Future[Any]:
         """`goods` have their sizes in bytes. A `worker` is only preferred."""
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
         try:
             sent = [good if size < _LARGE_BYTES else self._held(name, good) for name, (good, size) in goods.items()]
-            future: Future = self._submitted(errands.run, "work", errand, list(goods), *sent, **place)
+            future: Future[Any] = self._submitted(errands.run, "work", errand, list(goods), *sent, **place)
         except Exception as error:
             if self._client.status == "running":
                 raise
@@ -57,7 +57,7 @@ class Connection:
         future.add_done_callback(self.finished.put)
         return future
 
-    def _held(self, name: int, good: Any) -> Future:
+    def _held(self, name: int, good: Any) -> Future[Any]:
         """It passes from worker to worker, once to each."""
         if name not in self._large:
             self._large[name] = self._submitted(errands.held, "data", good)
@@ -69,7 +69,7 @@ class Connection:
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(function, *arguments, key=key, pure=False, **options)
 
-    def reply(self, future: Future) -> errands.Reply | None:
+    def reply(self, future: Future[Any]) -> errands.Reply | None:
         """None if it has gone with its worker, and Dask is making it again."""
         try:
             reply: errands.Reply = future.result(timeout=_CENSUS_SECONDS)
@@ -92,7 +92,7 @@ class Connection:
     def _lost(self) -> SolveError:
         return SolveError(f"the Dask scheduler at {self._address} has stopped answering")
 
-    def close(self, futures: list[Future]) -> None:
+    def close(self, futures: list[Future[Any]]) -> None:
         for future in (*futures, *self._large.values()):
             future.release()
         self._large.clear()

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rmcserve import _core
 from rmcserve._errors import SolveError
 
@@ -76,7 +78,10 @@ def run(errand: Errand, names: Sequence[int], *goods: Any) -> Reply:
         )
     store = _store_of(errand.solve)
     for name, good in zip(names, goods, strict=True):
-        store.goods.setdefault(name, good)
+        # An array that is read in place from a message can start at any byte.
+        store.goods.setdefault(
+            name, np.require(good, requirements=["C", "A"]) if isinstance(good, np.ndarray) else good
+        )
     if missing := sorted({name for item in errand.items for name in item.goods} - store.goods.keys()):
         return Reply(worker, missing)
     outcomes, seconds = [], []

@@ -116,19 +116,24 @@ fn extremes_survive_merging_with_sequels() {
 #[test]
 fn the_tree_ignores_arrival_order_and_stops_at_a_gap() {
     let [x, y] = columns(13 * 50);
-    let total = |order: &[usize]| {
+    let total = |parts: &[&[usize]]| {
         let mut tree = MergeTree::default();
-        for &block in order {
-            let mut tally = Tally::new(&layout());
-            add(&mut tally, Isa::available()[0], [&x[50 * block..][..50], &y[50 * block..][..50]]);
-            tree.insert(block as u64, tally);
+        for &blocks in parts {
+            let mut part = MergeTree::default();
+            for &block in blocks {
+                let mut tally = Tally::new(&layout());
+                add(&mut tally, Isa::available()[0], [&x[50 * block..][..50], &y[50 * block..][..50]]);
+                part.insert(block as u64, tally);
+            }
+            tree.absorb(part);
         }
         let mut total = Tally::new(&layout());
         tree.add_prefix_to(&mut total);
         (total.count, total.moments)
     };
-    let in_order = total(&(0..13).collect::<Vec<_>>());
+    let in_order = total(&[&(0..13).collect::<Vec<_>>()]);
     assert_eq!(in_order.0, 650);
-    assert_eq!(total(&[12, 3, 7, 0, 9, 1, 11, 5, 2, 10, 8, 6, 4]), in_order);
-    assert_eq!(total(&[6, 0, 4, 2, 5, 1]), total(&[0, 1, 2]));
+    assert_eq!(total(&[&[12, 3, 7, 0, 9, 1, 11, 5, 2, 10, 8, 6, 4]]), in_order);
+    assert_eq!(total(&[&[9, 10, 11, 12], &[0], &[3, 4, 5, 6, 7, 8], &[1, 2]]), in_order);
+    assert_eq!(total(&[&[6, 0, 4], &[2, 5, 1]]), total(&[&[0, 1, 2]]));
 }

@@ -1,5 +1,7 @@
 """Decides whether a linear initial value problem is cheaper with its linear part taken exactly."""
 
+import math
+
 import numpy as np
 
 from rmcserve import _limits
@@ -32,7 +34,7 @@ def is_stiff(model: Model, options: Options) -> bool:
         cells += len(lows)
         if len(lows) and places:
             chosen = np.searchsorted(highs, lows[0] + (highs[-1] - lows[0]) * (np.arange(_PROBES) + 0.5) / _PROBES)
-            times = leg.direction * (lows + (highs - lows) / np.e)[chosen]
+            times = leg.direction * (lows + (highs - lows) / math.e)[chosen]
             matrices = np.zeros((states, states, _PROBES))
             matrices[tuple(np.transpose(places))] = evaluate(entries, {system.time: times}, _PROBES)
             rates = np.linalg.eigvals(leg.direction * matrices.transpose(2, 0, 1))

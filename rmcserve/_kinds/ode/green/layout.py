@@ -85,7 +85,7 @@ class Layout:
         cells, states, control = self.cells, self.equations.states, self._control[..., 0]
         widths, generators = cells.widths[:, None], cells.generator * cells.widths[:, None, None]
         sizes, inflows = np.abs(control).sum(axis=1), np.abs(self._inflows[..., 0])
-        slopes, errors = self.equations.slopes_and_rounding(cells.lows + cells.widths / np.e, sizes)
+        slopes, errors = self.equations.slopes_and_rounding(cells.lows + cells.widths / math.e, sizes)
         gaps = np.pad(cells.lows[1:] - cells.highs[:-1], 1)
         if len(self.equations.model.legs) == 1:
             ends = np.sort(self.equations.model.legs[0].direction * self.equations.model.legs[0].edges[[0, -1]])

@@ -1,0 +1,71 @@
+"""Heston by Euler on a local Dask cluster of one-thread workers, and what each task costs those who deal it out."""
+
+import logging
+import time
+from collections.abc import Iterator
+from unittest.mock import patch
+
+from distributed import Client, LocalCluster
+
+import rmcserve
+from benchmarks.harness import Finding, median_seconds, ratio
+from rmcserve import _core
+from rmcserve._cluster import backend, pace
+
+SECONDS = 10
+PROBLEM = {
+    "kind": "sde",
+    "equations": ["dS = 0.05*S*dt + sqrt(v)*S*dW1", "dv = 2*(0.04 - v)*dt + 0.3*sqrt(v)*(-0.7*dW1 + sqrt(0.51)*dW2)"],
+    "conditions": ["S(0) = 100", "v(0) = 0.04"],
+    "estimate": "E[max(S(1) - 100, 0)]",
+    "method": {"name": "euler", "step": 1 / 256, "points": "random"},
+    "seed": 1,
+    "max_seconds": 600,
+}
+QUIET = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+
+
+def _cluster(workers: int) -> LocalCluster:
+    return LocalCluster(n_workers=workers, threads_per_worker=1, **QUIET)
+
+
+def _costs(client: Client, samples: int) -> tuple[float, float]:
+    """Seconds of this process, which holds the scheduler too, for each task; and of those, for the merge."""
+    merges: list[float] = []
+    absorb = _core.Run.absorb
+
+    def timed(run: _core.Run, part: bytes) -> bool:
+        started = time.perf_counter()
+        is_finite = absorb(run, part)
+        merges.append(time.perf_counter() - started)
+        return is_finite
+
+    # Tasks so short that what is spent by the second, on heartbeats and snapshots, counts for little.
+    with patch.object(_core.Run, "absorb", timed), patch.object(backend, "LONGEST_TASK", 0.02):
+        started = time.process_time()
+        rmcserve.solve(PROBLEM, samples=samples, cluster=client)
+        spent = time.process_time() - started
+    return spent / len(merges), sum(merges) / len(merges)
+
+
+def run() -> Iterator[Finding]:
+    trial = rmcserve.solve(PROBLEM, samples=1_000_000, threads=1)
+    samples, means = round(trial.samples * SECONDS / trial.seconds), set()
+
+    def solve(cluster: Client | None) -> None:
+        means.add(rmcserve.solve(PROBLEM, samples=samples, threads=1, cluster=cluster).estimates[0].mean)
+
+    with _cluster(1) as small, _cluster(2) as large, Client(small) as one, Client(large) as two:
+        for client in (one, two):
+            rmcserve.solve(PROBLEM, samples=500_000, cluster=client)
+        local, alone, both = median_seconds(lambda _: solve(None), lambda _: solve(one), lambda _: solve(two), rounds=3)
+        task, merge = _costs(two, samples // 2)
+    if len(means) > 1:
+        raise SystemExit(f"the digits differ: {means}")
+    yield Finding("Cluster, one local thread, one worker, two workers", f"{local:.1f}, {alone:.1f}, {both:.1f} s")
+    yield ratio("Cluster, two workers against one", alone / both, 1.7)
+    overhead = alone / local - 1
+    yield Finding("Cluster, one worker's time over a local thread's", f"{overhead:+.1%}", "10%", overhead < 0.1)
+    yield Finding("Cluster, scheduler and coordinator, for each task", f"{1e3 * task:.1f} ms")
+    yield Finding("Cluster, of that, the merge", f"{1e6 * merge:.0f} µs")
+    yield Finding("Cluster, worker threads that would keep them busy (projected)", f"{pace.LONGEST_TASK / task:.0f}")
