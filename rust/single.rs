@@ -10,7 +10,7 @@ use crate::lanes::Pack;
 
 /// As in `normal`, with fewer terms.
 const SINE: [f32; 4] = [4.442883, -7.3082423, 3.605915, -0.83307797];
-const COSINE: [f32; 4] = [1.4142135, -6.978844, 5.738281, -1.8471357];
+const COSINE: [f32; 4] = [std::f32::consts::SQRT_2, -6.978844, 5.738281, -1.8471357];
 const LOGARITHM: [f32; 4] = [-4.0, -1.3333364, -0.7994967, -0.5984967];
 
 /// Box and Muller's transform. The first two packs of each group come as random bits.

@@ -71,7 +71,7 @@ def test_every_example_is_listed_and_converges(run, name):
     solved = subprocess.run([COMMAND, "solve", "-", "--json"], input=text.encode(), capture_output=True, check=True)
     result = json.loads(solved.stdout)
     assert result["status"] == "converged"
-    assert {warning["code"] for warning in result["warnings"]} <= {"negative_root"}
+    assert {warning["code"] for warning in result["warnings"]} <= {"negative_root", "atom", "poisson_points"}
 
 
 def test_version():

@@ -212,6 +212,13 @@ def test_small_values_on_a_grid_get_their_relative_tolerance(method, rtol):
     assert_right(result, 0.8 * np.exp(-0.2 * reserves))
 
 
+def test_a_remote_point_that_walks_miss_is_not_given_a_narrow_interval():
+    equation, reserves = "psi(u) = 0.8*exp(-u) + 0.8*integral(exp(-z)*psi(u - z), z, 0, u)", np.array([1, 90])
+    problem = integral_equation(equation, "psi(u)", grid={"u": reserves}, rtol=0.2)
+    assert_right(rmcserve.solve(problem, method={"name": "sis", "proposal": "kernel"}), 0.8 * np.exp(-0.2 * reserves))
+    assert rmcserve.solve(problem, method={"name": "sis", "survival": 0.7}).status == "unreliable"
+
+
 def test_survival_outlasts_a_series_that_starts_steeply():
     # Lucas's tree with y' = y^0.9 G and a risk aversion of 8. In the end each term is 0.99 times the last.
     equation = "p(y) = 0.99*E[(y^-0.1*G)^-8*(y^0.9*G + p(y^0.9*G))]"

@@ -41,6 +41,16 @@ class Series:
     def converges(self) -> bool:
         return self.slope < -_SLOWEST_DECAY
 
+    def joined(self, other: "Series", log_factor: float) -> "Series":
+        """Term by term the larger of the two, with the other's times a factor."""
+        steps = np.arange(max(len(self.logs), len(other.logs)))
+        ours, theirs = (
+            np.append(own.logs, own.logs[-1] + own.slope * (steps[len(own.logs) :] + 1 - len(own.logs)))
+            for own in (self, other)
+        )
+        logs, visited = np.maximum(ours, theirs + log_factor), np.hstack([self.visited, other.visited])
+        return Series(logs, max(self.slope, other.slope), visited, self.stride, self.fades and other.fades)
+
     def log_sum(self, tilts: Array | float = 0.0, last_tilt: float = 0.0) -> float:
         """With each term times exp(tilt), and the tail beyond them, whose tilts go on rising by `last_tilt`."""
         logs, slope = self.logs + tilts, self.slope + last_tilt

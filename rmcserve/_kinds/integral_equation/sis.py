@@ -89,6 +89,9 @@ class Planner:
 
     def best(self) -> Stage[Trial]:
         options, trials = self._options, []
+        # Other pilots never reach the source from a remote point, and so look better than they are.
+        if self._study.boost > 1 and (trials := (yield from self._guided())):
+            return min(trials, key=lambda trial: trial.work)
         # With a control c the walks sum to f + lim K^n c.
         if options.has_control is not False and self._study.series.fades:
             trials += yield from self._controlled()
@@ -113,7 +116,7 @@ class Planner:
         moments = yield from study.measure(2, count, found.importance, most_steps=steps, is_relative=True)
         certain = 0 if self._options.survival or not moments.converges else next(_steps_until(moments, (0.1,)), 0)
         survival = self._options.survival or _best_survival(moments, certain, True)
-        for field in [None, found.control][: 1 + study.series.fades]:
+        for field in [None, found.control][: 1 + (study.series.fades and self._options.has_control is not False)]:
             design = Design(survival, certain, count, field, found.importance)
             trials.append((yield from self._tried(design, moments, log_size=math.log(2))))
         return trials

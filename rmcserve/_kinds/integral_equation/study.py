@@ -141,12 +141,7 @@ class Study:
     ) -> tuple[Array, Array, Array]:
         steppers = [Stepper(kernel, self.kernel, self.span, count, tilt, unit) for kernel in self.head_kernels]
         places = [head.parameters.T for head in self.heads]
-        groups = list(zip(steppers, places, strict=True))
-        if self._remote is not None:
-            groups.append((Stepper(self.kernel, self.kernel, self.span, count, tilt, unit), self._remote))
-        factors, sources, points = population.launched(groups, np.random.default_rng(0))
-        factors[-population.PARTICLES :] *= 1 if unit else self.boost
-        return factors, sources, points
+        return population.launched(list(zip(steppers, places, strict=True)), np.random.default_rng(0))
 
     def _favour_remote_point(self) -> Stage[None]:
         """A point far from the source has a small value and long walks. So that the larger values of a grid do not
@@ -179,6 +174,12 @@ class Study:
         step = Stepper(self.kernel, self.kernel, self.span, count, tilt)
         first = self._first_steps(count, tilt, tilt if is_relative else None)
         found = yield from population.measure(step, first, power, floor, most_steps)
+        if self._remote is not None:
+            # In one population with the others, its walks would be given up before they had met the source.
+            start = Stepper(self.kernel, self.kernel, self.span, count, tilt, tilt if is_relative else None)
+            first = population.launched([(start, self._remote)], np.random.default_rng(0))
+            own = yield from population.measure(step, first, power, floor, most_steps)
+            found = found.joined(own, 0.0 if is_relative else math.log(self.boost))
         # By Jensen's inequality, the root of a second moment cannot fall faster than the series.
         return replace(found, slope=max(found.slope, self.series.slope)) if power > 1 else found
 
