@@ -31,9 +31,10 @@ def check_files():
 
 def check_result(result):
     (estimate,) = result["estimates"]
+    half_width = estimate["high"] - estimate["mean"]
     assert result["status"] == "converged", result
-    assert abs(estimate["mean"] - math.exp(math.sin(10))) <= 2.5 * estimate["half_width"] < 1e-5, result
-    print(f"y(10) = {estimate['mean']} +- {estimate['half_width']:.1e}")
+    assert abs(estimate["mean"] - math.exp(math.sin(10))) <= 2.5 * half_width < 1e-5, result
+    print(f"y(10) = {estimate['mean']} +- {half_width:.1e}")
 
 
 def check_service(problem, folder):

@@ -29,7 +29,7 @@ def test_it_solves_an_example(solve_in_image):
     result = solve_in_image(tomllib.loads(examples()["growth"]) | {"seed": 1})
     (estimate,) = result["estimates"]
     assert result["status"] == "converged"
-    assert abs(estimate["mean"] - math.exp(math.sin(10))) <= REACH * estimate["half_width"] < 1e-5
+    assert abs(estimate["mean"] - math.exp(math.sin(10))) <= REACH * (estimate["high"] - estimate["mean"]) < 1e-5
 
 
 def test_it_holds_no_compiler_and_its_user_owns_only_the_data(image, base_images, run_options):
