@@ -1,14 +1,16 @@
 """Heston by Euler on a local Dask cluster of one-thread workers, and what each task costs those who deal it out."""
 
 import logging
+import statistics
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from unittest.mock import patch
 
 from distributed import Client, LocalCluster
 
 import rmcserve
-from benchmarks.harness import Finding, median_seconds, ratio
+from benchmarks.harness import Finding, ratio
 from rmcserve import _core
 from rmcserve._cluster import backend, pace
 
@@ -25,8 +27,11 @@ PROBLEM = {
 QUIET = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 
 
-def _cluster(workers: int) -> LocalCluster:
-    return LocalCluster(n_workers=workers, threads_per_worker=1, **QUIET)
+@contextmanager
+def _client(workers: int) -> Iterator[Client]:
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **QUIET) as cluster, Client(cluster) as client:
+        rmcserve.solve(PROBLEM, samples=200_000, cluster=client)
+        yield client
 
 
 def _costs(client: Client, samples: int) -> tuple[float, float]:
@@ -50,16 +55,17 @@ def _costs(client: Client, samples: int) -> tuple[float, float]:
 
 def run() -> Iterator[Finding]:
     trial = rmcserve.solve(PROBLEM, samples=1_000_000, threads=1)
-    samples, means = round(trial.samples * SECONDS / trial.seconds), set()
-
-    def solve(cluster: Client | None) -> None:
-        means.add(rmcserve.solve(PROBLEM, samples=samples, threads=1, cluster=cluster).estimates[0].mean)
-
-    with _cluster(1) as small, _cluster(2) as large, Client(small) as one, Client(large) as two:
-        for client in (one, two):
-            rmcserve.solve(PROBLEM, samples=500_000, cluster=client)
-        local, alone, both = median_seconds(lambda _: solve(None), lambda _: solve(one), lambda _: solve(two), rounds=3)
-        task, merge = _costs(two, samples // 2)
+    samples, results = round(trial.samples * SECONDS / trial.seconds), []
+    # One cluster at a time, since even an idle one takes a tenth of a core.
+    for _ in range(3):
+        results.append(rmcserve.solve(PROBLEM, samples=samples, threads=1))
+        for workers in (1, 2):
+            with _client(workers) as client:
+                results.append(rmcserve.solve(PROBLEM, samples=samples, threads=1, cluster=client))
+    local, alone, both = (statistics.median(result.seconds for result in results[at::3]) for at in range(3))
+    with _client(2) as client:
+        task, merge = _costs(client, samples // 2)
+    means = {result.estimates[0].mean for result in results}
     if len(means) > 1:
         raise SystemExit(f"the digits differ: {means}")
     yield Finding("Cluster, one local thread, one worker, two workers", f"{local:.1f}, {alone:.1f}, {both:.1f} s")

@@ -119,7 +119,7 @@ class ClusterBackend(ThreadBackend):
         while self._left and len(self._out) < _TASKS_PER_THREAD * max(threads, 1):
             left = sum(self._pace.seconds(own.sampler, own.end - own.first) for own in self._left)
             share = left / (_TASKS_PER_THREAD * max(threads, 1))
-            self._send(self._spans(min(max(share, min(SHORTEST_TASK, 2 * share), LOCAL_SECONDS), LONGEST_TASK)))
+            self._send(self._spans(min(max(share, min(SHORTEST_TASK, 4 * share), LOCAL_SECONDS), LONGEST_TASK)))
         return bool(self._out)
 
     def _spans(self, seconds: float) -> list[Span]:

@@ -4,10 +4,10 @@ import math
 
 from rmcserve._estimation.protocol import Sampler
 
-SHORTEST_TASK, LONGEST_TASK = 0.1, 0.5
-"""In seconds. A task costs some milliseconds, and the last ones of a round should end together."""
+SHORTEST_TASK, LONGEST_TASK = 0.2, 1.0
+"""In seconds. A task costs about a hundredth, and the last ones of a round should end together."""
 _FIRST_TASK = 0.02
-_GROWTH = 8
+_GROWTH = 16
 """A rate is trusted for this many times the samples that it was measured on."""
 
 
