@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 import rmcserve
 from benchmarks.harness import Finding, median_seconds, ratio
 from rmcserve import _core
-from rmcserve._cluster import backend, pace
+from rmcserve._backends.cluster import backend, pace
 
 SECONDS = 10
 PROBLEM = {

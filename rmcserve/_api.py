@@ -5,8 +5,8 @@ import time
 from collections.abc import Generator, Mapping
 from typing import Any, TypeAlias
 
-from rmcserve._backends import seed_of
-from rmcserve._cluster import backend_for
+from rmcserve._backends import backend_for
+from rmcserve._backends.threads import seed_of
 from rmcserve._documents import anchored, read_file
 from rmcserve._errors import ProblemError
 from rmcserve._estimation.driver import Driver
@@ -49,6 +49,8 @@ def document_of(source: Source, keys: Mapping[str, Any]) -> dict[str, Any]:
 def driver_for(source: Source, keys: Mapping[str, Any], cluster: Any = None) -> Driver:
     started = time.perf_counter()
     problem = read_problem(document_of(source, keys))
+    if cluster is not None and problem.device == "gpu":
+        raise ProblemError("a cluster samples on its CPUs; leave out one of the two", field="device")
     setup = prepare(problem)
     spent = time.perf_counter() - started
     return Driver(problem, setup, backend_for(problem, seed_of(problem), cluster), spent)

@@ -5,12 +5,16 @@ from typing import Any, final
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import disjoint_base
 
 __all__ = [
+    "Device",
+    "DeviceRun",
     "Pool",
     "Run",
     "Tape",
     "__version__",
+    "adapters",
     "apply",
     "apply_scalar",
     "build_surface",
@@ -83,7 +87,7 @@ class Tape:
 class Pool:
     def __new__(cls, threads: int) -> Pool: ...
 
-@final
+@disjoint_base
 class Run:
     """The samples of one plan (as JSON), seed and stream, drawn in the background."""
 
@@ -124,3 +128,22 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         """The moments of all samples up to the first unfinished block."""
+
+def adapters() -> list[tuple[str, str, str, str]]:
+    """The name, kind, interface and driver of each GPU, the best first. All from here needs the feature `gpu`."""
+
+@final
+class Device:
+    """An adapter, by its place. It stays open, with its pipelines, for as long as the process and the GPU last."""
+
+    def __new__(cls, adapter: int) -> Device: ...
+    def destroy(self) -> None:
+        """As if the driver had reset it."""
+
+@final
+class DeviceRun(Run):
+    """A run that a GPU draws, in blocks of its own size. Raises `ValueError` if the plan can have no kernel."""
+
+    def __new__(cls, plan: str, device: Device, seed: int, stream: int) -> DeviceRun: ...
+    def findings(self) -> list[NDArray[np.float64]]:
+        """Of the audit, by output: what rounding may have moved the mean by, and the deviation in double precision."""

@@ -23,36 +23,46 @@ const BAND: usize = 4;
 const MOST_MATRIX_STEPS: usize = 128;
 
 pub enum Transform {
-    /// Coordinate k splits the sum of the increments that start at one step, before another.
-    /// With each split go the left part's share of the sum, and its standard deviation given the sum.
     Bridge(Vec<([usize; 2], [f64; 2])>),
     /// The principal components' increments, by step and component. For few steps this beats the FFT.
     Matrix(Vec<Vec<[f64; BAND]>>),
     /// A chirp at each end, and between them a convolution by FFT with the given spectrum and twiddles.
-    Pca { chirp: Vec<Complex>, spectrum: Vec<Complex>, twiddles: Vec<Complex> },
+    Pca {
+        chirp: Vec<Complex>,
+        spectrum: Vec<Complex>,
+        twiddles: Vec<Complex>,
+    },
+}
+
+/// Coordinate k + 1 of a bridge splits the sum of the increments that start at one step, before another.
+/// With each split go the left part's share of the sum, and its standard deviation given the sum.
+pub fn splits(steps: usize) -> Vec<([usize; 2], [f64; 2])> {
+    let (mut spans, mut splits) = (std::collections::VecDeque::from([(0, steps)]), Vec::new());
+    while let Some((first, end)) = spans.pop_front() {
+        if end - first > 1 {
+            let middle = (first + end) / 2;
+            let share = (middle - first) as f64 / (end - first) as f64;
+            splits.push(([first, middle], [share, (share * (end - middle) as f64).sqrt()]));
+            spans.extend([(first, middle), (middle, end)]);
+        }
+    }
+    splits
+}
+
+/// One period. Entry (2j + 1)(2k + 1) is increment j of principal component k.
+pub fn cosines(steps: usize) -> Vec<f64> {
+    let odd = 2 * steps + 1;
+    (0..4 * odd).map(|at| 2.0 / (odd as f64).sqrt() * libm::cos(PI * at as f64 / (2 * odd) as f64)).collect()
 }
 
 impl Transform {
     pub fn new(construction: Construction, steps: usize) -> Option<Self> {
         match construction {
-            Construction::Bridge if steps > 0 => Some(Self::bridge(steps)),
+            Construction::Bridge if steps > 0 => Some(Self::Bridge(splits(steps))),
             Construction::Pca if steps > MOST_MATRIX_STEPS => Some(Self::pca(steps)),
             Construction::Pca if steps > 0 => Some(Self::matrix(steps)),
             _ => None,
         }
-    }
-
-    fn bridge(steps: usize) -> Self {
-        let (mut spans, mut splits) = (std::collections::VecDeque::from([(0, steps)]), Vec::new());
-        while let Some((first, end)) = spans.pop_front() {
-            if end - first > 1 {
-                let middle = (first + end) / 2;
-                let share = (middle - first) as f64 / (end - first) as f64;
-                splits.push(([first, middle], [share, (share * (end - middle) as f64).sqrt()]));
-                spans.extend([(first, middle), (middle, end)]);
-            }
-        }
-        Self::Bridge(splits)
     }
 
     /// The principal components of n steps are sin(j a_k), with a_k = (2k + 1) pi/(2n + 1). Their differences
@@ -79,11 +89,10 @@ impl Transform {
     }
 
     fn matrix(steps: usize) -> Self {
-        let odd = 2 * steps + 1;
-        let cosines: Vec<f64> =
-            (0..4 * odd).map(|at| 2.0 / (odd as f64).sqrt() * libm::cos(PI * at as f64 / (2 * odd) as f64)).collect();
-        let entries =
-            |first: usize, k: usize| std::array::from_fn(|j| cosines[(2 * (first + j) + 1) * (2 * k + 1) % (4 * odd)]);
+        let cosines = cosines(steps);
+        let entries = |first: usize, k: usize| {
+            std::array::from_fn(|j| cosines[(2 * (first + j) + 1) * (2 * k + 1) % cosines.len()])
+        };
         Self::Matrix((0..steps).step_by(BAND).map(|first| (0..steps).map(|k| entries(first, k)).collect()).collect())
     }
 

@@ -8,6 +8,7 @@
 //! tape     the user's expressions, evaluated over a batch of lanes
 //! points   a sample's coordinates, from `random`, `normal` and Sobol's sequence; `brownian` makes paths of them
 //! arrays   large data that a plan borrows; `sparse` reads a matrix from it, and `geometry` a surface
+//! gpu      the same tapes as compute shaders, for the samplers that have a kernel
 //! ```
 //!
 //! Nothing here depends on the number of threads or on the width of the CPU's vectors, so a seed gives
@@ -18,6 +19,8 @@ pub mod arrays;
 mod brownian;
 mod elementary;
 pub mod geometry;
+#[cfg(feature = "gpu")]
+pub mod gpu;
 pub mod isa;
 pub mod lanes;
 mod normal;

@@ -16,7 +16,7 @@ use crate::tally::Layout;
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Plan {
-    sampler: Sampler,
+    pub sampler: Sampler,
     pub layout: Layout,
     /// Samples drawn side by side.
     lanes: usize,

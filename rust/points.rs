@@ -126,7 +126,7 @@ fn scrambled<S: Simd>(simd: S, dimension: usize, first: u32, scrambles: &Scrambl
 /// constants). On reversed bits, sums and products let each digit depend on the digits before it only.
 /// Every step is a bijection and the offset is uniform, so each point is exactly uniform.
 #[inline(always)]
-fn owen<S: Simd>(mut x: u32x8<S>, offset: u32x8<S>, factor: u32x8<S>) -> u32x8<S> {
+pub fn owen<S: Simd>(mut x: u32x8<S>, offset: u32x8<S>, factor: u32x8<S>) -> u32x8<S> {
     x ^= x * 0x3d20_adea;
     x = (x + offset) * factor;
     x ^= x * 0x0552_6c56;

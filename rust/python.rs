@@ -1,6 +1,8 @@
 //! The bindings: `rmcserve._core`. They convert and nothing more; `_core.pyi` describes them.
 
 mod geometry;
+#[cfg(feature = "gpu")]
+mod gpu;
 
 use std::time::Duration;
 
@@ -163,7 +165,7 @@ impl Pool {
     }
 }
 
-#[pyclass(frozen, module = "rmcserve._core")]
+#[pyclass(frozen, subclass, module = "rmcserve._core")]
 struct Run(crate::run::Run);
 
 #[pymethods]
@@ -256,6 +258,8 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(row_sums, module)?)?;
     module.add_function(wrap_pyfunction!(reach, module)?)?;
     geometry::register(module)?;
+    #[cfg(feature = "gpu")]
+    gpu::register(module)?;
     module.add_class::<Tape>()?;
     module.add_class::<Pool>()?;
     module.add_class::<Run>()

@@ -1,6 +1,9 @@
 //! Draws the blocks of a plan on a thread pool, in the background, so that the caller stays free to
 //! report progress and to stop.
 
+#[cfg(feature = "gpu")]
+mod on_gpu;
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -43,7 +46,7 @@ struct Progress {
     handed_out: u64,
     wanted: u64,
     busy_threads: usize,
-    panicked: bool,
+    failure: Option<String>,
 }
 
 impl Progress {
@@ -64,22 +67,35 @@ impl Run {
 
     /// Starts drawing until there are `samples` in all.
     pub fn extend(&self, pool: &ThreadPool, samples: u64) -> Result<(), String> {
+        let threads = |blocks: u64| blocks.min(pool.current_num_threads() as u64) as usize;
+        self.spawn(pool, samples, threads, |shared, empty| {
+            with_arrays(&*shared.attached, |arrays| shared.work(empty, arrays))
+        })
+    }
+
+    /// `threads` is given the number of missing blocks, and `work` an empty tally to follow those so far.
+    fn spawn(
+        &self,
+        pool: &ThreadPool,
+        samples: u64,
+        threads: impl FnOnce(u64) -> usize,
+        work: impl Fn(&Shared, &Tally) -> Result<(), String> + Clone + Send + 'static,
+    ) -> Result<(), String> {
         let mut progress = self.0.progress();
         let block_size = self.0.plan.block_size;
         require(progress.busy_threads == 0, "the run is still drawing")?;
         progress.reopen(samples, block_size);
         let empty = Arc::new(progress.state.tally(&self.0.plan).sequel());
         progress.wanted = samples;
-        let blocks = samples.saturating_sub(progress.handed_out).div_ceil(block_size);
-        progress.busy_threads = blocks.min(pool.current_num_threads() as u64) as usize;
+        progress.busy_threads = threads(samples.saturating_sub(progress.handed_out).div_ceil(block_size));
         for _ in 0..progress.busy_threads {
-            let (shared, empty) = (Arc::clone(&self.0), Arc::clone(&empty));
+            let (shared, empty, work) = (Arc::clone(&self.0), Arc::clone(&empty), work.clone());
             pool.spawn(move || {
-                let work = || with_arrays(&*shared.attached, |arrays| shared.work(&empty, arrays));
-                let panicked = !matches!(catch_unwind(AssertUnwindSafe(work)), Ok(Ok(())));
-                shared.stop.fetch_or(panicked, Ordering::Relaxed);
+                let outcome = catch_unwind(AssertUnwindSafe(|| work(&shared, &empty)));
+                let failure = outcome.unwrap_or_else(|_| Err("a sampling thread panicked".to_owned())).err();
+                shared.stop.fetch_or(failure.is_some(), Ordering::Relaxed);
                 let mut progress = shared.progress();
-                progress.panicked |= panicked;
+                progress.failure = progress.failure.take().or(failure);
                 progress.busy_threads -= 1;
                 shared.idle.notify_all();
             });
@@ -128,8 +144,7 @@ impl Run {
     pub fn wait(&self, timeout: Duration) -> Result<bool, String> {
         let waited = self.0.idle.wait_timeout_while(self.0.progress(), timeout, |progress| progress.busy_threads > 0);
         let (progress, _) = waited.unwrap_or_else(PoisonError::into_inner);
-        require(!progress.panicked, "a sampling thread panicked")?;
-        Ok(progress.busy_threads == 0)
+        progress.failure.clone().map_or(Ok(progress.busy_threads == 0), Err)
     }
 
     /// Abandons the blocks under way, for good.
@@ -217,33 +232,37 @@ impl Shared {
         self.progress.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The next block's number and size.
-    fn claim(&self) -> Option<(u64, u64)> {
+    /// The number of the next block, and the samples in up to so many `blocks` from there.
+    fn claim(&self, blocks: u64) -> Option<(u64, u64)> {
         let mut progress = self.progress();
         let block = progress.handed_out / self.plan.block_size;
-        let samples = progress.wanted.saturating_sub(progress.handed_out).min(self.plan.block_size);
+        let samples = progress.wanted.saturating_sub(progress.handed_out).min(blocks * self.plan.block_size);
         progress.handed_out += samples;
         (samples > 0).then_some((block, samples))
     }
 
     fn work(&self, empty: &Tally, arrays: &[Array<'_>]) {
         let mut drawer = BlockDrawer::new(&self.plan, arrays, self.isa, self.seed, self.stream);
-        while let Some((block, samples)) = self.claim() {
+        while let Some((block, samples)) = self.claim(1) {
             let mut tally = empty.clone();
             let Ok(steps) = drawer.draw(block, samples, &self.stop, |values, count| tally.add(self.isa, values, count))
             else {
                 return;
             };
             tally.steps = steps;
-            let mut progress = self.progress();
-            if !tally.is_finite() {
-                progress.wanted = 0;
-            }
-            if samples == self.plan.block_size {
-                progress.state.tree.insert(block, tally);
-            } else {
-                progress.state.remainder = Some((block, tally));
-            }
+            self.hand_in(block, tally);
+        }
+    }
+
+    fn hand_in(&self, block: u64, tally: Tally) {
+        let mut progress = self.progress();
+        if !tally.is_finite() {
+            progress.wanted = 0;
+        }
+        if tally.count == self.plan.block_size {
+            progress.state.tree.insert(block, tally);
+        } else {
+            progress.state.remainder = Some((block, tally));
         }
     }
 }

@@ -10,7 +10,7 @@ import pytest
 
 import rmcserve
 from rmcserve import _core
-from rmcserve._backends import ThreadBackend
+from rmcserve._backends.threads import ThreadBackend
 from rmcserve._estimation.checkpoints import Checkpoint, Recorder
 from rmcserve._estimation.driver import Driver
 from rmcserve._examples import examples

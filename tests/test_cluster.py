@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import rmcserve
-from rmcserve._cluster import backend, errands
+from rmcserve._backends.cluster import backend, errands
 from rmcserve._documents import read_document
 from rmcserve._examples import examples
 from tests.services import Service, eventually

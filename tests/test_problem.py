@@ -90,7 +90,6 @@ def test_a_missing_file_is_named(tmp_path):
         ({"seed": True}, "seed", "whole number"),
         ({"seed": 2**64}, "seed", "whole number"),
         ({"threads": 0}, "threads", "from 1"),
-        ({"device": "gpu"}, "device", "CPU only"),
         ({"domain": "ball(0, 1)"}, "domain", "does not take"),
         ({"parameters": {"a b": 1}}, "parameters.a b", "not a name"),
         ({"parameters": {"a": [1, None]}}, "parameters.a[1]", "null"),

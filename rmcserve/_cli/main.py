@@ -9,8 +9,11 @@ from pathlib import Path
 
 from rmcserve import ProblemError, ServiceError, SolveError, __version__
 from rmcserve._api import driver_for
+from rmcserve._backends.threads import instruction_set
 from rmcserve._cli.solve import solve_file, source_of
-from rmcserve._errors import printable
+from rmcserve._core import usable_cores
+from rmcserve._devices import adapters
+from rmcserve._errors import counted, printable
 from rmcserve._examples import examples
 from rmcserve._problem import choice
 from rmcserve._service.settings import add_options, settings_of
@@ -68,6 +71,9 @@ def _parser() -> argparse.ArgumentParser:
     listing.add_argument("name", metavar="NAME", nargs="?")
     listing.set_defaults(command=_examples)
 
+    devices = commands.add_parser("devices", help="list the CPU's instruction set and the GPU adapters")
+    devices.set_defaults(command=_devices)
+
     serve = commands.add_parser("serve", help="run the HTTP service")
     add_options(serve)
     serve.set_defaults(command=_serve)
@@ -100,6 +106,13 @@ def _examples(arguments: argparse.Namespace) -> int:
     for name, text in texts.items():
         print(f"{name:{width}}  {text.splitlines()[0].removeprefix('# ')}")
     print("\nPrint one with `rmcserve examples NAME`; solve it with `rmcserve examples NAME | rmcserve solve -`.")
+    return 0
+
+
+def _devices(_: argparse.Namespace) -> int:
+    print(f"cpu    {counted(usable_cores(), 'core')}, {instruction_set()}")
+    found = [f"gpu {adapter.number}  {adapter}" for adapter in adapters()]
+    print("\n".join(found) or "gpu    none: no driver for Vulkan, Metal or DX12 offers an adapter")
     return 0
 
 

@@ -131,7 +131,7 @@ class Recorder:
         self._backend.restore(sampler, state)
 
     def _digest(self, sampler: Sampler) -> str:
-        origin = (core_digest(), self.details()["instruction_set"], self.seed, sampler.stream)
+        origin = (core_digest(), *map(self.details().get, ("instruction_set", "adapter")), self.seed, sampler.stream)
         digest = hashlib.sha256(f"{origin}{sampler.plan}".encode())
         for array in sampler.arrays:
             # Streams hold on to their samplers, so an id is never used again.

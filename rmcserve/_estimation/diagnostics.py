@@ -60,8 +60,9 @@ def doubts(
         yield Doubt("rare_paths", message, known.least_samples, grave=True)
 
     # Variation that rounding alone explains has no shape worth judging.
-    varies = summary.deviation > known.rounding
-    if (stuck := ~varies & ~known.exact_if_equal).any():
+    varies = summary.deviation > known.rounding + summary.rounding
+    is_equal = np.maximum(summary.deviation, summary.unrounded_deviation) <= known.rounding
+    if (stuck := is_equal & ~known.exact_if_equal).any():
         message = f"all samples of {name(int(stuck.argmax()))} are equal, so what matters may be too rare to see"
         yield Doubt("no_variation", f"{message}; {advice}", 8 * count, grave=True)
 
@@ -86,7 +87,8 @@ def doubts(
 
     if known.reference is not None:
         expected, slack = known.reference
-        allowed = slack + known.rounding + (5 + math.log10(len(expected)) / 2) * summary.deviation / math.sqrt(count)
+        allowed = slack + known.rounding + summary.rounding
+        allowed += (5 + math.log10(len(expected)) / 2) * summary.deviation / math.sqrt(count)
         if (apart := np.abs(summary.mean - expected) > allowed).any():
             worst = int(apart.argmax())
             found = f"{name(worst)} is {summary.mean[worst] - expected[worst]:.2g} off what a safer pilot run gave"

@@ -23,6 +23,7 @@ from rmcserve._estimation.protocol import (
     Switch,
     Verdict,
 )
+from rmcserve._estimation.stopping import check_single_precision
 from rmcserve._problem import Problem
 from rmcserve._result import Estimate, Result, ResultWarning
 
@@ -122,6 +123,8 @@ class Driver:
         self._steps[draw.sampler.stream] = summary.steps
         with np.errstate(all="ignore"):
             found = draw.assess(summary) if draw.assess is not None and summary.count >= 2 else None
+        if found and self.problem.device == "gpu" and draw.sampler.is_main:
+            check_single_precision(self.problem, found)
         if found and (self._latest is None or found.count >= self._latest.count or summary.count == draw.samples):
             self._latest = found
             if final:

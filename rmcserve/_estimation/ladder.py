@@ -9,7 +9,7 @@ simulation"). A correction is the difference of two neighbouring levels on the s
 
 import math
 from collections.abc import Callable, Generator, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -130,7 +130,8 @@ class Ladder:
     def _open(
         self, key: Hashable, role: Role, level: int, count: float = LEAST_SAMPLES
     ) -> Generator[Draw, Summary, None]:
-        yield from self._draw(key, count, (*self._family.sampler(role, level), level))
+        sampler, is_sobol = self._family.sampler(role, level)
+        yield from self._draw(key, count, (replace(sampler, is_main=True), is_sobol, level))
 
     def _draw(
         self, key: Hashable, wanted: float, new: tuple[Sampler, bool, int] | None = None
@@ -332,7 +333,7 @@ class Ladder:
             critical=critical,
             correlation=(parts[:, first] * parts[:, second] * np.array(correlations)).sum(axis=0),
             bias=bias.total,
-            rounding=rounding,
+            rounding=rounding + sum(term.summary.rounding for term in summed.values()),
             size=np.maximum(np.where(is_bounded & (size == 0), 0.01 * family.extent, size), family.least_size),
             replicates=mean + sum(term.offsets for term in summed.values()),
         )
@@ -353,7 +354,8 @@ class Ladder:
             doubts += [doubt for doubt in found if doubt.code not in {earlier.code for earlier in doubts}]
             if found:
                 needs[key] = max(doubt.samples for doubt in found)
-        if (stalls := bias.stalls & is_read & (bias.shown > 0.05 * error + 100 * rounding)).any():
+        coarseness = sum(term.summary.rounding for term in terms.values())
+        if (stalls := bias.stalls & is_read & (bias.shown > 0.05 * error + 100 * rounding + 4 * coarseness)).any():
             name = self._readout.name_output(int(stalls.argmax()))
             message = f"{name} does not settle as the step shrinks, so it may not exist; paths may reach infinity"
             doubts.append(Doubt("levels_diverge", message, 0, grave=True))

@@ -33,6 +33,8 @@ class Sampler:
     """The outputs whose extremes are kept."""
     arrays: Sequence[NDArray[Any]] = ()
     """Attached to the plan, which names them by their places. The core reads them without a copy."""
+    is_main: bool = False
+    """Whether its samples are part of the answer, and no pilot's."""
 
     @classmethod
     def of(
@@ -78,6 +80,10 @@ class Summary:
     """For each of the sampler's pairs."""
     extremes: list[tuple[Array, Array]]
     """For each of the sampler's tails: its smallest and its largest values, the most extreme first."""
+    rounding: Array | float = 0.0
+    """What a device with less than double precision may have moved the mean by."""
+    unrounded_deviation: Array | float = 0.0
+    """Of some of its samples in double precision, since in less they may all be equal."""
 
 
 @dataclass(frozen=True)
@@ -168,7 +174,7 @@ class Backend(Protocol):
     seed: int
 
     def details(self) -> dict[str, Any]:
-        """For the result. They hold `instruction_set`, and `workers` while that is 0."""
+        """For the result. They hold `instruction_set`, any `adapter`, and `workers` while that is 0."""
 
     def start_round(self, work: Round) -> None: ...
 

@@ -64,7 +64,7 @@ class Estimator:
         widened = critical * diagnostics.skew_allowance(summary.skewness, summary.count, critical)
         widened *= diagnostics.shape_allowance(summary) if known.has_moments else 1
         # Merging means rounds them too.
-        rounding = self.known.rounding + 4 * np.finfo(float).eps * np.abs(summary.mean)
+        rounding = self.known.rounding + summary.rounding + 4 * np.finfo(float).eps * np.abs(summary.mean)
         # By the rule of three, an event that never came up may still have a chance of 3 in the count.
         unseen = -math.log1p(-self.confidence) / critical * known.unseen / summary.count
         error = summary.deviation / math.sqrt(summary.count) + unseen
@@ -83,7 +83,7 @@ class Estimator:
 
 
 def sample(problem: Problem, estimator: Estimator) -> Strategy:
-    sampler, wanted = estimator.sampler, float(estimator.known.fewest)
+    sampler, wanted = replace(estimator.sampler, is_main=True), float(estimator.known.fewest)
     while True:
         count = math.ceil(wanted / sampler.block_size) * sampler.block_size
         count = min(count, problem.samples or count)

@@ -1,7 +1,11 @@
 """When a run may stop, and when it should give up."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from rmcserve._devices import USE_CPU
+from rmcserve._errors import SolveError
 from rmcserve._estimation.diagnostics import LEAST_SAMPLES
 from rmcserve._estimation.protocol import Assessment, Verdict
 from rmcserve._estimation.readout import Readout
@@ -32,6 +36,20 @@ def tolerance(problem: Problem, assessment: Assessment, small: float = 0.1) -> A
 def room(assessment: Assessment, allowed: Array) -> Array:
     """What rounding leaves of the tolerance. Where it leaves nothing, the aim is the size of the rounding."""
     return np.where(allowed > assessment.rounding, allowed - assessment.rounding, assessment.rounding)
+
+
+def check_single_precision(problem: Problem, assessment: Assessment) -> None:
+    """Refuses to go on where a GPU's rounding leaves little of any tolerance that the answer could have."""
+    allowed = tolerance(problem, replace(assessment, mean=np.abs(assessment.mean) + assessment.half_width))
+    # A fixed count of samples asks for two digits.
+    allowed *= 10 if problem.samples else 1
+    excess = np.nan_to_num(assessment.rounding / allowed)
+    if excess.max() > 0.8:
+        worst = int(excess.argmax())
+        raise SolveError(
+            f"a GPU's single precision can move a value by {assessment.rounding[worst]:.1e}, which leaves too little"
+            f" of its tolerance of {allowed[worst]:.1e}; {USE_CPU}, loosen the tolerance, or bring the scales nearer 1"
+        )
 
 
 def ratios(errors: Array, limits: Array) -> Array:

@@ -1,9 +1,11 @@
 """A package for each kind of problem. Each reads a problem and returns a `Setup`."""
 
 import importlib
+from dataclasses import replace
 
 import numpy as np
 
+from rmcserve._devices import admit
 from rmcserve._estimation.protocol import Setup
 from rmcserve._problem import Problem
 
@@ -14,4 +16,6 @@ def prepare(problem: Problem) -> Setup:
     kind = importlib.import_module(f"{__name__}.{problem.kind}")
     with np.errstate(all="ignore"):
         setup: Setup = kind.prepare(problem)
+    if problem.device == "gpu":
+        return replace(setup, warnings=[*setup.warnings, *admit(problem, setup.method)])
     return setup

@@ -105,7 +105,7 @@ class Problem(BaseModel):
     max_seconds: float = Field(60, gt=0)
     seed: int | None = Field(None, ge=0, description="Drawn and reported when absent")
     threads: int | None = Field(None, ge=1, description="All usable cores by default")
-    device: Literal["cpu"] = "cpu"
+    device: Literal["cpu", "gpu"] = "cpu"
 
 
 class Refinement(BaseModel):

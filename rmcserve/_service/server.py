@@ -9,7 +9,7 @@ import socket
 import sys
 from contextlib import closing, suppress
 
-from rmcserve._backends import instruction_set
+from rmcserve._backends.threads import instruction_set
 from rmcserve._errors import ProblemError
 from rmcserve._service.addresses import is_loopback
 from rmcserve._service.database import Database, DirectoryError

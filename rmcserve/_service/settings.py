@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rmcserve import _limits
-from rmcserve._cluster import checked_address
+from rmcserve._backends.cluster import checked_address
 from rmcserve._errors import ProblemError, shorten
 from rmcserve._problem import choice, number, whole_number
 

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import psutil
 
-from rmcserve._backends import ThreadBackend, seed_of
-from rmcserve._cluster import backend_for
+from rmcserve._backends import backend_for
+from rmcserve._backends.threads import ThreadBackend, seed_of
 from rmcserve._errors import ProblemError, SolveError
 from rmcserve._estimation.checkpoints import Recorder
 from rmcserve._estimation.driver import Driver

@@ -5,6 +5,9 @@
 //! Absorption does not depend on the path. So the lengths are drawn first, the longest paths take the first lanes,
 //! and no lane ever has to be moved. All paths of one sample have the same length.
 
+#[cfg(feature = "gpu")]
+mod kernel;
+
 use serde::Deserialize;
 
 use super::{Batch, Stopped, Worker};

@@ -10,18 +10,18 @@ use crate::lanes::{PACK, padded};
 use crate::require;
 use crate::tape::{Machine, Tape};
 
-const MARGIN: usize = 0;
+pub const MARGIN: usize = 0;
 const STEPS_BETWEEN_AGE_CHECKS: u64 = 256;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Stride {
     /// (state, normals, a point on the unit circle if it `turns`) -> state
-    tape: Tape,
-    normals: usize,
-    turns: bool,
+    pub tape: Tape,
+    pub normals: usize,
+    pub turns: bool,
     /// What it counts for in the work done.
-    work: u64,
+    pub work: u64,
 }
 
 impl Stride {

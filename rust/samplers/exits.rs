@@ -6,6 +6,9 @@
 //! several copies, which averages out most of their difference (Giles and Bernal, "Multilevel estimation of expected
 //! exit times and other functionals of stopped diffusions").
 
+#[cfg(feature = "gpu")]
+mod kernel;
+
 use serde::Deserialize;
 
 use super::crowd::{Crowd, Queue, Stride};

@@ -62,6 +62,19 @@ impl Sampler {
             Self::Walk(walks) => Box::new(walks.worker(isa, arrays)),
         }
     }
+
+    /// Writes what one sample does, for a GPU.
+    #[cfg(feature = "gpu")]
+    pub fn kernel(&self, p: &mut crate::gpu::Builder) -> Result<(), String> {
+        match self {
+            Self::Recursion(sweeps) => sweeps.iter().for_each(|sweep| sweep.kernel(p)),
+            Self::Absorption(absorption) => absorption.kernel(p),
+            Self::Exits(exits) => exits.kernel(p),
+            Self::Paths(paths) => paths.kernel(p),
+            _ => return Err("this method has no kernel".to_owned()),
+        }
+        Ok(())
+    }
 }
 
 /// The samples being drawn, one to a lane.

@@ -4,6 +4,9 @@
 //! A sample's coordinates are its sources, then its normal numbers by step (or by component) and noise, then
 //! its uniform numbers by step.
 
+#[cfg(feature = "gpu")]
+mod kernel;
+
 use serde::Deserialize;
 
 use super::{Batch, Stopped, Worker};

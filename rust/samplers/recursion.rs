@@ -10,6 +10,9 @@
 //! Each level of the recursion is a frame on an explicit stack, holding only the lanes that reached it.
 //! What the function is, its control variate and the weight w are all in the tapes.
 
+#[cfg(feature = "gpu")]
+mod kernel;
+
 use fearless_simd::prelude::*;
 use serde::Deserialize;
 

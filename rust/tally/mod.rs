@@ -106,6 +106,34 @@ impl Tally {
         let products = |[a, b]: [usize; 2]| deviations(a).zip(deviations(b)).map(|(x, y)| x * y).sum();
         let pairs: Vec<Pair> =
             self.pairs.iter().map(|pair| Pair { products: products(pair.outputs), ..*pair }).collect();
+        self.offer_extremes(&moments, row);
+        for (output, sums) in self.replicates.iter_mut().enumerate() {
+            for set in row(output).chunks(REPLICATES) {
+                sums.iter_mut().zip(set).for_each(|(sum, x)| *sum += x - moments[output].mean);
+            }
+        }
+        self.merge_moments(count as u64, &moments, &pairs);
+    }
+
+    /// Adds samples that were summed up elsewhere: for each pair, the products of deviations in the outputs' units.
+    pub fn add_sums(&mut self, count: u64, moments: &[Moments], products: &[f64], replicates: &[[f64; REPLICATES]]) {
+        let pairs: Vec<Pair> =
+            self.pairs.iter().zip(products).map(|(pair, &products)| Pair { products, ..*pair }).collect();
+        let sums = self.replicates.as_flattened_mut().iter_mut().zip(replicates.as_flattened());
+        sums.for_each(|(ours, theirs)| *ours += theirs);
+        self.merge_moments(count, moments, &pairs);
+    }
+
+    /// The outputs of which samples with these moments may hold an extreme.
+    pub fn wanted_rows(&self, moments: &[Moments]) -> Vec<usize> {
+        let admits = |tails: &&Tails| {
+            tails.upper.admits(moments[tails.output].greatest) || tails.lower.admits(-moments[tails.output].least)
+        };
+        self.tails.iter().filter(admits).map(|tails| tails.output).collect()
+    }
+
+    /// Asks only for the [`Tally::wanted_rows`].
+    pub fn offer_extremes<'a>(&mut self, moments: &[Moments], row: impl Fn(usize) -> &'a [f64]) {
         for tails in &mut self.tails {
             if tails.upper.admits(moments[tails.output].greatest) {
                 tails.upper.offer(row(tails.output).iter().copied());
@@ -114,12 +142,6 @@ impl Tally {
                 tails.lower.offer(row(tails.output).iter().map(|x| -x));
             }
         }
-        for (output, sums) in self.replicates.iter_mut().enumerate() {
-            for set in row(output).chunks(REPLICATES) {
-                sums.iter_mut().zip(set).for_each(|(sum, x)| *sum += x - moments[output].mean);
-            }
-        }
-        self.merge_moments(count as u64, &moments, &pairs);
     }
 
     pub fn merge(&mut self, other: &Self) {

@@ -29,11 +29,10 @@ impl Moments {
         }
         let least = rest.iter().fold(low.reduce_min(), |a, &b| a.min(b));
         let greatest = rest.iter().fold(high.reduce_max(), |a, &b| a.max(b));
-        let mut moments = Self { least, greatest, ..Self::default() };
 
         // Powers are summed about the middle of the range, which is exact for equal values.
         let middle = least + (0.5 * greatest - 0.5 * least);
-        let unit = moments.unit();
+        let unit = Self { least, greatest, ..Self::default() }.unit();
         let mut last = [middle; PACK];
         last[..rest.len()].copy_from_slice(rest);
         let mut sums = [f64x8::splat(simd, 0.0); 4];
@@ -42,9 +41,18 @@ impl Moments {
             let square = offset * offset;
             sums = [sums[0] + offset, sums[1] + square, sums[2] + square * offset, sums[3] + square * square];
         }
-        let [s1, s2, s3, s4] = [sums[0].reduce_sum(), sums[1].reduce_sum(), sums[2].reduce_sum(), sums[3].reduce_sum()];
-        let shift = s1 / values.len() as f64;
-        moments.mean = middle + shift * unit;
+        let sums = [sums[0].reduce_sum(), sums[1].reduce_sum(), sums[2].reduce_sum(), sums[3].reduce_sum()];
+        Self::about(middle, unit, [least, greatest], sums, values.len() as f64)
+    }
+
+    /// From the sums of the first four powers of (x - `centre`) / `unit`.
+    #[inline(always)]
+    pub fn about(centre: f64, unit: f64, [least, greatest]: [f64; 2], sums: [f64; 4], count: f64) -> Self {
+        let mut moments = Self { least, greatest, ..Self::default() };
+        let ratio = if greatest == least { 1.0 } else { unit / moments.unit() };
+        let [s1, s2, s3, s4] = [0, 1, 2, 3].map(|at| sums[at] * ratio.powi(at as i32 + 1));
+        let shift = s1 / count;
+        moments.mean = centre + shift * moments.unit();
         moments.powers = [
             s2 - shift * s1,
             s3 - shift * (3.0 * s2 - 2.0 * shift * s1),

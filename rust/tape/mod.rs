@@ -6,17 +6,19 @@
 //! A [`Machine`] owns the slots of one tape.
 
 mod attached;
+#[cfg(feature = "gpu")]
+pub mod inlined;
 mod kernels;
 mod operations;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::cell::Cell;
 use std::ops::Range;
 
 use attached::{PARTS, Search, Site};
 use kernels::{Loop, Places, Slots};
-pub use operations::Operation;
+pub use operations::{Operation, Shader};
 use serde::Deserialize;
 
 use crate::arrays::Array;

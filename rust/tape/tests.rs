@@ -17,7 +17,7 @@ fn random(isa: Isa) -> Random {
 }
 
 /// Three columns: every triple of special values, then random ones at several scales.
-fn operands() -> [Vec<f64>; 3] {
+pub fn operands() -> [Vec<f64>; 3] {
     let special: Vec<f64> = SPECIAL.iter().flat_map(|&x| [x, -x]).collect();
     let mut random = random(Isa::available()[0]);
     [0, 1, 2].map(|column| {

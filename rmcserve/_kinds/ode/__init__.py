@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from rmcserve._devices import refuse_on_gpu
 from rmcserve._errors import ProblemError, counted, listed
 from rmcserve._estimation.protocol import Setup, Strategy
 from rmcserve._estimation.readout import Readout
@@ -131,6 +132,7 @@ def _deterministic(problem: Problem, text: _Text, options: Options) -> _Approach
     model = chart(system, observations, stops)
 
     if boundary or options.linear_part == "exact" or is_stiff(model, options):
+        refuse_on_gpu(problem, "a boundary value problem" if boundary else "a stiff equation, or an exact linear part,")
         strategy = _through_greens_function(problem, model, boundary, readout, options)
         lines = [*_described(model, "" if boundary or options.linear_part else "stiff ")]
         return _Approach(requests, readout.is_linear, lines, strategy)
@@ -169,6 +171,7 @@ def _through_greens_function(
 def _random(problem: Problem, text: _Text, options: Options) -> _Approach:
     from rmcserve._kinds.ode import ensemble
 
+    refuse_on_gpu(problem, "a random ODE")
     options.refuse("to a random ODE", *["linear_part"] * (options.linear_part == "exact"))
     system = _system(text.time, text.equations, text.conditions)
     if not system.initial:

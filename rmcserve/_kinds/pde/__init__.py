@@ -18,9 +18,11 @@ routes                which of those two
 
 from functools import partial
 
+from rmcserve._devices import refuse_on_gpu
 from rmcserve._errors import ProblemError, Span, counted
 from rmcserve._estimation.protocol import Setup
 from rmcserve._estimation.readout import Readout
+from rmcserve._geometry.shapes import Faceted, primitives
 from rmcserve._geometry.survey import Survey
 from rmcserve._kinds import reading
 from rmcserve._kinds.pde.conditions import read_conditions, with_ties
@@ -45,6 +47,8 @@ def prepare(problem: Problem) -> Setup:
     reading.refuse_keys(problem, "calculus")
     reading.method_name(problem.method, OPTIONS)
     model, requests, warnings = read_model(problem)
+    if any(isinstance(part, Faceted) for part in primitives(model.survey.shape)):
+        refuse_on_gpu(problem, "a domain with a polygon or a mesh")
     readout = Readout(requests, is_atom)
     launches = read_launches(model, readout)
     options = read_options(problem.method, model, launches)

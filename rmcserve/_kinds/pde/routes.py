@@ -40,7 +40,8 @@ class Router:
         if options.method in scope.METHODS and len(self._launches):
             return (yield from self._decompose(options, details))
         pilot = yield from self.points.pilot()
-        rival = self.points.cost(pilot) if options.may_decompose and not self._problem.samples else 0.0
+        is_free = options.may_decompose and not self._problem.samples and self._problem.device == "cpu"
+        rival = self.points.cost(pilot) if is_free else 0.0
         if rival and rival > self._field_cost(pilot):
             from rmcserve._kinds.pde.decomposition.solver import UnfitError
 

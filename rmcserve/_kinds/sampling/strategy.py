@@ -32,7 +32,8 @@ _FEWEST_BRANCH_HITS = 4.5
 """With fewer in as many samples, the run itself may well have had none."""
 _MOST_BUILT_NORMALS = 2**16
 """A bridge or a transform holds a whole path in memory."""
-_MOST_TRANSFORMED_STEPS = 512
+_MOST_TRANSFORMED_STEPS = {"cpu": 512, "gpu": 64}
+"""A GPU's transform is a matrix, and no FFT."""
 _SOBOL_HEAD_START = 2
 """On a small pilot, Sobol points show only part of what they gain in the end."""
 _MOST_BLUR_LEVELS = 24
@@ -174,7 +175,7 @@ class _Strategy:
         if choices.mode == "fixed" or has_control:
             return Design("sobol", paths or "bridge")
         designs = [Design("sobol", paths or "bridge")]
-        has_pca = 1 < steps <= _MOST_TRANSFORMED_STEPS and not is_correction
+        has_pca = 1 < steps <= _MOST_TRANSFORMED_STEPS[self._problem.device] and not is_correction
         # The allowance for a jump's unseen samples needs them unweighted.
         is_widened = program.can_widen and paths != "increments" and not (is_correction or self._jumps.any())
         if (has_pca and not paths) or is_widened:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from rmcserve import _limits
-from rmcserve._backends import ThreadBackend, seed_of
+from rmcserve._backends.threads import ThreadBackend, seed_of
+from rmcserve._devices import refuse_on_gpu
 from rmcserve._errors import ProblemError, SolveError
 from rmcserve._kinds import reading
 from rmcserve._kinds.sampling.copies import Variant
@@ -21,6 +22,7 @@ _FEWEST_STEPS = 1000
 
 def draw_paths(problem: Problem, times: Array, count: int, most_values: int) -> tuple[Array, dict[str, Any]]:
     """The values by path, time and state, and how they were made."""
+    refuse_on_gpu(problem, "sample_paths")
     found, step = read(problem), reading.step_of(problem.method)
     model, graph = found.model, found.vocabulary.graph
     size = len(times) * len(model.names)

@@ -12,10 +12,10 @@ from typing import Any
 from distributed import Future
 
 from rmcserve import _core
-from rmcserve._backends import ThreadBackend
-from rmcserve._cluster.connection import Connection
-from rmcserve._cluster.errands import Call, Errand, Span
-from rmcserve._cluster.pace import LONGEST_TASK, SHORTEST_TASK, Pace
+from rmcserve._backends.cluster.connection import Connection
+from rmcserve._backends.cluster.errands import Call, Errand, Span
+from rmcserve._backends.cluster.pace import LONGEST_TASK, SHORTEST_TASK, Pace
+from rmcserve._backends.threads import ThreadBackend
 from rmcserve._estimation.protocol import Round, Sampler
 from rmcserve._problem import Problem
 

@@ -13,7 +13,7 @@ import dask.config
 from distributed import Client, Future, KilledWorker
 from distributed.comm.core import CommClosedError
 
-from rmcserve._cluster import errands
+from rmcserve._backends.cluster import errands
 from rmcserve._errors import SolveError, shorten
 
 _CENSUS_SECONDS = 0.5

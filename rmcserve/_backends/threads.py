@@ -1,4 +1,4 @@
-"""Where samples are drawn and tasks are run: on this machine's threads."""
+"""Draws samples and runs tasks on this machine's threads."""
 
 import os
 import secrets
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rmcserve import _core
-from rmcserve._errors import ProblemError, SolveError
+from rmcserve._errors import SolveError
 from rmcserve._estimation.protocol import Round, Sampler, Summary
 from rmcserve._language.numeric import Array
 from rmcserve._problem import Problem, choice
@@ -32,8 +32,6 @@ def seed_of(problem: Problem) -> int:
 
 class ThreadBackend:
     def __init__(self, problem: Problem, seed: int) -> None:
-        if problem.device != "cpu":
-            raise ProblemError("this version samples on the CPU only", field="device")
         self.seed = seed
         self._threads = problem.threads or _core.usable_cores()
         self._instruction_set = instruction_set()

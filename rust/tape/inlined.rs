@@ -1,0 +1,93 @@
+//! A tape as part of a GPU's program. What all samples share is computed here, in double precision.
+
+use super::{Action, Instruction, Machine, Operation, Tape};
+use crate::gpu::{Builder, Real, Word};
+use crate::isa::Isa;
+use crate::random::{Key, Random};
+
+impl Tape {
+    /// For a tape without uniform inputs.
+    pub fn inline(&self, p: &mut Builder, inputs: &[Real]) -> Vec<Real> {
+        self.inline_row(p, [vec![]], 0.into(), inputs)
+    }
+
+    /// With one of the `rows` as its uniform inputs.
+    pub fn inline_row(
+        &self,
+        p: &mut Builder,
+        rows: impl IntoIterator<Item = Vec<f64>>,
+        row: Word,
+        inputs: &[Real],
+    ) -> Vec<Real> {
+        let mut slots = self.shared(p, rows, row);
+        slots.extend(inputs);
+        slots.resize(self.uniform_slots + self.rows, Real::from(0.0));
+        for &Instruction(action, target, operands) in self.code.iter().filter(|line| line.1 >= self.uniform_slots) {
+            let operands = operands.map(|slot| slots[slot]);
+            slots[target] = match action {
+                Action::Apply(operation) => p.apply(operation, &operands),
+                Action::Draw => {
+                    let word = p.random();
+                    p.uniform(word)
+                }
+                Action::Lookup(table) => look_up(p, &self.tables[table], operands[0]),
+                Action::Rank(table) => rank(p, &self.tables[table], operands[0]),
+                Action::Gather(_) | Action::Nearest(..) => unreachable!("a kernel's plan has no arrays"),
+            };
+        }
+        self.outputs.iter().map(|&slot| slots[slot]).collect()
+    }
+
+    /// The uniform slots: literals, or else entries of a table with a row for each set of uniform inputs.
+    fn shared(&self, p: &mut Builder, rows: impl IntoIterator<Item = Vec<f64>>, row: Word) -> Vec<Real> {
+        let mut varies: Vec<bool> = (0..self.uniform_slots).map(|slot| slot < self.uniform_inputs).collect();
+        let mut tabled = Vec::new();
+        for &Instruction(action, target, operands) in &self.code {
+            let mut varying = operands.into_iter().filter(|&slot| slot < self.uniform_slots && varies[slot]);
+            if target < self.uniform_slots {
+                varies[target] = varying.next().is_some();
+            } else if !matches!(action, Action::Draw) {
+                tabled.extend(varying);
+            }
+        }
+        tabled.sort_unstable();
+        tabled.dedup();
+
+        let isa = Isa::available()[0];
+        let (mut machine, mut random) =
+            (Machine::new(self, isa, 1), Random::new(isa, Key { seed: 0, stream: 0, block: 0 }));
+        machine.run(&vec![0.0; self.uniform_inputs], 0, &mut random);
+        let mut slots: Vec<Real> = machine.uniforms.iter().map(|&value| value.into()).collect();
+        if !tabled.is_empty() {
+            let table = p.reals(rows.into_iter().flat_map(|inputs| {
+                machine.run(&inputs, 0, &mut random);
+                tabled.iter().map(|&slot| machine.uniforms[slot]).collect::<Vec<_>>()
+            }));
+            let first = p.offset(table, row, tabled.len());
+            tabled.iter().enumerate().for_each(|(at, &slot)| slots[slot] = p.real_entry(first, at));
+        }
+        slots
+    }
+}
+
+fn look_up(p: &mut Builder, table: &[f64], at: Real) -> Real {
+    let (first, whole) = (p.reals(table.iter().copied()), p.whole(at));
+    let place = p.min(whole, table.len() - 1);
+    let entry = p.real_entry(first, place);
+    p.apply(Operation::Select, &[at, entry, entry])
+}
+
+/// By bisection, unrolled.
+fn rank(p: &mut Builder, table: &[f64], value: Real) -> Real {
+    let size = (table.len() + 1).next_power_of_two();
+    let first = p.reals(table.iter().copied().chain(std::iter::repeat(f64::INFINITY)).take(size));
+    let mut count = Word::from(0);
+    for half in (0..size.ilog2()).rev().map(|bit| 1usize << bit) {
+        let place = p.add(count, half - 1);
+        let entry = p.real_entry(first, place);
+        let is_below = p.is_below(entry, value);
+        count = p.offset(count, is_below, half);
+    }
+    let count = p.float(count);
+    p.apply(Operation::Select, &[value, count, count])
+}
