@@ -19,6 +19,7 @@ NAMES = (
     "process",
     "service",
     "cluster",
+    "gpu",
 )
 
 

@@ -32,6 +32,8 @@ class Adapter(NamedTuple):
 
 def adapters() -> list[Adapter]:
     """The best first. A core that was built without its feature `gpu` has none."""
+    # Mesa's layer for choosing among them looks for a display, and complains if there is none.
+    os.environ.setdefault("NODEVICE_SELECT", "1")
     found = _core.adapters() if hasattr(_core, "adapters") else []
     return [Adapter(number, *description) for number, description in enumerate(found)]
 

@@ -91,7 +91,8 @@ fn single_operands() -> Vec<[f64; 3]> {
 }
 
 /// In units of the last place of the result, and of each operand: that is all that a rounded operand can mean.
-fn allowed_error(operation: Operation, operands: [f64; 3]) -> f64 {
+fn allowed_error(operation: Operation, [x, y, z]: [f64; 3]) -> f64 {
+    let operands = [if operation == Pow { x.abs() } else { x }, y, z];
     let (reference, last_place) = (operation.scalar(operands), f64::from(f32::EPSILON));
     if [Copy, Neg, Abs, Floor, Sign, Min, Max, Less, LessEqual, Equal, FiniteOr, Select].contains(&operation) {
         return 0.0;
