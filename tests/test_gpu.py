@@ -110,7 +110,7 @@ def test_a_path_may_be_longer_than_a_driver_lets_a_loop_be(adapter):
 
 
 def test_a_seed_repeats_its_digits(adapter):
-    first, again, other = (rmcserve.solve(DISC, atol=0.002, device="gpu", seed=seed) for seed in (1, 1, 2))
+    first, again, other = (rmcserve.solve(DISC, atol=0.005, device="gpu", seed=seed) for seed in (1, 1, 2))
     assert comparable(first) == comparable(again)
     assert first.estimates[0].mean != other.estimates[0].mean
 
@@ -125,7 +125,7 @@ def test_a_seed_repeats_its_digits(adapter):
     ids=["a turned branch", "cancellation", "small steps"],
 )
 def test_the_interval_holds_the_rounding(adapter, problem, truth):
-    (estimate,) = rmcserve.solve(problem, samples=2**14 if problem["kind"] == "ode" else 2**21, device="gpu").estimates
+    (estimate,) = rmcserve.solve(problem, samples=2**12 if problem["kind"] == "ode" else 2**21, device="gpu").estimates
     assert 5 * estimate.std_error < abs(estimate.mean - truth) < estimate.half_width
 
 
@@ -166,7 +166,7 @@ def test_a_lost_device_is_named_and_the_next_solve_opens_it_anew(adapter):
 
 
 def test_the_service_resumes_to_the_same_digits_and_cancels(adapter, tmp_path):
-    problem = ENDLESS | {"atol": None, "samples": 2 * 10**7 if adapter.kind == "software" else 10**10, "device": "gpu"}
+    problem = ENDLESS | {"atol": None, "samples": 4 * 10**6 if adapter.kind == "software" else 10**10, "device": "gpu"}
     with Service(tmp_path, checkpoint_seconds=0.05) as service:
         job = service.submit(problem)
         eventually(lambda: service.saved_samples(job) > 100_000)

@@ -89,7 +89,11 @@ impl Audit {
             let mut direct = column.direct.clone();
             direct.sort_by(|a, b| a.abs().total_cmp(&b.abs()));
             direct.truncate(direct.len() - direct.len() / TRIMMED);
-            bound(&direct).max(bound(&column.rough))
+            // Only what stands out from those is new. Its sign would be that of the rough run's own rounding.
+            let common = 4.0 * direct.last().map_or(0.0, |gap| gap.abs());
+            let rare: Vec<f64> =
+                column.rough.iter().map(|gap| if gap.abs() > common { gap.abs() } else { 0.0 }).collect();
+            bound(&direct, 1.5) + bound(&rare, 2.0)
         };
         Findings {
             rounding: self.columns.iter().map(rounding).collect(),
@@ -99,9 +103,9 @@ impl Audit {
 }
 
 /// On the mean of which these gaps are a sample.
-fn bound(gaps: &[f64]) -> f64 {
+fn bound(gaps: &[f64], safety: f64) -> f64 {
     let [mean, deviation] = mean_and_deviation(gaps);
-    1.5 * mean.abs() + 3.0 * deviation / (gaps.len().max(1) as f64).sqrt()
+    safety * mean.abs() + 3.0 * deviation / (gaps.len().max(1) as f64).sqrt()
 }
 
 fn mean_and_deviation(values: &[f64]) -> [f64; 2] {

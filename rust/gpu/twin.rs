@@ -24,14 +24,21 @@ pub fn philox(mut counter: [u32; 4], mut key: [u32; 2]) -> [u32; 4] {
     counter
 }
 
-/// Whole numbers that single precision holds are left alone, since they may be counts.
-fn roughened(value: f64) -> f64 {
+fn mixed(sample: u64, bits: u64) -> u64 {
+    let x = (sample.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ bits).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    (x ^ (x >> 29)).wrapping_mul(0x94d0_49bb_1331_11eb)
+}
+
+/// Up or down at random, so that no constant is lucky in where it lies. Whole numbers that single precision holds are
+/// left alone, since they may be counts.
+fn roughened(value: f64, sample: u64) -> f64 {
     const LAST_PLACE: u64 = ROUGHNESS << (f64::MANTISSA_DIGITS - f32::MANTISSA_DIGITS);
     let is_count = value.abs() < f64::from(1 << f32::MANTISSA_DIGITS) && value == f64::from(value as i32);
     if is_count || !value.is_finite() {
         return value;
     }
-    f64::from_bits((value.to_bits() + LAST_PLACE / 2) & !(LAST_PLACE - 1))
+    let dither = mixed(sample, value.to_bits()) >> (64 - LAST_PLACE.ilog2());
+    f64::from_bits((value.to_bits() + dither) & !(LAST_PLACE - 1))
 }
 
 pub struct Twin<'a> {
@@ -88,7 +95,7 @@ impl<'a> Twin<'a> {
     fn value<const ROUGH: bool>(&self, operand: Operand) -> f64 {
         match operand {
             Operand::Register(at) => self.registers[at],
-            Operand::Real(value) if ROUGH => roughened(value),
+            Operand::Real(value) if ROUGH => roughened(value, self.sample),
             Operand::Real(value) => value,
             Operand::Word(word) => word.into(),
             Operand::Setting(at) => self.program.settings[at].into(),
@@ -99,7 +106,8 @@ impl<'a> Twin<'a> {
         let mut values = [0.0; 3];
         values.iter_mut().zip(operands).for_each(|(value, &operand)| *value = self.value::<ROUGH>(operand));
         let (first, second) = (values[0] as u32, values[1] as u32);
-        let rounded = |value: f64| if ROUGH { roughened(value) } else { value };
+        let sample = self.sample;
+        let rounded = |value: f64| if ROUGH { roughened(value, sample) } else { value };
         self.registers[target] = match action {
             Action::Copy | Action::Float => values[0],
             Action::Apply(operation) => rounded(operation.scalar(values)),
@@ -126,9 +134,7 @@ impl<'a> Twin<'a> {
 
     /// The device takes the middle of a word's cell. Here 20 more bits choose a place in it.
     fn uniform(&self, word: u32) -> f64 {
-        let mixed =
-            (self.sample.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ u64::from(word)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        (f64::from(word) + ((mixed >> 44) as f64 + 0.5) / f64::from(1 << 20)) / WORDS
+        (f64::from(word) + ((mixed(self.sample, word.into()) >> 44) as f64 + 0.5) / f64::from(1 << 20)) / WORDS
     }
 
     fn sobol(&self, dimension: u32, thing: u32) -> u32 {
