@@ -50,7 +50,10 @@ def motion(paths):
 KERNELS = {
     "integral": (expectation("integral(integral(exp(x*y), x, 0, 1), y, 0, 1)"), special.expi(1) - np.euler_gamma),
     "tables": (expectation("E[G*N]", {"G": "gamma(2.5, 2)", "N": "poisson(3)"}, rtol=3e-3), 15),
-    "covariances": (expectation("Var[X^2]/E[X^4]", DRAWS, method={"name": "plain", "points": "random"}, atol=0.01), 2 / 3),
+    "covariances": (
+        expectation("Var[X^2]/E[X^4]", DRAWS, method={"name": "plain", "points": "random"}, atol=0.01),
+        2 / 3,
+    ),
     "branch not taken": (expectation("E[if(X > 0, sqrt(X), 0)]", DRAWS), 2**-0.75 * math.gamma(0.75) / math.pi**0.5),
     "density": (expectation("density(X + X^3, 2)", DRAWS, atol=0.002), stats.norm.pdf(1) / 4),
     "rmc": (SWING | {"method": {"name": "rmc", "control": "none"}}, np.sin([-0.5, 0.5, 1])),
@@ -104,7 +107,9 @@ def test_a_kernel_does_the_work_of_the_cpu_and_has_its_variance(adapter, problem
 
 def test_a_path_may_be_longer_than_a_driver_lets_a_loop_be(adapter):
     steps, method = 2**17, {"name": "euler", "step": 1, "points": "random"}
-    problem = sde(["dN = dt", "dX = N*dW"], ["N(0) = 0", "X(0) = 0"], f"E[N({steps}) + (X({steps}) > 0)]", method=method)
+    problem = sde(
+        ["dN = dt", "dX = N*dW"], ["N(0) = 0", "X(0) = 0"], f"E[N({steps}) + (X({steps}) > 0)]", method=method
+    )
     (estimate,) = rmcserve.solve(problem, samples=32, device="gpu", max_seconds=300).estimates
     assert steps < estimate.mean < steps + 1
 
@@ -147,7 +152,9 @@ def test_what_single_precision_cannot_hold_is_refused(adapter, problem):
 
 
 def test_an_undefined_sample_is_named_even_behind_a_comparison(adapter):
-    problem = sde("dX = dW", "X(0) = 4", "E[max(log(X(1)), 0)]", samples=10**7, method={"name": "exact", "points": "random"})
+    problem = sde(
+        "dX = dW", "X(0) = 4", "E[max(log(X(1)), 0)]", samples=10**7, method={"name": "exact", "points": "random"}
+    )
     assert "log" in failure(problem, device="gpu")
 
 
