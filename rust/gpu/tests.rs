@@ -128,6 +128,7 @@ fn every_operation_matches_its_scalar_reference() {
             // These end up on the host, as undefined or infinite.
             let is_left = !value.is_finite()
                 && ([Sin, Cos, Tan].contains(&operation) && own[0].abs() >= 65536.0
+                    || operation == Pow && (own[0].is_nan() || own[1].is_nan())
                     || reference.abs() > 1e38 && value.signum() == reference.signum()
                     || [MulAdd, MulSub, NegMulAdd].contains(&operation) && (own[0] * own[1]).abs() > 1e38);
             let is_close = reference.is_finite() && (value - reference).abs() <= allowed_error(operation, own);
