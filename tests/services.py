@@ -18,12 +18,12 @@ SYSTEM = {"kind": "linear_system", "equations": "y' = A*y", "conditions": "y(0) 
 MATRIX = b"%%MatrixMarket matrix coordinate real general\n2 2 3\n1 1 -2\n1 2 1\n2 1 0.5\n"
 
 
-def eventually(condition):
+def eventually(condition, patience=PATIENCE, pause=0.01):
     """The first value of `condition()` that is true."""
-    end = time.monotonic() + PATIENCE
+    end = time.monotonic() + patience
     while not (value := condition()):
         assert time.monotonic() < end, "waited in vain"
-        time.sleep(0.01)
+        time.sleep(pause)
     return value
 
 
@@ -139,6 +139,20 @@ class Service:
     def saved_samples(self, job):
         sql = "SELECT max(samples) FROM states JOIN jobs ON job = number WHERE id = ? GROUP BY stream"
         return sum(count for (count,) in self.query(sql, job.rpartition("/")[2]))
+
+    def outcome_after_kill(self, problem, samples):
+        """The service is killed once it has saved more than `samples`, which it must then reuse."""
+        job = self.submit(problem)
+        eventually(lambda: self.saved_samples(job) > samples)
+        self.stop("kill")
+        self.start()
+        result = self.outcome(job)
+        assert self.get(job).json()["reused_samples"] > samples
+        return result
+
+    def status_after_cancel(self, problem):
+        self.wait_for_samples(job := self.submit(problem))
+        return self.post(f"{job}/cancel").json()["result"]["status"]
 
     def metric(self, name):
         found = re.search(rf"(?m)^{re.escape(name)} (\S+)", self.get("/metrics").text)

@@ -160,12 +160,6 @@ def test_the_service_checkpoints_and_cancels(client, tmp_path):
     problem, workers = LONG | {"samples": 4_000_000}, [psutil.Process(pid) for pid in client.run(os.getpid).values()]
     before = sum(own.cpu_times().user for own in workers)
     with Service(tmp_path, cluster=client.scheduler.address, checkpoint_seconds=0.05) as service:
-        job = service.submit(problem)
-        eventually(lambda: service.saved_samples(job) > 500_000)
-        service.stop("kill")
-        service.start()
-        assert comparable(service.outcome(job)) == comparable(rmcserve.solve(problem))
-        assert service.get(job).json()["reused_samples"] > 500_000
+        assert comparable(service.outcome_after_kill(problem, 500_000)) == comparable(rmcserve.solve(problem))
         assert sum(own.cpu_times().user for own in workers) > before + 0.3
-        service.wait_for_samples(endless := service.submit(ENDLESS))
-        assert service.post(f"{endless}/cancel").json()["result"]["status"] == "cancelled"
+        assert service.status_after_cancel(ENDLESS) == "cancelled"

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import rmcserve
 from rmcserve import _core, _devices
-from tests.services import Service, eventually
+from tests.services import Service
 from tests.support import (
     COMMAND,
     ENDLESS,
@@ -175,14 +175,8 @@ def test_a_lost_device_is_named_and_the_next_solve_opens_it_anew(adapter):
 def test_the_service_resumes_to_the_same_digits_and_cancels(adapter, tmp_path):
     problem = ENDLESS | {"atol": None, "samples": 4 * 10**6 if adapter.kind == "software" else 10**10, "device": "gpu"}
     with Service(tmp_path, checkpoint_seconds=0.05) as service:
-        job = service.submit(problem)
-        eventually(lambda: service.saved_samples(job) > 100_000)
-        service.stop("kill")
-        service.start()
-        assert comparable(service.outcome(job)) == comparable(rmcserve.solve(problem))
-        assert service.get(job).json()["reused_samples"] > 100_000
-        service.wait_for_samples(endless := service.submit(problem | {"samples": 10**13}))
-        assert service.post(f"{endless}/cancel").json()["result"]["status"] == "cancelled"
+        assert comparable(service.outcome_after_kill(problem, 100_000)) == comparable(rmcserve.solve(problem))
+        assert service.status_after_cancel(problem | {"samples": 10**13}) == "cancelled"
 
 
 @pytest.mark.parametrize(

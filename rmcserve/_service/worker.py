@@ -16,7 +16,7 @@ from typing import NamedTuple
 import psutil
 
 from rmcserve._backends import backend_for
-from rmcserve._backends.threads import ThreadBackend, seed_of
+from rmcserve._backends.threads import seed_of
 from rmcserve._errors import ProblemError, SolveError
 from rmcserve._estimation.checkpoints import Recorder
 from rmcserve._estimation.driver import Driver
@@ -116,8 +116,7 @@ class _Worker:
         text = intake.document_text(request, self._settings)
         # The job often comes straight back to this worker.
         self._last_read = prepared = self._prepared(text)
-        backend = ThreadBackend(prepared.problem, seed_of(prepared.problem))
-        return intake.reading_of(text, prepared.problem, prepared.setup, backend.seed)
+        return intake.reading_of(text, prepared.problem, prepared.setup, seed_of(prepared.problem))
 
     def _solve(self, request: messages.Solve) -> Message:
         prepared, self._last_read = self._last_read, None

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import subprocess
-import time
 from pathlib import Path
+
+from tests import services
 
 ROOT = Path(__file__).resolve().parents[2]
 PROJECT = "rmcserve-test-" + hashlib.sha256(bytes(ROOT)).hexdigest()[:10]
@@ -33,12 +34,8 @@ def inspect(name):
 
 
 def eventually(condition):
-    """The first value of `condition()` that is true. Each look starts a process, so they are spaced."""
-    end = time.monotonic() + PATIENCE
-    while not (value := condition()):
-        assert time.monotonic() < end, "waited in vain"
-        time.sleep(0.25)
-    return value
+    """Each look starts a process, so they are spaced."""
+    return services.eventually(condition, PATIENCE, pause=0.25)
 
 
 def health(container):
