@@ -23,7 +23,7 @@ PROBLEM = {
     "grid": {"x": POINTS},
     "threads": 1,
 }
-PLOT = Path(__file__).parent.parent / "docs" / "density.png"
+PLOT = Path(__file__).parent.parent / "docs" / "guide" / "density.png"
 Contestant = Callable[[int, int], np.ndarray]
 
 

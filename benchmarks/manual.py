@@ -12,7 +12,7 @@ from benchmarks.harness import Finding
 from rmcserve import _core
 from rmcserve._backends.threads import instruction_set
 
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+PAGE = Path(__file__).parent.parent / "docs" / "internals" / "benchmarks.md"
 _PACKAGES = ("rmcserve", "numpy", "scipy", "numba", "diffrax", "jax", "QuantLib", "qmcpy", "distributed")
 
 

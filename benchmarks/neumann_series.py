@@ -11,7 +11,7 @@ import numpy as np
 import rmcserve
 from benchmarks.harness import Finding, check
 
-PLOT = Path(__file__).parent.parent / "docs" / "neumann_series.png"
+PLOT = Path(__file__).parent.parent / "docs" / "guide" / "neumann_series.png"
 TOY = {"kind": "integral_equation", "equations": "f(x) = 2/3*exp(x) + integral(exp(x - y)/3*f(y), y, 0, 1)", "seed": 1}
 ASSET = {
     **TOY,

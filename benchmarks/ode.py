@@ -13,7 +13,7 @@ from scipy.stats import qmc
 import rmcserve
 from benchmarks.harness import Finding, check, median_seconds, ratio
 
-PLOT = Path(__file__).parent.parent / "docs" / "work_precision.png"
+PLOT = Path(__file__).parent.parent / "docs" / "internals" / "work_precision.png"
 EPIDEMIC = {
     "kind": "ode",
     "equations": ["S' = -beta*S*I", "I' = beta*S*I - 0.1*I"],

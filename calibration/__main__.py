@@ -30,7 +30,7 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="python -m calibration",
         description="Measures the intervals, and exits with 1 if a target is missed. A run of all methods with their"
-        " own seeds rewrites the table in docs/calibration.md.",
+        " own seeds rewrites the table in docs/internals/calibration.md.",
     )
     parser.add_argument("methods", nargs="*", metavar="METHOD", help=f"of {', '.join(methods)}; all by default")
     parser.add_argument("--seeds", type=_positive, help="for each problem; by default each method has its own number")

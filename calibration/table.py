@@ -6,7 +6,7 @@ from pathlib import Path
 from calibration.reference import Suite
 from calibration.scores import Runs, Score
 
-PAGE = Path(__file__).parent.parent / "docs" / "calibration.md"
+PAGE = Path(__file__).parent.parent / "docs" / "internals" / "calibration.md"
 _START, _END = "<!-- calibration:start -->", "<!-- calibration:end -->"
 HEAD = (
     "| Method | On | Runs | Coverage | Width | Unreliable | Worst error | Least covered problem | Widest problem |"

@@ -1,4 +1,4 @@
-# The service alone, or with the profile `cluster` a Dask scheduler and workers too. See docs/deployment.md.
+# The service alone, or with the profile `cluster` a Dask scheduler and workers too. See docs/guide/deployment.md.
 
 x-container: &container
   build:

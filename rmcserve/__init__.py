@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from rmcserve._api import solve, stream
 from rmcserve._core import __version__
-from rmcserve._errors import ProblemError, ServiceError, SolveError
-from rmcserve._result import Estimate, Result, ResultWarning
+from rmcserve._problem.errors import ProblemError, ServiceError, SolveError
+from rmcserve._result.result import Estimate, Result, ResultWarning
 from rmcserve._sample_paths import SamplePaths, sample_paths
 
 if TYPE_CHECKING:

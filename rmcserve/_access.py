@@ -8,7 +8,7 @@ from io import BufferedIOBase
 from pathlib import Path
 from typing import IO, cast
 
-from rmcserve._errors import ProblemError
+from rmcserve._problem.errors import ProblemError
 
 TOKEN_VARIABLE = "RMCSERVE_TOKEN"
 UPLOAD_ID = re.compile("[0-9a-f]{32}")

@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 from rmcserve._backends import backend_for
 from rmcserve._backends.adapters import adapter_warnings
 from rmcserve._backends.threads import seed_of
-from rmcserve._documents import anchored, read_file
-from rmcserve._errors import ProblemError
 from rmcserve._estimation.driver import Driver
-from rmcserve._estimation.protocol import Setup
-from rmcserve._kinds import prepare
-from rmcserve._problem import Problem, read_problem
-from rmcserve._result import Result
+from rmcserve._estimation.protocol import CompiledEstimator
+from rmcserve._methods import prepare
+from rmcserve._problem.documents import anchored, read_file
+from rmcserve._problem.errors import ProblemError
+from rmcserve._problem.keys import Problem, read_problem
+from rmcserve._result.result import Result
 
 Source: TypeAlias = Mapping[str, Any] | str | os.PathLike[str] | None
 
@@ -49,7 +49,7 @@ def document_of(source: Source, keys: Mapping[str, Any]) -> dict[str, Any]:
     return {**(source or {}), **keys}
 
 
-def setup_for(problem: Problem) -> Setup:
+def setup_for(problem: Problem) -> CompiledEstimator:
     """The kind's, once this machine is known to have the device."""
     setup = prepare(problem)
     return replace(setup, warnings=[*setup.warnings, *adapter_warnings()]) if problem.device == "gpu" else setup

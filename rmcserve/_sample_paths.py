@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from rmcserve._api import Source, document_of
 from rmcserve._backends.threads import ThreadBackend, seed_of
-from rmcserve._errors import ProblemError
-from rmcserve._problem import read_problem, whole_number
+from rmcserve._problem.errors import ProblemError
+from rmcserve._problem.keys import read_problem, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ class SamplePaths:
 
     def plot(self) -> "Figure":
         """For each state, a fan of quantiles and a few paths. Needs the extra `plot`."""
-        from rmcserve._plots import draw_fans
+        from rmcserve._result.plots import draw_fans
 
         return draw_fans(self.times, {name: self[name] for name in self.names})
 
@@ -54,7 +54,7 @@ def sample_paths(problem: Source = None, /, *, times: ArrayLike, count: int = 10
     Where there is no exact scheme, the step is the method's `step`, or else a thousandth of the range or less.
     Unlike an estimate, paths come with no measure of the step's bias.
     """
-    from rmcserve._kinds.sde.drawing import draw_paths
+    from rmcserve._methods.sde.drawing import draw_paths
 
     read = read_problem({**document_of(problem, keys), "estimate": "0"})
     if read.kind != "sde":

@@ -5,7 +5,7 @@ from typing import Any
 from rmcserve._backends.cluster import checked_address
 from rmcserve._backends.gpu import GpuBackend
 from rmcserve._backends.threads import ThreadBackend
-from rmcserve._problem import Problem
+from rmcserve._problem.keys import Problem
 
 
 def backend_for(problem: Problem, seed: int, cluster: Any, is_lazy: bool = False) -> ThreadBackend:

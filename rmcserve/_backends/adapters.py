@@ -4,10 +4,9 @@ import os
 from typing import NamedTuple
 
 from rmcserve import _core
-from rmcserve._devices import USE_CPU
-from rmcserve._errors import ProblemError
-from rmcserve._problem import choice
-from rmcserve._result import ResultWarning
+from rmcserve._problem.errors import USE_CPU, ProblemError
+from rmcserve._problem.keys import choice
+from rmcserve._result.result import ResultWarning
 
 
 class Adapter(NamedTuple):

@@ -8,10 +8,10 @@ import numpy as np
 from rmcserve import _core
 from rmcserve._backends.adapters import chosen_adapter
 from rmcserve._backends.threads import ThreadBackend
-from rmcserve._devices import KERNELS, USE_CPU
-from rmcserve._errors import SolveError
 from rmcserve._estimation.protocol import Sampler, Summary
-from rmcserve._problem import Problem
+from rmcserve._methods.devices import KERNELS
+from rmcserve._problem.errors import USE_CPU, SolveError
+from rmcserve._problem.keys import Problem
 
 _LAST_PLACES = 4 * float(np.finfo(np.float32).eps)
 """For the workgroups' sums, and for the last rounding of samples that the audit did not meet."""

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rmcserve import _core
-from rmcserve._errors import SolveError
 from rmcserve._estimation.protocol import Round, Sampler, Summary
-from rmcserve._language.numeric import Array
-from rmcserve._problem import Problem, choice
+from rmcserve._graph.evaluation import Array
+from rmcserve._problem.errors import SolveError
+from rmcserve._problem.keys import Problem, choice
 
 if TYPE_CHECKING:
     from concurrent.futures import Future, ThreadPoolExecutor

@@ -12,10 +12,10 @@ from rmcserve._backends.adapters import adapters
 from rmcserve._backends.threads import instruction_set
 from rmcserve._cli.solve import solve_file, source_of
 from rmcserve._core import __version__, usable_cores
-from rmcserve._display import percent
-from rmcserve._errors import ProblemError, ServiceError, SolveError, counted, printable
 from rmcserve._examples import examples, title_of
-from rmcserve._problem import choice
+from rmcserve._problem.errors import ProblemError, ServiceError, SolveError, counted, printable
+from rmcserve._problem.keys import choice
+from rmcserve._result.text import percent
 from rmcserve._service.settings import add_options, settings_of
 
 

@@ -8,14 +8,14 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence, Si
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from rmcserve import _limits
 from rmcserve._api import Source, document_of, driver_for
 from rmcserve._cli.table import as_csv
-from rmcserve._display import describe
-from rmcserve._documents import read_document
-from rmcserve._errors import ProblemError
-from rmcserve._problem import choice, read_problem
-from rmcserve._result import Result
+from rmcserve._problem import limits
+from rmcserve._problem.documents import read_document
+from rmcserve._problem.errors import ProblemError
+from rmcserve._problem.keys import choice, read_problem
+from rmcserve._result.result import Result
+from rmcserve._result.text import describe
 
 _EXIT_CODES = {"converged": 0, "finished": 0, "out_of_budget": 3, "unreliable": 3, "cancelled": 130}
 _QUIET_SECONDS = 0.15
@@ -25,7 +25,7 @@ _PRINTED_ROWS = 101
 def source_of(file: str) -> Source:
     if file != "-":
         return file
-    return read_document(sys.stdin.buffer.read(_limits.DOCUMENT_BYTES + 1), "the standard input")
+    return read_document(sys.stdin.buffer.read(limits.DOCUMENT_BYTES + 1), "the standard input")
 
 
 def solve_file(arguments: argparse.Namespace) -> int:
@@ -69,10 +69,10 @@ def _remote(arguments: argparse.Namespace, overrides: dict[str, int]) -> Generat
 
 def _check_field(arguments: argparse.Namespace, grids: Sequence[Mapping[str, Sized]]) -> None:
     if arguments.vtu:
-        from rmcserve import _vtu
+        from rmcserve._result import vtu
 
-        if not any(map(_vtu.is_field, grids)):
-            raise ProblemError(_vtu.NEEDS, field="--vtu")
+        if not any(map(vtu.is_field, grids)):
+            raise ProblemError(vtu.NEEDS, field="--vtu")
 
 
 def _check_outputs(arguments: argparse.Namespace, data: Mapping[str, object]) -> None:
@@ -89,7 +89,7 @@ def _check_outputs(arguments: argparse.Namespace, data: Mapping[str, object]) ->
             )
         taken.add(path.resolve())
     if arguments.plot:
-        from rmcserve._plots import pyplot
+        from rmcserve._result.plots import pyplot
 
         choice(arguments.plot.suffix.lower(), "--plot", (".png", ".svg", ".pdf", ".jpg"))
         try:

@@ -5,8 +5,8 @@ import io
 
 import numpy as np
 
-from rmcserve._errors import printable
-from rmcserve._result import STATISTICS, Result
+from rmcserve._problem.errors import printable
+from rmcserve._result.result import STATISTICS, Result
 
 
 def as_csv(result: Result) -> str:

@@ -18,9 +18,9 @@ from rmcserve._access import upload_id
 from rmcserve._api import Source, document_of
 from rmcserve._client import payloads
 from rmcserve._client.connection import Connection, error_of
-from rmcserve._errors import ServiceError, SolveError
-from rmcserve._problem import read_problem
-from rmcserve._result import Result
+from rmcserve._problem.errors import ServiceError, SolveError
+from rmcserve._problem.keys import read_problem
+from rmcserve._result.result import Result
 
 _JOB_ID = re.compile("[0-9a-f]{16}")
 

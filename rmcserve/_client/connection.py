@@ -9,7 +9,7 @@ from typing import IO, Any
 import httpx
 
 from rmcserve._access import TOKEN_VARIABLE, checked_token, is_loopback, read_token
-from rmcserve._errors import ProblemError, ServiceError, SolveError, shorten
+from rmcserve._problem.errors import ProblemError, ServiceError, SolveError, shorten
 
 _PASSING = (429, 502, 503, 504)
 _FIRST_DELAY, _LONGEST_DELAY = 0.05, 1.0

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from rmcserve._access import UPLOAD_ID
-from rmcserve._errors import ProblemError
+from rmcserve._problem.errors import ProblemError
 
 _INLINE_BYTES = 50_000
 
@@ -46,7 +46,7 @@ def as_it_stands(value: Any) -> Any:
 
 
 def as_file(name: str, value: Any) -> IO[bytes]:
-    from rmcserve._data.files import DataError, about
+    from rmcserve._io.files import DataError, about
 
     with about(name, value) as path:
         try:
@@ -75,7 +75,7 @@ def _is_mesh(value: Any) -> bool:
 def _as_arrays(value: Any) -> IO[bytes]:
     from scipy import sparse
 
-    from rmcserve._data.checks import checked
+    from rmcserve._io.checks import checked
 
     array, file = checked(value), io.BytesIO()
     if isinstance(array, np.ndarray):
@@ -86,7 +86,7 @@ def _as_arrays(value: Any) -> IO[bytes]:
 
 
 def _as_ply(value: Any) -> IO[bytes]:
-    from rmcserve._data.meshes import soup_given
+    from rmcserve._io.meshes import soup_given
 
     soup = soup_given(value).checked()
     header = (

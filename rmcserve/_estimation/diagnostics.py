@@ -1,4 +1,4 @@
-"""Asks whether the central limit theorem can be believed yet. docs/intervals.md explains the thresholds."""
+"""Asks whether the central limit theorem can be believed yet. docs/guide/intervals.md explains the thresholds."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmcserve._estimation.protocol import Doubt, Summary
-from rmcserve._language.numeric import Array, Flags
+from rmcserve._estimation.protocol import Diagnostic, Summary
+from rmcserve._graph.evaluation import Array, Flags
 
 LEAST_SAMPLES = 1024
 FEWEST_TRUSTED_SAMPLES = 30
@@ -19,7 +19,7 @@ _LEAST_TAIL_SHARE = 0.05
 
 
 @dataclass(frozen=True)
-class Foreknowledge:
+class PriorBounds:
     """What a method knows of each output before it samples."""
 
     rounding: Array
@@ -39,32 +39,32 @@ class Foreknowledge:
     """What one sample would gain from an event that may be too rare to come up."""
     has_moments: bool = False
     """Whether four moments are known to be finite. A poor shape then widens the interval, and raises no doubt."""
-    faults: tuple[Doubt, ...] = ()
+    faults: tuple[Diagnostic, ...] = ()
     """What is known to be wrong with the estimator itself."""
 
 
 def doubts(
-    summary: Summary, tails: Sequence[int], known: Foreknowledge, name: Callable[[int], str], advice: str
-) -> Iterator[Doubt]:
+    summary: Summary, tails: Sequence[int], known: PriorBounds, name: Callable[[int], str], advice: str
+) -> Iterator[Diagnostic]:
     """`name` describes an output, and `advice` says what to try instead."""
     count = summary.count
     yield from known.faults
     if count < known.fewest:
         message = f"{count:,} samples are too few to judge an interval by; draw at least {known.fewest:,}"
-        yield Doubt("few_samples", message, known.fewest, grave=count < FEWEST_TRUSTED_SAMPLES)
+        yield Diagnostic("few_samples", message, known.fewest, is_severe=count < FEWEST_TRUSTED_SAMPLES)
         if count < FEWEST_TRUSTED_SAMPLES:
             return
 
     if count < known.least_samples:
         message = f"paths that matter are too rare to show in {count:,} samples; {known.rare_advice or advice}"
-        yield Doubt("rare_paths", message, known.least_samples, grave=True)
+        yield Diagnostic("rare_paths", message, known.least_samples, is_severe=True)
 
     # Variation that rounding alone explains has no shape worth judging.
     varies = summary.deviation > known.rounding + summary.rounding
     is_equal = np.maximum(summary.deviation, summary.unrounded_deviation) <= known.rounding
     if (stuck := is_equal & ~known.exact_if_equal).any():
         message = f"all samples of {name(int(stuck.argmax()))} are equal, so what matters may be too rare to see"
-        yield Doubt("no_variation", f"{message}; {advice}", 8 * count, grave=True)
+        yield Diagnostic("no_variation", f"{message}; {advice}", 8 * count, is_severe=True)
 
     varies &= known.judged & (not known.has_moments)
     to_stop, to_trust = (np.where(varies, _samples_for_shape(summary, rates), 0.0) for rates in (_TO_STOP, _TO_TRUST))
@@ -72,7 +72,7 @@ def doubts(
         worst = int(to_trust.argmax())
         shape = f"skewness {summary.skewness[worst]:.3g}, kurtosis {summary.kurtosis[worst]:.3g}"
         message = f"a few of the {count:,} samples of {name(worst)} carry its variance ({shape}); {advice}"
-        yield Doubt("skewed", message, float(to_stop.max()), grave=bool(to_trust[worst] > count))
+        yield Diagnostic("skewed", message, float(to_stop.max()), is_severe=bool(to_trust[worst] > count))
 
     fits = [
         (*tail_index((end - summary.mean[output]) * sign / summary.deviation[output], count), output)
@@ -83,7 +83,7 @@ def doubts(
     index, error, output = min(fits, default=(math.inf, 0.0, 0))
     if index < 2:
         message = f"the samples of {name(output)} have a tail of index {index:.2f}; below 2 there is no variance"
-        yield Doubt("heavy_tail", f"{message}; {advice}", 4 * count, grave=index + error < 2)
+        yield Diagnostic("heavy_tail", f"{message}; {advice}", 4 * count, is_severe=index + error < 2)
 
     if known.reference is not None:
         expected, slack = known.reference
@@ -92,7 +92,9 @@ def doubts(
         if (apart := np.abs(summary.mean - expected) > allowed).any():
             worst = int(apart.argmax())
             found = f"{name(worst)} is {summary.mean[worst] - expected[worst]:.2g} off what a safer pilot run gave"
-            yield Doubt("cross_check", f"{found}, so rare samples are being missed; {advice}", 8 * count, grave=True)
+            yield Diagnostic(
+                "cross_check", f"{found}, so rare samples are being missed; {advice}", 8 * count, is_severe=True
+            )
 
 
 def _samples_for_shape(summary: Summary, rates: tuple[int, int]) -> Array:

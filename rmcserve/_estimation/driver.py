@@ -12,27 +12,27 @@ import numpy as np
 
 from rmcserve._core import __version__
 from rmcserve._estimation.protocol import (
-    Assessment,
     Backend,
-    Draw,
+    CompiledEstimator,
+    ErrorBudget,
+    MethodChanged,
     Notice,
     Report,
     Round,
-    Setup,
+    SampleRequest,
     Summary,
-    Switch,
-    Verdict,
+    Termination,
 )
 from rmcserve._estimation.stopping import check_single_precision
-from rmcserve._problem import Problem
-from rmcserve._result import Estimate, Result, ResultWarning
+from rmcserve._problem.keys import Problem
+from rmcserve._result.result import Estimate, Result, ResultWarning
 
 _POLL_SECONDS = 0.02
 _SNAPSHOT_SECONDS = 0.1
 
 
 class Driver:
-    def __init__(self, problem: Problem, setup: Setup, backend: Backend, spent: float = 0.0) -> None:
+    def __init__(self, problem: Problem, setup: CompiledEstimator, backend: Backend, spent: float = 0.0) -> None:
         """`spent` is the time that reading the problem took."""
         self.problem, self.setup = problem, setup
         self._backend, self._spent = backend, spent
@@ -40,7 +40,7 @@ class Driver:
         self._history: list[dict[str, Any]] = []
         self._steps: dict[int, int] = {}
         self._absent: list[int] = []
-        self._latest: Assessment | None = None
+        self._latest: ErrorBudget | None = None
 
     def results(
         self, snapshots: bool, cancelled: Callable[[], bool] = bool, clock: Callable[[], float] | None = None
@@ -50,12 +50,12 @@ class Driver:
         self._seconds = clock or (lambda: time.perf_counter() - started)
         with closing(self._backend):
             try:
-                verdict = yield from self._serve(snapshots, cancelled)
+                termination = yield from self._serve(snapshots, cancelled)
             except KeyboardInterrupt:
-                verdict = Verdict("cancelled")
-        yield self._result(verdict)
+                termination = Termination("cancelled")
+        yield self._result(termination)
 
-    def _serve(self, snapshots: bool, cancelled: Callable[[], bool]) -> Generator[Result, None, Verdict]:
+    def _serve(self, snapshots: bool, cancelled: Callable[[], bool]) -> Generator[Result, None, Termination]:
         strategy = self.setup.strategy(self._details)
         summary: Summary | None = None
         last_look = self._seconds()
@@ -65,9 +65,9 @@ class Driver:
                 with np.errstate(all="ignore"):
                     draw = next(strategy) if summary is None else strategy.send(summary)
             except StopIteration as finish:
-                verdict: Verdict = finish.value
-                return verdict
-            if isinstance(draw, Switch):
+                termination: Termination = finish.value
+                return termination
+            if isinstance(draw, MethodChanged):
                 self.setup = replace(self.setup, method=draw.method, unbiased=draw.unbiased)
                 continue
             if isinstance(draw, Notice):
@@ -75,25 +75,25 @@ class Driver:
                 self._absent += draw.absent
                 continue
             if isinstance(draw, Report):
-                self._latest = draw.assessment
+                self._latest = draw.budget
                 self._note_convergence()
                 if snapshots:
-                    yield self._result(Verdict("running"))
+                    yield self._result(Termination("running"))
                 continue
             if isinstance(draw, Round):
                 yield from self._work(draw, snapshots, cancelled)
             if draw is None or isinstance(draw, Round):
                 if cancelled() or self._seconds() > self.problem.max_seconds:
-                    return Verdict("cancelled") if cancelled() else self._out_of_time()
+                    return Termination("cancelled") if cancelled() else self._out_of_time()
                 continue
             if summary is not None and self._latest is not None and snapshots:
-                yield self._result(Verdict("running"))
+                yield self._result(Termination("running"))
             self._backend.start_round(Round([draw]))
             done = False
             while not done:
                 if cancelled() or self._seconds() > self.problem.max_seconds:
                     self._look(draw, final=True)
-                    return Verdict("cancelled") if cancelled() else self._out_of_time()
+                    return Termination("cancelled") if cancelled() else self._out_of_time()
                 done = self._backend.wait(min(_POLL_SECONDS, self.problem.max_seconds - self._seconds()))
                 is_due = self._seconds() - last_look >= _SNAPSHOT_SECONDS
                 # The first estimate is shown as soon as there is one.
@@ -102,7 +102,7 @@ class Driver:
                     if is_due or self._latest is not None:
                         last_look = self._seconds()
                         if snapshots:
-                            yield self._result(Verdict("running"))
+                            yield self._result(Termination("running"))
             summary = self._look(draw, final=True)
 
     def _work(self, work: Round, snapshots: bool, cancelled: Callable[[], bool]) -> Iterator[Result]:
@@ -112,12 +112,12 @@ class Driver:
         while not (backend.wait(_POLL_SECONDS) or cancelled() or self._seconds() > self.problem.max_seconds):
             if snapshots and self._seconds() - last_look >= _SNAPSHOT_SECONDS:
                 last_look = self._seconds()
-                yield self._result(Verdict("running"))
+                yield self._result(Termination("running"))
         work.summaries.extend(backend.summary(draw.sampler) for draw in work.draws)
         self._steps |= {draw.sampler.stream: own.steps for draw, own in zip(work.draws, work.summaries, strict=True)}
         work.results.extend(backend.results())
 
-    def _look(self, draw: Draw, final: bool) -> Summary:
+    def _look(self, draw: SampleRequest, final: bool) -> Summary:
         """Takes in the samples so far. A pilot's answer stands until a later run has as many, or is complete."""
         summary = self._backend.summary(draw.sampler)
         self._steps[draw.sampler.stream] = summary.steps
@@ -144,20 +144,22 @@ class Driver:
             }
         )
 
-    def _out_of_time(self) -> Verdict:
+    def _out_of_time(self) -> Termination:
         message = f"the budget of {self.problem.max_seconds:g} s ran out"
         message += ", with no worker in the cluster," if self._backend.details().get("workers") == 0 else ""
         if self._latest is None:
             note = ResultWarning("no_samples", f"{message} before any sample was complete; raise max_seconds")
-            return Verdict("unreliable", [note])
+            return Termination("unreliable", [note])
         goal = "the tolerance was met" if self.problem.samples is None else "all samples were drawn"
-        return Verdict("out_of_budget", [ResultWarning("out_of_time", f"{message} before {goal}; raise max_seconds")])
+        return Termination(
+            "out_of_budget", [ResultWarning("out_of_time", f"{message} before {goal}; raise max_seconds")]
+        )
 
-    def _result(self, verdict: Verdict) -> Result:
-        doubts = [doubt for doubt in self._latest.doubts if doubt.grave] if self._latest else []
-        distrusted = doubts and verdict.status not in ("running", "cancelled")
+    def _result(self, termination: Termination) -> Result:
+        doubts = [diagnostic for diagnostic in self._latest.doubts if diagnostic.is_severe] if self._latest else []
+        distrusted = doubts and termination.status not in ("running", "cancelled")
         return Result(
-            status="unreliable" if distrusted else verdict.status,
+            status="unreliable" if distrusted else termination.status,
             method=self.setup.method,
             unbiased=self.setup.unbiased,
             confidence=self.problem.confidence,
@@ -170,7 +172,7 @@ class Driver:
             estimates=list(self._estimates()),
             warnings=[
                 *(ResultWarning(d.code, d.message) for d in doubts),
-                *verdict.warnings,
+                *termination.warnings,
                 *self.setup.warnings,
             ],
             details={**copy.deepcopy(self._details), "convergence": list(self._history)},

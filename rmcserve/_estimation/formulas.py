@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from rmcserve._errors import SolveError
-from rmcserve._estimation.protocol import REPLICATES, Assessment, Means
-from rmcserve._language import intervals
-from rmcserve._language.derivatives import first_jump, gradient, rounding_errors
-from rmcserve._language.estimates import Piece, Request
-from rmcserve._language.graph import Node, find
-from rmcserve._language.numeric import Array, Indices, blame, evaluate, evaluate_all
-from rmcserve._language.products import demands
+from rmcserve._estimation.protocol import REPLICATES, ErrorBudget, Means
+from rmcserve._graph.bounds import Bounds, enclose
+from rmcserve._graph.derivatives import first_jump, gradient, rounding_errors
+from rmcserve._graph.evaluation import Array, Indices, blame, evaluate, evaluate_all
+from rmcserve._graph.nodes import Node, find
+from rmcserve._graph.products import demands
+from rmcserve._language.estimates import Estimand, Piece
+from rmcserve._problem.errors import SolveError
 
 _PIVOT_REPLICATES = 4
 _SERIES_TERMS = 12
@@ -28,7 +28,13 @@ class Formula:
     """A piece of an estimate, in terms of a symbol for the mean of each of its linear parts."""
 
     def __init__(
-        self, request: Request, piece: Piece, places: Indices, node: Node, outputs: dict[Node, Indices], first_pair: int
+        self,
+        request: Estimand,
+        piece: Piece,
+        places: Indices,
+        node: Node,
+        outputs: dict[Node, Indices],
+        first_pair: int,
     ) -> None:
         self.places, self.outputs = places, np.array(list(outputs.values()))
         self._request, self._piece, self._node, self._first_pair = request, piece, node, first_pair
@@ -46,7 +52,7 @@ class Formula:
     def slopes_at(self, means: Means) -> Array:
         return np.array(evaluate(self._slopes, self._at(means.mean[self.outputs]), len(self.places)))
 
-    def assess(self, means: Means, into: Assessment) -> None:
+    def assess(self, means: Means, into: ErrorBudget) -> None:
         node, places, outputs = self._node, self.places, self.outputs
         centre, critical = means.mean[outputs], means.critical[outputs]
         radii = critical * means.error[outputs] + means.bias[outputs] + means.rounding[outputs]
@@ -89,8 +95,8 @@ class Formula:
     def _remainder(self, values: dict[Node, Array], centre: Array, radii: Array) -> Array:
         """By the mean value theorem, at most the slopes' change over the box of the means' intervals."""
         low, high = self._at(centre - radii), self._at(centre + radii)
-        box = {symbol: intervals.Bounds(low[symbol], high[symbol]) for symbol in low}
-        bounds = intervals.enclose([self._node, *self._slopes], box, len(self.places))
+        box = {symbol: Bounds(low[symbol], high[symbol]) for symbol in low}
+        bounds = enclose([self._node, *self._slopes], box, len(self.places))
 
         def drift(node: Node) -> Array:
             return np.maximum(bounds[node].high - values[node], values[node] - bounds[node].low)

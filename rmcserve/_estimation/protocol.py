@@ -9,9 +9,9 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from rmcserve._language.estimates import Request
-from rmcserve._language.numeric import Array
-from rmcserve._result import ResultWarning, Status
+from rmcserve._graph.evaluation import Array
+from rmcserve._language.estimates import Estimand
+from rmcserve._result.result import ResultWarning, Status
 
 REPLICATES = 32
 """As in the core: sample i belongs to replicate i % 32."""
@@ -114,19 +114,19 @@ class Means:
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Diagnostic:
     """A reason not to stop yet."""
 
     code: str
     message: str
     samples: float
     """How many samples might dispel it; infinite if none can."""
-    grave: bool
+    is_severe: bool
     """Whether the interval is unreliable while it stands."""
 
 
 @dataclass(frozen=True)
-class Assessment:
+class ErrorBudget:
     """All values of all estimates, flattened, as they stand after `count` samples."""
 
     count: int
@@ -142,7 +142,7 @@ class Assessment:
     rounding: Array
     size: Array
     """The size of what a value is made from: the yardstick for an answer near zero."""
-    doubts: list[Doubt]
+    doubts: list[Diagnostic]
 
     @property
     def half_width(self) -> Array:
@@ -150,12 +150,12 @@ class Assessment:
 
 
 @dataclass(frozen=True)
-class Draw:
+class SampleRequest:
     """A request to bring a sampler to `samples` in all."""
 
     sampler: Sampler
     samples: int
-    assess: Callable[[Summary], Assessment | None] | None = None
+    assess: Callable[[Summary], ErrorBudget | None] | None = None
     """How to read these samples as an answer, for snapshots or if the run is cut short."""
 
 
@@ -163,7 +163,7 @@ class Draw:
 class Round:
     """Independent pieces of work, which a back end may do in any order and in any place. The driver fills the lists."""
 
-    draws: Sequence[Draw] = ()
+    draws: Sequence[SampleRequest] = ()
     tasks: Sequence[Callable[[], Any]] = ()
     summaries: list[Summary] = field(default_factory=list)
     results: list[Any] = field(default_factory=list)
@@ -203,11 +203,11 @@ class ResumableBackend(Backend, Protocol):
 class Report:
     """The answer as it stands, where it is not read from one draw."""
 
-    assessment: Assessment
+    budget: ErrorBudget
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Termination:
     """How a run ends. Its answer is the last assessment."""
 
     status: Status
@@ -215,7 +215,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Switch:
+class MethodChanged:
     """Says that `auto` has chosen another method, on what its pilots showed."""
 
     method: str
@@ -232,12 +232,12 @@ class Notice:
 
 
 _Outcome = TypeVar("_Outcome")
-Stage: TypeAlias = Generator[Draw | Round | Report | Switch | Notice | None, Summary, _Outcome]
+Stage: TypeAlias = Generator[SampleRequest | Round | Report | MethodChanged | Notice | None, Summary, _Outcome]
 """A part of a strategy. Long planning yields None now and then, so that the driver can look at the clock."""
-Strategy: TypeAlias = Stage[Verdict]
+Strategy: TypeAlias = Stage[Termination]
 
 
-def drawn_together(draws: Sequence[Draw]) -> Stage[list[Summary]]:
+def drawn_together(draws: Sequence[SampleRequest]) -> Stage[list[Summary]]:
     yield (work := Round(draws))
     return work.summaries
 
@@ -248,12 +248,12 @@ def computed(tasks: Sequence[Callable[[], _Outcome]]) -> Stage[list[_Outcome]]:
 
 
 @dataclass(frozen=True)
-class Setup:
+class CompiledEstimator:
     """A problem that has been read and accepted. Nothing has been sampled yet."""
 
     method: str
     unbiased: bool
-    requests: list[Request]
+    requests: list[Estimand]
     reading: list[str]
     """How the problem was understood, in words."""
     warnings: list[ResultWarning]

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rmcserve._errors import SolveError
 from rmcserve._estimation import diagnostics, stopping
-from rmcserve._estimation.protocol import Assessment, Draw, Means, Sampler, Strategy, Summary, Verdict
-from rmcserve._estimation.readout import Readout
+from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.protocol import ErrorBudget, Means, Sampler, SampleRequest, Strategy, Summary, Termination
 from rmcserve._estimation.student import critical_value
-from rmcserve._language.numeric import Array
-from rmcserve._problem import Problem
+from rmcserve._graph.evaluation import Array
+from rmcserve._problem.errors import SolveError
+from rmcserve._problem.keys import Problem
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Estimator:
     """A sampler, and all that is needed to read its samples as intervals."""
 
     sampler: Sampler
-    readout: Readout
-    known: diagnostics.Foreknowledge
+    estimand_map: EstimandMap
+    known: diagnostics.PriorBounds
     confidence: float
     advice: str
     """What to try if the samples cannot be trusted."""
@@ -50,16 +50,16 @@ class Estimator:
 
     def check_finite(self, summary: Summary) -> None:
         if not (finite := np.isfinite(summary.mean)).all():
-            name = self.readout.name_output(int(finite.argmin()))
+            name = self.estimand_map.name_output(int(finite.argmin()))
             raise SolveError(f"a sample of {name} overflowed or was undefined; {self.advice}")
 
-    def assess(self, summary: Summary) -> Assessment:
+    def assess(self, summary: Summary) -> ErrorBudget:
         self.check_finite(summary)
         known, bias = self.known, self.hidden_bias * summary.deviation + self.measured_bias
         if self.probe is not None and self.probe.summary is not None:
             bias += self.probe.bias(summary)
             known = replace(known, reference=known.reference and (known.reference[0], known.reference[1] + bias))
-        doubts = diagnostics.doubts(summary, self.sampler.tails, known, self.readout.name_output, self.advice)
+        doubts = diagnostics.doubts(summary, self.sampler.tails, known, self.estimand_map.name_output, self.advice)
         critical = critical_value(self.confidence, summary.count - 1)
         widened = critical * diagnostics.skew_allowance(summary.skewness, summary.count, critical)
         widened *= diagnostics.shape_allowance(summary) if known.has_moments else 1
@@ -79,7 +79,7 @@ class Estimator:
             rounding,
             self.known.size,
         )
-        return self.readout.assess(means, list(doubts))
+        return self.estimand_map.assess(means, list(doubts))
 
 
 def sample(problem: Problem, estimator: Estimator) -> Strategy:
@@ -89,26 +89,26 @@ def sample(problem: Problem, estimator: Estimator) -> Strategy:
         count = min(count, problem.samples or count)
         if probe := estimator.probe:
             blocks = math.ceil(max(probe.share * count, 2) / probe.sampler.block_size)
-            probed = yield Draw(probe.sampler, blocks * probe.sampler.block_size)
+            probed = yield SampleRequest(probe.sampler, blocks * probe.sampler.block_size)
             estimator.check_finite(probed)
             estimator = replace(estimator, probe=replace(probe, summary=probed))
-        assessment = estimator.assess((yield Draw(sampler, count, estimator.assess)))
+        budget = estimator.assess((yield SampleRequest(sampler, count, estimator.assess)))
         if problem.samples is not None:
             if count == problem.samples:
-                return Verdict("finished")
+                return Termination("finished")
             wanted = count * stopping.GROWTH[1]
             continue
 
-        allowed = stopping.tolerance(problem, assessment)
-        factor = stopping.shortfall(assessment, allowed)
+        allowed = stopping.tolerance(problem, budget)
+        factor = stopping.shortfall(budget, allowed)
         is_patient = stopping.is_patient(count, sampler.cost)
-        if any(math.isinf(doubt.samples) for doubt in assessment.doubts):
-            return Verdict("unreliable")
-        if factor > 1 and (verdict := stopping.outweighed_by_bias(assessment, allowed, estimator.readout)):
-            return verdict
-        if factor <= 1 and not (assessment.doubts and is_patient):
-            return stopping.settled(assessment, allowed, estimator.readout)
-        if stopping.is_hopeless(assessment, factor) and not is_patient:
-            return Verdict("unreliable")
-        wanted = max([1.1 * count * factor**2, *(doubt.samples for doubt in assessment.doubts)])
+        if any(math.isinf(diagnostic.samples) for diagnostic in budget.doubts):
+            return Termination("unreliable")
+        if factor > 1 and (termination := stopping.outweighed_by_bias(budget, allowed, estimator.estimand_map)):
+            return termination
+        if factor <= 1 and not (budget.doubts and is_patient):
+            return stopping.settled(budget, allowed, estimator.estimand_map)
+        if stopping.is_hopeless(budget, factor) and not is_patient:
+            return Termination("unreliable")
+        wanted = max([1.1 * count * factor**2, *(diagnostic.samples for diagnostic in budget.doubts)])
         wanted = min(max(wanted, count * stopping.GROWTH[0]), count * stopping.GROWTH[1])

@@ -11,7 +11,7 @@ import numpy as np
 from rmcserve._estimation import diagnostics
 from rmcserve._estimation.protocol import REPLICATES, Sampler, Summary
 from rmcserve._estimation.student import critical_value
-from rmcserve._language.numeric import Array, Flags, Indices
+from rmcserve._graph.evaluation import Array, Flags, Indices
 
 _SLOWEST_ORDER = 0.25
 _SEQUENTIAL_FREEDOM = 18
@@ -22,7 +22,7 @@ _SMALL_WORK = 2**27
 
 
 @dataclass(frozen=True)
-class Term:
+class LevelStats:
     """One sampler's samples so far. With Sobol points, only whole replicates are independent."""
 
     sampler: Sampler

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from rmcserve._geometry.shapes import Ball, Box, primitives
 from rmcserve._geometry.survey import Places, Survey
-from rmcserve._language.numeric import Array, Flags, Indices
+from rmcserve._graph.evaluation import Array, Flags, Indices
 
 _LONGEST_ARC = math.tau / 24
 _COMPASS = np.array([np.cos(turns := (np.arange(72) + 0.37) * math.tau / 72), np.sin(turns)])

@@ -11,8 +11,8 @@ from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
 from rmcserve._geometry.surface import Surface
-from rmcserve._language.attached import Nearest
-from rmcserve._language.graph import Node, dot
+from rmcserve._graph.attached import Nearest
+from rmcserve._graph.nodes import Node, dot
 
 Point: TypeAlias = Sequence[Node]
 _MOST_WRITTEN_SIDES = 16

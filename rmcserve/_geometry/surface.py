@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rmcserve import _core, _limits
-from rmcserve._language.numeric import Array, Indices
+from rmcserve import _core
+from rmcserve._graph.evaluation import Array, Indices
+from rmcserve._problem import limits
 
 _CACHE_LINE_BYTES = 64
 _EPSILON = float(np.finfo(float).eps)
@@ -70,11 +71,11 @@ def size_of(points: Array) -> float:
     """The longest side of the box around some rows, which have to be within the limits."""
     if not np.isfinite(points).all():
         raise ValueError("a coordinate is not finite")
-    if np.abs(points).max() > _limits.COORDINATE:
-        raise ValueError(f"a coordinate passes the limit of {_limits.COORDINATE:g}")
+    if np.abs(points).max() > limits.COORDINATE:
+        raise ValueError(f"a coordinate passes the limit of {limits.COORDINATE:g}")
     size = float(np.ptp(points, axis=0).max())
-    if size < 1 / _limits.COORDINATE:
-        raise ValueError(f"all points are within {1 / _limits.COORDINATE:g} of each other")
+    if size < 1 / limits.COORDINATE:
+        raise ValueError(f"all points are within {1 / limits.COORDINATE:g} of each other")
     return size
 
 
@@ -83,8 +84,8 @@ def polygon_surface(points: ArrayLike) -> Surface:
     given = np.array(points, dtype=float)
     if given.ndim != 2 or given.shape[1] != 2:
         raise ValueError("a polygon is a list of points with two coordinates each")
-    if len(given) > _limits.POLYGON_POINTS:
-        raise ValueError(f"{len(given):,} points pass the limit of {_limits.POLYGON_POINTS:,}")
+    if len(given) > limits.POLYGON_POINTS:
+        raise ValueError(f"{len(given):,} points pass the limit of {limits.POLYGON_POINTS:,}")
     too_few = ValueError("a polygon needs at least 3 distinct points")
     if len(given) < 3 or (given == given[0]).all():
         raise too_few
@@ -103,7 +104,7 @@ def polygon_surface(points: ArrayLike) -> Surface:
         vertices, kept = vertices[::-1].copy(), kept[::-1]
     starts = np.arange(len(vertices))
     surface, order = indexed(vertices, np.column_stack([starts, np.roll(starts, -1)]))
-    if fault := _core.clashing_edges(surface.arrays, order, _limits.LEAF_PAIRS):
+    if fault := _core.clashing_edges(surface.arrays, order, limits.LEAF_PAIRS):
         if fault[2] == "tangled":
             raise ValueError("the polygon has too many long edges close together to check that none cross")
         first, second = (

@@ -18,8 +18,8 @@ from rmcserve._geometry.shapes import (
     holes,
     primitives,
 )
-from rmcserve._language.graph import Node
-from rmcserve._language.numeric import Array, evaluate
+from rmcserve._graph.evaluation import Array, evaluate
+from rmcserve._graph.nodes import Node
 
 _SAMPLES = 2048
 _NECK_RAYS, _NECK_REACH = 48, 8

@@ -10,7 +10,7 @@ from scipy.spatial import Delaunay, KDTree
 
 from rmcserve._geometry.outline import Outline, cross, depths_at
 from rmcserve._geometry.survey import Survey
-from rmcserve._language.numeric import Array, Flags, Indices
+from rmcserve._graph.evaluation import Array, Flags, Indices
 
 MOST_POINTS = 40_000
 _WORST_SHAPE = 1.3

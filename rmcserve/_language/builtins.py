@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from rmcserve._language.graph import Node
+from rmcserve._graph.nodes import Node
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e, "inf": math.inf, "∞": math.inf}
 
@@ -18,7 +18,6 @@ DISTRIBUTIONS = {
     "poisson": ("rate",),
     "bernoulli": ("p",),
 }
-DISCRETE = ("bernoulli", "poisson")
 STATISTICS = {"E": 1, "P": 1, "Var": 1, "Std": 1, "Cov": 2, "Corr": 2}
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from rmcserve import _limits
-from rmcserve._errors import ProblemError, Span, shorten
 from rmcserve._language.parser import parse_expression, parse_statement
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.tokens import is_name, plain_name
+from rmcserve._problem import limits
+from rmcserve._problem.errors import ProblemError, Span, shorten
 
 BINDERS = ("sum", "product", "integral", "maximum", "minimum", "poisson_sum")
 """Calls whose second argument is a name of their own."""
@@ -90,7 +90,7 @@ def declare(
     for name in order:
         calls = (sizes[used] for used in uses[name] if declared[used].arguments)
         sizes[name] = sum(1 for _ in declared[name].body.walk()) + sum(calls)
-        if sizes[name] > _limits.EXPANDED_TERMS:
+        if sizes[name] > limits.EXPANDED_TERMS:
             raise too_large(declared[name].span)
         found = declared[name]
         inner = (declared[used].reaches for used in uses[name] if not declared[used].is_parameter)
@@ -100,7 +100,7 @@ def declare(
 
 
 def too_large(span: Span) -> ProblemError:
-    return span.error(f"written out, the problem would pass the limit of {_limits.EXPANDED_TERMS:,} terms")
+    return span.error(f"written out, the problem would pass the limit of {limits.EXPANDED_TERMS:,} terms")
 
 
 def _parameter(key: str, value: Any) -> Declaration:

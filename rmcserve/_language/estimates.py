@@ -9,15 +9,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rmcserve import _limits
-from rmcserve._errors import ProblemError, Span, shorten
+from rmcserve._graph.evaluation import Array, Flags, Indices
+from rmcserve._graph.nodes import Node
 from rmcserve._language.declarations import checked_name, literal
 from rmcserve._language.expander import Expander, GridValueNeeded, Vocabulary
-from rmcserve._language.graph import Node
-from rmcserve._language.numeric import Array, Flags, Indices
 from rmcserve._language.parser import parse_expression
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope
+from rmcserve._problem import limits
+from rmcserve._problem.errors import ProblemError, Span, shorten
 
 Reader: TypeAlias = Callable[[Scope], Expander]
 
@@ -34,7 +34,7 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Request:
+class Estimand:
     """One estimate that the user asked for."""
 
     span: Span
@@ -75,7 +75,7 @@ def read_grid(grid: Mapping[str, Any], vocabulary: Vocabulary) -> dict[str, Arra
 
 
 def _too_many(span: Span, count: int) -> ProblemError:
-    return span.error(f"{count:,} values would pass the grid limit of {_limits.GRID_VALUES:,}")
+    return span.error(f"{count:,} values would pass the grid limit of {limits.GRID_VALUES:,}")
 
 
 def _axis(syntax: Syntax, expander: Expander) -> Array:
@@ -84,7 +84,7 @@ def _axis(syntax: Syntax, expander: Expander) -> Array:
         raise syntax.span.error("this should read linspace(first, last, count)")
     nodes = [expander.scalar(part, {}) for part in syntax.parts[1:3]] if is_linspace else expander.vector(syntax, {})
     count = expander.whole_number(syntax.parts[3], {}) if is_linspace else len(nodes)
-    if count > _limits.GRID_VALUES:
+    if count > limits.GRID_VALUES:
         raise _too_many(syntax.span, count)
     numbers = np.array([node.value for node in nodes], dtype=float)
     if count < 1 or not (np.abs(numbers) < 1e300).all():
@@ -94,7 +94,7 @@ def _axis(syntax: Syntax, expander: Expander) -> Array:
 
 def read_estimates(
     texts: Sequence[str], grid: Mapping[str, Array], vocabulary: Vocabulary, expander: Reader | None = None
-) -> list[Request]:
+) -> list[Estimand]:
     """A kind with notation of its own gives the `expander` for a scope of grid names."""
     expander = expander or partial(Expander, vocabulary)
     requests, total = [], 0
@@ -107,7 +107,7 @@ def read_estimates(
 
 def _request(
     span: Span, grid: Mapping[str, Array], vocabulary: Vocabulary, expander: Reader, earlier_values: int
-) -> Request:
+) -> Estimand:
     syntax = parse_expression(span, vocabulary.variables if vocabulary.has_derivatives else ())
     symbols = vocabulary.grid_symbols
     used_earlier, vocabulary.used = vocabulary.used, set()
@@ -115,7 +115,7 @@ def _request(
     counted: list[str] = []
     while True:
         vocabulary.repeats = math.prod(len(grid[name]) for name in counted)
-        if vocabulary.repeats > _limits.GRID_VALUES:
+        if vocabulary.repeats > limits.GRID_VALUES:
             raise _too_many(span, vocabulary.repeats)
         nodes = []
         try:
@@ -129,8 +129,8 @@ def _request(
     vocabulary.used |= used_earlier
     vocabulary.repeats = 1
 
-    request = Request(span, axes, [])
-    if earlier_values + request.size > _limits.GRID_VALUES:
+    request = Estimand(span, axes, [])
+    if earlier_values + request.size > limits.GRID_VALUES:
         raise _too_many(span, earlier_values + request.size)
     places = np.arange(request.size).reshape(request.shape)
     moved = np.moveaxis(places, [list(axes).index(name) for name in counted], range(len(counted)))

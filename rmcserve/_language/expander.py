@@ -6,17 +6,17 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from rmcserve import _limits
-from rmcserve._errors import ProblemError, Span, counted, suggestion
+from rmcserve._graph.nodes import Graph, Node, substitute, topological
 from rmcserve._language import builtins
 from rmcserve._language.declarations import BINDERS, Declaration, too_large
 from rmcserve._language.forms import FORMS, differentiated, distribution, is_distribution
-from rmcserve._language.graph import Graph, Node, substitute, topological
 from rmcserve._language.hints import textbook_hint
 from rmcserve._language.parser import COMPARISONS
 from rmcserve._language.statistics import statistic
 from rmcserve._language.syntax import Loop, Statement, Syntax
 from rmcserve._language.values import Function, Scope, Unknown, Value
+from rmcserve._problem import limits
+from rmcserve._problem.errors import ProblemError, Span, counted, suggestion
 
 _LONGEST_UNBALANCED_CHAIN = 8
 
@@ -92,14 +92,14 @@ class Expander:
             for node in (node for node in indexed if node.head().text in unknowns):
                 for scope in self._turns(equation.loops, {}, sum(1 for _ in equation.walk())):
                     name, index = node.head().text, self.whole_number(node.parts[1], scope)
-                    unknowns[name] = max(unknowns[name], min(index, _limits.STATES + 1))
+                    unknowns[name] = max(unknowns[name], min(index, limits.STATES + 1))
 
     def _turns(self, loops: Sequence[Loop], scope: Scope, size: int) -> Iterator[Scope]:
         if not loops:
             yield scope
             return
-        if len(loops) > _limits.NESTING:
-            raise loops[0].first.span.error(f"nested deeper than the limit of {_limits.NESTING} levels")
+        if len(loops) > limits.NESTING:
+            raise loops[0].first.span.error(f"nested deeper than the limit of {limits.NESTING} levels")
         for index in self.count(loops[0].first, loops[0].last, scope, size):
             yield from self._turns(loops[1:], {**scope, loops[0].name: index}, size)
 
@@ -108,7 +108,7 @@ class Expander:
         indices = range(self.whole_number(first, scope), self.whole_number(last, scope) + 1)
         outer = self.vocabulary.repeats
         repeats = outer * max(indices.stop - indices.start, 1)
-        if repeats * size > _limits.EXPANDED_TERMS:
+        if repeats * size > limits.EXPANDED_TERMS:
             raise too_large(first.span.to(last.span))
         for index in indices:
             self.vocabulary.repeats = repeats
@@ -132,7 +132,7 @@ class Expander:
             if symbol in self.vocabulary.grid_symbols.values():
                 raise GridValueNeeded(symbol)
 
-    def at_rest(self, node: Node) -> Node:
+    def at_nominal(self, node: Node) -> Node:
         return substitute([node], dict.fromkeys(self.vocabulary.bumps.values(), self.graph.zero))[0]
 
     def scalar(self, syntax: Syntax, scope: Scope) -> Node:
@@ -158,10 +158,10 @@ class Expander:
     def expand(self, syntax: Syntax, scope: Scope) -> Value:
         vocabulary = self.vocabulary
         vocabulary.terms += 1
-        if vocabulary.terms > _limits.EXPANDED_TERMS or self.graph.size > 2 * _limits.EXPANDED_TERMS:
+        if vocabulary.terms > limits.EXPANDED_TERMS or self.graph.size > 2 * limits.EXPANDED_TERMS:
             raise too_large(syntax.span)
-        if vocabulary.depth >= _limits.NESTING:
-            raise syntax.span.error(f"nested deeper than the limit of {_limits.NESTING} levels")
+        if vocabulary.depth >= limits.NESTING:
+            raise syntax.span.error(f"nested deeper than the limit of {limits.NESTING} levels")
         vocabulary.depth += 1
         try:
             value: Value = getattr(self, f"_{syntax.form}")(syntax, scope)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from rmcserve._errors import Span
-from rmcserve._language.graph import Node
+from rmcserve._graph.nodes import Node
+from rmcserve._problem.errors import Span
 
 _MOST_TRIALS = 1000
 _POSITIVE = ("shape", "scale", "sigma", "degrees", "chance")

@@ -6,15 +6,15 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from rmcserve._errors import Span
+from rmcserve._graph.derivatives import derivative, first_cut, first_jump
+from rmcserve._graph.nodes import Node, find, substitute
 from rmcserve._language import families
 from rmcserve._language.builtins import DISTRIBUTIONS
-from rmcserve._language.derivatives import derivative, first_cut, first_jump
-from rmcserve._language.graph import Node, find, substitute
 from rmcserve._language.poisson import POINT, poisson_sum
 from rmcserve._language.statistics import SAMPLED, density
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope, Unknown, Value
+from rmcserve._problem.errors import Span
 
 if TYPE_CHECKING:
     from rmcserve._language.expander import Expander
@@ -147,7 +147,7 @@ def distribution(expander: "Expander", name: str, parts: Sequence[Syntax], scope
 
     if name in DISTRIBUTIONS:
         return draw(name, *given)
-    families.check(name, resting := [expander.at_rest(own) for own in given], span)
+    families.check(name, resting := [expander.at_nominal(own) for own in given], span)
     if name == "binomial" and given[0] is not resting[0]:
         raise span.error("nothing can be differentiated by the trials of binomial")
     expander.vocabulary.terms += int(given[0].value or 0) if name == "binomial" else 0

@@ -6,11 +6,11 @@ from collections.abc import Collection
 from dataclasses import replace
 from itertools import islice, takewhile
 
-from rmcserve import _limits
-from rmcserve._errors import ProblemError, Span
 from rmcserve._language.builtins import STATISTICS
 from rmcserve._language.syntax import Loop, Statement, Syntax
 from rmcserve._language.tokens import Token, tokenize
+from rmcserve._problem import limits
+from rmcserve._problem.errors import ProblemError, Span
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _NOT, _NEGATION = 3, 7
@@ -151,8 +151,8 @@ class _Parser:
 
     def deeper(self) -> None:
         self.depth += 1
-        if self.depth > _limits.NESTING:
-            raise self.peek().span.error(f"nested deeper than the limit of {_limits.NESTING} levels")
+        if self.depth > limits.NESTING:
+            raise self.peek().span.error(f"nested deeper than the limit of {limits.NESTING} levels")
 
     def loops(self) -> tuple[Loop, ...]:
         loops: list[Loop] = []

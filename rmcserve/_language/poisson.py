@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rmcserve import _limits
-from rmcserve._errors import Span
-from rmcserve._language.graph import Node, topological
-from rmcserve._language.intervals import Bounds, enclose
-from rmcserve._language.numeric import evaluate
+from rmcserve._graph.bounds import Bounds, enclose
+from rmcserve._graph.evaluation import evaluate
+from rmcserve._graph.nodes import Node, topological
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope
+from rmcserve._problem import limits
+from rmcserve._problem.errors import Span
 
 if TYPE_CHECKING:
     from rmcserve._language.expander import Expander
@@ -26,17 +26,17 @@ _CELLS = 1024
 
 
 def poisson_sum(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
-    term, name, *limits, rate = parts
+    term, name, *ends, rate = parts
     if name.form != "name":
         raise name.span.error("a plain name is needed here")
-    graph, (low, high) = expander.graph, (_constant(expander, limit, scope) for limit in limits)
+    graph, (low, high) = expander.graph, (_constant(expander, limit, scope) for limit in ends)
     if not low <= high:
         raise span.error("the range needs from <= to")
     ceiling = _ceiling(expander, rate, name.text, scope, low, high)
-    if not (mean := (expander.at_rest(ceiling).value or 0.0) * (high - low)):
+    if not (mean := (expander.at_nominal(ceiling).value or 0.0) * (high - low)):
         return graph.zero
-    if mean > _limits.POISSON_POINTS:
-        raise span.error(f"{mean:.4g} points on average would pass the limit of {_limits.POISSON_POINTS:,}")
+    if mean > limits.POISSON_POINTS:
+        raise span.error(f"{mean:.4g} points on average would pass the limit of {limits.POISSON_POINTS:,}")
 
     # Sums with one name, range and rate run over the same points; each item or turn of a parameter has its own.
     turn = tuple(value.value for value in scope.values() if isinstance(value, Node) and expander.owner)
@@ -72,7 +72,7 @@ def _ceiling(expander: "Expander", syntax: Syntax, name: str, scope: Scope, low:
     place = expander.graph.symbol(name)
     rate = expander.scalar(syntax, {**scope, name: place, POINT: place})
     expander.count_grid_names(rate)
-    if (value := expander.at_rest(rate).value) is not None:
+    if (value := expander.at_nominal(rate).value) is not None:
         if not 0 <= value < math.inf:
             raise syntax.span.error(f"a rate cannot be {value:g}")
         return rate

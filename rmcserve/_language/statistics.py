@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from rmcserve import _limits
-from rmcserve._errors import Span
+from rmcserve._graph.nodes import Node, find
 from rmcserve._language.builtins import STATISTICS
-from rmcserve._language.graph import Node, find
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope
+from rmcserve._problem import limits
+from rmcserve._problem.errors import Span
 
 if TYPE_CHECKING:
     from rmcserve._language.expander import Expander
@@ -86,8 +86,8 @@ def _given(expander: "Expander", conditions: Sequence[Syntax], scope: Scope, spa
 def _delta(expander: "Expander", quantities: list[Node], point: list[Node], span: Span, is_condition: bool) -> Node:
     if not expander.vocabulary.has_densities:
         raise span.error("densities, and conditions on a value, are for the kinds sde and expectation")
-    if len(point) > _limits.DENSITY_DIMENSIONS:
-        raise span.error(f"this passes the limit of {_limits.DENSITY_DIMENSIONS} quantities at a time")
+    if len(point) > limits.DENSITY_DIMENSIONS:
+        raise span.error(f"this passes the limit of {limits.DENSITY_DIMENSIONS} quantities at a time")
     if find([*quantities, *point], "expectation", "sensitivity"):
         raise span.error("a mean cannot stand inside a density or a condition; estimate it first")
     if not all(find([own], *SAMPLED) for own in quantities) or find(point, *SAMPLED):

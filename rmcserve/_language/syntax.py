@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from rmcserve._errors import Span
+from rmcserve._problem.errors import Span
 
 Form = Literal["number", "name", "call", "index", "list", "derivative", "prefix", "chain", "given"]
 

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from rmcserve._errors import Span
 from rmcserve._language.hints import DOTS
+from rmcserve._problem.errors import Span
 
 _SPELLINGS = {
     **dict.fromkeys("−–‐‑", "-"),

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from rmcserve._graph.nodes import Node
 from rmcserve._language.builtins import Builtin
 from rmcserve._language.declarations import Declaration
-from rmcserve._language.graph import Node
 
 
 @dataclass(frozen=True)

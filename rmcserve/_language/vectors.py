@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
-from rmcserve._errors import Span
+from rmcserve._graph.nodes import Node
 from rmcserve._language import builtins
 from rmcserve._language.expander import Expander
-from rmcserve._language.graph import Node
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope, Unknown, Value
+from rmcserve._problem.errors import Span
 
 _ARITHMETIC = ("+", "-", "*", "/", "^")
 

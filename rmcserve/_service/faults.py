@@ -4,7 +4,7 @@ import json
 from http import HTTPStatus
 from typing import Literal, TypeAlias
 
-from rmcserve._errors import ProblemError, SolveError
+from rmcserve._problem.errors import ProblemError, SolveError
 from rmcserve._service.settings import flag
 
 MEDIA_TYPE = "application/problem+json"

@@ -7,12 +7,13 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from rmcserve import _core, _limits
+from rmcserve import _core
 from rmcserve._access import UPLOAD_ID
-from rmcserve._documents import read_document
-from rmcserve._errors import ProblemError, shorten, suggestion
-from rmcserve._estimation.protocol import Setup
-from rmcserve._problem import Problem, read_problem
+from rmcserve._estimation.protocol import CompiledEstimator
+from rmcserve._problem import limits
+from rmcserve._problem.documents import read_document
+from rmcserve._problem.errors import ProblemError, shorten, suggestion
+from rmcserve._problem.keys import Problem, read_problem
 from rmcserve._service import faults, messages
 from rmcserve._service.settings import Settings
 
@@ -27,12 +28,12 @@ def uploads_folder(settings: Settings) -> Path:
 
 def apply_limits(settings: Settings) -> None:
     """For the whole process."""
-    _limits.TEXT_CHARACTERS = settings.max_text_characters
-    _limits.EXPANDED_TERMS = settings.max_terms
-    _limits.GRID_VALUES = settings.max_grid_values
-    _limits.DIMENSIONS = settings.max_dimensions
-    _limits.STATES = settings.max_states
-    _limits.DATA_BYTES = settings.max_unpacked_bytes
+    limits.TEXT_CHARACTERS = settings.max_text_characters
+    limits.EXPANDED_TERMS = settings.max_terms
+    limits.GRID_VALUES = settings.max_grid_values
+    limits.DIMENSIONS = settings.max_dimensions
+    limits.STATES = settings.max_states
+    limits.DATA_BYTES = settings.max_unpacked_bytes
 
 
 def document_text(request: messages.Read, settings: Settings) -> str:
@@ -73,7 +74,7 @@ def problem_of(document: dict[str, Any], settings: Settings) -> Problem:
         problem,
         data={name: _resolved(name, value, settings) for name, value in problem.data.items()},
         max_seconds=min(problem.max_seconds, settings.max_job_seconds),
-        threads=min(problem.threads or _limits.THREADS, _core.usable_cores()),
+        threads=min(problem.threads or limits.THREADS, _core.usable_cores()),
     )
 
 
@@ -102,7 +103,7 @@ def without_paths(problem: Problem) -> Iterator[None]:
         raise
 
 
-def reading_of(text: str, problem: Problem, setup: Setup, seed: int) -> messages.Reading:
+def reading_of(text: str, problem: Problem, setup: CompiledEstimator, seed: int) -> messages.Reading:
     estimate = [shorten(own, _LISTED_CHARACTERS) for own in problem.estimate[:_LISTED_ESTIMATES]]
     uploads = sorted({value.name for value in problem.data.values() if isinstance(value, Path)})
     warnings = [asdict(warning) for warning in setup.warnings]

@@ -1,6 +1,6 @@
 """The job database's schema. Script k takes it from version k to k + 1.
 
-A released script never changes, and tests/databases/ holds a database of each released version.
+A released script never changes, and tests/service/databases/ holds a database of each released version.
 """
 
 import sqlite3

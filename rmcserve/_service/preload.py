@@ -5,14 +5,14 @@ import importlib
 import pkgutil
 import signal
 
-from rmcserve import _data, _kinds
+from rmcserve import _io, _methods
 from rmcserve._estimation.checkpoints import core_digest
 
 # It leaves by itself, after the service and the last worker.
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
 
 importlib.import_module("rmcserve._service.worker")
-for _package in (_kinds, _data):
+for _package in (_methods, _io):
     for _module in pkgutil.walk_packages(_package.__path__, f"{_package.__name__}."):
         importlib.import_module(_module.name)
 core_digest()

@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from starlette.types import Receive, Scope, Send
 
 from rmcserve._core import __version__
-from rmcserve._problem import Kind
+from rmcserve._problem.keys import Kind
 from rmcserve._service import faults, messages, metrics, schemas
 from rmcserve._service.jobs import Jobs
 from rmcserve._service.store import Job, State

@@ -10,8 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from pydantic.json_schema import models_json_schema
 from typing_extensions import TypeAliasType
 
-from rmcserve._problem import Kind
-from rmcserve._result import Status
+from rmcserve._problem.keys import Kind
+from rmcserve._result.result import Status
 from rmcserve._service.faults import Code
 from rmcserve._service.store import State
 

@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 
 from rmcserve._access import TOKEN_VARIABLE, is_loopback, read_token
 from rmcserve._backends.threads import instruction_set
-from rmcserve._errors import ProblemError
+from rmcserve._problem.errors import ProblemError
 from rmcserve._service.database import Database, DirectoryError
 from rmcserve._service.logs import log, logging_at
 from rmcserve._service.processes import start_forking

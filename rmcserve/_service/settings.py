@@ -9,11 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rmcserve import _limits
 from rmcserve._access import TOKEN_VARIABLE
 from rmcserve._backends.cluster import checked_address
-from rmcserve._errors import ProblemError, shorten
-from rmcserve._problem import choice, number, whole_number
+from rmcserve._problem import limits
+from rmcserve._problem.errors import ProblemError, shorten
+from rmcserve._problem.keys import choice, number, whole_number
 
 _YES, _NO = ("1", "true", "yes"), ("0", "false", "no")
 
@@ -83,14 +83,14 @@ class Settings:
     allowed_hosts: tuple[str, ...] = _option((), _hosts, "names that Host may have, besides loopback's")
     cors_origins: tuple[str, ...] = _option((), _origins, "origins of other web pages that may use the service")
 
-    max_body_bytes: int = _lowered(_limits.DOCUMENT_BYTES, "a posted problem")
-    max_upload_bytes: int = _option(250_000_000, partial(_whole, high=_limits.DATA_BYTES), "an upload")
-    max_unpacked_bytes: int = _option(500_000_000, partial(_whole, high=_limits.DATA_BYTES), "an upload, once unpacked")
-    max_text_characters: int = _lowered(_limits.TEXT_CHARACTERS, "all texts of a problem together")
-    max_terms: int = _lowered(_limits.EXPANDED_TERMS, "terms, once sums and definitions are written out")
-    max_grid_values: int = _lowered(_limits.GRID_VALUES, "values of all estimates together")
-    max_dimensions: int = _lowered(_limits.DIMENSIONS, "dimensions of an integral equation or a PDE")
-    max_states: int = _lowered(_limits.STATES, "states of an ODE or SDE system")
+    max_body_bytes: int = _lowered(limits.DOCUMENT_BYTES, "a posted problem")
+    max_upload_bytes: int = _option(250_000_000, partial(_whole, high=limits.DATA_BYTES), "an upload")
+    max_unpacked_bytes: int = _option(500_000_000, partial(_whole, high=limits.DATA_BYTES), "an upload, once unpacked")
+    max_text_characters: int = _lowered(limits.TEXT_CHARACTERS, "all texts of a problem together")
+    max_terms: int = _lowered(limits.EXPANDED_TERMS, "terms, once sums and definitions are written out")
+    max_grid_values: int = _lowered(limits.GRID_VALUES, "values of all estimates together")
+    max_dimensions: int = _lowered(limits.DIMENSIONS, "dimensions of an integral equation or a PDE")
+    max_states: int = _lowered(limits.STATES, "states of an ODE or SDE system")
     max_job_seconds: float = _option(3600.0, _positive, "the largest max_seconds")
     max_reading_seconds: float = _option(60.0, _positive, "reading a problem and its data")
     max_worker_megabytes: int = _option(4000, _whole, "resident memory of one worker process")

@@ -14,7 +14,7 @@ from sqlite3 import Connection
 from typing import IO, NamedTuple
 
 from rmcserve._access import UPLOAD_ID, upload_id
-from rmcserve._errors import printable
+from rmcserve._problem.errors import printable
 from rmcserve._service import faults
 from rmcserve._service.database import Database
 from rmcserve._service.intake import uploads_folder

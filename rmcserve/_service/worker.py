@@ -18,12 +18,12 @@ import psutil
 from rmcserve._api import setup_for
 from rmcserve._backends import backend_for
 from rmcserve._backends.threads import seed_of
-from rmcserve._errors import ProblemError, SolveError
 from rmcserve._estimation.checkpoints import Recorder
 from rmcserve._estimation.driver import Driver
-from rmcserve._estimation.protocol import Setup
-from rmcserve._problem import Problem
-from rmcserve._result import Result
+from rmcserve._estimation.protocol import CompiledEstimator
+from rmcserve._problem.errors import ProblemError, SolveError
+from rmcserve._problem.keys import Problem
+from rmcserve._result.result import Result
 from rmcserve._service import faults, intake, messages
 from rmcserve._service.messages import Control, Message, Order
 from rmcserve._service.settings import Settings
@@ -37,7 +37,7 @@ _NICENESS = 5
 class _Prepared(NamedTuple):
     text: str
     problem: Problem
-    setup: Setup
+    setup: CompiledEstimator
     seconds: float
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmcserve._linear_laws import constant_transition
+from rmcserve._processes.linear_laws import constant_transition
 from rmcserve.gaussian._arrays import (
     Array,
     RealOrComplex,

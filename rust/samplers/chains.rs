@@ -17,7 +17,7 @@ const UPDATE: usize = 0;
 const BIRTH: usize = 1;
 const DEATH: usize = 2;
 
-/// The rows of a chain's sums, as in rmcserve/_kinds/integral_equation/rjmcmc.py. Those marked 2 have a row for each
+/// The rows of a chain's sums, as in rmcserve/_methods/integral_equation/rjmcmc.py. Those marked 2 have a row for each
 /// half of the chain.
 mod row {
     /// The mass of the shortest paths, from draws of its own.

@@ -41,12 +41,12 @@ def eventually(condition):
 def health(container):
     """Once it is known."""
 
-    def verdict():
+    def termination():
         state = inspect(container)["State"]
         assert state["Status"] == "running", attempt("docker", "logs", container).stderr
         return state["Health"]["Status"] != "starting" and state["Health"]["Status"]
 
-    return eventually(verdict)
+    return eventually(termination)
 
 
 def build(tag, base_images, context=ROOT):

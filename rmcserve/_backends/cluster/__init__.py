@@ -9,7 +9,7 @@ errands     what a worker does
 import re
 from importlib.util import find_spec
 
-from rmcserve._errors import ProblemError, shorten
+from rmcserve._problem.errors import ProblemError, shorten
 
 
 def checked_address(text: str, source: str) -> str:

@@ -17,7 +17,7 @@ from rmcserve._backends.cluster.errands import Call, Errand, Span
 from rmcserve._backends.cluster.pace import LONGEST_TASK, SHORTEST_TASK, Pace
 from rmcserve._backends.threads import ThreadBackend
 from rmcserve._estimation.protocol import Round, Sampler
-from rmcserve._problem import Problem
+from rmcserve._problem.keys import Problem
 
 LOCAL_SECONDS = 0.03
 """A round that takes less is drawn here, sooner than a worker could answer."""

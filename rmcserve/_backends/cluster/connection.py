@@ -14,7 +14,7 @@ from distributed import Client, Future, KilledWorker
 from distributed.comm.core import CommClosedError
 
 from rmcserve._backends.cluster import errands
-from rmcserve._errors import SolveError, shorten
+from rmcserve._problem.errors import SolveError, shorten
 
 _CENSUS_SECONDS = 0.5
 _ANSWER_SECONDS, _FAREWELL_SECONDS = 30, 0.3

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmcserve import _core
-from rmcserve._errors import SolveError
+from rmcserve._problem.errors import SolveError
 
 _IDLE_SECONDS = 600
 """What a solve that was killed has left behind goes after this long, with the next task."""

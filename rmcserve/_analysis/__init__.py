@@ -1,0 +1,1 @@
+"""Finds what samples could miss in an expression: jumps, kinks, poles, narrow peaks and rare branches."""

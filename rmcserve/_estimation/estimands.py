@@ -1,0 +1,158 @@
+"""Connects the user's estimates with a sampler's outputs.
+
+An estimate is arithmetic on atoms, such as `y(1)`, that can be sampled without bias. Each of its largest
+linear parts becomes an output, computed sample by sample. What is left is a `Formula` in the outputs' means.
+"""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from rmcserve._estimation.formulas import Formula
+from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Means
+from rmcserve._graph.derivatives import affine_parts, keeps_linearity
+from rmcserve._graph.evaluation import Array, Indices, blame, evaluate_all
+from rmcserve._graph.nodes import Node, dependents, substitute
+from rmcserve._language.estimates import Estimand, Piece
+
+_MOST_PAIRS = 200_000
+
+
+@dataclass(frozen=True)
+class LinearPart:
+    """Outputs that are each a weighted sum of atoms: one for each value of a piece."""
+
+    request: Estimand
+    piece: Piece
+    outputs: Indices
+    weights: dict[Node, Array]
+
+
+class EstimandMap:
+    def __init__(self, requests: list[Estimand], is_atom: Callable[[Node], bool]) -> None:
+        self.parts: list[LinearPart] = []
+        self.pairs: list[tuple[int, int]] = []
+        self.outputs = 0
+        self._requests = requests
+        self._formulas: list[Formula] = []
+        self._starts = np.cumsum([0, *(request.size for request in requests)])
+        # Where a value is linear, it is one output plus an offset.
+        self._output_of = np.zeros(self._starts[-1], dtype=np.int64)
+        self._offsets = np.zeros(self._starts[-1])
+        self._is_absent = np.concatenate([request.is_absent for request in requests])
+        for request, start in zip(requests, self._starts, strict=False):
+            for piece in request.pieces:
+                self._add(request, piece, start + piece.positions, is_atom)
+
+    @property
+    def is_linear(self) -> bool:
+        return not self._formulas
+
+    @property
+    def is_unbiased_with_replicates(self) -> bool:
+        return all(formula.has_unbiased_form for formula in self._formulas)
+
+    def name_output(self, output: int) -> str:
+        part = next(part for part in self.parts if output <= part.outputs[-1])
+        return part.request.describe(int(part.piece.positions[output - part.outputs[0]]))
+
+    def name_value(self, place: int) -> str:
+        at = int(np.searchsorted(self._starts, place, side="right")) - 1
+        return self._requests[at].describe(place - int(self._starts[at]))
+
+    def drop(self, outputs: Collection[int]) -> tuple[list[int], list[Estimand]]:
+        """Gives up the values that read these outputs. Returns their places, and the requests that have none left."""
+        places = [
+            int(self._starts[[*map(id, self._requests)].index(id(part.request))] + position)
+            for part in self.parts
+            for position in part.piece.positions[np.isin(part.outputs, list(outputs))]
+        ]
+        self._is_absent[places] = True
+        by_request = zip(self._requests, np.split(self._is_absent, self._starts[1:-1]), strict=True)
+        return places, [request for request, is_absent in by_request if is_absent.all()]
+
+    def _add(self, request: Estimand, piece: Piece, places: Indices, is_atom: Callable[[Node], bool]) -> None:
+        varying = dependents([piece.node], is_atom)
+        atoms = {node for node in varying if is_atom(node)}
+        curved: dict[Node, None] = {}
+        for node in varying:
+            if node not in atoms and (not keeps_linearity(node, varying) or any(arg in curved for arg in node.args)):
+                curved[node] = None
+        if not curved:
+            self._output_of[places], offset = self._add_linear(request, piece, piece.node, atoms)
+            self._offsets[places] = _finite([offset], request, piece)[0]
+            return
+
+        outputs, replacements = {}, {}
+        for part in dict.fromkeys(arg for node in curved for arg in node.args if arg in varying and arg not in curved):
+            symbol = part.graph.symbol("mean")
+            outputs[symbol], offset = self._add_linear(request, piece, part, atoms)
+            replacements[part] = symbol + offset
+        if len(self.pairs) + math.comb(len(outputs), 2) * len(places) > _MOST_PAIRS:
+            raise request.span.error(f"this needs more than the limit of {_MOST_PAIRS:,} covariances")
+        (node,) = substitute([piece.node], replacements)
+        self._formulas.append(Formula(request, piece, places, node, outputs, len(self.pairs)))
+        for first, second in combinations(outputs.values(), 2):
+            self.pairs += zip(first.tolist(), second.tolist(), strict=True)
+
+    def _add_linear(self, request: Estimand, piece: Piece, node: Node, atoms: Collection[Node]) -> tuple[Indices, Node]:
+        coefficients, offset = affine_parts(node, atoms)
+        weights = dict(zip(coefficients, _finite(list(coefficients.values()), request, piece), strict=True))
+        outputs = np.arange(self.outputs, self.outputs + len(piece.positions))
+        self.parts.append(LinearPart(request, piece, outputs, weights))
+        self.outputs += len(outputs)
+        return outputs, offset
+
+    def gradient_of(self, place: int, means: Means) -> Array:
+        """How far one value moves with each output."""
+        weights = np.zeros(len(means.mean))
+        for formula in self._formulas:
+            for at in np.flatnonzero(formula.places == place):
+                weights[formula.outputs[:, at]] = np.nan_to_num(np.abs(formula.slopes_at(means)[:, at]), posinf=1.0)
+                return weights
+        weights[self._output_of[place]] = 1.0
+        return weights
+
+    def room_of_outputs(self, room: Array, means: Means) -> Array:
+        """How far each output may be off, to first order, if each value may be off by its `room`."""
+        outputs, is_linear = np.full(self.outputs, np.inf), ~self._is_absent
+        for formula in self._formulas:
+            outputs[formula.outputs] = room[formula.places] / np.abs(formula.slopes_at(means))
+            is_linear[formula.places] = False
+        outputs[self._output_of[is_linear]] = room[is_linear]
+        return outputs
+
+    def assess(self, means: Means, doubts: list[Diagnostic]) -> ErrorBudget:
+        at = self._output_of
+        budget = ErrorBudget(
+            count=means.count,
+            mean=means.mean[at] + self._offsets,
+            deviation=means.deviation[at],
+            error=means.error[at],
+            sampling=(means.critical * means.error)[at],
+            curvature=np.zeros(len(at)),
+            bias=means.bias[at],
+            rounding=means.rounding[at] + np.finfo(float).eps * np.abs(self._offsets),
+            size=means.size[at],
+            doubts=doubts,
+        )
+        for formula in self._formulas:
+            formula.assess(means, budget)
+        for values in (budget.mean, budget.sampling, budget.bias, budget.rounding):
+            values[self._is_absent] = 0.0
+        if (unknown := ~np.isfinite(budget.mean + budget.half_width)).any():
+            message = f"{self.name_value(int(unknown.argmax()))} is undefined or unbounded within its error bar"
+            doubts.append(Diagnostic("singular_estimate", message, 8 * means.count, is_severe=True))
+        return budget
+
+
+def _finite(nodes: list[Node], request: Estimand, piece: Piece) -> list[Array]:
+    values = evaluate_all(nodes, piece.bindings, len(piece.positions))
+    for node in nodes:
+        if (bad := ~np.isfinite(values[node])).any():
+            span, fault = blame(node, values, int(bad.argmax()), request.span)
+            raise span.error(f"{request.describe(int(piece.positions[bad.argmax()]))} is {fault}")
+    return [values[node] for node in nodes]

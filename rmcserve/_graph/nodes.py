@@ -1,0 +1,218 @@
+"""The expression graph. Equal expressions are one node, and constants are folded as it is built."""
+
+import math
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+from rmcserve import _core
+from rmcserve._problem.errors import Span
+
+_COMMUTATIVE = frozenset({"add", "mul", "min", "max", "equal"})
+_OPAQUE = frozenset(
+    {"lookup", "rank", "attached", "unknown", "integral", "extreme", "random"}
+    | {"expectation", "sensitivity", "centre", "spread", "delta"}
+)
+
+
+class Node:
+    """An operation of the core's table, or one of these:
+
+    constant    `value` is its number; on all other nodes it is None
+    symbol      stands for something given later; `label` is its name
+    draw        a uniform random number
+    lookup      the entry of the table `label` at its argument
+    rank        how many entries of the table `label` are below its argument
+    attached    what `label`, a `Reading`, finds in large arrays at its arguments
+    unknown     (name, order of derivative) in `label`, at the point in its arguments. For partial derivatives,
+                the order is a tuple of the arguments' places
+    integral    arguments: integrand, its symbol, lower limit, upper limit
+    extreme     likewise; `label` is 1 for the maximum and -1 for the minimum
+    random      a parameter's draw; `label` starts with the name of its distribution
+    expectation of its argument, differentiated by each symbol in `label`
+    sensitivity the derivative of its first argument by its second
+    delta       Dirac's, of quantities and then the point for each; `label` is true if it states a condition
+    centre      a constant near the mean of its argument, from a pilot run
+    spread      a constant near its standard deviation; for the gap of a typed comparison, `label` is its text
+    """
+
+    __slots__ = ("args", "graph", "label", "number", "op", "value")
+
+    def __init__(self, graph: "Graph", op: str, args: tuple["Node", ...], label: Any, value: float | None) -> None:
+        self.graph, self.op, self.args, self.label, self.value = graph, op, args, label, value
+        self.number = graph.size
+        graph.size += 1
+
+    def apply(self, op: str, *others: "Node | float") -> "Node":
+        return self.graph.apply(op, self, *others)
+
+    def __add__(self, other: "Node | float") -> "Node":
+        return self.graph.apply("add", self, other)
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return self.graph.apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> "Node":
+        return self.graph.apply("sub", other, self)
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        return self.graph.apply("mul", self, other)
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        return self.graph.apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> "Node":
+        return self.graph.apply("div", other, self)
+
+    def __pow__(self, other: "Node | float") -> "Node":
+        return self.graph.apply("pow", self, other)
+
+    def __neg__(self) -> "Node":
+        return self.graph.apply("neg", self)
+
+    def __abs__(self) -> "Node":
+        return self.graph.apply("abs", self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.size = 0
+        self.operations: set[str] = set()
+        self._nodes: dict[Hashable, Node] = {}
+        self.origins: dict[Node, Span] = {}
+        """Where each node was first typed."""
+        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+
+    def constant(self, value: float) -> Node:
+        value = float(value)
+        node = self._nodes.get(value)
+        if node is None:
+            node = self._nodes[value] = Node(self, "constant", (), None, value)
+        return node
+
+    def symbol(self, name: str) -> Node:
+        """A new symbol, distinct from any other of that name."""
+        return Node(self, "symbol", (), name, None)
+
+    def symbols(self, name: str, count: int) -> list[Node]:
+        return [self.symbol(name) for _ in range(count)]
+
+    def draw(self) -> Node:
+        return Node(self, "draw", (), None, None)
+
+    def opaque(self, op: str, args: tuple[Node, ...], label: Hashable = None) -> Node:
+        """A node that is deduplicated but not simplified."""
+        key = (op, label, args)
+        node = self._nodes.get(key)
+        if node is None:
+            node = self._nodes[key] = Node(self, op, args, label, None)
+            self.operations.add(op)
+        return node
+
+    def apply(self, op: str, *operands: Node | float) -> Node:
+        # Most of planning is spent here, and one loop takes half the time of two comprehensions.
+        args, values = [], []
+        for operand in operands:
+            arg = operand if isinstance(operand, Node) else self.constant(operand)
+            args.append(arg)
+            if arg.value is not None:
+                values.append(arg.value)
+        if len(values) == len(args):
+            return self.constant(_core.apply_scalar(op, values))
+        if op in _COMMUTATIVE and args[0].number > args[1].number:
+            args.reverse()
+        return self._simplified(op, args) or self.opaque(op, tuple(args))
+
+    def _simplified(self, op: str, args: list[Node]) -> Node | None:
+        zero, one = self.zero, self.one
+        x, y = args[0], args[-1]
+        if op in ("add", "mul"):
+            # Zero and one are the first nodes, so the ordering of operands puts them in front.
+            if x is zero:
+                return y if op == "add" else zero
+            if op == "mul" and x is one:
+                return y
+            if op == "mul" and -1 in (x.value, y.value):
+                return -(y if x.value == -1 else x)
+            if op == "add" and "neg" in (x.op, y.op):
+                return x - y.args[0] if y.op == "neg" else y - x.args[0]
+        elif op == "sub":
+            if y is zero or y.op == "neg":
+                return x if y is zero else x + y.args[0]
+            return -y if x is zero else zero if x is y else None
+        elif op == "div":
+            return x if x is zero or y is one else -x if y.value == -1 else None
+        elif op == "pow":
+            return x if y is one else one if y is zero else None
+        elif op in ("less", "less_equal", "equal") and x is y:
+            return zero if op == "less" else one
+        elif op == "neg" and x.op == "neg":
+            return x.args[0]
+        elif op == "select" and (args[1] is y or (x.value is not None and not math.isnan(x.value))):
+            return y if x is zero else args[1]
+        return None
+
+    def fold(self, op: str, terms: Iterable[Node]) -> Node:
+        """The sum, product, minimum or maximum, as a balanced tree: shallow, and with less rounding."""
+        level = list(terms) or [self.one if op == "mul" else self.zero]
+        while len(level) > 1:
+            pairs = [self.apply(op, x, y) for x, y in zip(level[::2], level[1::2], strict=False)]
+            level = pairs + level[2 * len(pairs) :]
+        return level[0]
+
+    def rebuilt(self, node: Node, args: Sequence[Node]) -> Node:
+        """The node with other arguments."""
+        if tuple(args) == node.args:
+            return node
+        copy = self.opaque(node.op, tuple(args), node.label) if node.op in _OPAQUE else self.apply(node.op, *args)
+        if node in self.origins and copy.value is None:
+            self.origins.setdefault(copy, self.origins[node])
+        return copy
+
+
+def topological(roots: Iterable[Node], is_leaf: Callable[[Node], bool] | None = None) -> list[Node]:
+    """Every node under the roots, each after its arguments. Depth first, which keeps few values live."""
+    return _core.topological(roots, is_leaf)
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    if not replacements:
+        return list(roots)
+    new: dict[Node, Node] = {}
+    for node in topological(roots, replacements.__contains__):
+        new[node] = replacements.get(node) or node.graph.rebuilt(node, [new[arg] for arg in node.args])
+    return [new[root] for root in roots]
+
+
+def dependents(roots: Iterable[Node], is_source: Callable[[Node], bool]) -> dict[Node, None]:
+    """The sources under the roots and all that depends on them, as an ordered set."""
+    found: dict[Node, None] = {}
+    for node in topological(roots, is_source):
+        if is_source(node) or not found.keys().isdisjoint(node.args):
+            found[node] = None
+    return found
+
+
+def parts_of(roots: Sequence[Node], symbols: Collection[Node]) -> list[Node]:
+    """The largest expressions under the roots that depend on these symbols and on no other."""
+    mixed = dependents(roots, lambda node: node.op in ("symbol", "draw") and node not in symbols)
+    moving = dependents(roots, symbols.__contains__)
+    candidates = [*roots, *(arg for node in mixed for arg in node.args)]
+    return [node for node in dict.fromkeys(candidates) if node in moving and node not in mixed]
+
+
+def find(roots: Iterable[Node], *ops: str) -> list[Node]:
+    """The nodes with these operations, inner ones first."""
+    roots = list(roots)
+    if not roots or roots[0].graph.operations.isdisjoint(ops):
+        return []
+    return [node for node in topological(roots) if node.op in ops]
+
+
+def dot(weights: Iterable[Node | float], nodes: Sequence[Node], start: Node) -> Node:
+    """start + weights . nodes, as a chain that lowers to fused multiply-adds."""
+    for weight, node in zip(weights, nodes, strict=True):
+        start = start + node * weight
+    return start

@@ -1,0 +1,129 @@
+"""The functional calculus of Gamma and A:
+
+    Gamma[F, G] = sum of F_a G_b Gamma[a, b]          A[F] = sum of F_a A[a] + Gamma[a, F_a]/2
+
+over the variables a and b: draws, a step's normal numbers, states and their records. Gamma[a, b] and A[a] of states are
+states themselves, whose steps come from the same two formulas. So they are those of the scheme, and not a scheme for
+those of the SDE, which can turn Gamma negative. Gamma[X, Gamma[X]] needs nothing more, as Gamma[X] is an expression.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from rmcserve._graph.derivatives import directional, gradient
+from rmcserve._graph.nodes import Node, topological
+from rmcserve._methods.density.coordinates import Irregular, bounded_structure, is_continuous, structure
+from rmcserve._methods.density.dates import Dates
+from rmcserve._problem import limits
+from rmcserve._problem.errors import Span
+from rmcserve._processes.process import Process, Rule
+
+
+class Calculus:
+    def __init__(self, process: Process, dates: Dates, irregular: Irregular, span: Span, weight: Node) -> None:
+        """The `weight` is a factor on the structure of a step's noise."""
+        self._weight = weight
+        self._process, self._dates, self._irregular, self._span = process, dates, irregular, span
+        self._zero, projection = process.inputs.begin.graph.zero, irregular.projection
+        halves = (process.inputs.normals, process.second.normals)
+        self._normals = {z: (half, at) for half in halves for at, z in enumerate(half) if projection[at, at]}
+        # The numbers behind a bridge's extreme. With steps to refine, a coarse twin would give them another Gamma.
+        self._uniforms = set(() if irregular.switch or process.has_bias else process.inputs.uniforms)
+        self._derived: dict[tuple[Node, ...], Node] = {}
+        self._pending: deque[tuple[Node, Callable[..., Node], tuple[Node, ...]]] = deque()
+        self._roots: dict[Node, frozenset[Node | int]] = {}
+        self._slopes = cache(lambda node: gradient(node, self, guards_roots=True))
+        self._known_gamma, self._known_generator = cache(self._gamma), cache(self._generator)
+
+    def __contains__(self, node: object) -> bool:
+        """Whether it is a variable."""
+        assert isinstance(node, Node)
+        return node.op in ("symbol", "random") and bool(self._roots_of(node))
+
+    def gamma(self, first: Node, second: Node) -> Node:
+        return self._completed(self._known_gamma(first, second))
+
+    def generator(self, node: Node) -> Node:
+        return self._completed(self._known_generator(node))
+
+    def moves(self, node: Node) -> bool:
+        return bool(self._slopes(node))
+
+    def _gamma(self, first: Node, second: Node) -> Node:
+        slopes = self._slopes(first)
+        linked = [a for a in slopes if a.op != "random"]
+        direction: dict[Node, Node] = {}
+        for b in (node for node in topological([second], self.__contains__) if node in self):
+            partners = slopes if b.op != "random" else [*linked, *([b] if b in slopes else [])]
+            change = self._zero.graph.fold("add", (slopes[a] * self._pair(a, b) for a in partners))
+            direction |= {} if change is self._zero else {b: change}
+        return directional([second], direction)[0]
+
+    def _generator(self, node: Node) -> Node:
+        terms = (slope * self._drift(a) + 0.5 * self._gamma(a, slope) for a, slope in self._slopes(node).items())
+        return self._zero.graph.fold("add", terms)
+
+    def _pair(self, a: Node, b: Node) -> Node:
+        if a in self._uniforms or b in self._uniforms:
+            return bounded_structure(a)[0] if a is b else self._zero
+        if a in self._normals or b in self._normals:
+            (ours, i), (others, j) = (self._normals.get(own, (None, 0)) for own in (a, b))
+            return self._weight * float(self._irregular.projection[i, j]) if ours is others else self._zero
+        if self._roots_of(a).isdisjoint(self._roots_of(b)):
+            return self._zero
+        return structure(a)[0] if a.op == b.op == "random" else self._state(self._gamma, a, b)
+
+    def _drift(self, a: Node) -> Node:
+        if a in self._uniforms:
+            return bounded_structure(a)[1]
+        if a in self._normals:
+            half, at = self._normals[a]
+            return self._weight * a.graph.fold(
+                "add", (z * (-0.5 * own) for z, own in zip(half, self._irregular.projection[at], strict=True))
+            )
+        return structure(a)[1] if a.op == "random" else self._state(self._generator, a)
+
+    def _state(self, formula: Callable[..., Node], *variables: Node) -> Node:
+        """The state or the record that follows a formula of the variables."""
+        places = [self._process.records.get(own, (own, None)) for own in variables]
+        key = tuple(sorted((state for state, _ in places), key=lambda node: node.number))
+        if key not in self._derived:
+            if len(self._derived) >= limits.DERIVED_STATES:
+                raise self._span.error(f"this would add more than the limit of {limits.DERIVED_STATES:,} states")
+            self._derived[key] = state = self._zero.graph.symbol("derived")
+            self._roots[state] = frozenset().union(*map(self._roots_of, key))
+            self._pending.append((state, formula, key))
+        edges = [edge for _, edge in places if edge is not None]
+        return self._dates.record(self._derived[key], edges[0]) if edges else self._derived[key]
+
+    def _completed(self, node: Node) -> Node:
+        """Oldest first, as a state's rule needs those of its variables."""
+        rules = self._process.rules
+        while self._pending:
+            state, formula, variables = self._pending.popleft()
+            given = [rules.get(own) or Rule(own, own, own) for own in variables]
+            parts = ([getattr(rule, part) for rule in given] for part in ("initial", "step", "coarse"))
+            rules[state] = Rule(*(formula(*own) for own in parts))
+        return node
+
+    def _roots_of(self, node: Node) -> frozenset[Node | int]:
+        """The regular draws, and the numbers of the noises, that it depends on."""
+        process = self._process
+        if node in self._irregular.nodes:
+            return frozenset()
+        if node in self._normals:
+            return frozenset(np.flatnonzero(self._irregular.projection[self._normals[node][1]]).tolist())
+        if node in process.records:
+            return self._roots_of(process.records[node][0])
+        if node in process.rules and node not in self._roots:
+            seen, front = {node}, [node]
+            while rules := [process.rules[own] for own in front if own in process.rules]:
+                below = topological([own for rule in rules for own in (rule.initial, rule.step)])
+                front = [own for own in below if own not in seen and own not in self._irregular.nodes]
+                seen.update(front)
+            leaves = (own for own in seen if own.op == "random" or own in self._normals or own in self._uniforms)
+            self._roots[node] = frozenset().union(*map(self._roots_of, leaves))
+        return self._roots.get(node, frozenset([node] if is_continuous(node) or node in self._uniforms else []))

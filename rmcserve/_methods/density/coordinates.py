@@ -1,0 +1,114 @@
+"""The draws as coordinates with an error structure: gamma[f] = w f'^2, and the generator w f''/2 + b f'.
+
+Each law is its generator's stationary one, so b = (w p)'/(2 p) for the density p, and w p vanishes at the ends.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._analysis import kinks
+from rmcserve._graph.derivatives import gradient
+from rmcserve._graph.evaluation import Array, evaluate
+from rmcserve._graph.nodes import Node, topological
+from rmcserve._language.expander import Vocabulary
+from rmcserve._models import distributions
+from rmcserve._models.means import at_nominal
+from rmcserve._problem.errors import Span
+from rmcserve._processes.process import Inputs, Process
+
+_PROBES = 16
+
+
+def standardised(roots: Sequence[Node], vocabulary: Vocabulary, fallback: Span) -> list[Node]:
+    """With each parameter in terms of a standard draw. Those are independent."""
+    graph, new = vocabulary.graph, dict[Node, Node]()
+    for node in topological(roots):
+        args = [new[arg] for arg in node.args]
+        if node.op == "random":
+            span = graph.origins.get(node, fallback)
+            new[node] = distributions.standardised(node, args, at_nominal(args, vocabulary), span)
+            graph.origins.setdefault(new[node], span)
+        else:
+            new[node] = graph.rebuilt(node, args)
+    return [new[root] for root in roots]
+
+
+def is_continuous(node: Node) -> bool:
+    return node.op == "random" and node.label[0] != "poisson"
+
+
+def structure(y: Node) -> tuple[Node, Node]:
+    """w and b of a standard draw. A uniform one has the paper's, and a normal one Ornstein and Uhlenbeck's."""
+    match y.label[0]:
+        case "normal":
+            return y.graph.one, -0.5 * y
+        case "exponential" | "gamma":
+            return y * y, 0.5 * y * (y.args[0] + 1 - y)
+    return bounded_structure(y, *(y.args if y.label[0] == "beta" else ()))
+
+
+def bounded_structure(y: Node, a: Node | float = 1, b: Node | float = 1) -> tuple[Node, Node]:
+    """Of beta(a, b)."""
+    spread = y * (1 - y)
+    return spread * spread, 0.5 * spread * ((1 + a) - (2 + a + b) * y)
+
+
+@dataclass(frozen=True)
+class Irregular:
+    """What is held still, because a kink or a jump depends on it."""
+
+    nodes: frozenset[Node]
+    """Draws and states."""
+    projection: Array
+    """Onto the directions of a step's noise that still move."""
+    switch: Node | None = None
+    """One of those kinks and jumps."""
+
+
+def none_irregular(process: Process) -> Irregular:
+    return Irregular(frozenset(), np.eye(len(process.inputs.normals)))
+
+
+def find_irregular(roots: Sequence[Node], process: Process) -> Irregular:
+    normals, (_, states) = process.inputs.normals, process.needed_by(roots)
+    rules = [node for state in states for node in (process.rules[state].initial, process.rules[state].step)]
+    draws = {*normals, *(node for node in topological([*roots, *rules]) if is_continuous(node))}
+    noisy = process.reached_from(draws)
+    moving = {*draws, *noisy, *(record for record, (state, _) in process.records.items() if state in noisy)}
+    if not (switches := kinks.switches([*roots, *rules], moving)):
+        return none_irregular(process)
+    gaps = [arg for switch in switches for arg in (switch.args[:1] if switch.op == "select" else switch.args)]
+    held, front = set[Node](), gaps
+    while found := [node for node in topological(front) if node in moving and node not in held]:
+        held.update(found)
+        rules_behind = [process.rules[node] for node in found if node in process.rules]
+        front = [process.records[node][0] for node in found if node in process.records]
+        front += [node for rule in rules_behind for node in (rule.initial, rule.step)]
+    steps = [process.rules[state].step for state in states if state in held]
+    return Irregular(frozenset(held - set(normals)), _still_directions([*gaps, *steps], process.inputs), switches[0])
+
+
+def _still_directions(functions: Sequence[Node], inputs: Inputs) -> Array:
+    """The projection onto the noise that moves none of the functions, as the part of a price's that is independent of
+    its volatility's."""
+    zero, normals = functions[0].graph.zero, inputs.normals
+    slopes = [[gradient(own, set(normals), guards_roots=True).get(z, zero) for z in normals] for own in functions]
+    entries = [entry for row in slopes for entry in row]
+    if not entries:
+        return np.eye(len(normals))
+    random = np.random.default_rng(0)
+    leaves = topological(entries, lambda node: node.op == "random")
+    probes = {node: random.uniform(0.1, 0.2, _PROBES) for node in leaves if node.op in ("symbol", "random")}
+    probes[inputs.end] = probes[inputs.length] = np.full(_PROBES, 0.25)
+    values = np.reshape(evaluate(entries, probes, _PROBES), (len(functions), len(normals), _PROBES))
+    rows = values.transpose(0, 2, 1).reshape(-1, len(normals))
+    is_touched, sizes = np.array([[entry is not zero for entry in row] for row in slopes]), np.abs(rows).max(axis=1)
+    # The probes say nothing of a function that is undefined or flat where they fell.
+    if not np.isfinite(sizes).all() or not sizes.reshape(len(functions), -1)[is_touched.any(axis=1)].all():
+        return np.diag(1.0 - is_touched.any(axis=0))
+    _, strengths, directions = np.linalg.svd(rows / np.where(sizes > 0, sizes, 1)[:, None], full_matrices=False)
+    moving = directions[strengths > 1e-10]
+    projection: Array = np.eye(len(normals)) - moving.T @ moving
+    return np.where(np.abs(projection) < 1e-12, 0.0, projection)

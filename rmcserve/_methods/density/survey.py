@@ -1,0 +1,104 @@
+"""Finds how narrow a kernel must start at each point.
+
+A kernel that straddles a jump gives the mean of both sides at every width far above its distance, so its levels would
+agree on a wrong value. Bins on both sides of the point are narrowed until they show neither a step nor a bump.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._estimation.protocol import Stage
+from rmcserve._graph.nodes import Node
+from rmcserve._methods.density.deltas import Place
+from rmcserve._methods.density.pilots import SAMPLES, Pilots, Reach
+
+LARGEST_EPSILON = 0.25
+_NARROWING = 4
+_MOST_SAMPLES, _MOST_TURNS = 2**22, 12
+_ENOUGH_HITS = 1500
+_SIGNIFICANT = 4.0
+_Box = tuple[tuple[Node, float, float], ...]
+"""By axis: the quantity, the centre and the half-width of the inner bin."""
+
+
+class Kernel(NamedTuple):
+    """At level 0."""
+
+    epsilon: float
+    reach: Reach
+    floors: list[float]
+    """For Gamma, by axis. Where a draw's range ends at the point, Gamma vanishes as fast as the distance to it, and a
+    bare kernel would never reach those samples: half of the density of sin(2 pi U) at 0."""
+
+    def with_epsilon(self, epsilon: float) -> "Kernel":
+        widening = (ratio := epsilon / self.epsilon) ** (len(self.floors) / 2)
+        reach = Reach(self.reach.hits * widening, self.reach.height / widening)
+        return Kernel(epsilon, reach, [own * min(ratio, 1) for own in self.floors])
+
+
+def surveyed(pilots: Pilots, places: Sequence[Place]) -> Stage[dict[Place, Kernel]]:
+    """A place that is left out is on a jump or a pole, or too close to tell."""
+    found, left = {}, list(places)
+    for turn in range(_MOST_TURNS):
+        share, still_left = 0.5 / _NARROWING**turn, []
+        for size in sorted({len(point) for _, point in left}):
+            ours = {place: _box(pilots, place, share) for place in left if len(place[1]) == size}
+            boxes = {box: at for at, box in enumerate(dict.fromkeys(ours.values()))}
+            samples = min(2 * SAMPLES * _NARROWING ** (turn * size), _MOST_SAMPLES)
+            summary = yield from pilots.means([_bins(pilots, box) for box in boxes], samples)
+            scores = np.nan_to_num(np.abs(summary.mean) / summary.deviation * math.sqrt(summary.count))
+            for place, box in ours.items():
+                means = summary.mean[boxes[box]].tolist()
+                if scores[boxes[box], 1 + 2 * size :].max() < _SIGNIFICANT:
+                    found[place] = _start(pilots, place, box, means)
+                elif turn * size < 4 or means[0] * summary.count > _ENOUGH_HITS * _NARROWING**size:
+                    still_left.append(place)
+        left = still_left
+    return found
+
+
+def _box(pilots: Pilots, place: Place, share: float) -> _Box:
+    """Centres are rounded to half a half-width, so that the points of a fine grid share their bins."""
+    halves = [share * pilots.length(own, x) for own, x in zip(*place, strict=True)]
+    return tuple((own, x - math.remainder(x, half / 2), half) for own, x, half in zip(*place, halves, strict=True))
+
+
+def _bins(pilots: Pilots, box: _Box) -> list[Node]:
+    """The inner bin; by axis Gamma in it, and whether that is on its way to 0; and by axis a step and a bump, whose
+    means a linear density makes 0."""
+    graph, gammas = pilots.laws.graph, [pilots.laws.smooth.gamma(own, own) for own, _, _ in box]
+    offsets = [(own - centre) / half for own, centre, half in box]
+    is_live = graph.fold("mul", (graph.zero.apply("less", own) for own in gammas))
+    inner = [abs(own).apply("less", 1) for own in offsets]
+    whole, shapes = graph.fold("mul", [is_live, *inner]), []
+    for axis, offset in enumerate(offsets):
+        both = graph.fold("mul", [is_live, *inner[:axis], *inner[axis + 1 :], abs(offset).apply("less", 2)])
+        shapes += [offset.apply("sign") * (4 * whole - both), 2 * whole - both]
+    # One that is smaller still belongs to a narrow part of the law, which a floor would hide.
+    fading = [
+        whole * (own.apply("less", (half / 4) ** 2) - own.apply("less", (half / 32) ** 2))
+        for own, (_, _, half) in zip(gammas, box, strict=True)
+    ]
+    return [whole, *(whole.apply("select", own, 0) for own in gammas), *fading, *shapes]
+
+
+def _start(pilots: Pilots, place: Place, box: _Box, means: Sequence[float]) -> Kernel:
+    """The kernel starts as wide as the last bins that showed something. Powers of two let points share their work."""
+    hits, halves = means[0], [half for *_, half in box]
+    gammas = [
+        means[1 + axis] / hits
+        if hits
+        else pilots.scales[own].gamma * (pilots.length(own, x) / pilots.scales[own].length) ** 2
+        for axis, (own, x) in enumerate(zip(*place, strict=True))
+    ]
+    epsilon = min(
+        LARGEST_EPSILON, *((_NARROWING * own) ** 2 / gamma for own, gamma in zip(halves, gammas, strict=True))
+    )
+    epsilon = 2.0 ** math.floor(math.log2(epsilon))
+    widths = [math.sqrt(math.tau * epsilon * gamma) for gamma in gammas]
+    floors = [(half / 2) ** 2 / epsilon * (means[1 + len(box) + axis] > 0) for axis, half in enumerate(halves)]
+    reach = Reach(hits * math.prod(widths) / math.prod(2 * own for own in halves), 1 / math.prod(widths))
+    return Kernel(epsilon, reach, floors)

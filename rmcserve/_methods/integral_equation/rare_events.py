@@ -1,0 +1,83 @@
+"""What walks may never meet, and what follows for their interval."""
+
+import numpy as np
+
+from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
+from rmcserve._graph.derivatives import JUMPS, gap_of
+from rmcserve._graph.evaluation import Array, Flags, evaluate
+from rmcserve._graph.nodes import find, substitute
+from rmcserve._models.integral_equation.box import Box
+from rmcserve._models.integral_equation.operators import Head, Operator
+
+_STRETCHES = (1.25, 1.5, 2.0, 3.0)
+_FEWEST_HITS = 8
+_MOST_SWITCHES = 64
+
+
+def unseen_reward(equation: Operator, visited: Array, box: Box) -> float:
+    """The most that the source gains just across a switch which the pilot's walks hardly ever crossed.
+
+    Proposals seek such places out along an integral's axis, but a random parameter is drawn as it is.
+    """
+    if not visited.size or not find([x for term in equation.terms for x in term.point], "random"):
+        return 0.0
+    source, count, middle, most = equation.source, visited.shape[1], np.median(visited, axis=1)[:, None], 0.0
+    for switch in find([source], "less", "less_equal", "min", "max")[:_MOST_SWITCHES]:
+        first, second = switch.args
+        (gaps,) = evaluate([first - second], dict(zip(equation.variables, visited, strict=True)), count)
+        is_below = bool((gaps < 0).sum() > count / 2)
+        if ((gaps < 0) != is_below).sum() >= _FEWEST_HITS:
+            continue
+        usual = {"min": (second, first), "max": (first, second)}.get(switch.op, (source.graph.zero, source.graph.one))
+        gain = source - substitute([source], {switch: usual[is_below]})[0]
+        for stretch in _STRETCHES:
+            places = (middle + stretch * (visited - middle)).clip(box.low[:, None], box.high[:, None])
+            gains = np.nan_to_num(
+                np.abs(evaluate([gain], dict(zip(equation.variables, places, strict=True)), count)[0])
+            )
+            if gains.any():
+                most = max(most, float(gains[gains > 0].mean()))
+                break
+    return max(most, _unseen_point(equation, visited, middle))
+
+
+def _unseen_point(equation: Operator, visited: Array, middle: Array) -> float:
+    """Likewise for an equality, which walks on a lattice can meet."""
+    source, count, most = equation.source, visited.shape[1], 0.0
+    if np.unique(visited, axis=1).shape[1] > count / 4:
+        return most
+    seen, beyond = (
+        dict(zip(equation.variables, own, strict=True))
+        for own in (visited, middle + _STRETCHES[-1] * (visited - middle))
+    )
+    for switch in find([source], "equal")[:_MOST_SWITCHES]:
+        met, missed = (substitute([source], {switch: source.graph.constant(holds)})[0] for holds in (1, 0))
+        gaps, gains = evaluate([gap_of(switch), met - missed], beyond, count)
+        if evaluate([switch], seen, count)[0].sum() < _FEWEST_HITS and gaps.min() <= 0 <= gaps.max():
+            most = max(most, float(np.nan_to_num(np.abs(gains[np.abs(gaps).argmin()]))))
+    return most
+
+
+def may_hide_events(operator: Operator) -> bool:
+    """Whether a rare event could be hidden from equal samples."""
+    roots = [operator.source, *(term.coefficient for term in operator.terms)]
+    roots += [x for term in operator.terms for x in term.point] if any(root.value is None for root in roots) else []
+    is_discrete = any(draw.label[0] in DISCRETE for draw in find(roots, "random"))
+    return is_discrete or bool(find(roots, *JUMPS, "min", "max"))
+
+
+def is_empty(head: Head) -> Flags:
+    """The launches whose terms are all 0 for certain."""
+    count, bindings = len(head.parameters), head.bindings()
+    found = np.ones(count, dtype=bool)
+    for term in head.operator.terms:
+        cells = {symbol: Bounds(values, values) for symbol, values in bindings.items()}
+        cells |= {
+            draw: Bounds(*np.full((2, count), [[-np.inf], [np.inf]])) for draw in find([term.coefficient], "random")
+        }
+        vanishes = np.zeros(count, dtype=bool)
+        for axis in (axis for axis in term.axes[:1] if not find([axis.low, axis.high], "random")):
+            cells[axis.symbol] = Bounds(*np.sort(evaluate([axis.low, axis.high], bindings, count), axis=0))
+            vanishes = cells[axis.symbol].width == 0
+        found &= vanishes | (enclose([term.coefficient], cells, count)[term.coefficient].farthest == 0)
+    return found

@@ -1,0 +1,127 @@
+"""What a walk may meet: how fast its weight can grow in each row, and which rows it can reach.
+
+A row's growth is its diagonal plus its outflow, the sum of the sizes of its other entries. With the highest growth
+g, no entry of exp(tA) v is larger than exp(g t) times the largest of v.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from rmcserve import _core
+from rmcserve._graph.evaluation import Array, Indices
+from rmcserve._models.linear_system.system import System
+from rmcserve._problem.errors import SolveError
+
+BEYOND = 1e-30
+"""The most that walks which leave an open region add, as a share of the data's size."""
+_SEARCHED_ENTRIES = 50_000
+_HOTTEST = 3
+
+
+@dataclass(frozen=True)
+class Unit:
+    """The vector that is 1 in this row, and 0 elsewhere."""
+
+    row: int
+
+
+Probe: TypeAlias = Unit | Array | float
+
+
+class Terrain:
+    """The matrix in one direction. The direction in which it is stored takes one pass, and no copy."""
+
+    def __init__(self, system: System, direction: str) -> None:
+        matrix = (system.matrix if direction == "rows" else system.matrix.T).tocsr()
+        width = np.promote_types(matrix.indptr.dtype, matrix.indices.dtype)
+        self.arrays = [*(np.require(part, width, ["C", "A"]) for part in (matrix.indptr, matrix.indices)), matrix.data]
+        self.size, self.scale, self.shift = matrix.shape[0], system.scale, system.shift
+        self.diagonal, self.outflow, self._signs = _core.row_sums(self.arrays)
+        if (self.scale, self.shift) != (1, 0):
+            self.diagonal = self.scale * self.diagonal + self.shift
+            self.outflow *= abs(self.scale)
+        self._everywhere: dict[float, Region] = {}
+
+    def has_negatives(self, sense: float) -> bool:
+        """Off the diagonal."""
+        return self._signs[sense * self.scale < 0]
+
+    def everywhere(self, sense: float) -> "Region":
+        if sense not in self._everywhere:
+            region = self._everywhere[sense] = Region(self, sense, None, is_closed=True)
+            if not math.isfinite(region.highest - region.lowest):
+                raise SolveError("the sums of the matrix's entries overflow; choose a smaller unit of time")
+        return self._everywhere[sense]
+
+    def region(self, start: Probe, sense: float, horizon: float) -> "Region":
+        """The rows that walks reach in time, if a short search finds them all. Otherwise, all rows."""
+        whole = self.everywhere(sense)
+        if isinstance(start, float) or (isinstance(start, np.ndarray) and np.count_nonzero(start) > _SEARCHED_ENTRIES):
+            return whole
+        origins = [start.row] if isinstance(start, Unit) else np.flatnonzero(start).tolist()
+        # Jumps are no more than a Poisson count, whose tail Bernstein's inequality bounds by exp(-level).
+        mean, level = whole.fastest * horizon, max(whole.highest, 0) * horizon - math.log(BEYOND)
+        jumps = math.ceil(min(mean + level + math.sqrt(2 * mean * level), 2.0**60))
+        found = _core.reach(self.arrays, origins, jumps, _SEARCHED_ENTRIES)
+        return whole if found is None else Region(self, sense, np.sort(found[0]), found[1])
+
+
+class Region:
+    """Some rows in order, or with None all. No walk leaves a closed region, and next to none an open one."""
+
+    def __init__(self, terrain: Terrain, sense: float, rows: Indices | None, is_closed: bool) -> None:
+        self.rows, self.is_closed, self._size = rows, is_closed, terrain.size
+        diagonal, outflow = (self._of(numbers) for numbers in (terrain.diagonal, terrain.outflow))
+        self._diagonal = diagonal if sense > 0 else -diagonal
+        self._growth = self._diagonal + outflow
+        self.lowest, self.highest = float(self._growth.min()), float(self._growth.max())
+        self.top_diagonal, self.fastest = float(self._diagonal.max()), float(outflow.max())
+        self.has_negatives = terrain.has_negatives(sense) and self.fastest > 0
+        self._ranges: dict[int, tuple[Array, float, float]] = {}
+
+    def _of(self, numbers: Array) -> Array:
+        return numbers if self.rows is None else numbers[self.rows]
+
+    @cached_property
+    def usual_diagonal(self) -> float:
+        return float(np.median(self._diagonal[:: 1 + len(self._diagonal) // 1000]))
+
+    @cached_property
+    def hottest(self) -> list[int]:
+        """The rows of highest growth, and of highest diagonal."""
+        count = min(_HOTTEST, len(self._growth))
+        places = np.append(np.argpartition(self._growth, -count)[-count:], self._diagonal.argmax())
+        return sorted(set((places if self.rows is None else self.rows[places]).tolist()))
+
+    def range_of(self, probe: Probe) -> tuple[float, float]:
+        """Its least and greatest entry here."""
+        if isinstance(probe, Unit):
+            if self.rows is None:
+                return float(self._size == 1), 1.0
+            is_inside = self.rows[np.searchsorted(self.rows, probe.row) % len(self.rows)] == probe.row
+            return float(is_inside and len(self.rows) == 1), float(is_inside)
+        if isinstance(probe, float):
+            return probe, probe
+        if id(probe) not in self._ranges:
+            entries = self._of(probe)
+            self._ranges[id(probe)] = probe, float(entries.min()), float(entries.max())
+        return self._ranges[id(probe)][1:]
+
+    def size_of(self, probe: Probe) -> float:
+        return max(map(abs, self.range_of(probe)))
+
+
+def mass_of(probe: Probe, size: int) -> float:
+    """The sum of the sizes of its entries."""
+    if isinstance(probe, Unit):
+        return 1.0
+    return abs(probe) * size if isinstance(probe, float) else float(np.abs(probe).sum())
+
+
+def grown(rate: float, time: Array) -> Array:
+    """The integral of exp(rate * s) over s from 0 to `time`."""
+    return np.expm1(rate * time) / rate if rate else time.copy()

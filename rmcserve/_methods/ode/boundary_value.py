@@ -1,0 +1,181 @@
+"""The methods `rmc` and `coupled_splitting` for boundary value problems (Pinillo Esquivel, "Recursive Monte Carlo
+for linear ODEs", section 3.1): through the Green's function of the highest derivatives alone.
+
+With y' = F y for those, its fundamental matrix Y, and conditions C y = c at the times t_k,
+
+    y(t) = Y(t) (C Y)^-1 c + integral of G(t, s) ((A(s) - F) y(s) + b(s)) ds,
+    G(t, s) = Y(t) (H(t - s) - (C Y)^-1 sum of C_k Y(t_k) H(t_k - s)) Y(s)^-1.
+
+Where the conditions leave that operator singular, as two of Neumann's do, F is the mean of A instead.
+"""
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rmcserve._estimation import sequential
+from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.protocol import Strategy
+from rmcserve._graph.evaluation import Array
+from rmcserve._graph.nodes import Node, dot, substitute, topological
+from rmcserve._methods import coupled_recursion
+from rmcserve._methods.ode.green.equations import Equations
+from rmcserve._methods.ode.green.planner import Planner
+from rmcserve._methods.ode.options import Options
+from rmcserve._problem.errors import ProblemError, SolveError
+from rmcserve._problem.keys import Problem
+from rmcserve._variance import importance_map
+
+_MOST_STATES = 16
+_DEFAULT_POINTS = 8
+_MOST_GROWTH = 20
+_MOST_CONDITION = 1e8
+_ADVICE = "this recursion suits short intervals only, so try the method rrmc"
+
+
+def check(equations: Equations, options: Options) -> None:
+    options.refuse("to the plain recursion of a boundary value problem", "control")
+    if options.method == "rmc":
+        options.refuse("to rmc on a boundary value problem; use coupled_splitting", "splitting")
+    if options.roulette is not None and options.roulette < 1.001:
+        raise ProblemError("for a boundary value problem this rate must be 1.001 or more", field="method.roulette")
+    if equations.states > _MOST_STATES:
+        raise ProblemError(f"{options.method} takes up to {_MOST_STATES} states here; use rrmc", field="method")
+
+
+def solve(
+    problem: Problem, equations: Equations, estimand_map: EstimandMap, options: Options, details: dict[str, Any]
+) -> Strategy:
+    # The other method's pilot names a problem with no unique solution, and gives the cross-check.
+    pilot = yield from Planner(problem, equations, estimand_map, None).adapted()
+    green = _GreensFunction(equations)
+    fredholm = green.equation(estimand_map)
+    points = 1 if options.method == "rmc" else options.splitting or _DEFAULT_POINTS
+    radius = coupled_recursion.second_moment_radius(fredholm, points)
+    roulette = options.roulette or coupled_recursion.default_roulette(radius)
+    details.update(roulette=roulette, splitting=points, second_moment_ratio=roulette * radius)
+    known = pilot.layout.known
+    rounding = known.rounding + 16 * sys.float_info.epsilon * green.amplification * known.size
+    reference, is_exact = (known.mean, pilot.error + known.rounding), np.ones(estimand_map.outputs, dtype=bool)
+    foreknowledge = PriorBounds(
+        rounding, known.size, is_exact, reference, faults=coupled_recursion.faults(radius, roulette, _ADVICE)
+    )
+    sampler = coupled_recursion.sampler(fredholm, points, roulette, estimand_map, 0)
+    estimator = sequential.Estimator(sampler, estimand_map, foreknowledge, problem.confidence, _ADVICE)
+    return (yield from sequential.sample(problem, estimator))
+
+
+class _GreensFunction:
+    """In the equations' balanced states."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, system, states = equations, equations.model.system, equations.states
+        self._nodes = np.append(equations.lows, equations.highs[-1])
+        self._middle, self._length = self._nodes[[0, -1]].mean(), float(np.ptp(self._nodes))
+        widths = equations.highs - equations.lows
+        mean = np.average(equations.at(equations.lows + widths / 2)[0], axis=0, weights=widths)
+        mean = np.where(
+            np.ptp(equations.at(equations.probe_times)[0], axis=0) == 0, equations.at(self._middle[None])[0][0], mean
+        )
+        orders = dict(sorted(system.derivatives))
+        highest = [system.derivatives[derivative] for derivative in orders.items()]
+        bare = mean * np.array([all(row is not other for other in highest) for row in system.slopes])[:, None]
+        weights, self._values = equations.conditions(equations.highs)
+        self._conditions = weights.toarray().reshape(states, -1, states).transpose(1, 0, 2)
+        for frozen in (bare, mean, mean + np.diag(np.arange(1, states + 1) / (states * self._length))):
+            self._frozen, growth = frozen, np.abs(np.linalg.eigvals(frozen)).max() * self._length
+            if growth > _MOST_GROWTH:
+                break
+            self._series = self._taylor_series()
+            self._matched = self._conditions @ self._fundamental(self._nodes)
+            total, sizes = self._matched.sum(axis=0), np.abs(self._matched).sum(axis=0)
+            if np.linalg.det(total) != 0:
+                self._inverse = np.linalg.inv(total)
+                condition = np.abs(np.linalg.eigvals(np.abs(self._inverse) @ sizes)).max()
+                if condition < _MOST_CONDITION:
+                    self.amplification = condition * math.exp(growth)
+                    return
+        raise SolveError(f"these conditions leave no simple Green's function; {_ADVICE}")
+
+    def _taylor_series(self) -> Array:
+        """Of Y, in powers of the distance from the middle over half the length."""
+        step, terms = self._frozen * (self._length / 2), [np.eye(len(self._frozen))]
+        while (np.abs(terms[-1]) > 1e-18 * np.abs(terms).max(axis=0)).any():
+            terms.append(terms[-1] @ step / len(terms))
+        return np.array(terms)
+
+    def _fundamental(self, times: Array) -> Array:
+        powers = ((times - self._middle) * (2 / self._length))[:, None] ** np.arange(len(self._series))
+        return np.tensordot(powers, self._series, 1)
+
+    def _moved(self, time: Node, sign: float, vector: Sequence[Node]) -> list[Node]:
+        """Y(time) times the vector, or with a sign of -1 its inverse."""
+        x, zero = (time - float(self._middle)) * (2 * sign / self._length), time.graph.zero
+        powers = [x**power for power in range(len(self._series))]
+        entries = [[dot(entry, powers, zero) for entry in row] for row in self._series.transpose(1, 2, 0).tolist()]
+        return [dot(row, vector, zero) for row in entries]
+
+    def equation(self, estimand_map: EstimandMap) -> coupled_recursion.Fredholm:
+        """Its unknowns are the states that A - F reads, and a constant 1 that carries b."""
+        equations, system = self._equations, self._equations.model.system
+        graph, scales, zero = system.time.graph, equations.scales.tolist(), system.time.graph.zero
+        (t, s), (one, *state) = graph.symbols("time", 2), graph.symbols("value", 1 + equations.states)
+        remainder = []
+        for row, frozen, scale in zip(system.slopes, self._frozen.tolist(), scales, strict=True):
+            entries = [row.coefficients.get(at, zero) * (scales[at] / scale) - frozen[at] for at in range(len(state))]
+            remainder.append(dot(entries, state, one * row.rest / scale))
+        origin = self._moved(s, -1, substitute(remainder, {system.time: s}))
+        later = [zero] * len(state)
+        for time, matched in zip(self._nodes.tolist(), self._inverse @ self._matched, strict=True):
+            if matched.any() and time > self._nodes[0]:
+                gate = s.apply("less", time) if time < self._nodes[-1] else graph.one
+                later = [
+                    total + gate * dot(row, origin, zero) for total, row in zip(later, matched.tolist(), strict=True)
+                ]
+        amplitudes = [s.apply("less", t) * own - taken for own, taken in zip(origin, later, strict=True)]
+        free = self._inverse @ self._values
+        used = set(topological(remainder))
+        pairs = zip(
+            [one, *state],
+            [graph.one, *self._moved(t, 1, list(map(graph.constant, free)))],
+            [zero, *self._moved(t, 1, amplitudes)],
+            strict=True,
+        )
+        values, source, kernel = zip(
+            *([each for each in pairs if each[0] in used] or [(one, graph.one, zero)]), strict=True
+        )
+
+        weights, constants = equations.functionals(equations.model.observations, estimand_map.outputs, equations.highs)
+        found, fundamental = weights.tocoo(), self._fundamental(self._nodes)
+        terms: dict[tuple[int, int], Array] = {}
+        for output, place, weight in zip(found.row.tolist(), found.col.tolist(), found.data.tolist(), strict=True):
+            node, at = divmod(place, len(state))
+            terms[output, node] = terms.get((output, node), 0) + weight * fundamental[node, at]
+            constants[output] += weight * fundamental[node, at] @ free
+        covector = graph.symbols("weight", len(state))
+        when = graph.symbol("time")
+        (observed,) = substitute([dot(covector, amplitudes, zero)], {t: when})
+        listed = [(output, [float(self._nodes[node]), *row.tolist()]) for (output, node), row in terms.items()]
+        return coupled_recursion.Fredholm(
+            [t],
+            [s],
+            list(values),
+            list(source),
+            list(kernel),
+            self._place,
+            [when, *covector],
+            observed,
+            listed,
+            constants,
+        )
+
+    def _place(self, uniforms: Sequence[Node]) -> tuple[list[Node], Node]:
+        starts, widths = self._equations.model.legs[0].warp()
+        if len(starts) == 1:
+            return [float(starts[0]) + float(widths[0]) * uniforms[0]], uniforms[0].graph.constant(widths[0])
+        point, width = importance_map.mapped(uniforms[0], starts, widths)
+        return [point], width * len(starts)

@@ -1,0 +1,68 @@
+"""Radial problems from their centre, such as y'' + 2*y'/r = f with y'(0) = 0.
+
+Where the only singular terms are y_i' = -k y_i / t + ..., with k > 0 and y_i(0) = 0, every other solution is
+unbounded at 0. So the conditions may be moved a little way off, and what that changes dies out at once.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rmcserve._graph.evaluation import evaluate
+from rmcserve._graph.nodes import find
+from rmcserve._methods.ode.mesh import check_observed_rows
+from rmcserve._models.ode.conditions import Boundary
+from rmcserve._models.ode.observations import Observations
+from rmcserve._models.ode.system import System
+
+_OFFSET = 2.0**-64
+"""Of the range. It changes the solution by less than rounding does."""
+
+
+def _reach(observations: Observations, boundary: Boundary | None) -> float:
+    times = np.concatenate([observations.time, boundary.observations.time if boundary else []])
+    return float(times.max(initial=0)) if times.min(initial=0) == 0 else 0.0
+
+
+def is_regular_centre(system: System, observations: Observations, boundary: Boundary | None) -> bool:
+    if system.start != 0 or not find(system.entries, "div", "pow", "tan") or not _reach(observations, boundary):
+        return False
+    times = _reach(observations, boundary) * np.array([_OFFSET, _OFFSET**1.5])
+    values = [value.value or 0.0 for value in system.initial] or [0.0] * len(system.states)
+    bindings = {system.time: times, **dict(zip(system.states, values, strict=True))}
+    slopes = system.rows_at(system.slopes, system.time, system.states)
+    if not (
+        np.abs(evaluate(slopes, bindings, 2))
+        <= 1e6 * np.abs(evaluate(slopes, {**bindings, system.time: times[:1] ** 0.5}, 2))
+    ).all():
+        return False
+    singular = set()
+    for at, row in enumerate(system.jacobian(system.slopes)):
+        for state, entry in zip(row.coefficients, evaluate(list(row.coefficients.values()), bindings, 2), strict=True):
+            near, nearer = entry * times
+            if state == at and near < 0 and abs(nearer - near) < 1e-9 * abs(near):
+                singular.add(at)
+            elif not abs(nearer) <= 1e-6 * abs(near):
+                return False
+    return bool(singular) and singular <= (
+        _held_at_zero(boundary) if boundary else {at for at, y in enumerate(values) if not y}
+    )
+
+
+def _held_at_zero(boundary: Boundary) -> set[int]:
+    """The states of which a condition says that they are 0 at 0."""
+    terms = boundary.observations
+    is_alone = (np.bincount(terms.output)[terms.output] == 1) & (terms.time == 0) & (boundary.values[terms.output] == 0)
+    rows = [terms.rows[number] for number in terms.row[is_alone]]
+    return {state for row in rows if len(row.coefficients) == 1 and row.rest.value == 0 for state in row.coefficients}
+
+
+def moved_off_centre(
+    system: System, observations: Observations, boundary: Boundary | None
+) -> tuple[Observations, Boundary | None]:
+    def moved(terms: Observations) -> Observations:
+        check_observed_rows(system, terms)
+        return replace(terms, time=np.maximum(terms.time, system.start))
+
+    system.start = _OFFSET * _reach(observations, boundary)
+    return moved(observations), boundary and replace(boundary, observations=moved(boundary.observations))

@@ -1,0 +1,233 @@
+"""Random ODEs (Pinillo Esquivel, "Recursive Monte Carlo for linear ODEs", example 4.0.1), as a program whose rules
+hold slopes, and whose sampler solves for them by recursion.
+
+Polynomials and exponentials of a linear equation's solution are unbiased, from copies that are independent given
+the parameters. For anything else, coupled levels measure what the inner error leaves.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rmcserve._analysis.branches import widened
+from rmcserve._estimation.diagnostics import LEAST_SAMPLES
+from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.protocol import Sampler, SampleRequest, Stage, Strategy
+from rmcserve._estimation.terms import LevelStats
+from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
+from rmcserve._graph.evaluation import evaluate
+from rmcserve._graph.lowering import lower
+from rmcserve._graph.nodes import Node, dependents, find, parts_of, substitute
+from rmcserve._graph.products import demands, with_independent_factors
+from rmcserve._language.expander import Vocabulary
+from rmcserve._methods import path_sampling
+from rmcserve._methods.ode import initial_value, samplers, shooting, sweeps
+from rmcserve._methods.ode.mesh import SWITCHES, Mesh, chart
+from rmcserve._methods.ode.options import Options, described
+from rmcserve._methods.ode.readings import as_process
+from rmcserve._methods.ode.reference_path import guided
+from rmcserve._models.means import Payoff
+from rmcserve._models.ode.observations import Observations
+from rmcserve._models.ode.system import Row, System
+from rmcserve._problem import limits
+from rmcserve._problem.errors import SolveError
+from rmcserve._problem.keys import Problem
+from rmcserve._processes.coupled_paths import Variant
+from rmcserve._processes.program import Design, PathProgram
+
+_MOST_WIDENED = 3
+_WIDTH = 1.5
+_MOST_COPIES = 16
+_SERIES_ROULETTE = 1e-3
+"""A term of an exponential's series that is smaller than this plays the roulette."""
+_SOBOL_DIMENSIONS = 1000
+_PILOT_SAMPLES = 256
+_PILOT_ROUNDS = 4
+
+
+class Ensemble(PathProgram):
+    def __init__(self, system: System, payoffs: Sequence[Payoff], vocabulary: Vocabulary, options: Options) -> None:
+        process, payoffs, times = as_process(system, payoffs, vocabulary)
+        # Importance sampling reaches far into the tails, whose rates would then set every sample's steps. So it is
+        # kept for conditions on the parameters alone, which may be rare.
+        roots = [*process.nodes(), *(node for payoff in payoffs for node in payoff.values())]
+        conditions = find(roots, *SWITCHES) + [node for node in find(roots, "random") if node.label[0] in DISCRETE]
+        moving = dependents(conditions, {system.time, *process.rules, *process.records}.__contains__)
+        may_warp = any(condition not in moving for condition in conditions)
+        self._may_widen = system.nonlinearity(system.slopes) is None and options.points != "random"
+        super().__init__(payoffs, process, vocabulary, system.span, may_warp)
+        rules, zero = process.rules, self.graph.zero
+        slopes, initial = [Row({}, rule.step) for rule in rules.values()], [rule.initial for rule in rules.values()]
+        # A symbol marks the system as random even if only the payoffs are.
+        self.sources = self.sources or [self.graph.symbol("unused")]
+        flow = System(system.time, list(rules), slopes, {}, system.span, system.start, initial, self.sources)
+        numbers = {state: at for at, state in enumerate(rules)}
+        state, edge = np.array([(numbers[s], e) for s, e in process.records.values()], dtype=np.int64).reshape(-1, 2).T
+        rows = [Row({at: self.graph.one}, zero) for at in numbers.values()]
+        self.model = chart(flow, Observations(rows, np.arange(len(state)), state, times[edge], np.ones(len(state))))
+        self.options = options
+        self.scheme = options.scheme(initial_value.default_degree(self.model))
+        self.meshes: list[Mesh] = []
+        settled = substitute(self.outputs, dict.fromkeys(find(self.outputs, "centre", "spread"), self.graph.one))
+        process.has_bias = self.model.nonlinearity is not None or self._copies_for(settled) > _MOST_COPIES
+
+    def _widening(self, outputs: Sequence[Node], watched: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
+        """A solution is exponential in its rates, so tails weigh more than their share; and Sobol points gain from
+        a weight that fades at both ends. Not where far tails could end a solution, or meet a pole."""
+        points, weights = super()._widening(outputs, watched)
+        if points or self.warps.points or not self._may_widen or len(self.sources) > _MOST_WIDENED:
+            return points, weights
+        parts, ends = parts_of(self.process.nodes(), set(self.sources)), np.array([2.0**-53, 1 - 2.0**-53])
+        risky = find(parts, "div", "pow", "sqrt", "log", "tan")
+        bounds = enclose(risky, dict.fromkeys(self.sources, Bounds(ends[:1], ends[1:])), 1)
+        values = evaluate(parts, dict.fromkeys(self.sources, ends), 2)
+        if not (np.isfinite(values).all() and np.isfinite([bounds[node] for node in risky]).all()):
+            return points, weights
+        maps = {source: widened(source, _WIDTH) for source in self.sources if self._is_unbounded(source, parts)}
+        return {source: point for source, (point, _) in maps.items()}, [weight for _, weight in maps.values()]
+
+    def _is_unbounded(self, source: Node, parts: Sequence[Node]) -> bool:
+        places = {**dict.fromkeys(self.sources, np.full(4, 0.5)), source: np.array([1e-15, 1e-6, 1 - 1e-6, 1 - 1e-15])}
+        low, middle, high = np.abs(np.diff(np.reshape(evaluate(parts, places, 4), (-1, 4)))).T
+        return bool((low + high > 0.01 * middle).any())
+
+    def _hoist(self) -> None:
+        """The sweeps do that."""
+
+    def _copies_for(self, outputs: Sequence[Node]) -> float:
+        needed = demands(outputs, self.process.records, per_exponential=1)
+        return max(needed.get(output, 1) for output in outputs)
+
+    def _meshes_at(self, level: int) -> list[Mesh]:
+        return [mesh.doubled(level if self.process.has_bias else 0) for mesh in self.meshes]
+
+    def steps_at(self, level: int) -> int:
+        return sum(mesh.total for mesh in self._meshes_at(level))
+
+    def largest_step(self, level: int) -> float:
+        return max((mesh.step_range()[1] for mesh in self._meshes_at(level)), default=0.0)
+
+    def explain_failure(self, outputs: list[Node], level: int) -> str:
+        return (
+            "a sample overflowed or was undefined; for rare values of the parameters, the solution may blow up,"
+            " or leave the domain of a log, root or division"
+        )
+
+    @cached_property
+    def _sweep(self) -> sweeps.Sweep:
+        return sweeps.stepping(samplers.dynamics_of(self.model), self.scheme)
+
+    def _solver(self, level: int) -> samplers.Solver:
+        if self.options.method == "rmc":
+            return samplers.whole_solver(self.model, self.scheme)
+        return samplers.stepping_solver(self.model, self._sweep, self._meshes_at(level))
+
+    def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int, **layout: Any) -> Sampler:
+        """A correction at level 0 is the difference of two estimates alike."""
+        graph, records = self.graph, list(self.process.records)
+        levels = [variant.level, max(variant.level - 1, 0)][: 1 + variant.is_correction]
+        count = self._copies_for(outputs)
+        count = 1 if self.process.has_bias or count > _MOST_COPIES else int(count)
+        series, readings, estimates = _Series(graph.symbol("round")), [], []
+        for level in levels:
+            copies = [graph.symbols("reading", len(records)) for _ in range(count)]
+            readings += [reading for copy in copies for reading in copy]
+            payoffs = self.blurred(outputs, level)
+            if self.process.has_bias or self._copies_for(outputs) > _MOST_COPIES:
+                estimates.append(substitute(payoffs, dict(zip(records, copies[0], strict=True))))
+            else:
+                by_record = {record: [copy[at] for copy in copies] for at, record in enumerate(records)}
+                estimates.append(with_independent_factors(payoffs, by_record, series.exponential))
+        values = [fine - coarse[0] if coarse else fine for fine, *coarse in zip(*estimates, strict=True)]
+        memory = series.memory()
+        finish = lower([*memory.values(), *values], [series.round], [*memory, *self.sources, *readings])
+        solvers = [self._solver(level) for level in levels]
+        plan = {
+            "sources": len(self.sources),
+            "sobol_dimensions": min(len(self.sources), _SOBOL_DIMENSIONS) if design.points == "sobol" else 0,
+            "solvers": [solver.plans for solver in solvers],
+            "readings": len(records),
+            "copies": [at for at in range(len(solvers)) for _ in range(count)],
+            "memory": len(memory),
+            "finish": finish.data,
+        }
+        cost = (count * sum(solver.cost for solver in solvers) + finish.cost) * (3 if memory else 1)
+        rows = max(*(solver.rows for solver in solvers), finish.rows)
+        return Sampler.of({"ensemble": plan}, stream=stream, cost=cost, rows=rows, outputs=len(outputs), **layout)
+
+
+class _Series:
+    """exp(m) = exp(c) (1 + sum of (m - c)^k / k!), with the pivot c from the first round and a factor from each
+    later one (example 2.5.3). Russian roulette ends the sum."""
+
+    def __init__(self, round_number: Node) -> None:
+        self.round = round_number
+        self._updates: dict[Node, Node] = {}
+        self._terms: list[Node] = []
+
+    def exponential(self, estimate: Node) -> Node:
+        graph = self.round.graph
+        old_pivot, old_term, old_total = graph.symbols("series", 3)
+        pivot = self.round.apply("select", old_pivot, estimate)
+        term = self.round.apply("select", old_term * (estimate - pivot) / self.round, 1)
+        chance = (abs(term) / _SERIES_ROULETTE).apply("min", 1)
+        self._terms.append(graph.draw().apply("less", chance).apply("select", term / chance, 0))
+        self._updates |= {old_pivot: pivot, old_term: self._terms[-1], old_total: old_total + term}
+        return pivot.apply("exp") * (old_total + term)
+
+    def memory(self) -> dict[Node, Node]:
+        """Each symbol's next value. The first says whether any series goes on."""
+        graph = self.round.graph
+        sizes = [abs(term).apply("finite_or", 0) for term in self._terms]
+        return {graph.symbol("more"): graph.fold("max", sizes), **self._updates} if sizes else {}
+
+
+def solve(
+    problem: Problem, ensemble: Ensemble, estimand_map: EstimandMap, is_shot: bool, details: dict[str, Any]
+) -> Strategy:
+    options = ensemble.options
+    ensemble.model = yield from guided(ensemble.model)
+    if is_shot:
+        shooting.check_growth(ensemble.model)
+    details.update(described(ensemble.scheme))
+    if options.step is not None:
+        ensemble.meshes = [leg.fixed(options.step) for leg in ensemble.model.legs]
+    elif options.method == "rrmc":
+        yield from _refine(problem, ensemble)
+    is_fixed = options.step is not None and ensemble.process.has_bias
+    choices = path_sampling.Choices("fixed" if is_fixed else "multi" if ensemble.has_bias else "exact", options.points)
+    return (yield from path_sampling.solve(problem, ensemble, estimand_map, choices, details))
+
+
+def _refine(problem: Problem, ensemble: Ensemble) -> Stage[None]:
+    """Until the inner error is small for as many samples as the parameters need, or stops falling."""
+    readings = [record * ensemble.warps.weight for record in ensemble.process.records]
+    streams = itertools.count(path_sampling.FIRST_FREE_STREAM)
+    refinement, last, order = 1.0, math.inf, ensemble.scheme.order
+    for _ in range(_PILOT_ROUNDS):
+        coarser, ensemble.meshes = ensemble.meshes, [leg.adapted(refinement) for leg in ensemble.model.legs]
+        if not readings or 16 * ensemble.steps_at(0) > limits.STEPS:
+            return
+        sampler = ensemble.sampler(readings, Variant(), Design("sobol"), next(streams), replicates=True)
+        values = yield SampleRequest(sampler, _PILOT_SAMPLES)
+        gaps = yield SampleRequest(
+            ensemble.sampler(readings, Variant(0, True), Design(), next(streams)), _PILOT_SAMPLES
+        )
+        if not np.isfinite([values.mean, gaps.mean]).all():
+            raise SolveError(ensemble.explain_failure(readings, 0))
+        size = np.hypot(values.mean, values.deviation)
+        allowed = np.maximum(problem.atol or 0.0, (problem.rtol or (0.0 if problem.atol else 1e-3)) * size)
+        # Sobol points gain at best with the power 3/2 of their number.
+        growths = np.nan_to_num(2 * LevelStats(sampler, True, 0, values).error / allowed, posinf=0.0) ** (2 / 3)
+        allowed *= math.sqrt(max(_PILOT_SAMPLES * growths.max(), LEAST_SAMPLES)) / 16
+        excess = float(np.nan_to_num(gaps.deviation / allowed.clip(1e-11 * size, 1e-2 * size)).max())
+        if excess > last:
+            ensemble.meshes = coarser
+        if not 1 < excess <= last:
+            return
+        growth = min(max((1.5 * excess) ** (1 / order), 1.5), 4)
+        refinement, last = refinement * growth, excess / growth ** (order / 2)

@@ -1,0 +1,89 @@
+"""A linear boundary value problem with random parameters, as an initial value problem.
+
+The solution is p + sum of c[j] h[j]. Here p solves the equations from zero, each h[j] solves their homogeneous form
+from a unit vector, and Cramer's rule gives the c[j] from the conditions, sample by sample.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
+from rmcserve._graph.nodes import Node, dot, find, substitute
+from rmcserve._language.estimates import Estimand
+from rmcserve._methods.ode.mesh import MeshedSystem
+from rmcserve._models.ode.elimination import Derivative
+from rmcserve._models.ode.system import Typed
+from rmcserve._problem.errors import ProblemError, SolveError
+
+_MOST_STATES = 4
+_MOST_GROWTH = 12
+"""The logarithm of the factor by which the h[j] may outgrow the solution, and with them its rounding error."""
+
+
+class Shooting:
+    def __init__(
+        self, equations: Sequence[Typed], conditions: Sequence[Typed], states: Mapping[Derivative, int]
+    ) -> None:
+        if len(states) > _MOST_STATES:
+            message = f"with random parameters, a boundary value problem has at most {_MOST_STATES} states"
+            raise ProblemError(message, field="conditions")
+        for node, span in (*equations, *conditions):
+            if find([node], "integral") or first_nonlinearity(node, set(find([node], "unknown"))):
+                raise span.error("a random boundary value problem must be linear, with conditions at points")
+        graph, copies = equations[0][0].graph, range(len(states) + 1)
+        ends = [atom.args[0] for node, _ in conditions for atom in find([node], "unknown")]
+        start, span = min(ends, key=lambda end: end.value or 0.0), conditions[0][1]
+        self.equations = [(_of_copy(node, copy), own) for copy in copies for node, own in equations]
+        self.conditions = [
+            (_copied(graph.opaque("unknown", (start,), state), copy) - float(copy == at + 1), span)
+            for copy in copies
+            for state, at in states.items()
+        ]
+        misses, *columns = ([_of_copy(node, copy) for node, _ in conditions] for copy in copies)
+        whole = _determinant(columns)
+        self._factors = [-_determinant([*columns[:at], misses, *columns[at + 1 :]]) / whole for at in states.values()]
+
+    def rewritten(self, request: Estimand) -> Estimand:
+        pieces = []
+        for piece in request.pieces:
+            if any(find([integral], "unknown") for integral in find([piece.node], "integral")):
+                raise request.span.error(
+                    "a random boundary value problem is read at points; write a sum(...) of values"
+                )
+            solutions = {
+                atom: dot(self._factors, [_copied(atom, at + 1) for at in range(len(self._factors))], atom)
+                for atom in find([piece.node], "unknown")
+            }
+            pieces.append(replace(piece, node=substitute([piece.node], solutions)[0]))
+        return replace(request, pieces=pieces)
+
+
+def check_growth(model: MeshedSystem) -> None:
+    """Of a model whose rates a pilot has found."""
+    if (growth := sum(float(leg.rate @ np.diff(leg.edges)) for leg in model.legs)) > _MOST_GROWTH:
+        raise SolveError(
+            f"a random boundary value problem is solved by shooting, up to a rate times length of {_MOST_GROWTH};"
+            f" here it reaches {growth:.3g}. Shorten the range, or solve for fixed values of the parameters"
+        )
+
+
+def _copied(atom: Node, copy: int) -> Node:
+    """Copy 0 is p, and keeps the unknown's name."""
+    name, order = atom.label
+    return atom.graph.opaque("unknown", atom.args, (f"{name} (homogeneous {copy})", order)) if copy else atom
+
+
+def _of_copy(node: Node, copy: int) -> Node:
+    coefficients, _ = affine_parts(node, set(find([node], "unknown")))
+    copied = [_copied(atom, copy) for atom in coefficients]
+    return dot(list(coefficients.values()), copied, node.graph.zero) if copy else node
+
+
+def _determinant(columns: Sequence[Sequence[Node]]) -> Node:
+    first, *others = columns
+    if not others:
+        return first[0]
+    minors = (_determinant([[*column[:at], *column[at + 1 :]] for column in others]) for at in range(len(first)))
+    return dot([entry * (-1) ** at for at, entry in enumerate(first)], list(minors), first[0].graph.zero)

@@ -1,0 +1,144 @@
+"""A first short run on the coarsest safe mesh. It measures what sampling error cannot show.
+
+Rounding: beside y runs an error e with e' = J e, for the Jacobian J, kicked at each step by that step's
+rounding bound with a random sign. By the Cauchy-Schwarz inequality, sqrt(steps) times the spread of e bounds
+the effect of any signs. So the floor grows where the problem amplifies errors, even if all samples round alike.
+
+The run also gives each output's yardstick, and an estimate against which a method or step of the user's own
+choosing is checked.
+"""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._analysis.partition import GAP_WEIGHT
+from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.protocol import Sampler, SampleRequest, Stage
+from rmcserve._graph.derivatives import rounding_errors
+from rmcserve._graph.evaluation import Array
+from rmcserve._graph.nodes import Node, substitute
+from rmcserve._methods.ode import sweeps
+from rmcserve._methods.ode.mesh import MeshedSystem
+from rmcserve._methods.ode.samplers import terms_by_edge
+from rmcserve._models.ode.system import Row
+from rmcserve._problem.errors import SolveError
+
+_SAMPLES = 32
+_EPSILON = sys.float_info.epsilon
+_UNDERFLOW = 1e-300
+"""Below this a state may lose all its digits."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    steps: int
+    mean: Array
+    deviation: Array
+    rounding: Array
+    size: Array
+    """The largest that each output has been on its way."""
+
+    def foreknowledge(self, steps: int, cross_check: bool) -> PriorBounds:
+        """For a run of `steps` steps. On a safe mesh no event is rare, so it needs no cross-check."""
+        rounding = self.rounding * max(1, steps / max(self.steps, 1))
+        # Where noise has swamped the solution, its size is no yardstick.
+        size = np.where(self.deviation < 0.01 * self.size, self.size, 0.0)
+        if not cross_check:
+            return PriorBounds(rounding, size, np.ones(len(rounding), dtype=bool))
+        return PriorBounds(rounding, size, self.deviation <= rounding, (self.mean, 3 * self.deviation + self.rounding))
+
+
+def run_survey(
+    model: MeshedSystem, estimand_map: EstimandMap, degree: int, stream: int, refinement: float
+) -> Stage[Survey]:
+    sweep = sweeps.stepping(_shadowed(model), sweeps.Scheme(degree))
+    outputs, observed = estimand_map.outputs, len(model.observations.rows)
+    plans, steps = [], 0
+    for leg in model.legs:
+        mesh = leg.adapted(refinement)
+        terms = [
+            [
+                (o + kind * outputs, r + kind * observed, abs(w) if kind == 2 else w)
+                for o, r, w in here
+                for kind in range(3)
+            ]
+            for here in terms_by_edge(model.observations, leg, mesh.edges)
+        ]
+        plans.append(sweep.plan(mesh.edges, mesh.steps.tolist(), [0.0, *(GAP_WEIGHT * mesh.slack).tolist()], terms))
+        steps += mesh.total
+    sampler = Sampler.of(
+        {"recursion": plans},
+        stream=stream,
+        cost=sweep.step_cost * steps,
+        rows=sweep.rows,
+        outputs=3 * outputs,
+        most_lanes=_SAMPLES // 2,
+    )
+    summary = yield SampleRequest(sampler, _SAMPLES)
+    (mean, error, size), (deviation, spread, _) = (
+        summary.mean.reshape(3, -1),
+        summary.deviation.reshape(3, -1),
+    )
+    if not (finite := np.isfinite([mean, error, size]).all(axis=0)).all():
+        name = estimand_map.name_output(int(finite.argmin()))
+        raise SolveError(f"the solution overflows double precision (1.8e308), or is undefined, on its way to {name}")
+    return Survey(steps, mean, deviation, math.sqrt(steps + 2) * np.hypot(error, spread), size)
+
+
+def _shadowed(model: MeshedSystem) -> sweeps.Dynamics:
+    """The states are y, then e, then the largest |y| so far. So are the observables."""
+    system, graph = model.system, model.system.time.graph
+    count = len(system.slopes)
+
+    def random_sign() -> Node:
+        return (graph.draw() - 0.5).apply("sign")
+
+    def rounding(rows: Sequence[Row], time: Node, values: Sequence[Node]) -> list[Node]:
+        now, symbols = graph.symbol("time"), graph.symbols("value", count)
+        errors = rounding_errors(system.rows_at(rows, now, symbols), {now: _EPSILON * abs(now)})
+        return substitute(errors, {now: time, **dict(zip(symbols, values, strict=True))})
+
+    def both(rows: Sequence[Row], time: Node, state: Sequence[Node]) -> tuple[list[Node], list[Node]]:
+        return system.rows_at(rows, time, state), system.rows_at(system.jacobian(rows), time, state, state[count:])
+
+    def slopes(time: Node, state: Sequence[Node]) -> list[Node]:
+        values, errors = both(system.slopes, time, state)
+        return values + errors
+
+    def after_step(step: Sequence[Node], state: Sequence[Node]) -> list[Node]:
+        begin, end, slack = step
+        middle, values = (begin + end) / 2, list(state[:count])
+        parts = zip(
+            values,
+            system.rows_at(system.slopes, middle, values),
+            rounding(system.slopes, middle, values),
+            strict=True,
+        )
+        sizes = [abs(y).apply("max", size) for y, size in zip(values, state[2 * count :], strict=True)]
+        kicks = [
+            _EPSILON * abs(y) + size.apply("min", _UNDERFLOW) + abs(end - begin) * error + slack * abs(slope)
+            for (y, slope, error), size in zip(parts, sizes, strict=True)
+        ]
+        return (
+            values + [error + kick * random_sign() for error, kick in zip(state[count:], kicks, strict=False)] + sizes
+        )
+
+    def observables(time: Node, state: Sequence[Node]) -> list[Node]:
+        rows = model.observations.rows
+        values, errors = both(rows, time, state)
+        kicks = zip(errors, values, rounding(rows, time, state[:count]), strict=True)
+        absolute = [
+            Row({at: abs(entry) for at, entry in slopes.coefficients.items()}, abs(row.rest))
+            for row, slopes in zip(rows, system.jacobian(rows), strict=True)
+        ]
+        errors = [error + (_EPSILON * abs(value) + kick) * random_sign() for error, value, kick in kicks]
+        return values + errors + system.rows_at(absolute, time, state, state[2 * count :])
+
+    initial = system.initial
+    errors = [_EPSILON * value * random_sign() for value in initial]
+    return sweeps.Dynamics(graph, [*initial, *errors, *map(abs, initial)], slopes, observables, after_step)

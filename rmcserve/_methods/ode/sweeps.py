@@ -1,0 +1,258 @@
+"""The tapes of recursive Monte Carlo (Pinillo Esquivel, "Recursive Monte Carlo for linear ODEs").
+
+Over a step of length h, with s from 0 to 1, write y(s) = P(s) + D(s), where P is a polynomial with
+P(0) = y(0). Then
+
+    D(u) = integral from 0 to u of  h f(s, P(s) + D(s)) - P'(s)  ds,
+
+which the core samples recursively. For linear f the estimate is unbiased whatever P is. A constant P gives
+the plain estimator, and a P close to y is the control variate. With a control of degree p, a step's error has
+order p + 2, and since errors add in variance, the whole has order p + 1.5; with none, it has order 1.5.
+
+A polynomial f stays unbiased within a step if each factor gets a D of its own (example 2.5.1). From step to step,
+a nonlinear f turns variance into bias, whose order is twice that of the error.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rmcserve._graph.evaluation import Array
+from rmcserve._graph.lowering import Tape, lower
+from rmcserve._graph.nodes import Graph, Node, dot, substitute
+from rmcserve._graph.products import with_independent_factors
+from rmcserve._graph.roots import clamped_roots
+from rmcserve._variance import importance_map
+
+NO_CONTROL = -1
+Field: TypeAlias = Callable[[Node, Sequence[Node]], list[Node]]
+"""A function of time and state."""
+Terms: TypeAlias = list[tuple[int, int, float]]
+
+
+@dataclass(frozen=True)
+class Scheme:
+    degree: int
+    """Of the control variate for the integrand."""
+    roulette: float = 1.0
+    """A path at u goes on with probability u / roulette."""
+    splitting: int = 1
+    factors: int = 1
+    """Independent estimates of the state, for a polynomial of this degree."""
+
+    @property
+    def children(self) -> int:
+        return self.splitting * self.factors
+
+    @property
+    def order(self) -> float:
+        return self.degree + 1.5 if self.degree > 0 else 1.5
+
+    @property
+    def evaluations(self) -> float:
+        """The mean size of a recursion tree, from (u N)' = 1 + m N above the roulette, N' = 1 + m N below."""
+        copies, reach = self.children, 1 / self.roulette
+        size = math.expm1(copies * min(reach, 1)) / copies
+        if reach <= 1 or copies == 1:
+            return size + math.log(max(reach, 1))
+        return (size + 1 / (copies - 1)) * math.exp(min((copies - 1) * math.log(reach), 100)) - 1 / (copies - 1)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    graph: Graph
+    initial: list[Node]
+    slopes: Field
+    """Of the first states. Any others are only changed by `after_step`."""
+    observables: Field
+    after_step: Callable[[Sequence[Node], Sequence[Node]], list[Node]] | None = None
+    """(the step's ends and its segment's parameter, state) -> state"""
+    sources: Sequence[Node] = ()
+    constants: Mapping[Node, Node] = field(default_factory=dict)
+    """Symbols that differ from sample to sample and never change, and their values in terms of the sources."""
+
+    def start(self, values: Sequence[Node]) -> Tape:
+        return lower(substitute([*values, *self.constants], self.constants), (), self.sources)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What rust/samplers/recursion.rs needs, but for the segments."""
+
+    tapes: dict[str, Tape]
+    carried: int
+    nested: bool
+    scheme: Scheme
+
+    @property
+    def step_cost(self) -> float:
+        integrand = self.tapes["integrand"].cost + 2 * self.carried + 8
+        return self.tapes["freeze"].cost + self.tapes["advance"].cost + integrand * max(self.scheme.evaluations, 0.1)
+
+    @property
+    def rows(self) -> int:
+        return max(tape.rows for tape in self.tapes.values())
+
+    def plan(
+        self, edges: Array, steps: Sequence[int], parameters: Sequence[float], terms: Sequence[Terms]
+    ) -> dict[str, Any]:
+        """`terms` and `parameters` have an item for each edge. The first segment is empty: it observes the start."""
+        ends = edges.tolist()
+        segments = zip([ends[0], *ends[:-1]], ends, [0, *steps], parameters, terms, strict=True)
+        return {
+            **{name: tape.data for name, tape in self.tapes.items()},
+            "carried": self.carried,
+            "children": self.scheme.children,
+            "roulette": self.scheme.roulette,
+            "nested": self.nested,
+            "segments": list(segments),
+        }
+
+
+def stepping(dynamics: Dynamics, scheme: Scheme) -> Sweep:
+    """Recursion in recursion (section 3.2): each step starts from the last one's estimate."""
+    graph = dynamics.graph
+    shared = graph.symbols("step", 3)
+    begin, end = shared[:2]
+    state = graph.symbols("state", len(dynamics.initial))
+    paths = _control_paths(dynamics.slopes, begin, end - begin, state, scheme.degree)
+    carry = [graph.symbols("path", len(path)) for path in paths]
+    position = graph.symbol("s")
+    children, residuals = _residuals(dynamics.slopes, scheme, begin, end - begin, carry, position, position)
+
+    # P(1) = P(0) + twice the odd coefficients, which leaves a state that stands still exactly as it was.
+    ends = [dot([2] * len(path[1::2]), path[1::2], value) for path, value in zip(paths, state, strict=False)]
+    kept, integrals = graph.symbols("kept", len(state)), graph.symbols("integral", len(paths))
+    advanced = [value + max(scheme.roulette, 1) * integral for value, integral in zip(kept, integrals, strict=False)]
+    advanced += kept[len(paths) :]
+    advanced = dynamics.after_step(shared, advanced) if dynamics.after_step else advanced
+    held = list(dynamics.constants)
+    tapes = {
+        "start": dynamics.start(dynamics.initial),
+        "freeze": lower([*_flat(paths), *held, *ends, *state[len(paths) :], *held], shared, [*state, *held]),
+        "integrand": lower(residuals, shared, [position, *_flat(carry), *held, *children]),
+        "advance": lower([*advanced, *held], shared, [*kept, *held, *integrals]),
+        "observe": lower(dynamics.observables(end, state), shared, [*state, *held]),
+    }
+    return Sweep(tapes, len(_flat(carry)) + len(held), nested=True, scheme=scheme)
+
+
+def whole(dynamics: Dynamics, scheme: Scheme, start: float, length: float, cells: tuple[Array, Array]) -> Sweep:
+    """Plain recursion (sections 2.3 and 2.6): one step over the whole range, in which the state is D.
+
+    The `cells` (starts and widths) are sampled equally often. A segment's parameter
+    is the time at its end.
+    """
+    graph = dynamics.graph
+    shared = graph.symbols("part", 3)
+    begin, span = graph.constant(start), graph.constant(length)
+    paths = _control_paths(dynamics.slopes, begin, span, dynamics.initial, scheme.degree)
+    share = position = graph.symbol("s")
+    stretch, time = graph.one, None
+    if (count := len(cells[0])) > 1:
+        time, width = importance_map.mapped(position, *cells)
+        share, stretch = (time - start) / length, width * (count / length)
+    children, residuals = _residuals(dynamics.slopes, scheme, begin, span, paths, position, share, time)
+
+    state, integrals = graph.symbols("correction", len(paths)), graph.symbols("integral", len(paths))
+    weight = (shared[1] - shared[0]) * max(scheme.roulette, 1)
+    centred = (shared[2] - start) * (2 / length if length else 0) - 1
+    solution = [
+        value + (_horner(path, centred) - _horner(path, -1)) + correction
+        for value, path, correction in zip(dynamics.initial, paths, state, strict=True)
+    ]
+    advanced, held = [d + weight * part for d, part in zip(state, integrals, strict=True)], list(dynamics.constants)
+    tapes = {
+        "start": dynamics.start([graph.zero] * len(state)),
+        "freeze": lower([*held, *state, *held], shared, [*state, *held]),
+        "integrand": lower([residual * stretch for residual in residuals], shared, [position, *held, *children]),
+        "advance": lower([*advanced, *held], shared, [*state, *held, *integrals]),
+        "observe": lower(dynamics.observables(shared[2], solution), shared, [*state, *held]),
+    }
+    return Sweep(tapes, len(held), nested=False, scheme=scheme)
+
+
+def _residuals(
+    slopes: Field,
+    scheme: Scheme,
+    begin: Node,
+    step: Node,
+    paths: Sequence[Sequence[Node]],
+    position: Node,
+    share: Node,
+    time: Node | None = None,
+) -> tuple[list[Node], list[Node]]:
+    """Symbols for the children's estimates, and h f(P + D) - P' at `share` of the step."""
+    graph = step.graph
+    children = [graph.symbols("child", len(paths)) for _ in range(scheme.children)]
+    reach = graph.constant(scheme.roulette) if scheme.roulette >= 1 else position.apply("max", scheme.roulette)
+    weight, centred = reach / scheme.splitting, 2 * share - 1
+    values = [
+        [
+            _horner(path, centred) + weight * graph.fold("add", copies[at :: scheme.factors])
+            for at in range(scheme.factors)
+        ]
+        for path, *copies in zip(paths, *children, strict=True)
+    ]
+    basis = [-2 * power * centred ** (power - 1) for power in range(1, len(paths[0]))]
+    time = time or begin + step * share
+    if scheme.factors == 1:
+        rates = slopes(time, [copies[0] for copies in values])
+        # Next to a root's zero, D alone may pass it. A solution that really goes there is still undefined in P.
+        rates = substitute(rates, clamped_roots(rates, set(_flat(children))))
+    else:
+        state = graph.symbols("state", len(paths))
+        rates = with_independent_factors(slopes(time, state), dict(zip(state, values, strict=True)))
+    return _flat(children), [dot(basis, path[1:], step * rate) for path, rate in zip(paths, rates, strict=True)]
+
+
+def _control_paths(slopes: Field, begin: Node, step: Node, state: Sequence[Node], degree: int) -> list[list[Node]]:
+    """Each state's P, as coefficients of powers of 2s - 1.
+
+    Each Picard sweep interpolates f along the last P at one more Gauss point, and gains an order. For y' = y
+    and degree 1 this is the control variate of example 3.2.3. Unlike a Taylor series it needs no derivative
+    of a coefficient, and nothing at the ends of a step, where a coefficient may jump.
+    """
+    paths = [[value] for value in state]
+    for points in range(1, degree + 2):
+        nodes, integration = _gauss_integration(points)
+        rates = [slopes(begin + step * ((x + 1) / 2), [_horner(path, x) for path in paths]) for x in nodes]
+        weights = [[step * weight for weight in row] for row in integration]
+        paths = [
+            [dot(row, samples, step.graph.zero if power else value) for power, row in enumerate(weights)]
+            for value, *samples in zip(state, *rates, strict=False)
+        ]
+    return paths
+
+
+@cache
+def _gauss_integration(points: int) -> tuple[list[float], list[list[float]]]:
+    """Gauss nodes x on (-1, 1), and the matrix from values there to half their interpolant's integral from -1."""
+    # The nodes are the eigenvalues of the Jacobi matrix. Rounding them keeps the last bit of LAPACK out of plans.
+    ranks = np.arange(1, points)
+    nodes = np.linalg.eigvalsh(np.diag(ranks / np.sqrt(4.0 * ranks**2 - 1), -1)).round(8).tolist()
+    columns = []
+    for node in nodes:
+        lagrange = [1.0]
+        for other in (other for other in nodes if other != node):
+            lagrange = [
+                (high - other * low) / (node - other) for high, low in zip([0, *lagrange], [*lagrange, 0], strict=True)
+            ]
+        integral = [coefficient / (2 * power) for power, coefficient in enumerate(lagrange, 1)]
+        columns.append([math.fsum(c * (-1) ** power for power, c in enumerate(integral)), *integral])
+    return nodes, [list(row) for row in zip(*columns, strict=True)]
+
+
+def _horner(coefficients: Sequence[Node], x: Node | float) -> Node:
+    value = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = value * x + coefficient
+    return value
+
+
+def _flat(lists: Sequence[Sequence[Node]]) -> list[Node]:
+    return [node for nodes in lists for node in nodes]

@@ -1,0 +1,110 @@
+"""The constants of each node, from small batches of walks, and what they predict.
+
+A balanced simulation gives half of its tolerance a to the bias beta h^delta, and half to q standard errors.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rmcserve._estimation.protocol import Stage
+from rmcserve._graph.evaluation import Array
+from rmcserve._methods.pde.control import Control
+from rmcserve._methods.pde.decomposition.nodes import BLOCK, Batch, Nodes, Scores
+from rmcserve._methods.pde.decomposition.step_bias import StepBias
+
+FIT_STEP = 0.25
+"""Of a node's coarsest."""
+_PAIRED_STEPS = (1, 0.5, 0.25)
+_FLOOR_STEP = 1 / 16
+_BIAS_NOISE, _BIAS_WORK = 0.15, 0.1
+"""The bias is measured to the first share of itself, unless that takes the second share of the run's work."""
+
+
+@dataclass(frozen=True)
+class Constants:
+    q: float
+    delta: float
+    coarsest: Array
+    rough: Scores
+    """At the step of the fit, without a control variate. It gives V and the mean exit time."""
+    beta: StepBias
+    work: float
+    """Of the fit, in weighted steps."""
+    kappa: float = 1.0
+    sensitivity: Array | float = 0.0
+    """Var(psi) (1 - corr(phi, psi)^2) / 4"""
+    floor: Array | float = 0.0
+    """The variance that an exact control variate leaves, over the step."""
+
+    def steps(self, tolerance: float) -> Array:
+        return np.minimum((tolerance / (2 * self.beta.bound)) ** (1 / self.delta), self.coarsest / 2)
+
+    def counts(self, tolerance: float, variance: Array) -> Array:
+        return (2 * self.q / tolerance) ** 2 * variance
+
+    def variance(self, tolerance: float, earlier: float | None) -> Array:
+        """With a control variate from a level of the `earlier` tolerance: the sensitivity formula."""
+        if earlier is None:
+            return self.rough.variance
+        return np.minimum(earlier**2 * self.sensitivity + self.floor * self.steps(tolerance), self.rough.variance)
+
+    def cost(self, tolerance: float, counts: Array) -> float:
+        """In steps."""
+        return float((counts * (self.rough.time / self.steps(tolerance) + 1)).sum())
+
+    def bias(self, steps: Array) -> StepBias:
+        return self.beta.scaled(steps**self.delta)
+
+    @property
+    def rough_bias(self) -> StepBias:
+        return self.bias(FIT_STEP * self.coarsest)
+
+    @property
+    def rough_tolerance(self) -> float:
+        return 2 * max(_typical(self.rough_bias.bound), self.q * _typical(self.rough.error))
+
+
+def _typical(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def fitted(nodes: Nodes, q: float, delta: float, tolerance: float, control: Control | None) -> Stage[Constants]:
+    """Regresses the differences of coupled steps on h^delta. A `control` only makes those less noisy."""
+    batch = Batch(nodes, FIT_STEP * nodes.coarsest)
+    rough = yield from batch.draw(2 * BLOCK)
+    pairs = [Batch(nodes, share * nodes.coarsest, control, paired=True) for share in _PAIRED_STEPS]
+    slopes = np.array([(share * nodes.coarsest) ** delta * (2**-delta - 1) for share in _PAIRED_STEPS])
+    counts = np.full(len(nodes), 1.0 * BLOCK if control else 2.0 * BLOCK)
+    while True:
+        found = []
+        for pair in pairs:
+            found.append((yield from pair.draw(counts)))
+        betas, noises = np.array([own.mean for own in found]) / slopes, np.abs([own.error for own in found] / slopes)
+        # Terms of higher order count against the longer steps.
+        doubts = 0.1 * _typical(betas[0]) * (np.array(_PAIRED_STEPS)[:, None] / _PAIRED_STEPS[-1] - 1)
+        weights = 1 / (noises**2 + doubts**2 + 1e-300)
+        beta, noise = np.average(betas, axis=0, weights=weights / weights.max(axis=0)), weights.sum(axis=0) ** -0.5
+        # Where beta happens to vanish, the next order does not.
+        bound = np.maximum(np.abs(beta) + noise, _typical(beta) / 3)
+        work = batch.work + sum(pair.work for pair in pairs)
+        constants = Constants(q, delta, nodes.coarsest, rough, StepBias(beta, noise, bound), work, pairs[-1].kappa)
+        is_noisy = noise > _BIAS_NOISE * bound
+        run = constants.cost(tolerance, constants.counts(tolerance, rough.variance))
+        if control or not is_noisy.any() or 4 * work > _BIAS_WORK * run:
+            return constants
+        counts[is_noisy] *= 4
+
+
+def with_sensitivities(
+    constants: Constants, nodes: Nodes, near_exact: Control, propagation: Control
+) -> Stage[Constants]:
+    """`propagation` is w, where (a/2) w is the error of a level of tolerance a. Its variate is the auxiliary psi."""
+    auxiliary, floor = (
+        Batch(nodes, FIT_STEP * nodes.coarsest, propagation),
+        Batch(nodes, _FLOOR_STEP * nodes.coarsest, near_exact),
+    )
+    psi, left = (yield from auxiliary.draw(BLOCK)), (yield from floor.draw(BLOCK))
+    unexplained = np.maximum(psi.control_variance - np.nan_to_num(psi.covariance**2 / psi.plain_variance, posinf=0), 0)
+    per_step, work = left.variance / (_FLOOR_STEP * nodes.coarsest), constants.work + auxiliary.work + floor.work
+    return replace(constants, sensitivity=unexplained / 4, floor=per_step, work=work)

@@ -1,0 +1,34 @@
+"""What the step of their walks leaves in the nodal values, and how that carries over to the field."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from rmcserve._graph.evaluation import Array
+
+_UNCANCELLED = 0.5
+"""Where the nodes' biases cancel, their terms of higher order need not. This share of the bounds stays for those."""
+
+
+class StepBias(NamedTuple):
+    """By node."""
+
+    shown: Array
+    """With its sign."""
+    noise: Array
+    """The standard error of that. Nodes are measured independently."""
+    bound: Array
+
+    def scaled(self, factors: Array) -> "StepBias":
+        return StepBias(*(own * factors for own in self))
+
+    def overruled(self, shown: Array, noise: Array) -> "StepBias":
+        """By another measurement, where that clearly shows more."""
+        is_more = np.abs(shown) - 2.5 * noise > self.bound
+        return StepBias(*np.where(is_more, [shown, noise, np.abs(shown) + noise], self))
+
+    def carried(self, weights: csr_array) -> Array:
+        """To weighted sums of the nodal values."""
+        measured = np.abs(weights @ self.shown) + np.sqrt(weights.power(2) @ self.noise**2)
+        return np.asarray(np.maximum(measured, _UNCANCELLED * (abs(weights) @ self.bound)))

@@ -1,0 +1,268 @@
+"""Walk on spheres, for laplacian(u) - k u + f = 0 (Muller, "Some continuous Monte Carlo methods for the Dirichlet
+problem"). A constant anisotropic diffusion turns the spheres into ellipsoids.
+
+With F the radial solution that is 1 at the centre, and m(r) a mean over the sphere of radius r, in d dimensions
+
+    u(centre) = m_u(R) / F(R) + R^2 / (2 d) E[m_f(r) F(r) / F(s)^2],    s = R sqrt(U), r = s V^(1/d).
+
+So r is drawn from Green's function for k = 0, and no Bessel function is needed. The same in d + 2 dimensions, for the
+mean of u times the direction over r, gives the gradient.
+
+A walk ends in a shell along the boundary, which is the only bias.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rmcserve._geometry.shapes import Point, Query, length
+from rmcserve._graph.evaluation import Array
+from rmcserve._graph.nodes import Node, dot
+from rmcserve._models.pde.model import PdeModel, QueryPoints
+from rmcserve._processes.stopped import TURN, Ending, State, StoppedProcess, after_roulette, drawn
+
+PILOT_SHELL = 1e-2
+_LEAST_WEIGHT = 1e-9
+"""Below it, Russian roulette ends walks."""
+_MOST_SCREENING = 16
+"""k R^2 is kept below this, so that F is a short polynomial."""
+RETURN_CHANCE = 1e-9
+"""At most, of a walk that is taken to have escaped."""
+_LOST = 1e30
+"""In sizes of the domain: a walk this far out is capped."""
+
+
+def obstacle(model: PdeModel) -> str | None:
+    """What keeps the method from applying."""
+    equation = model.equation
+    is_constant = all(node.value is not None for node in equation.diffusion.values())
+    if model.is_parabolic or equation.has_drift:
+        return "a time derivative" if model.is_parabolic else "a drift (a first derivative)"
+    if not (is_constant or equation.isotropic):
+        return "a varying anisotropic diffusion"
+    if equation.potential.value != 0 and not (is_constant and equation.potential.value is not None):
+        return "a potential that varies against the diffusion"
+    return None if math.isfinite(elongation(model)) else "a degenerate diffusion"
+
+
+def elongation(model: PdeModel) -> float:
+    """Of the ellipsoids, squared."""
+    if model.equation.isotropic:
+        return 1.0
+    eigenvalues = np.linalg.eigvalsh(model.equation.matrices(model.survey, model.survey.interior[:1])[0])
+    return float(eigenvalues[-1] / eigenvalues[0]) if eigenvalues[0] > 1e-9 * eigenvalues[-1] else math.inf
+
+
+class Spheres(StoppedProcess):
+    name = "spheres"
+    least_order = 0.75
+    sobol_dimensions = 24
+
+    def __init__(
+        self, model: PdeModel, query_points: QueryPoints, shell: float, source_scale: float = math.inf
+    ) -> None:
+        """`shell` is that of level 0, relative to the domain's features or a start's depth."""
+        super().__init__(model, query_points)
+        equation, survey, dimensions = model.equation, model.survey, self.dimensions
+        self._diffusion, self._axes = equation.isotropic or self.graph.one, np.eye(dimensions)
+        if not equation.isotropic:
+            matrix = equation.matrices(survey, survey.interior[:1])[0]
+            self._diffusion = self.graph.constant(largest := np.linalg.eigvalsh(matrix)[-1])
+            self._axes = np.linalg.cholesky(matrix / largest)
+        self.is_timed = self._diffusion.value is not None
+        self._source, self._screening = (
+            equation.source / self._diffusion,
+            (-equation.potential / self._diffusion).value or 0.0,
+        )
+        # Where every unit of time earns the same, the clock gives the total, which then needs no row of its own.
+        self._is_steady = self.is_timed and self._source.value is not None and not self._screening
+        limit = _MOST_SCREENING if self._screening > 0 else dimensions / 2
+        self._largest = math.sqrt(limit / abs(self._screening)) if self._screening else math.inf
+        self._source_scale, self._centre = source_scale, ((survey.core[0] + survey.core[1]) / 2).tolist()
+        self._reach = max(survey.size, source_scale if math.isfinite(source_scale) else 0)
+        self.can_escape = survey.is_exterior and dimensions > 2 and not self._screening
+        self._returns = survey.is_exterior and dimensions == 2 and not self._screening and self._source.value == 0
+        self._returns &= equation.isotropic is not None
+
+        scales = np.minimum(query_points.depths, min(survey.feature, self._largest, source_scale))
+        self._shells = np.maximum(shell * scales, np.minimum(64 * survey.resolution, query_points.depths / 2))
+        self._shell, self._slack = self.per_launch(self._shells), 2 * float(self._shells.max(initial=0))
+        self.highest_level = int(np.log2(self._shells / (survey.resolution or 1e-300)).min(initial=40).clip(3, 40))
+        self._radii = np.minimum(query_points.depths, min(self._largest, source_scale))
+        self._luck = self.graph.draw()
+        self._first = self._first_sphere() if (query_points.axes >= 0).any() else None
+
+    @property
+    def gains(self) -> Array:
+        """About the size of each launch's first weight."""
+        stretch = np.linalg.norm(np.linalg.inv(self._axes), axis=0)[self.query_points.axes]
+        fading = np.exp(np.minimum(self.dimensions - self.query_points.depths * math.sqrt(max(self._screening, 0)), 0))
+        slopes = np.where(self.query_points.axes >= 0, math.sqrt(self.dimensions) * stretch / self._radii, 1.0)
+        gains: Array = slopes * np.nan_to_num(fading, nan=1.0)
+        return gains
+
+    def _radial(self, square: Node, dimensions: int) -> Node:
+        """F at the radius with this square: the hypergeometric series 0F1(; d/2; k r^2 / 4)."""
+        largest, terms = (
+            abs(self._screening)
+            * min(self._largest, 2 * self.model.survey.size if self.model.survey.is_bounded else math.inf) ** 2,
+            [1.0],
+        )
+        while self._screening and terms[-1] * largest ** (len(terms) - 1) > 1e-17:
+            terms.append(terms[-1] / (4 * len(terms) * (dimensions / 2 + len(terms) - 1)))
+        value, argument = self.graph.zero, square * self._screening
+        for term in reversed(terms):
+            value = value * argument + term
+        return value
+
+    def _direction(self, takes: list[Node]) -> tuple[list[Node], Node]:
+        """A uniform one, as a vector and one over its length. Adds the random numbers that it `takes`."""
+        graph = self.graph
+        if self.dimensions == 1:
+            return [(graph.draw() - 0.5).apply("sign")], graph.one
+        if self.dimensions > 3:
+            takes += graph.symbols("normal", self.dimensions)
+            return takes, 1 / length(takes)
+        takes += graph.symbols(TURN, 2)
+        if self.dimensions == 2:
+            return takes, graph.one
+        # Archimedes: the height is uniform.
+        height = 2 * graph.draw() - 1
+        ring = (1 - height * height).apply("sqrt")
+        return [takes[0] * ring, takes[1] * ring, height], graph.one
+
+    def _moved(self, x: Point, direction: Point, distance: Node) -> list[Node]:
+        stretched = (
+            [dot(row, direction, self.graph.zero) for row in self._axes.tolist()]
+            if self.model.equation.isotropic is None
+            else direction
+        )
+        return [own + part * distance for own, part in zip(x, stretched, strict=True)]
+
+    def _green(self, radius: Node, dimensions: int) -> tuple[Node, Node]:
+        """A distance from the centre, and its weight."""
+        square, draw = radius * radius, self.graph.draw()
+        if dimensions == 3 and not self._screening:
+            # The density 6 s (1 - s) is that of a median of three, which is cheaper than a cube root.
+            a, b = self.graph.draw(), self.graph.draw()
+            return radius * a.apply("max", b).apply("min", draw).apply("max", a.apply("min", b)), square / 6
+        outer = square * self.graph.draw()
+        inner = outer * (draw if dimensions == 2 else (draw.apply("log") * (2 / dimensions)).apply("exp"))
+        weight = square * (0.5 / dimensions) * self._radial(inner, dimensions) / self._radial(outer, dimensions) ** 2
+        return inner.apply("sqrt"), weight
+
+    def _first_sphere(self) -> State:
+        model, query_points, dimensions = self.model, self.query_points, self.dimensions
+        is_slope, radius = self.per_launch((query_points.axes >= 0).astype(float)), self.per_launch(self._radii)
+        rows = np.linalg.inv(self._axes)[:, query_points.axes] * (query_points.axes >= 0)
+        vector, scale = self._direction(takes := list[Node]())
+        *direction, inverse = drawn([*vector, scale], takes)
+        cosine = dot([self.per_launch(row) for row in rows], direction, self.graph.zero) * inverse
+        weight = cosine * dimensions / (radius * self._radial(radius * radius, dimensions + 2))
+        # Any constant may be taken off u, and the nearest boundary value takes off most of it.
+        (nearest,) = model.survey.values([model.boundary_value(model.space.x, model.space.t)], query_points.places)
+        fading = np.exp(-query_points.depths * math.sqrt(abs(self._screening))) if self._screening else 1.0
+        total = -weight * self.per_launch(np.nan_to_num(nearest * fading, posinf=0, neginf=0))
+        distance, mass = self._green(radius, dimensions + 2)
+        ahead, behind = (
+            model.at([self._source], self._moved(self.origin, direction, distance * inverse * sign))[0]
+            for sign in (1, -1)
+        )
+        total = total + cosine * dimensions * mass * (ahead - behind) / (2 * distance)
+        moved = self._moved(self.origin, direction, radius * inverse * is_slope)
+        return {
+            **dict(enumerate(moved)),
+            "weight": is_slope.apply("select", weight, 1),
+            "total": is_slope.apply("select", total, 0),
+        }
+
+    def start(self, level: int) -> State:
+        graph = self.graph
+        first = self._first or {**dict(enumerate(self.origin)), "weight": graph.one, "total": graph.zero}
+        state: State = {"margin": graph.one, **first, "clock": graph.zero, "shell": self._shell * 2.0**-level}
+        state |= {"luck": self._luck} if self._screening > 0 else {}
+        if self._first is None and self.model.survey.has_walls:
+            return self._measured(state, self.per_launch(self.query_points.depths))
+        return self._measured(state)
+
+    def _measured(self, state: State, depth: Node | None = None) -> State:
+        survey, x = self.model.survey, self.point(state)
+        query = Query(state["shell"], side=1, exact_within=self._slack)
+        gap = depth - state["shell"] if depth else survey.shape.depth(x, query)
+        if survey.is_bounded:
+            return {**state, "margin": gap}
+        return {**state, "margin": gap.apply("min", self._horizon() - self._remoteness(x)), "gap": gap}
+
+    def _remoteness(self, x: Point) -> Node:
+        return length([own - centre for own, centre in zip(x, self._centre, strict=True)])
+
+    def _horizon(self) -> float:
+        factor = RETURN_CHANCE ** (-1 / (self.dimensions - 2)) * 2 if self.can_escape else _LOST
+        return float(factor * max(self._reach, self._largest if self._screening else 0, self._radii.max(initial=0)))
+
+    def step(self, state: State, level: int) -> tuple[State, list[Node]]:
+        x, weight, normals = self.point(state), state["weight"], list[Node]()
+        radius = state.get("gap", state["margin"]) + state["shell"]
+        if math.isfinite(self._largest):
+            radius = radius.apply("min", self._largest)
+        if math.isfinite(self._source_scale):
+            # A sphere that is far larger than the source would hardly ever sample it.
+            radius = radius.apply("min", (self._remoteness(x) / 2).apply("max", self._source_scale))
+        direction, inverse = self._direction(normals)
+        square, moved = radius * radius, self._moved(x, direction, radius * inverse)
+        gain = self.graph.zero
+        if not self._is_steady:
+            # Opposite the step, so that their errors partly cancel.
+            distance, mass = self._green(radius, self.dimensions)
+            gain = mass * self.model.at([self._source], self._moved(x, direction, -distance * inverse))[0]
+        if self._returns:
+            moved = self._returned(x, moved, [part * inverse for part in direction])
+        new: State = {**state, **dict(enumerate(moved)), "total": state["total"] + weight * gain}
+        new["weight"] = weight / self._radial(square, self.dimensions)
+        if self._diffusion.value:
+            new["clock"] = state["clock"] - square * (0.5 / self.dimensions / self._diffusion.value)
+        new = self._measured(new)
+        least = _LEAST_WEIGHT / self._radii.max() if self._first else _LEAST_WEIGHT
+        return (after_roulette(new, least) if self._screening > 0 else new), normals
+
+    def _returned(self, x: Point, moved: list[Node], turn: Point) -> list[Node]:
+        """In the plane, a walk comes back to the circle around all walls, at the Möbius image (w + a) / (1 + a* w) of a
+        uniform point w, where a is the walk's own image in that circle."""
+        remoteness, radius = self._remoteness(x), self._reach
+        a, b = ((own - centre) * radius / remoteness**2 for own, centre in zip(x, self._centre, strict=True))
+        top, bottom = (turn[0] + a, turn[1] + b), (1 + a * turn[0] + b * turn[1], a * turn[1] - b * turn[0])
+        scale = radius / dot(bottom, bottom, self.graph.zero)
+        image = (top[0] * bottom[0] + top[1] * bottom[1], top[1] * bottom[0] - top[0] * bottom[1])
+        is_far = (2 * radius - remoteness).apply("less", 0)
+        return [
+            is_far.apply("select", centre + part * scale, own)
+            for centre, part, own in zip(self._centre, image, moved, strict=True)
+        ]
+
+    def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]]:
+        stepped, normals = self.step(fine, level)
+        gap = stepped.get("gap", stepped["margin"]) + (fine["shell"] - coarse["shell"])
+        wider: State = {"margin": stepped["margin"].apply("min", gap), "gap": gap, "shell": coarse["shell"]}
+        return stepped, {key: wider.get(key, own) for key, own in stepped.items()}, normals
+
+    def end(self, state: State, level: int) -> Ending:
+        graph, x, weight = self.graph, self.point(state), state["weight"]
+        is_gone = (
+            graph.zero
+            if self.model.survey.is_bounded
+            else (self._horizon() - self._remoteness(x)).apply("less_equal", 0)
+        )
+        value = weight.apply("select", weight * self.model.boundary_value(x, graph.zero), 0)
+        is_capped = graph.zero.apply("less", state["margin"]) + (graph.zero if self.can_escape else is_gone)
+        total = state["total"] - (weight * self.model.equation.source * state["clock"] if self._is_steady else 0)
+        return Ending(total + is_gone.apply("select", 0, value), is_capped, is_gone if self.can_escape else None)
+
+    def growth(self, level: int) -> float:
+        return 1 + level / 6
+
+    def most_steps(self, level: int) -> int:
+        return 2**20
+
+    def describe(self, level: int) -> dict[str, Any]:
+        return {"shell": float(self._shells.max(initial=0)) * 2.0**-level}

@@ -1,0 +1,1 @@
+"""Reads linear integral equations of the second kind."""

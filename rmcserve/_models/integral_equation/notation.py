@@ -1,0 +1,153 @@
+"""Finds the unknown of an integral equation and its variables, and expands texts in which it is called."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from rmcserve._graph.nodes import Node, find
+from rmcserve._language import builtins
+from rmcserve._language.declarations import Declaration, free_names
+from rmcserve._language.expander import Vocabulary
+from rmcserve._language.forms import FORMS
+from rmcserve._language.syntax import Statement, Syntax
+from rmcserve._language.values import Scope, Value
+from rmcserve._language.vectors import VectorExpander
+from rmcserve._models import reading
+from rmcserve._problem import limits
+from rmcserve._problem.errors import ProblemError, Span, counted, suggestion
+
+_BUILT_IN = {*builtins.FUNCTIONS, *FORMS, *builtins.DISTRIBUTIONS}
+
+
+@dataclass(frozen=True)
+class Signature:
+    name: str
+    arguments: dict[str, int]
+    """The length of each that is a vector, or else 0."""
+    vectors: dict[str, int]
+    """All the vectors in `variables`."""
+
+    @property
+    def dimensions(self) -> int:
+        return sum(max(length, 1) for length in self.arguments.values())
+
+
+def read_signature(equation: Statement, variables: Sequence[str], vocabulary: Vocabulary) -> Signature:
+    declared, vectors = vocabulary.declarations, dict(reading.variable(text, vocabulary) for text in variables)
+    for node in equation.walk():
+        if node.form == "derivative" and node.head().text not in declared:
+            raise node.span.error(
+                "a derivative of the unknown makes an integro-differential equation, which is not solved"
+            )
+    calls = [(call, bound) for text, bound in _texts(equation, declared) for call in text.walk() if call.form == "call"]
+    names = [call.parts[0] for call, bound in calls if call.parts[0].form == "name" and call.parts[0].text not in bound]
+    names = [name for name in names if name.text not in declared and name.text not in vectors]
+    unknowns = [name for name in names if name.text not in _BUILT_IN]
+    # An unknown may bear the name of a distribution, as gamma(x) does.
+    unknowns = unknowns or [name for name in names if name.text in builtins.DISTRIBUTIONS]
+    if not unknowns:
+        raise equation.span.error(
+            "there is no unknown function here; write it as in f(x) = 1 + integral(f(y), y, 0, x)"
+        )
+    free = {name for side in (equation.left, equation.right) for name in free_names(side) if name.text not in declared}
+    outside = [
+        call
+        for side in (equation.left, equation.right)
+        for call in side.walk(skip=("integral",))
+        if call.form == "call" and call.parts[0] in unknowns and all(part in free for part in call.parts[1:])
+    ]
+    name = max(
+        (name.text for name in unknowns), key=[each.text for each in [*unknowns, *(c.parts[0] for c in outside)]].count
+    )
+    for other in (other for other in unknowns if other.text != name):
+        hint = (
+            suggestion(other.text, [*declared, *_BUILT_IN, name])
+            or f"; the unknown is {name}, and there can be only one"
+        )
+        raise other.span.error(f"unknown function '{other.text}'{hint}")
+    plain = [[part.text for part in call.parts[1:]] for call in outside]
+    arguments = next((texts for texts in plain if len(set(texts)) == len(texts)), None)
+    if arguments is None:
+        raise first_kind(name, equation.span)
+    signature = Signature(name, {text: vectors.get(text, 0) for text in arguments}, vectors)
+    if signature.dimensions > limits.DIMENSIONS:
+        raise equation.span.error(f"{name} has more coordinates than the limit of {limits.DIMENSIONS}")
+    return signature
+
+
+def first_kind(name: str, span: Span) -> ProblemError:
+    return span.error(
+        f"{name}(x) does not stand outside an integral, so this equation is of the first kind and ill-posed;"
+        " only the second kind is solved"
+    )
+
+
+def _texts(equation: Statement, declared: Mapping[str, Declaration]) -> Iterator[tuple[Syntax, Sequence[str]]]:
+    yield from ((side, ()) for side in (equation.left, equation.right))
+    yield from ((found.body, found.arguments) for found in declared.values() if not found.is_parameter)
+
+
+class Reader(VectorExpander):
+    """A call of the unknown becomes a node `unknown`, with all its coordinates as arguments."""
+
+    def __init__(self, vocabulary: Vocabulary, signature: Signature, free: Scope) -> None:
+        super().__init__(vocabulary, free)
+        self._signature = signature
+
+    def _name(self, syntax: Syntax, scope: Scope) -> Value:
+        if syntax.text == self._signature.name and syntax.text not in scope:
+            raise syntax.span.error(f"here {syntax.text} needs its arguments; it cannot be differentiated or indexed")
+        return super()._name(syntax, scope)
+
+    def _call(self, syntax: Syntax, scope: Scope) -> Value:
+        target, *parts = syntax.parts
+        if target.form != "name" or target.text in scope:
+            return super()._call(syntax, scope)
+        if target.text == self._signature.name:
+            return self._unknown(parts, scope, syntax.span)
+        is_derivative = target.text == "diff" and not self.is_users(target.text, scope)
+        if is_derivative and parts and find(self.vector(parts[0], scope), "unknown", "integral", "expectation"):
+            raise syntax.span.error(
+                "the unknown, an integral or a mean cannot be differentiated here, so there are no sensitivities"
+            )
+        if (
+            not self.is_users(target.text, scope)
+            and target.text == "integral"
+            and len(parts) == 4
+            and parts[1].form == "name"
+        ):
+            return self._integral(parts, scope, syntax.span)
+        return super()._call(syntax, scope)
+
+    def _unknown(self, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+        signature, values = self._signature, [self.vector(part, scope) for part in parts]
+        lengths = [max(length, 1) for length in signature.arguments.values()]
+        if len(values) == len(lengths):
+            values = [
+                value * length if len(value) == 1 else value for value, length in zip(values, lengths, strict=True)
+            ]
+        point = tuple(coordinate for value in values for coordinate in value)
+        if len(point) != signature.dimensions:
+            raise span.error(f"{signature.name} takes {counted(signature.dimensions, 'coordinate')}, not {len(point)}")
+        return self.graph.opaque("unknown", point, (signature.name, 0))
+
+    def _integral(self, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+        """Over a vector, this is an integral for each of its items."""
+        body, name, limits = parts[0], parts[1].text, [self.vector(part, scope) for part in parts[2:]]
+        length = self._signature.vectors.get(name) or (self._length_as_argument(body, name) or max(map(len, limits)))
+        if any(len(limit) not in (1, length) for limit in limits):
+            raise span.error(f"the limits must be numbers, or vectors of {length} items")
+        symbols = self.graph.symbols(name, length)
+        is_vector = length > 1 or bool(self._signature.vectors.get(name) or self._length_as_argument(body, name))
+        node = self.scalar(body, {**scope, name: tuple(symbols) if is_vector else symbols[0]})
+        for at, symbol in enumerate(symbols):
+            node = self.graph.opaque("integral", (node, symbol, *(limit[at % len(limit)] for limit in limits)))
+            self.graph.origins.setdefault(node, span)
+        return node
+
+    def _length_as_argument(self, body: Syntax, name: str) -> int:
+        """Of the vector for which the unknown is given this name, if there is one."""
+        calls = (
+            call.parts for call in body.walk() if call.form == "call" and call.parts[0].text == self._signature.name
+        )
+        pairs = (pair for parts in calls for pair in zip(parts[1:], self._signature.arguments.values(), strict=False))
+        return max((length for part, length in pairs if part.form == "name" and part.text == name), default=0)

@@ -1,0 +1,1 @@
+"""Reads large sparse linear systems of ODEs."""

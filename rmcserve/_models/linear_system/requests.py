@@ -1,0 +1,85 @@
+"""Reads the estimates, and turns their atoms into weighted functionals of y at given times."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._graph.evaluation import Array, Indices, evaluate
+from rmcserve._graph.nodes import find
+from rmcserve._language.estimates import Estimand, read_estimates
+from rmcserve._models.linear_system.algebra import Algebra
+from rmcserve._models.linear_system.space import Space
+from rmcserve._models.linear_system.values import Vector
+from rmcserve._problem import limits
+from rmcserve._problem.errors import Span
+
+_LONGEST_PLAIN_SUM = 32
+_MOST_GATHERED_ENTRIES = 2**24
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Term k adds weight[k] times a functional of y(time[k]) to output[k].
+
+    A functional from 0 on is that entry of y, and -1 - j is the dot product with vectors[j].
+    """
+
+    vectors: list[Vector]
+    output: Indices
+    functional: Indices
+    time: Array
+    weight: Array
+
+
+def read_requests(texts: Sequence[str], grid: Mapping[str, Array], space: Space) -> list[Estimand]:
+    requests = read_estimates(texts, grid, space.vocabulary, partial(Algebra, space))
+    for request in requests:
+        if find([piece.node for piece in request.pieces], "random", "expectation"):
+            raise request.span.error("a linear_system has nothing random to average over")
+    return requests
+
+
+def observe(estimand_map: EstimandMap, space: Space) -> Observations:
+    terms, count = [np.empty((4, 0))], 0
+    for part in estimand_map.parts:
+        for atom, weights in part.weights.items():
+            span, used = atom.graph.origins.get(atom, part.request.span), weights != 0
+            if find(atom.args, "unknown"):
+                raise span.error("where the solution is taken cannot depend on the solution")
+            if (count := count + len(weights)) > limits.EXPANDED_TERMS:
+                raise span.error(f"the estimates read more than the limit of {limits.EXPANDED_TERMS:,} values of it")
+            times, *indices = (numbers[used] for numbers in evaluate(atom.args, part.piece.bindings, len(weights)))
+            if not (np.abs(times) < 1e300).all():
+                raise span.error("the solution can only be taken at finite times")
+            functionals = _rows(indices[0], space.size, atom.label) if indices else np.full(len(times), -1 - atom.label)
+            terms.append(np.array([part.outputs[used], functionals, times, weights[used]]))
+    output, functional, time, weight = np.concatenate(terms, axis=1)
+    found = Observations(space.functionals, output.astype(np.int64), functional.astype(np.int64), time, weight)
+    return _gathered(found, space.size)
+
+
+def _gathered(found: Observations, size: int) -> Observations:
+    """Makes each long sum of entries one dot product, which takes one walk instead of one for each."""
+    vectors, places = list(found.vectors), dict[bytes, int]()
+    functional, weight, is_kept = found.functional.copy(), found.weight.copy(), np.ones(len(found.time), dtype=bool)
+    entries = np.flatnonzero(functional >= 0)
+    entries = entries[np.bincount(found.output[entries])[found.output[entries]] > _LONGEST_PLAIN_SUM]
+    entries = entries[np.lexsort((functional[entries], found.time[entries], found.output[entries]))]
+    is_new = (np.diff(found.output[entries]) != 0) | (np.diff(found.time[entries]) != 0)
+    for terms in np.split(entries, np.flatnonzero(is_new) + 1):
+        key = functional[terms].tobytes() + weight[terms].tobytes()
+        if len(terms) > _LONGEST_PLAIN_SUM and (key in places or len(places) * size < _MOST_GATHERED_ENTRIES):
+            if key not in places:
+                places[key] = len(vectors)
+                vectors.append(np.bincount(functional[terms], weight[terms], size).astype(float))
+            functional[terms[0]], weight[terms[0]], is_kept[terms[1:]] = -1 - places[key], 1.0, False
+    return Observations(vectors, found.output[is_kept], functional[is_kept], found.time[is_kept], weight[is_kept])
+
+
+def _rows(indices: Array, size: int, span: Span) -> Array:
+    if (bad := (indices != np.floor(indices)) | (indices < 1) | (indices > size)).any():
+        raise span.error(f"this index is {indices[bad.argmax()]:.15g}, and whole indices run from 1 to {size:,}")
+    return indices - 1

@@ -1,0 +1,1 @@
+"""Reads ordinary differential equations, with initial or boundary values."""

@@ -1,0 +1,65 @@
+"""Parts of an equation that become unknowns of their own: running integrals, and fluxes whose coefficient jumps."""
+
+import math
+
+from rmcserve._graph.nodes import Node, find, substitute, topological
+from rmcserve._language.expander import Expander, Vocabulary
+from rmcserve._language.forms import may_jump
+from rmcserve._language.vectors import VectorExpander
+from rmcserve._models.ode.system import Typed
+from rmcserve._problem.errors import Span
+
+
+class EquationExpander(Expander):
+    """The new unknowns' `equations` and `conditions` gather as texts are expanded."""
+
+    def __init__(self, vocabulary: Vocabulary, time: Node) -> None:
+        super().__init__(vocabulary, {time.label: time}, point=time)
+        self._time, self._names = time, dict[Node, str]()
+        self.equations: list[Typed] = []
+        self.conditions: list[Typed] = []
+
+    def differentiated(self, node: Node, symbol: Node, span: Span) -> Node:
+        """In (k*y')' with a k that jumps, it is the flux k*y' that stays continuous."""
+        is_flux = symbol is self._time and any(atom.label[1] for atom in find([node], "unknown"))
+        draws = {
+            draw: self.graph.symbol("draw") for draw in find([node], "random") if symbol not in topological([draw])
+        }
+        (plain,) = substitute([node], draws)
+        if not (is_flux and may_jump(plain, symbol)):
+            slope = super().differentiated(plain, symbol, span)
+            return substitute([slope], {stand_in: draw for draw, stand_in in draws.items()})[0]
+        if node not in self._names:
+            self._names[node] = f"flux {len(self._names) + 1}"
+            self.equations.append((self._unknown(node, 0, symbol) - node, span))
+        return self._unknown(node, 1, symbol)
+
+    def without_integrals(self, root: Node, fallback: Span) -> Node:
+        """q = integral(f(s), s, a, t) has q' = f(t) and q(a) = 0."""
+        graph, time, totals = self.graph, self._time, {}
+        for integral in (node for node in topological([root], _is_integral) if _is_integral(node)):
+            (integrand, symbol, *ends), span = integral.args, graph.origins.get(integral, fallback)
+            start, sign = (ends[0], 1) if ends[1] is time else (ends[1], -1)
+            if time not in ends or start.value is None or math.isinf(start.value) or time in topological([integrand]):
+                raise span.error(
+                    f"an integral in an equation must run from a number to {time.label}, with no {time.label} in its"
+                    " integrand; take such a factor outside, or use the kind integral_equation"
+                )
+            if integral not in self._names:
+                self._names[integral] = f"integral {len(self._names) + 1}"
+                slope = self.without_integrals(substitute([integrand], {symbol: time})[0], span)
+                self.equations.append((self._unknown(integral, 1, time) - sign * slope, span))
+                self.conditions.append((self._unknown(integral, 0, start), span))
+            totals[integral] = self._unknown(integral, 0, time)
+        return substitute([root], totals)[0] if totals else root
+
+    def _unknown(self, part: Node, order: int, point: Node) -> Node:
+        return self.graph.opaque("unknown", (point,), (self._names[part], order))
+
+
+class MatrixExpander(EquationExpander, VectorExpander):
+    """For equations in whole vectors, as M*x'' + K*x = 0."""
+
+
+def _is_integral(node: Node) -> bool:
+    return node.op == "integral"

@@ -1,0 +1,74 @@
+"""Reads conditions: initial values if they are all at one point, and else those of a boundary value problem."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
+from rmcserve._graph.evaluation import Array
+from rmcserve._graph.nodes import Node, find, topological
+from rmcserve._language.estimates import Estimand, Piece
+from rmcserve._models.ode.elimination import Derivative, solved
+from rmcserve._models.ode.observations import Observations, is_reading, observe
+from rmcserve._models.ode.system import System, Typed, linear_terms, out_of_reach, written
+from rmcserve._problem.errors import ProblemError, counted, listed
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """Each output of the observations must equal its value."""
+
+    observations: Observations
+    values: Array
+
+
+def _atoms(node: Node) -> list[Node]:
+    return [part for part in topological([node], is_reading) if is_reading(part)]
+
+
+def starting_point(conditions: Sequence[Typed], states: Mapping[Derivative, int]) -> float | None:
+    """Checks the conditions, and returns None if they make a boundary value problem."""
+    points: set[float | None] = set()
+    mentioned: dict[Derivative, None] = {}
+    for node, span in conditions:
+        atoms, origins = _atoms(node), node.graph.origins
+        if not find([node], "unknown"):
+            raise span.error("this condition says nothing about an unknown")
+        if culprit := first_nonlinearity(node, atoms) or next(iter(find([node], "expectation", "sensitivity")), None):
+            raise origins.get(culprit, span).error("a condition must be linear in the unknowns")
+        for atom in atoms:
+            place, ends = origins.get(atom, span), atom.args[2:] if atom.op == "integral" else atom.args
+            if not all(end.value is not None and math.isfinite(end.value) for end in ends):
+                hint = "; for one at infinity, take a point far enough out" * any(end.value is not None for end in ends)
+                raise place.error(f"a condition must be at a finite, constant point{hint}")
+            is_state = atom.label in states
+            if atom.op == "unknown" and not is_state and len(conditions) != len(states):
+                raise out_of_reach(atom, states, place)
+            points.add(ends[0].value if is_state else None)
+            mentioned[atom.label] = None
+    start = next(iter(points), 0.0) if len(points) <= 1 else None
+    if len(conditions) < len(states) or (start is None and len(conditions) > len(states)):
+        missing = listed(
+            f"{written(state)}({start:g})" for state in states if start is not None and state not in mentioned
+        )
+        found = f"the equations need {counted(len(states), 'condition')}, not {len(conditions)}"
+        raise ProblemError(found + (f"; give a condition for {missing}" if missing else ""), field="conditions")
+    return start
+
+
+def initial_values(conditions: Sequence[Typed], states: Mapping[Derivative, int]) -> list[Node]:
+    equations = [(linear_terms(node, set(_atoms(node)), span), span) for node, span in conditions]
+    zero = conditions[0][0].graph.zero
+    values = [terms.get(None, zero) for terms in solved(equations, list(states), {}, "condition")]
+    if not all(math.isfinite(value.value or 0) for value in values):
+        raise ProblemError("the conditions give no finite initial values", field="conditions")
+    return values
+
+
+def read_boundary(conditions: Sequence[Typed], system: System) -> Boundary:
+    requests = [Estimand(span, {}, [Piece(node, {}, np.zeros(1, dtype=np.int64))]) for node, span in conditions]
+    observations = observe(system, EstimandMap(requests, is_reading))
+    return Boundary(observations, -np.array([affine_parts(node, _atoms(node))[1].value for node, _ in conditions]))

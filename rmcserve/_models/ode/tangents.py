@@ -1,0 +1,75 @@
+"""Sensitivities by coupled recursion (Pinillo Esquivel, "Recursive Monte Carlo for linear ODEs", example 2.6.2).
+
+The derivative of an unknown by a parameter is one more unknown. Its equations and conditions are those of the
+first, differentiated. So all sensitivities come from one pass, by whichever method solves the problem.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+from rmcserve._graph.derivatives import directional, first_cut, first_jump
+from rmcserve._graph.nodes import Node, find, topological
+from rmcserve._language.estimates import Estimand
+from rmcserve._language.expander import Vocabulary
+from rmcserve._models.means import at_nominal
+from rmcserve._models.ode.system import Typed
+from rmcserve._problem.errors import Span
+
+
+class Tangents:
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self._vocabulary = vocabulary
+        self._made: dict[str, tuple[str, tuple[str, ...]]] = {}
+        """By a tangent's name: the unknown, and the parameters that it is differentiated by."""
+
+    def rewritten(self, request: Estimand) -> Estimand:
+        pieces = []
+        for piece in request.pieces:
+            node = piece.node
+            if find([node], "sensitivity"):
+                new: dict[Node, Node] = {}
+                for part in topological([node]):
+                    args, span = [new[arg] for arg in part.args], node.graph.origins.get(part, request.span)
+                    is_tangent = part.op == "sensitivity"
+                    new[part] = self._tangent(args[0], args[1], span) if is_tangent else node.graph.rebuilt(part, args)
+                node = new[node]
+            pieces.append(replace(piece, node=at_nominal([node], self._vocabulary)[0]))
+        return replace(request, pieces=pieces)
+
+    def extended(self, statements: Sequence[Typed]) -> list[Typed]:
+        """The statements, and their derivatives for all that `rewritten` has met."""
+        wanted = {
+            part
+            for _, names in self._made.values()
+            for size in range(len(names))
+            for part in combinations(names, size + 1)
+        }
+        levels: dict[tuple[str, ...], list[Typed]] = {(): list(statements)}
+        for names in sorted(wanted):
+            bump = self._vocabulary.bumps[names[-1]]
+            levels[names] = [(self._tangent(node, bump, span), span) for node, span in levels[names[:-1]]]
+        return [(at_nominal([node], self._vocabulary)[0], span) for level in levels.values() for node, span in level]
+
+    def _tangent(self, root: Node, bump: Node, span: Span) -> Node:
+        graph = root.graph
+        direction = {bump: graph.one}
+        for atom in find([root], "unknown"):
+            name, order = atom.label
+            (shift,) = directional(atom.args, {bump: graph.one})
+            direction[atom] = graph.opaque("unknown", atom.args, (name, order + 1)) * shift
+            # A grid name moves the point, and not the solution.
+            if bump.label in self._vocabulary.declarations:
+                direction[atom] += graph.opaque("unknown", atom.args, (self._name(name, bump.label), order))
+        if jump := first_jump(root, direction) or first_cut(root, direction):
+            raise graph.origins.get(jump, span).error(
+                f"this may jump as {bump.label} changes; to differentiate it, write it as a steep tanh"
+            )
+        return directional([root], direction)[0]
+
+    def _name(self, unknown: str, parameter: str) -> str:
+        base, earlier = self._made.get(unknown, (unknown, ()))
+        names = tuple(sorted((*earlier, parameter)))
+        name = f"diff({base}, {', '.join(names)})"
+        self._made[name] = (base, names)
+        return name

@@ -1,0 +1,98 @@
+"""Finds the unknown functions of an ODE. They are never declared: they are the names that get differentiated."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from rmcserve._language import builtins
+from rmcserve._language.declarations import free_names
+from rmcserve._language.expander import Expander, Vocabulary, split_subscript
+from rmcserve._language.forms import FORMS
+from rmcserve._language.syntax import Statement, Syntax
+from rmcserve._problem.keys import Problem
+
+_BUILT_IN = {*builtins.CONSTANTS, *builtins.FUNCTIONS, *FORMS}
+
+
+def named_variables(problem: Problem) -> tuple[str, ...]:
+    """The x of dy/dx or y'(x), if the equations name one such variable and never use t."""
+    text = " ; ".join(problem.equations)
+    found = re.findall(r"\bd[\w^²³⁴ \[\]]*/\s*d([^\W\d²³⁴]+)|\w['′″]+\(([^\W\d]+)\)", text)
+    declared = {*problem.parameters, *(re.split(r"\W", own.strip())[0] for own in problem.definitions)}
+    names = {
+        name for below, inside in found if (name := below or inside) not in declared and f"d{below}" not in declared
+    }
+    return tuple(names) if len(names) == 1 and not re.search(r"\bt\b|_t+\b", text) else ()
+
+
+def find_unknowns(equations: Sequence[Statement], vocabulary: Vocabulary) -> list[str]:
+    texts = [
+        (side, [loop.name for loop in equation.loops])
+        for equation in equations
+        for side in (equation.left, equation.right)
+    ]
+    texts += [
+        (found.body, list(found.arguments)) for found in vocabulary.declarations.values() if not found.is_parameter
+    ]
+    unknowns = list(dict.fromkeys(name for text, bound in texts for name in _differentiated(text, bound, vocabulary)))
+    for equation in equations:
+        _check_left_side(equation, unknowns, vocabulary)
+    return unknowns
+
+
+def measure_vectors(conditions: Sequence[Statement], expander: Expander) -> bool:
+    """An unknown that has no index is a vector if a condition gives it a list. Whether there is one."""
+    unknowns, lengths = expander.vocabulary.unknowns, dict[str, int]()
+    for condition in (own for own in conditions if own.left.form == "call" and not own.loops):
+        name = condition.left.head().text
+        if unknowns.get(name) == 0 and all(node.form != "index" for node in condition.left.parts[0].walk()):
+            lengths[name] = max(lengths.get(name, 1), len(expander.vector(condition.right, {})))
+    unknowns |= {name: length for name, length in lengths.items() if length > 1}
+    return any(length > 1 for length in lengths.values())
+
+
+def _differentiated(text: Syntax, bound: Sequence[str], vocabulary: Vocabulary) -> Iterator[str]:
+    declared = {*vocabulary.declarations, *vocabulary.variables}
+    free = dict.fromkeys(name for name in free_names(text, bound) if name.text not in declared)
+    for name in free:
+        base, order = split_subscript(name.text, vocabulary.variables)
+        if order and base not in declared:
+            yield base
+    for node in text.walk():
+        is_diff = node.form == "call" and node.parts[0].text == "diff" and len(node.parts) > 2
+        if node.form != "derivative" and not (is_diff and node.parts[2].text in vocabulary.variables):
+            continue
+        operand = node.parts[1 if is_diff else 0]
+        head = operand.head()
+        # A prime makes even a built-in name an unknown, as in e' = -e.
+        names = (
+            [head]
+            if head.form == "name" and operand.form != "call"
+            else [n for n in operand.walk() if n.text not in _BUILT_IN]
+        )
+        yield from (split_subscript(name.text, vocabulary.variables)[0] for name in names if name in free)
+
+
+def _check_left_side(equation: Statement, unknowns: Sequence[str], vocabulary: Vocabulary) -> None:
+    """Names the likely cause where an equation would otherwise only have an unknown name."""
+    variable, known = vocabulary.variables[0], {*unknowns, *vocabulary.declarations, *_BUILT_IN}
+    for node in equation.walk():
+        head = node.head()
+        declaration = vocabulary.declarations.get(head.text)
+        if node.form == "derivative" and declaration and declaration.is_parameter:
+            raise node.span.error(f"'{head.text}' is a parameter, so it cannot be an unknown too")
+        is_bracketed_power = node.signs == ("^",) and re.fullmatch(r"\w+\s*\^\s*\(\s*\d+\s*\)", str(node.span))
+        if is_bracketed_power and ((name := node.parts[0].text) in unknowns or name not in {*known, variable}):
+            written = f"diff({name}, {variable}, {node.parts[1].text})"
+            raise node.span.error(f"this is a power; a derivative is written {written}")
+        for sign, below in zip(node.signs, node.parts[1:], strict=False):
+            name = below.head().text if below.form != "chain" else below.parts[0].text
+            if sign == "/" and re.fullmatch(r"d\w+", name) and name not in known and not unknowns:
+                other = name[1:].rstrip("23456789")
+                hint = f'set variables = ["{other}"]' if other != variable else "write dy/dt or d^2y/dt^2"
+                raise below.span.error(f"the independent variable is {variable}; for this derivative, {hint}")
+    head = equation.left.head()
+    if head.form == "name" and split_subscript(head.text, vocabulary.variables)[0] not in {*known, variable}:
+        raise equation.left.span.error(
+            f"'{head.text}' is never differentiated; write a derivative as {head.text}' or d{head.text}/d{variable},"
+            " and put a plain formula in definitions"
+        )

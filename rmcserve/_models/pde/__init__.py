@@ -1,0 +1,1 @@
+"""Reads linear elliptic and parabolic PDEs, their domains and their conditions."""

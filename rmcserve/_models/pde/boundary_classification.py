@@ -1,0 +1,57 @@
+"""Walls that the drift keeps walks from, such as the axis r = 0 of polar coordinates (Feller's test).
+
+At a small distance s let the diffusion across a wall be a ~ s^m, and the inward drift p a / s. Then the solution goes
+as s^(1 - p). With p >= 1 no walk arrives, and a condition has no effect. Euler steps would arrive all the same, since
+they do not resolve s < h^(1/(2 - m)), and their bias falls only as h^((1 - p)/(2 - m)).
+"""
+
+import numpy as np
+
+from rmcserve._geometry.survey import Places, Survey
+from rmcserve._graph.evaluation import Array
+from rmcserve._models.pde.equation import Equation
+from rmcserve._models.pde.notation import Space
+from rmcserve._problem.errors import ProblemError
+
+_NEAR, _RATIO = 1e-7, 16
+_NEVER = 1e-3
+"""An order below this is 0 but for rounding."""
+_SLOWEST = 0.2
+_MOST_PLACES = 256
+
+
+def _orders(equation: Equation, survey: Survey, walls: Places, normals: Array) -> Array:
+    """Of the bias from each place on a wall; 1 where it is an ordinary one."""
+    found = []
+    for distance in np.array([1, _RATIO]) * max(_NEAR * (survey.size or 1), 1e4 * survey.resolution):
+        near = Places(walls.x - distance * normals, walls.t)
+        across = np.einsum("in,nij,jn->n", normals, equation.matrices(survey, near), normals)
+        rate, *drift = survey.values([equation.rate, *equation.drift], near)
+        found.append((across / np.where(rate, rate, 1), -distance * (normals * drift).sum(axis=0) / across))
+    (first, p), (second, further) = found
+    m = np.log(second / first) / np.log(_RATIO)
+    is_singular = (np.abs(further - p) < 0.1 * np.abs(p)) & (np.abs(p) > 0.01) & (m < 1.5)
+    return np.where(is_singular, np.clip((1 - p) / (2 - m), 0, 1), 1.0)
+
+
+def is_unreached(axis: int, sign: int, place: float, equation: Equation, survey: Survey) -> bool:
+    """Of the side of a box at this place, with the sign of its outward normal."""
+    inside = (survey.generic + survey.interior)[:_MOST_PLACES]
+    walls, normals = Places(inside.x.copy(), inside.t), np.zeros_like(inside.x)
+    walls.x[axis], normals[axis] = place, sign
+    return equation.drift[axis].value != 0 and bool((_orders(equation, survey, walls, normals) < _NEVER).all())
+
+
+def wall_order(equation: Equation, space: Space, survey: Survey) -> float:
+    """The least of all walls. One that is too low to measure is refused."""
+    walls = survey.boundary[:: -(-len(survey.boundary) // _MOST_PLACES) or 1]
+    if not (len(walls) and equation.has_drift):
+        return 1.0
+    orders = _orders(equation, survey, walls, np.array(survey.values(survey.shape.wall(survey.x).normal, walls)))
+    if orders[at := int(orders.argmin())] < _SLOWEST:
+        raise ProblemError(
+            f"the drift keeps walks from the wall at {space.describe(walls.x[:, at].tolist(), walls.t[at])}, so steps"
+            " cannot hold a condition there; make it the side of a box with no condition, or use Cartesian coordinates",
+            field="domain",
+        )
+    return float(orders[at])

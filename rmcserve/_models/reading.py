@@ -1,0 +1,118 @@
+"""The steps of reading a problem that all kinds share."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from rmcserve._language.declarations import checked_name, declare
+from rmcserve._language.expander import Expander, Vocabulary
+from rmcserve._language.parser import parse_expression, parse_statement, parse_statements, split_statements
+from rmcserve._language.syntax import Statement
+from rmcserve._problem import limits
+from rmcserve._problem.errors import ProblemError, Span, listed, shorten, suggestion
+from rmcserve._problem.keys import KEYS, MethodChoice, Problem, choice, number
+from rmcserve._result.result import ResultWarning
+
+
+def refuse_keys(problem: Problem, *keys: str) -> None:
+    for key in keys:
+        if getattr(problem, key):
+            raise ProblemError(f"a problem of kind {problem.kind} does not take this key", field=key)
+
+
+def method_name(method: MethodChoice, options: Mapping[str, Sequence[str]]) -> str:
+    """`options` lists what each of the kind's methods takes."""
+    name = choice(method.name, "method", options)
+    for key in method.options:
+        if key not in options[name]:
+            hint = suggestion(key, options[name]) or f"; it takes {', '.join(options[name])}"
+            raise ProblemError(f"{name} has no such option{hint}", field=f"method.{shorten(key)}")
+    return name
+
+
+def step_of(method: MethodChoice) -> float | None:
+    step = method.options.get("step")
+    return None if step is None else number(step, "method.step", "a step size above 0", low=0)
+
+
+def option(method: MethodChoice, key: str, choices: Collection[str]) -> str | None:
+    return choice(method.options[key], f"method.{key}", choices) if key in method.options else None
+
+
+def flag(method: MethodChoice, key: str) -> bool:
+    """True unless it is given."""
+    if not isinstance(value := method.options.get(key, True), bool):
+        raise ProblemError("expected true or false", field=f"method.{key}")
+    return value
+
+
+def vocabulary_of(problem: Problem) -> Vocabulary:
+    if len(problem.variables) > 1:
+        raise ProblemError("there is one independent variable; unknowns are not listed here", field="variables")
+    variable = checked_name((*problem.variables, "t")[0], "variables")
+    is_ode = problem.kind == "ode"
+    declarations = declare(problem.parameters, problem.definitions, [variable] if is_ode else [])
+    if problem.kind != "expectation" and (clash := declarations.get(variable)):
+        raise clash.span.error(f"'{variable}' is the independent variable")
+    has_densities = problem.kind in ("sde", "expectation")
+    return Vocabulary(declarations, [variable], is_ode, has_paths=problem.kind == "sde", has_densities=has_densities)
+
+
+def variable(text: str, vocabulary: Vocabulary) -> tuple[str, int]:
+    """The name in `x` or `x[1..n]`, and the length of a vector or else 0."""
+    family = re.fullmatch(r"([^\[]*)\[\s*1\s*\.\.(.*)\]\s*", text)
+    name = checked_name(family[1] if family else text, "variables")
+    if name in vocabulary.declarations:
+        raise ProblemError(f"'{name}' already names something else", field="variables")
+    last = parse_expression(Span.whole("variables", family[2])) if family else None
+    length = Expander(vocabulary, {}).whole_number(last, {}) if last else 0
+    if last and not 1 <= length <= limits.DIMENSIONS:
+        raise last.span.error(f"a vector has from 1 to {limits.DIMENSIONS} items")
+    return name, length
+
+
+def statements(problem: Problem, example: str, variables: Collection[str]) -> tuple[list[Statement], list[Statement]]:
+    """The equations and the conditions. `variables` are the names x for which dy/dx is a derivative."""
+    if not problem.equations:
+        raise ProblemError(f'at least one is needed, as in equations = ["{example}"]', field="equations")
+    equations, conditions = (
+        [Span.whole(f"{key}[{at}]", text) for at, text in enumerate(getattr(problem, key))]
+        for key in ("equations", "conditions")
+    )
+    return (
+        [parse_statement(part, variables) for text in equations for part in split_statements(text)],
+        [statement for text in conditions for statement in parse_statements(text, variables)],
+    )
+
+
+def unused(vocabulary: Vocabulary) -> list[ResultWarning]:
+    roles = {
+        name: "parameter" if found.is_parameter else "definition" for name, found in vocabulary.declarations.items()
+    }
+    roles |= dict.fromkeys(vocabulary.grid_symbols, "grid")
+    warnings = []
+    for name, role in roles.items():
+        if name in vocabulary.used:
+            continue
+        if name in KEYS and role != "definition":
+            # In TOML, a key below [parameters] lands in that table, and would be silently without effect.
+            table = "parameters" if role == "parameter" else role
+            message = f"'{name}' is a key of the problem, not of this table; in TOML, put it above the first [table]"
+            raise ProblemError(message, field=f"{table}.{name}")
+        warnings.append(ResultWarning(f"unused_{role}", f"the {role} '{shorten(name)}' is never used"))
+    return [*warnings, *_twin_processes(vocabulary)]
+
+
+def unused_data(names: Iterable[str], used: Collection[str]) -> list[ResultWarning]:
+    idle = (name for name in names if name not in used)
+    return [ResultWarning("unused_data", f"the data '{shorten(name)}' is never used") for name in idle]
+
+
+def _twin_processes(vocabulary: Vocabulary) -> list[ResultWarning]:
+    """Two sums with one range and rate could be meant either way, so say how they are read."""
+    for sums in vocabulary.processes.values():
+        if len({str(span) for span in sums}) > 1:
+            message = "sums with one range and rate share their points if they give them one name, and else do not"
+            return [
+                ResultWarning("poisson_points", f"{message}; here the names are {listed(dict.fromkeys(sums.values()))}")
+            ]
+    return []

@@ -1,0 +1,1 @@
+"""Reads stochastic differential equations."""

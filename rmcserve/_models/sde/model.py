@@ -1,0 +1,117 @@
+"""An SDE as dX = a dt + B dW in Ito's sense, with independent noises."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from rmcserve._graph.derivatives import affine_parts, first_nonlinearity, gradient
+from rmcserve._graph.nodes import Node, dependents, find, substitute
+from rmcserve._problem.errors import Span, suggestion
+
+
+class BridgeCondition(NamedTuple):
+    time: float
+    state: int
+    value: float
+    span: Span
+
+
+@dataclass(frozen=True)
+class SdeModel:
+    time: Node
+    start: float
+    names: list[str]
+    state: list[Node]
+    initial: list[Node]
+    drift: list[Node]
+    diffusion: list[dict[int, Node]]
+    """For each state, its coefficient of each noise."""
+    noises: int
+    pins: list[BridgeCondition]
+    span: Span
+    values: dict[str, Node]
+    """Each of the user's names in terms of the state, which may hold logarithms."""
+
+    @property
+    def coefficients(self) -> list[Node]:
+        return [*self.drift, *(entry for row in self.diffusion for entry in row.values())]
+
+    def with_coefficients(self, nodes: Sequence[Node]) -> "SdeModel":
+        rest = iter(nodes[len(self.drift) :])
+        return replace(
+            self,
+            drift=list(nodes[: len(self.drift)]),
+            diffusion=[{k: next(rest) for k in row} for row in self.diffusion],
+        )
+
+    def ito_terms(self) -> list[Node]:
+        """Half the sum over l and k of B[l, k] dB[i, k]/dx[l]: what Stratonovich adds, and Milstein takes off."""
+        graph, rows = self.time.graph, dict(zip(self.state, self.diffusion, strict=True))
+        return [
+            0.5
+            * graph.fold(
+                "add",
+                (
+                    guarded(slope * rows[x].get(k, graph.zero))
+                    for k, b in row.items()
+                    for x, slope in gradient(b, rows).items()
+                ),
+            )
+            for row in self.diffusion
+        ]
+
+
+def guarded(product: Node) -> Node:
+    """b db/dx for a root b is 0/0 where the root is zero, and counts as 0 there."""
+    return product.apply("finite_or", 0) if find([product], "sqrt", "pow") and product.value is None else product
+
+
+def in_states(nodes: Sequence[Node], values: dict[str, Node], point: Node, fallback: Span) -> list[Node]:
+    """With the paths at `point` replaced by their values."""
+    replacements = {}
+    for atom in find(nodes, "unknown"):
+        span = atom.graph.origins.get(atom, fallback)
+        replacements[atom] = value_of(atom, values, span)
+        if atom.args[0] is not point:
+            raise span.error(
+                f"here a path can only be taken at {point.label}; delays and fixed times are not supported"
+            )
+    return substitute(nodes, replacements)
+
+
+def value_of(atom: Node, values: dict[str, Node], span: Span) -> Node:
+    if atom.label[0] not in values or atom.label[1]:
+        raise span.error(
+            f"'{atom.label[0]}' is no state with an equation of its own{suggestion(atom.label[0], values)}"
+        )
+    return values[atom.label[0]]
+
+
+def in_logarithms(model: SdeModel) -> SdeModel:
+    """A state that is a factor of its own drift and noise becomes X(start) exp(L), with L in its place.
+
+    Geometric Brownian motion turns into plain Brownian motion, and a price keeps its sign at any step.
+    """
+    graph, states = model.time.graph, set(model.state)
+    drift, diffusion, initial, pins = list(model.drift), list(model.diffusion), list(model.initial), list(model.pins)
+    exponentials = {}
+    for at, x in enumerate(model.state):
+        entries = [drift[at], *diffusion[at].values()]
+        if any(first_nonlinearity(entry, {x}) or affine_parts(entry, {x})[1] is not graph.zero for entry in entries):
+            continue
+        rate, *volatilities = (affine_parts(entry, {x})[0].get(x, graph.zero) for entry in entries)
+        if not volatilities and not dependents([rate], states.__contains__):
+            continue
+        for number, pin in enumerate(pins):
+            if pin.state == at:
+                ratio = (pin.value / initial[at]).value
+                if ratio is None or not 0 < ratio < math.inf:
+                    raise pin.span.error("this path keeps its sign, and can only be pinned from a constant start")
+                pins[number] = pin._replace(value=math.log(ratio))
+        exponentials[x] = initial[at] * x.apply("exp")
+        drift[at] = rate - 0.5 * graph.fold("add", (volatility * volatility for volatility in volatilities))
+        diffusion[at], initial[at] = dict(zip(diffusion[at], volatilities, strict=True)), graph.zero
+    values = {name: exponentials.get(x, x) for name, x in model.values.items()}
+    model = replace(model, drift=drift, diffusion=diffusion, initial=initial, pins=pins, values=values)
+    return model.with_coefficients(substitute(model.coefficients, exponentials))

@@ -1,0 +1,181 @@
+"""A problem's payoffs and process, ready to be lowered to the sampler `paths` at any level."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rmcserve._analysis.branches import widening
+from rmcserve._estimation.protocol import Sampler
+from rmcserve._graph.lowering import lower
+from rmcserve._graph.nodes import Node, dependents, find, substitute
+from rmcserve._graph.overflow import rescued_where_needed
+from rmcserve._language.expander import Vocabulary
+from rmcserve._models.means import Payoff, at_nominal
+from rmcserve._models.sources import Sources
+from rmcserve._problem.errors import Span
+from rmcserve._processes import replay
+from rmcserve._processes.coupled_paths import CoupledPaths, Variant
+from rmcserve._processes.process import Process, Rule
+from rmcserve._processes.sensitivities import Sensitivities
+from rmcserve._variance.importance import find_importance_maps
+
+_SOBOL_DIMENSIONS = 1000
+_SOBOL_COMPONENTS = 24
+"""Past these, the components of a path matter too little to repay the cost of Sobol points."""
+_HIGHEST_DERIVATIVE = 3
+# In additions, for each number.
+_RANDOM_COST, _SOBOL_COST = 8, 24
+_CONSTRUCTION_COSTS = {"increments": 0, "bridge": 6, "pca": 30}
+
+
+@dataclass(frozen=True)
+class Design:
+    points: str = "random"
+    paths: str = "increments"
+    widening: float = 1.0
+    """The factor by which the leading coordinate of the one noise is drawn wider, and weighted back. An unbounded
+    payoff then fades at the ends of that coordinate's range, which is where Sobol points lose most."""
+
+
+class PathProgram:
+    def __init__(
+        self,
+        payoffs: Sequence[Payoff],
+        process: Process,
+        vocabulary: Vocabulary,
+        span: Span,
+        may_warp: bool = True,
+        windowed: Collection[int] = (),
+        width: Node | None = None,
+        watched: Sequence[Node] = (),
+    ) -> None:
+        """The payoffs that are `windowed` have poles by design, which call for no warp; only the rare sides of the
+        `watched` switches in them do. A kernel's `width` is 1 at level 0, and its square halves with each level."""
+        self.process, self.graph, self.span = process, vocabulary.graph, span
+        sources = Sources(vocabulary, span)
+        process.rewrite(sources.replaced)
+        terms = [(at, bumps, node) for at, payoff in enumerate(payoffs) for bumps, node in payoff.items()]
+        nodes = sources.replaced([node for *_, node in terms])
+        watched = at_nominal(sources.replaced(watched), vocabulary)
+        self.sources = sources.uniforms
+
+        sensitivities = Sensitivities(process, self.sources, vocabulary, span)
+        outputs = [self.graph.zero] * len(payoffs)
+        for (at, bumps, _), node in zip(terms, nodes, strict=True):
+            if len(bumps) > _HIGHEST_DERIVATIVE:
+                raise span.error(f"a sensitivity can have order {_HIGHEST_DERIVATIVE} at most")
+            node = node * sources.log_likelihood_ratio.apply("exp") if bumps else node
+            for bump in bumps:
+                node = sensitivities.differentiated(node, bump)
+            outputs[at] += node
+        self._blur, self.is_blurred = sensitivities.blur, sensitivities.is_blurred or width is not None
+        self._width, self.windowed = width, windowed
+        outputs = at_nominal(outputs, vocabulary)
+        process.rewrite(lambda nodes: at_nominal(nodes, vocabulary))
+
+        def searched() -> list[Node]:
+            return [output for at, output in enumerate(outputs) if may_warp and at not in windowed]
+
+        conditions = find(watched, "less", "less_equal")
+        self.warps = find_importance_maps(
+            [*([*searched(), *process.nodes()] if searched() else []), *conditions], sources
+        )
+        watched = substitute(watched, self.warps.replacements)
+        outputs = substitute(outputs, self.warps.replacements)
+        if self.warps.points or sources.has_infinite_range:
+            outputs = rescued_where_needed(outputs, self.sources)
+        process.replace_symbols(self.warps.replacements)
+        wider, weights = self._widening(searched(), watched)
+        self.watched = substitute(watched, wider)
+        process.replace_symbols(wider)
+        weight, *outputs = substitute([self.warps.weight, *outputs], wider)
+        self.warps = replace(
+            self.warps, points=self.warps.points | wider, weight=self.graph.fold("mul", [weight, *weights])
+        )
+        self.outputs = [node * self.warps.weight for node in outputs]
+        self._hoist()
+        self._builds: dict[tuple[tuple[Node, ...], Variant], CoupledPaths] = {}
+
+    @property
+    def has_bias(self) -> bool:
+        return self.process.has_bias or self.is_blurred
+
+    @property
+    def can_widen(self) -> bool:
+        return len(self.process.inputs.normals) == 1 and self.steps_at(0) > 0
+
+    def _widening(self, outputs: Sequence[Node], watched: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
+        return widening(outputs, self.sources, watched)
+
+    def _hoist(self) -> None:
+        """What a step computes from the sources alone becomes a state that never changes."""
+        process, sources = self.process, set(self.sources)
+        roots = [node for rule in process.rules.values() for node in (rule.step, rule.coarse)]
+        moving = dependents(roots, lambda node: node.op == "symbol" and node not in sources)
+        random = dependents(roots, sources.__contains__)
+        parts = [arg for node in moving for arg in node.args]
+        frozen = {part: self.graph.symbol("frozen") for part in parts if part in random and part not in moving}
+        steps = substitute(roots, frozen)
+        for at, (state, rule) in enumerate(list(process.rules.items())):
+            process.rules[state] = Rule(rule.initial, *steps[2 * at : 2 * at + 2])
+        process.rules |= {state: Rule(part, state, state) for part, state in frozen.items()}
+
+    def steps_at(self, level: int) -> int:
+        return int(self.process.timeline.steps.sum(dtype=float)) << (level if self.process.has_bias else 0)
+
+    def largest_step(self, level: int) -> float:
+        timeline = self.process.timeline
+        sizes = np.diff(timeline.edges)[timeline.steps > 0] / timeline.steps[timeline.steps > 0]
+        return float(sizes.max(initial=0)) / 2.0 ** (level if self.process.has_bias else 0)
+
+    def blur_at(self, level: int) -> float:
+        """The bias of a blur goes as its square, so beside steps it shrinks at their pace."""
+        return 2.0 ** (-level / 2 if self.process.has_bias else -level)
+
+    def blurred(self, outputs: Sequence[Node], level: int) -> list[Node]:
+        widths = {self._blur: self.blur_at(level)} | ({self._width: 2 ** (-level / 2)} if self._width else {})
+        return substitute(outputs, {own: self.graph.constant(widths[own]) for own in widths if self.is_blurred})
+
+    def explain_failure(self, outputs: list[Node], level: int) -> str:
+        return replay.explain_failure(self, outputs, level)
+
+    def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int, **layout: Any) -> Sampler:
+        # Designs differ in their start at most, and levels with steps in their segments.
+        is_alike = not (self.is_blurred or variant.less_control or variant.only_control)
+        key = (tuple(outputs), replace(variant, level=0) if is_alike else variant)
+        build = self._builds[key] = self._builds.get(key) or CoupledPaths(self, outputs, variant)
+        inputs, initial, sources = build.inputs, build.initial, build.sources
+        noises = 0 if variant.only_control else len(inputs[0].normals)
+        construction = design.paths if noises else "increments"
+        leaders = build.leaders if construction != "increments" else []
+        starts = list(initial.values())
+        if design.widening > 1:
+            starts[-1] = design.widening * ((0.5 / design.widening**2 - 0.5) * leaders[0] ** 2).apply("exp")
+        tapes = {"start": lower(starts, (), [*sources, *leaders]), **build.tapes}
+
+        count = self.steps_at(variant.level)
+        normals, dimensions = count * noises, len(sources) + count * (noises + len(inputs[0].uniforms))
+        sobol = min(dimensions, _SOBOL_DIMENSIONS) if design.points == "sobol" else 0
+        if construction != "increments" and count > _SOBOL_COMPONENTS:
+            sobol = min(sobol, len(sources) + _SOBOL_COMPONENTS * noises)
+        plan = {
+            **{name: tape.data for name, tape in tapes.items()},
+            "sources": len(sources),
+            "noises": noises,
+            "substeps": len(inputs),
+            "uniforms": len(inputs) * len(inputs[0].uniforms),
+            "work": len(inputs) + (len(inputs) == 2) + variant.less_control,
+            "sobol_dimensions": sobol,
+            "construction": construction,
+            "widening": design.widening,
+            "segments": build.segments(variant.level),
+        }
+        cost = tapes["start"].cost + tapes["finish"].cost + count / len(inputs) * (tapes["step"].cost + len(initial))
+        cost += _SOBOL_COST * sobol + _RANDOM_COST * (dimensions - sobol) + _CONSTRUCTION_COSTS[construction] * normals
+        rows = 4 * max(tapes["step"].rows * bool(count), tapes["finish"].rows / 4, normals / 16 * bool(leaders), 1)
+        return Sampler.of(
+            {"paths": plan}, stream=stream, cost=cost, rows=math.ceil(rows), outputs=len(outputs), **layout
+        )

@@ -1,0 +1,1 @@
+"""Schemes and path functionals that turn an SDE into a process on a fixed grid."""

@@ -1,0 +1,173 @@
+"""Levels that the true path of a state cannot cross, though a step can.
+
+A state stays on its side of a level if its noise vanishes there and its drift does not point across. It also does
+if its drift has a pole there that outweighs the noise, by Feller's test.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._graph.bounds import Bounds, enclose
+from rmcserve._graph.derivatives import COMPARISONS, affine_parts, first_nonlinearity
+from rmcserve._graph.nodes import Node, find, substitute, topological
+from rmcserve._language.expander import Vocabulary
+from rmcserve._models.means import at_nominal
+from rmcserve._models.sde.model import SdeModel
+
+_SMOOTH = frozenset({"add", "sub", "neg", "mul", "exp", "expm1", "sin", "cos", "integral", "centre"})
+
+
+class Boundary(NamedTuple):
+    state: int
+    level: float
+    side: int
+    """1 if the path stays above the level, and -1 if below."""
+
+
+def soft_barriers(model: SdeModel, vocabulary: Vocabulary) -> list[Boundary]:
+    """Of the states under a root, and of those without noise, which may sum them up."""
+    model = _at_nominal(model, vocabulary)
+    roots = [node for node in find(model.coefficients, "sqrt", "pow") if not _is_polynomial(node)]
+    parts = topological([root.args[0] for root in roots])
+    if (rooted := set(parts)).isdisjoint(model.state):
+        return []
+    barriers = [
+        barrier
+        for at, x in enumerate(model.state)
+        if x in rooted or not model.diffusion[at]
+        for barrier in _around_start(model, at, {0.0, 1.0, *_zeros(parts, x)})
+    ]
+    # Each may lean on the others, so those that fail are dropped until the rest hold together.
+    while True:
+        ranges = _ranges(model, barriers)
+        if (holding := [barrier for barrier in barriers if _holds(model, barrier, ranges)]) == barriers:
+            return barriers
+        barriers = holding
+
+
+def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[Boundary]:
+    """Where 2 (x - level) a >= b^2 close by, as for a Bessel process of dimension 2 or more."""
+    model, poles = _at_nominal(model, vocabulary), []
+    for at, (x, drift) in enumerate(zip(model.state, model.drift, strict=True)):
+        divisors = [node.args[node.op == "div"] for node in find([drift], "div", "pow") if not _is_polynomial(node)]
+        if x not in (parts := topological(divisors)):
+            continue
+        variance = x.graph.fold("add", (b * b for b in model.diffusion[at].values()))
+        for pole in _around_start(model, at, set(_zeros(parts, x))):
+            near = pole.level + pole.side * 1e-12 * max(abs(pole.level), 1e-6)
+            nodes = substitute([2 * (x - pole.level) * drift, variance], {x: x.graph.constant(near)})
+            push, noise = (_bounds(node, _ranges(model, [])) for node in nodes)
+            is_infinite = math.isinf(_bounds(drift, {**_ranges(model, []), x: _between(pole.level, near)}).farthest[0])
+            if is_infinite and push.low[0] >= (1 - 1e-6) * noise.high[0] > 0:
+                poles.append(pole)
+    return poles
+
+
+def confined(roots: Sequence[Node], model: SdeModel, barriers: Sequence[Boundary], everywhere: bool) -> list[Node]:
+    """With paths read as within their barriers. Smooth terms need not be, and have less bias as they are."""
+    if not barriers:
+        return list(roots)
+    inside: dict[Node, Node] = {}
+    for atom in find(roots, "unknown"):
+        for state, level, side in barriers:
+            if atom.label[0] == model.names[state]:
+                inside[atom] = inside.get(atom, atom).apply("max" if side > 0 else "min", level)
+    new = dict(zip(nodes := topological(roots), substitute(nodes, inside), strict=True))
+    for node in () if everywhere else nodes:
+        is_scaled = node.op == "div" and not find(node.args[1:], "unknown")
+        if node.op in _SMOOTH or node.op == "unknown" or is_scaled or _is_polynomial(node):
+            new[node] = node.graph.rebuilt(node, [new[arg] for arg in node.args])
+    return [new[root] for root in roots]
+
+
+def refuse_touching(
+    roots: Sequence[Node], model: SdeModel, barriers: Sequence[Boundary], vocabulary: Vocabulary
+) -> None:
+    """Steps rest on a level that the true path leaves at once or never meets, and the share that does may fall as
+    slowly as h^0.04. So no event can be that of resting there, unless the level absorbs or the event is a guard."""
+    model, atoms = _at_nominal(model, vocabulary), find(roots, "unknown")
+    guards = {node.args[0] for node in find(roots, "select") if any(arg.value is None for arg in node.args[1:])}
+    tests = [test for test in find(roots, *COMPARISONS) if test not in guards and not find([test], "integral")]
+    for at, level, side in barriers:
+        if substitute([model.drift[at]], {model.state[at]: model.time.graph.constant(level)})[0].value == 0:
+            continue
+        free = dict.fromkeys(atoms, _between(-math.inf, math.inf))
+        held = free | {atom: _between(level, side * math.inf) for atom in atoms if atom.label[0] == model.names[at]}
+        for test in tests:
+            gap = test.args[0] - test.args[1]
+            while extremes := find([gap], "extreme"):
+                (gap,) = substitute([gap], {extremes[0]: extremes[0].args[0]})
+            ends = {"less_equal": (0,), "less": (1,), "equal": (0, 1)}[test.op]
+            if any(_bounds(gap, held)[end][0] == 0 != _bounds(gap, free)[end][0] for end in ends):
+                raise test.graph.origins.get(test, model.span).error(
+                    f"the true path of {model.names[at]} spends no time at {level:g}, though steps do, so they cannot"
+                    " tell how likely this is; compare with a level well inside"
+                )
+
+
+def decided(roots: Sequence[Node]) -> list[Node]:
+    """With a constant for each comparison that confinement settles: equal samples could not prove it."""
+    tests = [node for node in find(roots, "less", "less_equal") if not find([node], "integral")]
+    bounds, known = enclose(tests, {}, 1), {}
+    for test in tests:
+        left, right = (bounds[arg] for arg in test.args)
+        if test.op == "less_equal" and left.high[0] <= right.low[0]:
+            known[test] = test.graph.one
+        elif test.op == "less" and left.low[0] >= right.high[0]:
+            known[test] = test.graph.zero
+    return substitute(roots, known)
+
+
+def _is_polynomial(node: Node) -> bool:
+    exponent = node.args[1].value if node.op == "pow" else None
+    return exponent is not None and exponent > 0 and exponent.is_integer()
+
+
+def _at_nominal(model: SdeModel, vocabulary: Vocabulary) -> SdeModel:
+    resting = model.with_coefficients(at_nominal(model.coefficients, vocabulary))
+    return replace(resting, initial=at_nominal(model.initial, vocabulary))
+
+
+def _zeros(parts: Sequence[Node], x: Node) -> Iterator[float]:
+    for part in (
+        part for part in parts if part is x or (part.op in ("add", "sub") and not first_nonlinearity(part, {x}))
+    ):
+        slopes, rest = affine_parts(part, {x})
+        if x in slopes and (zero := (-rest / slopes[x]).value) is not None and math.isfinite(zero):
+            yield zero + 0.0
+
+
+def _around_start(model: SdeModel, state: int, levels: set[float]) -> Iterator[Boundary]:
+    start = _bounds(model.initial[state], {})
+    for level in sorted(levels):
+        if start.low[0] >= level:
+            yield Boundary(state, level, 1)
+        if start.high[0] <= level:
+            yield Boundary(state, level, -1)
+
+
+def _holds(model: SdeModel, barrier: Boundary, ranges: dict[Node, Bounds]) -> bool:
+    at, level, side = barrier
+    there = {model.state[at]: model.time.graph.constant(level)}
+    drift, *noises = substitute([model.drift[at] * side, *model.diffusion[at].values()], there)
+    return bool(_bounds(drift, ranges).low[0] >= 0) and all(_bounds(b, ranges).farthest[0] == 0 for b in noises)
+
+
+def _ranges(model: SdeModel, barriers: Sequence[Boundary]) -> dict[Node, Bounds]:
+    ranges = {model.time: _between(model.start, math.inf)}
+    for at, level, side in barriers:
+        low, high = ranges.get(x := model.state[at], _between(-math.inf, math.inf))
+        ranges[x] = Bounds(np.maximum(low, level), high) if side > 0 else Bounds(low, np.minimum(high, level))
+    return ranges
+
+
+def _between(one: float, other: float) -> Bounds:
+    return Bounds(np.array([min(one, other)]), np.array([max(one, other)]))
+
+
+def _bounds(node: Node, ranges: dict[Node, Bounds]) -> Bounds:
+    return enclose([node], ranges, 1)[node]

@@ -1,0 +1,214 @@
+"""What estimates read off a path: values at given times, integrals over time, and continuous extremes.
+
+Each integral or extreme gets a state of its own. An integral follows the trapezoidal rule. Within a step, an
+extreme is that of a Brownian bridge between the step's ends, drawn from its known law.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from rmcserve._graph.bounds import enclose
+from rmcserve._graph.derivatives import gradient
+from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
+from rmcserve._language.expander import Vocabulary
+from rmcserve._models.means import at_nominal
+from rmcserve._models.sde.model import SdeModel, guarded, in_states, value_of
+from rmcserve._problem.errors import Span
+from rmcserve._processes.process import Inputs
+
+
+@dataclass
+class RunningFunctional:
+    """A state that follows an integral (`sign` 0) or the maximum of sign * `value`, from `first` to `last`."""
+
+    state: Node
+    value: Node
+    """In terms of time, the model's state, and earlier running states."""
+    sign: int
+    first: float
+    last: float
+
+
+class Functionals:
+    def __init__(self, model: SdeModel, vocabulary: Vocabulary) -> None:
+        self._model, self._vocabulary, self._graph = model, vocabulary, vocabulary.graph
+        self.running: dict[tuple[Node, int, float | None], RunningFunctional] = {}
+        self.records: dict[tuple[Node, float], Node] = {}
+        """The symbol for each state at each time."""
+
+    def replaced(self, roots: Sequence[Node]) -> list[Node]:
+        """With paths replaced by records. Integrals that read no path are left for plain sampling."""
+        graph, new = self._graph, {}
+        over_time = {node for node in find(roots, "integral", "extreme") if node.op == "extreme" or _reads_path(node)}
+        for node in topological(roots, lambda node: node in over_time or node.op == "unknown"):
+            span = graph.origins.get(node, self._model.span)
+            if node.op == "unknown":
+                new[node] = self._at(value_of(node, self._model.values, span), self._time(node.args[0], span))
+            elif node in over_time:
+                first, last = (self._time(limit, span) for limit in node.args[2:])
+                if node.op == "extreme":
+                    new[node] = self._at(
+                        self._extreme(node, min(first, last), max(first, last), span), max(first, last)
+                    )
+                else:
+                    total = self._total(node, min(first, last), max(first, last), span)
+                    new[node] = self._at(total, last) - self._at(total, first)
+            else:
+                new[node] = graph.rebuilt(node, [new[arg] for arg in node.args])
+        return [new[root] for root in roots]
+
+    def _time(self, node: Node, span: Span) -> float:
+        if node.value is None:
+            is_bumped = at_nominal([node], self._vocabulary)[0].value is not None
+            raise span.error(
+                "this version cannot differentiate by a time" if is_bumped else "a time must be a constant here"
+            )
+        # Times that differ by rounding, as 0.2*50/50 and 0.2 may, are one.
+        time = self._model.start + float(f"{node.value - self._model.start:.14e}")
+        pinned = (pin.time for pin in self._model.pins if math.isclose(pin.time, time, rel_tol=1e-14))
+        if not self._model.start <= time < 1e300:
+            raise span.error(f"a path can be taken at finite times from its start, {self._model.start:g}, on")
+        return next(pinned, time)
+
+    def _at(self, value: Node, time: float) -> Node:
+        states = {*self._model.state, *(running.state for running in self.running.values())}
+        used = [node for node in topological([value]) if node in states]
+        for state in (state for state in used if (state, time) not in self.records):
+            self.records[state, time] = self._graph.symbol("record")
+        now = {self._model.time: self._graph.constant(time)}
+        return substitute([value], {**now, **{state: self.records[state, time] for state in used}})[0]
+
+    def _inside(self, node: Node, last: float, span: Span) -> Node:
+        """The integrand. It may hold running functionals that go from the start up to its own time."""
+        body, symbol = node.args[:2]
+        inner = {}
+        for part in topological([body], lambda part: part.op in ("integral", "extreme")):
+            if part.op in ("integral", "extreme"):
+                if (
+                    part.args[2].value != self._model.start
+                    or part.args[3] is not symbol
+                    or symbol in topological(part.args[:1])
+                ):
+                    message = (
+                        f"inside another, this must run from {self._model.start:g} to {symbol.label}, and not use it"
+                    )
+                    raise self._graph.origins.get(part, span).error(message)
+                inner[part] = (self._extreme if part.op == "extreme" else self._total)(
+                    part, self._model.start, last, span
+                )
+        (value,) = substitute(
+            in_states(substitute([body], inner), self._model.values, symbol, span), {symbol: self._model.time}
+        )
+        allowed = {
+            self._model.time,
+            *self._model.state,
+            *self._vocabulary.bumps.values(),
+            *(r.state for r in self.running.values()),
+        }
+        if any(part.op == "centre" or (part.op == "symbol" and part not in allowed) for part in topological([value])):
+            raise span.error(
+                "a functional of a path cannot depend on a mean, or on the variable of an integral around it"
+            )
+        return value
+
+    def _follow(self, value: Node, sign: int, first: float, last: float) -> Node:
+        key = (value, sign, first if sign else None)
+        running = self.running.setdefault(
+            key, RunningFunctional(self._graph.symbol("running"), value, sign, first, last)
+        )
+        running.first, running.last = min(running.first, first), max(running.last, last)
+        return running.state
+
+    def _total(self, node: Node, first: float, last: float, span: Span) -> Node:
+        return self._follow(self._inside(node, last, span), 0, first, last)
+
+    def _extreme(self, node: Node, first: float, last: float, span: Span) -> Node:
+        """Monotone functions are taken outside, so that the bridge is drawn for the plainest process."""
+        value, sign = self._inside(node, last, span), int(node.label)
+        moving = {self._model.time, *self._model.state, *(running.state for running in self.running.values())}
+        varying = dependents([value], moving.__contains__)
+        outer: list[tuple[Node, int]] = []
+        while sum(arg in varying for arg in value.args) == 1:
+            at = next(at for at, arg in enumerate(value.args) if arg in varying)
+            other = at_nominal([value.args[-1 - at]], self._vocabulary)[0].value or 0
+            slope = {
+                "exp": 1,
+                "log": 1,
+                "sqrt": 1,
+                "add": 1,
+                "min": 1,
+                "max": 1,
+                "neg": -1,
+                "sub": 1 - 2 * at,
+                "mul": other,
+                "div": other * (1 - at),
+            }
+            if not slope.get(value.op):
+                break
+            outer.append((value, at))
+            value, sign = value.args[at], sign * int(math.copysign(1, slope[value.op]))
+        result = sign * self._follow(value, sign, first, last)
+        for wrapper, at in reversed(outer):
+            if wrapper.op == "sqrt" and enclose(wrapper.args, {}, 1)[wrapper.args[0]].low[0] >= 0:
+                # The bridge of a sum of squares may dip below 0.
+                result = result.apply("max", 0)
+            result = self._graph.rebuilt(
+                wrapper, [result if place == at else arg for place, arg in enumerate(wrapper.args)]
+            )
+        return result
+
+
+def _reads_path(integral: Node) -> bool:
+    """At its own variable, or up to it."""
+    inner = [own for own in find(integral.args[:1], "integral", "extreme") if find([own], "unknown")]
+    times = [*(own.args[0] for own in find(integral.args[:1], "unknown")), *(own.args[3] for own in inner)]
+    return integral.args[1] in topological(times)
+
+
+def volatilities(value: Node, model: SdeModel) -> dict[int, Node]:
+    """The value's coefficient of each noise."""
+    rows = dict(zip(model.state, model.diffusion, strict=True))
+    found: dict[int, Node] = {}
+    for state, slope in gradient(value, rows).items():
+        for noise, coefficient in rows[state].items():
+            found[noise] = found.get(noise, value.graph.zero) + guarded(slope * coefficient)
+    return found
+
+
+def advanced(
+    running: Sequence[RunningFunctional],
+    model: SdeModel,
+    inputs: Inputs,
+    moved: Sequence[Node],
+    peak: Callable[[RunningFunctional, Node, Node, dict[int, Node]], Node],
+) -> list[Node]:
+    """The running states after a step that takes the model's state to `moved`.
+
+    `peak` gives the maximum within the step, from the values at its ends and the volatilities at its start.
+    """
+    begin, end = inputs.begin, inputs.end
+    after = {model.time: end, **dict(zip(model.state, moved, strict=True))}
+    for item in running:
+        value = item.value * (item.sign or 1)
+        before, later = substitute([value], {model.time: begin})[0], substitute([value], after)[0]
+        if item.sign:
+            noise = volatilities(value, model)
+            highest = peak(
+                item,
+                before,
+                later,
+                dict(zip(noise, substitute(list(noise.values()), {model.time: begin}), strict=True)),
+            )
+            # Until its range starts, the state simply follows the value.
+            inside, outside = item.state.apply("max", highest), later
+        else:
+            inside, outside = item.state + (before + later) * (0.5 * inputs.length), item.state
+        middle = (begin + end) * 0.5
+        is_inside = middle.apply("less", item.last).apply("select", inside, item.state)
+        after[item.state] = (
+            middle.apply("less", item.first).apply("select", outside, is_inside)
+            if item.first > model.start
+            else is_inside
+        )
+    return [after[item.state] for item in running]

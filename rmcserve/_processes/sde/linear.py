@@ -1,0 +1,150 @@
+"""Exact steps of dX = (A X + b) dt + B dW, where A, b and B depend on time at most.
+
+A step is X' = M X + c + L z. The numbers come from the Gaussian transition law. For a pinned path, each step's
+law is conditioned on the pins still ahead, which a backward pass sums up as one noisy observation.
+"""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
+from rmcserve._graph.evaluation import Array, Flags
+from rmcserve._graph.nodes import Node, topological
+from rmcserve._models.sde.model import SdeModel
+from rmcserve._problem.errors import SolveError
+from rmcserve._processes.linear_laws import Transition, constant_transition
+from rmcserve._processes.sde.varying import TOLERANCE, VaryingLaws
+
+MOST_STATES = 200
+
+
+def is_known_ahead(nodes: Sequence[Node], model: SdeModel) -> bool:
+    """Whether the nodes are affine in the state, and depend on nothing else but time."""
+    states = set(model.state)
+    is_plain = all(
+        node.op != "random" and (node.op != "symbol" or node in states or node is model.time)
+        for node in topological(nodes)
+    )
+    return is_plain and not any(first_nonlinearity(node, states) for node in nodes)
+
+
+def is_linear(model: SdeModel) -> bool:
+    noise = [entry for row in model.diffusion for entry in row.values()]
+    is_additive = not set(model.state) & set(topological(noise))
+    return is_additive and len(model.state) <= MOST_STATES and is_known_ahead(model.coefficients, model)
+
+
+class LinearStepper:
+    def __init__(self, model: SdeModel) -> None:
+        self._model, size, zero = model, len(model.state), model.time.graph.zero
+        parts = [affine_parts(a, set(model.state)) for a in model.drift]
+        self._entries = [row.get(x, zero) for row, _ in parts for x in model.state] + [rest for _, rest in parts]
+        self._entries += [row.get(noise, zero) for row in model.diffusion for noise in range(model.noises)]
+        self.is_constant = all(entry.value is not None for entry in self._entries)
+        self.accuracy = 1e-13 if self.is_constant else 100 * TOLERANCE
+        self._cells: tuple[Array, Flags] = (np.zeros(0), np.zeros(0, dtype=bool))
+        self._tables: dict[bytes, Array] = {}
+
+        # States that share neither drift nor noise stay apart, which keeps the step sparse.
+        drift, _, noise = self._split(np.array([entry is not zero for entry in self._entries], dtype=float))
+        linked = (drift + drift.T + noise @ noise.T + np.eye(size)) > 0
+        self._together = _closure(linked)
+        self._reaches = self._together if model.pins else _closure((drift + np.eye(size)) > 0)
+        self.parameter_count = int(self._reaches.sum() + size + self._together.sum())
+
+    def _split(self, values: Array) -> tuple[Array, Array, Array]:
+        size = len(self._model.state)
+        drift, forcing, noise = np.split(values, [size * size, size * size + size])
+        return drift.reshape(size, size), forcing, noise.reshape(size, self._model.noises)
+
+    def step(self, state: Sequence[Node], parameters: Sequence[Node], normals: Sequence[Node]) -> list[Node]:
+        numbers = iter(parameters)
+        matrix = [[(next(numbers), x) for x in compress(state, row)] for row in self._reaches]
+        shift = [next(numbers) for _ in state]
+        factor = [[(next(numbers), z) for z in compress(normals, row)] for row in self._together]
+        rows = zip(matrix, factor, shift, strict=True)
+        return [sum((number * x for number, x in moves + noise), start) for moves, noise, start in rows]
+
+    def follow(self, edges: Array, is_gap: Flags) -> None:
+        """Laws are computed within these cells and then joined, so a step may span any jumps and peaks."""
+        self._cells = edges, is_gap
+
+    def parameters(self, starts: Array, ends: Array) -> Array:
+        key = starts.tobytes() + ends.tobytes()
+        if key not in self._tables:
+            self._tables[key] = self._table(starts, ends)
+        return self._tables[key]
+
+    def _constant_laws(self, starts: Array, ends: Array) -> list[Transition]:
+        drift, forcing, noise = self._split(np.array([entry.value or 0.0 for entry in self._entries]))
+        # Equal steps differ in their last bits.
+        widths = {float(f"{width:.13e}"): width for width in (ends - starts).tolist()[::-1]}
+        known = {key: constant_transition(drift, forcing, noise @ noise.T, width) for key, width in widths.items()}
+        return [known[float(f"{width:.13e}")] for width in (ends - starts).tolist()]
+
+    def _varying_laws(self, starts: Array, ends: Array) -> list[Transition]:
+        size, (edges, is_gap) = len(self._model.state), self._cells
+        cuts = np.unique(np.concatenate([edges, starts, ends]))
+        begins = cuts[:-1]
+        steps = np.searchsorted(starts, begins, side="right") - 1
+        is_used = (steps >= 0) & (begins < ends[steps])
+        is_used &= ~np.append(is_gap, False)[np.searchsorted(edges, begins, side="right") - 1]
+        laws = [Transition(np.eye(size), np.zeros(size), np.zeros((size, size)))] * len(starts)
+        pieces = VaryingLaws(self._entries, self._model.time, size).between(begins[is_used], cuts[1:][is_used])
+        for step, piece in zip(steps[is_used], pieces, strict=True):
+            laws[step] = laws[step].then(piece)
+        return laws
+
+    def _table(self, starts: Array, ends: Array) -> Array:
+        laws = (self._constant_laws if self.is_constant or not len(starts) else self._varying_laws)(starts, ends)
+        if not all(np.isfinite(part).all() for law in laws for part in law):
+            raise SolveError("the paths overflow double precision")
+        scales = [np.sqrt(np.maximum(law.covariance.diagonal(), 0)) for law in laws]
+        if self._model.pins:
+            laws = self._pinned(laws, ends)
+        rows = [
+            [*law.matrix[self._reaches], *law.shift, *self._factor(law.covariance, scale)[self._together]]
+            for law, scale in zip(laws, scales, strict=True)
+        ]
+        return np.array(rows).reshape(len(starts), self.parameter_count)
+
+    def _pinned(self, laws: list[Transition], ends: Array) -> list[Transition]:
+        """The pins ahead of a step say: target = view X + normal noise of covariance blur."""
+        size, pins = len(self._model.state), self._model.pins
+        steps = [int(np.abs(ends - pin.time).argmin()) for pin in pins]
+        view, target, blur = np.zeros((len(pins), size)), np.zeros(len(pins)), np.zeros((len(pins), len(pins)))
+        pinned = []
+        for number, (matrix, shift, covariance) in reversed(list(enumerate(laws))):
+            for row in (row for row, step in enumerate(steps) if step == number):
+                view[row, pins[row].state], target[row] = 1.0, pins[row].value
+            blur = view @ covariance @ view.T + blur
+            unit = np.sqrt(np.where(blur.diagonal() > 0, blur.diagonal(), 1.0))
+            units = np.outer(unit, unit)
+            gain = covariance @ view.T @ (np.linalg.pinv(blur / units, rcond=1e-13, hermitian=True) / units)
+            target = target - view @ shift
+            pinned.append(
+                Transition(matrix - gain @ view @ matrix, shift + gain @ target, covariance - gain @ view @ covariance)
+            )
+            view = view @ matrix
+        if np.linalg.matrix_rank(blur / units, tol=1e-12) < len(pins):
+            raise pins[-1].span.error("the noise cannot steer the path to all of its pinned values")
+        return pinned[::-1]
+
+    def _factor(self, covariance: Array, scale: Array) -> Array:
+        """L with L L^T = covariance, by principal components of each group of states, the largest first."""
+        factor, scale = np.zeros_like(covariance), np.where(scale > 0, scale, 1.0)
+        for group in map(np.flatnonzero, np.unique(self._together, axis=0)):
+            block = np.ix_(group, group)
+            variances, vectors = np.linalg.eigh(covariance[block] / np.outer(scale[group], scale[group]))
+            factor[block] = (scale[group, None] * vectors * np.sqrt(np.where(variances > 1e-14, variances, 0.0)))[
+                :, ::-1
+            ]
+        return factor
+
+
+def _closure(linked: Flags) -> Flags:
+    while not ((wider := linked.astype(float) @ linked > 0) == linked).all():
+        linked = wider
+    return linked

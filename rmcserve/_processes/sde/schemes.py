@@ -1,0 +1,120 @@
+"""One step of the schemes of Euler (weak order 1, strong order 1/2) and Milstein (both 1)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rmcserve._graph.derivatives import affine_parts, directional, first_nonlinearity, gradient
+from rmcserve._graph.nodes import Node, dot, substitute
+from rmcserve._graph.roots import clamped_roots
+from rmcserve._models.sde.model import SdeModel, guarded
+from rmcserve._processes.sde.boundary_classification import Boundary
+from rmcserve._processes.sde.probe import Probe
+
+_MOST_STEPS_FOR_ROOTS = 16
+
+
+class Stepper:
+    def __init__(self, model: SdeModel, probe: Probe, poles: Sequence[Boundary] = ()) -> None:
+        """A root reads an argument below zero as zero. The drift sees it as it is, so means stay right."""
+        self._probe, states = probe, set(model.state)
+        clamps = clamped_roots(model.coefficients, states)
+        self.clamped = list(dict.fromkeys(new.args[0].args[-1] for new in clamps.values()))
+        self.model = model = model.with_coefficients(substitute(model.coefficients, clamps))
+
+        # |J[i, j] J[j, i]| is a squared rate that does not depend on the states' units.
+        jacobian = dict(zip(model.state, (gradient(a, states) for a in model.drift), strict=True))
+        self._loops = [
+            [abs(slope * jacobian[y][x]) for y, slope in row.items() if x in jacobian[y]] for x, row in jacobian.items()
+        ]
+        graph = model.time.graph
+        self._own = [
+            graph.fold("add", (gradient(b, {x}).get(x, graph.zero) ** 2 for b in row.values()))
+            for x, row in zip(model.state, model.diffusion, strict=True)
+        ]
+        self._poles, singular = poles, {pole.state for pole in poles}
+        self._wild_drift = [
+            [loop for loop in loops if at in singular or probe.grows(loop, model.state)]
+            for at, loops in enumerate(self._loops)
+        ]
+        self._wild_noise = [probe.grows(own, [x]) for own, x in zip(self._own, model.state, strict=True)]
+
+    @property
+    def is_tamed(self) -> bool:
+        return any(self._wild_drift) or any(self._wild_noise)
+
+    def rate(self, duration: float) -> float:
+        """How fast the start moves: steps of its inverse are stable."""
+        graph = self.model.time.graph
+        rates = [1.7 * graph.fold("add", loops).apply("sqrt") for loops in self._loops]
+        # A root's slope has no bound near zero, where no step resolves it.
+        rates += [own.apply("min", _MOST_STEPS_FOR_ROOTS / duration) if self.clamped else own for own in self._own]
+        return float(np.nan_to_num(self._probe.at_start(rates), posinf=0.0).max())
+
+    def non_commuting(self) -> str | None:
+        """A state for which L_j B[i, k] differs from L_k B[i, j], where L_j is the derivative along noise j."""
+        model = self.model
+        graph = model.time.graph
+        # For random u and v, the derivative of B u along B v must equal that of B v along B u.
+        u, v = (
+            [dot(weights[list(row)], list(row.values()), graph.zero) for row in model.diffusion]
+            for weights in np.random.default_rng(0).normal(size=(2, model.noises))
+        )
+        one, other = (
+            self._probe.nearby(directional(a, dict(zip(model.state, b, strict=True)))) for a, b in ((u, v), (v, u))
+        )
+        differs = (np.abs(one - other) > 1e-9 * (np.abs(one) + np.abs(other))).any(axis=1)
+        return model.names[int(differs.argmax())] if differs.any() else None
+
+    def step(self, begin: Node, step: Node, normals: list[Node], milstein: bool) -> list[Node]:
+        """A drift or a noise that grows faster than its state is tamed, by a factor that is 1 - O(h^2).
+
+        So is a drift with a repelling pole, and a step across that pole is reflected.
+        """
+        model = self.model
+        graph, root = model.time.graph, step.apply("sqrt")
+        drifts = [
+            a * step / (1 + step * step * graph.fold("add", loops).apply("finite_or", 0)).apply("sqrt")
+            for a, loops in zip(model.drift, self._wild_drift, strict=True)
+        ]
+        factors = [
+            (1 + (step * own) ** 2).apply("sqrt").apply("sqrt") if wild else graph.one
+            for own, wild in zip(self._own, self._wild_noise, strict=True)
+        ]
+        noises = [_mixed(row, normals, root) for row in model.diffusion]
+        moved = [
+            x + a + noise / factor for x, a, noise, factor in zip(model.state, drifts, noises, factors, strict=True)
+        ]
+        for at, (x, a, row) in enumerate(zip(model.state, model.drift, model.diffusion, strict=True)):
+            if not (self._wild_drift[at] or self._wild_noise[at] or first_nonlinearity(a, {x})):
+                moved[at] = _gathered(x, a, row, normals, step)
+        if milstein:
+            squares = directional(noises, dict(zip(model.state, noises, strict=True)))
+            terms = zip(moved, squares, model.ito_terms(), factors, strict=True)
+            moved = [x + (0.5 * guarded(square) - mean * step) / factor**2 for x, square, mean, factor in terms]
+        for at, level, side in self._poles:
+            moved[at] = level + side * abs(moved[at] - level)
+        return substitute(moved, {model.time: begin})
+
+
+def _gathered(x: Node, drift: Node, row: dict[int, Node], normals: list[Node], step: Node) -> Node:
+    """Euler's step for a drift that is affine in its own state, with x taken out as a factor: fewer operations."""
+    zero, root = x.graph.zero, step.apply("sqrt")
+    slopes, rest = affine_parts(drift, {x})
+    parts = {k: affine_parts(b, {x}) for k, b in row.items() if not first_nonlinearity(b, {x})}
+    scaled = {k: slope[x] for k, (slope, constant) in parts.items() if slope and constant is zero}
+    growth = 1 + slopes.get(x, zero) * step + _mixed(scaled, normals, root)
+    return x * growth + rest * step + _mixed({k: b for k, b in row.items() if k not in scaled}, normals, root)
+
+
+def _mixed(row: dict[int, Node], normals: list[Node], root: Node) -> Node:
+    """sqrt(h) times the sum of B[k] z[k]. Coefficients that differ by a constant share their product."""
+    groups: dict[Node, Node] = {}
+    for noise, coefficient in row.items():
+        scale = root
+        while coefficient.op == "mul" and (constants := [arg for arg in coefficient.args if arg.value is not None]):
+            scale, coefficient = scale * constants[0], coefficient.args[coefficient.args[0] is constants[0]]
+        if coefficient.value is not None:
+            scale, coefficient = scale * coefficient, root.graph.one
+        groups[coefficient] = groups.get(coefficient, root.graph.zero) + scale * normals[noise]
+    return dot(groups, list(groups.values()), root.graph.zero)

@@ -1,0 +1,149 @@
+"""Transition laws of dX = (A X + b) dt + B dW with coefficients that vary in time, for many intervals at once.
+
+With N(s) the flow from s to the end, M = N(start), c = integral of N b and Q = integral of N B B^T N^T. N solves
+N(s) = I + integral from s of N A, which is iterated on Gauss's nodes. An interval is halved until its halves agree.
+"""
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from rmcserve._graph.derivatives import rounding_errors
+from rmcserve._graph.evaluation import Array, Flags, Indices, evaluate
+from rmcserve._graph.nodes import Node
+from rmcserve._problem.errors import SolveError
+from rmcserve._processes.linear_laws import Transition
+
+TOLERANCE = 1e-12
+_TINY = 1e-280
+_NODES = 12
+_MOST_ITERATIONS = 40
+_MOST_NUMBERS = 2**18
+"""In one array."""
+_MOST_WORK = 2**28
+"""In numbers iterated, of which a large system may have more. For a small one, a few seconds."""
+
+
+class VaryingLaws:
+    def __init__(self, entries: Sequence[Node], time: Node, size: int) -> None:
+        """`entries` are A, b and B, row by row."""
+        self._time, self._size, self._work = time, size, 0
+        self._constants = np.array([entry.value or 0.0 for entry in entries])
+        self._moving = [at for at, entry in enumerate(entries) if entry.value is None]
+        nodes = [entries[at] for at in self._moving]
+        self._nodes = [*nodes, *rounding_errors(nodes, {time: abs(time) * sys.float_info.epsilon})]
+        points, weights = legendre.leggauss(_NODES)
+        self._points, self._weights = (points + 1) / 2, weights / 2
+        # Row i integrates the polynomial through the nodes from node i to the end.
+        basis = np.linalg.inv(legendre.legvander(points, _NODES - 1))
+        self._to_end = -legendre.legval(points, legendre.legint(basis, lbnd=1)).T / 2
+
+    def between(self, starts: Array, ends: Array) -> list[Transition]:
+        self._work = 0
+        square, column = (
+            np.full((len(starts), self._size, self._size), _TINY),
+            np.full((len(starts), self._size), _TINY),
+        )
+        with np.errstate(all="ignore"):
+            laws = self._refined(starts, ends, Transition(square, column, square))
+        return [Transition(*law) for law in zip(*laws, strict=True)]
+
+    def _refined(self, starts: Array, ends: Array, floors: Transition) -> Transition:
+        """Errors below the `floors` are lost in a longer interval. Far down a chain of states, all are."""
+        count = len(starts)
+        if count > 1 and count * 3 * _NODES * len(self._constants) > _MOST_NUMBERS:
+            parts = np.array_split(np.arange(count), 2)
+            halves = [self._refined(starts[part], ends[part], _taken(floors, part)) for part in parts]
+            return Transition(*map(np.concatenate, zip(*halves, strict=True)))
+        middles = (starts + ends) / 2
+        laws, allowed, is_lost = self._rule(
+            np.concatenate([starts, starts, middles]), np.concatenate([ends, middles, ends])
+        )
+        joined, is_lost = _joined(_taken(laws, np.arange(count, 3 * count))), is_lost[:count]
+        is_rough, handed = is_lost.copy(), []
+        for whole, halved, limit, floor in zip(laws, joined, allowed, floors, strict=True):
+            is_rough |= ~(np.abs(whole[:count] - halved) <= limit[:count] + floor).reshape(count, -1).all(axis=1)
+            size = np.abs(halved)
+            size[is_lost] = 0
+            handed.append(np.fmax(floor, TOLERANCE * size) / 2)
+        if is_rough.any():
+            starts, middles, ends = starts[is_rough], middles[is_rough], ends[is_rough]
+            if self._work > _MOST_WORK or ((middles <= starts) | (ends <= middles)).any():
+                raise SolveError(
+                    f"near time {starts[0]:g}, the coefficients are too stiff or too rough for the law of a step to"
+                    " be computed; try the method mlmc"
+                )
+            floors = _taken(Transition(*handed), np.tile(np.flatnonzero(is_rough), 2))
+            finer = _joined(self._refined(np.concatenate([starts, middles]), np.concatenate([middles, ends]), floors))
+            for part, better in zip(joined, finer, strict=True):
+                part[is_rough] = better
+        return joined
+
+    def _coefficients(self, times: Array) -> list[list[Array]]:
+        """A, b and B by interval and node; then the error that each may have, with its rounding."""
+        size, count = self._size, len(self._moving)
+        found = np.array(evaluate(self._nodes, {self._time: times.ravel()}, times.size)).T
+        values = np.tile(self._constants, (times.size, 1))
+        values[:, self._moving] = found[:, :count]
+        errors = TOLERANCE * np.abs(values)
+        errors[:, self._moving] += 8 * found[:, count:]
+        return [
+            [
+                part.reshape(*times.shape, size, part.shape[1] // size)
+                for part in np.hsplit(array, [size**2, size**2 + size])
+            ]
+            for array in (values, errors)
+        ]
+
+    def _flow(self, scaled: Array) -> tuple[Array, Flags]:
+        """N by interval and node, from A times the width; and where the iteration found no limit."""
+        identity = np.eye(self._size)
+        flow = np.broadcast_to(identity, scaled.shape)
+        for _ in range(_MOST_ITERATIONS):
+            self._work += scaled.size // self._size + 2048
+            slopes = (flow * scaled if self._size == 1 else flow @ scaled).reshape(len(scaled), _NODES, -1)
+            flow, last = identity + (self._to_end @ slopes).reshape(scaled.shape), flow
+            changes = np.abs(flow - last)
+            if (is_settled := (changes <= 0.01 * TOLERANCE * np.abs(flow)).all(axis=(1, 2, 3))).all():
+                break
+        return flow, ~is_settled & ~(changes.max(axis=(1, 2, 3)) <= TOLERANCE)
+
+    def _rule(self, starts: Array, ends: Array) -> tuple[Transition, Transition, Flags]:
+        """The laws; how far each entry may be off, whatever its units; and where the iteration found no limit."""
+        widths, identity = (ends - starts)[:, None], np.eye(self._size)
+        (drift, forcing, noise), errors = self._coefficients(starts[:, None] + widths * self._points)
+        # Where A is constant, intervals of one width share their flow.
+        is_constant = min(self._moving, default=identity.size) >= identity.size
+        keys = ends - starts if is_constant else np.arange(len(starts), dtype=float)
+        _, firsts, copies = np.unique(keys, return_index=True, return_inverse=True)
+        flow, is_lost = self._flow(drift[firsts] * widths[firsts, :, None, None])
+        flow, is_lost = flow[copies], is_lost[copies]
+        self._work += 8 * drift.size // self._size
+
+        def integral(values: Array) -> Array:
+            total: Array = np.einsum("kn,knij->kij", widths * self._weights, values)
+            return total
+
+        spread, sizes = flow @ noise, np.abs(flow)
+        laws = Transition(
+            identity + integral(flow @ drift),
+            integral(flow @ forcing)[..., 0],
+            integral(spread @ spread.swapaxes(2, 3)),
+        )
+        cross = integral(sizes @ np.abs(noise) @ (sizes @ errors[2]).swapaxes(2, 3))
+        moved = TOLERANCE * identity + integral(sizes @ errors[0])
+        return laws, Transition(moved, integral(sizes @ errors[1])[..., 0], cross + cross.swapaxes(1, 2)), is_lost
+
+
+def _taken(laws: Transition, which: Indices) -> Transition:
+    return Transition(*(part[which] for part in laws))
+
+
+def _joined(laws: Transition) -> Transition:
+    """Each law of the first half of a stack, followed by its partner in the second."""
+    (matrix, later), (shift, more), (covariance, added) = (np.split(part, 2) for part in laws)
+    return Transition(
+        later @ matrix, (later @ shift[..., None])[..., 0] + more, later @ covariance @ later.swapaxes(1, 2) + added
+    )

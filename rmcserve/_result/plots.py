@@ -1,0 +1,168 @@
+"""Draws a result: each estimate with its interval, and the convergence."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rmcserve._graph.evaluation import Array
+from rmcserve._problem.errors import printable, shorten
+from rmcserve._result.text import headline, rounded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from rmcserve._result.result import Estimate, Result
+
+_MOST_PANELS = 8
+_MOST_CURVES = 10
+_FIELD_METHODS = ("spheres", "gobet_menozzi", "lattice", "pdd", "iterpdd")
+_WORK = "work (steps)"
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError("plots need matplotlib: pip install 'rmcserve[plot]'") from error
+    return matplotlib.pyplot
+
+
+def draw(result: "Result") -> "Figure":
+    shown = result.estimates[:_MOST_PANELS]
+    is_field = [_is_field(estimate, result.method) for estimate in shown]
+    figure, panels = _panels(len(shown) + sum(is_field) + 1)
+    left_out = len(result.estimates) - len(shown)
+    figure.suptitle(headline(result) + (f" ({left_out} more estimates not drawn)" if left_out else ""), fontsize=10)
+    history = result.details.get("convergence", [])
+    free = iter(panels)
+    for at, estimate in enumerate(shown):
+        if is_field[at]:
+            _draw_field(next(free), next(free), estimate, result.details)
+        elif estimate.grid:
+            _draw_curves(next(free), estimate, f"C{at}")
+        else:
+            _draw_number(next(free), estimate, history, at)
+    _draw_convergence(panels[-1], shown, history)
+    return figure
+
+
+def _panels(count: int) -> tuple["Figure", list["Axes"]]:
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure: Figure = pyplot().figure(figsize=(4.6 * columns, 3.6 * rows + 0.3), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+    for axes in panels:
+        axes.grid(alpha=0.25)
+        # On a short logarithmic axis, the labels of minor ticks run into each other.
+        axes.tick_params(axis="x", which="minor", labelrotation=40, labelsize=8)
+    return figure, panels
+
+
+def _label(estimate: "Estimate") -> str:
+    return printable(shorten(estimate.name, 32))
+
+
+def _series(history: list[dict[str, Any]], key: str, at: int) -> Array:
+    return np.array([check[key][at] for check in history], dtype=float)
+
+
+def _draw_curves(axes: "Axes", estimate: "Estimate", colour: str) -> None:
+    """Along the longest axis, with a curve for each value of the others."""
+    along = max(estimate.grid, key=lambda name: len(estimate.grid[name]))
+    others = {name: axis for name, axis in estimate.grid.items() if name != along}
+    order = np.argsort(estimate.grid[along])
+    points = estimate.grid[along][order]
+    mean, low, high = (
+        np.moveaxis(np.asarray(values), list(estimate.grid).index(along), -1)[..., order]
+        for values in (estimate.mean, estimate.low, estimate.high)
+    )
+    places = list(np.ndindex(mean.shape[:-1]))
+    for place in places[:: -(-len(places) // _MOST_CURVES)]:
+        label = ", ".join(f"{name} = {axis[at]:g}" for (name, axis), at in zip(others.items(), place, strict=True))
+        style = {"marker": "." if len(points) <= 40 else "", "color": None if others else colour}
+        (line,) = axes.plot(points, mean[place], label=label, **style)  # type: ignore[arg-type]
+        axes.fill_between(points, low[place], high[place], color=line.get_color(), alpha=0.25, linewidth=0)
+    if others:
+        axes.legend(fontsize=8)
+    widest = np.nan_to_num(estimate.half_width).max()
+    axes.set(title=f"{_label(estimate)}, band up to ± {widest:.2g}", xlabel=along)
+
+
+def _is_field(estimate: "Estimate", method: str) -> bool:
+    """Whether curves would be too many to tell apart."""
+    most = 3 if method in _FIELD_METHODS else _MOST_CURVES
+    return sum(len(axis) > most for axis in estimate.grid.values()) >= 2
+
+
+def _draw_field(left: "Axes", right: "Axes", estimate: "Estimate", details: Mapping[str, Any]) -> None:
+    """Heat maps over the two longest axes, at the middle of any others."""
+    grid = estimate.grid
+    longest = sorted(grid, key=lambda name: -len(grid[name]))[:2]
+    across, up = (name for name in grid if name in longest)
+    cut = tuple(slice(None) if name in longest else len(axis) // 2 for name, axis in grid.items())
+    held = "".join(f", {name} = {axis[len(axis) // 2]:g}" for name, axis in grid.items() if name not in longest)
+    order = np.ix_(np.argsort(grid[across]), np.argsort(grid[up]))
+    x, y = np.sort(grid[across]), np.sort(grid[up])
+    is_spatial = "t" not in longest and 0.2 * np.ptp(x) <= np.ptp(y) <= 5 * np.ptp(x)
+    maps = (
+        (left, estimate.mean, "viridis", _label(estimate) + held),
+        (right, estimate.half_width, "magma", "half-width"),
+    )
+    for axes, values, colours, title in maps:
+        least = 0 if axes is right else None
+        image = axes.pcolormesh(x, y, np.asarray(values)[cut][order].T, cmap=colours, shading="nearest", vmin=least)
+        axes.figure.colorbar(image, ax=axes)
+        axes.grid(False)
+        axes.set(title=title, xlabel=across, ylabel=up, aspect="equal" if is_spatial else "auto")
+        if "nodes" in details and {across, up} == set(details["variables"]):
+            _draw_skeleton(axes, details, 1 if across == details["variables"][0] else -1)
+
+
+def _draw_skeleton(axes: "Axes", details: Mapping[str, Any], direction: int) -> None:
+    """The interfaces between subdomains, and their nodes."""
+    for ends in details["interfaces"]:
+        axes.plot(*np.transpose(ends)[::direction], color="white", linewidth=0.8)
+    axes.plot(*np.transpose(details["nodes"])[::direction], "o", markersize=3, color="white", mec="black", mew=0.5)
+
+
+def _draw_number(axes: "Axes", estimate: "Estimate", history: list[dict[str, Any]], at: int) -> None:
+    steps = [max(check["steps"], 1) for check in history]
+    axes.errorbar(
+        steps,
+        _series(history, "mean", at),
+        _series(history, "half_width", at),
+        fmt="o-",
+        capsize=3,
+        color=f"C{at}",
+    )
+    title = f"{_label(estimate)} = {rounded(float(estimate.mean), float(estimate.half_width))}"
+    axes.set(title=title, xlabel=_WORK, xscale="log" if history else "linear")
+
+
+def _draw_convergence(axes: "Axes", estimates: list["Estimate"], history: list[dict[str, Any]]) -> None:
+    axes.set(title="convergence", xlabel=_WORK, ylabel="widest half-width")
+    steps = np.array([max(check["steps"], 1) for check in history])
+    for at, estimate in enumerate(estimates):
+        widths = _series(history, "half_width", at)
+        if (positive := widths > 0).any():
+            axes.loglog(steps[positive], widths[positive], "o-", color=f"C{at}", label=_label(estimate))
+    if axes.lines:
+        axes.legend(fontsize=8)
+
+
+def draw_fans(times: Array, states: Mapping[str, Array]) -> "Figure":
+    """`states` has each state's values by path and time."""
+    shown, order = list(states.items())[:_MOST_PANELS], np.argsort(times)
+    figure, panels = _panels(len(shown))
+    for at, (axes, (name, values)) in enumerate(zip(panels, shown, strict=True)):
+        x, paths, colour = times[order], values[:, order], f"C{at}"
+        for share, alpha in ((98, 0.12), (80, 0.2), (50, 0.3)):
+            low, high = np.percentile(paths, [50 - share / 2, 50 + share / 2], axis=0)
+            axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=f"{share}% of paths")
+        axes.plot(x, paths[: _MOST_CURVES // 2].T, color="0.25", linewidth=0.6)
+        axes.plot(x, np.median(paths, axis=0), color=colour, linewidth=2, label="median")
+        axes.set(title=name, xlabel="time")
+    panels[0].legend(fontsize=8)
+    return figure

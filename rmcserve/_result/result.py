@@ -1,0 +1,133 @@
+"""What a solve returns."""
+
+import copy
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Status: TypeAlias = Literal["running", "converged", "finished", "out_of_budget", "unreliable", "cancelled"]
+Values: TypeAlias = float | NDArray[np.float64]
+STATISTICS = ("mean", "variance", "std_error", "bias", "low", "high")
+
+
+@dataclass(frozen=True)
+class ResultWarning:
+    """Something to know about a result. Programs can rely on `code`."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """Numbers, or arrays with one axis for each name in `grid`. What is not known is NaN."""
+
+    name: str
+    mean: Values
+    variance: Values
+    """Per sample."""
+    std_error: Values
+    bias: Values
+    """An estimate of its size."""
+    low: Values
+    """With `high`, covers sampling error, bias and rounding together."""
+    high: Values
+    grid: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+
+    @property
+    def half_width(self) -> Values:
+        return self.high / 2 - self.low / 2
+
+    def to_dict(self) -> dict[str, Any]:
+        statistics = {name: _plain(getattr(self, name)) for name in STATISTICS}
+        grid = {"grid": {name: axis.tolist() for name, axis in self.grid.items()}} if self.grid else {}
+        return {"name": self.name, **statistics, **grid}
+
+    def __repr__(self) -> str:
+        from rmcserve._result.text import describe_estimate
+
+        return describe_estimate(self)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    status: Status
+    method: str
+    unbiased: bool
+    confidence: float
+    samples: int
+    steps: int
+    """The work done, pilot runs included."""
+    seconds: float
+    seed: int
+    device: str
+    version: str
+    estimates: list[Estimate]
+    warnings: list[ResultWarning]
+    details: dict[str, Any]
+    """What was chosen, and why."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, fit for JSON: arrays are nested lists, and what is not known is None."""
+        return {
+            **vars(self),
+            "estimates": [estimate.to_dict() for estimate in self.estimates],
+            "warnings": [dict(vars(warning)) for warning in self.warnings],
+            "details": copy.deepcopy(self.details),
+        }
+
+    @classmethod
+    def from_dict(cls, plain: Mapping[str, Any]) -> Self:
+        """The reverse of `to_dict`, for a result that was saved or sent as JSON."""
+        parts = {
+            "estimates": [_estimate_of(estimate) for estimate in plain["estimates"]],
+            "warnings": [ResultWarning(warning["code"], warning["message"]) for warning in plain["warnings"]],
+            "details": copy.deepcopy(plain["details"]),
+        }
+        return cls(**{key.name: plain[key.name] for key in fields(cls)} | parts)
+
+    def plot(self) -> "Figure":
+        """Each estimate with its interval, and how the intervals narrowed. Needs the extra `plot`."""
+        from rmcserve._result.plots import draw
+
+        return draw(self)
+
+    def save_vtu(self, path: "str | os.PathLike[str]") -> None:
+        """Writes the estimates on a grid of two or three axes, with their half-widths, for ParaView."""
+        from rmcserve._result.vtu import as_vtu
+
+        Path(path).write_bytes(as_vtu(self))
+
+    def __repr__(self) -> str:
+        from rmcserve._result.text import describe
+
+        return describe(self)
+
+    def _repr_html_(self) -> str:
+        from rmcserve._result.text import as_html
+
+        return as_html(self)
+
+
+def _estimate_of(plain: Mapping[str, Any]) -> Estimate:
+    grid = {name: np.array(axis, dtype=float) for name, axis in plain.get("grid", {}).items()}
+    # NumPy reads None as NaN.
+    arrays = {name: np.array(plain[name], dtype=float) for name in STATISTICS}
+    values: dict[str, Values] = {name: array if grid else float(array) for name, array in arrays.items()}
+    return Estimate(name=plain["name"], grid=grid, **values)
+
+
+def _plain(values: Values) -> Any:
+    if isinstance(values, float):
+        return values if math.isfinite(values) else None
+    known = np.isfinite(values)
+    return values.tolist() if known.all() else np.where(known, values, np.array(None)).tolist()

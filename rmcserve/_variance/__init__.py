@@ -1,0 +1,1 @@
+"""Variance reduction that several methods share: importance sampling and stratification."""

@@ -1,0 +1,127 @@
+"""Streams, and results as Python objects, text and pictures."""
+
+import csv
+import io
+import json
+import math
+from decimal import Decimal
+
+import matplotlib
+import meshio
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rmcserve
+from rmcserve._cli.table import as_csv
+from rmcserve._result.text import rounded
+from tests.support import ENDLESS, GROWTH, assert_right, ode
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(scope="module")
+def result():
+    return rmcserve.solve(GROWTH, estimate=["a*y(t)", "-y(1)*(1 <2)"], grid={"t": [0, 1, 2], "a": [1, 2]})
+
+
+def test_a_stream_narrows_and_ends_with_the_result():
+    *snapshots, last = rmcserve.stream(ENDLESS, atol=5e-4)
+    assert {snapshot.status for snapshot in snapshots} == {"running"}
+    assert_right(last, math.e)
+    counts = [snapshot.samples for snapshot in [*snapshots, last]]
+    assert counts == sorted(counts)
+    assert snapshots[0].estimates[0].half_width > last.estimates[0].half_width
+
+
+def test_a_stream_checks_its_problem_at_once():
+    with pytest.raises(rmcserve.ProblemError):
+        rmcserve.stream(GROWTH, estimate="z(1)")
+
+
+def test_an_interrupt_gives_the_estimate_so_far():
+    stream = rmcserve.stream(ENDLESS)
+    next(snapshot for snapshot in stream if snapshot.samples)
+    assert_right(stream.throw(KeyboardInterrupt()), math.e, status="cancelled")
+
+
+def test_axes_follow_the_order_of_the_grid(result):
+    assert_right(result, np.outer(np.exp(np.sin([0, 1, 2])), [1, 2]), -math.exp(math.sin(1)))
+    assert list(result.estimates[0].grid) == ["t", "a"]
+    assert type(result.estimates[1].mean) is float
+
+
+def test_to_dict_is_plain_json(result):
+    plain = result.to_dict()
+    assert json.loads(json.dumps(plain, allow_nan=False)) == plain
+    assert plain["estimates"][0]["low"] == result.estimates[0].low.tolist()
+
+
+@pytest.mark.parametrize(
+    ("mean", "half_width", "text"),
+    [
+        (2.718281828, 0.00123, "2.7183 ± 0.0013"),
+        (-0.58040966, 3.5e-7, "-0.58040966 ± 3.6e-7"),
+        (22026.4657, 12.5, "22026 ± 13"),
+        (1.234567e30, 4.5e26, "(1.23457 ± 0.00046)e30"),
+        (-1e-9, 0.25, "0.00 ± 0.26"),
+        (3.0, 0.0, "3 ± 0"),
+        (math.nan, math.nan, "not known"),
+    ],
+)
+def test_digits_are_those_that_the_error_supports(mean, half_width, text):
+    assert rounded(mean, half_width) == text
+
+
+@given(st.floats(-1e300, 1e300), st.floats(1e-15, 1e3))
+def test_the_printed_interval_holds_the_computed_one(mean, share):
+    half_width = max(abs(mean), 1e-300) * share
+    pair, _, exponent = rounded(mean, half_width).lstrip("(").partition(")e")
+    value, error = (Decimal(part).scaleb(int(exponent or 0)) for part in pair.split(" ± "))
+    assert (abs(value - Decimal(mean)) + Decimal(half_width)) * Decimal("0.999999") <= error < 1.2 * half_width
+
+
+def test_text_html_and_csv_show_the_values_and_keep_names_as_text(result):
+    value = rounded(result.estimates[1].mean, result.estimates[1].half_width)
+    assert f"-y(1)*(1 <2) = {value}\nconverged: 95% intervals by rrmc" in repr(result)
+    assert f"<td>-y(1)*(1 &lt;2)</td><td></td><td>{value}</td>" in result._repr_html_()
+    rows = list(csv.DictReader(io.StringIO(as_csv(result))))
+    assert (rows[3]["t"], rows[3]["a"], float(rows[3]["mean"])) == ("1.0", "2.0", result.estimates[0].mean[1, 1])
+    assert (len(rows), rows[6]["estimate"], rows[6]["t"]) == (7, "'-y(1)*(1 <2)", "")
+
+
+def test_the_plot_has_curves_with_bands_and_the_convergence(result):
+    curves, _, convergence = result.plot().axes
+    assert [line.get_ydata().tolist() for line in curves.lines] == result.estimates[0].mean.T.tolist()
+    assert len(curves.collections) == 2
+    assert convergence.lines[1].get_ydata()[-1] == result.estimates[1].half_width
+
+
+def test_a_result_with_no_samples_can_be_shown():
+    empty = rmcserve.solve(GROWTH, max_seconds=1e-9)
+    empty.plot().savefig(io.BytesIO())
+    assert "y(10) = not known" in repr(empty)
+
+
+@pytest.mark.parametrize(
+    ("grid", "cells"),
+    [
+        ({"y": [0, 0.1], "x": [0.5, 0, 2]}, "quad"),
+        ({"z": [0, 1], "x": [2, 3]}, "quad"),
+        ({"x": [0, 1], "y": [2, 3], "z": [0.1]}, "quad"),
+        ({"z": [0, 1], "x": [2, 3], "y": [5, 7]}, "hexahedron"),
+    ],
+)
+def test_a_field_is_saved_with_its_axes_in_their_places(tmp_path, grid, cells):
+    terms = {"x": "x", "y": "10*y", "z": "100*z"}
+    estimate = " + ".join(["y0(0)", *(terms[name] for name in grid)])
+    rmcserve.solve(ode("y0' = 1", "y0(0) = 0", estimate, grid=grid)).save_vtu(tmp_path / "field.vtu")
+    saved = meshio.read(tmp_path / "field.vtu")
+    assert len(saved.points) == math.prod(map(len, grid.values()))
+    assert list(saved.cells_dict) == [cells]
+    np.testing.assert_allclose(saved.point_data[estimate], saved.points @ [1, 10, 100], atol=1e-9)
+
+
+def test_a_high_confidence_is_not_shown_as_certainty():
+    assert "99.99999% intervals" in str(rmcserve.solve(GROWTH, confidence=0.9999999))
