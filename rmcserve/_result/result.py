@@ -4,7 +4,7 @@ import copy
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 Status: TypeAlias = Literal["running", "converged", "finished", "out_of_budget", "unreliable", "cancelled"]
 Values: TypeAlias = float | NDArray[np.float64]
+Statuses: TypeAlias = str | NDArray[np.str_]
 STATISTICS = ("mean", "variance", "std_error", "bias", "low", "high")
 
 
@@ -42,6 +43,8 @@ class Estimate:
     """With `high`, covers sampling error, bias and rounding together."""
     high: Values
     grid: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    status: Statuses = ""
+    """Each value has a status of its own. If none is given, it takes that of the result which it is put in."""
 
     @property
     def half_width(self) -> Values:
@@ -50,7 +53,7 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         statistics = {name: _plain(getattr(self, name)) for name in STATISTICS}
         grid = {"grid": {name: axis.tolist() for name, axis in self.grid.items()}} if self.grid else {}
-        return {"name": self.name, **statistics, **grid}
+        return {"name": self.name, **statistics, **grid, "status": np.asarray(self.status).tolist()}
 
     def __repr__(self) -> str:
         from rmcserve._result.text import describe_estimate
@@ -75,6 +78,14 @@ class Result:
     warnings: list[ResultWarning]
     details: dict[str, Any]
     """What was chosen, and why."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "estimates", [_with_status(estimate, self.status) for estimate in self.estimates])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than the statuses of estimates."""
+        vars(self).update(state)
+        self.__post_init__()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, fit for JSON: arrays are nested lists, and what is not known is None."""
@@ -123,7 +134,19 @@ def _estimate_of(plain: Mapping[str, Any]) -> Estimate:
     # NumPy reads None as NaN.
     arrays = {name: np.array(plain[name], dtype=float) for name in STATISTICS}
     values: dict[str, Values] = {name: array if grid else float(array) for name, array in arrays.items()}
-    return Estimate(name=plain["name"], grid=grid, **values)
+    status = plain.get("status", "")
+    return Estimate(
+        name=plain["name"], grid=grid, status=status if isinstance(status, str) else np.array(status), **values
+    )
+
+
+def _with_status(estimate: Estimate, fallback: Status) -> Estimate:
+    """Gives the estimate one status for each of its values."""
+    status = estimate.status
+    if not isinstance(status, str) or (status and not estimate.grid):
+        return estimate
+    status = status or fallback
+    return replace(estimate, status=np.full(np.shape(estimate.mean), status) if estimate.grid else status)
 
 
 def _plain(values: Values) -> Any:

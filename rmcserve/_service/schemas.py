@@ -46,6 +46,7 @@ MethodName = Literal[
     "iterpdd",
 ]
 Values = TypeAliasType("Values", "float | list[Values] | None")
+Statuses = TypeAliasType("Statuses", "Status | list[Statuses]")
 Given = TypeAliasType("Given", "float | str | list[Given]")
 
 
@@ -134,6 +135,7 @@ class Estimate(BaseModel):
     low: Values = Field(description="With high, covers sampling error, bias and rounding together")
     high: Values
     grid: dict[str, list[float]] = {}
+    status: Statuses = Field(description="Of each value; the result's status is the worst of them")
 
 
 class ResultWarning(BaseModel):

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import pickle
 from decimal import Decimal
 
 import matplotlib
@@ -56,6 +57,22 @@ def test_to_dict_is_plain_json(result):
     plain = result.to_dict()
     assert json.loads(json.dumps(plain, allow_nan=False)) == plain
     assert plain["estimates"][0]["low"] == result.estimates[0].low.tolist()
+
+
+def test_each_value_has_a_status(result):
+    curves, single = rmcserve.Result.from_dict(result.to_dict()).estimates
+    assert curves.status.tolist() == result.to_dict()["estimates"][0]["status"] == [["converged"] * 2] * 3
+    assert (type(single.status), single.status) == (str, "converged")
+
+
+def test_estimates_that_were_saved_without_a_status_take_that_of_the_result(result):
+    plain = result.to_dict() | {"status": "out_of_budget"}
+    old = rmcserve.Result.from_dict(plain)
+    for saved, estimate in zip(plain["estimates"], old.estimates, strict=True):
+        del saved["status"], vars(estimate)["status"]
+    for opened in (rmcserve.Result.from_dict(plain), pickle.loads(pickle.dumps(old))):
+        curves, single = opened.estimates
+        assert (curves.status.tolist(), single.status) == ([["out_of_budget"] * 2] * 3, "out_of_budget")
 
 
 @pytest.mark.parametrize(
