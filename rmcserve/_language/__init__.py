@@ -1,7 +1,10 @@
-"""From the user's text to tapes. No text is ever executed.
+"""Turns the user's text into a graph of expressions. No text is ever executed.
 
-    tokens -> parser -> syntax tree -> expander -> graph -> lowering -> tape
+    tokens -> parser -> syntax tree -> expander -> graph
 
-The graph is where the work is done: `derivatives` differentiates it and reads coefficients off it, `numeric`
-and `intervals` evaluate it for planning. All of its traversals are loops, so its depth is no limit.
+declarations   parameters and definitions          estimates   the grid, and the estimates over it
+builtins       constants, functions, operators     forms       calls such as sum, if and diff
+statistics     E, P, Var and density               families    distributions built from the basic ones
+poisson        sums over a Poisson process         vectors     arithmetic item by item
+values         what syntax can stand for           hints       remedies for textbook names
 """

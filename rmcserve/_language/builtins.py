@@ -22,8 +22,10 @@ STATISTICS = {"E": 1, "P": 1, "Var": 1, "Std": 1, "Cov": 2, "Corr": 2}
 
 
 class Builtin(NamedTuple):
+    """A built-in function: its number of arguments, and how to build its node."""
+
     arity: int | None
-    """None for any number of arguments."""
+    """None stands for any number of arguments."""
     build: Callable[..., Node]
 
 
@@ -74,7 +76,7 @@ OPERATORS: dict[str, Callable[[Node, Node], Node]] = {
     ">=": lambda x, y: y.apply("less_equal", x),
     "==": lambda x, y: x.apply("equal", y),
     "!=": lambda x, y: 1 - x.apply("equal", y),
-    # As `if`s, so that the left side guards the right.
+    # These are written as selections, so that the left side guards the right.
     "and": lambda x, y: x.apply("select", y.apply("select", 1, 0), 0),
     "or": lambda x, y: x.apply("select", 1, y.apply("select", 1, 0)),
 }

@@ -13,7 +13,7 @@ from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span, shorten
 
 BINDERS = ("sum", "product", "integral", "maximum", "minimum", "poisson_sum")
-"""Calls whose second argument is a name of their own."""
+"""These calls bind the name that is their second argument."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +26,13 @@ class Declaration:
     span: Span
     is_parameter: bool
     length: Syntax | None = None
-    """The n of a parameter declared as `name[1..n]`."""
+    """This is the n of a parameter declared as `name[1..n]`."""
     reaches: frozenset[str] = frozenset()
-    """The undeclared names in its text, and in the definitions that it uses."""
+    """These are the undeclared names in its text, and in the definitions that it uses."""
 
 
 def free_names(syntax: Syntax, bound: Collection[str] = ()) -> Iterator[Syntax]:
+    """Yield each use of a name that no sum, integral or the like binds, and that is not among the `bound`."""
     stack = [(syntax, frozenset(bound))]
     while stack:
         node, names = stack.pop()
@@ -39,19 +40,20 @@ def free_names(syntax: Syntax, bound: Collection[str] = ()) -> Iterator[Syntax]:
             yield node
         elif node.form == "call" and node.parts[0].text in BINDERS and len(node.parts) in (5, 6):
             _, body, name, low, high, *rate = node.parts
-            stack += [*((own, names | {name.text}) for own in (body, *rate)), (low, names), (high, names)]
+            stack += [*((part, names | {name.text}) for part in (body, *rate)), (low, names), (high, names)]
         else:
             stack += [(part, names) for part in reversed(node.parts)]
 
 
 def checked_name(name: str, field: str) -> str:
+    """Return a key of the document as a name in its plain spelling, or refuse it."""
     if not is_name(name.strip()):
         raise ProblemError(f"'{shorten(name)}' is not a name: use letters, digits and _", field=field)
     return plain_name(name.strip())
 
 
 def literal(value: Any, field: str) -> Syntax:
-    """The syntax of a number, a text or a nested list of them, from the problem's document."""
+    """Return the syntax of a number, a text or a nested list of them, from the problem's document."""
     if isinstance(value, str):
         return parse_expression(Span.whole(field, value))
     if isinstance(value, list):
@@ -63,7 +65,7 @@ def literal(value: Any, field: str) -> Syntax:
 def declare(
     parameters: Mapping[str, Any], definitions: Sequence[str], variables: Collection[str]
 ) -> dict[str, Declaration]:
-    """All declarations, each after those that it uses."""
+    """Parse all declarations, and order them so that each comes after those that it uses."""
     declared: dict[str, Declaration] = {}
     given = [_parameter(key, value) for key, value in parameters.items()]
     given += [_definition(Span.whole(f"definitions[{at}]", text), variables) for at, text in enumerate(definitions)]
@@ -92,14 +94,15 @@ def declare(
         sizes[name] = sum(1 for _ in declared[name].body.walk()) + sum(calls)
         if sizes[name] > limits.EXPANDED_TERMS:
             raise too_large(declared[name].span)
-        found = declared[name]
+        current = declared[name]
         inner = (declared[used].reaches for used in uses[name] if not declared[used].is_parameter)
-        free = (used.text for used in free_names(found.body, found.arguments) if used.text not in declared)
-        declared[name] = replace(found, reaches=frozenset(free).union(*inner))
+        free = (used.text for used in free_names(current.body, current.arguments) if used.text not in declared)
+        declared[name] = replace(current, reaches=frozenset(free).union(*inner))
     return {name: declared[name] for name in order}
 
 
 def too_large(span: Span) -> ProblemError:
+    """Make the error for a problem that expands to too many terms."""
     return span.error(f"written out, the problem would pass the limit of {limits.EXPANDED_TERMS:,} terms")
 
 

@@ -19,7 +19,7 @@ from rmcserve._language.values import Scope
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span, shorten
 
-Reader: TypeAlias = Callable[[Scope], Expander]
+ExpanderFactory: TypeAlias = Callable[[Scope], Expander]
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class Piece:
 
     node: Node
     bindings: dict[Node, Array]
-    """Each grid symbol's number, for each value."""
+    """Each grid symbol has one number for each value."""
     positions: Indices
-    """The values' places in the flattened estimate."""
+    """These are the values' places in the flattened estimate."""
 
 
 @dataclass(frozen=True)
@@ -43,26 +43,30 @@ class Estimand:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the length of each grid axis that the estimate uses."""
         return tuple(len(axis) for axis in self.axes.values())
 
     @property
     def size(self) -> int:
+        """Count the estimate's values."""
         return math.prod(self.shape)
 
     @property
     def is_absent(self) -> Flags:
-        """The values that no piece holds: those outside a domain."""
+        """Flag the values that no piece holds, which are those outside a domain."""
         flags = np.ones(self.size, dtype=bool)
         flags[np.concatenate([piece.positions for piece in self.pieces])] = False
         return flags
 
     def describe(self, position: int) -> str:
+        """Name one value for a message, as in `y(t) at t = 2`."""
         place = zip(self.axes.items(), np.unravel_index(position, self.shape), strict=True)
         where = ", ".join(f"{name} = {axis[at]:g}" for (name, axis), at in place)
         return f"{self.span}{' at ' if where else ''}{where}"
 
 
 def read_grid(grid: Mapping[str, Any], vocabulary: Vocabulary) -> dict[str, Array]:
+    """Evaluate each axis of the grid, and give its name a symbol in the vocabulary."""
     axes = {}
     for key, value in grid.items():
         field = f"grid.{shorten(key)}"
@@ -93,20 +97,20 @@ def _axis(syntax: Syntax, expander: Expander) -> Array:
 
 
 def read_estimates(
-    texts: Sequence[str], grid: Mapping[str, Array], vocabulary: Vocabulary, expander: Reader | None = None
+    texts: Sequence[str], grid: Mapping[str, Array], vocabulary: Vocabulary, expander: ExpanderFactory | None = None
 ) -> list[Estimand]:
-    """A kind with notation of its own gives the `expander` for a scope of grid names."""
+    """Expand the estimates. A kind with notation of its own gives the `expander` for a scope of grid names."""
     expander = expander or partial(Expander, vocabulary)
-    requests, total = [], 0
+    estimands, total = [], 0
     for at, text in enumerate(texts):
         span = Span.whole(f"estimate[{at}]", text)
-        requests.append(_request(span, grid, vocabulary, expander, total))
-        total += requests[-1].size
-    return requests
+        estimands.append(_estimand(span, grid, vocabulary, expander, total))
+        total += estimands[-1].size
+    return estimands
 
 
-def _request(
-    span: Span, grid: Mapping[str, Array], vocabulary: Vocabulary, expander: Reader, earlier_values: int
+def _estimand(
+    span: Span, grid: Mapping[str, Array], vocabulary: Vocabulary, expander: ExpanderFactory, earlier_values: int
 ) -> Estimand:
     syntax = parse_expression(span, vocabulary.variables if vocabulary.has_derivatives else ())
     symbols = vocabulary.grid_symbols
@@ -129,13 +133,13 @@ def _request(
     vocabulary.used |= used_earlier
     vocabulary.repeats = 1
 
-    request = Estimand(span, axes, [])
-    if earlier_values + request.size > limits.GRID_VALUES:
-        raise _too_many(span, earlier_values + request.size)
-    places = np.arange(request.size).reshape(request.shape)
+    estimand = Estimand(span, axes, [])
+    if earlier_values + estimand.size > limits.GRID_VALUES:
+        raise _too_many(span, earlier_values + estimand.size)
+    places = np.arange(estimand.size).reshape(estimand.shape)
     moved = np.moveaxis(places, [list(axes).index(name) for name in counted], range(len(counted)))
     numbers_by_name = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     for node, positions in zip(nodes, moved.reshape(len(nodes), -1), strict=True):
         bindings = {symbols[name]: numbers.ravel()[positions] for name, numbers in numbers_by_name.items()}
-        request.pieces.append(Piece(node, bindings, positions))
-    return request
+        estimand.pieces.append(Piece(node, bindings, positions))
+    return estimand

@@ -30,27 +30,27 @@ class GridValueNeeded(Exception):
 
 @dataclass
 class Vocabulary:
-    """What all texts of one problem share."""
+    """Holds what all texts of one problem share: its names, its graph, and the count of the work done."""
 
     declarations: Mapping[str, Declaration]
     variables: Sequence[str]
     has_derivatives: bool = False
-    """Whether dy/dt is a derivative, and not a quotient."""
+    """If this is set, dy/dt is a derivative, and not a quotient."""
     has_paths: bool = False
     has_densities: bool = False
     graph: Graph = field(default_factory=Graph)
     bumps: dict[str, Node] = field(default_factory=dict)
-    """For each name that an estimate is differentiated by, a symbol that is added to it and stands for 0."""
+    """A bump is a symbol that stands for 0, and is added to a name that some estimate is differentiated by."""
     unknowns: dict[str, int] = field(default_factory=dict)
-    """Each unknown's name, with its number of components if it is a vector, or else 0."""
+    """This gives each unknown's number of components if it is a vector, and otherwise 0."""
     grid_symbols: dict[str, Node] = field(default_factory=dict)
     processes: dict[Hashable, dict[Span, str]] = field(default_factory=dict)
-    """For each range and rate of a Poisson process: its sums, and the name of the points in each."""
+    """Each range and rate of a Poisson process maps to its sums, and the name of the points in each."""
     used: set[str] = field(default_factory=set)
     terms: int = 0
     depth: int = 0
     repeats: int = 1
-    """How often the enclosing loops will expand the current text."""
+    """The enclosing loops will expand the current text this many times."""
 
 
 class Expander:
@@ -63,16 +63,17 @@ class Expander:
         self.vocabulary, self.free, self.point = vocabulary, free, point
         self.graph = vocabulary.graph
         self.owner: tuple[str, int] | None = None
-        """The parameter, and its item, whose text is being expanded."""
+        """This names the parameter, and its item, whose text is being expanded."""
         self._expanded: dict[tuple[Declaration, tuple[Value, ...]], Value] = {}
 
     def rebinding(self, name: str, value: Node) -> "Expander":
+        """Return an expander in which the free `name` stands for `value`."""
         other = copy.copy(self)
         other.free, other._expanded = {**self.free, name: value}, {}
         return other
 
     def equalities(self, statement: Statement) -> Iterator[Node]:
-        """left - right, for each turn of the loops and each item of a vector."""
+        """Yield left - right, for each turn of the loops and each item of a vector."""
         size = sum(1 for _ in statement.walk())
         for scope in self._turns(statement.loops, {}, size):
             left, right = (self.vector(side, scope) for side in (statement.left, statement.right))
@@ -81,7 +82,7 @@ class Expander:
             yield from (left[at % len(left)] - right[at % len(right)] for at in range(max(len(left), len(right))))
 
     def measure_unknowns(self, equations: Sequence[Statement]) -> None:
-        """Notes the length of each indexed unknown, from the left sides, so that `y` can stand for all of it."""
+        """Note the length of each indexed unknown, from the left sides, so that `y` can stand for all of it."""
         unknowns = self.vocabulary.unknowns
         for equation in equations:
             indexed = [
@@ -104,7 +105,7 @@ class Expander:
             yield from self._turns(loops[1:], {**scope, loops[0].name: index}, size)
 
     def count(self, first: Syntax, last: Syntax, scope: Scope, size: int) -> Iterator[Node]:
-        """first, first + 1, ..., last, for a text of `size` terms. Too much work is refused up front."""
+        """Yield the indices from `first` to `last`, for a text of `size` terms. Too much work is refused up front."""
         indices = range(self.whole_number(first, scope), self.whole_number(last, scope) + 1)
         outer = self.vocabulary.repeats
         repeats = outer * max(indices.stop - indices.start, 1)
@@ -116,11 +117,13 @@ class Expander:
         self.vocabulary.repeats = outer
 
     def whole_number(self, syntax: Syntax, scope: Scope) -> int:
+        """Expand a text that must be a constant integer."""
         if not (value := self.constant(syntax, scope, "an index or a count")).is_integer():
             raise syntax.span.error(f"an index or a count must be a whole number, not {value!r}")
         return int(value)
 
     def constant(self, syntax: Syntax, scope: Scope, what: str) -> float:
+        """Expand a text that must be a constant. An error calls it `what`."""
         node = self.scalar(syntax, scope)
         if node.value is None:
             self.count_grid_names(node)
@@ -128,23 +131,28 @@ class Expander:
         return node.value
 
     def count_grid_names(self, node: Node) -> None:
+        """Raise `GridValueNeeded` if the node depends on a grid name, so that its values are taken in turn."""
         for symbol in topological([node]):
             if symbol in self.vocabulary.grid_symbols.values():
                 raise GridValueNeeded(symbol)
 
     def at_nominal(self, node: Node) -> Node:
+        """Set every bump in the node to zero."""
         return substitute([node], dict.fromkeys(self.vocabulary.bumps.values(), self.graph.zero))[0]
 
     def scalar(self, syntax: Syntax, scope: Scope) -> Node:
+        """Expand a text that must stand for one number."""
         return self.as_scalar(self.expand(syntax, scope), syntax.span)
 
     def vector(self, syntax: Syntax, scope: Scope) -> list[Node]:
+        """Expand a text that stands for a list of numbers. One number is a list of one."""
         value = self.expand(syntax, scope)
         if isinstance(value, Unknown) and self.point is not None:
             value = self._evaluated(value, value.point or self.point, syntax.span)
         return [self.as_scalar(item, syntax.span) for item in (value if isinstance(value, tuple) else [value])]
 
     def as_scalar(self, value: Value, span: Span) -> Node:
+        """Turn a value into one node, or say what the text at `span` lacks."""
         if isinstance(value, Unknown):
             if self.point is None:
                 raise span.error(f"say where '{span}' is meant, as in {span}(1)")
@@ -156,6 +164,7 @@ class Expander:
         return value
 
     def expand(self, syntax: Syntax, scope: Scope) -> Value:
+        """Expand any syntax, by the method that is named after its form, within the limits on size and depth."""
         vocabulary = self.vocabulary
         vocabulary.terms += 1
         if vocabulary.terms > limits.EXPANDED_TERMS or self.graph.size > 2 * limits.EXPANDED_TERMS:
@@ -172,7 +181,7 @@ class Expander:
         return value
 
     def checked(self, result: Node, operands: Sequence[Node], span: Span) -> Node:
-        """Refuses a constant that is undefined, or infinite although its operands are not."""
+        """Refuse a constant that is undefined, or infinite although its operands are not."""
         if result.value is None or math.isfinite(result.value):
             return result
         if math.isnan(result.value):
@@ -218,7 +227,7 @@ class Expander:
         return result
 
     def is_users(self, name: str, scope: Scope) -> bool:
-        """A user's name wins over a built-in one."""
+        """Tell whether the user gave this name a meaning, which wins over a built-in one."""
         vocabulary = self.vocabulary
         return any(name in names for names in (scope, self.free, vocabulary.declarations, vocabulary.unknowns))
 
@@ -294,7 +303,7 @@ class Expander:
         return error(f"unknown name '{syntax.span}'{hint}")
 
     def bump(self, name: str) -> Node | None:
-        """The symbol that is added to this name's value, if some estimate is differentiated by it."""
+        """Return the symbol that is added to this name's value, if some estimate is differentiated by it."""
         is_variable = self.point is not None and name in self.vocabulary.variables
         return None if is_variable else self.vocabulary.bumps.get(name)
 
@@ -302,6 +311,7 @@ class Expander:
         return value + bump if isinstance(value, Node) and (bump := self.bump(name)) else value
 
     def instance(self, declaration: Declaration, arguments: tuple[Value, ...]) -> Value:
+        """Expand a declaration once for these arguments, so that every use of a random parameter is the same draw."""
         key = (declaration, arguments)
         if key not in self._expanded:
             value = self._body(declaration, arguments, 0)
@@ -365,6 +375,7 @@ class Expander:
         return self.differentiated(self.as_scalar(value, syntax.parts[0].span), self.point, syntax.span)
 
     def differentiated(self, node: Node, symbol: Node, span: Span) -> Node:
+        """Differentiate by a variable. A kind with derivatives of its own overrides this."""
         return differentiated(node, symbol, span)
 
     def _call(self, syntax: Syntax, scope: Scope) -> Value:
@@ -420,7 +431,7 @@ class Expander:
 
 
 def split_subscript(name: str, variables: Sequence[str]) -> tuple[str, int]:
-    """`y_tt` is ("y", 2); a name that is no such derivative is (name, 0)."""
+    """Split `y_tt` into ("y", 2). A name that is no such derivative gives (name, 0)."""
     base, _, subscript = name.rpartition("_")
     order = subscript.count(variables[0])
     return (base, order) if base and order and subscript == variables[0] * order else (name, 0)

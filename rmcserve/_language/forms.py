@@ -1,4 +1,4 @@
-"""The calls that do not simply evaluate their arguments."""
+"""Expands the special forms: calls that do not simply evaluate their arguments."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,14 +22,16 @@ if TYPE_CHECKING:
 _HIGHEST_ORDER = 16
 
 
-class Form(NamedTuple):
+class SpecialForm(NamedTuple):
+    """A special form's usage line, its numbers of arguments, and the function that expands it."""
+
     usage: str
     arities: tuple[int, ...]
     expand: Callable[["Expander", Sequence[Syntax], Scope, Span], Value]
 
 
 def differentiated(node: Node, symbol: Node, span: Span) -> Node:
-    """A derivative that the user asked for. Across a jump it would silently lose a Dirac delta."""
+    """Take a derivative that the user asked for. One across a jump is refused, since it would lose a Dirac delta."""
     if find([node], "expectation", "extreme", "random"):
         raise span.error("a random quantity can only be differentiated by a parameter or a grid name")
     if may_jump(node, symbol):
@@ -38,6 +40,7 @@ def differentiated(node: Node, symbol: Node, span: Span) -> Node:
 
 
 def may_jump(node: Node, symbol: Node) -> bool:
+    """Tell whether the node may be discontinuous in the symbol."""
     return bool(first_jump(node, {symbol}) or first_cut(node, {symbol}))
 
 
@@ -130,6 +133,7 @@ def _diff(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Spa
 
 
 def distribution(expander: "Expander", name: str, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+    """Expand a call such as normal(0, 1) to a random node, which its place in the text identifies."""
     if expander.owner is None and POINT not in scope:
         raise span.error(f'name this draw in parameters, as in X = "{span}", so that it is clear where it recurs')
     names = DISTRIBUTIONS.get(name) or families.FAMILIES[name].arguments
@@ -140,21 +144,22 @@ def distribution(expander: "Expander", name: str, parts: Sequence[Syntax], scope
     graph, owner, given = expander.graph, expander.owner or (name, 0), [expander.scalar(part, scope) for part in parts]
 
     def draw(family: str, *arguments: Node | float, turn: int = 0) -> Node:
-        nodes = tuple(own if isinstance(own, Node) else graph.constant(own) for own in arguments)
+        nodes = tuple(argument if isinstance(argument, Node) else graph.constant(argument) for argument in arguments)
         node = graph.opaque("random", nodes, (family, owner, span, (*turns, turn) if turn else turns))
         graph.origins.setdefault(node, span)
         return node
 
     if name in DISTRIBUTIONS:
         return draw(name, *given)
-    families.check(name, resting := [expander.at_nominal(own) for own in given], span)
-    if name == "binomial" and given[0] is not resting[0]:
+    families.check(name, nominal := [expander.at_nominal(argument) for argument in given], span)
+    if name == "binomial" and given[0] is not nominal[0]:
         raise span.error("nothing can be differentiated by the trials of binomial")
     expander.vocabulary.terms += int(given[0].value or 0) if name == "binomial" else 0
     return families.FAMILIES[name].build(draw, *given)
 
 
 def is_distribution(name: str) -> bool:
+    """Tell whether the name, in any case, is that of a distribution."""
     return name.lower() in DISTRIBUTIONS or name.lower() in families.FAMILIES
 
 
@@ -167,17 +172,17 @@ def _gamma(shift: int, expander: "Expander", parts: Sequence[Syntax], scope: Sco
 
 
 FORMS = {
-    "if": Form("if(condition, value, otherwise)", (3,), _if),
-    "sum": Form("sum(term, i, first, last) or sum(vector)", (1, 4), partial(_fold, "add")),
-    "product": Form("product(factor, i, first, last) or product(vector)", (1, 4), partial(_fold, "mul")),
-    "factorial": Form("factorial(n)", (1,), partial(_gamma, 1)),
-    "Γ": Form("Γ(x)", (1,), partial(_gamma, 0)),
-    "dot": Form("dot(vector, vector)", (2,), _dot),
-    "norm": Form("norm(vector)", (1,), _norm),
-    "integral": Form("integral(integrand, s, from, to)", (4,), partial(_over_range, "integral", None)),
-    "maximum": Form("maximum(expression, t, from, to)", (4,), partial(_over_range, "extreme", 1)),
-    "minimum": Form("minimum(expression, t, from, to)", (4,), partial(_over_range, "extreme", -1)),
-    "poisson_sum": Form("poisson_sum(term, x, from, to, rate)", (5,), poisson_sum),
-    "density": Form("density(X, x) or density([X, Y], [x, y])", (2,), density),
-    "diff": Form("diff(expression, name) or diff(expression, name, order)", (2, 3), _diff),
+    "if": SpecialForm("if(condition, value, otherwise)", (3,), _if),
+    "sum": SpecialForm("sum(term, i, first, last) or sum(vector)", (1, 4), partial(_fold, "add")),
+    "product": SpecialForm("product(factor, i, first, last) or product(vector)", (1, 4), partial(_fold, "mul")),
+    "factorial": SpecialForm("factorial(n)", (1,), partial(_gamma, 1)),
+    "Γ": SpecialForm("Γ(x)", (1,), partial(_gamma, 0)),
+    "dot": SpecialForm("dot(vector, vector)", (2,), _dot),
+    "norm": SpecialForm("norm(vector)", (1,), _norm),
+    "integral": SpecialForm("integral(integrand, s, from, to)", (4,), partial(_over_range, "integral", None)),
+    "maximum": SpecialForm("maximum(expression, t, from, to)", (4,), partial(_over_range, "extreme", 1)),
+    "minimum": SpecialForm("minimum(expression, t, from, to)", (4,), partial(_over_range, "extreme", -1)),
+    "poisson_sum": SpecialForm("poisson_sum(term, x, from, to, rate)", (5,), poisson_sum),
+    "density": SpecialForm("density(X, x) or density([X, Y], [x, y])", (2,), density),
+    "diff": SpecialForm("diff(expression, name) or diff(expression, name, order)", (2, 3), _diff),
 }

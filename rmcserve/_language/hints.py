@@ -1,9 +1,9 @@
-"""What to write instead of a name that textbooks use and the language lacks."""
+"""Says what to write instead of a name that textbooks use and the language lacks."""
 
 import unicodedata
 
 DOTS = ("\u0307", "\u0308")
-"""Newton's, as combining marks."""
+"""These are Newton's dots for derivatives, as combining marks."""
 
 _BY_NAMES = {
     ("delta", "dirac", "δ"): "for an impulse, write a narrow pulse such as normal_pdf((t - 1)/1e-9)/1e-9",
@@ -29,7 +29,7 @@ _WHITE_NOISE = ("xi", "eta", "ξ", "η")
 
 
 def textbook_hint(name: str, is_called: bool, has_paths: bool) -> str:
-    """Empty if there is none."""
+    """Return the remedy to append to an error about an unknown name, or an empty string."""
     hint = next((hint for names, hint in _BY_NAMES.items() if name.lower() in names), "")
     if is_called and has_paths and name in _WHITE_NOISE:
         hint = "white noise times dt is dW, so write the equation as dX = a*dt + b*dW"

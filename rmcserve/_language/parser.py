@@ -21,7 +21,7 @@ _OPERAND_SIGNS = ("(", "[", "∂", "∇", "√")
 
 
 def parse_expression(source: Span, variables: Collection[str] = ()) -> Syntax:
-    """`variables` are the names x for which `dy/dx` is a derivative."""
+    """Parse one expression. The `variables` are the names x for which `dy/dx` is a derivative."""
     parser = _Parser(source, variables)
     expression = parser.expression()
     parser.finish()
@@ -29,7 +29,7 @@ def parse_expression(source: Span, variables: Collection[str] = ()) -> Syntax:
 
 
 def parse_expressions(source: Span) -> list[Syntax]:
-    """Of a text with commas between them."""
+    """Parse a list of expressions with commas between them."""
     parser = _Parser(source, ())
     expressions = [parser.expression()]
     while parser.take(","):
@@ -39,12 +39,13 @@ def parse_expressions(source: Span) -> list[Syntax]:
 
 
 def parse_statement(source: Span, variables: Collection[str] = ()) -> Statement:
+    """Parse one equation, with its `for` loops."""
     (statement,) = _statements(source, variables, may_chain=False)
     return statement
 
 
 def split_statements(source: Span) -> list[Span]:
-    """The parts of `y(0) = 0, y'(0) = 1`, each with an equals sign. A text with a `for` is one statement."""
+    """Split a text such as `y(0) = 0, y'(0) = 1` into its equations. A text with a `for` is one statement."""
     tokens = _outside_brackets(source)
     if any(token.text == "for" for token in tokens):
         return [source]
@@ -52,16 +53,18 @@ def split_statements(source: Span) -> list[Span]:
     for at, token in enumerate(tokens):
         has_equals |= token.text == "="
         if has_equals and token.text in _SEPARATORS:
-            ahead = takewhile(lambda own: own.text not in _SEPARATORS, islice(tokens, at + 1, None))
-            if any(own.text == "=" for own in ahead):
+            ahead = takewhile(lambda later: later.text not in _SEPARATORS, islice(tokens, at + 1, None))
+            if any(later.text == "=" for later in ahead):
                 parts.append(replace(source, start=start, end=token.span.start))
                 start, has_equals = tokens[at].span.end, False
     return [*parts, replace(source, start=start)]
 
 
 def parse_statements(source: Span, variables: Collection[str] = ()) -> list[Statement]:
-    """Of a text that may list several, or chain them as in `y(0) = y(1) = 0`."""
-    return [own for part in split_statements(source) for own in _statements(part, variables, may_chain=True)]
+    """Parse a text that may list several equations, or chain them as in `y(0) = y(1) = 0`."""
+    return [
+        statement for part in split_statements(source) for statement in _statements(part, variables, may_chain=True)
+    ]
 
 
 def _statements(source: Span, variables: Collection[str], may_chain: bool) -> list[Statement]:
@@ -82,14 +85,16 @@ def _call(name: str, span: Span, *arguments: Syntax) -> Syntax:
 
 
 def _outside_brackets(source: Span) -> list[Token]:
-    found, depth = [], 0
+    outside, depth = [], 0
     for token in tokenize(source):
         depth += (token.text in _CLOSING) - (token.text in _CLOSING.values())
-        found += [token] * (depth == 0)
-    return found
+        outside += [token] * (depth == 0)
+    return outside
 
 
 class _Parser:
+    """A cursor over the tokens of one text, with a method for each rule of the grammar."""
+
     def __init__(self, source: Span, variables: Collection[str]) -> None:
         self.tokens = tokenize(source)
         self.variables = variables
@@ -111,25 +116,31 @@ class _Parser:
         return partners
 
     def peek(self, ahead: int = 0) -> Token:
+        """Look at a token ahead, without taking it."""
         return self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
 
     def take(self, sign: str) -> bool:
-        found = self.peek().text == sign
-        self.at += found
-        return found
+        """Take the next token if it is this sign, and tell whether it was."""
+        is_next = self.peek().text == sign
+        self.at += is_next
+        return is_next
 
     def expect(self, sign: str) -> None:
+        """Take this sign, which must come next."""
         if not self.take(sign):
             raise self.unexpected(f"'{sign}'")
 
     def finish(self) -> None:
+        """Refuse any text that is left."""
         if self.peek().kind != "end":
             raise self.unexpected("an operator or the end of the text")
 
     def since(self, first: Span) -> Span:
+        """Return the span from `first` to the last token taken."""
         return first.to(self.tokens[self.at - 1].span)
 
     def unexpected(self, wanted: str) -> ProblemError:
+        """Make the error for the next token, with a remedy for the usual slips."""
         token, previous = self.peek(), self.tokens[self.at - 1]
         if token.kind == "end":
             return token.span.error(f"expected {wanted}, but the text ends")
@@ -150,17 +161,20 @@ class _Parser:
         return token.span.error(f"expected {wanted}, not '{token.span}'{hints.get(token.text, '')}")
 
     def deeper(self) -> None:
+        """Count one more level of nesting, within the limit."""
         self.depth += 1
         if self.depth > limits.NESTING:
             raise self.peek().span.error(f"nested deeper than the limit of {limits.NESTING} levels")
 
     def loops(self) -> tuple[Loop, ...]:
+        """Read the `for` clauses after an equation."""
         loops: list[Loop] = []
         while self.take("for") or (loops and self.take(",")):
             loops.append(self.loop())
         return tuple(loops)
 
     def loop(self) -> Loop:
+        """Read `i in first..last`."""
         name = self.peek()
         if name.kind != "name":
             raise self.unexpected("the name of an index")
@@ -171,7 +185,7 @@ class _Parser:
         return Loop(name.text, first, self.expression())
 
     def expression(self, above: int = 0) -> Syntax:
-        """Reads as far as operators bind tighter than `above`."""
+        """Read as far as operators bind tighter than `above`."""
         depth, first = self.depth, self.peek().span
         self.deeper()
         left = self.operand()
@@ -186,6 +200,7 @@ class _Parser:
         return left
 
     def operand(self) -> Syntax:
+        """Read a term with its prefix sign and its power. As in finance, x^+ is max(x, 0)."""
         token = self.peek()
         if self.take("-") or self.take("+") or self.take("not"):
             inner = self.expression(_NOT if token.text == "not" else _NEGATION)
@@ -200,6 +215,7 @@ class _Parser:
         return Syntax("chain", self.since(token.span), parts=(base, exponent), signs=("^",))
 
     def atom(self) -> Syntax:
+        """Read a number, a name, a list, a bracket, or an operator sign with its argument."""
         token = self.peek()
         if token.kind in ("number", "name"):
             self.at += 1
@@ -222,18 +238,19 @@ class _Parser:
         return inner
 
     def order(self) -> int:
-        """The 2 of ∂² or ∇², and 1 if there is no power."""
+        """Read the 2 of ∂² or ∇². It is 1 if there is no power."""
         if self.peek().text != "^" or not re.fullmatch("[1-9]", self.peek(1).text):
             return 1
         self.at += 2
         return int(self.peek(-1).text)
 
     def argument(self) -> Syntax:
+        """Read an atom with its primes, indices and calls."""
         first = self.peek().span
         return self.postfixes(self.atom(), first)
 
     def operator(self, sign: Token) -> Syntax:
-        """After the sign of √x, ∇u, ∇²u or ∇·v."""
+        """Read what follows the sign of √x, ∇u, ∇²u or ∇·v."""
         name = (
             "sqrt" if sign.text == "√" else "div" if self.take("*") else {1: "grad", 2: "laplacian"}.get(self.order())
         )
@@ -243,7 +260,7 @@ class _Parser:
         return _call(name, self.since(sign.span), operand)
 
     def partial(self, first: Span) -> Syntax:
-        """After the first sign of ∂u/∂t, ∂²u/∂x², ∂²u/∂x∂y or ∂/∂x(k*u)."""
+        """Read what follows the first sign of ∂u/∂t, ∂²u/∂x², ∂²u/∂x∂y or ∂/∂x(k*u)."""
         order, names = self.order(), list[Token]()
         operand = None if self.peek().text == "/" else self.argument()
         self.expect("/")
@@ -262,7 +279,7 @@ class _Parser:
         return operand
 
     def differentiand(self) -> Syntax:
-        """What follows d/dt or ∂/∂t. In d/dt y(0), the point is taken of the derivative."""
+        """Read what follows d/dt or ∂/∂t. In d/dt y(0), the point is taken of the derivative."""
         first = self.peek()
         is_at_point = (self.peek(1).text, self.peek(2).kind, self.peek(3).text) == ("(", "number", ")")
         operand = self.atom() if is_at_point or first.text == "(" else self.argument()
@@ -275,7 +292,7 @@ class _Parser:
         return operand
 
     def items(self, closing: str, has_conditions: bool = False, is_event: bool = False) -> tuple[Syntax, ...]:
-        """In an event, as in P[N = 3], an equals sign compares."""
+        """Read a list up to its closing bracket. In an event, as in P[N = 3], an equals sign compares."""
         items = [self.equality(self.expression()) if is_event else self.expression()]
         while self.take(","):
             items.append(self.expression())
@@ -285,6 +302,7 @@ class _Parser:
         return tuple(items)
 
     def equality(self, left: Syntax) -> Syntax:
+        """Read `= right` after `left` as a comparison, if it follows."""
         is_logical = left.text == "not" or not {*COMPARISONS, "and", "or"}.isdisjoint(left.signs)
         if is_logical or not self.take("="):
             return left
@@ -292,6 +310,7 @@ class _Parser:
         return Syntax("chain", self.since(left.span), parts=sides, signs=("==",))
 
     def conditions(self) -> Syntax:
+        """Read the conditions after the bar of a statistic."""
         first, parts = self.peek().span, list[Syntax]()
         while not parts or self.take(",") or self.take("and"):
             parts.append(self.equality(self.expression(_PRECEDENCE["and"])))
@@ -300,6 +319,7 @@ class _Parser:
         return Syntax("given", self.since(first), parts=tuple(parts))
 
     def postfixes(self, target: Syntax, first: Span) -> Syntax:
+        """Read the primes, indices and calls that follow `target`."""
         while True:
             if self.take("'"):
                 target = Syntax("derivative", self.since(first), parts=(target,))
@@ -314,7 +334,7 @@ class _Parser:
             self.deeper()
 
     def leibniz(self) -> Syntax | None:
-        """`dy/dt`, `dy[i]/dt`, `d(p*y)/dt`, `d/dt(p*y)`, `d^2y/dt^2` or `d2y/dt2`, if one starts here."""
+        """Read `dy/dt`, `dy[i]/dt`, `d(p*y)/dt`, `d/dt(p*y)`, `d^2y/dt^2` or `d2y/dt2`, if one starts here."""
         first = self.peek()
         head = re.fullmatch(r"d([2-9]?)(.*)", first.text) if first.kind == "name" else None
         if head is None:

@@ -1,6 +1,6 @@
-"""A sum over the points of a Poisson process, written out: a count, and as many uniform points as it can ever reach.
+"""Writes out a sum over a Poisson process as a count, and as many uniform points as that can ever reach.
 
-A rate that varies keeps each point with a chance in proportion to it.
+A rate that varies is met by thinning: each point is kept with a chance in proportion to the rate there.
 """
 
 import math
@@ -21,11 +21,12 @@ if TYPE_CHECKING:
     from rmcserve._language.expander import Expander
 
 POINT = "the point's number"
-"""In the scope of the term, so that a draw inside it is made anew for each point."""
+"""This name is put in the scope of the term, so that a draw inside it is made anew for each point."""
 _CELLS = 1024
 
 
 def poisson_sum(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+    """Expand poisson_sum(term, x, from, to, rate)."""
     term, name, *ends, rate = parts
     if name.form != "name":
         raise name.span.error("a plain name is needed here")
@@ -52,10 +53,10 @@ def poisson_sum(expander: "Expander", parts: Sequence[Syntax], scope: Scope, spa
     for number in range(1, _most_points(mean) + 1):
         inner = {**scope, name.text: drawn("uniform", number, *map(graph.constant, (low, high)))}
         inner[POINT] = graph.constant(number)
-        # Not a comparison, which would pass for a rare branch of the user's.
-        is_there, own = (count / (number - 0.5)).apply("floor"), expander.scalar(rate, inner)
-        if own is not ceiling:
-            is_there *= (drawn("uniform", -number, graph.zero, graph.one) * ceiling).apply("less", own)
+        # This avoids a comparison, which would pass for a rare branch of the user's.
+        is_there, local_rate = (count / (number - 0.5)).apply("floor"), expander.scalar(rate, inner)
+        if local_rate is not ceiling:
+            is_there *= (drawn("uniform", -number, graph.zero, graph.one) * ceiling).apply("less", local_rate)
         terms.append(is_there.apply("select", expander.scalar(term, inner), 0))
     return graph.fold("add", terms)
 
@@ -68,7 +69,7 @@ def _constant(expander: "Expander", syntax: Syntax, scope: Scope) -> float:
 
 
 def _ceiling(expander: "Expander", syntax: Syntax, name: str, scope: Scope, low: float, high: float) -> Node:
-    """The rate itself, if it is a constant."""
+    """Return an upper bound of the rate over the range, which is the rate itself if that is a constant."""
     place = expander.graph.symbol(name)
     rate = expander.scalar(syntax, {**scope, name: place, POINT: place})
     expander.count_grid_names(rate)
@@ -87,7 +88,7 @@ def _ceiling(expander: "Expander", syntax: Syntax, name: str, scope: Scope, low:
 
 
 def _most_points(mean: float) -> int:
-    """More have a chance below 2^-53, which no uniform number can draw."""
+    """Return the count beyond which the chance is below 2^-53, which no uniform number can draw."""
     count = math.ceil(mean)
     while (count + 1) * math.log(mean) - mean - math.lgamma(count + 2) > -56 * math.log(2):
         count += 1

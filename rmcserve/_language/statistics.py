@@ -14,10 +14,11 @@ if TYPE_CHECKING:
     from rmcserve._language.expander import Expander
 
 SAMPLED = ("random", "unknown", "integral", "extreme")
-"""The operations whose values only sampling gives."""
+"""Only sampling gives the values of these operations."""
 
 
 def statistic(expander: "Expander", name: str, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+    """Expand E[...], P[...], Var[...] or the like. A conditional mean is the ratio of two expectations."""
     parts, conditions = (parts[:-1], parts[-1].parts) if parts[-1].form == "given" else (parts, ())
     if len(parts) != STATISTICS[name]:
         raise span.error(f"this should read {name}[{', '.join('XY'[: STATISTICS[name]])}]")
@@ -37,7 +38,7 @@ def statistic(expander: "Expander", name: str, parts: Sequence[Syntax], scope: S
         return mean(values[0])
     # Centring changes nothing but the rounding, which would swamp the variance of a large quantity.
     # Under a condition, it also keeps an offset from multiplying the bias of the ratio.
-    centres = [graph.opaque("centre", (own.apply("finite_or", 0) if conditions else own,)) for own in values]
+    centres = [graph.opaque("centre", (value.apply("finite_or", 0) if conditions else value,)) for value in values]
     x, y = values[0] - centres[0], values[-1] - centres[-1]
     if name == "E":
         return _expectation(centres[0], span) + mean(x)
@@ -51,6 +52,7 @@ def statistic(expander: "Expander", name: str, parts: Sequence[Syntax], scope: S
 
 
 def density(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
+    """Expand density(X, x) as the expectation of the Dirac delta of X - x."""
     quantities, point = (expander.vector(part, scope) for part in parts)
     if len(quantities) != len(point):
         raise span.error(f"there are {len(quantities)} quantities, and the point has {len(point)} coordinates")
@@ -64,7 +66,7 @@ def _expectation(node: Node, span: Span) -> Node:
 
 
 def _given(expander: "Expander", conditions: Sequence[Syntax], scope: Scope, span: Span) -> tuple[Node, Node]:
-    """The indicator of the inequalities, and the delta of the equalities."""
+    """Return the indicator of the inequalities, and the Dirac delta of the equalities."""
     event, quantities, point = expander.graph.one, [], []
     for condition in conditions:
         if condition.signs != ("==",):
@@ -75,10 +77,10 @@ def _given(expander: "Expander", conditions: Sequence[Syntax], scope: Scope, spa
         left, right = (expander.vector(side, scope) for side in condition.parts)
         if len(left) != len(right):
             raise condition.span.error(f"the left side has {len(left)} items and the right side {len(right)}")
-        for ours, other in zip(left, right, strict=True):
-            ours, other = (ours, other) if find([ours], *SAMPLED) else (other, ours)
-            ours, other = (ours - other, expander.graph.zero) if find([other], *SAMPLED) else (ours, other)
-            quantities.append(ours)
+        for quantity, other in zip(left, right, strict=True):
+            quantity, other = (quantity, other) if find([quantity], *SAMPLED) else (other, quantity)
+            quantity, other = (quantity - other, expander.graph.zero) if find([other], *SAMPLED) else (quantity, other)
+            quantities.append(quantity)
             point.append(other)
     return event, _delta(expander, quantities, point, span, is_condition=True) if point else expander.graph.one
 
@@ -90,7 +92,7 @@ def _delta(expander: "Expander", quantities: list[Node], point: list[Node], span
         raise span.error(f"this passes the limit of {limits.DENSITY_DIMENSIONS} quantities at a time")
     if find([*quantities, *point], "expectation", "sensitivity"):
         raise span.error("a mean cannot stand inside a density or a condition; estimate it first")
-    if not all(find([own], *SAMPLED) for own in quantities) or find(point, *SAMPLED):
+    if not all(find([quantity], *SAMPLED) for quantity in quantities) or find(point, *SAMPLED):
         raise span.error("this needs a random quantity, and a point that is not random")
     delta = expander.graph.opaque("delta", (*quantities, *point), is_condition)
     expander.graph.origins.setdefault(delta, span)
@@ -98,7 +100,7 @@ def _delta(expander: "Expander", quantities: list[Node], point: list[Node], span
 
 
 def is_truth(root: Node) -> bool:
-    """Whether the node can only be 0 or 1."""
+    """Tell whether the node can only be 0 or 1."""
     stack = [root]
     while stack:
         node = stack.pop()

@@ -6,12 +6,12 @@ from typing import Literal
 
 from rmcserve._problem.errors import Span
 
-Form = Literal["number", "name", "call", "index", "list", "derivative", "prefix", "chain", "given"]
+SyntaxForm = Literal["number", "name", "call", "index", "list", "derivative", "prefix", "chain", "given"]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Syntax:
-    """One node.
+    """One node of the syntax tree, whose `form` says what its text and parts mean.
 
     form        text            parts
     number      its digits
@@ -24,14 +24,14 @@ class Syntax:
     given                       the conditions after the bar in E[G | X = x], which end an index's parts
     """
 
-    form: Form
+    form: SyntaxForm
     span: Span
     text: str = ""
     parts: tuple["Syntax", ...] = ()
     signs: tuple[str, ...] = ()
 
     def walk(self, skip: Collection[str] = ()) -> Iterator["Syntax"]:
-        """Every node, but not the insides of calls to the names in `skip`."""
+        """Yield every node, but not the insides of calls to the names in `skip`."""
         stack = [self]
         while stack:
             node = stack.pop()
@@ -40,7 +40,7 @@ class Syntax:
                 stack.extend(reversed(node.parts))
 
     def head(self) -> "Syntax":
-        """The `y` of `y[i]'(t)`."""
+        """Return the name under all primes, indices and calls: the `y` of `y[i]'(t)`."""
         node = self
         while node.form in ("call", "index", "derivative"):
             node = node.parts[0]
@@ -49,7 +49,7 @@ class Syntax:
 
 @dataclass(frozen=True, slots=True)
 class Loop:
-    """`for name in first..last`"""
+    """A clause `for name in first..last`."""
 
     name: str
     first: Syntax
@@ -58,11 +58,14 @@ class Loop:
 
 @dataclass(frozen=True, slots=True)
 class Statement:
+    """An equation, with the loops that repeat it."""
+
     left: Syntax
     right: Syntax
     loops: tuple[Loop, ...]
     span: Span
 
     def walk(self) -> Iterator[Syntax]:
+        """Yield every node of both sides."""
         yield from self.left.walk()
         yield from self.right.walk()

@@ -48,22 +48,26 @@ KEYWORDS = frozenset({"and", "or", "not", "for", "in"})
 
 
 class Token(NamedTuple):
+    """A number, a name or a sign in its plain spelling, with the place where it was typed."""
+
     kind: Literal["number", "name", "sign", "end"]
     text: str
     span: Span
 
 
 def plain_name(name: str) -> str:
-    """One spelling for letters that only differ in type, such as the micro sign and mu."""
+    """Give one spelling to letters that only differ in type, such as the micro sign and mu."""
     return unicodedata.normalize("NFKC", name)
 
 
 def is_name(text: str) -> bool:
+    """Tell whether the whole text is one name, and no keyword."""
     match = _TOKEN.fullmatch(text)
     return match is not None and match.lastgroup == "name" and text not in KEYWORDS
 
 
 def tokenize(source: Span) -> list[Token]:
+    """Return the tokens of a text, with a last one that marks its end."""
     tokens: list[Token] = []
     for match in _TOKEN.finditer(source.text, source.start, source.end):
         span = Span(source.field, source.text, match.start(), match.end())

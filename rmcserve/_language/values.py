@@ -1,4 +1,4 @@
-"""What a piece of syntax can stand for, besides a single expression."""
+"""Defines what a piece of syntax can stand for, besides a single expression."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,10 +17,11 @@ class Unknown:
     indices: tuple[int, ...] = ()
     order: int = 0
     point: Node | None = None
-    """Where it is meant if the text does not say, inside a definition that has the variable as an argument."""
+    """Inside a definition that has the variable as an argument, it is meant here if the text does not say."""
 
     @property
     def component(self) -> str:
+        """Spell the name with its indices, as in `y[2]`."""
         return self.name + (f"[{', '.join(map(str, self.indices))}]" if self.indices else "")
 
 
@@ -33,6 +34,7 @@ class Function:
 
     @property
     def arity(self) -> int | None:
+        """Return the number of arguments, or None if any number will do."""
         return self.rule.arity if isinstance(self.rule, Builtin) else len(self.rule.arguments)
 
 

@@ -13,6 +13,8 @@ _ARITHMETIC = ("+", "-", "*", "/", "^")
 
 
 class VectorExpander(Expander):
+    """An expander whose operators and functions also take vectors and matrices."""
+
     def _prefix(self, syntax: Syntax, scope: Scope) -> Value:
         if syntax.text == "not":
             return super()._prefix(syntax, scope)

@@ -1,4 +1,4 @@
-"""Each distribution as a function of one uniform number, so that Sobol points serve for all of them."""
+"""Writes each distribution as a function of one uniform number, so that quasi-Monte Carlo serves them all."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from rmcserve._problem.errors import Span
 
 _TABLE_CELLS = 2048
 _TABLE_REACH = 8.3
-"""In standard deviations: past the most extreme uniform number."""
+"""This many standard deviations reach past the most extreme uniform number."""
 _POSITIVE = ("rate", "shape", "scale", "a", "b")
 TABULATED = ("gamma", "beta", "poisson")
 _LARGEST_TABULATED = 1e8
@@ -20,14 +20,14 @@ _RARE = 0.01
 
 
 def draw(
-    family: str, arguments: Sequence[Node], resting: Sequence[Node], uniform: Node, span: Span
+    family: str, arguments: Sequence[Node], nominal: Sequence[Node], uniform: Node, span: Span
 ) -> tuple[Node, Node]:
-    """The value, and the logarithm of its likelihood ratio. `resting` has the arguments without their bumps.
+    """Return a variate by inversion, and its log likelihood ratio. `nominal` has the arguments without their bumps.
 
     A tabulated value stays put when a shape is bumped, and the ratio carries the change instead.
     """
     zero, first, last = uniform.graph.zero, arguments[0], arguments[-1]
-    _check_all(family, resting, span)
+    _check_all(family, nominal, span)
     match family:
         case "uniform":
             return first + (last - first) * uniform, zero
@@ -42,11 +42,11 @@ def draw(
     from scipy import special
 
     def log_gamma_change(shape: float, change: Node) -> Node:
-        """To third order, which is as far as a sensitivity may go."""
+        """Expand log Gamma(shape + change) - log Gamma(shape) to third order, the highest of any sensitivity."""
         terms = [float(special.polygamma(power, shape)) / math.factorial(power + 1) for power in range(3)]
         return dot(terms, [change, change**2, change**3], zero)
 
-    a, b = resting[0].value or 0.0, resting[-1].value or 0.0
+    a, b = nominal[0].value or 0.0, nominal[-1].value or 0.0
     if family == "poisson":
         least = max(math.floor(a - 9 * math.sqrt(a) - 5), 0)
         table = special.pdtr(np.arange(least, a + 9 * math.sqrt(a) + 30), a)
@@ -76,13 +76,13 @@ def draw(
     return log_x.apply("exp"), ratio
 
 
-def standardised(draw: Node, arguments: Sequence[Node], resting: Sequence[Node], span: Span) -> Node:
-    """A parameter in terms of a standard draw, whose own arguments are not random."""
+def standardised(draw: Node, arguments: Sequence[Node], nominal: Sequence[Node], span: Span) -> Node:
+    """Write a random parameter in terms of a standard variate, whose arguments are not random."""
     graph, (family, *identity), first, last = draw.graph, draw.label, arguments[0], arguments[-1]
-    _check_all(family, resting, span)
+    _check_all(family, nominal, span)
 
-    def standard(name: str, *own: Node) -> Node:
-        node = graph.opaque("random", own, (name, *identity))
+    def standard(name: str, *parameters: Node) -> Node:
+        node = graph.opaque("random", parameters, (name, *identity))
         graph.origins.setdefault(node, span)
         return node
 
@@ -101,10 +101,10 @@ def standardised(draw: Node, arguments: Sequence[Node], resting: Sequence[Node],
     return standard(family, *arguments)
 
 
-def _check_all(family: str, resting: Sequence[Node], span: Span) -> None:
-    for name, argument in zip(DISTRIBUTIONS[family], resting, strict=True):
+def _check_all(family: str, nominal: Sequence[Node], span: Span) -> None:
+    for name, argument in zip(DISTRIBUTIONS[family], nominal, strict=True):
         _check(family, name, argument.value, span)
-    if family == "uniform" and ((resting[1] - resting[0]).value or 0) < 0:
+    if family == "uniform" and ((nominal[1] - nominal[0]).value or 0) < 0:
         raise span.error("uniform(low, high) needs low <= high")
 
 
@@ -127,7 +127,7 @@ def _check(family: str, name: str, value: float | None, span: Span) -> None:
 
 
 def _tabulated(function: Callable[[Array, Array], Array], uniform: Node) -> Node:
-    """A smooth function of the normal score, by a cubic in each cell. It is given P(Z < z) and P(Z > z)."""
+    """Fit a piecewise cubic to a smooth function of the normal score z, which is given P(Z < z) and P(Z > z)."""
     from scipy import special
 
     nodes = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2

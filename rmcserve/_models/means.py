@@ -23,7 +23,7 @@ _HIGHEST_MOMENT = 8
 
 
 def mark_sensitivities(estimates: Sequence[str], vocabulary: Vocabulary) -> None:
-    """Gives a bump to each parameter and grid name that is differentiated by, before any text is expanded."""
+    """Give a bump to each parameter and grid name that is differentiated by. Call it before any text is expanded."""
     texts = [parse_expression(Span.whole(f"estimate[{at}]", text)) for at, text in enumerate(estimates)]
     texts += [declaration.body for declaration in vocabulary.declarations.values()]
     for node in (node for text in texts for node in text.walk()):
@@ -34,16 +34,19 @@ def mark_sensitivities(estimates: Sequence[str], vocabulary: Vocabulary) -> None
 
 
 def at_nominal(nodes: Sequence[Node], vocabulary: Vocabulary) -> list[Node]:
+    """Set every bump to zero, which leaves the expressions at the nominal parameters."""
     return substitute(nodes, dict.fromkeys(vocabulary.bumps.values(), vocabulary.graph.zero))
 
 
 def read_means(
     estimates: Sequence[str], grid: dict[str, Array], vocabulary: Vocabulary
 ) -> tuple[list[Estimand], EstimandMap]:
+    """Read the estimates as functions of expectations."""
     return as_means(read_estimates(estimates, grid, vocabulary), vocabulary)
 
 
 def as_means(typed: Sequence[Estimand], vocabulary: Vocabulary) -> tuple[list[Estimand], EstimandMap]:
+    """Rewrite estimates so that all that is random stands in an expectation, and no expectation stands in another."""
     requests = []
     for request in typed:
         pieces = [replace(piece, node=_in_means(piece.node, request.span, vocabulary)) for piece in request.pieces]
@@ -52,7 +55,7 @@ def as_means(typed: Sequence[Estimand], vocabulary: Vocabulary) -> tuple[list[Es
 
 
 def payoffs_of(estimand_map: EstimandMap) -> list[Payoff]:
-    """For each output. Grid names take their values here, and the graph shares what does not depend on them."""
+    """Write out the payoff of each output. Grid names take their values here, and the rest of the graph is shared."""
     payoffs, terms = [], 0
     for part in estimand_map.parts:
         bindings, roots = part.piece.bindings, [atom.args[0] for atom in part.weights]
@@ -77,7 +80,7 @@ def _is_mean(node: Node) -> bool:
 
 
 def _outermost(root: Node, *ops: str) -> list[Node]:
-    """The nodes with these operations that are not inside an expectation or a centre."""
+    """Find the nodes with these operations that are not inside an expectation or a centre."""
     return [node for node in topological([root], lambda node: node.op in ("expectation", "centre")) if node.op in ops]
 
 
@@ -123,7 +126,7 @@ def _in_means(root: Node, span: Span, vocabulary: Vocabulary) -> Node:
 
 
 def _unnested(payoff: Node, span: Span) -> Node:
-    """E[g(m)] = sum of E[g^(k)(c)] (m - c)^k / k!, for a polynomial g and a mean m with its centre c."""
+    """Take inner means out: E[g(m)] = sum of E[g^(k)(c)] (m - c)^k / k!, for a polynomial g and m's centre c."""
     inner = _outermost(payoff, "expectation")
     if not inner:
         return _mean(payoff)
@@ -143,7 +146,7 @@ def _unnested(payoff: Node, span: Span) -> Node:
 
 
 def _exchanged(integral: Node, span: Span) -> Node:
-    """Fubini: the integral of a mean is the mean of the integral."""
+    """Apply Fubini's theorem: the integral of a mean is the mean of the integral."""
     integrand, *rest = integral.args
     means = _outermost(integrand, "expectation")
     is_mixed = _outermost(integral, "random", "unknown", "extreme") or find(rest, "expectation")

@@ -14,29 +14,35 @@ from rmcserve._problem.errors import Span
 
 @dataclass(frozen=True)
 class Source:
+    """One random input of a sample: a uniform number, and the quantity that it determines."""
+
     uniform: Node
     name: str
     value: Node
-    """What the user calls `name`."""
+    """This is the quantity that the user calls `name`, as a function of the uniform number."""
     is_tabulated: bool = False
     is_coordinate: bool = False
-    """Whether the value is a place in a range, which rounds to its ends before the uniform number does."""
+    """A coordinate is a place in a range, which rounds to its ends before the uniform number does."""
 
 
 class Sources:
+    """Collects a problem's random inputs, so that each parameter or integration variable has one uniform number."""
+
     def __init__(self, vocabulary: Vocabulary, span: Span) -> None:
         self._vocabulary, self.span = vocabulary, span
         self._new: dict[Node, Node] = {}
         self.all: dict[object, Source] = {}
         self.log_likelihood_ratio = vocabulary.graph.zero
-        """Zero unless the bumps are not."""
+        """This carries the likelihood ratio method's sensitivities. It vanishes at the nominal parameters."""
         self.has_infinite_range = False
 
     @property
     def uniforms(self) -> list[Node]:
+        """List the uniform numbers, in the order in which the sources were met."""
         return [source.uniform for source in self.all.values()]
 
     def replaced(self, roots: Sequence[Node]) -> list[Node]:
+        """Rewrite the expressions with each random parameter and each integral as a function of uniform numbers."""
         graph, new = self._vocabulary.graph, self._new
         if not find(roots, "random", "integral"):
             return list(roots)
@@ -68,11 +74,11 @@ class Sources:
         family, (name, _), *_ = node.label
         uniform = self.all[node.label].uniform if node.label in self.all else node.graph.symbol(name)
         value, ratio = distributions.draw(family, args, at_nominal(args, self._vocabulary), uniform, span)
-        (resting,) = at_nominal([value], self._vocabulary)
+        (nominal,) = at_nominal([value], self._vocabulary)
         self.all[node.label] = Source(
             uniform,
             name,
-            resting,
+            nominal,
             bool(find([value], "lookup", "rank")) and family in distributions.TABULATED,
             family == "uniform",
         )
@@ -88,16 +94,16 @@ class Sources:
         self.has_infinite_range |= any(ends)
         if ends[0] and ends[1]:
             # x = 1/(1 - u) - 1/u has tails as heavy as those of any integrand that falls like 1/x^2.
-            point, stretch = 1 / (1 - u) - 1 / u, (1 / (1 - u) ** 2 + 1 / u**2) * (sign if ends[0] != ends[1] else 0)
+            point, jacobian = 1 / (1 - u) - 1 / u, (1 / (1 - u) ** 2 + 1 / u**2) * (sign if ends[0] != ends[1] else 0)
         elif ends[0] or ends[1]:
             # Infinity is put at u = 0, where numbers are densest.
-            point, stretch = (low if ends[1] else high) + math.copysign(1, sum(ends)) * ((1 - u) / u), sign / u**2
+            point, jacobian = (low if ends[1] else high) + math.copysign(1, sum(ends)) * ((1 - u) / u), sign / u**2
         else:
-            point, stretch = low + (high - low) * u, high - low
+            point, jacobian = low + (high - low) * u, high - low
         self.all.setdefault(
             symbol, Source(u, symbol.label, at_nominal([point], self._vocabulary)[0], is_coordinate=True)
         )
-        return substitute([integrand], {symbol: point})[0] * stretch
+        return substitute([integrand], {symbol: point})[0] * jacobian
 
 
 def _rebuilt(node: Node, args: list[Node]) -> Node:

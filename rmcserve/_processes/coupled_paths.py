@@ -1,4 +1,4 @@
-"""The tapes and segments of one sampler, which may step several copies of a process side by side."""
+"""Builds the tapes and segments of one sampler, which may step several coupled paths side by side."""
 
 import math
 from collections.abc import Sequence
@@ -16,18 +16,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Variant:
-    """Which samples of a program to draw."""
+    """Says which samples of a program to draw: a level, its multilevel correction, or a control variate's part."""
 
     level: int = 0
     is_correction: bool = False
-    """The level less the one below it."""
+    """A correction is the level's payoff less that of the level below."""
     less_control: bool = False
-    """Less the payoff of the path's leading component alone."""
+    """The control variate is the payoff of the path that has only the first principal component of each noise."""
     only_control: bool = False
 
 
 class CoupledPaths:
-    """One sampler's copies of the process: the path itself, and its coarse twin or its control."""
+    """One sampler's copies of the process: the fine path, and the coarse path or control variate coupled to it."""
 
     def __init__(self, program: "PathProgram", outputs: Sequence[Node], variant: Variant) -> None:
         self._program, self._outputs, self._variant = program, outputs, variant
@@ -35,10 +35,10 @@ class CoupledPaths:
         self._is_doubled = variant.is_correction and process.has_bias
         self.inputs = process.inputs.halves(process.second) if self._is_doubled else (process.inputs,)
         self.number = graph.symbol("step")
-        self.leaders = graph.symbols("leader", len(process.inputs.normals))
+        self.principal_components = graph.symbols("leader", len(process.inputs.normals))
         self._records, self._states = process.needed_by(outputs)
         self.slots: list[tuple[int, Node, Node]] = []
-        """(edge, state, symbol)"""
+        """Each slot holds an edge, the state that is recorded there, and the symbol for its value."""
         self.initial: dict[Node, Node] = {}
         self._steps: list[Node] = []
         finish = self._assemble()
@@ -50,7 +50,7 @@ class CoupledPaths:
             self.slots.append((0, state, weight))
             finish = [output if output.value is not None else output * weight for output in finish]
 
-        self.sources = [*program.sources, *(self.leaders if variant.only_control else ())]
+        self.sources = [*program.sources, *(self.principal_components if variant.only_control else ())]
         clock = [process.inputs.begin, process.inputs.end, process.inputs.length, self.number]
         clock += [parameter for half in self.inputs for parameter in half.parameters]
         drawn = [z for half in self.inputs for z in half.normals if not variant.only_control]
@@ -62,24 +62,24 @@ class CoupledPaths:
         }
 
     def _assemble(self) -> list[Node]:
-        """Adds the copies of the states, and returns the outputs."""
+        """Add the copies of the states, and return the outputs."""
         program, variant, process = self._program, self._variant, self._program.process
         steps = [process.rules[state].step for state in self._states]
         if self._is_doubled:
             halfway = dict(zip(self._states, substitute(steps, process.inputs.mapped_to(self.inputs[0])), strict=True))
             steps = substitute(steps, {**process.inputs.mapped_to(self.inputs[-1]), **halfway})
-        records = self._add(self._leading(steps) if variant.only_control else steps)
+        records = self._add(self._on_principal_components(steps) if variant.only_control else steps)
         outputs = substitute(program.blurred(self._outputs, variant.level), records)
         if variant.is_correction or variant.less_control:
             if variant.less_control or self._is_doubled:
                 coarse = [process.rules[state].coarse for state in self._states]
-                records = self._add(self._leading(steps) if variant.less_control else coarse)
+                records = self._add(self._on_principal_components(steps) if variant.less_control else coarse)
             others = substitute(program.blurred(self._outputs, variant.level - variant.is_correction), records)
             outputs = [output - other for output, other in zip(outputs, others, strict=True)]
         return outputs
 
     def _add(self, steps: list[Node]) -> dict[Node, Node]:
-        """Adds a copy of the states, and returns its symbol for each record."""
+        """Add a copy of the states, and return its symbol for each record."""
         process, graph = self._program.process, self._program.graph
         copies = {state: graph.symbol("state") for state in self._states}
         self.initial |= {copy: process.rules[state].initial for state, copy in copies.items()}
@@ -88,18 +88,18 @@ class CoupledPaths:
         self.slots += [(process.records[r][1], copies[process.records[r][0]], slot) for r, slot in records.items()]
         return records
 
-    def _leading(self, steps: list[Node]) -> list[Node]:
-        """The steps with each noise cut down to its first principal component, as in rust/brownian.rs."""
+    def _on_principal_components(self, steps: list[Node]) -> list[Node]:
+        """Cut each noise in the steps down to its first principal component, as the core orders them."""
         odd = 2 * self._program.steps_at(self._variant.level) + 1
         shape = ((self.number + 0.5) * (math.pi / odd)).apply("cos") * (2 / math.sqrt(odd))
-        held = self._program.graph.symbols("leader", len(self.leaders))
-        for state, leader in zip(held, self.leaders, strict=True):
-            self.initial[state] = leader.apply("normal_quantile") if self._variant.only_control else leader
+        held = self._program.graph.symbols("leader", len(self.principal_components))
+        for state, component in zip(held, self.principal_components, strict=True):
+            self.initial[state] = component.apply("normal_quantile") if self._variant.only_control else component
         self._steps += held
         return substitute(steps, {z: state * shape for z, state in zip(self.inputs[0].normals, held, strict=True)})
 
     def segments(self, level: int) -> list[tuple[float, float, int, list[float], list[int]]]:
-        """(from, to, steps, parameters, the states to record). The first is empty: it records the start."""
+        """List the segments as (from, to, steps, parameters, recorded states). The first only records the start."""
         process = self._program.process
         timeline, halves = process.timeline, len(self.inputs)
         counts = timeline.steps << (level if process.has_bias else 0)

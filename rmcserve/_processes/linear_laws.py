@@ -11,19 +11,20 @@ _SERIES_TERMS = 24
 
 
 class Transition(NamedTuple):
-    """X' = matrix X + shift + a centred normal vector with this covariance."""
+    """The law of a step: X' = matrix X + shift + a centred normal vector with this covariance."""
 
     matrix: Array
     shift: Array
     covariance: Array
 
     def then(self, later: "Transition") -> "Transition":
+        """Compose this transition with the one that follows it."""
         covariance = later.matrix @ self.covariance @ later.matrix.T + later.covariance
         return Transition(later.matrix @ self.matrix, later.matrix @ self.shift + later.shift, covariance)
 
 
 def constant_transition(drift: Array, forcing: Array, diffusion: Array, time: float) -> Transition:
-    """For constant A, b and D = B B^T: Taylor series over a short step, which is then doubled.
+    """Compute the law for constant A, b and D = B B^T, by a Taylor series over a short step that is then doubled.
 
     Van Loan's block exponential would need exp(-A t), which overflows for a stiff A.
     """

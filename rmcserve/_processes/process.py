@@ -1,4 +1,4 @@
-"""A state that is stepped through time, and recorded on the way."""
+"""Describes a process on a fixed grid: a state that is stepped through time, and recorded on the way."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -16,27 +16,29 @@ class Inputs:
     begin: Node
     end: Node
     length: Node
-    """end - begin but for rounding. It is the same throughout a segment, so what follows from it is computed once."""
+    """This is end - begin but for rounding. It is constant in a segment, so what follows from it is computed once."""
     parameters: list[Node]
     normals: list[Node]
     uniforms: list[Node]
 
     @classmethod
     def fresh(cls, graph: Graph, parameters: int = 0, normals: int = 0, uniforms: int = 0) -> "Inputs":
+        """Make new symbols for a step with so many parameters and random numbers."""
         begin, end, length = graph.symbols("time", 3)
         lists = graph.symbols("p", parameters), graph.symbols("z", normals), graph.symbols("u", uniforms)
         return cls(begin, end, length, *lists)
 
     def halves(self, second: "Inputs") -> tuple["Inputs", "Inputs"]:
-        """This step as two, the second with the other's random numbers and parameters."""
+        """Split this step in two, of which the later takes the random numbers and parameters of `second`."""
         middle, half = (self.begin + self.end) * 0.5, self.length * 0.5
         return replace(self, end=middle, length=half), replace(second, begin=middle, end=self.end, length=half)
 
     def at(self, begin: float, end: float) -> dict[Node, float]:
-        """The values of its times."""
+        """Bind the time symbols to the step from `begin` to `end`."""
         return {self.begin: begin, self.end: end, self.length: end - begin}
 
     def mapped_to(self, other: "Inputs") -> dict[Node, Node]:
+        """Pair each symbol with its counterpart in `other`, for substitution."""
         return dict(zip(self._all(), other._all(), strict=True))
 
     def _all(self) -> list[Node]:
@@ -45,58 +47,67 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Rule:
-    """How one state starts and moves."""
+    """The expressions by which one state starts and moves."""
 
     initial: Node
     step: Node
     coarse: Node
-    """One step of twice the length, on the random numbers of two: `inputs` and `second`."""
+    """The coarse path takes one step of twice the length, on the random numbers of both `inputs` and `second`."""
 
 
 @dataclass(frozen=True)
 class Timeline:
+    """The time grid: segments between `edges`, each cut into equal steps."""
+
     edges: Array
     steps: Indices
-    """For each segment at level 0. Each level doubles them."""
+    """Each segment has this many steps at level 0, and each level doubles them."""
     parameters: Callable[[Array, Array], Array] | None = None
-    """A row for each step, given the starts and the ends of all steps."""
+    """Given the starts and the ends of all steps, this returns a row of parameters for each."""
     is_homogeneous: bool = True
-    """Whether the steps of a segment share their parameters."""
+    """If this is set, the steps of a segment share their parameters."""
 
 
 @dataclass
 class Process:
+    """A discrete-time process: a rule for each state, a time grid, and the values that payoffs read."""
+
     inputs: Inputs
     second: Inputs
     timeline: Timeline
     rules: dict[Node, Rule] = field(default_factory=dict)
     records: dict[Node, tuple[Node, int]] = field(default_factory=dict)
-    """A symbol for the value of a state at an edge."""
+    """Each record is a symbol for the value of a state at an edge of the timeline."""
     has_bias: bool = False
     least_order: float = 1.0
-    """The power of the step that the bias is taken to shrink by, until measurement says otherwise."""
+    """The weak order is taken to be this, until measurement says otherwise."""
     accuracy: float = 0.0
-    """Relative, of what was computed ahead."""
+    """This is the relative accuracy of the step parameters that were computed ahead."""
 
     @classmethod
     def empty(cls, graph: Graph) -> "Process":
+        """Make a process with no states, for a problem that has no paths."""
         return cls(Inputs.fresh(graph), Inputs.fresh(graph), Timeline(np.zeros(1), np.zeros(0, dtype=np.int64)))
 
     def copy(self) -> "Process":
+        """Return a copy whose rules and records can be changed without touching these."""
         return replace(self, rules=dict(self.rules), records=dict(self.records))
 
     def nodes(self) -> list[Node]:
+        """List the three expressions of every rule."""
         return [node for rule in self.rules.values() for node in (rule.initial, rule.step, rule.coarse)]
 
     def rewrite(self, change: Callable[[list[Node]], list[Node]]) -> None:
+        """Pass all the rules' expressions through `change` at once, so that they keep sharing their parts."""
         nodes = change(self.nodes())
         self.rules = {state: Rule(*nodes[3 * at : 3 * at + 3]) for at, state in enumerate(self.rules)}
 
     def replace_symbols(self, replacements: Mapping[Node, Node]) -> None:
+        """Substitute for symbols in every rule."""
         self.rewrite(lambda nodes: substitute(nodes, replacements))
 
     def reached_from(self, symbols: Iterable[Node]) -> dict[Node, None]:
-        """The states that depend on the symbols, at once or through other states."""
+        """Find the states that depend on the symbols, directly or through other states."""
         leaves: set[Node] = set(symbols)
         states: dict[Node, None] = {}
         while True:
@@ -112,7 +123,7 @@ class Process:
             leaves.update(more)
 
     def needed_by(self, roots: Iterable[Node]) -> tuple[list[Node], list[Node]]:
-        """The records under the roots, and the states that those depend on."""
+        """Find the records that the roots read, and the states that those depend on."""
         records = [node for node in topological(roots) if node in self.records]
         seen: set[Node] = set()
         front = {self.records[record][0] for record in records}

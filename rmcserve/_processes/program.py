@@ -71,7 +71,7 @@ class PathProgram:
             for bump in bumps:
                 node = sensitivities.differentiated(node, bump)
             outputs[at] += node
-        self._blur, self.is_blurred = sensitivities.blur, sensitivities.is_blurred or width is not None
+        self._blur, self.is_blurred = sensitivities.smoothing, sensitivities.is_smoothed or width is not None
         self._width, self.windowed = width, windowed
         outputs = at_nominal(outputs, vocabulary)
         process.rewrite(lambda nodes: at_nominal(nodes, vocabulary))
@@ -150,7 +150,7 @@ class PathProgram:
         inputs, initial, sources = build.inputs, build.initial, build.sources
         noises = 0 if variant.only_control else len(inputs[0].normals)
         construction = design.paths if noises else "increments"
-        leaders = build.leaders if construction != "increments" else []
+        leaders = build.principal_components if construction != "increments" else []
         starts = list(initial.values())
         if design.widening > 1:
             starts[-1] = design.widening * ((0.5 / design.widening**2 - 0.5) * leaders[0] ** 2).apply("exp")

@@ -18,6 +18,7 @@ _MOST_OPERATIONS = 30_000
 
 
 def explain_failure(program: "PathProgram", outputs: list[Node], level: int) -> str:
+    """Replay some paths in NumPy, and return a message that names the first expression that is not finite."""
     process, random = program.process, np.random.default_rng(0)
     inputs, timeline = process.inputs, process.timeline
     sources = {source: random.random(_SAMPLES) for source in program.sources}
@@ -51,6 +52,6 @@ def explain_failure(program: "PathProgram", outputs: list[Node], level: int) -> 
         if timeline.parameters is None:
             recorded = {record: history[process.records[record][1]][process.records[record][0]] for record in records}
             watched(program.blurred(outputs, level), {**sources, **recorded}, "")
-    except FloatingPointError as found:
-        return str(found)
+    except FloatingPointError as failure:
+        return str(failure)
     return "a sample overflowed or was undefined; look for a log, root or division that can leave its domain"

@@ -1,7 +1,7 @@
-"""Derivatives of expectations by a parameter.
+"""Pathwise derivatives of expectations by a parameter, known in finance as Greeks.
 
-Each path is differentiated, through the scheme's own steps. That is valid where the payoff is continuous. A
-jump has the derivative 0 on every path, so it is first blurred into a normal distribution function. The blur
+Each path is differentiated through the scheme's own steps, which is valid where the payoff is continuous. A jump has
+the derivative 0 on every path, so payoff smoothing first replaces it by a normal distribution function. The smoothing
 narrows from level to level, and its bias is measured with that of the step.
 """
 
@@ -17,25 +17,28 @@ from rmcserve._models.means import at_nominal
 from rmcserve._problem.errors import Span
 from rmcserve._processes.process import Process, Rule
 
-_FIRST_BLUR = 0.25
-"""In standard deviations of what is compared."""
+_FIRST_SMOOTHING = 0.25
+"""At level 0, a jump is smoothed over this many standard deviations of what is compared."""
 TIED = (
     "the sides of this comparison are equal on some paths, so it cannot be differentiated; compare what moves, as in"
     " S(1) > 100 for max(S(1) - 100, 0) > 0"
 )
-"""A blur would sweep one side of the tie only, and find half of the derivative."""
+"""Smoothing would sweep one side of the tie only, and find half of the derivative."""
 
 
 class Sensitivities:
+    """Differentiates payoffs, and adds to the process the tangent states that their derivatives read."""
+
     def __init__(self, process: Process, uniforms: list[Node], vocabulary: Vocabulary, span: Span) -> None:
         self._process, self._uniforms, self._span = process, set(uniforms), span
         self._vocabulary, self._graph = vocabulary, vocabulary.graph
         self._tangents: dict[tuple[Node, Node], Node] = {}
-        self.blur = self._graph.symbol("blur")
-        """1 at level 0."""
-        self.is_blurred = False
+        self.smoothing = self._graph.symbol("smoothing")
+        """This symbol scales the width of the payoff smoothing, and is 1 at level 0."""
+        self.is_smoothed = False
 
     def differentiated(self, payoff: Node, bump: Node) -> Node:
+        """Return a payoff whose mean is the derivative of this payoff's mean by `bump`."""
         process = self._process
         records, states = process.needed_by([payoff])
         reached = process.reached_from([bump])
@@ -46,7 +49,7 @@ class Sensitivities:
         for state in new:
             rule = process.rules[state]
             for jump in self._jumps([rule.initial, rule.step], direction):
-                if not self._resting_gap(jump):
+                if not self._nominal_gap(jump):
                     raise self._graph.origins.get(jump, self._span).error(
                         f"the path may jump as {bump.label} changes, or this is a second derivative through a"
                         " maximum or a square root; this version cannot differentiate that. A switch in time must"
@@ -63,17 +66,17 @@ class Sensitivities:
                     process.records[self._tangents[record, bump]] = (self._tangents[state, bump], edge)
                 direction[record] = self._tangents[record, bump]
         for jump in self._jumps([payoff], direction):
-            if self._resting_gap(jump) == 0:
+            if self._nominal_gap(jump) == 0:
                 raise self._graph.origins.get(jump, self._span).error(
                     f"this jumps at the very value that {bump.label} has, so it has no derivative there"
                 )
-        return directional([self._blurred(payoff, direction)], direction)[0]
+        return directional([self._smoothed(payoff, direction)], direction)[0]
 
     def _jumps(self, roots: list[Node], direction: dict[Node, Node]) -> list[Node]:
         return [node for node in dependents(roots, direction.__contains__) if node.op in JUMPS]
 
-    def _resting_gap(self, jump: Node) -> float | None:
-        """How far the jump is from happening with no bump, if that is a constant."""
+    def _nominal_gap(self, jump: Node) -> float | None:
+        """Return how far the jump is from happening at the nominal parameters, if that is a constant."""
         x = jump.args[0]
         gap = x - jump.args[1] if len(jump.args) == 2 else x - jump if jump.op == "floor" else x
         return at_nominal([gap], self._vocabulary)[0].value
@@ -81,7 +84,7 @@ class Sensitivities:
     def _is_random(self, node: Node) -> bool:
         return any(inner in self._uniforms or inner in self._process.records for inner in topological([node]))
 
-    def _blurred(self, payoff: Node, direction: dict[Node, Node]) -> Node:
+    def _smoothed(self, payoff: Node, direction: dict[Node, Node]) -> Node:
         graph = self._graph
         if cut := first_cut(payoff, direction):
             raise graph.origins.get(cut, self._span).error(
@@ -93,24 +96,24 @@ class Sensitivities:
             span = graph.origins.get(node, self._span)
             if node.op in ("centre", "spread"):
                 continue
-            if node.op == "equal" and self._is_random(node) and _may_rest(node.args, direction):
+            if node.op == "equal" and self._is_random(node) and _may_tie(node.args, direction):
                 raise span.error(TIED)
             if node.op in JUMPS and node.op != "equal" and self._is_random(node):
                 if node.op == "floor":
                     raise span.error("this version cannot differentiate through floor; write its steps as conditions")
                 gap = args[0] if node.op == "sign" else args[1] - args[0]
-                (resting,) = at_nominal([gap_of(node)], self._vocabulary)
+                (nominal,) = at_nominal([gap_of(node)], self._vocabulary)
                 # A comparison that is not typed comes from a kink, whose two slopes agree where its sides tie.
                 typed = graph.origins.get(node)
                 if (
                     typed
-                    and _may_rest(node.args, direction)
-                    and any(end[0] == 0 for end in enclose([resting], {}, 1)[resting])
+                    and _may_tie(node.args, direction)
+                    and any(end[0] == 0 for end in enclose([nominal], {}, 1)[nominal])
                 ):
                     raise span.error(TIED)
-                width = self.blur * graph.opaque("spread", (gap,), typed) * (_FIRST_BLUR * math.sqrt(2))
+                width = self.smoothing * graph.opaque("spread", (gap,), typed) * (_FIRST_SMOOTHING * math.sqrt(2))
                 step = 0.5 * (-gap / width).apply("erfc")
-                new[node], self.is_blurred = 2 * step - 1 if node.op == "sign" else step, True
+                new[node], self.is_smoothed = 2 * step - 1 if node.op == "sign" else step, True
             elif node.op == "select" and args[0] is not node.args[0]:
                 if not is_truth(node.args[0]):
                     raise span.error("to be differentiated, the condition of this `if` must be a comparison")
@@ -120,8 +123,8 @@ class Sensitivities:
         return new.get(payoff, payoff)
 
 
-def _may_rest(nodes: Sequence[Node], direction: dict[Node, Node]) -> bool:
-    """Whether they may stand still on some paths while they move on others."""
+def _may_tie(nodes: Sequence[Node], direction: dict[Node, Node]) -> bool:
+    """Tell whether the nodes may stand still on some paths while they move on others, so that they tie."""
     return any(
-        own.op in JUMPS or own.op in ("min", "max", "select") for own in dependents(nodes, direction.__contains__)
+        node.op in JUMPS or node.op in ("min", "max", "select") for node in dependents(nodes, direction.__contains__)
     )

@@ -90,7 +90,7 @@ def prepare(problem: Problem) -> CompiledEstimator:
         f"{counted(len(model.names), 'state')} ({listed(model.names)}) and {counted(model.noises, 'noise')},"
         f" in the sense of {'Stratonovich' if problem.calculus == 'stratonovich' else 'Ito'}, from {model.start:g}",
         f"scheme: {built.scheme}{', tamed' if built.is_tamed else ''}",
-        *([f"{counted(len(model.pins), 'pinned value')}"] if model.pins else []),
+        *([f"{counted(len(model.bridge_conditions), 'pinned value')}"] if model.bridge_conditions else []),
     ]
     if split.has_deltas:
         terms = split.restored(built.payoffs)

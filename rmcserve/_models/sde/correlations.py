@@ -1,4 +1,4 @@
-"""Correlated noises in terms of independent ones."""
+"""Expresses correlated noises in terms of independent ones."""
 
 import math
 
@@ -12,32 +12,35 @@ _SINGULAR = 1e-12
 
 
 def cholesky(
-    given: dict[tuple[int, int], tuple[Node, Span]], size: int, vocabulary: Vocabulary
+    correlations: dict[tuple[int, int], tuple[Node, Span]], size: int, vocabulary: Vocabulary
 ) -> list[dict[int, Node]]:
-    """Each noise in terms of independent ones. It stays symbolic, for sensitivities and random correlations."""
+    """Return the sparse rows of the Cholesky factor of the noises' correlation matrix.
+
+    The factor stays symbolic, so that a correlation may be random or differentiated by.
+    """
     graph = vocabulary.graph
     rows: list[dict[int, Node]] = []
     partners: dict[int, list[int]] = {}
-    for high, low in given:
+    for high, low in correlations:
         partners.setdefault(high, []).append(low)
     for i in range(size):
         row: dict[int, Node] = {}
-        span = given[i, partners[i][-1]][1] if i in partners else None
+        span = correlations[i, partners[i][-1]][1] if i in partners else None
         for j in range(min(partners.get(i, [i])), i):
             shared = graph.fold("add", (row[k] * entry for k, entry in rows[j].items() if k in row))
-            left = (given[i, j][0] if (i, j) in given else graph.zero) - shared
+            remainder = (correlations[i, j][0] if (i, j) in correlations else graph.zero) - shared
             vocabulary.terms += len(row)
             if vocabulary.terms > 4 * limits.EXPANDED_TERMS:
                 raise ProblemError("too many noises are correlated; write them with common factors", field="equations")
-            if j in rows[j] and left is not graph.zero:
-                row[j] = left / rows[j][j]
-            elif span and abs(at_nominal([left], vocabulary)[0].value or 0) > math.sqrt(_SINGULAR):
+            if j in rows[j] and remainder is not graph.zero:
+                row[j] = remainder / rows[j][j]
+            elif span and abs(at_nominal([remainder], vocabulary)[0].value or 0) > math.sqrt(_SINGULAR):
                 raise _impossible(span)
         variance = 1 - graph.fold("add", (entry * entry for entry in row.values()))
-        resting = at_nominal([variance], vocabulary)[0].value
-        if span and resting is not None and resting < -_SINGULAR:
+        nominal = at_nominal([variance], vocabulary)[0].value
+        if span and nominal is not None and nominal < -_SINGULAR:
             raise _impossible(span)
-        if resting is None or resting > _SINGULAR:
+        if nominal is None or nominal > _SINGULAR:
             row[i] = variance.apply("sqrt")
         elif span and variance.value is None:
             raise span.error("a correlation cannot be differentiated at the edge of its range")

@@ -17,16 +17,18 @@ from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span, listed
 
 
-class Names(NamedTuple):
+class SdeNames(NamedTuple):
+    """The names to which a system of SDEs gives a meaning."""
+
     unknowns: list[str]
-    """`dt`, the noises, the motions, and for each other `dX` on a left side, `dX` and `X`."""
+    """These are `dt`, the noises, the motions, and both `dX` and `X` for each other `dX` on a left side."""
     noises: list[str]
     motions: list[str]
-    """Each `W` that is read, of a noise `dW`."""
+    """These are the Brownian motions `W` whose values are read, besides their increments `dW`."""
 
 
-def find_names(equations: Sequence[Statement], readers: Sequence[Syntax], vocabulary: Vocabulary) -> Names:
-    """The `readers` are the estimates and the conditions."""
+def find_names(equations: Sequence[Statement], readers: Sequence[Syntax], vocabulary: Vocabulary) -> SdeNames:
+    """Tell states from noises by how the equations spell them. The `readers` are the estimates and conditions."""
     variable, declared = vocabulary.variables[0], vocabulary.declarations
 
     def undeclared(*texts: Syntax) -> list[str]:
@@ -35,26 +37,32 @@ def find_names(equations: Sequence[Statement], readers: Sequence[Syntax], vocabu
 
     changed: list[str] = []
     for equation in equations:
-        found = [
+        differentials = [
             name for name in undeclared(equation.left) if re.fullmatch("d.+", name) and name not in ("dot", "diff")
         ]
-        if not found:
+        if not differentials:
             raise equation.left.span.error("the left side needs a differential, as in dX = a*dt + b*dW")
-        is_correlation = all(map(_may_be_noise, found)) and (len(found) > 1 or equation.left.signs == ("^",))
+        is_correlation = all(map(_may_be_noise, differentials)) and (
+            len(differentials) > 1 or equation.left.signs == ("^",)
+        )
         # Alone on the left, dW is the change of a state W, such as a wealth.
-        others = [name for name in found if name != f"d{variable}" and not (name.startswith("dW") and len(found) > 1)]
+        others = [
+            name
+            for name in differentials
+            if name != f"d{variable}" and not (name.startswith("dW") and len(differentials) > 1)
+        ]
         changed += [] if is_correlation else others
     definitions = [declaration.body for declaration in declared.values() if not declaration.is_parameter]
-    typed = undeclared(*(side for own in equations for side in (own.left, own.right)), *definitions)
+    typed = undeclared(*(side for equation in equations for side in (equation.left, equation.right)), *definitions)
     noises = [name for name in dict.fromkeys(typed) if _may_be_noise(name) and name not in changed]
     read = {*typed, *undeclared(*readers)}
     # The subscript of W_T is a time.
     read |= {name.rpartition("_")[0] for name in read if f"d{name}" not in noises}
     motions = [name[1:] for name in noises if name[1:] in read and name[1:] not in declared]
-    names = dict.fromkeys([f"d{variable}", *noises, *(own for name in changed for own in (name, name[1:])), *motions])
+    names = dict.fromkeys([f"d{variable}", *noises, *(part for name in changed for part in (name, name[1:])), *motions])
     for name in names.keys() & declared.keys():
         raise declared[name].span.error(f"'{name}' is part of the equations, so it cannot be declared too")
-    return Names(list(names), noises, motions)
+    return SdeNames(list(names), noises, motions)
 
 
 def _may_be_noise(name: str) -> bool:
@@ -64,17 +72,18 @@ def _may_be_noise(name: str) -> bool:
 def read_model(
     equations: Sequence[Statement],
     conditions: Sequence[Statement],
-    names: Names,
+    names: SdeNames,
     vocabulary: Vocabulary,
     stratonovich: bool,
 ) -> SdeModel:
+    """Read the equations as an Ito SDE with independent noises, converting from Stratonovich's sense if asked."""
     graph, unknowns = vocabulary.graph, vocabulary.unknowns
     time = graph.symbol(vocabulary.variables[0])
     expander = Expander(vocabulary, {time.label: time}, point=time)
     expander.measure_unknowns(equations)
     unknowns |= {name[1:]: length for name, length in unknowns.items() if name.startswith("d") and name[1:] in unknowns}
     unknowns |= dict.fromkeys([*names.noises, *names.motions], 0)
-    reader = _Reader(time, {name for name in unknowns if f"d{name}" in unknowns}, names.noises)
+    reader = _DifferentialReader(time, {name for name in unknowns if f"d{name}" in unknowns}, names.noises)
     for equation in equations:
         for node in expander.equalities(equation):
             reader.read(node, equation.span)
@@ -83,7 +92,7 @@ def read_model(
         raise ProblemError(f"there must be from 1 to {limits.STATES:,} states, and no more noises", field="equations")
 
     symbols = {name: graph.symbol(name) for name in reader.rows}
-    start, initial, pins = _conditions(conditions, Expander(vocabulary, {}), list(symbols), motions)
+    start, initial, bridge_conditions = _conditions(conditions, Expander(vocabulary, {}), list(symbols), motions)
     factor = cholesky(reader.correlations, len(reader.noises), vocabulary)
     diffusion = []
     for _, row in reader.rows.values():
@@ -104,7 +113,7 @@ def read_model(
         drift,
         diffusion,
         len(used),
-        pins,
+        bridge_conditions,
         equations[0].span,
         symbols,
     )
@@ -120,7 +129,9 @@ def read_model(
     return replace(model, drift=[a + term for a, term in zip(model.drift, model.ito_terms(), strict=True)])
 
 
-class _Reader:
+class _DifferentialReader:
+    """Collects each state's drift and diffusion row, and the correlations, one equation at a time."""
+
     def __init__(self, time: Node, states: set[str], noises: Sequence[str]) -> None:
         self._noise_names = set(noises)
         self._time, self._states, self._dt = time, states, f"d{time.label}"
@@ -129,6 +140,7 @@ class _Reader:
         self.correlations: dict[tuple[int, int], tuple[Node, Span]] = {}
 
     def read(self, node: Node, span: Span) -> None:
+        """Take in the equation `node` = 0, which gives either a state's differential or a correlation."""
         graph = node.graph
         for part in find([node], "integral", "extreme", "expectation", "sensitivity")[-1:]:
             raise graph.origins.get(part, span).error("an equation cannot hold this; give it a state of its own")
@@ -165,11 +177,11 @@ class _Reader:
         self.rows[name] = (drift, {self._number(noise): term for noise, term in terms.items()})
 
     def add_motions(self, names: Sequence[str]) -> list[str]:
-        """A state for each of these Brownian motions, or for each of its components."""
+        """Add a state for each of these Brownian motions, or for each of its components, and return their names."""
         graph = self._time.graph
-        found = {noise[1:]: at for noise, at in self.noises.items() if noise[1:].partition("[")[0] in names}
-        self.rows |= {name: (graph.zero, {at: graph.one}) for name, at in found.items()}
-        return list(found)
+        motions = {noise[1:]: at for noise, at in self.noises.items() if noise[1:].partition("[")[0] in names}
+        self.rows |= {name: (graph.zero, {at: graph.one}) for name, at in motions.items()}
+        return list(motions)
 
     def _number(self, noise: str) -> int:
         return self.noises.setdefault(noise, len(self.noises))
@@ -196,6 +208,7 @@ class _Reader:
 def _conditions(
     conditions: Sequence[Statement], expander: Expander, names: list[str], motions: Sequence[str]
 ) -> tuple[float, list[Node], list[BridgeCondition]]:
+    """Return the start time, the initial state, and the conditions at later times, which make the path a bridge."""
     given: dict[tuple[float, str], tuple[Node, Span]] = {}
     for time, name, value, span in _values(conditions, expander, names):
         if given.setdefault((time, name), (value, span))[1] is not span or given[time, name][0] is not value:
@@ -207,13 +220,17 @@ def _conditions(
         raise ProblemError(
             f"each state needs a condition at the start; give one for {listed(missing)}", field="conditions"
         )
-    pins = []
+    bridge_conditions = []
     for (time, name), (value, span) in given.items():
         if time > start and value.value is None:
             raise span.error("a path can only be pinned to a constant")
         if time > start:
-            pins.append(BridgeCondition(time, names.index(name), value.value or 0.0, span))
-    return start, [given[start, name][0] for name in names], sorted(pins, key=lambda pin: pin.time)
+            bridge_conditions.append(BridgeCondition(time, names.index(name), value.value or 0.0, span))
+    return (
+        start,
+        [given[start, name][0] for name in names],
+        sorted(bridge_conditions, key=lambda condition: condition.time),
+    )
 
 
 def _values(

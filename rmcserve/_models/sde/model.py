@@ -1,4 +1,4 @@
-"""An SDE as dX = a dt + B dW in Ito's sense, with independent noises."""
+"""The model of an SDE: dX = a dt + B dW in Ito's sense, with independent noises."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ from rmcserve._problem.errors import Span, suggestion
 
 
 class BridgeCondition(NamedTuple):
+    """A value that one state must take at a time after the start."""
+
     time: float
     state: int
     value: float
@@ -19,6 +21,8 @@ class BridgeCondition(NamedTuple):
 
 @dataclass(frozen=True)
 class SdeModel:
+    """An Ito SDE whose coefficients are expressions in the symbols `time` and `state`."""
+
     time: Node
     start: float
     names: list[str]
@@ -26,18 +30,20 @@ class SdeModel:
     initial: list[Node]
     drift: list[Node]
     diffusion: list[dict[int, Node]]
-    """For each state, its coefficient of each noise."""
+    """Each state has a sparse row, which maps a noise's number to its coefficient."""
     noises: int
-    pins: list[BridgeCondition]
+    bridge_conditions: list[BridgeCondition]
     span: Span
     values: dict[str, Node]
-    """Each of the user's names in terms of the state, which may hold logarithms."""
+    """This gives each of the user's names in terms of the state, which may hold logarithms."""
 
     @property
     def coefficients(self) -> list[Node]:
+        """List the drift's entries, and then the diffusion's row by row."""
         return [*self.drift, *(entry for row in self.diffusion for entry in row.values())]
 
     def with_coefficients(self, nodes: Sequence[Node]) -> "SdeModel":
+        """Return the model with other coefficients, given in the order of `coefficients`."""
         rest = iter(nodes[len(self.drift) :])
         return replace(
             self,
@@ -46,7 +52,7 @@ class SdeModel:
         )
 
     def ito_terms(self) -> list[Node]:
-        """Half the sum over l and k of B[l, k] dB[i, k]/dx[l]: what Stratonovich adds, and Milstein takes off."""
+        """Return the Ito-Stratonovich correction of each drift: half the sum over l, k of B[l, k] dB[i, k]/dx[l]."""
         graph, rows = self.time.graph, dict(zip(self.state, self.diffusion, strict=True))
         return [
             0.5
@@ -63,12 +69,12 @@ class SdeModel:
 
 
 def guarded(product: Node) -> Node:
-    """b db/dx for a root b is 0/0 where the root is zero, and counts as 0 there."""
+    """Make b db/dx count as 0 where it is 0/0, as it is where a root b vanishes."""
     return product.apply("finite_or", 0) if find([product], "sqrt", "pow") and product.value is None else product
 
 
 def in_states(nodes: Sequence[Node], values: dict[str, Node], point: Node, fallback: Span) -> list[Node]:
-    """With the paths at `point` replaced by their values."""
+    """Replace each path by its expression in the state. A path may only be read at `point`."""
     replacements = {}
     for atom in find(nodes, "unknown"):
         span = atom.graph.origins.get(atom, fallback)
@@ -81,6 +87,7 @@ def in_states(nodes: Sequence[Node], values: dict[str, Node], point: Node, fallb
 
 
 def value_of(atom: Node, values: dict[str, Node], span: Span) -> Node:
+    """Look up the path that `atom` reads, and refuse a name that has no equation."""
     if atom.label[0] not in values or atom.label[1]:
         raise span.error(
             f"'{atom.label[0]}' is no state with an equation of its own{suggestion(atom.label[0], values)}"
@@ -89,12 +96,17 @@ def value_of(atom: Node, values: dict[str, Node], span: Span) -> Node:
 
 
 def in_logarithms(model: SdeModel) -> SdeModel:
-    """A state that is a factor of its own drift and noise becomes X(start) exp(L), with L in its place.
+    """Write each state that is a factor of its own drift and noise as X(start) exp(L), and step L instead.
 
     Geometric Brownian motion turns into plain Brownian motion, and a price keeps its sign at any step.
     """
     graph, states = model.time.graph, set(model.state)
-    drift, diffusion, initial, pins = list(model.drift), list(model.diffusion), list(model.initial), list(model.pins)
+    drift, diffusion, initial, bridge_conditions = (
+        list(model.drift),
+        list(model.diffusion),
+        list(model.initial),
+        list(model.bridge_conditions),
+    )
     exponentials = {}
     for at, x in enumerate(model.state):
         entries = [drift[at], *diffusion[at].values()]
@@ -103,15 +115,17 @@ def in_logarithms(model: SdeModel) -> SdeModel:
         rate, *volatilities = (affine_parts(entry, {x})[0].get(x, graph.zero) for entry in entries)
         if not volatilities and not dependents([rate], states.__contains__):
             continue
-        for number, pin in enumerate(pins):
-            if pin.state == at:
-                ratio = (pin.value / initial[at]).value
+        for number, condition in enumerate(bridge_conditions):
+            if condition.state == at:
+                ratio = (condition.value / initial[at]).value
                 if ratio is None or not 0 < ratio < math.inf:
-                    raise pin.span.error("this path keeps its sign, and can only be pinned from a constant start")
-                pins[number] = pin._replace(value=math.log(ratio))
+                    raise condition.span.error("this path keeps its sign, and can only be pinned from a constant start")
+                bridge_conditions[number] = condition._replace(value=math.log(ratio))
         exponentials[x] = initial[at] * x.apply("exp")
         drift[at] = rate - 0.5 * graph.fold("add", (volatility * volatility for volatility in volatilities))
         diffusion[at], initial[at] = dict(zip(diffusion[at], volatilities, strict=True)), graph.zero
     values = {name: exponentials.get(x, x) for name, x in model.values.items()}
-    model = replace(model, drift=drift, diffusion=diffusion, initial=initial, pins=pins, values=values)
+    model = replace(
+        model, drift=drift, diffusion=diffusion, initial=initial, bridge_conditions=bridge_conditions, values=values
+    )
     return model.with_coefficients(substitute(model.coefficients, exponentials))

@@ -18,30 +18,32 @@ from rmcserve._problem.errors import ProblemError
 from rmcserve._processes.process import Inputs, Process, Rule, Timeline
 from rmcserve._processes.sde import linear
 from rmcserve._processes.sde.boundary_classification import (
-    confined,
-    decided,
+    invariant_boundaries,
     refuse_touching,
     repelling_poles,
-    soft_barriers,
+    with_settled_comparisons,
+    within_boundaries,
 )
-from rmcserve._processes.sde.bridge_extrema import BridgeExtrema, find_rivals
+from rmcserve._processes.sde.bridge_extrema import BridgeExtrema, correlated_extrema
 from rmcserve._processes.sde.functionals import Functionals, RunningFunctional, advanced
 from rmcserve._processes.sde.linear import LinearStepper
-from rmcserve._processes.sde.probe import Probe
-from rmcserve._processes.sde.schemes import Stepper
-from rmcserve._processes.sde.time_change import with_moving_clock
+from rmcserve._processes.sde.probe import CoefficientProbe
+from rmcserve._processes.sde.schemes import ExplicitStepper
+from rmcserve._processes.sde.time_change import with_time_change
 
 _FEWEST_STEPS = 2
 
 
 @dataclass(frozen=True)
-class Assembly:
+class Discretisation:
+    """An SDE under one scheme: the process that steps it, and the payoffs in terms of that process's records."""
+
     process: Process
     payoffs: list[Payoff]
     scheme: str
     is_tamed: bool
     counts_negative_roots: bool
-    """If so, the last payoff is 1 on a path that met one."""
+    """If this is set, an extra last payoff is 1 on each path on which the argument of a root fell below zero."""
 
 
 def assemble(
@@ -52,44 +54,51 @@ def assemble(
     step: float | None,
     is_drawn: bool = False,
     has_densities: bool = False,
-) -> Assembly:
-    """`scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all.
+) -> Discretisation:
+    """Discretise the SDE, with the states and dates that the payoffs need.
 
-    If the path `is_drawn`, the payoffs are shown one by one, and not averaged.
+    `scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all. If the path
+    `is_drawn`, the payoffs are shown one by one, and not averaged.
     """
     graph = vocabulary.graph
     roots = [node for payoff in payoffs for node in payoff.values()]
     poles = repelling_poles(model, vocabulary)
-    barriers = [*soft_barriers(model, vocabulary), *poles]
-    if barriers and not is_drawn:
-        refuse_touching(at_nominal(roots, vocabulary), model, barriers, vocabulary)
-    roots = confined(roots, model, barriers, everywhere=is_drawn)
-    may_be_exact = scheme in (None, "exact") or (scheme == "stepped" and bool(model.pins))
+    boundaries = [*invariant_boundaries(model, vocabulary), *poles]
+    if boundaries and not is_drawn:
+        refuse_touching(at_nominal(roots, vocabulary), model, boundaries, vocabulary)
+    roots = within_boundaries(roots, model, boundaries, everywhere=is_drawn)
+    may_be_exact = scheme in (None, "exact") or (scheme == "stepped" and bool(model.bridge_conditions))
     model = in_logarithms(model) if may_be_exact else model
     functionals = Functionals(model, vocabulary)
     roots = functionals.replaced(roots)
-    nodes = iter(decided(roots) if barriers else roots)
+    nodes = iter(with_settled_comparisons(roots) if boundaries else roots)
     payoffs = [{bumps: next(nodes) for bumps in payoff} for payoff in payoffs]
     running = list(functionals.running.values())
-    dates = {model.start, *(time for _, time in functionals.records), *(pin.time for pin in model.pins)}
+    dates = {
+        model.start,
+        *(time for _, time in functionals.records),
+        *(condition.time for condition in model.bridge_conditions),
+    }
     dates |= {time for item in running for time in (item.first, item.last)}
     order = max((len(bumps) for payoff in payoffs for bumps in payoff), default=0)
-    model, running = with_moving_clock(model, running, dates, order, vocabulary)
+    model, running = with_time_change(model, running, dates, order, vocabulary)
 
     is_brownian = not dependents(model.coefficients, {model.time, *model.state}.__contains__)
     has_exact_extremes = is_brownian and _has_exact_extremes(model, running, functionals, payoffs)
     exact = None
     if may_be_exact and linear.is_linear(model):
         totals = [item for item in running if not item.sign and linear.is_known_ahead([item.value], model)]
-        if totals or model.pins or not is_brownian:
+        if totals or model.bridge_conditions or not is_brownian:
             model, running = _with_totals(model, totals), [item for item in running if item not in totals]
             exact, has_exact_extremes = LinearStepper(model), has_exact_extremes and not totals
-    if model.pins and exact is None:
-        raise model.pins[0].span.error(_why_not_exact("a second time pins the path, which needs the exact scheme"))
+    if model.bridge_conditions and exact is None:
+        raise model.bridge_conditions[0].span.error(
+            _why_not_exact("a second time pins the path, which needs the exact scheme")
+        )
     if scheme == "exact" and exact is None and not is_brownian:
         raise ProblemError(_why_not_exact("this SDE has no exact scheme") + "; try mlmc", field="method")
 
-    stepper = Stepper(model, Probe(model, max(dates), at_nominal(model.initial, vocabulary)), poles)
+    stepper = ExplicitStepper(model, CoefficientProbe(model, max(dates), at_nominal(model.initial, vocabulary)), poles)
     model = stepper.model
     name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme, has_densities)
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
@@ -114,11 +123,11 @@ def assemble(
         )
 
     states_of = {record: state for (state, _), record in functionals.records.items()}
-    bridges = find_rivals(model, running, states_of, [root for payoff in payoffs for root in payoff.values()])
+    extrema = correlated_extrema(model, running, states_of, [root for payoff in payoffs for root in payoff.values()])
     sizes = (exact.parameter_count, len(model.state)) if exact else (0, model.noises)
-    inputs, second = (Inputs.fresh(graph, *sizes, len(bridges)) for _ in range(2))
+    inputs, second = (Inputs.fresh(graph, *sizes, len(extrema)) for _ in range(2))
     timeline = (
-        Timeline(edges, steps, exact.parameters, exact.is_constant and not model.pins)
+        Timeline(edges, steps, exact.parameters, exact.is_constant and not model.bridge_conditions)
         if exact
         else Timeline(edges, steps)
     )
@@ -127,7 +136,7 @@ def assemble(
         process,
         model,
         running,
-        BridgeExtrema(bridges, inputs, second, not has_densities),
+        BridgeExtrema(extrema, inputs, second, not has_densities),
         exact or stepper,
         name == "milstein",
     )
@@ -138,11 +147,11 @@ def assemble(
     jumps = any(first_jump(node, states) for node in timed)
     nested = dependents([item.value for item in running], {item.state for item in running if item.sign}.__contains__)
     # Extremes of two values may fall in one step at any level, and are then drawn apart by its root.
-    tied = any(value is not other for (value, _), rivals in bridges.items() for other, _ in rivals)
-    process.least_order = 0.5 if jumps or nested or tied or poles else 0.75 if stepper.clamped or bridges else 1.0
-    if stepper.clamped:
-        payoffs.append({(): _negative_roots(process, model, stepper.clamped)})
-    return Assembly(process, payoffs, name, stepper.is_tamed, bool(stepper.clamped))
+    tied = any(value is not other for (value, _), correlated in extrema.items() for other, _ in correlated)
+    process.least_order = 0.5 if jumps or nested or tied or poles else 0.75 if stepper.truncated or extrema else 1.0
+    if stepper.truncated:
+        payoffs.append({(): _negative_roots(process, model, stepper.truncated)})
+    return Discretisation(process, payoffs, name, stepper.is_tamed, bool(stepper.truncated))
 
 
 def _why_not_exact(what: str) -> str:
@@ -152,7 +161,7 @@ def _why_not_exact(what: str) -> str:
     )
 
 
-def _stepped_scheme(stepper: Stepper, scheme: str | None, prefers_euler: bool) -> str:
+def _stepped_scheme(stepper: ExplicitStepper, scheme: str | None, prefers_euler: bool) -> str:
     if scheme == "euler" or (prefers_euler and scheme != "milstein"):
         return "euler"
     culprit = stepper.non_commuting()
@@ -165,7 +174,7 @@ def _stepped_scheme(stepper: Stepper, scheme: str | None, prefers_euler: bool) -
     is_additive = all(
         not gradient(b, set(stepper.model.state)) for row in stepper.model.diffusion for b in row.values()
     )
-    return "milstein" if scheme == "milstein" or not (culprit or stepper.clamped or is_additive) else "euler"
+    return "milstein" if scheme == "milstein" or not (culprit or stepper.truncated or is_additive) else "euler"
 
 
 def _with_totals(model: SdeModel, totals: Sequence[RunningFunctional]) -> SdeModel:
@@ -198,24 +207,24 @@ def _has_exact_extremes(
 
 
 def _edges(model: SdeModel, roots: Sequence[Node], dates: list[float]) -> tuple[Array, Flags]:
-    """The dates, and the edges that the jumps and peaks of whatever depends on time alone call for."""
+    """Return the dates with the edges that jumps and peaks in time call for, and flag the segments to skip."""
     timed = dependents(roots, lambda node: node is model.time)
     mixed = dependents(roots, lambda node: node.op in ("symbol", "random", "finite_or") and node is not model.time)
     parts = [*roots, *(arg for node in mixed for arg in node.args)]
     entries = [part for part in dict.fromkeys(parts) if part in timed and part not in mixed and part.args]
     if not entries or len(dates) == 1:
         return np.array(dates), np.zeros(len(dates) - 1, dtype=bool)
-    found = partition(entries, model.time, dates[0], dates[-1], model.span)
-    edges = np.union1d(found.edges, dates)
-    return edges, found.is_gap[np.searchsorted(found.edges, edges[:-1], side="right") - 1]
+    cells = partition(entries, model.time, dates[0], dates[-1], model.span)
+    edges = np.union1d(cells.edges, dates)
+    return edges, cells.is_gap[np.searchsorted(cells.edges, edges[:-1], side="right") - 1]
 
 
 def _add_rules(
     process: Process,
     model: SdeModel,
     running: Sequence[RunningFunctional],
-    peaks: BridgeExtrema,
-    stepper: Stepper | LinearStepper,
+    extrema: BridgeExtrema,
+    stepper: ExplicitStepper | LinearStepper,
     milstein: bool,
 ) -> None:
     inputs, second, graph = process.inputs, process.second, model.time.graph
@@ -227,10 +236,10 @@ def _add_rules(
         fine, coarse = (
             stepper.step(inputs.begin, inputs.length, normals, milstein) for normals in (inputs.normals, summed)
         )
-        peaks.rank(running, model, coarse)
-    fine += advanced(running, model, inputs, fine, peaks.fine)
+        extrema.rank(running, model, coarse)
+    fine += advanced(running, model, inputs, fine, extrema.fine)
     coarse += advanced(
-        running, model, inputs, coarse, peaks.fine if isinstance(stepper, LinearStepper) else peaks.coarse
+        running, model, inputs, coarse, extrema.fine if isinstance(stepper, LinearStepper) else extrema.coarse
     )
     start = {model.time: graph.constant(model.start), **dict(zip(model.state, model.initial, strict=True))}
     for item in running:
@@ -239,10 +248,10 @@ def _add_rules(
         process.rules[state] = Rule(start[state], *steps)
 
 
-def _negative_roots(process: Process, model: SdeModel, clamped: Sequence[Node]) -> Node:
+def _negative_roots(process: Process, model: SdeModel, truncated: Sequence[Node]) -> Node:
     graph = model.time.graph
     state, record = graph.symbols("lowest", 2)
-    lowest = graph.fold("min", [state, *substitute(clamped, {model.time: process.inputs.begin})])
+    lowest = graph.fold("min", [state, *substitute(truncated, {model.time: process.inputs.begin})])
     # It goes first, so that the states it reads can then be overwritten in place.
     process.rules = {state: Rule(graph.zero, lowest, lowest), **process.rules}
     process.records[record] = (state, len(process.timeline.steps))

@@ -1,4 +1,4 @@
-"""Levels that the true path of a state cannot cross, though a step can.
+"""Finds the boundaries that the true path of a state cannot cross, though a step can.
 
 A state stays on its side of a level if its noise vanishes there and its drift does not point across. It also does
 if its drift has a pole there that outweighs the noise, by Feller's test.
@@ -21,36 +21,41 @@ from rmcserve._models.sde.model import SdeModel
 _SMOOTH = frozenset({"add", "sub", "neg", "mul", "exp", "expm1", "sin", "cos", "integral", "centre"})
 
 
-class Boundary(NamedTuple):
+class StateBoundary(NamedTuple):
+    """A level that one state never crosses."""
+
     state: int
     level: float
     side: int
-    """1 if the path stays above the level, and -1 if below."""
+    """This is 1 if the path stays above the level, and -1 if it stays below."""
 
 
-def soft_barriers(model: SdeModel, vocabulary: Vocabulary) -> list[Boundary]:
-    """Of the states under a root, and of those without noise, which may sum them up."""
+def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary) -> list[StateBoundary]:
+    """Find the levels at which a state's noise vanishes and its drift does not point across.
+
+    Only states under a root are searched, and those without noise, which may sum them up.
+    """
     model = _at_nominal(model, vocabulary)
     roots = [node for node in find(model.coefficients, "sqrt", "pow") if not _is_polynomial(node)]
     parts = topological([root.args[0] for root in roots])
     if (rooted := set(parts)).isdisjoint(model.state):
         return []
-    barriers = [
-        barrier
+    boundaries = [
+        boundary
         for at, x in enumerate(model.state)
         if x in rooted or not model.diffusion[at]
-        for barrier in _around_start(model, at, {0.0, 1.0, *_zeros(parts, x)})
+        for boundary in _around_start(model, at, {0.0, 1.0, *_zeros(parts, x)})
     ]
     # Each may lean on the others, so those that fail are dropped until the rest hold together.
     while True:
-        ranges = _ranges(model, barriers)
-        if (holding := [barrier for barrier in barriers if _holds(model, barrier, ranges)]) == barriers:
-            return barriers
-        barriers = holding
+        ranges = _ranges(model, boundaries)
+        if (holding := [boundary for boundary in boundaries if _holds(model, boundary, ranges)]) == boundaries:
+            return boundaries
+        boundaries = holding
 
 
-def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[Boundary]:
-    """Where 2 (x - level) a >= b^2 close by, as for a Bessel process of dimension 2 or more."""
+def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBoundary]:
+    """Find the poles of the drift near which 2 (x - level) a >= b^2, as in a Bessel process of dimension 2 or more."""
     model, poles = _at_nominal(model, vocabulary), []
     for at, (x, drift) in enumerate(zip(model.state, model.drift, strict=True)):
         divisors = [node.args[node.op == "div"] for node in find([drift], "div", "pow") if not _is_polynomial(node)]
@@ -67,13 +72,15 @@ def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[Boundary]:
     return poles
 
 
-def confined(roots: Sequence[Node], model: SdeModel, barriers: Sequence[Boundary], everywhere: bool) -> list[Node]:
-    """With paths read as within their barriers. Smooth terms need not be, and have less bias as they are."""
-    if not barriers:
+def within_boundaries(
+    roots: Sequence[Node], model: SdeModel, boundaries: Sequence[StateBoundary], everywhere: bool
+) -> list[Node]:
+    """Clip the paths that the roots read to their boundaries. Smooth terms have less bias unclipped, and stay so."""
+    if not boundaries:
         return list(roots)
     inside: dict[Node, Node] = {}
     for atom in find(roots, "unknown"):
-        for state, level, side in barriers:
+        for state, level, side in boundaries:
             if atom.label[0] == model.names[state]:
                 inside[atom] = inside.get(atom, atom).apply("max" if side > 0 else "min", level)
     new = dict(zip(nodes := topological(roots), substitute(nodes, inside), strict=True))
@@ -85,14 +92,17 @@ def confined(roots: Sequence[Node], model: SdeModel, barriers: Sequence[Boundary
 
 
 def refuse_touching(
-    roots: Sequence[Node], model: SdeModel, barriers: Sequence[Boundary], vocabulary: Vocabulary
+    roots: Sequence[Node], model: SdeModel, boundaries: Sequence[StateBoundary], vocabulary: Vocabulary
 ) -> None:
-    """Steps rest on a level that the true path leaves at once or never meets, and the share that does may fall as
-    slowly as h^0.04. So no event can be that of resting there, unless the level absorbs or the event is a guard."""
+    """Refuse an event that amounts to resting on a boundary, unless the boundary absorbs or the event is a guard.
+
+    Steps rest on a level that the true path leaves at once or never meets, and the share of them that does may fall as
+    slowly as h^0.04.
+    """
     model, atoms = _at_nominal(model, vocabulary), find(roots, "unknown")
     guards = {node.args[0] for node in find(roots, "select") if any(arg.value is None for arg in node.args[1:])}
     tests = [test for test in find(roots, *COMPARISONS) if test not in guards and not find([test], "integral")]
-    for at, level, side in barriers:
+    for at, level, side in boundaries:
         if substitute([model.drift[at]], {model.state[at]: model.time.graph.constant(level)})[0].value == 0:
             continue
         free = dict.fromkeys(atoms, _between(-math.inf, math.inf))
@@ -109,8 +119,8 @@ def refuse_touching(
                 )
 
 
-def decided(roots: Sequence[Node]) -> list[Node]:
-    """With a constant for each comparison that confinement settles: equal samples could not prove it."""
+def with_settled_comparisons(roots: Sequence[Node]) -> list[Node]:
+    """Put a constant for each comparison that the boundaries settle, since equal samples could not prove it."""
     tests = [node for node in find(roots, "less", "less_equal") if not find([node], "integral")]
     bounds, known = enclose(tests, {}, 1), {}
     for test in tests:
@@ -128,8 +138,8 @@ def _is_polynomial(node: Node) -> bool:
 
 
 def _at_nominal(model: SdeModel, vocabulary: Vocabulary) -> SdeModel:
-    resting = model.with_coefficients(at_nominal(model.coefficients, vocabulary))
-    return replace(resting, initial=at_nominal(model.initial, vocabulary))
+    nominal = model.with_coefficients(at_nominal(model.coefficients, vocabulary))
+    return replace(nominal, initial=at_nominal(model.initial, vocabulary))
 
 
 def _zeros(parts: Sequence[Node], x: Node) -> Iterator[float]:
@@ -141,25 +151,25 @@ def _zeros(parts: Sequence[Node], x: Node) -> Iterator[float]:
             yield zero + 0.0
 
 
-def _around_start(model: SdeModel, state: int, levels: set[float]) -> Iterator[Boundary]:
+def _around_start(model: SdeModel, state: int, levels: set[float]) -> Iterator[StateBoundary]:
     start = _bounds(model.initial[state], {})
     for level in sorted(levels):
         if start.low[0] >= level:
-            yield Boundary(state, level, 1)
+            yield StateBoundary(state, level, 1)
         if start.high[0] <= level:
-            yield Boundary(state, level, -1)
+            yield StateBoundary(state, level, -1)
 
 
-def _holds(model: SdeModel, barrier: Boundary, ranges: dict[Node, Bounds]) -> bool:
-    at, level, side = barrier
+def _holds(model: SdeModel, boundary: StateBoundary, ranges: dict[Node, Bounds]) -> bool:
+    at, level, side = boundary
     there = {model.state[at]: model.time.graph.constant(level)}
     drift, *noises = substitute([model.drift[at] * side, *model.diffusion[at].values()], there)
     return bool(_bounds(drift, ranges).low[0] >= 0) and all(_bounds(b, ranges).farthest[0] == 0 for b in noises)
 
 
-def _ranges(model: SdeModel, barriers: Sequence[Boundary]) -> dict[Node, Bounds]:
+def _ranges(model: SdeModel, boundaries: Sequence[StateBoundary]) -> dict[Node, Bounds]:
     ranges = {model.time: _between(model.start, math.inf)}
-    for at, level, side in barriers:
+    for at, level, side in boundaries:
         low, high = ranges.get(x := model.state[at], _between(-math.inf, math.inf))
         ranges[x] = Bounds(np.maximum(low, level), high) if side > 0 else Bounds(low, np.minimum(high, level))
     return ranges

@@ -1,4 +1,4 @@
-"""What estimates read off a path: values at given times, integrals over time, and continuous extremes.
+"""Builds what estimates read off a path: values at given times, integrals over time, and continuous extremes.
 
 Each integral or extreme gets a state of its own. An integral follows the trapezoidal rule. Within a step, an
 extreme is that of a Brownian bridge between the step's ends, drawn from its known law.
@@ -24,21 +24,23 @@ class RunningFunctional:
 
     state: Node
     value: Node
-    """In terms of time, the model's state, and earlier running states."""
+    """This is an expression in time, the model's state, and earlier running states."""
     sign: int
     first: float
     last: float
 
 
 class Functionals:
+    """Collects the records and the running states that a problem's payoffs need."""
+
     def __init__(self, model: SdeModel, vocabulary: Vocabulary) -> None:
         self._model, self._vocabulary, self._graph = model, vocabulary, vocabulary.graph
         self.running: dict[tuple[Node, int, float | None], RunningFunctional] = {}
         self.records: dict[tuple[Node, float], Node] = {}
-        """The symbol for each state at each time."""
+        """This holds the symbol for each state at each time at which it is read."""
 
     def replaced(self, roots: Sequence[Node]) -> list[Node]:
-        """With paths replaced by records. Integrals that read no path are left for plain sampling."""
+        """Replace paths and their functionals by records. Integrals that read no path are left for plain sampling."""
         graph, new = self._graph, {}
         over_time = {node for node in find(roots, "integral", "extreme") if node.op == "extreme" or _reads_path(node)}
         for node in topological(roots, lambda node: node in over_time or node.op == "unknown"):
@@ -66,7 +68,11 @@ class Functionals:
             )
         # Times that differ by rounding, as 0.2*50/50 and 0.2 may, are one.
         time = self._model.start + float(f"{node.value - self._model.start:.14e}")
-        pinned = (pin.time for pin in self._model.pins if math.isclose(pin.time, time, rel_tol=1e-14))
+        pinned = (
+            condition.time
+            for condition in self._model.bridge_conditions
+            if math.isclose(condition.time, time, rel_tol=1e-14)
+        )
         if not self._model.start <= time < 1e300:
             raise span.error(f"a path can be taken at finite times from its start, {self._model.start:g}, on")
         return next(pinned, time)
@@ -80,7 +86,7 @@ class Functionals:
         return substitute([value], {**now, **{state: self.records[state, time] for state in used}})[0]
 
     def _inside(self, node: Node, last: float, span: Span) -> Node:
-        """The integrand. It may hold running functionals that go from the start up to its own time."""
+        """Return the integrand in terms of the state. It may hold functionals from the start up to its own time."""
         body, symbol = node.args[:2]
         inner = {}
         for part in topological([body], lambda part: part.op in ("integral", "extreme")):
@@ -160,20 +166,20 @@ class Functionals:
 
 
 def _reads_path(integral: Node) -> bool:
-    """At its own variable, or up to it."""
-    inner = [own for own in find(integral.args[:1], "integral", "extreme") if find([own], "unknown")]
-    times = [*(own.args[0] for own in find(integral.args[:1], "unknown")), *(own.args[3] for own in inner)]
+    """Tell whether an integral reads a path at its own variable, or up to it."""
+    inner = [node for node in find(integral.args[:1], "integral", "extreme") if find([node], "unknown")]
+    times = [*(node.args[0] for node in find(integral.args[:1], "unknown")), *(node.args[3] for node in inner)]
     return integral.args[1] in topological(times)
 
 
 def volatilities(value: Node, model: SdeModel) -> dict[int, Node]:
-    """The value's coefficient of each noise."""
+    """Return the value's coefficient of each noise, by Ito's formula."""
     rows = dict(zip(model.state, model.diffusion, strict=True))
-    found: dict[int, Node] = {}
+    coefficients: dict[int, Node] = {}
     for state, slope in gradient(value, rows).items():
         for noise, coefficient in rows[state].items():
-            found[noise] = found.get(noise, value.graph.zero) + guarded(slope * coefficient)
-    return found
+            coefficients[noise] = coefficients.get(noise, value.graph.zero) + guarded(slope * coefficient)
+    return coefficients
 
 
 def advanced(
@@ -181,11 +187,11 @@ def advanced(
     model: SdeModel,
     inputs: Inputs,
     moved: Sequence[Node],
-    peak: Callable[[RunningFunctional, Node, Node, dict[int, Node]], Node],
+    step_maximum: Callable[[RunningFunctional, Node, Node, dict[int, Node]], Node],
 ) -> list[Node]:
-    """The running states after a step that takes the model's state to `moved`.
+    """Return the running states after a step that takes the model's state to `moved`.
 
-    `peak` gives the maximum within the step, from the values at its ends and the volatilities at its start.
+    `step_maximum` gives the maximum within the step, from the values at its ends and the volatilities at its start.
     """
     begin, end = inputs.begin, inputs.end
     after = {model.time: end, **dict(zip(model.state, moved, strict=True))}
@@ -194,7 +200,7 @@ def advanced(
         before, later = substitute([value], {model.time: begin})[0], substitute([value], after)[0]
         if item.sign:
             noise = volatilities(value, model)
-            highest = peak(
+            highest = step_maximum(
                 item,
                 before,
                 later,

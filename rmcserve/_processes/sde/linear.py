@@ -1,7 +1,7 @@
 """Exact steps of dX = (A X + b) dt + B dW, where A, b and B depend on time at most.
 
-A step is X' = M X + c + L z. The numbers come from the Gaussian transition law. For a pinned path, each step's
-law is conditioned on the pins still ahead, which a backward pass sums up as one noisy observation.
+A step is X' = M X + c + L z, whose numbers come from the Gaussian transition law. For a bridge, each step's law is
+conditioned on the conditions still ahead, which a backward information filter sums up as one noisy observation.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ MOST_STATES = 200
 
 
 def is_known_ahead(nodes: Sequence[Node], model: SdeModel) -> bool:
-    """Whether the nodes are affine in the state, and depend on nothing else but time."""
+    """Tell whether the nodes are affine in the state, and depend on nothing else but time."""
     states = set(model.state)
     is_plain = all(
         node.op != "random" and (node.op != "symbol" or node in states or node is model.time)
@@ -31,12 +31,15 @@ def is_known_ahead(nodes: Sequence[Node], model: SdeModel) -> bool:
 
 
 def is_linear(model: SdeModel) -> bool:
+    """Tell whether the SDE is linear with additive noise, and small enough for its transition law to be computed."""
     noise = [entry for row in model.diffusion for entry in row.values()]
     is_additive = not set(model.state) & set(topological(noise))
     return is_additive and len(model.state) <= MOST_STATES and is_known_ahead(model.coefficients, model)
 
 
 class LinearStepper:
+    """Steps a linear SDE exactly, on a table of M, c and L that is computed ahead for each step."""
+
     def __init__(self, model: SdeModel) -> None:
         self._model, size, zero = model, len(model.state), model.time.graph.zero
         parts = [affine_parts(a, set(model.state)) for a in model.drift]
@@ -51,7 +54,7 @@ class LinearStepper:
         drift, _, noise = self._split(np.array([entry is not zero for entry in self._entries], dtype=float))
         linked = (drift + drift.T + noise @ noise.T + np.eye(size)) > 0
         self._together = _closure(linked)
-        self._reaches = self._together if model.pins else _closure((drift + np.eye(size)) > 0)
+        self._reaches = self._together if model.bridge_conditions else _closure((drift + np.eye(size)) > 0)
         self.parameter_count = int(self._reaches.sum() + size + self._together.sum())
 
     def _split(self, values: Array) -> tuple[Array, Array, Array]:
@@ -60,6 +63,7 @@ class LinearStepper:
         return drift.reshape(size, size), forcing, noise.reshape(size, self._model.noises)
 
     def step(self, state: Sequence[Node], parameters: Sequence[Node], normals: Sequence[Node]) -> list[Node]:
+        """Return M X + c + L z, whose nonzero entries are the `parameters`."""
         numbers = iter(parameters)
         matrix = [[(next(numbers), x) for x in compress(state, row)] for row in self._reaches]
         shift = [next(numbers) for _ in state]
@@ -68,10 +72,11 @@ class LinearStepper:
         return [sum((number * x for number, x in moves + noise), start) for moves, noise, start in rows]
 
     def follow(self, edges: Array, is_gap: Flags) -> None:
-        """Laws are computed within these cells and then joined, so a step may span any jumps and peaks."""
+        """Have laws computed within these cells and then joined, so that a step may span any jumps and peaks."""
         self._cells = edges, is_gap
 
     def parameters(self, starts: Array, ends: Array) -> Array:
+        """Return a row of the entries of M, c and L for each of these steps."""
         key = starts.tobytes() + ends.tobytes()
         if key not in self._tables:
             self._tables[key] = self._table(starts, ends)
@@ -102,38 +107,44 @@ class LinearStepper:
         if not all(np.isfinite(part).all() for law in laws for part in law):
             raise SolveError("the paths overflow double precision")
         scales = [np.sqrt(np.maximum(law.covariance.diagonal(), 0)) for law in laws]
-        if self._model.pins:
-            laws = self._pinned(laws, ends)
+        if self._model.bridge_conditions:
+            laws = self._conditioned(laws, ends)
         rows = [
             [*law.matrix[self._reaches], *law.shift, *self._factor(law.covariance, scale)[self._together]]
             for law, scale in zip(laws, scales, strict=True)
         ]
         return np.array(rows).reshape(len(starts), self.parameter_count)
 
-    def _pinned(self, laws: list[Transition], ends: Array) -> list[Transition]:
-        """The pins ahead of a step say: target = view X + normal noise of covariance blur."""
-        size, pins = len(self._model.state), self._model.pins
-        steps = [int(np.abs(ends - pin.time).argmin()) for pin in pins]
-        view, target, blur = np.zeros((len(pins), size)), np.zeros(len(pins)), np.zeros((len(pins), len(pins)))
-        pinned = []
+    def _conditioned(self, laws: list[Transition], ends: Array) -> list[Transition]:
+        """Condition each step on what lies ahead, which says that target = observed X + N(0, variance)."""
+        size, conditions = len(self._model.state), self._model.bridge_conditions
+        steps = [int(np.abs(ends - condition.time).argmin()) for condition in conditions]
+        observed, target, variance = (
+            np.zeros((len(conditions), size)),
+            np.zeros(len(conditions)),
+            np.zeros((len(conditions), len(conditions))),
+        )
+        conditioned = []
         for number, (matrix, shift, covariance) in reversed(list(enumerate(laws))):
             for row in (row for row, step in enumerate(steps) if step == number):
-                view[row, pins[row].state], target[row] = 1.0, pins[row].value
-            blur = view @ covariance @ view.T + blur
-            unit = np.sqrt(np.where(blur.diagonal() > 0, blur.diagonal(), 1.0))
+                observed[row, conditions[row].state], target[row] = 1.0, conditions[row].value
+            variance = observed @ covariance @ observed.T + variance
+            unit = np.sqrt(np.where(variance.diagonal() > 0, variance.diagonal(), 1.0))
             units = np.outer(unit, unit)
-            gain = covariance @ view.T @ (np.linalg.pinv(blur / units, rcond=1e-13, hermitian=True) / units)
-            target = target - view @ shift
-            pinned.append(
-                Transition(matrix - gain @ view @ matrix, shift + gain @ target, covariance - gain @ view @ covariance)
+            gain = covariance @ observed.T @ (np.linalg.pinv(variance / units, rcond=1e-13, hermitian=True) / units)
+            target = target - observed @ shift
+            conditioned.append(
+                Transition(
+                    matrix - gain @ observed @ matrix, shift + gain @ target, covariance - gain @ observed @ covariance
+                )
             )
-            view = view @ matrix
-        if np.linalg.matrix_rank(blur / units, tol=1e-12) < len(pins):
-            raise pins[-1].span.error("the noise cannot steer the path to all of its pinned values")
-        return pinned[::-1]
+            observed = observed @ matrix
+        if np.linalg.matrix_rank(variance / units, tol=1e-12) < len(conditions):
+            raise conditions[-1].span.error("the noise cannot steer the path to all of its pinned values")
+        return conditioned[::-1]
 
     def _factor(self, covariance: Array, scale: Array) -> Array:
-        """L with L L^T = covariance, by principal components of each group of states, the largest first."""
+        """Return L with L L^T = covariance, by principal components of each group of states, the largest first."""
         factor, scale = np.zeros_like(covariance), np.where(scale > 0, scale, 1.0)
         for group in map(np.flatnonzero, np.unique(self._together, axis=0)):
             block = np.ix_(group, group)

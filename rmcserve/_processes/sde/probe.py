@@ -10,7 +10,9 @@ from rmcserve._models.sde.model import SdeModel
 _PROBES = 16
 
 
-class Probe:
+class CoefficientProbe:
+    """Evaluates expressions in the state at fixed pseudo-random times, states and parameters."""
+
     def __init__(self, model: SdeModel, end: float, typical: list[Node]) -> None:
         """`typical` has the initial values, with nothing symbolic left in them but random parameters."""
         self._model, self._random = model, np.random.default_rng(0)
@@ -33,10 +35,11 @@ class Probe:
         return np.array(evaluate(nodes, bindings, _PROBES)).reshape(len(nodes), _PROBES)
 
     def at_start(self, nodes: list[Node]) -> Array:
+        """Evaluate the nodes at the initial state, with a row for each node."""
         return self._evaluate(nodes, self._start)
 
     def nearby(self, nodes: list[Node]) -> Array:
-        """At the same points in every call, spread around the start."""
+        """Evaluate the nodes at states spread around the start, which are the same in every call."""
         shifts = np.random.default_rng(1).normal(size=(len(self._start), _PROBES)) * np.geomspace(0.1, 10, _PROBES)
         return self._evaluate(
             nodes,
@@ -47,7 +50,7 @@ class Probe:
         )
 
     def grows(self, node: Node, states: list[Node]) -> bool:
-        """Whether the node is unbounded as these states go to infinity together."""
+        """Tell whether the node is unbounded as these states go to infinity together."""
         if node.value is not None:
             return False
         ways = np.random.default_rng(2).normal(size=(len(states), _PROBES))

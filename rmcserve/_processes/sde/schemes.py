@@ -1,4 +1,7 @@
-"""One step of the schemes of Euler (weak order 1, strong order 1/2) and Milstein (both 1)."""
+"""The Euler-Maruyama scheme (weak order 1, strong order 1/2) and Milstein's (both 1), for any Ito SDE.
+
+A step costs one evaluation of the coefficients, and for Milstein's term one directional derivative of the diffusion.
+"""
 
 from collections.abc import Sequence
 
@@ -8,18 +11,20 @@ from rmcserve._graph.derivatives import affine_parts, directional, first_nonline
 from rmcserve._graph.nodes import Node, dot, substitute
 from rmcserve._graph.roots import clamped_roots
 from rmcserve._models.sde.model import SdeModel, guarded
-from rmcserve._processes.sde.boundary_classification import Boundary
-from rmcserve._processes.sde.probe import Probe
+from rmcserve._processes.sde.boundary_classification import StateBoundary
+from rmcserve._processes.sde.probe import CoefficientProbe
 
 _MOST_STEPS_FOR_ROOTS = 16
 
 
-class Stepper:
-    def __init__(self, model: SdeModel, probe: Probe, poles: Sequence[Boundary] = ()) -> None:
-        """A root reads an argument below zero as zero. The drift sees it as it is, so means stay right."""
+class ExplicitStepper:
+    """Builds the explicit step of an SDE, tamed where a coefficient grows faster than linearly."""
+
+    def __init__(self, model: SdeModel, probe: CoefficientProbe, poles: Sequence[StateBoundary] = ()) -> None:
+        """Apply partial truncation: a root reads a negative argument as zero, while the drift sees it as it is."""
         self._probe, states = probe, set(model.state)
         clamps = clamped_roots(model.coefficients, states)
-        self.clamped = list(dict.fromkeys(new.args[0].args[-1] for new in clamps.values()))
+        self.truncated = list(dict.fromkeys(new.args[0].args[-1] for new in clamps.values()))
         self.model = model = model.with_coefficients(substitute(model.coefficients, clamps))
 
         # |J[i, j] J[j, i]| is a squared rate that does not depend on the states' units.
@@ -28,31 +33,37 @@ class Stepper:
             [abs(slope * jacobian[y][x]) for y, slope in row.items() if x in jacobian[y]] for x, row in jacobian.items()
         ]
         graph = model.time.graph
-        self._own = [
+        self._noise_rates = [
             graph.fold("add", (gradient(b, {x}).get(x, graph.zero) ** 2 for b in row.values()))
             for x, row in zip(model.state, model.diffusion, strict=True)
         ]
         self._poles, singular = poles, {pole.state for pole in poles}
-        self._wild_drift = [
+        self._superlinear_drift = [
             [loop for loop in loops if at in singular or probe.grows(loop, model.state)]
             for at, loops in enumerate(self._loops)
         ]
-        self._wild_noise = [probe.grows(own, [x]) for own, x in zip(self._own, model.state, strict=True)]
+        self._superlinear_noise = [
+            probe.grows(noise_rate, [x]) for noise_rate, x in zip(self._noise_rates, model.state, strict=True)
+        ]
 
     @property
     def is_tamed(self) -> bool:
-        return any(self._wild_drift) or any(self._wild_noise)
+        """Tell whether any drift or noise needs taming."""
+        return any(self._superlinear_drift) or any(self._superlinear_noise)
 
     def rate(self, duration: float) -> float:
-        """How fast the start moves: steps of its inverse are stable."""
+        """Estimate the largest Jacobian rate at the initial state. A step of 1/rate is stable there."""
         graph = self.model.time.graph
         rates = [1.7 * graph.fold("add", loops).apply("sqrt") for loops in self._loops]
         # A root's slope has no bound near zero, where no step resolves it.
-        rates += [own.apply("min", _MOST_STEPS_FOR_ROOTS / duration) if self.clamped else own for own in self._own]
+        rates += [
+            noise_rate.apply("min", _MOST_STEPS_FOR_ROOTS / duration) if self.truncated else noise_rate
+            for noise_rate in self._noise_rates
+        ]
         return float(np.nan_to_num(self._probe.at_start(rates), posinf=0.0).max())
 
     def non_commuting(self) -> str | None:
-        """A state for which L_j B[i, k] differs from L_k B[i, j], where L_j is the derivative along noise j."""
+        """Name a state, if any, with L_j B[i, k] != L_k B[i, j], where L_j is the derivative along noise j."""
         model = self.model
         graph = model.time.graph
         # For random u and v, the derivative of B u along B v must equal that of B v along B u.
@@ -67,26 +78,27 @@ class Stepper:
         return model.names[int(differs.argmax())] if differs.any() else None
 
     def step(self, begin: Node, step: Node, normals: list[Node], milstein: bool) -> list[Node]:
-        """A drift or a noise that grows faster than its state is tamed, by a factor that is 1 - O(h^2).
+        """Return the state after one step from the time `begin`.
 
-        So is a drift with a repelling pole, and a step across that pole is reflected.
+        A drift or a noise that grows faster than its state is tamed, by a factor that is 1 - O(h^2). So is a drift with
+        a repelling pole, and a step across that pole is reflected.
         """
         model = self.model
         graph, root = model.time.graph, step.apply("sqrt")
         drifts = [
             a * step / (1 + step * step * graph.fold("add", loops).apply("finite_or", 0)).apply("sqrt")
-            for a, loops in zip(model.drift, self._wild_drift, strict=True)
+            for a, loops in zip(model.drift, self._superlinear_drift, strict=True)
         ]
         factors = [
-            (1 + (step * own) ** 2).apply("sqrt").apply("sqrt") if wild else graph.one
-            for own, wild in zip(self._own, self._wild_noise, strict=True)
+            (1 + (step * noise_rate) ** 2).apply("sqrt").apply("sqrt") if is_superlinear else graph.one
+            for noise_rate, is_superlinear in zip(self._noise_rates, self._superlinear_noise, strict=True)
         ]
         noises = [_mixed(row, normals, root) for row in model.diffusion]
         moved = [
             x + a + noise / factor for x, a, noise, factor in zip(model.state, drifts, noises, factors, strict=True)
         ]
         for at, (x, a, row) in enumerate(zip(model.state, model.drift, model.diffusion, strict=True)):
-            if not (self._wild_drift[at] or self._wild_noise[at] or first_nonlinearity(a, {x})):
+            if not (self._superlinear_drift[at] or self._superlinear_noise[at] or first_nonlinearity(a, {x})):
                 moved[at] = _gathered(x, a, row, normals, step)
         if milstein:
             squares = directional(noises, dict(zip(model.state, noises, strict=True)))
@@ -98,7 +110,7 @@ class Stepper:
 
 
 def _gathered(x: Node, drift: Node, row: dict[int, Node], normals: list[Node], step: Node) -> Node:
-    """Euler's step for a drift that is affine in its own state, with x taken out as a factor: fewer operations."""
+    """Write Euler's step for a drift that is affine in x with x taken out as a factor, which saves operations."""
     zero, root = x.graph.zero, step.apply("sqrt")
     slopes, rest = affine_parts(drift, {x})
     parts = {k: affine_parts(b, {x}) for k, b in row.items() if not first_nonlinearity(b, {x})}
@@ -108,7 +120,7 @@ def _gathered(x: Node, drift: Node, row: dict[int, Node], normals: list[Node], s
 
 
 def _mixed(row: dict[int, Node], normals: list[Node], root: Node) -> Node:
-    """sqrt(h) times the sum of B[k] z[k]. Coefficients that differ by a constant share their product."""
+    """Return sqrt(h) times the sum of B[k] z[k]. Coefficients that differ by a constant share their product."""
     groups: dict[Node, Node] = {}
     for noise, coefficient in row.items():
         scale = root

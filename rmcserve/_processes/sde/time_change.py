@@ -1,7 +1,7 @@
 """Sensitivities to the time at which a coefficient or an integrand switches, as in (t > tau).
 
 On fixed steps such a switch has the derivative 0 on every path. So the clock moves instead: with t = psi(s), which
-is piecewise linear and takes each switch at rest to where the bumps put it, dX = a psi' ds + B sqrt(psi') dW. The
+is piecewise linear and takes each nominal switch to where the bumps put it, dX = a psi' ds + B sqrt(psi') dW. The
 switches then stay put in s, and all else is smooth in the bumps.
 """
 
@@ -21,18 +21,18 @@ _JUMPS = ("less", "less_equal", "sign")
 _KINKS = ("abs", "min", "max")
 
 
-def with_moving_clock(
+def with_time_change(
     model: SdeModel, running: Sequence[RunningFunctional], dates: Collection[float], order: int, vocabulary: Vocabulary
 ) -> tuple[SdeModel, list[RunningFunctional]]:
-    """For derivatives up to `order`. A switch that is left as it is gets refused where it is differentiated."""
+    """Change time for derivatives up to `order`. A switch that cannot move is refused when it is differentiated."""
     roots = [*model.coefficients, *(item.value for item in running)]
     graph, time = vocabulary.graph, model.time
-    # How far the bumps move each knot of the clock.
+    # The shifts say how far the bumps move each knot of the clock.
     shifts, held = dict.fromkeys(dates, graph.zero), {}
     switches = find(roots, *_JUMPS, *(_KINKS if order > 1 else ())) if order else []
     moments = {node: moment for node in switches if (moment := _moment(node, time, vocabulary))}
-    for node, (resting, shift) in sorted(moments.items(), key=lambda item: item[1][1] is not graph.zero):
-        knot = next((knot for knot in shifts if math.isclose(knot, resting, rel_tol=1e-12)), resting)
+    for node, (nominal, shift) in sorted(moments.items(), key=lambda item: item[1][1] is not graph.zero):
+        knot = next((knot for knot in shifts if math.isclose(knot, nominal, rel_tol=1e-12)), nominal)
         if not min(dates) <= knot <= max(dates) or shifts.setdefault(knot, shift) is shift:
             held[node] = at_nominal([gap_of(node)], vocabulary)[0]
     if all(moments[node][1] is graph.zero for node in held):
@@ -55,19 +55,19 @@ def with_moving_clock(
 
 
 def _moment(switch: Node, time: Node, vocabulary: Vocabulary) -> tuple[float, Node] | None:
-    """When a switch that is affine in time happens at rest, and what the bumps add to that."""
+    """Return the nominal time of a switch that is affine in time, and what the bumps add to it."""
     if first_nonlinearity(gap := gap_of(switch), {time}):
         return None
     slopes, rest = affine_parts(gap, {time})
     moment = -rest / slopes.get(time, time.graph.zero)
-    (resting,) = at_nominal([moment], vocabulary)
-    if time not in slopes or resting.value is None or not math.isfinite(resting.value):
+    (nominal,) = at_nominal([moment], vocabulary)
+    if time not in slopes or nominal.value is None or not math.isfinite(nominal.value):
         return None
-    return resting.value, moment - resting
+    return nominal.value, moment - nominal
 
 
 def _held(switch: Node, gap: Node, args: Sequence[Node]) -> Node:
-    """The switch with these arguments, but on the side that `gap` says."""
+    """Rebuild the switch with these arguments, but on the side that `gap` says."""
     if switch.op in _JUMPS:
         return gap.apply("sign") if switch.op == "sign" else gap.apply(switch.op, 0)
     below, above = {"abs": (-args[0], args[0]), "min": (args[0], args[-1]), "max": (args[-1], args[0])}[switch.op]

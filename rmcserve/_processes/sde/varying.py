@@ -21,12 +21,14 @@ _TINY = 1e-280
 _NODES = 12
 _MOST_ITERATIONS = 40
 _MOST_NUMBERS = 2**18
-"""In one array."""
+"""One array holds at most this many numbers."""
 _MOST_WORK = 2**28
-"""In numbers iterated, of which a large system may have more. For a small one, a few seconds."""
+"""Work is counted in numbers iterated. For a small system, this much takes a few seconds."""
 
 
 class VaryingLaws:
+    """Computes transition laws by adaptive Gauss collocation, to the relative `TOLERANCE`."""
+
     def __init__(self, entries: Sequence[Node], time: Node, size: int) -> None:
         """`entries` are A, b and B, row by row."""
         self._time, self._size, self._work = time, size, 0
@@ -41,6 +43,7 @@ class VaryingLaws:
         self._to_end = -legendre.legval(points, legendre.legint(basis, lbnd=1)).T / 2
 
     def between(self, starts: Array, ends: Array) -> list[Transition]:
+        """Return the transition law of each interval."""
         self._work = 0
         square, column = (
             np.full((len(starts), self._size, self._size), _TINY),
@@ -51,7 +54,7 @@ class VaryingLaws:
         return [Transition(*law) for law in zip(*laws, strict=True)]
 
     def _refined(self, starts: Array, ends: Array, floors: Transition) -> Transition:
-        """Errors below the `floors` are lost in a longer interval. Far down a chain of states, all are."""
+        """Halve the intervals until their laws settle. Errors below the `floors` are lost in a longer interval."""
         count = len(starts)
         if count > 1 and count * 3 * _NODES * len(self._constants) > _MOST_NUMBERS:
             parts = np.array_split(np.arange(count), 2)
@@ -82,13 +85,13 @@ class VaryingLaws:
         return joined
 
     def _coefficients(self, times: Array) -> list[list[Array]]:
-        """A, b and B by interval and node; then the error that each may have, with its rounding."""
+        """Return A, b and B by interval and node, and then the error that each may have, with its rounding."""
         size, count = self._size, len(self._moving)
-        found = np.array(evaluate(self._nodes, {self._time: times.ravel()}, times.size)).T
+        evaluated = np.array(evaluate(self._nodes, {self._time: times.ravel()}, times.size)).T
         values = np.tile(self._constants, (times.size, 1))
-        values[:, self._moving] = found[:, :count]
+        values[:, self._moving] = evaluated[:, :count]
         errors = TOLERANCE * np.abs(values)
-        errors[:, self._moving] += 8 * found[:, count:]
+        errors[:, self._moving] += 8 * evaluated[:, count:]
         return [
             [
                 part.reshape(*times.shape, size, part.shape[1] // size)
@@ -98,7 +101,7 @@ class VaryingLaws:
         ]
 
     def _flow(self, scaled: Array) -> tuple[Array, Flags]:
-        """N by interval and node, from A times the width; and where the iteration found no limit."""
+        """Iterate N by interval and node, from A times the width. Also flag where the iteration found no limit."""
         identity = np.eye(self._size)
         flow = np.broadcast_to(identity, scaled.shape)
         for _ in range(_MOST_ITERATIONS):
@@ -111,7 +114,7 @@ class VaryingLaws:
         return flow, ~is_settled & ~(changes.max(axis=(1, 2, 3)) <= TOLERANCE)
 
     def _rule(self, starts: Array, ends: Array) -> tuple[Transition, Transition, Flags]:
-        """The laws; how far each entry may be off, whatever its units; and where the iteration found no limit."""
+        """Return the laws, how far each entry may be off, and where the iteration found no limit."""
         widths, identity = (ends - starts)[:, None], np.eye(self._size)
         (drift, forcing, noise), errors = self._coefficients(starts[:, None] + widths * self._points)
         # Where A is constant, intervals of one width share their flow.
@@ -142,7 +145,7 @@ def _taken(laws: Transition, which: Indices) -> Transition:
 
 
 def _joined(laws: Transition) -> Transition:
-    """Each law of the first half of a stack, followed by its partner in the second."""
+    """Compose each law in the first half of a stack with its partner in the second."""
     (matrix, later), (shift, more), (covariance, added) = (np.split(part, 2) for part in laws)
     return Transition(
         later @ matrix, (later @ shift[..., None])[..., 0] + more, later @ covariance @ later.swapaxes(1, 2) + added
