@@ -1,3 +1,4 @@
+import itertools
 import signal
 import sys
 from pathlib import Path
@@ -7,6 +8,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import rmcserve
+from calibration.reference import Reference, runs_until_decided
+from calibration.sequential import covers
 
 COMMAND = str(Path(sys.executable).with_name("rmcserve"))
 # In half-widths of a 95% interval: 4.9 standard errors, which chance passes once in a million.
@@ -48,6 +51,14 @@ def assert_right(result, *truths, status="converged", slack=0.0):
         assert np.all(np.abs(estimate.mean - truth) <= allowed), f"{estimate}, not {truth}"
 
 
+def assert_covers(problem, method, *truths):
+    """Intervals that cover 85% pass with a chance below 1%, and honest ones fail with a chance below 1e-4."""
+    runs = runs_until_decided(Reference("the problem", problem, truths), method, itertools.count())
+    shares = [0 if errors is None else np.mean(errors <= 1) for errors in runs]
+    unreliable = sum(errors is None for errors in runs)
+    assert covers(runs), f"{len(runs)} runs covered {np.mean(shares):.1%}, and {unreliable} were unreliable"
+
+
 def hear_ctrl_c():
     """For a child process. A shell makes its background jobs ignore that signal, and children inherit this."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -72,12 +83,6 @@ def failure(problem, **keys):
     with pytest.raises(rmcserve.SolveError) as caught:
         rmcserve.solve(problem, **keys)
     return str(caught.value)
-
-
-def coverage(problem, truth, seeds=100):
-    """The share of seeds whose first interval holds the truth."""
-    estimates = [rmcserve.solve(problem, seed=seed, threads=1).estimates[0] for seed in range(seeds)]
-    return np.mean([estimate.low <= truth <= estimate.high for estimate in estimates])
 
 
 def classical(slopes, start, end, method="DOP853"):

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import airy, erf
 
 import rmcserve
-from tests.support import assert_right, codes, comparable, coverage, failure, ode, refusal
+from tests.support import assert_right, codes, comparable, failure, ode, refusal
 
 METHODS = ["rmc", "coupled_splitting", "rrmc"]
 POINTS = np.linspace(0, 1, 5)
@@ -135,12 +135,6 @@ def test_the_sampled_remainder_does_real_work():
     frozen = half[0] @ [left, (right - whole[0, 0] * left) / whole[0, 1]]
     assert_right(result, airy(0)[0], status="finished")
     assert result.estimates[0].half_width < abs(frozen - airy(0)[0]) / 3
-
-
-@pytest.mark.parametrize("method", ["coupled_splitting", {"control": 1}], ids=str)
-def test_intervals_cover(method):
-    problem = ode("y'' = (1 + t)*y - t*exp(t)", ["y(0) = 1", "y(1) = e"], "y(0.4)", method=method, atol=3e-3)
-    assert coverage(problem, math.exp(0.4), seeds=40) >= 0.8
 
 
 @pytest.mark.parametrize("method", ["auto", "rmc"])

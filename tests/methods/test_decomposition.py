@@ -84,11 +84,6 @@ def test_fields(problem, truth):
     assert np.nanmax(result.estimates[0].half_width) <= (problem["atol"] or 0.03)
 
 
-def test_intervals_cover_and_narrowed_ones_do_not():
-    found = np.array([misses(rmcserve.solve(field(method="pdd", atol=0.1, seed=at)), harmonic) for at in range(12)])
-    assert (found <= 1).mean() >= 0.93 > (found <= 0.2).mean()
-
-
 def test_levels_stream_and_keep_their_promises():
     *snapshots, result = rmcserve.stream(field(atol=3e-3))
     fit, *levels = result.details["schedule"]

@@ -197,14 +197,6 @@ def test_tails_keep_their_digits_and_their_error():
     assert unseen.estimates[0].half_width > 1e-5
 
 
-@pytest.mark.parametrize(("estimate", "truth"), [("density(X + Y, 1)", pdf(1, 0, 2**0.5)), ("E[X | X + Y = 1]", 0.5)])
-def test_intervals_cover(estimate, truth):
-    problem = drawn(estimate, samples=5_000, method={"name": "direct", "points": "random"}, threads=1)
-    found = [rmcserve.solve(problem, seed=seed).estimates[0] for seed in range(100)]
-    misses = np.array([abs(own.mean - truth) / own.half_width for own in found])
-    assert (misses <= 1).mean() >= 0.87 > (misses <= 0.3).mean()
-
-
 @pytest.mark.parametrize(
     ("model", "estimate", "keys", "truth"),
     [

@@ -13,7 +13,7 @@ from rmcserve._graph.nodes import Graph, substitute
 from rmcserve._methods.integral_equation.kernel import antithetic
 from rmcserve._methods.integral_equation.proposals import EDGES, Range
 from rmcserve._models.integral_equation.operators import Axis
-from tests.support import TOY, assert_right, codes, comparable, coverage, failure, integral_equation, marked, refusal
+from tests.support import TOY, assert_right, codes, comparable, failure, integral_equation, marked, refusal
 
 E = math.e
 METHODS = ["auto", "sis", "rjmcmc", "coupled_splitting"]
@@ -289,11 +289,6 @@ def test_cancellation_past_hope_is_unreliable():
 def test_the_digits_do_not_depend_on_threads(method):
     one, two = (comparable(rmcserve.solve(TOY, method=method, rtol=5e-3, threads=threads)) for threads in (1, 2))
     assert one == two
-
-
-@pytest.mark.parametrize("method", ["auto", "rjmcmc"])
-def test_intervals_cover(method):
-    assert coverage({**TOY, "method": method, "rtol": 1e-2}, E**0.5, seeds=50) >= 0.8
 
 
 @pytest.mark.parametrize(

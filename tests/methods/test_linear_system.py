@@ -203,12 +203,6 @@ def test_an_endless_walk_ends_with_the_budget():
     assert (result.status, codes(result)) == ("unreliable", {"no_samples"})
 
 
-def test_intervals_hold_the_truth():
-    truth, runs = exact(A, V, SOURCE)[1], 100
-    estimates = [rmcserve.solve(system(), atol=0.03, seed=seed).estimates[0] for seed in range(runs)]
-    assert sum(each.low <= truth <= each.high for each in estimates) >= 0.95 * runs - 4.5 * np.sqrt(0.0475 * runs)
-
-
 def test_digits_depend_on_the_seed_alone(instruction_set, monkeypatch):
     problem = system(estimate=["y[2](1)", "dot(w, y(2))"], samples=50_000)
     found = comparable(rmcserve.solve(problem, threads=3))

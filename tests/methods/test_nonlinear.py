@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import rmcserve
 from rmcserve._graph.nodes import Graph, substitute
 from rmcserve._graph.products import demands, with_independent_factors
-from tests.support import GROWTH, assert_right, classical, codes, comparable, coverage, failure, ode, slope
+from tests.support import GROWTH, assert_right, classical, codes, comparable, failure, ode, slope
 
 SQUARE = ode("y' = y^2", "y(0) = 1", "y(0.5)")
 EXAMPLE_3_2_5 = ode("y' = y^2 - t^4 + 2*t", "y(0) = 0", "y(1)")
@@ -118,10 +118,6 @@ def test_nonlinear_rrmc(equations, conditions, estimate, truth):
     result = rmcserve.solve(ode(equations, conditions, estimate, rtol=1e-7))
     assert_right(result, truth, slack=1e-12)
     assert not result.unbiased
-
-
-def test_intervals_cover_across_a_jump_of_the_slope():
-    assert coverage(ode("y' = if(y < 1, 2, 0.5)", "y(0) = 0", "y(1)", atol=1e-8), 1.25, seeds=40) >= 0.85
 
 
 def test_chaos_is_followed_while_it_can_be_and_then_named():

@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 import rmcserve
 from tests import shapes
-from tests.support import assert_right, codes, comparable, coverage, failure, pde
+from tests.support import assert_right, codes, comparable, failure, pde
 
 matplotlib.use("agg")
 PI, ZERO, EULER = math.pi, "u = 0 on boundary", "gobet_menozzi"
@@ -392,8 +392,3 @@ def test_threads_do_not_change_the_digits(method):
     problem = pde("x y z", "Δu = 0", "mesh(part)", "u = x*y on boundary", "u(1, 0.1, 0)", method=method, atol=0.01)
     one, two = (rmcserve.solve(problem, data={"part": shapes.torus(12, 8)}, threads=count) for count in (1, 2))
     assert comparable(one) == comparable(two)
-
-
-@pytest.mark.parametrize(("method", "atol"), [("spheres", 1e-3), (EULER, 3e-3)])
-def test_intervals_cover(method, atol):
-    assert coverage({**TORSION, "method": method, "atol": atol}, TORSION_TRUTH, 60) > 0.82

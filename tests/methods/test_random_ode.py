@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.special import expi
 
 import rmcserve
-from tests.support import assert_right, classical, comparable, coverage, failure, marked, ode, refusal
+from tests.support import assert_right, classical, comparable, failure, marked, ode, refusal
 
 E = math.e
 EXAMPLE_4_0_1 = ode("y' = A*y", "y(0) = 1", "E[y(3)]", parameters={"A": "uniform(0, 1)"})
@@ -92,10 +92,6 @@ def test_sobol_points_beat_random_ones():
     assert_right(sobol, MEAN, status="finished")
     assert_right(random, MEAN, status="finished")
     assert sobol.estimates[0].half_width < random.estimates[0].half_width / 30
-
-
-def test_intervals_cover():
-    assert coverage({**EXAMPLE_4_0_1, "estimate": "E[exp(-y(1))]", "atol": 1e-3}, expi(-E) - expi(-1), seeds=60) >= 0.82
 
 
 def test_the_digits_do_not_depend_on_threads():

@@ -158,13 +158,6 @@ def test_an_explosion_is_not_averaged():
     assert any(word in outcome for word in ("unreliable", "infinity", "overflow"))
 
 
-def test_coarse_levels_that_agree_by_chance_do_not_hide_the_bias():
-    # Here the first corrections change sign and then grow. The truth is Cox, Ingersoll and Ross's bond price.
-    problem = sde("dv = 0.5*(0.04 - v)*dt + sqrt(v)*dW", "v(0) = 0.04", "E[exp(-integral(v(t), t, 0, 1))]", atol=3e-3)
-    estimates = [rmcserve.solve(problem, seed=seed).estimates[0] for seed in range(30)]
-    assert sum(estimate.low <= 0.964671116 <= estimate.high for estimate in estimates) >= 24
-
-
 def test_a_fixed_step_reports_its_bias_from_a_small_pilot():
     problem = sde("dX = X*dt + 0.2*X*dW", "X(0) = 1", "E[X(1)]", method={"name": "euler", "step": 1 / 16})
     result = rmcserve.solve(problem, samples=100_000)

@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import rmcserve
-from tests.support import assert_right, classical, codes, comparable, coverage, ode, refusal
+from tests.support import assert_right, classical, codes, comparable, ode, refusal
 
 COUPLED = ode(["a' = -k*a + (1 + sin(t))*b", "b' = 0.99*k*a - 2*b"], ["a(0) = 1", "b(0) = 0"], ["a(3)", "b(3)"])
 
@@ -83,11 +83,6 @@ def test_the_sampled_remainder_does_real_work(k):
     frozen = np.linalg.multi_dot([expm(matrix(t) / 2) for t in (1.75, 1.25, 0.75, 0.25)])[1, 1]
     assert_right(result, truth, status="finished")
     assert result.estimates[0].half_width < abs(frozen - truth) / 4
-
-
-def test_intervals_cover():
-    problem = ode("y' = -1e4*(2 + sin(t))*(y - cos(t)) - sin(t)", "y(0) = 0", "y(2)", method={"control": 0}, atol=1e-4)
-    assert coverage(problem, math.cos(2), seeds=40) >= 0.8
 
 
 def test_a_step_too_coarse_for_a_variance_is_named():

@@ -69,10 +69,3 @@ def test_the_table_names_the_worst_problems_and_replaces_the_last(tmp_path):
     assert row in written
     assert "stale" not in written
     assert written.endswith(text[-200:])
-
-
-def test_a_density_is_covered_by_a_band_no_wider_than_it_needs():
-    (suite,) = (suite for suite in SUITES if suite.method == "direct")
-    score = Score.of([[misses(suite.references[0], "direct", seed) for seed in range(25)]])
-    assert score.coverage > 0.87
-    assert score.width < 2

@@ -15,43 +15,10 @@ from rmcserve._estimation import diagnostics
 from rmcserve._estimation.diagnostics import hill
 from rmcserve._estimation.protocol import Summary
 from rmcserve._estimation.student import critical_value
-from tests.support import ENDLESS, GROWTH, assert_right, codes, comparable, expectation, ode, refusal, sde
+from tests.support import ENDLESS, GROWTH, assert_right, codes, comparable, ode, refusal, sde
 
 TRUTH = math.exp(math.sin(10))
 PLAIN = {**ENDLESS, "atol": None}
-RUNS = 300
-
-
-def is_share(held, confidence):
-    """Whether the share of intervals that held the truth is within 4 standard errors of their confidence."""
-    return abs(np.mean(held) - confidence) < 4 * math.sqrt(confidence * (1 - confidence) / RUNS)
-
-
-COVERED = [
-    ({**GROWTH, "rtol": 1e-7}, TRUTH),
-    ({**PLAIN, "atol": 1e-2}, math.e),
-    ({**GROWTH, "estimate": "y(1)/y(2)", "method": {"step": 0.5, "control": "none"}, "samples": 2000}, 0.9344228048),
-    (expectation("E[exp(Z)*U]", {"Z": "normal(0, 0.5)", "U": "uniform(0, 2)"}, rtol=1e-3), math.exp(0.125)),
-]
-
-
-@pytest.mark.parametrize(("problem", "truth"), COVERED, ids=["auto", "rmc", "ratio", "sobol"])
-def test_intervals_cover(problem, truth):
-    estimates = [rmcserve.solve(problem, seed=seed, threads=1).estimates[0] for seed in range(RUNS)]
-    misses = np.array([abs(estimate.mean - truth) / estimate.half_width for estimate in estimates])
-    assert is_share(misses <= 1, 0.95)
-    # The test can fail, and the intervals are no wider than needed.
-    assert not is_share(misses <= 0.6, 0.95)
-    assert is_share(misses <= stats.norm.isf(0.2) / stats.norm.isf(0.025), 0.6)
-
-
-@pytest.mark.parametrize("method", ["euler", "mlmc"])
-def test_intervals_cover_a_bias_too(method):
-    problem = sde("dX = X*dt + 0.2*X*dW", "X(0) = 1", "E[X(1)]", method=method, atol=0.02)
-    estimates = [rmcserve.solve(problem, seed=seed).estimates[0] for seed in range(60)]
-    assert sum(estimate.low <= math.e <= estimate.high for estimate in estimates) >= 51
-    # Without the bias they would not.
-    assert sum(abs(estimate.mean - math.e) <= 2 * estimate.std_error for estimate in estimates) < 30
 
 
 def test_an_interval_is_as_wide_as_its_confidence_asks():
