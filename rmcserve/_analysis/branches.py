@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rmcserve._graph.bounds import Bounds, enclose
-from rmcserve._graph.derivatives import COMPARISONS, gap_of
+from rmcserve._graph.derivatives import gap_of
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
+from rmcserve._graph.operations import COMPARISONS, EXTREMA, TWO_SIDED
 
-SWITCHES = ("min", "max", "abs", "sign", *COMPARISONS)
 _MOST_BRANCHES = 256
 _MOST_WIDENED = 6
 _WIDTHS = (1.5, 2.0, 3.0)
@@ -38,7 +38,7 @@ def open_branches(
     """
     switches = [
         node
-        for node in find([*_beside_other_variation(outputs, random), *watched], *SWITCHES)
+        for node in find([*_beside_other_variation(outputs, random), *watched], *TWO_SIDED)
         if node in random and node in node.graph.origins
     ]
     switches = switches[:: -(-len(switches) // _MOST_BRANCHES) or 1]
@@ -61,13 +61,13 @@ def _beside_other_variation(outputs: Sequence[Node], random: dict[Node, None]) -
             continue
         seen.add(item)
         moving = list(dict.fromkeys(arg for arg in node.args if arg in random and arg.op != "centre"))
-        is_floor = node.op in ("min", "max") and len(moving) == 1
+        is_floor = node.op in EXTREMA and len(moving) == 1
         has_zero = any(arg.value == 0 for arg in node.args)
         if node.op in COMPARISONS or (is_floor and (has_zero or not is_factor)):
             parts += moving
         elif node.op == "mul" or (node.op == "select" and node.args[2].value == 0):
             pending += [(arg, is_factor or len(moving) > 1) for arg in moving]
-        elif len(moving) == 1 and not is_factor and node.op not in SWITCHES:
+        elif len(moving) == 1 and not is_factor and node.op not in TWO_SIDED:
             pending.append((moving[0], False))
         else:
             parts.append(node)

@@ -5,19 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from rmcserve._graph.bounds import Bounds, enclose
-from rmcserve._graph.derivatives import JUMPS, gap_of
+from rmcserve._graph.derivatives import gap_of
 from rmcserve._graph.nodes import Node, dependents, find
+from rmcserve._graph.operations import EXPONENTIALS, JUMPS, KEEPING_ZEROS, OPERATIONS, SIGMOIDS, SWITCHES
 
 _INSIDE = 1e-7
 """Draws are bounded this far within their ends, where a kink does no harm."""
-_SATURATING = ("atan", "tanh", "erf", "erfc")
-_FOLDS = {"asin": (-1, 1), "acos": (-1, 1), "acosh": (1,)}
 
 
 def switches(roots: Sequence[Node], moving: set[Node]) -> list[Node]:
     """Those that bounds allow to go either way; the user's own first."""
     varying = dependents(roots, moving.__contains__)
-    gaps = {node: gap_of(node) for node in varying if node.op in (*JUMPS, "abs", "min", "max") and node.op != "equal"}
+    gaps = {node: gap_of(node) for node in varying if node.op in SWITCHES and node.op != "equal"}
     bounds = enclose(gaps.values(), {}, 1) if gaps else {}
     found = [node for node, gap in gaps.items() if node.op == "floor" or bounds[gap].low[0] < 0 < bounds[gap].high[0]]
     return sorted([*found, *_Hidden(roots, varying).found()], key=lambda node: node not in node.graph.origins)
@@ -48,8 +47,8 @@ class _Hidden:
             node
             for node in self._varying
             if node.op == "atan2"
-            or (node.op in _SATURATING and node in poles)
-            or (node.op in ("exp", "expm1") and node in sure)
+            or (node.op in SIGMOIDS and node in poles)
+            or (node.op in EXPONENTIALS and node in sure)
             or self._is_fold(node)
         ]
 
@@ -65,7 +64,7 @@ class _Hidden:
                 return below[0] | below[1]
             case "pow" if (node.args[1].value or 0) < 0:
                 return frozenset()
-            case "div" | "pow" | "sqrt" | "neg" | "abs":
+            case op if op in KEEPING_ZEROS:
                 return below[0]
             case "add" if all(self._ends(arg)[0] >= 0 for arg in node.args):
                 return frozenset.intersection(*(self._zeros[arg] for arg in node.args if arg in self._varying))
@@ -88,4 +87,4 @@ class _Hidden:
             return False
         if node.op == "sqrt" or (node.op == "pow" and (node.args[1].value or 0) % 1):
             return bool(self._zeros[argument])
-        return any(low <= end <= high for end in _FOLDS.get(node.op, ()))
+        return node.op in OPERATIONS and any(low <= end <= high for end in OPERATIONS[node.op].folds_at)

@@ -6,7 +6,7 @@ argument of each function moves by less than the scale on which that function ch
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -15,6 +15,7 @@ import numpy as np
 from rmcserve._graph.bounds import Bounds, branches, enclose, enclose_operation
 from rmcserve._graph.evaluation import Array, Flags, evaluate_all, first_fault
 from rmcserve._graph.nodes import Node, find, topological
+from rmcserve._graph.operations import KINKS, OPERATIONS, TWO_SIDED, WAVES, Operation
 from rmcserve._problem.errors import Span
 
 _FIRST_CELLS = 8
@@ -26,8 +27,7 @@ _HALVINGS = 0.5 ** np.arange(160)
 _STRONGEST_SINGULARITY = 0.8
 _INTEGRABLE_SINGULARITY = 0.97
 _PROBES = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
-_KINKS = ("abs", "min", "max")
-_WAVES = ("sin", "cos")
+_PLAIN = Operation()
 GAP_WEIGHT = 8
 """Beside a singularity, a gap holds a few times its width times the neighbouring value."""
 
@@ -106,7 +106,7 @@ class _Search:
         self,
         cells: Bounds,
         test: Callable[[Node, Mapping[Node, Bounds]], Flags | None],
-        ignored: Sequence[str] = (),
+        ignored: Collection[str] = (),
     ) -> tuple[Flags, list[Node]]:
         """The cells in which a node fails `test`, and those nodes."""
         bounds = self.bounds(cells)
@@ -130,7 +130,7 @@ class _Search:
             parts = min(16, self.most_cells // max(len(cells.low), 1))
             if parts < 2:
                 # Where a kink only grazes zero, as in abs(t - sin(t)), bounds close in slowly. It hides nothing.
-                if jumps := [node for node in culprits if node.op not in _KINKS]:
+                if jumps := [node for node in culprits if node.op not in KINKS]:
                     raise self.too_rough(jumps[0])
                 found.append(cells)
                 break
@@ -140,7 +140,7 @@ class _Search:
     def resolve(self, cells: Bounds, follow_waves: bool) -> list[Bounds]:
         """Halves cells until they are tame or as narrow as can be."""
         done: list[Bounds] = []
-        ignored: tuple[str, ...] = () if follow_waves else _WAVES
+        ignored: Collection[str] = () if follow_waves else WAVES
         cells = self._graded_towards_zero(cells, ignored)
         while len(cells.low):
             wild, culprits = self.flagged(cells, _moves_too_far, ignored)
@@ -149,13 +149,13 @@ class _Search:
                 if ignored:
                     raise self.too_rough(culprits[0])
                 # A fast wave shows in every sample.
-                ignored = _WAVES
+                ignored = WAVES
                 continue
             done.append(_taken(cells, ~wild))
             cells = _split(_taken(cells, wild), 2)
         return done
 
-    def _graded_towards_zero(self, cells: Bounds, ignored: Sequence[str]) -> Bounds:
+    def _graded_towards_zero(self, cells: Bounds, ignored: Collection[str]) -> Bounds:
         """What halving would make of the cells that end at 0, in one pass: a pole there takes over a hundred."""
         edges = [cells.low, cells.high]
         for end in np.concatenate([cells.high[cells.low == 0], cells.low[cells.high == 0]]):
@@ -246,39 +246,26 @@ def partition(
 
 def _may_switch(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
     x, y = bounds[node.args[0]], bounds[node.args[-1]]
-    match node.op:
-        case "less" | "less_equal" | "min" | "max":
-            return _meets_zero(enclose_operation("sub", x, y))
-        case "abs" | "sign":
-            return _meets_zero(x)
-        case "floor":
-            return (np.ceil(x.low) <= x.high) & (x.width > 0)
-        case "atan2":
-            return _meets_zero(x) & (y.low <= 0)
-    return None
+    if node.op in TWO_SIDED and node.op != "equal":
+        return _meets_zero(enclose_operation("sub", x, y) if len(node.args) == 2 else x)
+    if node.op == "floor":
+        return (np.ceil(x.low) <= x.high) & (x.width > 0)
+    return _meets_zero(x) & (y.low <= 0) if node.op == "atan2" else None
 
 
 def _moves_too_far(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
-    x, y = bounds[node.args[0]], bounds[node.args[-1]]
+    x, y, row = bounds[node.args[0]], bounds[node.args[-1]], OPERATIONS.get(node.op, _PLAIN)
+    if row.family == "wave":
+        return x.width > 1.5
+    if row.reach:
+        return _leaves_middle(x, row.reach)
+    if singularities := row.infinite_at + row.folds_at:
+        return np.asarray(np.any([_nears_zero(Bounds(x.low - at, x.high - at)) for at in singularities], axis=0))
     match node.op:
-        case "sin" | "cos":
-            return x.width > 1.5
         case "tan":
             return _nears_zero(enclose_operation("cos", x))
-        case "exp" | "expm1" | "sinh" | "cosh":
-            return _leaves_middle(x, saturation=750)
-        case "tanh" | "erf" | "erfc":
-            return _leaves_middle(x, saturation=28)
-        case "atan" | "asinh":
-            return _leaves_middle(x, saturation=math.inf)
         case "div":
             return _nears_zero(y)
-        case "log" | "sqrt":
-            return _nears_zero(x)
-        case "log1p":
-            return _nears_zero(Bounds(x.low + 1, x.high + 1))
-        case "asin" | "acos" | "atanh" | "acosh":
-            return _nears_zero(Bounds(x.nearest - 1, x.farthest - 1))
         case "atan2":
             return _nears_zero(enclose_operation("max", *(Bounds(arg.nearest, arg.farthest) for arg in (x, y))))
         case "pow":
@@ -287,7 +274,7 @@ def _moves_too_far(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
             if is_polynomial and exponent is not None and exponent <= 8:
                 return None
             logarithm = enclose_operation("mul", y, enclose_operation("log", enclose_operation("abs", x)))
-            steep = _leaves_middle(logarithm, saturation=750)
+            steep = _leaves_middle(logarithm, OPERATIONS["exp"].reach)
             return steep if is_polynomial else steep | _nears_zero(x)
     return None
 
@@ -302,9 +289,9 @@ def _nears_zero(x: Bounds) -> Flags:
     return x.width > 3 * x.nearest
 
 
-def _leaves_middle(x: Bounds, saturation: float) -> Flags:
+def _leaves_middle(x: Bounds, reach: float) -> Flags:
     """For functions that change on a scale of 1 near 0. Cells may grow away from it, in proportion."""
-    return (x.width > np.maximum(1.5, x.nearest / 2)) & (x.nearest < saturation)
+    return (x.width > np.maximum(1.5, x.nearest / 2)) & (x.nearest < reach)
 
 
 def _probes(cells: Bounds, share: float) -> Array:

@@ -12,12 +12,13 @@ from rmcserve._estimation.protocol import Diagnostic
 from rmcserve._graph.derivatives import rounding_errors
 from rmcserve._graph.evaluation import Array, Flags, evaluate
 from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
+from rmcserve._graph.operations import KEEPING_ZEROS
 
 _PROBES = 2048
 _WIDTH = 2.0
 """Of the probes' normal scores. They then reach some 7 deviations, and no run gets further."""
 _MOST_DIVISORS = 16
-_KEEPING_ZEROS = ("mul", "pow", "abs", "sqrt")
+_FACTORS = KEEPING_ZEROS - {"div"}
 _LINES, _CUTS, _REFINEMENTS = 32, 64, 6
 _DISTANCES = 2.0 ** np.array([-24, -18, -12])
 """From the zero, in the length of its line."""
@@ -49,8 +50,8 @@ def _divisors(outputs: Sequence[Node], random: dict[Node, None]) -> Iterator[tup
     """Each typed quotient, with each factor of its divisor."""
     for node in find(outputs, "div", "pow"):
         if node in node.graph.origins and (node.op == "div" or (node.args[1].value or 0) < 0):
-            below = topological([node.args[node.op == "div"]], lambda part: part.op not in _KEEPING_ZEROS)
-            yield from ((node, part) for part in below if part in random and part.op not in _KEEPING_ZEROS)
+            below = topological([node.args[node.op == "div"]], lambda part: part.op not in _FACTORS)
+            yield from ((node, part) for part in below if part in random and part.op not in _FACTORS)
 
 
 def _zeros(factor: Node, sources: Sequence[Node]) -> dict[Node, tuple[Array, Array]]:

@@ -11,17 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from rmcserve import _core
-from rmcserve._graph.derivatives import COMPARISONS, JUMPS
 from rmcserve._graph.evaluation import Array, Flags, filled
 from rmcserve._graph.nodes import Node, topological
+from rmcserve._graph.operations import COMPARISONS, OPERATIONS, PLATEAUS
 
 
 class Bounds(NamedTuple):
+    """An interval for each of many cells."""
+
     low: Array
     high: Array
 
     @property
     def width(self) -> Array:
+        """The length, which is 0 for a single point at infinity too."""
         return np.where(self.low == self.high, 0.0, self.high - self.low)
 
     @property
@@ -37,19 +40,10 @@ class Bounds(NamedTuple):
 
 DISCRETE = ("bernoulli", "poisson")
 _ALL = (-math.inf, math.inf)
-# Monotone functions, with their domains.
-_MONOTONE = {
-    **dict.fromkeys(["neg", "exp", "expm1", "atan", "sinh", "tanh", "asinh", "erf", "erfc", "floor"], _ALL),
-    **dict.fromkeys(["sqrt", "log"], (0.0, math.inf)),
-    **dict.fromkeys(["asin", "acos", "atanh"], (-1.0, 1.0)),
-    "normal_quantile": (0.0, 1.0),
-    "log1p": (-1.0, math.inf),
-    "acosh": (1.0, math.inf),
-}
 
 
 def enclose(roots: Iterable[Node], cells: Mapping[Node, Bounds], count: int) -> dict[Node, Bounds]:
-    """Bounds on every node under the roots, in each of `count` cells. Other symbols can be anything."""
+    """Bound every node under the roots, in each of `count` cells. Other symbols can be anything."""
     bounds: dict[Node, Bounds] = {}
     stepwise: set[Node] = set()
     with np.errstate(all="ignore"):
@@ -77,7 +71,7 @@ def _has_atoms(node: Node, stepwise: set[Node]) -> bool:
     """Whether it may keep one value on more than single points, and so be equal to a number."""
     if node.op == "random":
         return node.label[0] in DISCRETE
-    if node.op in JUMPS or node.op in ("rank", "select", "min", "max"):
+    if node.op in PLATEAUS or node.op == "rank":
         return True
     moving = [arg in stepwise for arg in node.args if arg.value is None]
     return any(moving) and (node.op == "mul" or all(moving))
@@ -91,9 +85,12 @@ def _with_ties(op: str, gap: Bounds) -> Bounds:
 
 
 def enclose_operation(op: str, *args: Bounds) -> Bounds:
-    x, y = args[0], args[-1]
-    if op in _MONOTONE:
-        return _hull(*(_core.apply(op, [np.clip(end, *_MONOTONE[op])]) for end in x))
+    """Bound one operation, given bounds on its arguments."""
+    x, y, row = args[0], args[-1], OPERATIONS[op]
+    if row.direction:
+        return _hull(*(_core.apply(op, [np.clip(end, *row.domain)]) for end in x))
+    if row.is_even:
+        return _even(op, x)
     match op:
         case "add" | "min" | "max":
             return _widened(*(_core.apply(op, ends) for ends in zip(x, y, strict=True)))
@@ -105,8 +102,6 @@ def enclose_operation(op: str, *args: Bounds) -> Bounds:
             return enclose_operation("mul", x, _reciprocal(y))
         case "pow":
             return _power(x, y)
-        case "abs" | "cosh":
-            return _even(op, x)
         case "sin" | "cos":
             return _wave(op, x)
         case "tan":
@@ -139,7 +134,7 @@ def _support(family: str, arguments: list[Bounds], count: int) -> Bounds:
 
 
 def branches(condition: Bounds) -> tuple[Flags, Flags]:
-    """Where an `if` may take its first branch, and where its second."""
+    """Tell where an `if` may take its first branch, and where its second."""
     return condition.farthest != 0, condition.nearest == 0
 
 

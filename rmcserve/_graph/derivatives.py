@@ -2,40 +2,10 @@
 
 import math
 import sys
-from collections.abc import Callable, Collection, Container, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 
 from rmcserve._graph.nodes import Node, dependents, substitute, topological
-
-COMPARISONS = ("less", "less_equal", "equal")
-JUMPS = frozenset({*COMPARISONS, "floor", "sign"})
-"""Piecewise constant operations. Their derivative is 0, which says nothing of the jump."""
-
-_ERF_SLOPE = 2 / math.sqrt(math.pi)
-
-# The slope of f at x, given f = f(x).
-_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
-    "sqrt": lambda x, f: 0.5 / f,
-    "exp": lambda x, f: f,
-    "expm1": lambda x, f: x.apply("exp"),
-    "log": lambda x, f: 1 / x,
-    "log1p": lambda x, f: 1 / (1 + x),
-    "sin": lambda x, f: x.apply("cos"),
-    "cos": lambda x, f: -x.apply("sin"),
-    "tan": lambda x, f: 1 + f**2,
-    "asin": lambda x, f: 1 / (1 - x**2).apply("sqrt"),
-    "acos": lambda x, f: -1 / (1 - x**2).apply("sqrt"),
-    "atan": lambda x, f: 1 / (1 + x**2),
-    "sinh": lambda x, f: x.apply("cosh"),
-    "cosh": lambda x, f: x.apply("sinh"),
-    "tanh": lambda x, f: 1 / x.apply("cosh") ** 2,
-    "asinh": lambda x, f: 1 / (x**2 + 1).apply("sqrt"),
-    "acosh": lambda x, f: 1 / (x**2 - 1).apply("sqrt"),
-    "atanh": lambda x, f: 1 / (1 - x**2),
-    "erf": lambda x, f: _ERF_SLOPE * (-(x**2)).apply("exp"),
-    "erfc": lambda x, f: -_ERF_SLOPE * (-(x**2)).apply("exp"),
-    "normal_quantile": lambda x, f: math.sqrt(math.tau) * (0.5 * f**2).apply("exp"),
-    "abs": lambda x, f: x.apply("sign"),
-}
+from rmcserve._graph.operations import EXPONENTIALS, JUMPS, OPERATIONS, SIGMOIDS
 
 
 def _tangent(node: Node, changes: Sequence[Node]) -> Node:
@@ -76,7 +46,9 @@ def _tangent(node: Node, changes: Sequence[Node]) -> Node:
             inside = graph.zero if dx is graph.zero else graph.opaque("integral", (dx, symbol, low, high))
             at_low, at_high = (substitute([x], {symbol: limit})[0] for limit in (low, high))
             return inside + at_high * dy - at_low * changes[2]
-    return _SLOPES[node.op](x, node) * dx
+    slope = OPERATIONS[node.op].slope
+    assert slope is not None, node.op
+    return slope(x, node) * dx
 
 
 def _guarded_tangent(node: Node, changes: Sequence[Node]) -> Node:
@@ -89,11 +61,11 @@ def _guarded_tangent(node: Node, changes: Sequence[Node]) -> Node:
 
 
 def _may_overflow(node: Node, depth: int = 3) -> bool:
-    return node.op in ("exp", "cosh") or (depth > 0 and any(_may_overflow(arg, depth - 1) for arg in node.args))
+    return node.op in EXPONENTIALS or (depth > 0 and any(_may_overflow(arg, depth - 1) for arg in node.args))
 
 
 def gradient(root: Node, atoms: Container[Node], guards_roots: bool = False) -> dict[Node, Node]:
-    """The non-zero partial derivatives. Forward mode, so that an `if` still guards its branches."""
+    """Return the non-zero partial derivatives. They are taken in forward mode, so an `if` still guards its branches."""
     zero, tangent = root.graph.zero, _guarded_tangent if guards_roots else _tangent
     partials: dict[Node, dict[Node, Node]] = {}
     for node in dependents([root], atoms.__contains__):
@@ -108,11 +80,12 @@ def gradient(root: Node, atoms: Container[Node], guards_roots: bool = False) -> 
 
 
 def derivative(root: Node, symbol: Node) -> Node:
+    """Differentiate the root by one symbol."""
     return gradient(root, {symbol}).get(symbol, root.graph.zero)
 
 
 def directional(roots: Sequence[Node], direction: Mapping[Node, Node]) -> list[Node]:
-    """The change of each root when each symbol changes as `direction` says."""
+    """Return the change of each root when each symbol changes as `direction` says."""
     changes = dict(direction)
     for node in dependents(roots, direction.__contains__):
         if node not in changes:
@@ -121,28 +94,27 @@ def directional(roots: Sequence[Node], direction: Mapping[Node, Node]) -> list[N
 
 
 def gap_of(switch: Node) -> Node:
-    """Of a comparison, min, max, abs or sign: its sign tells the side."""
+    """Return the expression whose sign tells the side that a comparison, min, max, abs or sign is on."""
     return switch.args[0] - switch.args[1] if len(switch.args) == 2 else switch.args[0]
 
 
 def first_jump(root: Node, atoms: Collection[Node]) -> Node | None:
-    """A place where `root` may jump as the atoms move."""
+    """Find a place where `root` may jump as the atoms move."""
     moving = dependents([root], atoms.__contains__)
     return next((node for node in moving if node.op in JUMPS and node not in atoms), None)
 
 
 def first_cut(root: Node, atoms: Collection[Node]) -> Node | None:
-    """A place where `root` may jump with no condition to show it: atan2, or a bounded function across a pole."""
+    """Find a place where `root` may jump with no condition to show it: atan2, or a bounded function across a pole."""
     moving = dependents([root], atoms.__contains__)
     poles = dependents(
         [root], lambda node: node in moving and (node.op == "tan" or (node.op == "div" and node.args[1] in moving))
     )
-    bounded = ("atan", "tanh", "erf", "erfc")
-    return next((node for node in moving if node.op == "atan2" or (node.op in bounded and node in poles)), None)
+    return next((node for node in moving if node.op == "atan2" or (node.op in SIGMOIDS and node in poles)), None)
 
 
 def keeps_linearity(node: Node, varying: Collection[Node]) -> bool:
-    """Whether `node` is affine in those of its arguments that are `varying`."""
+    """Tell whether `node` is affine in those of its arguments that are `varying`."""
     match node.op:
         case "add" | "sub" | "neg":
             return True
@@ -154,33 +126,34 @@ def keeps_linearity(node: Node, varying: Collection[Node]) -> bool:
 
 
 def first_nonlinearity(root: Node, atoms: Collection[Node]) -> Node | None:
+    """Find the innermost node that keeps `root` from being affine in the atoms."""
     varying = dependents([root], atoms.__contains__)
     return next((node for node in varying if node not in atoms and not keeps_linearity(node, varying)), None)
 
 
 def affine_parts(root: Node, atoms: Collection[Node]) -> tuple[dict[Node, Node], Node]:
-    """The coefficient of each atom and the constant term, of a root that is affine in the atoms."""
+    """Split a root that is affine in the atoms into the coefficient of each atom and the constant term."""
     return gradient(root, atoms), substitute([root], dict.fromkeys(atoms, root.graph.zero))[0]
 
 
 def rounding_errors(roots: Sequence[Node], known: Mapping[Node, Node]) -> list[Node]:
-    """Running error bounds: each operation adds a unit of rounding and passes on its arguments' errors.
+    """Build running error bounds: each operation adds a unit of rounding and passes on its arguments' errors.
 
     `known` gives the errors of symbols. Whole numbers are exact; other constants were rounded.
     """
     errors: dict[Node, Node] = {}
     for node in topological(roots):
         graph = node.graph
-        own = abs(node) * sys.float_info.epsilon
+        error = abs(node) * sys.float_info.epsilon
         if not node.args or node.op in JUMPS:
             inexact = node.value is not None and math.isfinite(node.value) and not node.value.is_integer()
-            errors[node] = known.get(node, own if inexact else graph.zero)
+            errors[node] = known.get(node, error if inexact else graph.zero)
         elif node.op == "select":
             errors[node] = _tangent(node, [errors[arg] for arg in node.args])
         else:
             for at, arg in enumerate(node.args):
                 changes = [errors[arg] if other == at else graph.zero for other in range(len(node.args))]
                 # An infinite slope times no error, or an overflow that a division undoes, is no error.
-                own = own + abs(_tangent(node, changes)).apply("finite_or", 0)
-            errors[node] = own
+                error = error + abs(_tangent(node, changes)).apply("finite_or", 0)
+            errors[node] = error
     return [errors[root] for root in roots]

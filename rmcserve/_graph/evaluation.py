@@ -18,11 +18,12 @@ Indices: TypeAlias = NDArray[np.int64]
 
 
 def filled(value: ArrayLike, count: int) -> Array:
+    """Spread a number, or copy an array, over `count` points."""
     return np.full(count, value, dtype=float)
 
 
 def evaluate_all(roots: Iterable[Node], bindings: Mapping[Node, ArrayLike], count: int) -> dict[Node, Array]:
-    """The value of every node under the roots, at `count` points."""
+    """Return the value of every node under the roots, at `count` points."""
     values: dict[Node, Array] = {}
     for node in topological(roots, bindings.__contains__):
         if node.value is not None or node in bindings:
@@ -39,12 +40,13 @@ def evaluate_all(roots: Iterable[Node], bindings: Mapping[Node, ArrayLike], coun
 
 
 def evaluate(roots: Sequence[Node], bindings: Mapping[Node, ArrayLike], count: int) -> list[Array]:
+    """Return the value of each root at `count` points."""
     values = evaluate_all(roots, bindings, count)
     return [values[root] for root in roots]
 
 
 class Compiled:
-    """For expressions that planning evaluates many times. A call costs a few microseconds."""
+    """A tape for expressions that planning evaluates many times. A call costs a few microseconds."""
 
     def __init__(self, tape: Tape) -> None:
         self._tape = _core.Tape(json.dumps(tape.data))
@@ -55,6 +57,8 @@ class Compiled:
 
 
 class Fault(NamedTuple):
+    """The typed text that is undefined or infinite, and the number of the point at which it is."""
+
     span: Span
     cause: str
     at: int
@@ -64,7 +68,7 @@ class Fault(NamedTuple):
 
 
 def first_fault(roots: Iterable[Node], values: Mapping[Node, Array], fallback: Span) -> Fault | None:
-    """Of the first root that is not finite at some point."""
+    """Find the fault of the first root that is not finite at some point."""
     for root in roots:
         if (bad := ~np.isfinite(values[root])).any():
             return Fault(*blame(root, values, int(bad.argmax()), fallback), int(bad.argmax()))
@@ -72,7 +76,7 @@ def first_fault(roots: Iterable[Node], values: Mapping[Node, Array], fallback: S
 
 
 def blame(root: Node, values: Mapping[Node, Array], at: int, fallback: Span) -> tuple[Span, str]:
-    """The innermost text that keeps `root` from being finite at point `at`, and what is wrong with it."""
+    """Find the innermost text that keeps `root` from being finite at point `at`, and what is wrong with it."""
     node, span = root, root.graph.origins.get(root, fallback)
     while True:
         args = node.args

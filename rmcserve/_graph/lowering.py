@@ -10,28 +10,23 @@ from typing import Any, TypeAlias
 
 from rmcserve._graph.attached import Attachments
 from rmcserve._graph.nodes import Node, topological
+from rmcserve._graph.operations import COSTS, MULTIPLY_ADDS
 
 _Steps: TypeAlias = dict[Node, tuple[str, Sequence[Node]]]
 _LARGEST_MULTIPLIED_POWER = 16
-_MULTIPLY_ADDS = frozenset({"add", "sub", "mul", "mul_add", "mul_sub", "neg_mul_add"})
-# Rough costs in additions, for sizing blocks and comparing plans without a clock. Others cost 12.
-_COSTS = {
-    **dict.fromkeys([*_MULTIPLY_ADDS, "copy", "neg", "abs", "gap"], 1),
-    **dict.fromkeys(["min", "max", "less", "less_equal", "equal", "select", "sign", "floor", "finite_or"], 2),
-    **dict.fromkeys(["div", "sqrt", "sqrt_or_zero", "draw", "draw_normal", "lookup"], 4),
-    **dict.fromkeys(["pow", "erf", "erfc"], 40),
-    "rank": 80,
-}
 
 
 @dataclass(frozen=True)
 class Tape:
+    """A program for the core, as the JSON data that it reads."""
+
     data: dict[str, Any]
     cost: int
-    """Per lane, in additions."""
+    """The work for each lane, in additions."""
 
     @property
     def rows(self) -> int:
+        """The number of registers that hold a value for each lane."""
         return int(self.data["rows"])
 
 
@@ -43,7 +38,7 @@ def lower(
     attachments: Attachments | None = None,
     last_first: bool = False,
 ) -> Tape:
-    """`uniforms` are the symbols that all lanes share, and `inputs` those that differ.
+    """Lower the outputs to a tape. `uniforms` are the symbols that all lanes share, and `inputs` those that differ.
 
     If the tape `feeds_back`, each output overwrites the input in its place where it can, which is once nothing
     else needs that input. So it may pay to compute the outputs `last_first`.
@@ -82,7 +77,7 @@ def lower(
                 slots[node] = slots[homes[node]]
             else:
                 slots[node], end = (free.pop(), end) if free else (end, end + 1)
-            cost += node.label.cost if op == "attached" else _COSTS.get(op, 12)
+            cost += node.label.cost if op == "attached" else COSTS[op]
         action: Any = {op: tables.setdefault(node.label, len(tables))} if op in ("lookup", "rank") else op
         if op == "attached":
             assert attachments is not None
@@ -148,7 +143,7 @@ def _pair_up(steps: _Steps, readers: Counter[Node], varying: set[Node]) -> None:
     """Puts off a multiply-add until just before the only one that reads it. The core runs such a pair as one loop."""
     single: set[Node] = set()
     for node, (op, args) in list(steps.items()):
-        if op in _MULTIPLY_ADDS and node in varying:
+        if op in MULTIPLY_ADDS and node in varying:
             links = [arg for arg in args if arg in single and readers[arg] == 1]
             if links:
                 steps[links[-1]] = steps.pop(links[-1])

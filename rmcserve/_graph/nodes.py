@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, S
 from typing import Any
 
 from rmcserve import _core
+from rmcserve._graph.operations import COMMUTATIVE, COMPARISONS
 from rmcserve._problem.errors import Span
 
-_COMMUTATIVE = frozenset({"add", "mul", "min", "max", "equal"})
 _OPAQUE = frozenset(
     {"lookup", "rank", "attached", "unknown", "integral", "extreme", "random"}
     | {"expectation", "sensitivity", "centre", "spread", "delta"}
@@ -43,6 +43,7 @@ class Node:
         graph.size += 1
 
     def apply(self, op: str, *others: "Node | float") -> "Node":
+        """Apply an operation with this node as its first argument."""
         return self.graph.apply(op, self, *others)
 
     def __add__(self, other: "Node | float") -> "Node":
@@ -77,6 +78,8 @@ class Node:
 
 
 class Graph:
+    """The nodes of one problem. It builds each distinct expression once, so nodes are compared by identity."""
+
     def __init__(self) -> None:
         self.size = 0
         self.operations: set[str] = set()
@@ -86,6 +89,7 @@ class Graph:
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
     def constant(self, value: float) -> Node:
+        """Return the node of a number."""
         value = float(value)
         node = self._nodes.get(value)
         if node is None:
@@ -93,17 +97,19 @@ class Graph:
         return node
 
     def symbol(self, name: str) -> Node:
-        """A new symbol, distinct from any other of that name."""
+        """Make a new symbol, distinct from any other of that name."""
         return Node(self, "symbol", (), name, None)
 
     def symbols(self, name: str, count: int) -> list[Node]:
+        """Make several new symbols of one name."""
         return [self.symbol(name) for _ in range(count)]
 
     def draw(self) -> Node:
+        """Make a uniform random number that is drawn anew each time its tape runs."""
         return Node(self, "draw", (), None, None)
 
     def opaque(self, op: str, args: tuple[Node, ...], label: Hashable = None) -> Node:
-        """A node that is deduplicated but not simplified."""
+        """Return a node that is deduplicated but not simplified."""
         key = (op, label, args)
         node = self._nodes.get(key)
         if node is None:
@@ -112,6 +118,7 @@ class Graph:
         return node
 
     def apply(self, op: str, *operands: Node | float) -> Node:
+        """Apply an operation of the core, folding constants and dropping neutral operands."""
         # Most of planning is spent here, and one loop takes half the time of two comprehensions.
         args, values = [], []
         for operand in operands:
@@ -121,7 +128,7 @@ class Graph:
                 values.append(arg.value)
         if len(values) == len(args):
             return self.constant(_core.apply_scalar(op, values))
-        if op in _COMMUTATIVE and args[0].number > args[1].number:
+        if op in COMMUTATIVE and args[0].number > args[1].number:
             args.reverse()
         return self._simplified(op, args) or self.opaque(op, tuple(args))
 
@@ -146,7 +153,7 @@ class Graph:
             return x if x is zero or y is one else -x if y.value == -1 else None
         elif op == "pow":
             return x if y is one else one if y is zero else None
-        elif op in ("less", "less_equal", "equal") and x is y:
+        elif op in COMPARISONS and x is y:
             return zero if op == "less" else one
         elif op == "neg" and x.op == "neg":
             return x.args[0]
@@ -155,7 +162,7 @@ class Graph:
         return None
 
     def fold(self, op: str, terms: Iterable[Node]) -> Node:
-        """The sum, product, minimum or maximum, as a balanced tree: shallow, and with less rounding."""
+        """Build a sum, product, minimum or maximum as a balanced tree, which is shallow and rounds less."""
         level = list(terms) or [self.one if op == "mul" else self.zero]
         while len(level) > 1:
             pairs = [self.apply(op, x, y) for x, y in zip(level[::2], level[1::2], strict=False)]
@@ -163,7 +170,7 @@ class Graph:
         return level[0]
 
     def rebuilt(self, node: Node, args: Sequence[Node]) -> Node:
-        """The node with other arguments."""
+        """Return the node with other arguments. The copy keeps the place where the node was typed."""
         if tuple(args) == node.args:
             return node
         copy = self.opaque(node.op, tuple(args), node.label) if node.op in _OPAQUE else self.apply(node.op, *args)
@@ -173,11 +180,12 @@ class Graph:
 
 
 def topological(roots: Iterable[Node], is_leaf: Callable[[Node], bool] | None = None) -> list[Node]:
-    """Every node under the roots, each after its arguments. Depth first, which keeps few values live."""
+    """List every node under the roots, each after its arguments. The order is depth first, to keep few values live."""
     return _core.topological(roots, is_leaf)
 
 
 def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """Rebuild the roots with some nodes replaced. The replacements themselves are left as they are."""
     if not replacements:
         return list(roots)
     new: dict[Node, Node] = {}
@@ -187,16 +195,16 @@ def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list
 
 
 def dependents(roots: Iterable[Node], is_source: Callable[[Node], bool]) -> dict[Node, None]:
-    """The sources under the roots and all that depends on them, as an ordered set."""
-    found: dict[Node, None] = {}
+    """Return the sources under the roots and all that depends on them, as an ordered set."""
+    reached: dict[Node, None] = {}
     for node in topological(roots, is_source):
-        if is_source(node) or not found.keys().isdisjoint(node.args):
-            found[node] = None
-    return found
+        if is_source(node) or not reached.keys().isdisjoint(node.args):
+            reached[node] = None
+    return reached
 
 
 def parts_of(roots: Sequence[Node], symbols: Collection[Node]) -> list[Node]:
-    """The largest expressions under the roots that depend on these symbols and on no other."""
+    """Return the largest expressions under the roots that depend on these symbols and on no other."""
     mixed = dependents(roots, lambda node: node.op in ("symbol", "draw") and node not in symbols)
     moving = dependents(roots, symbols.__contains__)
     candidates = [*roots, *(arg for node in mixed for arg in node.args)]
@@ -204,7 +212,7 @@ def parts_of(roots: Sequence[Node], symbols: Collection[Node]) -> list[Node]:
 
 
 def find(roots: Iterable[Node], *ops: str) -> list[Node]:
-    """The nodes with these operations, inner ones first."""
+    """List the nodes with these operations, inner ones first."""
     roots = list(roots)
     if not roots or roots[0].graph.operations.isdisjoint(ops):
         return []
@@ -212,7 +220,7 @@ def find(roots: Iterable[Node], *ops: str) -> list[Node]:
 
 
 def dot(weights: Iterable[Node | float], nodes: Sequence[Node], start: Node) -> Node:
-    """start + weights . nodes, as a chain that lowers to fused multiply-adds."""
+    """Build start + weights . nodes, as a chain that lowers to fused multiply-adds."""
     for weight, node in zip(weights, nodes, strict=True):
         start = start + node * weight
     return start

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from rmcserve._graph.nodes import Node, find
+from rmcserve._graph.operations import COMPARISONS, EXTREMA
 from rmcserve._language.builtins import STATISTICS
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope
@@ -104,11 +105,11 @@ def is_truth(root: Node) -> bool:
     stack = [root]
     while stack:
         node = stack.pop()
-        if node.op in ("mul", "min", "max", "select") or (node.op == "sub" and node.args[0].value == 1):
+        if node.op in ("mul", "select", *EXTREMA) or (node.op == "sub" and node.args[0].value == 1):
             stack += node.args[node.op == "select" :]
         elif node.op == "random":
             if node.label[0] != "bernoulli":
                 return False
-        elif node.op not in ("less", "less_equal", "equal") and node.value not in (0, 1):
+        elif node.op not in COMPARISONS and node.value not in (0, 1):
             return False
     return True

@@ -17,9 +17,9 @@ from rmcserve._estimation.ladder import MOST_SOBOL_SAMPLES, Family, Ladder, Mode
 from rmcserve._estimation.protocol import Sampler, SampleRequest, Strategy, Summary
 from rmcserve._estimation.terms import LevelStats
 from rmcserve._graph.bounds import Bounds, enclose
-from rmcserve._graph.derivatives import JUMPS
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, find, substitute
+from rmcserve._graph.operations import JUMPS
 from rmcserve._problem import limits
 from rmcserve._problem.errors import SolveError, Span
 from rmcserve._problem.keys import Problem

@@ -11,6 +11,7 @@ from rmcserve._analysis.branches import widening
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Node, dependents, find, substitute
+from rmcserve._graph.operations import INEQUALITIES
 from rmcserve._graph.overflow import rescued_where_needed
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import Payoff, at_nominal
@@ -79,7 +80,7 @@ class PathProgram:
         def searched() -> list[Node]:
             return [output for at, output in enumerate(outputs) if may_warp and at not in windowed]
 
-        conditions = find(watched, "less", "less_equal")
+        conditions = find(watched, *INEQUALITIES)
         self.warps = find_importance_maps(
             [*([*searched(), *process.nodes()] if searched() else []), *conditions], sources
         )

@@ -9,8 +9,9 @@ import math
 from collections.abc import Sequence
 
 from rmcserve._graph.bounds import enclose
-from rmcserve._graph.derivatives import JUMPS, directional, first_cut, gap_of
+from rmcserve._graph.derivatives import directional, first_cut, gap_of
 from rmcserve._graph.nodes import Node, dependents, topological
+from rmcserve._graph.operations import JUMPS, PLATEAUS
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.statistics import is_truth
 from rmcserve._models.means import at_nominal
@@ -125,6 +126,4 @@ class Sensitivities:
 
 def _may_tie(nodes: Sequence[Node], direction: dict[Node, Node]) -> bool:
     """Tell whether the nodes may stand still on some paths while they move on others, so that they tie."""
-    return any(
-        node.op in JUMPS or node.op in ("min", "max", "select") for node in dependents(nodes, direction.__contains__)
-    )
+    return any(node.op in PLATEAUS for node in dependents(nodes, direction.__contains__))

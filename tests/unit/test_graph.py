@@ -1,5 +1,8 @@
 """Derivatives, intervals and tapes, each against plain evaluation of random expressions."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import assume, given
@@ -12,6 +15,7 @@ from rmcserve._graph.derivatives import derivative, rounding_errors
 from rmcserve._graph.evaluation import evaluate, evaluate_all
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Graph, topological
+from rmcserve._graph.operations import OPERATIONS
 from rmcserve._language.builtins import FUNCTIONS, OPERATORS
 
 UNARY = sorted(name for name, function in FUNCTIONS.items() if function.arity == 1)
@@ -39,6 +43,34 @@ def built(tree):
     graph = Graph()
     x, y = graph.symbol("x"), graph.symbol("y")
     return build(tree, graph, {"x": x, "y": y}), x, y
+
+
+def test_the_table_has_a_row_for_each_operation_of_the_core_and_no_other():
+    table = (Path(__file__).parents[2] / "rust/tape/operations.rs").read_text().split("operations! { s;")[1]
+    names = re.findall(r"^    (\w+)\([\w, ]+\) =", table, re.MULTILINE)
+    in_core = {re.sub(r"\B([A-Z])", r"_\1", name).lower() for name in names}
+    assert in_core == {name for name, row in OPERATIONS.items() if row.family != "action"}
+
+
+@pytest.mark.parametrize("name", [name for name, row in OPERATIONS.items() if row.slope or row.direction])
+def test_a_row_describes_what_the_core_computes(name):
+    row = OPERATIONS[name]
+    low, high = row.domain
+    inside = np.linspace(max(low, -3), min(high, 3), 41)[1:-1]
+    values = _core.apply(name, [inside])
+    assert np.isfinite(values).all()
+    assert all(np.isnan(_core.apply_scalar(name, [end])) for end in (low - 0.5, high + 0.5) if np.isfinite(end))
+    assert row.direction == (np.diff(values) >= 0).all() * 1 - (np.diff(values) <= 0).all()
+    assert row.is_even == (np.allclose(values, values[::-1]) and values[0] > values[10] > values[19])
+    assert all(np.isinf(_core.apply_scalar(name, [point])) for point in row.infinite_at)
+    for point in row.folds_at:
+        graph = Graph()
+        x = graph.constant(point)
+        assert np.isfinite(x.apply(name).value)
+        assert np.isinf(row.slope(x, x.apply(name)).value)
+    if 0 < row.reach < np.inf:
+        for sign in (1, -1):
+            assert _core.apply_scalar(name, [sign * row.reach]) == _core.apply_scalar(name, [2 * sign * row.reach])
 
 
 def test_equal_expressions_are_one_node():

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from rmcserve._analysis.branches import SWITCHES
 from rmcserve._graph.derivatives import first_jump
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dot, find, topological
+from rmcserve._graph.operations import TWO_SIDED
 from rmcserve._language.expander import Vocabulary
 from rmcserve._methods.density import estimators
 from rmcserve._methods.density.calculus import Calculus
@@ -105,7 +105,7 @@ class Laws:
         """The user's switches and the counts. A rare side of one may be narrow enough to hold much of a density."""
         nodes = topological([*Terms(self.deltas, []).nodes, *self.process.nodes()])
         counts = [own for own in nodes if own.op == "random" and not is_continuous(own)]
-        return [*counts, *(own for own in nodes if own.op in SWITCHES and own in self.graph.origins)]
+        return [*counts, *(own for own in nodes if own.op in TWO_SIDED and own in self.graph.origins)]
 
     def obstacle(self) -> tuple[Span, str] | None:
         """What keeps the direct formula from applying."""

@@ -11,6 +11,7 @@ from rmcserve._estimation.diagnostics import hill
 from rmcserve._estimation.protocol import SampleRequest, Stage, Summary
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.nodes import Node, find, substitute
+from rmcserve._graph.operations import INEQUALITIES
 from rmcserve._methods.density.deltas import Place
 from rmcserve._methods.density.estimators import Window, is_full_rank
 from rmcserve._methods.density.laws import Laws, is_at
@@ -256,7 +257,7 @@ def _without_points(quantity: Node) -> Atom | None:
 
 def _on_one_branch(quantity: Node) -> float | None:
     """The value that one side of a condition fixes it at, however rare that side is."""
-    graph, conditions = quantity.graph, find([quantity], "less", "less_equal")[:_MOST_CONDITIONS]
+    graph, conditions = quantity.graph, find([quantity], *INEQUALITIES)[:_MOST_CONDITIONS]
     bounds = enclose(conditions, {}, 1)
     sides = [{own: side} for own in conditions if bounds[own].width[0] for side in (graph.zero, graph.one)]
     return next((value for side in sides if (value := substitute([quantity], side)[0].value) is not None), None)

@@ -16,6 +16,7 @@ import numpy as np
 from rmcserve._graph.derivatives import affine_parts, keeps_linearity
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._graph.nodes import Node, dependents, topological
+from rmcserve._graph.operations import EXTREMA, INEQUALITIES, SHARP_AT_ZERO, WAVES
 from rmcserve._models.integral_equation.operators import Axis, undone
 from rmcserve._variance import importance_map
 
@@ -27,8 +28,6 @@ _NEGLIGIBLE = 1e-14
 _ROUNDING = 2.0**-50
 _ALIKE = 1.1
 """Bins whose densities are within this factor become one."""
-_SHARP = ("abs", "sign", "sqrt", "log", "tanh", "erf", "erfc", "atan", "cosh")
-_COMPARISONS = ("less", "less_equal", "min", "max")
 
 
 class _Piece(NamedTuple):
@@ -160,9 +159,11 @@ def _gaps(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> dict[Node, t
             continue
         if keeps_linearity(node, moving) and node.op != "select" and affine.issuperset(args):
             affine.add(node)
-        elif node.op in _COMPARISONS and affine.issuperset(args):
+        elif node.op in INEQUALITIES | EXTREMA and affine.issuperset(args):
             candidates.append(node.args[0] - node.args[1])
-        elif node.op in _SHARP or node.op in ("pow", "div") or (node.op == "mul" and node.args[0] is node.args[1]):
+        elif (
+            node.op in SHARP_AT_ZERO or node.op in ("pow", "div") or (node.op == "mul" and node.args[0] is node.args[1])
+        ):
             candidates += [arg for arg in (node.args[-1 if node.op == "div" else 0],) if arg in affine]
     gaps = {}
     for gap in candidates:
@@ -179,11 +180,11 @@ def _curved_centres(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> li
     centres = []
     for node in moving:
         is_square = node.op == "mul" and node.args[0] is node.args[1]
-        if node not in barred and (is_square or node.op in ("pow", "abs", "sin", "cos")):
+        if node not in barred and (is_square or node.op in ("pow", "abs") or node.op in WAVES):
             centre, is_curved = _zero(node.args[0], symbol, moving)
             if centre is None or (centre.value is not None and not math.isfinite(centre.value)):
                 continue
-            if is_curved or (node.op in ("sin", "cos") and centre.value is None):
+            if is_curved or (node.op in WAVES and centre.value is None):
                 centres.append(centre)
     return centres
 

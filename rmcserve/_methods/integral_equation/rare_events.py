@@ -3,9 +3,10 @@
 import numpy as np
 
 from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
-from rmcserve._graph.derivatives import JUMPS, gap_of
+from rmcserve._graph.derivatives import gap_of
 from rmcserve._graph.evaluation import Array, Flags, evaluate
 from rmcserve._graph.nodes import find, substitute
+from rmcserve._graph.operations import EXTREMA, INEQUALITIES, JUMPS
 from rmcserve._models.integral_equation.box import Box
 from rmcserve._models.integral_equation.operators import Head, Operator
 
@@ -22,7 +23,7 @@ def unseen_reward(equation: Operator, visited: Array, box: Box) -> float:
     if not visited.size or not find([x for term in equation.terms for x in term.point], "random"):
         return 0.0
     source, count, middle, most = equation.source, visited.shape[1], np.median(visited, axis=1)[:, None], 0.0
-    for switch in find([source], "less", "less_equal", "min", "max")[:_MOST_SWITCHES]:
+    for switch in find([source], *INEQUALITIES, *EXTREMA)[:_MOST_SWITCHES]:
         first, second = switch.args
         (gaps,) = evaluate([first - second], dict(zip(equation.variables, visited, strict=True)), count)
         is_below = bool((gaps < 0).sum() > count / 2)
@@ -63,7 +64,7 @@ def may_hide_events(operator: Operator) -> bool:
     roots = [operator.source, *(term.coefficient for term in operator.terms)]
     roots += [x for term in operator.terms for x in term.point] if any(root.value is None for root in roots) else []
     is_discrete = any(draw.label[0] in DISCRETE for draw in find(roots, "random"))
-    return is_discrete or bool(find(roots, *JUMPS, "min", "max"))
+    return is_discrete or bool(find(roots, *JUMPS, *EXTREMA))
 
 
 def is_empty(head: Head) -> Flags:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.nodes import find
+from rmcserve._graph.operations import QUOTIENTS
 from rmcserve._methods.ode.mesh import check_observed_rows
 from rmcserve._models.ode.conditions import Boundary
 from rmcserve._models.ode.observations import Observations
@@ -25,7 +26,7 @@ def _reach(observations: Observations, boundary: Boundary | None) -> float:
 
 
 def is_regular_centre(system: System, observations: Observations, boundary: Boundary | None) -> bool:
-    if system.start != 0 or not find(system.entries, "div", "pow", "tan") or not _reach(observations, boundary):
+    if system.start != 0 or not find(system.entries, *QUOTIENTS) or not _reach(observations, boundary):
         return False
     times = _reach(observations, boundary) * np.array([_OFFSET, _OFFSET**1.5])
     values = [value.value or 0.0 for value in system.initial] or [0.0] * len(system.states)

@@ -15,8 +15,8 @@ from rmcserve._estimation.diagnostics import LEAST_SAMPLES
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.protocol import Diagnostic, SampleRequest, Stage, Strategy
 from rmcserve._estimation.sequential import Estimator, Probe
-from rmcserve._graph.derivatives import JUMPS
 from rmcserve._graph.evaluation import Array, Flags
+from rmcserve._graph.operations import JUMPS
 from rmcserve._graph.products import demands
 from rmcserve._methods.ode import branching, samplers, sweeps
 from rmcserve._methods.ode.mesh import Mesh, MeshedSystem

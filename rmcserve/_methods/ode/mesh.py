@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from rmcserve._analysis.partition import Partition, partition
-from rmcserve._graph.derivatives import JUMPS
 from rmcserve._graph.evaluation import Array, Flags, Indices, evaluate, evaluate_all, first_fault
 from rmcserve._graph.nodes import Node, dependents, parts_of, substitute
+from rmcserve._graph.operations import SWITCHES
 from rmcserve._models.ode.observations import Observations
 from rmcserve._models.ode.system import Row, System
 from rmcserve._problem.errors import Span, counted
@@ -19,7 +19,6 @@ _STEPS_PER_RATE = 2.0
 """Steps per unit of time times the spectral radius of |A|: each step then adds little variance."""
 _NARROW = 1 / 32
 _MOST_PRODUCTS = 2_000_000
-SWITCHES = (*JUMPS, "abs", "min", "max")
 _MOST_RATE_PER_PILOT_STEP = 16
 """Beyond this a rate comes from a singular slope, and says nothing of the steps needed."""
 

@@ -22,11 +22,12 @@ from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Node, dependents, find, parts_of, substitute
+from rmcserve._graph.operations import SINGULAR, SWITCHES
 from rmcserve._graph.products import demands, with_independent_factors
 from rmcserve._language.expander import Vocabulary
 from rmcserve._methods import path_sampling
 from rmcserve._methods.ode import initial_value, samplers, shooting, sweeps
-from rmcserve._methods.ode.mesh import SWITCHES, Mesh, chart
+from rmcserve._methods.ode.mesh import Mesh, chart
 from rmcserve._methods.ode.options import Options, described
 from rmcserve._methods.ode.readings import as_process
 from rmcserve._methods.ode.reference_path import guided
@@ -82,7 +83,7 @@ class Ensemble(PathProgram):
         if points or self.warps.points or not self._may_widen or len(self.sources) > _MOST_WIDENED:
             return points, weights
         parts, ends = parts_of(self.process.nodes(), set(self.sources)), np.array([2.0**-53, 1 - 2.0**-53])
-        risky = find(parts, "div", "pow", "sqrt", "log", "tan")
+        risky = find(parts, *SINGULAR)
         bounds = enclose(risky, dict.fromkeys(self.sources, Bounds(ends[:1], ends[1:])), 1)
         values = evaluate(parts, dict.fromkeys(self.sources, ends), 2)
         if not (np.isfinite(values).all() and np.isfinite([bounds[node] for node in risky]).all()):

@@ -16,7 +16,8 @@ from rmcserve._graph.derivatives import directional, gap_of
 from rmcserve._graph.evaluation import Array, Compiled, blame, evaluate, evaluate_all
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Node, dependents, dot, find, substitute
-from rmcserve._methods.ode.mesh import SWITCHES, Leg, MeshedSystem, spectral_radius
+from rmcserve._graph.operations import EVEN, SIGMOIDS, SWITCHES
+from rmcserve._methods.ode.mesh import Leg, MeshedSystem, spectral_radius
 from rmcserve._models.ode.system import System
 from rmcserve._problem.errors import SolveError
 from rmcserve._result.result import ResultWarning
@@ -80,7 +81,7 @@ def _watched(system: System, step: Node) -> list[tuple[Node, Node | None]]:
             # A window lies around a turn of its gap. That matters while the gap could reach 0 within a step.
             (rate,) = directional([gap := gap_of(node)], flow)
             watched += [(gap, None), (rate, _SMALL_ARGUMENT * step * rate / gap)]
-        elif node.op in ("tanh", "erf", "erfc", "cosh", "atan"):
+        elif node.op in SIGMOIDS or node.op in EVEN:
             watched.append((node.args[0], node.args[0]))
         elif node.op == "exp" or (node.op == "pow" and (node.args[0].value or 0) > 0):
             exponent = node.args[-1] * (1 if node.op == "exp" else node.args[0].apply("log"))

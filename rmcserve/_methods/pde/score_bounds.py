@@ -9,16 +9,17 @@ from rmcserve._geometry.survey import Places, Survey
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, topological
+from rmcserve._graph.operations import FEATURELESS
 from rmcserve._models.pde.model import PdeModel
 
 _CELLS = 4096
-_TAME = ("symbol", "constant", "add", "sub", "neg", "mul", "sin", "cos", "abs")
 
 
 def is_tame(root: Node) -> bool:
     """Whether it has no narrow features, so that samples show its range better than bounds do."""
     return all(
-        node.op in _TAME
+        not node.args
+        or node.op in FEATURELESS
         or (node.op == "div" and node.args[1].value is not None)
         or (node.op == "pow" and node.args[1].value in (2, 3, 4))
         for node in topological([root])

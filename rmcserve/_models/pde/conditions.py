@@ -8,6 +8,7 @@ from rmcserve._geometry.shapes import Box, Shape
 from rmcserve._geometry.survey import Survey
 from rmcserve._graph.derivatives import gradient
 from rmcserve._graph.nodes import Node, substitute, topological
+from rmcserve._graph.operations import COMPARISONS
 from rmcserve._language.parser import parse_statements, split_statements
 from rmcserve._language.syntax import Statement
 from rmcserve._language.tokens import tokenize
@@ -80,9 +81,7 @@ def with_ties(conditions: Conditions, survey: Survey) -> Conditions:
     new: dict[Node, Node] = {}
     for node in topological([root := conditions.boundary.value]):
         new[node] = node.graph.rebuilt(node, args := [new[arg] for arg in node.args])
-        if node.op in ("less", "less_equal", "equal") and (
-            slopes := gradient(node.args[1] - node.args[0], set(survey.x))
-        ):
+        if node.op in COMPARISONS and (slopes := gradient(node.args[1] - node.args[0], set(survey.x))):
             slope = node.graph.fold("add", map(abs, slopes.values())).apply("finite_or", 0)
             rounding = (survey.precision * (abs(args[0]) + abs(args[1]))).apply("min", 1e-4 * survey.size * slope)
             slack, gap = rounding + survey.resolution * slope, args[1] - args[0]

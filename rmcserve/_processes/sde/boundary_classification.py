@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rmcserve._graph.bounds import Bounds, enclose
-from rmcserve._graph.derivatives import COMPARISONS, affine_parts, first_nonlinearity
+from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.nodes import Node, find, substitute, topological
+from rmcserve._graph.operations import COMPARISONS, ENTIRE, INEQUALITIES
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import at_nominal
 from rmcserve._models.sde.model import SdeModel
 
-_SMOOTH = frozenset({"add", "sub", "neg", "mul", "exp", "expm1", "sin", "cos", "integral", "centre"})
+_SMOOTH = ENTIRE | {"integral", "centre"}
 
 
 class StateBoundary(NamedTuple):
@@ -121,7 +122,7 @@ def refuse_touching(
 
 def with_settled_comparisons(roots: Sequence[Node]) -> list[Node]:
     """Put a constant for each comparison that the boundaries settle, since equal samples could not prove it."""
-    tests = [node for node in find(roots, "less", "less_equal") if not find([node], "integral")]
+    tests = [node for node in find(roots, *INEQUALITIES) if not find([node], "integral")]
     bounds, known = enclose(tests, {}, 1), {}
     for test in tests:
         left, right = (bounds[arg] for arg in test.args)

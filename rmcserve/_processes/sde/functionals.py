@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.derivatives import gradient
 from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
+from rmcserve._graph.operations import EXTREMA, OPERATIONS
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import at_nominal
 from rmcserve._models.sde.model import SdeModel, guarded, in_states, value_of
@@ -138,22 +139,11 @@ class Functionals:
         while sum(arg in varying for arg in value.args) == 1:
             at = next(at for at, arg in enumerate(value.args) if arg in varying)
             other = at_nominal([value.args[-1 - at]], self._vocabulary)[0].value or 0
-            slope = {
-                "exp": 1,
-                "log": 1,
-                "sqrt": 1,
-                "add": 1,
-                "min": 1,
-                "max": 1,
-                "neg": -1,
-                "sub": 1 - 2 * at,
-                "mul": other,
-                "div": other * (1 - at),
-            }
-            if not slope.get(value.op):
+            slope = _direction(value.op, at, other)
+            if not slope:
                 break
             outer.append((value, at))
-            value, sign = value.args[at], sign * int(math.copysign(1, slope[value.op]))
+            value, sign = value.args[at], sign * int(math.copysign(1, slope))
         result = sign * self._follow(value, sign, first, last)
         for wrapper, at in reversed(outer):
             if wrapper.op == "sqrt" and enclose(wrapper.args, {}, 1)[wrapper.args[0]].low[0] >= 0:
@@ -163,6 +153,14 @@ class Functionals:
                 wrapper, [result if place == at else arg for place, arg in enumerate(wrapper.args)]
             )
         return result
+
+
+def _direction(op: str, at: int, other: float) -> float:
+    """Tell by its sign whether an operation rises or falls with its argument `at`, if the `other` is constant."""
+    # A bridge may overshoot the end of a bounded domain.
+    if (row := OPERATIONS.get(op)) and row.direction and row.domain[0] <= 0 and math.isinf(row.domain[1]):
+        return row.direction
+    return {"add": 1, "sub": 1 - 2 * at, "mul": other, "div": other * (1 - at)}.get(op, op in EXTREMA)
 
 
 def _reads_path(integral: Node) -> bool:

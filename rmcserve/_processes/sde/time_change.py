@@ -12,13 +12,13 @@ from itertools import pairwise
 
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity, gap_of
 from rmcserve._graph.nodes import Node, find, topological
+from rmcserve._graph.operations import JUMPS, KINKS, TWO_SIDED
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import at_nominal
 from rmcserve._models.sde.model import SdeModel
 from rmcserve._processes.sde.functionals import RunningFunctional
 
-_JUMPS = ("less", "less_equal", "sign")
-_KINKS = ("abs", "min", "max")
+_JUMPS = JUMPS & TWO_SIDED - {"equal"}
 
 
 def with_time_change(
@@ -29,7 +29,7 @@ def with_time_change(
     graph, time = vocabulary.graph, model.time
     # The shifts say how far the bumps move each knot of the clock.
     shifts, held = dict.fromkeys(dates, graph.zero), {}
-    switches = find(roots, *_JUMPS, *(_KINKS if order > 1 else ())) if order else []
+    switches = find(roots, *_JUMPS, *(KINKS if order > 1 else ())) if order else []
     moments = {node: moment for node in switches if (moment := _moment(node, time, vocabulary))}
     for node, (nominal, shift) in sorted(moments.items(), key=lambda item: item[1][1] is not graph.zero):
         knot = next((knot for knot in shifts if math.isclose(knot, nominal, rel_tol=1e-12)), nominal)
