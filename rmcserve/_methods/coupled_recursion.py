@@ -26,8 +26,8 @@ _LARGEST_DEFAULT_ROULETTE = 1.5
 
 @dataclass(frozen=True)
 class Fredholm:
-    """x(t) = source(t) + integral of kernel(t, s, x(s)) ds. Each output is its offset, plus the integral of
-    observed(parameters, s, x(s)) for each of its terms."""
+    """The equation x(t) = source(t) + integral of kernel(t, s, x(s)) ds. Each output is its offset, plus the integral
+    of observed(parameters, s, x(s)) for each of its terms."""
 
     target: list[Node]
     origin: list[Node]
@@ -35,7 +35,7 @@ class Fredholm:
     source: list[Node]
     kernel: list[Node]
     place: Callable[[Sequence[Node]], tuple[list[Node], Node]]
-    """The point that some uniform numbers stand for, and its weight."""
+    """It maps uniform numbers to a point and its weight."""
     parameters: list[Node]
     observed: Node
     terms: list[tuple[int, list[float]]]
@@ -43,7 +43,7 @@ class Fredholm:
 
 
 def _placed(equation: Fredholm, points: int) -> tuple[Node, list[Node], list[Node], Node]:
-    """Symbols for the stratum and the shift, and the point and weight that they give: a shifted lattice."""
+    """Return symbols for the stratum and the shift of a lattice, and the point and weight that they give."""
     graph = equation.observed.graph
     stratum, shift = graph.symbol("stratum"), graph.symbols("shift", len(equation.target))
     point, weight = equation.place(stratified(shift, stratum, points))
@@ -51,7 +51,7 @@ def _placed(equation: Fredholm, points: int) -> tuple[Node, list[Node], list[Nod
 
 
 def second_moment_radius(equation: Fredholm, points: int) -> float:
-    """By power iteration, with the shift on a grid."""
+    """Find the spectral radius of the map of second moments, by power iteration with the shift on a grid."""
     stratum, shift, point, weight = _placed(equation, points)
     width, shifts = len(equation.values), max(_GRID // (points * math.ceil(len(equation.values) / 2)), 2)
     grid = np.random.default_rng(0).permuted(np.tile((np.arange(shifts) + 0.5) / shifts, (len(shift), 1)), axis=1)
@@ -78,10 +78,12 @@ def second_moment_radius(equation: Fredholm, points: int) -> float:
 
 
 def default_roulette(radius: float) -> float:
+    """Choose a roulette that leaves the variance finite, if any does."""
     return min(_LARGEST_DEFAULT_ROULETTE, max(radius, 1e-9) ** (-1 / 3)) if radius < 0.97 else 1.01
 
 
 def faults(radius: float, roulette: float, advice: str) -> tuple[Diagnostic, ...]:
+    """Return a diagnostic if the recursion has no variance."""
     if roulette * radius < 1:
         return ()
     message = f"each level of the recursion multiplies the second moment by {roulette * radius:.3g}"
@@ -90,7 +92,7 @@ def faults(radius: float, roulette: float, advice: str) -> tuple[Diagnostic, ...
 
 
 def sampler(equation: Fredholm, points: int, roulette: float, estimand_map: EstimandMap, stream: int) -> Sampler:
-    """What depends on one point alone is computed once for that point, and not for each pair."""
+    """Make the sampler. What depends on one point alone is computed once for that point, and not for each pair."""
     stratum, shift, point, weight = _placed(equation, points)
     graph, roots = weight.graph, [*equation.kernel, equation.observed]
     targets, origins = (

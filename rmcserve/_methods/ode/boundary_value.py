@@ -23,9 +23,9 @@ from rmcserve._estimation.protocol import Strategy
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dot, substitute, topological
 from rmcserve._methods import coupled_recursion
-from rmcserve._methods.ode.green.equations import Equations
-from rmcserve._methods.ode.green.planner import Planner
-from rmcserve._methods.ode.options import Options
+from rmcserve._methods.ode.green.balanced import BalancedSystem
+from rmcserve._methods.ode.green.refinement import CellRefinement
+from rmcserve._methods.ode.options import OdeOptions
 from rmcserve._problem.errors import ProblemError, SolveError
 from rmcserve._problem.keys import Problem
 from rmcserve._variance import importance_map
@@ -37,7 +37,7 @@ _MOST_CONDITION = 1e8
 _ADVICE = "this recursion suits short intervals only, so try the method rrmc"
 
 
-def check(equations: Equations, options: Options) -> None:
+def check(equations: BalancedSystem, options: OdeOptions) -> None:
     options.refuse("to the plain recursion of a boundary value problem", "control")
     if options.method == "rmc":
         options.refuse("to rmc on a boundary value problem; use coupled_splitting", "splitting")
@@ -48,21 +48,24 @@ def check(equations: Equations, options: Options) -> None:
 
 
 def solve(
-    problem: Problem, equations: Equations, estimand_map: EstimandMap, options: Options, details: dict[str, Any]
+    problem: Problem, equations: BalancedSystem, estimand_map: EstimandMap, options: OdeOptions, details: dict[str, Any]
 ) -> Strategy:
     # The other method's pilot names a problem with no unique solution, and gives the cross-check.
-    pilot = yield from Planner(problem, equations, estimand_map, None).adapted()
+    pilot = yield from CellRefinement(problem, equations, estimand_map, None).adapted()
     green = _GreensFunction(equations)
     fredholm = green.equation(estimand_map)
     points = 1 if options.method == "rmc" else options.splitting or _DEFAULT_POINTS
     radius = coupled_recursion.second_moment_radius(fredholm, points)
     roulette = options.roulette or coupled_recursion.default_roulette(radius)
     details.update(roulette=roulette, splitting=points, second_moment_ratio=roulette * radius)
-    known = pilot.layout.known
-    rounding = known.rounding + 16 * sys.float_info.epsilon * green.amplification * known.size
-    reference, is_exact = (known.mean, pilot.error + known.rounding), np.ones(estimand_map.outputs, dtype=bool)
+    exact_part = pilot.discretisation.exact_part
+    rounding = exact_part.rounding + 16 * sys.float_info.epsilon * green.amplification * exact_part.size
+    reference, is_exact = (
+        (exact_part.mean, pilot.error + exact_part.rounding),
+        np.ones(estimand_map.outputs, dtype=bool),
+    )
     foreknowledge = PriorBounds(
-        rounding, known.size, is_exact, reference, faults=coupled_recursion.faults(radius, roulette, _ADVICE)
+        rounding, exact_part.size, is_exact, reference, faults=coupled_recursion.faults(radius, roulette, _ADVICE)
     )
     sampler = coupled_recursion.sampler(fredholm, points, roulette, estimand_map, 0)
     estimator = sequential.Estimator(sampler, estimand_map, foreknowledge, problem.confidence, _ADVICE)
@@ -70,10 +73,10 @@ def solve(
 
 
 class _GreensFunction:
-    """In the equations' balanced states."""
+    """The Green's function G of y' = F y, in the balanced states."""
 
-    def __init__(self, equations: Equations) -> None:
-        self._equations, system, states = equations, equations.model.system, equations.states
+    def __init__(self, equations: BalancedSystem) -> None:
+        self._equations, system, states = equations, equations.meshed.system, equations.states
         self._nodes = np.append(equations.lows, equations.highs[-1])
         self._middle, self._length = self._nodes[[0, -1]].mean(), float(np.ptp(self._nodes))
         widths = equations.highs - equations.lows
@@ -102,7 +105,7 @@ class _GreensFunction:
         raise SolveError(f"these conditions leave no simple Green's function; {_ADVICE}")
 
     def _taylor_series(self) -> Array:
-        """Of Y, in powers of the distance from the middle over half the length."""
+        """Expand Y in powers of the distance from the middle, over half the length."""
         step, terms = self._frozen * (self._length / 2), [np.eye(len(self._frozen))]
         while (np.abs(terms[-1]) > 1e-18 * np.abs(terms).max(axis=0)).any():
             terms.append(terms[-1] @ step / len(terms))
@@ -113,15 +116,16 @@ class _GreensFunction:
         return np.tensordot(powers, self._series, 1)
 
     def _moved(self, time: Node, sign: float, vector: Sequence[Node]) -> list[Node]:
-        """Y(time) times the vector, or with a sign of -1 its inverse."""
+        """Multiply a vector by Y(time), or with a sign of -1 by its inverse."""
         x, zero = (time - float(self._middle)) * (2 * sign / self._length), time.graph.zero
         powers = [x**power for power in range(len(self._series))]
         entries = [[dot(entry, powers, zero) for entry in row] for row in self._series.transpose(1, 2, 0).tolist()]
         return [dot(row, vector, zero) for row in entries]
 
     def equation(self, estimand_map: EstimandMap) -> coupled_recursion.Fredholm:
-        """Its unknowns are the states that A - F reads, and a constant 1 that carries b."""
-        equations, system = self._equations, self._equations.model.system
+        """Write the integral equation. Its unknowns are the states that A - F reads, and a constant 1 that carries
+        b."""
+        equations, system = self._equations, self._equations.meshed.system
         graph, scales, zero = system.time.graph, equations.scales.tolist(), system.time.graph.zero
         (t, s), (one, *state) = graph.symbols("time", 2), graph.symbols("value", 1 + equations.states)
         remainder = []
@@ -136,7 +140,7 @@ class _GreensFunction:
                 later = [
                     total + gate * dot(row, origin, zero) for total, row in zip(later, matched.tolist(), strict=True)
                 ]
-        amplitudes = [s.apply("less", t) * own - taken for own, taken in zip(origin, later, strict=True)]
+        amplitudes = [s.apply("less", t) * local - taken for local, taken in zip(origin, later, strict=True)]
         free = self._inverse @ self._values
         used = set(topological(remainder))
         pairs = zip(
@@ -149,10 +153,10 @@ class _GreensFunction:
             *([each for each in pairs if each[0] in used] or [(one, graph.one, zero)]), strict=True
         )
 
-        weights, constants = equations.functionals(equations.model.observations, estimand_map.outputs, equations.highs)
-        found, fundamental = weights.tocoo(), self._fundamental(self._nodes)
+        weights, constants = equations.functionals(equations.meshed.observations, estimand_map.outputs, equations.highs)
+        sparse, fundamental = weights.tocoo(), self._fundamental(self._nodes)
         terms: dict[tuple[int, int], Array] = {}
-        for output, place, weight in zip(found.row.tolist(), found.col.tolist(), found.data.tolist(), strict=True):
+        for output, place, weight in zip(sparse.row.tolist(), sparse.col.tolist(), sparse.data.tolist(), strict=True):
             node, at = divmod(place, len(state))
             terms[output, node] = terms.get((output, node), 0) + weight * fundamental[node, at]
             constants[output] += weight * fundamental[node, at] @ free
@@ -174,7 +178,7 @@ class _GreensFunction:
         )
 
     def _place(self, uniforms: Sequence[Node]) -> tuple[list[Node], Node]:
-        starts, widths = self._equations.model.legs[0].warp()
+        starts, widths = self._equations.meshed.intervals[0].importance_cells()
         if len(starts) == 1:
             return [float(starts[0]) + float(widths[0]) * uniforms[0]], uniforms[0].graph.constant(widths[0])
         point, width = importance_map.mapped(uniforms[0], starts, widths)

@@ -1,4 +1,4 @@
-"""Where the plain recursion for a polynomial right-hand side has a variance.
+"""Finds where the plain recursion for a polynomial right-hand side has a variance.
 
 The integrand g is affine in each of its independent children, so its first two moments follow from theirs. A child
 at u is g(s) for s < u with density 1/w, and else 0. That closes an ODE for the integrals of E[g] and E[g g^T]. The
@@ -9,19 +9,19 @@ import numpy as np
 
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Compiled
-from rmcserve._methods.ode.sweeps import Sweep
+from rmcserve._methods.ode.recursion import RecursionTapes
 
 _STEPS = 256
 _LANES = 512
 _LAG = 12
 """Euler's rule blows up about this many steps late."""
 _FASTEST_GROWTH = 1.2
-"""In the last step, for there to be no blow-up under way."""
+"""If the second moment grows by more than this in the last step, a blow-up is under way."""
 
 
-def horizon(sweep: Sweep) -> Stage[float | None]:
-    """The position from which on there is no variance, or None if there is one throughout."""
-    tape, scheme = sweep.tapes["integrand"], sweep.scheme
+def horizon(tapes: RecursionTapes) -> Stage[float | None]:
+    """Return the position from which on there is no variance, or None if there is one throughout."""
+    tape, scheme = tapes.by_name["integrand"], tapes.scheme
     integrand, width = Compiled(tape), len(tape.data["outputs"])
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (scheme.children, width, _LANES // 2))
     signs = np.concatenate([signs, -signs], axis=2)

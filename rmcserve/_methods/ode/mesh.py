@@ -11,12 +11,12 @@ from rmcserve._graph.evaluation import Array, Flags, Indices, evaluate, evaluate
 from rmcserve._graph.nodes import Node, dependents, parts_of, substitute
 from rmcserve._graph.operations import SWITCHES
 from rmcserve._models.ode.observations import Observations
-from rmcserve._models.ode.system import Row, System
+from rmcserve._models.ode.system import AffineRow, OdeSystem
 from rmcserve._problem.errors import Span, counted
 from rmcserve._variance import importance_map
 
 _STEPS_PER_RATE = 2.0
-"""Steps per unit of time times the spectral radius of |A|: each step then adds little variance."""
+"""With this many steps per unit of time times the spectral radius of |A|, each step adds little variance."""
 _NARROW = 1 / 32
 _MOST_PRODUCTS = 2_000_000
 _MOST_RATE_PER_PILOT_STEP = 16
@@ -24,69 +24,76 @@ _MOST_RATE_PER_PILOT_STEP = 16
 
 
 @dataclass(frozen=True)
-class Mesh:
-    """Segments of equal steps, in the order in which they are taken."""
+class TimeMesh:
+    """A mesh is a row of segments with equal steps, in the order in which they are taken."""
 
     edges: Array
     steps: Indices
     slack: Array
-    """For each step of a segment, its share of the gaps beside it: time that is not integrated over."""
+    """Each step of a segment has this share of the gaps beside it, which are not integrated over."""
 
     @property
     def total(self) -> int:
+        """Count the steps."""
         return int(self.steps.sum(dtype=float))
 
-    def doubled(self, times: int = 1) -> "Mesh":
-        return Mesh(self.edges, self.steps << times, self.slack / 2**times)
+    def doubled(self, times: int = 1) -> "TimeMesh":
+        """Return the mesh with each step halved so many times."""
+        return TimeMesh(self.edges, self.steps << times, self.slack / 2**times)
 
     def step_range(self) -> tuple[float, float]:
+        """Return the smallest and the largest step."""
         sizes = np.abs(np.diff(self.edges))[self.steps > 0] / self.steps[self.steps > 0]
         return float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
 
 
 @dataclass(frozen=True)
-class Leg:
-    """One direction of travel. Its arrays hold direction * time, which always increases."""
+class IntegrationInterval:
+    """The range on one side of the start, cut into cells. Its arrays hold direction * time, which always increases.
+
+    The observations' `terms` that belong here are taken at the `stops`. A gap is a tiny cell around a jump, a kink or
+    a singular point. A value may pass through `depth` equations on its way to an output. Each cell has these:
+
+    rate     the spectral radius of |A|
+    change   how far a coefficient moves relative to its size there, or less if that size is negligible
+    share    the largest share that the cell holds of a coefficient's integral
+    density  the steps per unit of time that the reference path or a moving feature asks for
+    """
 
     direction: float
     stops: Array
-    """Where something is observed."""
     terms: Flags
-    """Which of the observations' terms belong here."""
     edges: Array
     is_gap: Flags
     rate: Array
-    """For each cell, the spectral radius of |A|."""
     change: Array
-    """For each cell, how far a coefficient moves relative to its size there, less if that size is negligible."""
     share: Array
-    """For each cell, the largest share that it holds of a coefficient's integral."""
-    links: int
-    """How many equations a value may have to pass through to reach an output."""
+    depth: int
     density: Array
-    """For each cell, the steps per unit of time that a pilot path or a moving feature asks for."""
 
     @property
     def length(self) -> float:
+        """Measure the interval."""
         return float(self.edges[-1] - self.edges[0])
 
     def describe(self, variable: str) -> str:
+        """Say in words where the interval leads."""
         way = f"{'forwards' if self.direction > 0 else 'backwards'} to {variable} = {self.direction * self.edges[-1]:g}"
         gaps = f", with steps ending at {counted(int(self.is_gap.sum()), 'jump, kink or singular point')}"
         return way + (gaps if self.is_gap.any() else "")
 
     def smooth_cells(self) -> tuple[Array, Array]:
-        """The starts and the ends of the cells outside gaps, cut at the stops."""
+        """Return the starts and the ends of the cells outside gaps, cut at the stops."""
         edges = np.union1d(self.edges, self.stops)
         kept = ~self.is_gap[np.searchsorted(self.edges, edges[:-1], side="right") - 1]
         return edges[:-1][kept], edges[1:][kept]
 
-    def adapted(self, refinement: float) -> Mesh:
-        """The coarsest safe mesh, made `refinement` times finer wherever anything happens."""
+    def adapted(self, refinement: float) -> TimeMesh:
+        """Return the coarsest safe mesh, made `refinement` times finer wherever anything happens."""
         edges = np.union1d(self.edges, self.stops)
         starts, widths = edges[:-1], np.diff(edges)
         cell = np.searchsorted(self.edges, starts, side="right") - 1
-        # Each step passes a value one link on for certain. With fewer steps that would be a rare event.
+        # Each step passes a value one equation on for certain. With fewer steps that would be a rare event.
         onsets = np.append(self.edges[0], self.edges[1:][self.is_gap])
         age = (
             self.stops[np.searchsorted(self.stops, edges[1:])]
@@ -97,12 +104,12 @@ class Leg:
             2 * self.change[cell] * widths / np.diff(self.edges)[cell],
             4 * widths / self.length,
             self.density[cell] * widths,
-            self.links * widths / age,
+            self.depth * widths / age,
         ]
         return self._mesh(edges, refinement * np.maximum.reduce(needs))
 
-    def along(self, ends: Array, rates: Array) -> "Leg":
-        """With a cell for every two steps of a pilot path, given their ends and the rate in each."""
+    def along(self, ends: Array, rates: Array) -> "IntegrationInterval":
+        """Add a cell for every two steps of a reference path, given their ends and the rate in each."""
         if not len(rates):
             return self
         edges = np.union1d(self.edges, ends[::2])
@@ -119,21 +126,21 @@ class Leg:
             density=np.maximum(self.density[cell], 0.999 / np.diff(edges)),
         )
 
-    def fixed(self, step: float) -> Mesh:
-        """Steps of at most `step`. They end at gaps, and follow features that they would seldom hit."""
+    def fixed(self, step: float) -> TimeMesh:
+        """Return steps of at most `step`. They end at gaps, and follow features that they would seldom hit."""
         widths = np.diff(self.edges)
         kept = self.is_gap | (widths < _NARROW * min(step, widths.max(initial=0)))
         edges = np.unique(np.concatenate([self.edges[:1], self.edges[:-1][kept], self.edges[1:][kept], self.stops]))
         return self._mesh(edges, np.diff(edges) / step - 1e-9)
 
-    def _mesh(self, edges: Array, steps: Array) -> Mesh:
+    def _mesh(self, edges: Array, steps: Array) -> TimeMesh:
         in_gap = self.is_gap[np.searchsorted(self.edges, edges[:-1], side="right") - 1]
         counts = np.where(in_gap, 0, np.ceil(np.nan_to_num(steps).clip(1, 1e15))).astype(np.int64)
         gaps = np.pad(np.diff(edges) * in_gap, 1)
-        return Mesh(self.direction * edges, counts, (gaps[:-2] + gaps[2:]) / np.maximum(counts, 1))
+        return TimeMesh(self.direction * edges, counts, (gaps[:-2] + gaps[2:]) / np.maximum(counts, 1))
 
-    def warp(self) -> tuple[Array, Array]:
-        """The starts and widths of cells to be sampled equally often: one, unless there are narrow features."""
+    def importance_cells(self) -> tuple[Array, Array]:
+        """Return the starts and widths of cells to sample equally often. Without narrow features there is one."""
         starts, widths = self.edges[:-1][~self.is_gap], np.diff(self.edges)[~self.is_gap]
         if widths.min(initial=np.inf) >= _NARROW / 2 * self.length:
             return self.edges[:1], np.array([self.length])
@@ -142,34 +149,35 @@ class Leg:
 
 @dataclass(frozen=True)
 class MeshedSystem:
-    """Everything about the problem that does not depend on the method."""
+    """A system and its observations, with the cells from which every method makes its steps."""
 
-    system: System
+    system: OdeSystem
     observations: Observations
-    legs: list[Leg]
+    intervals: list[IntegrationInterval]
 
     @cached_property
     def nonlinearity(self) -> Span | None:
+        """Return the first place where the slopes or the observations are not linear, if there is one."""
         return self.system.nonlinearity([*self.system.slopes, *self.observations.rows])
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the coefficients are known before anything is solved."""
+    def has_known_coefficients(self) -> bool:
+        """Say whether the coefficients are known before anything is solved or drawn."""
         return self.nonlinearity is None and not self.system.sources
 
     @cached_property
     def switches(self) -> set[str]:
-        """The operations by which the right-hand side jumps or has a kink, at times not known beforehand."""
+        """Name the operations by which the right-hand side jumps or has a kink at times not known beforehand."""
         system = self.system
         moving = dependents(system.entries, {*system.states, *system.sources}.__contains__)
         timed = dependents(system.entries, {*system.states, system.time}.__contains__)
         return {node.op for node in moving if node.op in SWITCHES and node in timed}
 
 
-def chart(system: System, observations: Observations, extra_stops: Sequence[float] = ()) -> MeshedSystem:
-    """`extra_stops` lie past the start."""
+def mesh_system(system: OdeSystem, observations: Observations, extra_stops: Sequence[float] = ()) -> MeshedSystem:
+    """Partition the range on each side of the start. Steps will also end at the `extra_stops`, which lie past it."""
     check_observed_rows(system, observations)
-    model = MeshedSystem(system, observations, [])
+    meshed, intervals = MeshedSystem(system, observations, []), []
     entries = parts_of(system.entries, {system.time})
     backwards = observations.time < system.start
     for direction, terms in ((1.0, ~backwards), (-1.0, backwards)):
@@ -178,12 +186,12 @@ def chart(system: System, observations: Observations, extra_stops: Sequence[floa
             continue
         low, high = sorted((system.start, direction * stops[-1]))
         if entries and low < high:
-            found = partition(entries, system.time, low, high, system.span)
+            cells = partition(entries, system.time, low, high, system.span)
         else:
             edges = np.unique([low, high])
-            found = Partition(edges, np.zeros(len(edges) - 1, dtype=bool), np.zeros((len(entries), 1, len(edges) - 1)))
+            cells = Partition(edges, np.zeros(len(edges) - 1, dtype=bool), np.zeros((len(entries), 1, len(edges) - 1)))
         way = slice(None, None, int(direction))
-        edges, values = direction * found.edges[way], found.values[..., way]
+        edges, values = direction * cells.edges[way], cells.values[..., way]
         sizes = np.abs(values).max(axis=1)
         masses = sizes * np.diff(edges)
         # A cell's mass is weighed against all that reaches the next output.
@@ -191,29 +199,34 @@ def chart(system: System, observations: Observations, extra_stops: Sequence[floa
         weights = (masses / masses.cumsum(axis=1)[:, horizons]) ** 0.2
         change = np.nan_to_num(weights * np.ptp(values, axis=1) / sizes).max(axis=0, initial=0)
         share = np.nan_to_num(masses / masses.sum(axis=1, keepdims=True)).max(axis=0, initial=0)
-        cells, links = len(found.is_gap), _links(system)
-        rate = spectral_radius(system.slopes if model.is_plain else [], dict(zip(entries, sizes, strict=True)), cells)
-        density = np.full(cells, _moving_feature_density(system, found, low, high))
-        model.legs.append(Leg(direction, stops, terms, edges, found.is_gap[way], rate, change, share, links, density))
-    return model
+        count, depth = len(cells.is_gap), _coupling_depth(system)
+        rate = spectral_radius(
+            system.slopes if meshed.has_known_coefficients else [], dict(zip(entries, sizes, strict=True)), count
+        )
+        density = np.full(count, _moving_feature_density(system, cells, low, high))
+        intervals.append(
+            IntegrationInterval(direction, stops, terms, edges, cells.is_gap[way], rate, change, share, depth, density)
+        )
+    return replace(meshed, intervals=intervals)
 
 
-def _moving_feature_density(system: System, fixed: Partition, low: float, high: float) -> float:
+def _moving_feature_density(system: OdeSystem, fixed: Partition, low: float, high: float) -> float:
     """A pulse at a random time has no place in a mesh. So all steps must be small enough to hit it often."""
     entries = parts_of(system.entries, {system.time, *system.sources}) if system.sources and low < high else []
     narrowest, drawn = [], parts_of(entries, set(system.sources))
     for share in (0.382, 0.618) if entries else ():
         values = evaluate(drawn, dict.fromkeys(system.sources, share), 1)
         typical = substitute(entries, {part: part.graph.constant(x[0]) for part, x in zip(drawn, values, strict=True)})
-        found = partition(typical, system.time, low, high, system.span, follow_waves=False)
-        widths = np.diff(found.edges)
-        around = np.diff(fixed.edges)[np.searchsorted(fixed.edges, found.edges[:-1], side="right") - 1]
-        narrowest.append(widths[~found.is_gap & (widths < around / 8)].min(initial=np.inf))
+        cells = partition(typical, system.time, low, high, system.span, follow_waves=False)
+        widths = np.diff(cells.edges)
+        around = np.diff(fixed.edges)[np.searchsorted(fixed.edges, cells.edges[:-1], side="right") - 1]
+        narrowest.append(widths[~cells.is_gap & (widths < around / 8)].min(initial=np.inf))
     # Beside a singular point, cells shrink without end.
     return min(1 / (8 * max(narrowest, default=np.inf)), 1e6 / (high - low)) if narrowest else 0.0
 
 
-def check_observed_rows(system: System, observations: Observations) -> None:
+def check_observed_rows(system: OdeSystem, observations: Observations) -> None:
+    """Refuse an observation whose coefficients are undefined at its time."""
     for number, row in enumerate(observations.rows):
         times = observations.time[observations.row == number]
         entries = parts_of(row.entries, {system.time})
@@ -221,8 +234,8 @@ def check_observed_rows(system: System, observations: Observations) -> None:
             raise fault.span.error(f"{fault} at {system.time.label} = {times[fault.at]:.6g}")
 
 
-def spectral_radius(matrix_rows: Sequence[Row], sizes: dict[Node, Array], cells: int) -> Array:
-    """Of |A| in each cell, by power iteration. Unlike a norm, it does not depend on the states' units."""
+def spectral_radius(matrix_rows: Sequence[AffineRow], sizes: dict[Node, Array], cells: int) -> Array:
+    """Find the spectral radius of |A| in each cell by power iteration. Unlike a norm, it is free of units."""
     entries = [(at, state, entry) for at, row in enumerate(matrix_rows) for state, entry in row.coefficients.items()]
     if not entries or not cells:
         return np.zeros(cells)
@@ -247,8 +260,8 @@ def spectral_radius(matrix_rows: Sequence[Row], sizes: dict[Node, Array], cells:
     return np.repeat(radius, group)[:cells]
 
 
-def _links(system: System) -> int:
-    """The longest way from an initial value or a forcing to a state; for a small system, simply its size."""
+def _coupling_depth(system: OdeSystem) -> int:
+    """Count the equations from an initial value or a forcing to the furthest state, or a small system's states."""
     readers: list[list[int]] = [[] for _ in system.slopes]
     for at, row in enumerate(system.jacobian(system.slopes)):
         for state in row.coefficients:
@@ -256,10 +269,10 @@ def _links(system: System) -> int:
     longest = min(len(readers), 32)
     for sources in (system.initial, [row.rest for row in system.slopes]):
         front = {at for at, source in enumerate(sources) if source.value != 0}
-        reached, links = set(front), 0
+        reached, depth = set(front), 0
         while front:
             front = {reader for state in front for reader in readers[state]} - reached
             reached |= front
-            links += 1
-        longest = max(longest, links)
+            depth += 1
+        longest = max(longest, depth)
     return longest

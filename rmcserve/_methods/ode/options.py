@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rmcserve._methods.ode.sweeps import NO_CONTROL, Scheme
+from rmcserve._methods.ode.recursion import NO_CONTROL, RecursionScheme
 from rmcserve._models import reading
 from rmcserve._problem.errors import ProblemError
 from rmcserve._problem.keys import MethodChoice, choice, number, whole_number
@@ -20,7 +20,7 @@ LATEST_ROULETTE = 2.0**-53
 
 
 @dataclass(frozen=True)
-class Options:
+class OdeOptions:
     """None leaves a choice to the method."""
 
     method: str
@@ -31,8 +31,10 @@ class Options:
     linear_part: str | None
     points: str | None
 
-    def scheme(self, degree: int) -> Scheme:
-        return Scheme(degree if self.degree is None else self.degree, self.roulette or 1.0, self.splitting or 1)
+    def scheme(self, degree: int) -> RecursionScheme:
+        return RecursionScheme(
+            degree if self.degree is None else self.degree, self.roulette or 1.0, self.splitting or 1
+        )
 
     def refuse(self, reason: str, *keys: str) -> None:
         for key in keys:
@@ -40,7 +42,7 @@ class Options:
                 raise ProblemError(f"this option does not apply {reason}", field=f"method.{key}")
 
 
-def read_options(method: MethodChoice) -> Options:
+def read_options(method: MethodChoice) -> OdeOptions:
     name, given = reading.method_name(method, _OPTIONS), method.options
 
     def is_none(key: str) -> bool:
@@ -55,7 +57,7 @@ def read_options(method: MethodChoice) -> Options:
             given["roulette"], "method.roulette", "'none' or a rate above 1e-17 and below 1e6", 1e-17, 1e6
         )
     most = 64 if name == "coupled_splitting" else 16
-    return Options(
+    return OdeOptions(
         method="rrmc" if name == "auto" else name,
         step=reading.step_of(method),
         degree=degree,
@@ -66,7 +68,7 @@ def read_options(method: MethodChoice) -> Options:
     )
 
 
-def described(scheme: Scheme) -> dict[str, object]:
+def described(scheme: RecursionScheme) -> dict[str, object]:
     """For a result's details."""
     return {
         "control": "none" if scheme.degree == NO_CONTROL else scheme.degree,

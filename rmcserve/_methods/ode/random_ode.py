@@ -1,5 +1,5 @@
-"""Random ODEs (Pinillo Esquivel, "Recursive Monte Carlo for linear ODEs", example 4.0.1), as a program whose rules
-hold slopes, and whose sampler solves for them by recursion.
+"""Random ODEs (Pinillo Esquivel, "Recursive Monte Carlo for linear ODEs", example 4.0.1): each sample draws the
+parameters, and estimates the solution for them by recursion.
 
 Polynomials and exponentials of a linear equation's solution are unbiased, from copies that are independent given
 the parameters. For anything else, coupled levels measure what the inner error leaves.
@@ -26,14 +26,13 @@ from rmcserve._graph.operations import SINGULAR, SWITCHES
 from rmcserve._graph.products import demands, with_independent_factors
 from rmcserve._language.expander import Vocabulary
 from rmcserve._methods import path_sampling
-from rmcserve._methods.ode import initial_value, samplers, shooting, sweeps
-from rmcserve._methods.ode.mesh import Mesh, chart
-from rmcserve._methods.ode.options import Options, described
-from rmcserve._methods.ode.readings import as_process
-from rmcserve._methods.ode.reference_path import guided
+from rmcserve._methods.ode import initial_value, recursion, samplers, shooting
+from rmcserve._methods.ode.mesh import TimeMesh, mesh_system
+from rmcserve._methods.ode.options import OdeOptions, described
+from rmcserve._methods.ode.records import as_process, as_system
+from rmcserve._methods.ode.reference_path import with_reference_path
 from rmcserve._models.means import Payoff
-from rmcserve._models.ode.observations import Observations
-from rmcserve._models.ode.system import Row, System
+from rmcserve._models.ode.system import OdeSystem
 from rmcserve._problem import limits
 from rmcserve._problem.errors import SolveError
 from rmcserve._problem.keys import Problem
@@ -50,8 +49,12 @@ _PILOT_SAMPLES = 256
 _PILOT_ROUNDS = 4
 
 
-class Ensemble(PathProgram):
-    def __init__(self, system: System, payoffs: Sequence[Payoff], vocabulary: Vocabulary, options: Options) -> None:
+class RandomOdeProgram(PathProgram):
+    """The payoffs of a random ODE, ready to be lowered to the sampler `ensemble` at any level."""
+
+    def __init__(
+        self, system: OdeSystem, payoffs: Sequence[Payoff], vocabulary: Vocabulary, options: OdeOptions
+    ) -> None:
         process, payoffs, times = as_process(system, payoffs, vocabulary)
         # Importance sampling reaches far into the tails, whose rates would then set every sample's steps. So it is
         # kept for conditions on the parameters alone, which may be rare.
@@ -61,24 +64,18 @@ class Ensemble(PathProgram):
         may_warp = any(condition not in moving for condition in conditions)
         self._may_widen = system.nonlinearity(system.slopes) is None and options.points != "random"
         super().__init__(payoffs, process, vocabulary, system.span, may_warp)
-        rules, zero = process.rules, self.graph.zero
-        slopes, initial = [Row({}, rule.step) for rule in rules.values()], [rule.initial for rule in rules.values()]
         # A symbol marks the system as random even if only the payoffs are.
         self.sources = self.sources or [self.graph.symbol("unused")]
-        flow = System(system.time, list(rules), slopes, {}, system.span, system.start, initial, self.sources)
-        numbers = {state: at for at, state in enumerate(rules)}
-        state, edge = np.array([(numbers[s], e) for s, e in process.records.values()], dtype=np.int64).reshape(-1, 2).T
-        rows = [Row({at: self.graph.one}, zero) for at in numbers.values()]
-        self.model = chart(flow, Observations(rows, np.arange(len(state)), state, times[edge], np.ones(len(state))))
+        self.meshed = mesh_system(*as_system(process, system, self.sources, times))
         self.options = options
-        self.scheme = options.scheme(initial_value.default_degree(self.model))
-        self.meshes: list[Mesh] = []
+        self.scheme = options.scheme(initial_value.default_degree(self.meshed))
+        self.meshes: list[TimeMesh] = []
         settled = substitute(self.outputs, dict.fromkeys(find(self.outputs, "centre", "spread"), self.graph.one))
-        process.has_bias = self.model.nonlinearity is not None or self._copies_for(settled) > _MOST_COPIES
+        process.has_bias = self.meshed.nonlinearity is not None or self._copies_for(settled) > _MOST_COPIES
 
     def _widening(self, outputs: Sequence[Node], watched: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
-        """A solution is exponential in its rates, so tails weigh more than their share; and Sobol points gain from
-        a weight that fades at both ends. Not where far tails could end a solution, or meet a pole."""
+        """Inflate the variance of unbounded parameters, unless far tails could end a solution or meet a pole. A
+        solution is exponential in its rates, so tails weigh more than their share."""
         points, weights = super()._widening(outputs, watched)
         if points or self.warps.points or not self._may_widen or len(self.sources) > _MOST_WIDENED:
             return points, weights
@@ -97,43 +94,46 @@ class Ensemble(PathProgram):
         return bool((low + high > 0.01 * middle).any())
 
     def _hoist(self) -> None:
-        """The sweeps do that."""
+        """The recursion does that."""
 
     def _copies_for(self, outputs: Sequence[Node]) -> float:
         needed = demands(outputs, self.process.records, per_exponential=1)
         return max(needed.get(output, 1) for output in outputs)
 
-    def _meshes_at(self, level: int) -> list[Mesh]:
+    def _meshes_at(self, level: int) -> list[TimeMesh]:
         return [mesh.doubled(level if self.process.has_bias else 0) for mesh in self.meshes]
 
     def steps_at(self, level: int) -> int:
+        """Count the steps of one solution at a level."""
         return sum(mesh.total for mesh in self._meshes_at(level))
 
     def largest_step(self, level: int) -> float:
+        """Return the largest step at a level."""
         return max((mesh.step_range()[1] for mesh in self._meshes_at(level)), default=0.0)
 
     def explain_failure(self, outputs: list[Node], level: int) -> str:
+        """Say why a sample may not have been finite."""
         return (
             "a sample overflowed or was undefined; for rare values of the parameters, the solution may blow up,"
             " or leave the domain of a log, root or division"
         )
 
     @cached_property
-    def _sweep(self) -> sweeps.Sweep:
-        return sweeps.stepping(samplers.dynamics_of(self.model), self.scheme)
+    def _tapes(self) -> recursion.RecursionTapes:
+        return recursion.stepped_tapes(samplers.dynamics_of(self.meshed), self.scheme)
 
-    def _solver(self, level: int) -> samplers.Solver:
+    def _solver(self, level: int) -> samplers.RecursionPlan:
         if self.options.method == "rmc":
-            return samplers.whole_solver(self.model, self.scheme)
-        return samplers.stepping_solver(self.model, self._sweep, self._meshes_at(level))
+            return samplers.plain_plan(self.meshed, self.scheme)
+        return samplers.stepped_plan(self.meshed, self._tapes, self._meshes_at(level))
 
     def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int, **layout: Any) -> Sampler:
-        """A correction at level 0 is the difference of two estimates alike."""
+        """Make a sampler of the outputs. A correction at level 0 is the difference of two estimates alike."""
         graph, records = self.graph, list(self.process.records)
         levels = [variant.level, max(variant.level - 1, 0)][: 1 + variant.is_correction]
         count = self._copies_for(outputs)
         count = 1 if self.process.has_bias or count > _MOST_COPIES else int(count)
-        series, readings, estimates = _Series(graph.symbol("round")), [], []
+        series, readings, estimates = _ExponentialSeries(graph.symbol("round")), [], []
         for level in levels:
             copies = [graph.symbols("reading", len(records)) for _ in range(count)]
             readings += [reading for copy in copies for reading in copy]
@@ -161,7 +161,7 @@ class Ensemble(PathProgram):
         return Sampler.of({"ensemble": plan}, stream=stream, cost=cost, rows=rows, outputs=len(outputs), **layout)
 
 
-class _Series:
+class _ExponentialSeries:
     """exp(m) = exp(c) (1 + sum of (m - c)^k / k!), with the pivot c from the first round and a factor from each
     later one (example 2.5.3). Russian roulette ends the sum."""
 
@@ -171,6 +171,7 @@ class _Series:
         self._terms: list[Node] = []
 
     def exponential(self, estimate: Node) -> Node:
+        """Return the series so far, given one more estimate of its argument."""
         graph = self.round.graph
         old_pivot, old_term, old_total = graph.symbols("series", 3)
         pivot = self.round.apply("select", old_pivot, estimate)
@@ -181,45 +182,46 @@ class _Series:
         return pivot.apply("exp") * (old_total + term)
 
     def memory(self) -> dict[Node, Node]:
-        """Each symbol's next value. The first says whether any series goes on."""
+        """Return each symbol's next value. The first says whether any series goes on."""
         graph = self.round.graph
         sizes = [abs(term).apply("finite_or", 0) for term in self._terms]
         return {graph.symbol("more"): graph.fold("max", sizes), **self._updates} if sizes else {}
 
 
 def solve(
-    problem: Problem, ensemble: Ensemble, estimand_map: EstimandMap, is_shot: bool, details: dict[str, Any]
+    problem: Problem, program: RandomOdeProgram, estimand_map: EstimandMap, is_shot: bool, details: dict[str, Any]
 ) -> Strategy:
-    options = ensemble.options
-    ensemble.model = yield from guided(ensemble.model)
+    options = program.options
+    program.meshed = yield from with_reference_path(program.meshed)
     if is_shot:
-        shooting.check_growth(ensemble.model)
-    details.update(described(ensemble.scheme))
+        shooting.check_growth(program.meshed)
+    details.update(described(program.scheme))
     if options.step is not None:
-        ensemble.meshes = [leg.fixed(options.step) for leg in ensemble.model.legs]
+        program.meshes = [interval.fixed(options.step) for interval in program.meshed.intervals]
     elif options.method == "rrmc":
-        yield from _refine(problem, ensemble)
-    is_fixed = options.step is not None and ensemble.process.has_bias
-    choices = path_sampling.Choices("fixed" if is_fixed else "multi" if ensemble.has_bias else "exact", options.points)
-    return (yield from path_sampling.solve(problem, ensemble, estimand_map, choices, details))
+        yield from _refine(problem, program)
+    is_fixed = options.step is not None and program.process.has_bias
+    choices = path_sampling.Choices("fixed" if is_fixed else "multi" if program.has_bias else "exact", options.points)
+    return (yield from path_sampling.solve(problem, program, estimand_map, choices, details))
 
 
-def _refine(problem: Problem, ensemble: Ensemble) -> Stage[None]:
+def _refine(problem: Problem, program: RandomOdeProgram) -> Stage[None]:
     """Until the inner error is small for as many samples as the parameters need, or stops falling."""
-    readings = [record * ensemble.warps.weight for record in ensemble.process.records]
+    readings = [record * program.warps.weight for record in program.process.records]
     streams = itertools.count(path_sampling.FIRST_FREE_STREAM)
-    refinement, last, order = 1.0, math.inf, ensemble.scheme.order
+    refinement, last, order = 1.0, math.inf, program.scheme.order
     for _ in range(_PILOT_ROUNDS):
-        coarser, ensemble.meshes = ensemble.meshes, [leg.adapted(refinement) for leg in ensemble.model.legs]
-        if not readings or 16 * ensemble.steps_at(0) > limits.STEPS:
-            return
-        sampler = ensemble.sampler(readings, Variant(), Design("sobol"), next(streams), replicates=True)
-        values = yield SampleRequest(sampler, _PILOT_SAMPLES)
-        gaps = yield SampleRequest(
-            ensemble.sampler(readings, Variant(0, True), Design(), next(streams)), _PILOT_SAMPLES
+        coarser, program.meshes = (
+            program.meshes,
+            [interval.adapted(refinement) for interval in program.meshed.intervals],
         )
+        if not readings or 16 * program.steps_at(0) > limits.STEPS:
+            return
+        sampler = program.sampler(readings, Variant(), Design("sobol"), next(streams), replicates=True)
+        values = yield SampleRequest(sampler, _PILOT_SAMPLES)
+        gaps = yield SampleRequest(program.sampler(readings, Variant(0, True), Design(), next(streams)), _PILOT_SAMPLES)
         if not np.isfinite([values.mean, gaps.mean]).all():
-            raise SolveError(ensemble.explain_failure(readings, 0))
+            raise SolveError(program.explain_failure(readings, 0))
         size = np.hypot(values.mean, values.deviation)
         allowed = np.maximum(problem.atol or 0.0, (problem.rtol or (0.0 if problem.atol else 1e-3)) * size)
         # Sobol points gain at best with the power 3/2 of their number.
@@ -227,7 +229,7 @@ def _refine(problem: Problem, ensemble: Ensemble) -> Stage[None]:
         allowed *= math.sqrt(max(_PILOT_SAMPLES * growths.max(), LEAST_SAMPLES)) / 16
         excess = float(np.nan_to_num(gaps.deviation / allowed.clip(1e-11 * size, 1e-2 * size)).max())
         if excess > last:
-            ensemble.meshes = coarser
+            program.meshes = coarser
         if not 1 < excess <= last:
             return
         growth = min(max((1.5 * excess) ** (1 / order), 1.5), 4)

@@ -1,8 +1,8 @@
-"""Finds where a nonlinear or random system needs small steps, on a deterministic pilot path.
+"""Finds where a nonlinear or random system needs small steps, on a deterministic reference path.
 
-The pilot is the embedded pair of Dormand and Prince, with a lane for each of some values of the parameters. Only
-its steps and the Jacobian's size along it are kept: no value of it enters an estimate. It is also what tells
-blow-up, stiffness and an undefined right-hand side from one another.
+The path comes from the embedded Runge-Kutta pair of Dormand and Prince, with a lane for each of some values of the
+parameters. Only its steps and the Jacobian's size along it are kept: no value of it enters an estimate. It also
+tells blow-up, stiffness and an undefined right-hand side from one another.
 """
 
 import math
@@ -17,8 +17,8 @@ from rmcserve._graph.evaluation import Array, Compiled, blame, evaluate, evaluat
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Node, dependents, dot, find, substitute
 from rmcserve._graph.operations import EVEN, SIGMOIDS, SWITCHES
-from rmcserve._methods.ode.mesh import Leg, MeshedSystem, spectral_radius
-from rmcserve._models.ode.system import System
+from rmcserve._methods.ode.mesh import IntegrationInterval, MeshedSystem, spectral_radius
+from rmcserve._models.ode.system import OdeSystem
 from rmcserve._problem.errors import SolveError
 from rmcserve._result.result import ResultWarning
 
@@ -37,39 +37,44 @@ _TOLERANCE = 1e-6
 _TOLERANCE_AT_SWITCHES = 1e-12
 """Steps must close in on the very place where the sampled paths will switch."""
 _CROSSING = 1e-12
-"""The share of the range that a step across a switch may take."""
+"""A step across a switch may take this share of the range."""
 _SMALL_ARGUMENT = 4
 _LANES = 128
 _TAIL = 1e-4
 _CHUNK = 256
 _MOST_STEPS = 200_000
 _STIFF_STEP = 2.5
-"""Step times rate. The pair is stable up to 3.3, and accurate only far below."""
+"""The pair is stable up to a step times rate of 3.3, and accurate only far below that."""
 _STIFF_ADVICE = "an implicit classical solver, such as Radau or BDF, is the better tool"
 
 
-def guided(model: MeshedSystem) -> Stage[MeshedSystem]:
-    if model.is_plain:
-        return model
-    pilot, legs = _Pilot(model.system, bool(model.switches)), []
-    for leg in model.legs:
-        if model.system.sources and _watched(model.system, model.system.time.graph.one):
+def with_reference_path(meshed: MeshedSystem) -> Stage[MeshedSystem]:
+    """Refine the cells along the reference path, unless the coefficients were known without one."""
+    if meshed.has_known_coefficients:
+        return meshed
+    path, intervals = _ReferencePath(meshed.system, bool(meshed.switches)), []
+    for interval in meshed.intervals:
+        if meshed.system.sources and _watched(meshed.system, meshed.system.time.graph.one):
             # Each sample crosses a narrow window at a time of its own, so all steps must be as short as one is.
-            typical = _Pilot(model.system, bool(model.switches), is_typical=True)
-            yield from typical.follow(leg)
+            typical = _ReferencePath(meshed.system, bool(meshed.switches), is_typical=True)
+            yield from typical.follow(interval)
             narrowest = np.diff(typical.crossings).min(initial=np.inf)
-            leg = replace(leg, density=np.maximum(leg.density, min(1 / narrowest, _MOST_STEPS / leg.length)))
-        legs.append((yield from pilot.follow(leg)))
-    if pilot.stiff_steps > 4 * _CHUNK:
+            interval = replace(
+                interval, density=np.maximum(interval.density, min(1 / narrowest, _MOST_STEPS / interval.length))
+            )
+        intervals.append((yield from path.follow(interval)))
+    if path.stiff_steps > 4 * _CHUNK:
         message = f"the equations are stiff, so stability and not accuracy sets the steps; {_STIFF_ADVICE}"
         yield Notice([ResultWarning("stiff", message)])
-    return replace(model, legs=legs)
+    return replace(meshed, intervals=intervals)
 
 
-def _watched(system: System, step: Node) -> list[tuple[Node, Node | None]]:
-    """Functions of the states near whose zeros the right-hand side switches or may peak. A narrow window between
-    two switches, or a peak, leaves no trace in a step's error. For a peak there is also the argument that must stay
-    small as the zero is crossed."""
+def _watched(system: OdeSystem, step: Node) -> list[tuple[Node, Node | None]]:
+    """List functions of the states near whose zeros the right-hand side switches or may peak.
+
+    A narrow window between two switches, or a peak, leaves no trace in a step's error. A peak's function comes with
+    the argument that must stay small as the zero is crossed.
+    """
     moving = dependents(system.entries, set(system.states).__contains__)
     slopes = system.rows_at(system.slopes, system.time, system.states)
     flow = {system.time: step.graph.one, **dict(zip(system.states, slopes, strict=True))}
@@ -93,18 +98,18 @@ def _watched(system: System, step: Node) -> list[tuple[Node, Node | None]]:
 
 
 def _is_even(node: Node) -> bool:
-    """Of a power, a product or an absolute value: whether its first argument's sign is lost."""
+    """Say whether a power, a product or an absolute value loses the sign of its first argument."""
     return node.args[0] is node.args[-1] or (node.op == "pow" and (node.args[1].value or 1) % 2 == 0)
 
 
 def _parameter_values(sources: int) -> Array:
-    """A Latin hypercube, whose outermost values lie far in the tails."""
+    """Return a Latin hypercube, whose outermost values lie far in the tails."""
     levels = np.linspace(0, 1, _LANES).clip(_TAIL, 1 - _TAIL)
     return np.random.default_rng(0).permuted(np.tile(levels, (sources, 1)), axis=1) if sources else np.zeros((0, 1))
 
 
 def _crossed(watched: Sequence[tuple[Node, Node | None]], places: Sequence[dict[Node, Node]]) -> Node:
-    """1 if one of the watched functions changes its sign within a step, and its argument is not small. Else 0."""
+    """Return 1 if a watched function changes its sign within a step while its argument is not small, and else 0."""
     graph, flags = next(iter(places[0])).graph, []
     for gap, argument in watched:
         first, *others = (substitute([gap], place)[0] for place in places)
@@ -116,8 +121,8 @@ def _crossed(watched: Sequence[tuple[Node, Node | None]], places: Sequence[dict[
     return graph.fold("max", flags).apply("finite_or", 0)
 
 
-class _Pilot:
-    def __init__(self, system: System, is_rough: bool, is_typical: bool = False) -> None:
+class _ReferencePath:
+    def __init__(self, system: OdeSystem, is_rough: bool, is_typical: bool = False) -> None:
         """If `is_typical`, there is one lane, with the median of each parameter."""
         self._system, self._is_rough, self.stiff_steps = system, is_rough, 0
         self._sources = np.full((len(system.sources), 1), 0.5) if is_typical else _parameter_values(len(system.sources))
@@ -157,10 +162,11 @@ class _Pilot:
         self._clock = (begin, step)
         self._step = Compiled(lower(outputs, self._clock, self._inputs))
 
-    def follow(self, leg: Leg) -> Stage[Leg]:
-        ends: list[float] = [leg.edges[0]]
+    def follow(self, interval: IntegrationInterval) -> Stage[IntegrationInterval]:
+        """Integrate over an interval, and return it with the path's steps and rates."""
+        ends: list[float] = [interval.edges[0]]
         rates, sizes, slow_chunks = [np.zeros(0)], [], 0
-        for end, entries in self._steps(leg):
+        for end, entries in self._steps(interval):
             ends.append(end)
             sizes.append(entries)
             if len(sizes) < _CHUNK:
@@ -171,66 +177,69 @@ class _Pilot:
             self.stiff_steps += _CHUNK * int(is_stiff)
             # Steps that keep shrinking are on their way to a singular point, and will soon be there.
             is_steady = widths[-_CHUNK:].sum() > widths[:_CHUNK].sum() / 2
-            is_slow = is_steady and leg.edges[-1] - end > 2 * _MOST_STEPS * widths.mean()
+            is_slow = is_steady and interval.edges[-1] - end > 2 * _MOST_STEPS * widths.mean()
             slow_chunks = slow_chunks + 1 if is_slow else 0
             if slow_chunks > 16 or len(ends) > _MOST_STEPS:
-                raise self._too_slow(leg.direction * end, float(np.median(rates[-1])) if is_stiff else None)
+                raise self._too_slow(interval.direction * end, float(np.median(rates[-1])) if is_stiff else None)
             yield None
         every = np.concatenate([*rates, self._rates(sizes)])
-        if len(every) and self._is_at_peak and every[-1] > max(1 / (_TOLERANCE * leg.length), 1e3 * every.min()):
-            where = self._where(leg.direction * ends[-1])
+        if len(every) and self._is_at_peak and every[-1] > max(1 / (_TOLERANCE * interval.length), 1e3 * every.min()):
+            where = self._where(interval.direction * ends[-1])
             raise SolveError(f"the solution blows up {where}, or so soon after it that no estimate can be trusted")
-        return leg.along(np.array(ends), every)
+        return interval.along(np.array(ends), every)
 
     def _rates(self, sizes: Sequence[Array]) -> Array:
         columns = np.nan_to_num(np.reshape(sizes, (len(sizes), len(self._entries))), posinf=0.0).T
         return spectral_radius(self._jacobian, dict(zip(self._entries, columns, strict=True)), len(sizes))
 
-    def _steps(self, leg: Leg) -> Iterator[tuple[float, Array]]:
-        """Each step's end, and the size there of each entry of the Jacobian."""
+    def _steps(self, interval: IntegrationInterval) -> Iterator[tuple[float, Array]]:
+        """Yield each step's end, and the size there of each entry of the Jacobian."""
         system, lanes = self._system, self._sources.shape[1]
         initial = np.array(evaluate(system.initial, dict(zip(system.sources, self._sources, strict=True)), lanes))
         values, rows = np.concatenate([initial, np.abs(initial), self._sources]), len(self._inputs)
-        step = 1e-4 * leg.length
+        step = 1e-4 * interval.length
         # Every lane switches at a time of its own, and no mesh can suit them all.
         worst = np.median if self._is_rough else np.max
-        for now, last in zip(leg.edges[:-1][~leg.is_gap].tolist(), leg.edges[1:][~leg.is_gap].tolist(), strict=True):
+        for now, last in zip(
+            interval.edges[:-1][~interval.is_gap].tolist(), interval.edges[1:][~interval.is_gap].tolist(), strict=True
+        ):
             while now < last:
                 end = min(now + step, last)
-                clock = [leg.direction * now, leg.direction * (end - now)]
-                found = self._step(clock, values)
+                clock = [interval.direction * now, interval.direction * (end - now)]
+                stepped = self._step(clock, values)
                 error = (
-                    float(worst(found[rows])) / self._tolerance if np.isfinite(found[: rows + 1]).all() else math.inf
+                    float(worst(stepped[rows])) / self._tolerance
+                    if np.isfinite(stepped[: rows + 1]).all()
+                    else math.inf
                 )
-                if found[rows + 1, 0] > 0 and end - now > max(_CROSSING * leg.length, 64 * math.ulp(now)):
+                if stepped[rows + 1, 0] > 0 and end - now > max(_CROSSING * interval.length, 64 * math.ulp(now)):
                     step = (end - now) / 3
                     continue
                 proposed = (end - now) * min(max(0.9 * (error + 1e-9) ** -0.2, 0.2), 5)
                 if error <= 1:
                     step = max(proposed, step if end == last else 16 * math.ulp(end))
-                    self._note_crossing(end, found[rows + 1, 0], leg)
-                    now, values = end, found[:rows]
-                    yield end, found[rows + 2 :].max(axis=1)
-                elif (step := proposed) < max(16 * math.ulp(now), 1e-100 * leg.length):
+                    self._note_crossing(end, stepped[rows + 1, 0], interval)
+                    now, values = end, stepped[:rows]
+                    yield end, stepped[rows + 2 :].max(axis=1)
+                elif (step := proposed) < max(16 * math.ulp(now), 1e-100 * interval.length):
                     if not self._is_rough or error * self._tolerance > 1e-3:
-                        raise self._stuck(clock, values, found)
-                    now, values, step = end, found[:rows], 4 * (end - now)
-                    yield end, found[rows + 2 :].max(axis=1)
+                        raise self._stuck(clock, values, stepped)
+                    now, values, step = end, stepped[:rows], 4 * (end - now)
+                    yield end, stepped[rows + 2 :].max(axis=1)
         last_sizes, largest = np.abs(values[: 2 * len(initial)]).reshape(2, -1)
         self._is_at_peak = bool(((last_sizes == largest) & (largest > 1e4 * np.abs(initial).ravel())).any())
 
-    def _note_crossing(self, time: float, crossed: float, leg: Leg) -> None:
-        if crossed and time - max(self.crossings[-1:], default=-math.inf) > 1e3 * _CROSSING * leg.length:
+    def _note_crossing(self, time: float, crossed: float, interval: IntegrationInterval) -> None:
+        if crossed and time - max(self.crossings[-1:], default=-math.inf) > 1e3 * _CROSSING * interval.length:
             self.crossings.append(time)
 
     def _where(self, time: float) -> str:
-        return f"near {self._system.time.label} = {time:.6g}" + " for some values of the parameters" * bool(
-            self._system.sources
-        )
+        lanes = " for some values of the parameters" if self._system.sources else ""
+        return f"near {self._system.time.label} = {time:.6g}{lanes}"
 
-    def _stuck(self, clock: Sequence[float], values: Array, found: Array) -> SolveError:
+    def _stuck(self, clock: Sequence[float], values: Array, stepped: Array) -> SolveError:
         system, where = self._system, self._where(clock[0])
-        lane = int(np.nan_to_num(found[len(self._inputs)], nan=np.inf).argmax())
+        lane = int(np.nan_to_num(stepped[len(self._inputs)], nan=np.inf).argmax())
         bindings = dict(zip([*self._clock, *self._inputs], [*clock, *values[:, lane]], strict=True))
         nodes = evaluate_all([*system.initial, *self._stages], bindings, 1)
         sizes = np.abs(values[: len(system.states), lane])

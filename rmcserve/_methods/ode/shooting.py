@@ -1,10 +1,10 @@
-"""A linear boundary value problem with random parameters, as an initial value problem.
+"""Linear shooting turns a boundary value problem with random parameters into an initial value problem.
 
 The solution is p + sum of c[j] h[j]. Here p solves the equations from zero, each h[j] solves their homogeneous form
 from a unit vector, and Cramer's rule gives the c[j] from the conditions, sample by sample.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,56 +13,59 @@ from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.nodes import Node, dot, find, substitute
 from rmcserve._language.estimates import Estimand
 from rmcserve._methods.ode.mesh import MeshedSystem
-from rmcserve._models.ode.elimination import Derivative
-from rmcserve._models.ode.system import Typed
+from rmcserve._models.ode import RandomOde
+from rmcserve._models.ode.conditions import system_with_conditions
+from rmcserve._models.ode.system import read_orders, states_of
 from rmcserve._problem.errors import ProblemError, SolveError
 
 _MOST_STATES = 4
 _MOST_GROWTH = 12
-"""The logarithm of the factor by which the h[j] may outgrow the solution, and with them its rounding error."""
+"""The h[j], and with them the rounding error, may outgrow the solution by this many e-folds."""
 
 
-class Shooting:
-    def __init__(
-        self, equations: Sequence[Typed], conditions: Sequence[Typed], states: Mapping[Derivative, int]
-    ) -> None:
-        if len(states) > _MOST_STATES:
-            message = f"with random parameters, a boundary value problem has at most {_MOST_STATES} states"
-            raise ProblemError(message, field="conditions")
-        for node, span in (*equations, *conditions):
-            if find([node], "integral") or first_nonlinearity(node, set(find([node], "unknown"))):
-                raise span.error("a random boundary value problem must be linear, with conditions at points")
-        graph, copies = equations[0][0].graph, range(len(states) + 1)
-        ends = [atom.args[0] for node, _ in conditions for atom in find([node], "unknown")]
-        start, span = min(ends, key=lambda end: end.value or 0.0), conditions[0][1]
-        self.equations = [(_of_copy(node, copy), own) for copy in copies for node, own in equations]
-        self.conditions = [
-            (_copied(graph.opaque("unknown", (start,), state), copy) - float(copy == at + 1), span)
-            for copy in copies
-            for state, at in states.items()
-        ]
-        misses, *columns = ([_of_copy(node, copy) for node, _ in conditions] for copy in copies)
-        whole = _determinant(columns)
-        self._factors = [-_determinant([*columns[:at], misses, *columns[at + 1 :]]) / whole for at in states.values()]
-
-    def rewritten(self, request: Estimand) -> Estimand:
-        pieces = []
-        for piece in request.pieces:
-            if any(find([integral], "unknown") for integral in find([piece.node], "integral")):
-                raise request.span.error(
-                    "a random boundary value problem is read at points; write a sum(...) of values"
-                )
-            solutions = {
-                atom: dot(self._factors, [_copied(atom, at + 1) for at in range(len(self._factors))], atom)
-                for atom in find([piece.node], "unknown")
-            }
-            pieces.append(replace(piece, node=substitute([piece.node], solutions)[0]))
-        return replace(request, pieces=pieces)
+def as_initial_value_problem(model: RandomOde) -> RandomOde:
+    """Return a model that solves for p and the h[j] together, and whose estimates read their sum."""
+    equations, conditions, time = model.equations, model.conditions, model.system.time
+    states = states_of(read_orders(equations, time))
+    if len(states) > _MOST_STATES:
+        message = f"with random parameters, a boundary value problem has at most {_MOST_STATES} states"
+        raise ProblemError(message, field="conditions")
+    for node, span in (*equations, *conditions):
+        if find([node], "integral") or first_nonlinearity(node, set(find([node], "unknown"))):
+            raise span.error("a random boundary value problem must be linear, with conditions at points")
+    copies = range(len(states) + 1)
+    ends = [atom.args[0] for node, _ in conditions for atom in find([node], "unknown")]
+    start = min(ends, key=lambda end: end.value or 0.0)
+    equations = [(_of_copy(node, copy), span) for copy in copies for node, span in equations]
+    initial = [
+        (_copied(time.graph.opaque("unknown", (start,), state), copy) - float(copy == at + 1), conditions[0][1])
+        for copy in copies
+        for state, at in states.items()
+    ]
+    misses, *columns = ([_of_copy(node, copy) for node, _ in conditions] for copy in copies)
+    whole = _determinant(columns)
+    factors = [-_determinant([*columns[:at], misses, *columns[at + 1 :]]) / whole for at in states.values()]
+    system = system_with_conditions(time, equations, initial)
+    estimands = [_superposed(estimand, factors) for estimand in model.estimands]
+    return RandomOde(model.vocabulary, system, estimands, equations, initial)
 
 
-def check_growth(model: MeshedSystem) -> None:
-    """Of a model whose rates a pilot has found."""
-    if (growth := sum(float(leg.rate @ np.diff(leg.edges)) for leg in model.legs)) > _MOST_GROWTH:
+def _superposed(estimand: Estimand, factors: Sequence[Node]) -> Estimand:
+    pieces = []
+    for piece in estimand.pieces:
+        if any(find([integral], "unknown") for integral in find([piece.node], "integral")):
+            raise estimand.span.error("a random boundary value problem is read at points; write a sum(...) of values")
+        solutions = {
+            atom: dot(factors, [_copied(atom, at + 1) for at in range(len(factors))], atom)
+            for atom in find([piece.node], "unknown")
+        }
+        pieces.append(replace(piece, node=substitute([piece.node], solutions)[0]))
+    return replace(estimand, pieces=pieces)
+
+
+def check_growth(meshed: MeshedSystem) -> None:
+    """Refuse a problem in which shooting would lose its digits, given the rates along the reference path."""
+    if (growth := sum(float(interval.rate @ np.diff(interval.edges)) for interval in meshed.intervals)) > _MOST_GROWTH:
         raise SolveError(
             f"a random boundary value problem is solved by shooting, up to a rate times length of {_MOST_GROWTH};"
             f" here it reaches {growth:.3g}. Shorten the range, or solve for fixed values of the parameters"

@@ -1,4 +1,4 @@
-"""Parts of an equation that become unknowns of their own: running integrals, and fluxes whose coefficient jumps."""
+"""Some parts of an equation become unknowns of their own: running integrals, and fluxes whose coefficient jumps."""
 
 import math
 
@@ -6,21 +6,22 @@ from rmcserve._graph.nodes import Node, find, substitute, topological
 from rmcserve._language.expander import Expander, Vocabulary
 from rmcserve._language.forms import may_jump
 from rmcserve._language.vectors import VectorExpander
-from rmcserve._models.ode.system import Typed
+from rmcserve._models.ode.system import Residual
 from rmcserve._problem.errors import Span
 
 
 class EquationExpander(Expander):
-    """The new unknowns' `equations` and `conditions` gather as texts are expanded."""
+    """An expander that gathers the `equations` and `conditions` of such auxiliary unknowns as it meets them."""
 
     def __init__(self, vocabulary: Vocabulary, time: Node) -> None:
         super().__init__(vocabulary, {time.label: time}, point=time)
         self._time, self._names = time, dict[Node, str]()
-        self.equations: list[Typed] = []
-        self.conditions: list[Typed] = []
+        self.equations: list[Residual] = []
+        self.conditions: list[Residual] = []
 
     def differentiated(self, node: Node, symbol: Node, span: Span) -> Node:
-        """In (k*y')' with a k that jumps, it is the flux k*y' that stays continuous."""
+        """Differentiate a node. In (k*y')' with a k that jumps, the flux k*y' is continuous, so it becomes an
+        unknown."""
         is_flux = symbol is self._time and any(atom.label[1] for atom in find([node], "unknown"))
         draws = {
             draw: self.graph.symbol("draw") for draw in find([node], "random") if symbol not in topological([draw])
@@ -35,7 +36,7 @@ class EquationExpander(Expander):
         return self._unknown(node, 1, symbol)
 
     def without_integrals(self, root: Node, fallback: Span) -> Node:
-        """q = integral(f(s), s, a, t) has q' = f(t) and q(a) = 0."""
+        """Replace each q = integral(f(s), s, a, t) by an unknown with q' = f(t) and q(a) = 0."""
         graph, time, totals = self.graph, self._time, {}
         for integral in (node for node in topological([root], _is_integral) if _is_integral(node)):
             (integrand, symbol, *ends), span = integral.args, graph.origins.get(integral, fallback)
@@ -58,7 +59,7 @@ class EquationExpander(Expander):
 
 
 class MatrixExpander(EquationExpander, VectorExpander):
-    """For equations in whole vectors, as M*x'' + K*x = 0."""
+    """The expander of equations in whole vectors, such as M*x'' + K*x = 0."""
 
 
 def _is_integral(node: Node) -> bool:

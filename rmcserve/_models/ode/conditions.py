@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,25 +12,42 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, find, topological
 from rmcserve._language.estimates import Estimand, Piece
 from rmcserve._models.ode.elimination import Derivative, solved
-from rmcserve._models.ode.observations import Observations, is_reading, observe
-from rmcserve._models.ode.system import System, Typed, linear_terms, out_of_reach, written
+from rmcserve._models.ode.observations import Observations, is_observation, observe
+from rmcserve._models.ode.system import (
+    OdeSystem,
+    Residual,
+    linear_terms,
+    read_orders,
+    read_system,
+    states_of,
+    unknown_derivative,
+    written,
+)
 from rmcserve._problem.errors import ProblemError, counted, listed
 
 
 @dataclass(frozen=True)
-class Boundary:
-    """Each output of the observations must equal its value."""
+class BoundaryConditions:
+    """Linear conditions at several points: each output of the observations must equal its value."""
 
     observations: Observations
     values: Array
 
 
 def _atoms(node: Node) -> list[Node]:
-    return [part for part in topological([node], is_reading) if is_reading(part)]
+    return [part for part in topological([node], is_observation) if is_observation(part)]
 
 
-def starting_point(conditions: Sequence[Typed], states: Mapping[Derivative, int]) -> float | None:
-    """Checks the conditions, and returns None if they make a boundary value problem."""
+def system_with_conditions(time: Node, equations: Sequence[Residual], conditions: Sequence[Residual]) -> OdeSystem:
+    """Read the system and its initial values. It has none if the conditions make a boundary value problem."""
+    orders = read_orders(equations, time)
+    start = _starting_point(conditions, states_of(orders))
+    system = read_system(equations, orders, time, start or 0.0)
+    return system if start is None else replace(system, initial=_initial_values(conditions, states_of(orders)))
+
+
+def _starting_point(conditions: Sequence[Residual], states: Mapping[Derivative, int]) -> float | None:
+    """Check the conditions, and return their one point, or None if they make a boundary value problem."""
     points: set[float | None] = set()
     mentioned: dict[Derivative, None] = {}
     for node, span in conditions:
@@ -46,7 +63,7 @@ def starting_point(conditions: Sequence[Typed], states: Mapping[Derivative, int]
                 raise place.error(f"a condition must be at a finite, constant point{hint}")
             is_state = atom.label in states
             if atom.op == "unknown" and not is_state and len(conditions) != len(states):
-                raise out_of_reach(atom, states, place)
+                raise unknown_derivative(atom, states, place)
             points.add(ends[0].value if is_state else None)
             mentioned[atom.label] = None
     start = next(iter(points), 0.0) if len(points) <= 1 else None
@@ -54,12 +71,12 @@ def starting_point(conditions: Sequence[Typed], states: Mapping[Derivative, int]
         missing = listed(
             f"{written(state)}({start:g})" for state in states if start is not None and state not in mentioned
         )
-        found = f"the equations need {counted(len(states), 'condition')}, not {len(conditions)}"
-        raise ProblemError(found + (f"; give a condition for {missing}" if missing else ""), field="conditions")
+        message = f"the equations need {counted(len(states), 'condition')}, not {len(conditions)}"
+        raise ProblemError(message + (f"; give a condition for {missing}" if missing else ""), field="conditions")
     return start
 
 
-def initial_values(conditions: Sequence[Typed], states: Mapping[Derivative, int]) -> list[Node]:
+def _initial_values(conditions: Sequence[Residual], states: Mapping[Derivative, int]) -> list[Node]:
     equations = [(linear_terms(node, set(_atoms(node)), span), span) for node, span in conditions]
     zero = conditions[0][0].graph.zero
     values = [terms.get(None, zero) for terms in solved(equations, list(states), {}, "condition")]
@@ -68,7 +85,9 @@ def initial_values(conditions: Sequence[Typed], states: Mapping[Derivative, int]
     return values
 
 
-def read_boundary(conditions: Sequence[Typed], system: System) -> Boundary:
-    requests = [Estimand(span, {}, [Piece(node, {}, np.zeros(1, dtype=np.int64))]) for node, span in conditions]
-    observations = observe(system, EstimandMap(requests, is_reading))
-    return Boundary(observations, -np.array([affine_parts(node, _atoms(node))[1].value for node, _ in conditions]))
+def read_boundary(conditions: Sequence[Residual], system: OdeSystem) -> tuple[OdeSystem, BoundaryConditions]:
+    """Read boundary conditions. The system that is returned has one more state for each integral in them."""
+    estimands = [Estimand(span, {}, [Piece(node, {}, np.zeros(1, dtype=np.int64))]) for node, span in conditions]
+    system, observations = observe(system, EstimandMap(estimands, is_observation))
+    values = -np.array([affine_parts(node, _atoms(node))[1].value for node, _ in conditions])
+    return system, BoundaryConditions(observations, values)

@@ -14,11 +14,10 @@ from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span
 
 Derivative: TypeAlias = tuple[str, int]
-"""A component and an order: ("y[2]", 1) is y[2]'."""
+"""A derivative is a component and an order: ("y[2]", 1) is y[2]'."""
 
-Equation: TypeAlias = dict[Derivative | None, Node]
-"""sum(coefficient * key) = 0, where the key None stands for 1."""
-
+LinearEquation: TypeAlias = dict[Derivative | None, Node]
+"""It says that sum(coefficient * key) = 0, where the key None stands for 1."""
 
 _Entry: TypeAlias = Node | Fraction
 _Terms: TypeAlias = dict[Derivative | None, _Entry]
@@ -26,13 +25,14 @@ _KEPT_BITS = 512
 
 
 def too_dense() -> ProblemError:
+    """Return the error for a system with too many coefficients."""
     return ProblemError(f"the coefficients pass the limit of {limits.COEFFICIENT_TERMS:,} terms", field="equations")
 
 
 def solved(
-    equations: Sequence[tuple[Equation, Span]], wanted: Sequence[Derivative], probe: dict[Node, float], noun: str
-) -> list[Equation]:
-    """Each wanted key in terms of the other keys. Pivots are sized at `probe`."""
+    equations: Sequence[tuple[LinearEquation, Span]], wanted: Sequence[Derivative], probe: dict[Node, float], noun: str
+) -> list[LinearEquation]:
+    """Express each wanted key in terms of the other keys. Pivots are compared by their size at `probe`."""
     graph = equations[0][0][None].graph
     known: dict[Derivative | None, _Terms] = {}
     unsolved: set[Derivative | None] = set(wanted)
@@ -71,7 +71,7 @@ def solved(
 
 
 def _sizes(nodes: Sequence[Node], probe: dict[Node, float]) -> list[float]:
-    """States and random parameters get a value that is nothing special."""
+    """Evaluate the nodes' sizes, with an arbitrary value for each state and random parameter."""
     free = {node: 0.618 for node in topological(nodes) if node.op in ("symbol", "random")}
     return [abs(value[0]) for value in evaluate(nodes, {**free, **probe}, 1)]
 

@@ -2,56 +2,59 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity, gradient
 from rmcserve._graph.nodes import Node, dependents, dot, find, substitute, topological
-from rmcserve._models.ode.elimination import Derivative, Equation, solved, too_dense
+from rmcserve._models.ode.elimination import Derivative, LinearEquation, solved, too_dense
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span, counted, listed, suggestion
 
-Typed: TypeAlias = tuple[Node, Span]
-"""An equation or a condition, as left - right."""
+Residual: TypeAlias = tuple[Node, Span]
+"""An equation or a condition is kept as left - right, with the place where it was typed."""
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
-    """sum(coefficients[j] * y[j]) + rest. In a linear system, all are functions of time."""
+class AffineRow:
+    """The function sum(coefficients[j] * y[j]) + rest. Only in a nonlinear system does `rest` read the states."""
 
     coefficients: dict[int, Node]
     rest: Node
 
     @property
     def entries(self) -> list[Node]:
+        """List the coefficients, and then the rest."""
         return [*self.coefficients.values(), self.rest]
 
 
-@dataclass
-class System:
+@dataclass(frozen=True)
+class OdeSystem:
+    """The first-order system states' = slopes."""
+
     time: Node
     states: list[Node]
-    """A symbol for each, labelled as the user would write it."""
-    slopes: list[Row]
-    """The derivative of each state."""
-    derivatives: dict[Derivative, Row]
-    """Each unknown and its derivatives, up to the highest in the equations, in terms of the states."""
+    """Each state's symbol is labelled as the user would write it."""
+    slopes: list[AffineRow]
+    derivatives: dict[Derivative, AffineRow]
+    """These give each unknown and its derivatives, up to the highest in the equations, in terms of the states."""
     span: Span
-    """What to blame when nothing more exact is known."""
+    """Errors point here when no more exact place is known."""
     start: float = 0.0
     initial: list[Node] = field(default_factory=list)
-    """Empty in a boundary value problem, whose `start` is its left end."""
+    """A boundary value problem has no initial values, and its `start` is its left end."""
     sources: list[Node] = field(default_factory=list)
-    """The uniform numbers behind random parameters."""
+    """These are the uniform numbers behind the random parameters."""
 
     @property
     def entries(self) -> list[Node]:
+        """List every coefficient and rest of the slopes."""
         return [entry for row in self.slopes for entry in row.entries]
 
     def rows_at(
-        self, rows: Sequence[Row], time: Node, states: Sequence[Node], vector: Sequence[Node] | None = None
+        self, rows: Sequence[AffineRow], time: Node, states: Sequence[Node], vector: Sequence[Node] | None = None
     ) -> list[Node]:
-        """If a `vector` is given, the coefficients multiply that, and not the states."""
+        """Evaluate rows at a time and a state. If a `vector` is given, the coefficients multiply that instead."""
         entries = [entry for row in rows for entry in row.entries if entry.value is None]
         place = {self.time: time, **dict(zip(self.states, states, strict=False))}
         moved = dict(zip(entries, substitute(entries, place), strict=True))
@@ -64,77 +67,83 @@ class System:
             for row in rows
         ]
 
-    def jacobian(self, rows: Sequence[Row]) -> list[Row]:
-        """A slope that is infinite, as that of a root at 0, counts as 0."""
+    def jacobian(self, rows: Sequence[AffineRow]) -> list[AffineRow]:
+        """Differentiate rows by the states. An infinite derivative, such as that of a root at 0, counts as 0."""
         numbers, zero = {state: at for at, state in enumerate(self.states)}, self.time.graph.zero
         jacobian = []
         for row in rows:
             coefficients = dict(row.coefficients)
             for state, slope in gradient(row.rest, numbers).items():
                 coefficients[numbers[state]] = coefficients.get(numbers[state], zero) + slope.apply("finite_or", 0)
-            jacobian.append(Row(coefficients, zero))
+            jacobian.append(AffineRow(coefficients, zero))
         return jacobian
 
-    def nonlinearity(self, rows: Sequence[Row]) -> Span | None:
+    def nonlinearity(self, rows: Sequence[AffineRow]) -> Span | None:
+        """Return the first place where the rows are not linear in the states, if there is one."""
         states = set(self.states)
         culprits = (first_nonlinearity(row.rest, states) for row in rows)
         return next((self.time.graph.origins.get(node, self.span) for node in culprits if node), None)
 
-    def row_of(self, atom: Node, fallback: Span) -> Row:
-        """The row of an `unknown` node, or an error at the place where it was typed."""
+    def row_of(self, atom: Node, fallback: Span) -> AffineRow:
+        """Return the row of an `unknown` node, or raise an error at the place where it was typed."""
         if atom.label not in self.derivatives:
-            raise out_of_reach(atom, self.derivatives, fallback)
+            raise unknown_derivative(atom, self.derivatives, fallback)
         return self.derivatives[atom.label]
 
-    def add_total(self, integrand: Node, symbol: Node, first: float, last: float, span: Span) -> int:
-        """Adds a state: the integrand's running total between two times. Returns its number."""
+    def with_total(self, integrand: Node, symbol: Node, first: float, last: float, span: Span) -> "OdeSystem":
+        """Return the system with one more state, the last: the integrand's running total between two times."""
         graph, atoms = symbol.graph, unknowns_in(integrand, span, symbol)
         rows = [self.row_of(atom, span) for atom in atoms]
         (slope,) = substitute(
             [integrand],
             {symbol: self.time, **dict(zip(atoms, self.rows_at(rows, self.time, self.states), strict=True))},
         )
-        row = self.row_for(slope)
+        row = self._row_for(slope)
         # Outside its limits the integrand need not even be defined.
         inside = graph.apply("less", first, self.time) * self.time.apply("less", last)
         masked = {state: inside.apply("select", coefficient, 0) for state, coefficient in row.coefficients.items()}
-        self.slopes.append(Row(masked, inside.apply("select", row.rest, 0)))
-        self.states.append(graph.symbol(str(span)))
-        self.initial += [graph.zero] * bool(self.initial)
-        return len(self.states) - 1
+        return replace(
+            self,
+            states=[*self.states, graph.symbol(str(span))],
+            slopes=[*self.slopes, AffineRow(masked, inside.apply("select", row.rest, 0))],
+            initial=self.initial and [*self.initial, graph.zero],
+        )
 
-    def row_for(self, node: Node) -> Row:
+    def _row_for(self, node: Node) -> AffineRow:
         numbers = {state: at for at, state in enumerate(self.states)}
         if first_nonlinearity(node, numbers):
-            return Row({}, node)
+            return AffineRow({}, node)
         coefficients, rest = affine_parts(node, numbers)
-        return Row({numbers[state]: coefficient for state, coefficient in coefficients.items()}, rest)
+        return AffineRow({numbers[state]: coefficient for state, coefficient in coefficients.items()}, rest)
 
     def size(self) -> int:
+        """Count the terms of the right-hand side, as a measure of its cost."""
         return len(self.entries) + sum(bool(node.args) for node in topological(self.entries))
 
 
 def written(derivative: Derivative) -> str:
+    """Spell a derivative with primes."""
     return derivative[0] + "'" * derivative[1]
 
 
 def states_of(orders: Mapping[str, int]) -> dict[Derivative, int]:
+    """Number the states: each unknown, and its derivatives below the highest."""
     return {state: at for at, state in enumerate((name, order) for name in orders for order in range(orders[name]))}
 
 
-def read_orders(equations: Sequence[Typed], time: Node) -> dict[str, int]:
-    """The highest derivative of each unknown."""
-    found = [(unknowns_in(node, span, time), span) for node, span in equations]
+def read_orders(equations: Sequence[Residual], time: Node) -> dict[str, int]:
+    """Find the highest derivative of each unknown, and check that each has an equation."""
+    by_equation = [(unknowns_in(node, span, time), span) for node, span in equations]
     orders: dict[str, int] = {}
-    for atoms, _ in found:
+    for atoms, _ in by_equation:
         for name, order in (atom.label for atom in atoms if atom.label[1]):
             orders[name] = max(orders.get(name, 0), order)
-    for atoms, span in found:
+    for atoms, span in by_equation:
         if not any(atom.label[1] for atom in atoms):
             raise span.error("no derivative is left in this equation; a plain formula belongs in definitions")
         for atom in atoms:
             if atom.label[0] not in orders:
-                raise out_of_reach(atom, [(name, 0) for name in orders], span)
+                raise unknown_derivative(atom, [(name, 0) for name in orders], span)
     if len(orders) != len(equations):
         given = f"{counted(len(equations), 'equation')} for {counted(len(orders), 'unknown')} ({listed(orders)})"
         raise ProblemError(f"there must be one equation for each unknown, not {given}", field="equations")
@@ -143,33 +152,36 @@ def read_orders(equations: Sequence[Typed], time: Node) -> dict[str, int]:
     return orders
 
 
-def read_system(equations: Sequence[Typed], orders: Mapping[str, int], time: Node, start: float) -> System:
+def read_system(equations: Sequence[Residual], orders: Mapping[str, int], time: Node, start: float) -> OdeSystem:
+    """Solve the equations for their highest derivatives, and write them as a first-order system."""
     graph, states = time.graph, states_of(orders)
     symbols = [graph.symbol(written(state)) for state in states]
     atoms = [unknowns_in(node, span, time) for node, span in equations]
-    is_linear = not any(first_nonlinearity(node, set(found)) for (node, _), found in zip(equations, atoms, strict=True))
+    is_linear = not any(
+        first_nonlinearity(node, set(present)) for (node, _), present in zip(equations, atoms, strict=True)
+    )
     keyed = []
-    for (node, span), found in zip(equations, atoms, strict=True):
-        lower = {} if is_linear else {atom: symbols[states[atom.label]] for atom in found if atom.label in states}
+    for (node, span), present in zip(equations, atoms, strict=True):
+        lower = {} if is_linear else {atom: symbols[states[atom.label]] for atom in present if atom.label in states}
         (node,) = substitute([node], lower)
-        if culprit := first_nonlinearity(node, set(found)):
+        if culprit := first_nonlinearity(node, set(present)):
             raise graph.origins.get(culprit, span).error("the highest derivatives must enter linearly; solve for them")
-        keyed.append((linear_terms(node, set(found), span), span))
+        keyed.append((linear_terms(node, set(present), span), span))
 
     highest = solved(keyed, list(orders.items()), {time: start + 0.01 * math.sqrt(2)}, "equation")
-    derivatives = {state: Row({at: graph.one}, graph.zero) for state, at in states.items()}
+    derivatives = {state: AffineRow({at: graph.one}, graph.zero) for state, at in states.items()}
     for derivative, terms in zip(orders.items(), highest, strict=True):
         coefficients = {states[key]: value for key, value in terms.items() if key is not None}
-        derivatives[derivative] = Row(coefficients, terms.get(None, graph.zero))
+        derivatives[derivative] = AffineRow(coefficients, terms.get(None, graph.zero))
     slopes = [derivatives[name, order + 1] for name, order in states]
-    system = System(time, symbols, slopes, derivatives, equations[0][1], start)
+    system = OdeSystem(time, symbols, slopes, derivatives, equations[0][1], start)
     if system.size() > limits.COEFFICIENT_TERMS:
         raise too_dense()
     return system
 
 
 def unknowns_in(node: Node, span: Span, point: Node) -> list[Node]:
-    """The `unknown` nodes, which must all be at `point`."""
+    """List the `unknown` nodes, and check that they are all taken at `point`."""
     origins = node.graph.origins
     for part in reversed(find([node], "integral", "expectation", "sensitivity")):
         noun = {"integral": "an integral", "expectation": "a mean", "sensitivity": "a sensitivity"}[part.op]
@@ -183,14 +195,16 @@ def unknowns_in(node: Node, span: Span, point: Node) -> list[Node]:
     return [atom for atom in atoms if atom.op == "unknown"]
 
 
-def linear_terms(node: Node, atoms: set[Node], span: Span) -> Equation:
+def linear_terms(node: Node, atoms: set[Node], span: Span) -> LinearEquation:
+    """Split a node that is affine in the atoms into finite coefficients and a constant."""
     coefficients, constant = affine_parts(node, atoms)
     if any(not math.isfinite(entry.value or 0) for entry in [*coefficients.values(), constant]):
         raise span.error("a coefficient here is infinite or undefined")
     return {**{atom.label: coefficient for atom, coefficient in coefficients.items()}, None: constant}
 
 
-def out_of_reach(atom: Node, known: Iterable[Derivative], fallback: Span) -> ProblemError:
+def unknown_derivative(atom: Node, known: Iterable[Derivative], fallback: Span) -> ProblemError:
+    """Return the error for an unknown, or a derivative of one, that the equations do not give."""
     name, span = atom.label[0], atom.graph.origins.get(atom, fallback)
     orders = dict(sorted(known))
     if name in orders:

@@ -13,39 +13,42 @@ from rmcserve._graph.nodes import Node, find, topological
 from rmcserve._language.estimates import Estimand
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import at_nominal
-from rmcserve._models.ode.system import Typed
+from rmcserve._models.ode.system import Residual
 from rmcserve._problem.errors import Span
 
 
-class Tangents:
+class TangentEquations:
+    """The forward sensitivity equations of the derivatives that the estimates ask for."""
+
     def __init__(self, vocabulary: Vocabulary) -> None:
         self._vocabulary = vocabulary
         self._made: dict[str, tuple[str, tuple[str, ...]]] = {}
-        """By a tangent's name: the unknown, and the parameters that it is differentiated by."""
+        """It maps a tangent's name to the unknown, and to the parameters that this is differentiated by."""
 
-    def rewritten(self, request: Estimand) -> Estimand:
+    def rewritten(self, estimand: Estimand) -> Estimand:
+        """Replace each sensitivity in an estimand by an unknown of its own."""
         pieces = []
-        for piece in request.pieces:
+        for piece in estimand.pieces:
             node = piece.node
             if find([node], "sensitivity"):
                 new: dict[Node, Node] = {}
                 for part in topological([node]):
-                    args, span = [new[arg] for arg in part.args], node.graph.origins.get(part, request.span)
+                    args, span = [new[arg] for arg in part.args], node.graph.origins.get(part, estimand.span)
                     is_tangent = part.op == "sensitivity"
                     new[part] = self._tangent(args[0], args[1], span) if is_tangent else node.graph.rebuilt(part, args)
                 node = new[node]
             pieces.append(replace(piece, node=at_nominal([node], self._vocabulary)[0]))
-        return replace(request, pieces=pieces)
+        return replace(estimand, pieces=pieces)
 
-    def extended(self, statements: Sequence[Typed]) -> list[Typed]:
-        """The statements, and their derivatives for all that `rewritten` has met."""
+    def extended(self, statements: Sequence[Residual]) -> list[Residual]:
+        """Return the statements, and their derivatives for every sensitivity that `rewritten` has met."""
         wanted = {
             part
             for _, names in self._made.values()
             for size in range(len(names))
             for part in combinations(names, size + 1)
         }
-        levels: dict[tuple[str, ...], list[Typed]] = {(): list(statements)}
+        levels: dict[tuple[str, ...], list[Residual]] = {(): list(statements)}
         for names in sorted(wanted):
             bump = self._vocabulary.bumps[names[-1]]
             levels[names] = [(self._tangent(node, bump, span), span) for node, span in levels[names[:-1]]]

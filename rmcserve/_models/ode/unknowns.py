@@ -14,24 +14,27 @@ _BUILT_IN = {*builtins.CONSTANTS, *builtins.FUNCTIONS, *FORMS}
 
 
 def named_variables(problem: Problem) -> tuple[str, ...]:
-    """The x of dy/dx or y'(x), if the equations name one such variable and never use t."""
+    """Return the x of dy/dx or y'(x), if the equations name one such variable and never use t."""
     text = " ; ".join(problem.equations)
-    found = re.findall(r"\bd[\w^²³⁴ \[\]]*/\s*d([^\W\d²³⁴]+)|\w['′″]+\(([^\W\d]+)\)", text)
-    declared = {*problem.parameters, *(re.split(r"\W", own.strip())[0] for own in problem.definitions)}
+    matches = re.findall(r"\bd[\w^²³⁴ \[\]]*/\s*d([^\W\d²³⁴]+)|\w['′″]+\(([^\W\d]+)\)", text)
+    declared = {*problem.parameters, *(re.split(r"\W", definition.strip())[0] for definition in problem.definitions)}
     names = {
-        name for below, inside in found if (name := below or inside) not in declared and f"d{below}" not in declared
+        name for below, inside in matches if (name := below or inside) not in declared and f"d{below}" not in declared
     }
     return tuple(names) if len(names) == 1 and not re.search(r"\bt\b|_t+\b", text) else ()
 
 
 def find_unknowns(equations: Sequence[Statement], vocabulary: Vocabulary) -> list[str]:
+    """List the undeclared names that are differentiated in the equations or the definitions."""
     texts = [
         (side, [loop.name for loop in equation.loops])
         for equation in equations
         for side in (equation.left, equation.right)
     ]
     texts += [
-        (found.body, list(found.arguments)) for found in vocabulary.declarations.values() if not found.is_parameter
+        (declared.body, list(declared.arguments))
+        for declared in vocabulary.declarations.values()
+        if not declared.is_parameter
     ]
     unknowns = list(dict.fromkeys(name for text, bound in texts for name in _differentiated(text, bound, vocabulary)))
     for equation in equations:
@@ -40,9 +43,9 @@ def find_unknowns(equations: Sequence[Statement], vocabulary: Vocabulary) -> lis
 
 
 def measure_vectors(conditions: Sequence[Statement], expander: Expander) -> bool:
-    """An unknown that has no index is a vector if a condition gives it a list. Whether there is one."""
+    """Make a vector of each unknown to which a condition gives a list, and say whether there was one."""
     unknowns, lengths = expander.vocabulary.unknowns, dict[str, int]()
-    for condition in (own for own in conditions if own.left.form == "call" and not own.loops):
+    for condition in (each for each in conditions if each.left.form == "call" and not each.loops):
         name = condition.left.head().text
         if unknowns.get(name) == 0 and all(node.form != "index" for node in condition.left.parts[0].walk()):
             lengths[name] = max(lengths.get(name, 1), len(expander.vector(condition.right, {})))
@@ -73,7 +76,7 @@ def _differentiated(text: Syntax, bound: Sequence[str], vocabulary: Vocabulary) 
 
 
 def _check_left_side(equation: Statement, unknowns: Sequence[str], vocabulary: Vocabulary) -> None:
-    """Names the likely cause where an equation would otherwise only have an unknown name."""
+    """Name the likely cause where an equation would otherwise only have an unknown name."""
     variable, known = vocabulary.variables[0], {*unknowns, *vocabulary.declarations, *_BUILT_IN}
     for node in equation.walk():
         head = node.head()

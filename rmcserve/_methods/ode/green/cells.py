@@ -1,4 +1,4 @@
-"""What each cell does to the state that flows into it: exactly for the frozen operator, and as a polynomial.
+"""Finds what each cell does to the state that flows into it: exactly for the frozen operator, and as a polynomial.
 
 A projector P takes the modes that are followed forwards, and Q = I - P those that grow too fast for that and are
 followed backwards. The inflow is P y(low) + Q y(high), and the outflow is P y(high) + Q y(low).
@@ -14,20 +14,26 @@ from numpy.polynomial import legendre
 
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Array, Flags, Indices
-from rmcserve._methods.ode.green.equations import Equations
+from rmcserve._methods.ode.green.balanced import BalancedSystem
 
 _SMALL_NORM = 1 / 32
-"""As in the core: where seven terms of the exponential's series are enough."""
+"""Below this norm, seven terms of the exponential's series are enough. The core uses the same one."""
 _THRESHOLDS = np.linspace(1, 3, 9)
-"""For the growth, in e-folds over a cell, from which on a mode is followed backwards."""
+"""A mode is followed backwards if it grows by more e-folds over a cell than one of these."""
 _MOST_GROWTH = 4.0
 _MOST_LOCAL_GAIN = 0.2
 _CHUNK_ENTRIES = 2_000_000
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Each array has an item for each cell."""
+class FrozenCells:
+    """The cells of a mesh, with A frozen in the middle of each. Each array has an item for each cell.
+
+    rate      the frozen matrix's spectral radius
+    transfer  the frozen operator's map from inflow to outflow
+    response  by power and state, the polynomial's coefficient for each unit of inflow, and last for the forcing
+    parts     into how many the cell must be cut before its samples mean anything
+    """
 
     lows: Array
     highs: Array
@@ -35,45 +41,46 @@ class Cells:
     projector: Array
     backward_modes: Indices
     rate: Array
-    """The frozen matrix's spectral radius."""
     transfer: Array
-    """From inflow to outflow."""
     response: Array
-    """By power and state: the polynomial's coefficient for each unit of inflow, and last for the forcing."""
     parts: Indices
-    """Into how many it must be cut before its samples mean anything."""
 
     @property
     def widths(self) -> Array:
+        """Measure each cell."""
         return self.highs - self.lows
 
     @property
     def complement(self) -> Array:
+        """Return Q = I - P."""
         return np.eye(self.frozen.shape[1]) - self.projector
 
     @property
     def generator(self) -> Array:
+        """Return A (P - Q), which moves each mode in the direction in which it is followed."""
         return self.frozen @ (self.projector - self.complement)
 
     def outflow(self, polynomials: Array) -> Array:
-        """Of polynomials by cell, power, state and column."""
+        """Return the outflow of polynomials that are given by cell, power, state and column."""
         at_low, at_high = ends_of(polynomials)
         return self.projector @ at_high + self.complement @ at_low
 
 
 def ends_of(polynomials: Array) -> tuple[Array, Array]:
+    """Evaluate each cell's polynomials at its two ends."""
     even, odd = polynomials[:, ::2].sum(axis=1), polynomials[:, 1::2].sum(axis=1)
     return even - odd, even + odd
 
 
 def small_steps(generators: Array, widths: Array) -> tuple[Array, Indices]:
-    """A distance over which each generator is small, and how often it must be doubled to pass the width."""
+    """Return a distance over which each generator is small, and how often it must be doubled to pass the width."""
     norms = np.abs(generators).sum(axis=2).max(axis=1)
     units = np.minimum(_SMALL_NORM / norms, 2 * widths)
     return units, np.floor(np.log2(widths / units) + 1 + 1e-9).clip(0).astype(np.int64)
 
 
 def divided(lows: Array, highs: Array, parts: Indices) -> tuple[Array, Array]:
+    """Cut each cell into so many equal parts."""
     cell = np.repeat(np.arange(len(parts)), parts)
     rank = np.arange(len(cell)) - np.repeat(np.cumsum(parts) - parts, parts)
     starts, ends = (lows[cell] + (highs - lows)[cell] * (at / parts[cell]) for at in (rank, rank + 1))
@@ -81,8 +88,8 @@ def divided(lows: Array, highs: Array, parts: Indices) -> tuple[Array, Array]:
     return starts[starts < ends], ends[starts < ends]
 
 
-def build(equations: Equations, lows: Array, highs: Array, degree: int) -> Stage[Cells]:
-    """`degree` is the polynomial's; at 0 there is none."""
+def build(equations: BalancedSystem, lows: Array, highs: Array, degree: int) -> Stage[FrozenCells]:
+    """Freeze the system on each cell. `degree` is that of the polynomial; at 0 there is none."""
     size, chunks = max(_CHUNK_ENTRIES // ((degree + 2) * equations.states) ** 2, 1), []
     for first in range(0, len(lows), size):
         chunks.append(_cells(equations, lows[first : first + size], highs[first : first + size], degree))
@@ -90,18 +97,21 @@ def build(equations: Equations, lows: Array, highs: Array, degree: int) -> Stage
     return _joined(chunks, slice(None))
 
 
-def refined(equations: Equations, cells: Cells, parts: Indices, degree: int) -> Stage[Cells]:
+def refined(equations: BalancedSystem, cells: FrozenCells, parts: Indices, degree: int) -> Stage[FrozenCells]:
+    """Cut cells into their `parts`, and keep what is known of those that stay whole."""
     cut: Flags = parts > 1
     new = yield from build(equations, *divided(cells.lows[cut], cells.highs[cut], parts[cut]), degree)
     kept = np.flatnonzero(np.concatenate([~cut, np.ones(len(new.lows), dtype=bool)]))
     return _joined([cells, new], kept[np.concatenate([cells.lows, new.lows])[kept].argsort()])
 
 
-def _joined(chunks: list[Cells], order: Indices | slice) -> Cells:
-    return Cells(*(np.concatenate([getattr(chunk, key.name) for chunk in chunks])[order] for key in fields(Cells)))
+def _joined(chunks: list[FrozenCells], order: Indices | slice) -> FrozenCells:
+    return FrozenCells(
+        *(np.concatenate([getattr(chunk, key.name) for chunk in chunks])[order] for key in fields(FrozenCells))
+    )
 
 
-def _cells(equations: Equations, lows: Array, highs: Array, degree: int) -> Cells:
+def _cells(equations: BalancedSystem, lows: Array, highs: Array, degree: int) -> FrozenCells:
     count, states, widths = len(lows), equations.states, highs - lows
     # An odd number of points has one in the middle.
     nodes, weights = legendre.leggauss(degree + 3 - degree % 2)
@@ -111,7 +121,7 @@ def _cells(equations: Equations, lows: Array, highs: Array, degree: int) -> Cell
     exponents = np.linalg.eigvals(frozen[:1] if equations.is_constant else frozen) * widths[:, None]
 
     if equations.boundary is None:
-        backward = np.where(highs <= equations.model.system.start, states, 0)
+        backward = np.where(highs <= equations.meshed.system.start, states, 0)
         projector = np.eye(states) * (backward == 0)[:, None, None]
         needs = (exponents.real * np.where(backward, -1, 1)[:, None]).max(axis=1) / _MOST_GROWTH
         is_lasting = np.abs(exponents.real) * ((equations.highs[-1] - equations.lows[0]) / widths[:, None]) < 8
@@ -133,11 +143,11 @@ def _cells(equations: Equations, lows: Array, highs: Array, degree: int) -> Cell
         scaled = weights * widths[:, None] / 2
         response = _galerkin(nodes, scaled[..., None, None] * matrices, scaled[..., None] * forcings, projector, degree)
     rate, parts = np.abs(exponents).max(axis=1) / widths, np.ceil(needs.clip(1, 1e9)).astype(np.int64)
-    return Cells(lows, highs, frozen, projector, backward, rate, _exponential(generator), response, parts)
+    return FrozenCells(lows, highs, frozen, projector, backward, rate, _exponential(generator), response, parts)
 
 
 def _dichotomy(matrices: Array, growths: Array) -> tuple[Array, Indices]:
-    """P = (I - sign(M - threshold))/2, by Newton's iteration, with a threshold that is far from every mode."""
+    """Find P = (I - sign(M - threshold))/2 by Newton's iteration, with a threshold that is far from every mode."""
     states = matrices.shape[1]
     thresholds = _THRESHOLDS[np.abs(growths[..., None] - _THRESHOLDS).min(axis=1).argmax(axis=1)]
     backward = (growths > thresholds[:, None]).sum(axis=1)
@@ -151,7 +161,7 @@ def _dichotomy(matrices: Array, growths: Array) -> tuple[Array, Indices]:
 
 
 def _exponential(matrices: Array) -> Array:
-    """Squares exp(M) - I, as the core does, so that slow modes keep their digits beside fast ones."""
+    """Square exp(M) - I, as the core does, so that slow modes keep their digits beside fast ones."""
     doublings = small_steps(matrices, np.ones(len(matrices)))[1]
     small, excess = matrices / 2.0 ** doublings[:, None, None], np.zeros_like(matrices)
     for term in range(8, 0, -1):
@@ -163,7 +173,7 @@ def _exponential(matrices: Array) -> Array:
 
 
 def _galerkin(nodes: Array, matrices: Array, forcings: Array, projector: Array, degree: int) -> Array:
-    """A and b come times their quadrature weights. For each Legendre polynomial L, with the inflow w:
+    """Solve this for each Legendre polynomial L and inflow w. A and b come times their quadrature weights.
 
     integral of L (z' - A z - b)  +  L(-1) P (z(-1) - w)  -  L(1) Q (z(1) - w)  =  0
     """

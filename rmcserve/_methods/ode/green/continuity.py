@@ -11,15 +11,19 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.ode.green.cells import Cells
+from rmcserve._methods.ode.green.cells import FrozenCells
 
 
-class Singular(Exception):
+class SingularSystem(Exception):
     """The equations have no unique solution."""
 
 
-class Joints:
-    def __init__(self, cells: Cells, transfer: Array, conditions: sparse.csr_array, start: int, pivots: bool) -> None:
+class ContinuityEquations:
+    """These equations, with their sparse LU factors."""
+
+    def __init__(
+        self, cells: FrozenCells, transfer: Array, conditions: sparse.csr_array, start: int, pivots: bool
+    ) -> None:
         """The conditions stand in the place of node `start`. Initial values need no `pivots`, and are best without."""
         count, states, _ = transfer.shape
         projector, complement = cells.projector, cells.complement
@@ -34,19 +38,20 @@ class Joints:
         try:
             self._factors: Any = splu(self.matrix, permc_spec="NATURAL", diag_pivot_thresh=float(pivots))
         except RuntimeError:
-            raise Singular from None
+            raise SingularSystem from None
 
     def stacked(self, outflows: Array, conditions: Array) -> Array:
-        """A right-hand side for each column, from arrays by (cell,) state and column."""
+        """Make a right-hand side for each column, from arrays by (cell,) state and column."""
         return np.insert(outflows, self.start, conditions, axis=0).reshape(-1, conditions.shape[-1])
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
+        """Solve for each column of `right`."""
         solution: Array = self._factors.solve(right, "T" if transposed else "N")
         return solution
 
     def rounding_gain(self, random: np.random.Generator) -> float:
-        """How much the solution would change, over and over, if every entry were rounded anew. Unlike a condition
-        number, it is not large merely because the solution grows or its states differ in scale."""
+        """Find the factor by which the solution would change, over and over, if every entry were rounded anew. Unlike a
+        condition number, it is not large merely because the solution grows or its states differ in scale."""
         changes = self.matrix.copy()
         changes.data *= sys.float_info.epsilon * random.standard_normal(changes.nnz)
         vectors, growths = random.standard_normal((changes.shape[0], 2)), []
@@ -57,6 +62,8 @@ class Joints:
         return float(np.exp(np.log(growths[2:]).mean()))
 
     def plan(self) -> dict[str, Any]:
+        """Write out the factors for the core."""
+
         def rows(triangle: sparse.csr_array) -> dict[str, Any]:
             triangle.eliminate_zeros()
             parts = {"starts": triangle.indptr, "columns": triangle.indices, "entries": triangle.data}

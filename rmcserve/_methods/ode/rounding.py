@@ -1,6 +1,6 @@
-"""A first short run on the coarsest safe mesh. It measures what sampling error cannot show.
+"""A first short run on the coarsest safe mesh measures what sampling error cannot show.
 
-Rounding: beside y runs an error e with e' = J e, for the Jacobian J, kicked at each step by that step's
+Beside y runs an error e with e' = J e, for the Jacobian J, kicked at each step by that step's
 rounding bound with a random sign. By the Cauchy-Schwarz inequality, sqrt(steps) times the spread of e bounds
 the effect of any signs. So the floor grows where the problem amplifies errors, even if all samples round alike.
 
@@ -22,10 +22,10 @@ from rmcserve._estimation.protocol import Sampler, SampleRequest, Stage
 from rmcserve._graph.derivatives import rounding_errors
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, substitute
-from rmcserve._methods.ode import sweeps
+from rmcserve._methods.ode import recursion
 from rmcserve._methods.ode.mesh import MeshedSystem
 from rmcserve._methods.ode.samplers import terms_by_edge
-from rmcserve._models.ode.system import Row
+from rmcserve._models.ode.system import AffineRow
 from rmcserve._problem.errors import SolveError
 
 _SAMPLES = 32
@@ -35,16 +35,18 @@ _UNDERFLOW = 1e-300
 
 
 @dataclass(frozen=True)
-class Survey:
+class RoundingPilot:
+    """Each output's rough mean, its rounding error, and the largest size that it has had on its way."""
+
     steps: int
     mean: Array
     deviation: Array
     rounding: Array
     size: Array
-    """The largest that each output has been on its way."""
 
     def foreknowledge(self, steps: int, cross_check: bool) -> PriorBounds:
-        """For a run of `steps` steps. On a safe mesh no event is rare, so it needs no cross-check."""
+        """Return what is known of a run of `steps` steps. On a safe mesh no event is rare, so it needs no cross-
+        check."""
         rounding = self.rounding * max(1, steps / max(self.steps, 1))
         # Where noise has swamped the solution, its size is no yardstick.
         size = np.where(self.deviation < 0.01 * self.size, self.size, 0.0)
@@ -53,57 +55,55 @@ class Survey:
         return PriorBounds(rounding, size, self.deviation <= rounding, (self.mean, 3 * self.deviation + self.rounding))
 
 
-def run_survey(
-    model: MeshedSystem, estimand_map: EstimandMap, degree: int, stream: int, refinement: float
-) -> Stage[Survey]:
-    sweep = sweeps.stepping(_shadowed(model), sweeps.Scheme(degree))
-    outputs, observed = estimand_map.outputs, len(model.observations.rows)
+def measure_rounding(
+    meshed: MeshedSystem, estimand_map: EstimandMap, degree: int, stream: int, refinement: float
+) -> Stage[RoundingPilot]:
+    """Run the pilot, and raise an error if the solution overflows."""
+    tapes = recursion.stepped_tapes(_shadowed(meshed), recursion.RecursionScheme(degree))
+    outputs, observed = estimand_map.outputs, len(meshed.observations.rows)
     plans, steps = [], 0
-    for leg in model.legs:
-        mesh = leg.adapted(refinement)
+    for interval in meshed.intervals:
+        mesh = interval.adapted(refinement)
         terms = [
             [
                 (o + kind * outputs, r + kind * observed, abs(w) if kind == 2 else w)
                 for o, r, w in here
                 for kind in range(3)
             ]
-            for here in terms_by_edge(model.observations, leg, mesh.edges)
+            for here in terms_by_edge(meshed.observations, interval, mesh.edges)
         ]
-        plans.append(sweep.plan(mesh.edges, mesh.steps.tolist(), [0.0, *(GAP_WEIGHT * mesh.slack).tolist()], terms))
+        plans.append(tapes.plan(mesh.edges, mesh.steps.tolist(), [0.0, *(GAP_WEIGHT * mesh.slack).tolist()], terms))
         steps += mesh.total
     sampler = Sampler.of(
         {"recursion": plans},
         stream=stream,
-        cost=sweep.step_cost * steps,
-        rows=sweep.rows,
+        cost=tapes.step_cost * steps,
+        rows=tapes.rows,
         outputs=3 * outputs,
         most_lanes=_SAMPLES // 2,
     )
     summary = yield SampleRequest(sampler, _SAMPLES)
-    (mean, error, size), (deviation, spread, _) = (
-        summary.mean.reshape(3, -1),
-        summary.deviation.reshape(3, -1),
-    )
+    (mean, error, size), (deviation, spread, _) = summary.mean.reshape(3, -1), summary.deviation.reshape(3, -1)
     if not (finite := np.isfinite([mean, error, size]).all(axis=0)).all():
         name = estimand_map.name_output(int(finite.argmin()))
         raise SolveError(f"the solution overflows double precision (1.8e308), or is undefined, on its way to {name}")
-    return Survey(steps, mean, deviation, math.sqrt(steps + 2) * np.hypot(error, spread), size)
+    return RoundingPilot(steps, mean, deviation, math.sqrt(steps + 2) * np.hypot(error, spread), size)
 
 
-def _shadowed(model: MeshedSystem) -> sweeps.Dynamics:
-    """The states are y, then e, then the largest |y| so far. So are the observables."""
-    system, graph = model.system, model.system.time.graph
+def _shadowed(meshed: MeshedSystem) -> recursion.Dynamics:
+    """Extend the states, and the observables too, to y, then its error e, then the largest |y| so far."""
+    system, graph = meshed.system, meshed.system.time.graph
     count = len(system.slopes)
 
     def random_sign() -> Node:
         return (graph.draw() - 0.5).apply("sign")
 
-    def rounding(rows: Sequence[Row], time: Node, values: Sequence[Node]) -> list[Node]:
+    def rounding(rows: Sequence[AffineRow], time: Node, values: Sequence[Node]) -> list[Node]:
         now, symbols = graph.symbol("time"), graph.symbols("value", count)
         errors = rounding_errors(system.rows_at(rows, now, symbols), {now: _EPSILON * abs(now)})
         return substitute(errors, {now: time, **dict(zip(symbols, values, strict=True))})
 
-    def both(rows: Sequence[Row], time: Node, state: Sequence[Node]) -> tuple[list[Node], list[Node]]:
+    def both(rows: Sequence[AffineRow], time: Node, state: Sequence[Node]) -> tuple[list[Node], list[Node]]:
         return system.rows_at(rows, time, state), system.rows_at(system.jacobian(rows), time, state, state[count:])
 
     def slopes(time: Node, state: Sequence[Node]) -> list[Node]:
@@ -129,11 +129,11 @@ def _shadowed(model: MeshedSystem) -> sweeps.Dynamics:
         )
 
     def observables(time: Node, state: Sequence[Node]) -> list[Node]:
-        rows = model.observations.rows
+        rows = meshed.observations.rows
         values, errors = both(rows, time, state)
         kicks = zip(errors, values, rounding(rows, time, state[:count]), strict=True)
         absolute = [
-            Row({at: abs(entry) for at, entry in slopes.coefficients.items()}, abs(row.rest))
+            AffineRow({at: abs(entry) for at, entry in slopes.coefficients.items()}, abs(row.rest))
             for row, slopes in zip(rows, system.jacobian(rows), strict=True)
         ]
         errors = [error + (_EPSILON * abs(value) + kick) * random_sign() for error, value, kick in kicks]
@@ -141,4 +141,4 @@ def _shadowed(model: MeshedSystem) -> sweeps.Dynamics:
 
     initial = system.initial
     errors = [_EPSILON * value * random_sign() for value in initial]
-    return sweeps.Dynamics(graph, [*initial, *errors, *map(abs, initial)], slopes, observables, after_step)
+    return recursion.Dynamics(graph, [*initial, *errors, *map(abs, initial)], slopes, observables, after_step)

@@ -12,30 +12,44 @@ from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.nodes import find
 from rmcserve._graph.operations import QUOTIENTS
 from rmcserve._methods.ode.mesh import check_observed_rows
-from rmcserve._models.ode.conditions import Boundary
+from rmcserve._models.ode import DeterministicOde
+from rmcserve._models.ode.conditions import BoundaryConditions
 from rmcserve._models.ode.observations import Observations
-from rmcserve._models.ode.system import System
+from rmcserve._models.ode.system import OdeSystem
 
 _OFFSET = 2.0**-64
-"""Of the range. It changes the solution by less than rounding does."""
+"""Moving the start by this share of the range changes the solution by less than rounding does."""
 
 
-def _reach(observations: Observations, boundary: Boundary | None) -> float:
+def off_centre(model: DeterministicOde) -> DeterministicOde:
+    """Move the start just off a regular singular point at 0. Any other problem is returned as it is."""
+    system, observations, boundary = model.system, model.observations, model.boundary
     times = np.concatenate([observations.time, boundary.observations.time if boundary else []])
-    return float(times.max(initial=0)) if times.min(initial=0) == 0 else 0.0
+    reach = float(times.max(initial=0)) if times.min(initial=0) == 0 else 0.0
+    if system.start != 0 or not reach or not _is_regular_centre(system, boundary, reach):
+        return model
+
+    def moved(terms: Observations) -> Observations:
+        check_observed_rows(system, terms)
+        return replace(terms, time=np.maximum(terms.time, _OFFSET * reach))
+
+    return replace(
+        model,
+        system=replace(system, start=_OFFSET * reach),
+        observations=moved(observations),
+        boundary=boundary and replace(boundary, observations=moved(boundary.observations)),
+    )
 
 
-def is_regular_centre(system: System, observations: Observations, boundary: Boundary | None) -> bool:
-    if system.start != 0 or not find(system.entries, *QUOTIENTS) or not _reach(observations, boundary):
+def _is_regular_centre(system: OdeSystem, boundary: BoundaryConditions | None, reach: float) -> bool:
+    if not find(system.entries, *QUOTIENTS):
         return False
-    times = _reach(observations, boundary) * np.array([_OFFSET, _OFFSET**1.5])
+    times = reach * np.array([_OFFSET, _OFFSET**1.5])
     values = [value.value or 0.0 for value in system.initial] or [0.0] * len(system.states)
     bindings = {system.time: times, **dict(zip(system.states, values, strict=True))}
     slopes = system.rows_at(system.slopes, system.time, system.states)
-    if not (
-        np.abs(evaluate(slopes, bindings, 2))
-        <= 1e6 * np.abs(evaluate(slopes, {**bindings, system.time: times[:1] ** 0.5}, 2))
-    ).all():
+    at_centre, further = (np.abs(evaluate(slopes, {**bindings, system.time: t}, 2)) for t in (times, times[:1] ** 0.5))
+    if not (at_centre <= 1e6 * further).all():
         return False
     singular = set()
     for at, row in enumerate(system.jacobian(system.slopes)):
@@ -45,25 +59,13 @@ def is_regular_centre(system: System, observations: Observations, boundary: Boun
                 singular.add(at)
             elif not abs(nearer) <= 1e-6 * abs(near):
                 return False
-    return bool(singular) and singular <= (
-        _held_at_zero(boundary) if boundary else {at for at, y in enumerate(values) if not y}
-    )
+    zeros = _held_at_zero(boundary) if boundary else {at for at, y in enumerate(values) if not y}
+    return bool(singular) and singular <= zeros
 
 
-def _held_at_zero(boundary: Boundary) -> set[int]:
-    """The states of which a condition says that they are 0 at 0."""
+def _held_at_zero(boundary: BoundaryConditions) -> set[int]:
+    """Return the states that a condition sets to 0 at 0."""
     terms = boundary.observations
     is_alone = (np.bincount(terms.output)[terms.output] == 1) & (terms.time == 0) & (boundary.values[terms.output] == 0)
     rows = [terms.rows[number] for number in terms.row[is_alone]]
     return {state for row in rows if len(row.coefficients) == 1 and row.rest.value == 0 for state in row.coefficients}
-
-
-def moved_off_centre(
-    system: System, observations: Observations, boundary: Boundary | None
-) -> tuple[Observations, Boundary | None]:
-    def moved(terms: Observations) -> Observations:
-        check_observed_rows(system, terms)
-        return replace(terms, time=np.maximum(terms.time, system.start))
-
-    system.start = _OFFSET * _reach(observations, boundary)
-    return moved(observations), boundary and replace(boundary, observations=moved(boundary.observations))

@@ -29,32 +29,37 @@ from rmcserve._graph.roots import clamped_roots
 from rmcserve._variance import importance_map
 
 NO_CONTROL = -1
-Field: TypeAlias = Callable[[Node, Sequence[Node]], list[Node]]
-"""A function of time and state."""
+VectorField: TypeAlias = Callable[[Node, Sequence[Node]], list[Node]]
+"""A vector field is a function of time and state."""
 Terms: TypeAlias = list[tuple[int, int, float]]
 
 
 @dataclass(frozen=True)
-class Scheme:
+class RecursionScheme:
+    """The shape of a recursion tree, and the `degree` of its integrand's control variate.
+
+    A path at u goes on with probability u / `roulette`. Each call averages `splitting` copies, and a polynomial
+    right-hand side takes as many independent `factors` as its degree.
+    """
+
     degree: int
-    """Of the control variate for the integrand."""
     roulette: float = 1.0
-    """A path at u goes on with probability u / roulette."""
     splitting: int = 1
     factors: int = 1
-    """Independent estimates of the state, for a polynomial of this degree."""
 
     @property
     def children(self) -> int:
+        """Count the recursive calls of one node."""
         return self.splitting * self.factors
 
     @property
     def order(self) -> float:
+        """Return the power of the step by which the standard deviation falls."""
         return self.degree + 1.5 if self.degree > 0 else 1.5
 
     @property
     def evaluations(self) -> float:
-        """The mean size of a recursion tree, from (u N)' = 1 + m N above the roulette, N' = 1 + m N below."""
+        """Return a tree's mean size N, from (u N)' = 1 + m N above the roulette and N' = 1 + m N below."""
         copies, reach = self.children, 1 / self.roulette
         size = math.expm1(copies * min(reach, 1)) / copies
         if reach <= 1 or copies == 1:
@@ -64,47 +69,54 @@ class Scheme:
 
 @dataclass(frozen=True)
 class Dynamics:
+    """What the recursion solves and observes, as functions that build graph expressions."""
+
     graph: Graph
     initial: list[Node]
-    slopes: Field
-    """Of the first states. Any others are only changed by `after_step`."""
-    observables: Field
+    slopes: VectorField
+    """These move the first states. Any others are only changed by `after_step`."""
+    observables: VectorField
     after_step: Callable[[Sequence[Node], Sequence[Node]], list[Node]] | None = None
-    """(the step's ends and its segment's parameter, state) -> state"""
+    """It takes the step's ends with its segment's parameter, and the state. It returns the next state."""
     sources: Sequence[Node] = ()
     constants: Mapping[Node, Node] = field(default_factory=dict)
-    """Symbols that differ from sample to sample and never change, and their values in terms of the sources."""
+    """These symbols differ from sample to sample and never change. Their values are functions of the sources."""
 
     def start(self, values: Sequence[Node]) -> Tape:
+        """Lower the tape that turns the sources into a first state and the constants."""
         return lower(substitute([*values, *self.constants], self.constants), (), self.sources)
 
 
 @dataclass(frozen=True)
-class Sweep:
-    """What rust/samplers/recursion.rs needs, but for the segments."""
+class RecursionTapes:
+    """The tapes that rust/samplers/recursion.rs runs. They suit any mesh."""
 
-    tapes: dict[str, Tape]
+    by_name: dict[str, Tape]
     carried: int
     nested: bool
-    scheme: Scheme
+    scheme: RecursionScheme
 
     @property
     def step_cost(self) -> float:
-        integrand = self.tapes["integrand"].cost + 2 * self.carried + 8
-        return self.tapes["freeze"].cost + self.tapes["advance"].cost + integrand * max(self.scheme.evaluations, 0.1)
+        """Return the mean cost of one step, in additions."""
+        integrand = self.by_name["integrand"].cost + 2 * self.carried + 8
+        return (
+            self.by_name["freeze"].cost + self.by_name["advance"].cost + integrand * max(self.scheme.evaluations, 0.1)
+        )
 
     @property
     def rows(self) -> int:
-        return max(tape.rows for tape in self.tapes.values())
+        """Count the registers in use at a time."""
+        return max(tape.rows for tape in self.by_name.values())
 
     def plan(
         self, edges: Array, steps: Sequence[int], parameters: Sequence[float], terms: Sequence[Terms]
     ) -> dict[str, Any]:
-        """`terms` and `parameters` have an item for each edge. The first segment is empty: it observes the start."""
+        """Put the tapes on a mesh, with `terms` and a parameter for each edge. An empty segment observes the start."""
         ends = edges.tolist()
         segments = zip([ends[0], *ends[:-1]], ends, [0, *steps], parameters, terms, strict=True)
         return {
-            **{name: tape.data for name, tape in self.tapes.items()},
+            **{name: tape.data for name, tape in self.by_name.items()},
             "carried": self.carried,
             "children": self.scheme.children,
             "roulette": self.scheme.roulette,
@@ -113,8 +125,8 @@ class Sweep:
         }
 
 
-def stepping(dynamics: Dynamics, scheme: Scheme) -> Sweep:
-    """Recursion in recursion (section 3.2): each step starts from the last one's estimate."""
+def stepped_tapes(dynamics: Dynamics, scheme: RecursionScheme) -> RecursionTapes:
+    """Build recursion in recursion (section 3.2), where each step starts from the last one's estimate."""
     graph = dynamics.graph
     shared = graph.symbols("step", 3)
     begin, end = shared[:2]
@@ -138,14 +150,15 @@ def stepping(dynamics: Dynamics, scheme: Scheme) -> Sweep:
         "advance": lower([*advanced, *held], shared, [*kept, *held, *integrals]),
         "observe": lower(dynamics.observables(end, state), shared, [*state, *held]),
     }
-    return Sweep(tapes, len(_flat(carry)) + len(held), nested=True, scheme=scheme)
+    return RecursionTapes(tapes, len(_flat(carry)) + len(held), nested=True, scheme=scheme)
 
 
-def whole(dynamics: Dynamics, scheme: Scheme, start: float, length: float, cells: tuple[Array, Array]) -> Sweep:
-    """Plain recursion (sections 2.3 and 2.6): one step over the whole range, in which the state is D.
+def plain_tapes(
+    dynamics: Dynamics, scheme: RecursionScheme, start: float, length: float, cells: tuple[Array, Array]
+) -> RecursionTapes:
+    """Build plain recursion (sections 2.3 and 2.6): one step over the whole range, in which the state is D.
 
-    The `cells` (starts and widths) are sampled equally often. A segment's parameter
-    is the time at its end.
+    The `cells` (starts and widths) are sampled equally often. A segment's parameter is the time at its end.
     """
     graph = dynamics.graph
     shared = graph.symbols("part", 3)
@@ -173,12 +186,12 @@ def whole(dynamics: Dynamics, scheme: Scheme, start: float, length: float, cells
         "advance": lower([*advanced, *held], shared, [*state, *held, *integrals]),
         "observe": lower(dynamics.observables(shared[2], solution), shared, [*state, *held]),
     }
-    return Sweep(tapes, len(held), nested=False, scheme=scheme)
+    return RecursionTapes(tapes, len(held), nested=False, scheme=scheme)
 
 
 def _residuals(
-    slopes: Field,
-    scheme: Scheme,
+    slopes: VectorField,
+    scheme: RecursionScheme,
     begin: Node,
     step: Node,
     paths: Sequence[Sequence[Node]],
@@ -186,7 +199,7 @@ def _residuals(
     share: Node,
     time: Node | None = None,
 ) -> tuple[list[Node], list[Node]]:
-    """Symbols for the children's estimates, and h f(P + D) - P' at `share` of the step."""
+    """Return symbols for the children's estimates, and h f(P + D) - P' at `share` of the step."""
     graph = step.graph
     children = [graph.symbols("child", len(paths)) for _ in range(scheme.children)]
     reach = graph.constant(scheme.roulette) if scheme.roulette >= 1 else position.apply("max", scheme.roulette)
@@ -210,10 +223,12 @@ def _residuals(
     return _flat(children), [dot(basis, path[1:], step * rate) for path, rate in zip(paths, rates, strict=True)]
 
 
-def _control_paths(slopes: Field, begin: Node, step: Node, state: Sequence[Node], degree: int) -> list[list[Node]]:
-    """Each state's P, as coefficients of powers of 2s - 1.
+def _control_paths(
+    slopes: VectorField, begin: Node, step: Node, state: Sequence[Node], degree: int
+) -> list[list[Node]]:
+    """Return each state's P, as coefficients of powers of 2s - 1.
 
-    Each Picard sweep interpolates f along the last P at one more Gauss point, and gains an order. For y' = y
+    Each Picard iteration interpolates f along the last P at one more Gauss point, and gains an order. For y' = y
     and degree 1 this is the control variate of example 3.2.3. Unlike a Taylor series it needs no derivative
     of a coefficient, and nothing at the ends of a step, where a coefficient may jump.
     """
@@ -231,7 +246,7 @@ def _control_paths(slopes: Field, begin: Node, step: Node, state: Sequence[Node]
 
 @cache
 def _gauss_integration(points: int) -> tuple[list[float], list[list[float]]]:
-    """Gauss nodes x on (-1, 1), and the matrix from values there to half their interpolant's integral from -1."""
+    """Return Gauss nodes on (-1, 1), and the matrix from values there to half their interpolant's integral."""
     # The nodes are the eigenvalues of the Jacobi matrix. Rounding them keeps the last bit of LAPACK out of plans.
     ranks = np.arange(1, points)
     nodes = np.linalg.eigvalsh(np.diag(ranks / np.sqrt(4.0 * ranks**2 - 1), -1)).round(8).tolist()

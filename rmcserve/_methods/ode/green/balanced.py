@@ -1,4 +1,4 @@
-"""y' = A(t) y + b(t) and its conditions as arrays. States are scaled by powers of two that balance A."""
+"""Holds y' = A(t) y + b(t) and its conditions as arrays."""
 
 import sys
 from collections.abc import Sequence
@@ -11,18 +11,22 @@ from rmcserve._graph.evaluation import Array, Compiled, evaluate
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import substitute
 from rmcserve._methods.ode.mesh import MeshedSystem
-from rmcserve._models.ode.conditions import Boundary
+from rmcserve._models.ode.conditions import BoundaryConditions
 from rmcserve._models.ode.observations import Observations
-from rmcserve._models.ode.system import Row
+from rmcserve._models.ode.system import AffineRow
 
 _PROBES = 16
 
 
-class Equations:
-    def __init__(self, model: MeshedSystem, boundary: Boundary | None) -> None:
-        self.model, self.boundary, system = model, boundary, model.system
+class BalancedSystem:
+    """A linear system whose states are scaled by powers of two that balance A, with the cells on which it is smooth."""
+
+    def __init__(self, meshed: MeshedSystem, boundary: BoundaryConditions | None) -> None:
+        self.meshed, self.boundary, system = meshed, boundary, meshed.system
         self.states = len(system.states)
-        cells = [np.sort(leg.direction * np.array(leg.smooth_cells()), axis=0) for leg in model.legs]
+        cells = [
+            np.sort(interval.direction * np.array(interval.smooth_cells()), axis=0) for interval in meshed.intervals
+        ]
         lows, highs = np.concatenate(cells, axis=1)
         self.lows, self.highs = np.sort(lows), np.sort(highs)
         if not len(lows):
@@ -43,7 +47,7 @@ class Equations:
         graph, scales = system.time.graph, self.scales.tolist()
         forced, scaled = graph.symbol("forced"), graph.symbols("scaled", self.states)
         values = [state * scale for state, scale in zip(scaled, scales, strict=True)]
-        rows = [Row(row.coefficients, forced * row.rest) for row in system.slopes]
+        rows = [AffineRow(row.coefficients, forced * row.rest) for row in system.slopes]
         slopes = [slope / scale for slope, scale in zip(system.rows_at(rows, system.time, values), scales, strict=True)]
         self.tape = lower(slopes, [forced], [system.time, *scaled])
         slopes = substitute(slopes, {forced: graph.one})
@@ -51,7 +55,7 @@ class Equations:
         self._slopes_and_errors = Compiled(lower([*slopes, *errors], (), [system.time, *scaled]))
 
     def at(self, times: Array) -> tuple[Array, Array]:
-        """A and b, by time."""
+        """Evaluate A and b at each time."""
         values = self._entries([], times[None]).T
         rows, columns = self._places
         matrices = np.zeros((len(times), self.states, self.states))
@@ -59,11 +63,12 @@ class Equations:
         return matrices, values[:, len(rows) :] / self.scales
 
     def slopes_and_rounding(self, times: Array, states: Array) -> Sequence[Array]:
+        """Evaluate A y + b, and a bound on its rounding error, at each time and state."""
         return np.split(self._slopes_and_errors([], np.vstack([times, states.T])).T, 2, axis=1)
 
     def functionals(self, observations: Observations, count: int, highs: Array) -> tuple[sparse.csr_array, Array]:
-        """Each of `count` outputs as weights on the states at the nodes, and a constant."""
-        nodes, time = np.searchsorted(highs, observations.time, side="right"), self.model.system.time
+        """Write each of `count` outputs as weights on the states at the nodes, and a constant."""
+        nodes, time = np.searchsorted(highs, observations.time, side="right"), self.meshed.system.time
         terms, constants = [np.empty((3, 0))], np.zeros(count)
         for number, row in enumerate(observations.rows):
             here = observations.row == number
@@ -79,8 +84,8 @@ class Equations:
         return sparse.csr_array((weight, (output.astype(int), place.astype(int))), shape=shape), constants
 
     def conditions(self, highs: Array) -> tuple[sparse.csr_array, Array]:
-        """Weights on the states at the nodes, and the values that they must give. Running totals start at 0."""
-        system, size = self.model.system, (len(highs) + 1) * self.states
+        """Return weights on the states at the nodes, and the values that they must give. Running totals start at 0."""
+        system, size = self.meshed.system, (len(highs) + 1) * self.states
         first = int(np.searchsorted(highs, system.start, side="right")) * self.states
         at_start = sparse.eye_array(self.states, size, k=first, format="csr")
         if self.boundary is None:

@@ -1,23 +1,29 @@
-"""A random ODE as a process whose rules hold slopes, and its payoffs in terms of that process's records."""
+"""Turns a random ODE into the process of its Euler steps, and back.
+
+Random parameters, sensitivities and importance maps are worked into a process, as for an SDE. Its steps are never
+taken: the recursion solves the ODE that they tend to.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from rmcserve._graph.derivatives import first_jump
+from rmcserve._graph.derivatives import directional, first_jump
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, find, substitute, topological
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import Payoff, at_nominal
-from rmcserve._models.ode.system import System
+from rmcserve._models.ode.observations import Observations
+from rmcserve._models.ode.system import AffineRow, OdeSystem
 from rmcserve._problem.errors import Span
-from rmcserve._processes.process import Process, Rule
+from rmcserve._processes.process import Inputs, Process, Rule
 
 
 def as_process(
-    system: System, payoffs: Sequence[Payoff], vocabulary: Vocabulary
+    system: OdeSystem, payoffs: Sequence[Payoff], vocabulary: Vocabulary
 ) -> tuple[Process, list[Payoff], Array]:
-    """Also the time that each edge of the records stands for."""
+    """Return the process, the payoffs in terms of its records, and the time at each edge of the records."""
     graph, roots = system.time.graph, [node for payoff in payoffs for node in payoff.values()]
     bumps = {bump for payoff in payoffs for key in payoff for bump in key}
     nodes = topological(roots, lambda node: node.op == "unknown" or _is_total(node))
@@ -29,9 +35,12 @@ def as_process(
     ranges: dict[tuple[Node, ...], tuple[list[float], Span]] = {}
     for atom in (atom for atom in atoms if atom.op == "integral"):
         ranges.setdefault(atom.args[:2], ([], atoms[atom]))[0].extend(times[atom])
-    totals = {key: system.add_total(key[0], key[1], min(ends), max(ends), span) for key, (ends, span) in ranges.items()}
+    totals = {key: len(system.states) + at for at, key in enumerate(ranges)}
+    for (integrand, symbol), (ends, span) in ranges.items():
+        system = system.with_total(integrand, symbol, min(ends), max(ends), span)
 
-    process, edges = Process.empty(graph), {time: None for ends in times.values() for time in ends}
+    process = replace(Process.empty(graph), inputs=replace(Inputs.fresh(graph), begin=system.time))
+    edges = {time: None for ends in times.values() for time in ends}
     places = {time: (at, graph.symbols("record", len(system.states))) for at, time in enumerate(edges)}
     values = {}
     for atom, ends in times.items():
@@ -50,9 +59,22 @@ def as_process(
             raise graph.origins.get(jump, system.span).error(
                 "this may jump as a parameter changes; to differentiate it, write it as a steep tanh"
             )
-        process.rules[state] = Rule(initial, slope, slope)
+        step = state + process.inputs.length * slope
+        process.rules[state] = Rule(initial, step, step)
     rewritten = iter(substitute(roots, values))
     return process, [{key: next(rewritten) for key in payoff} for payoff in payoffs], np.array(list(edges))
+
+
+def as_system(process: Process, like: OdeSystem, sources: list[Node], times: Array) -> tuple[OdeSystem, Observations]:
+    """Return the ODE whose Euler steps the process takes, with an observation for each record."""
+    graph, rules = like.time.graph, process.rules
+    slopes = directional([rule.step for rule in rules.values()], {process.inputs.length: graph.one})
+    rows, initial = [AffineRow({}, slope) for slope in slopes], [rule.initial for rule in rules.values()]
+    system = OdeSystem(like.time, list(rules), rows, {}, like.span, like.start, initial, sources)
+    numbers = {state: at for at, state in enumerate(rules)}
+    state, edge = np.array([(numbers[s], e) for s, e in process.records.values()], dtype=np.int64).reshape(-1, 2).T
+    observed = [AffineRow({at: graph.one}, graph.zero) for at in numbers.values()]
+    return system, Observations(observed, np.arange(len(state)), state, times[edge], np.ones(len(state)))
 
 
 def _is_total(node: Node) -> bool:
