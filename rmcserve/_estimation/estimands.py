@@ -4,6 +4,7 @@ An estimate is arithmetic on atoms, such as `y(1)`, that can be sampled without 
 linear parts becomes an output, computed sample by sample. What is left is a `Formula` in the outputs' means.
 """
 
+import copy
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -63,16 +64,17 @@ class EstimandMap:
         at = int(np.searchsorted(self._starts, place, side="right")) - 1
         return self._requests[at].describe(place - int(self._starts[at]))
 
-    def drop(self, outputs: Collection[int]) -> tuple[list[int], list[Estimand]]:
-        """Gives up the values that read these outputs. Returns their places, and the requests that have none left."""
+    def without(self, outputs: Collection[int]) -> tuple["EstimandMap", list[int], list[Estimand]]:
+        """Return a copy without the values that read these outputs, their places, and the estimates left empty."""
         places = [
             int(self._starts[[*map(id, self._requests)].index(id(part.request))] + position)
             for part in self.parts
             for position in part.piece.positions[np.isin(part.outputs, list(outputs))]
         ]
-        self._is_absent[places] = True
-        by_request = zip(self._requests, np.split(self._is_absent, self._starts[1:-1]), strict=True)
-        return places, [request for request, is_absent in by_request if is_absent.all()]
+        reduced = copy.copy(self)
+        reduced._is_absent = self._is_absent | np.isin(np.arange(len(self._is_absent)), places)
+        by_request = zip(self._requests, np.split(reduced._is_absent, self._starts[1:-1]), strict=True)
+        return reduced, places, [request for request, is_absent in by_request if is_absent.all()]
 
     def _add(self, request: Estimand, piece: Piece, places: Indices, is_atom: Callable[[Node], bool]) -> None:
         varying = dependents([piece.node], is_atom)

@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import rmcserve
+from rmcserve._api import driver_for
 from tests.support import REACH, assert_right, codes, comparable, expectation, failure, marked, ode, refusal, sde, slope
 
 matplotlib.use("agg")
@@ -176,7 +177,8 @@ def test_form_b_is_caught_losing_mass(estimate, truth):
 def test_the_kernel_has_a_bias_of_second_order():
     epsilons = [0.2, 0.1, 0.05]
     runs = (
-        drawn("density(X, 0)", method={"name": "shifted_kernel", "epsilon": own}, samples=2**18) for own in epsilons
+        drawn("density(X, 0)", method={"name": "shifted_kernel", "epsilon": epsilon}, samples=2**18)
+        for epsilon in epsilons
     )
     biases = [rmcserve.solve(problem).estimates[0].mean - pdf(0) for problem in runs]
     assert slope(epsilons, biases) == pytest.approx(2, abs=0.1)
@@ -185,7 +187,7 @@ def test_the_kernel_has_a_bias_of_second_order():
 
 def test_a_conditional_kernel_has_one_too():
     epsilons, method = [0.2, 0.1, 0.05], {"name": "shifted_kernel"}
-    runs = (drawn("E[X^2 | X = 1]", method=method | {"epsilon": own}, samples=2**18) for own in epsilons)
+    runs = (drawn("E[X^2 | X = 1]", method=method | {"epsilon": epsilon}, samples=2**18) for epsilon in epsilons)
     assert slope(epsilons, [rmcserve.solve(problem).estimates[0].mean - 1 for problem in runs]) > 1.8
 
 
@@ -323,3 +325,21 @@ def test_poisson_sums(estimate, truth):
 def test_digits_do_not_depend_on_threads():
     first, second = (comparable(rmcserve.solve(drawn(FEW_POINTS, atol=0.01, threads=count))) for count in (1, 3))
     assert first == second
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        drawn(FEW_POINTS),
+        drawn("density(sqrt(X^2 + 1e-20), 0.2)"),
+        drawn("density([X, X + 0.01*Y], [0.5, 0.51])"),
+        drawn("E[X | max(X, 0) = 0] + E[U*Y + V*Z | X*U + Y*V = 1]"),
+        drawn("density(max(X, 0), x)", grid={"x": [0, 1]}),
+    ],
+)
+def test_what_is_compiled_gives_the_same_digits_each_time_that_it_runs(problem):
+    first, *later = (driver_for(problem, {"samples": 4096}) for _ in range(3))
+    for driver in later:
+        driver.setup = first.setup
+    results = [comparable(next(driver.results(snapshots=False))) for driver in (first, *later)]
+    assert results[0] == results[1] == results[2]

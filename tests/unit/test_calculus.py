@@ -18,10 +18,10 @@ class Map:
     """A quantity and its derived values, as functions of all draws and normal numbers: a column for each sample."""
 
     def __init__(self, problem):
-        self.laws = laws = driver_for(problem, {}).setup.strategy.__self__._laws
-        (self.quantity,), self.process = laws.deltas[0].quantities, laws.process
-        gamma = laws.smooth.gamma(self.quantity, self.quantity)
-        self.derived = [gamma, laws.smooth.generator(self.quantity), laws.smooth.gamma(self.quantity, gamma)]
+        targets = driver_for(problem, {}).setup.strategy.__self__.make_targets()
+        (self.quantity,), self.process = targets.deltas[0].quantities, targets.process
+        gamma = targets.smooth.gamma(self.quantity, self.quantity)
+        self.derived = [gamma, targets.smooth.generator(self.quantity), targets.smooth.gamma(self.quantity, gamma)]
         below = topological([self.quantity, *self.process.nodes()])
         self.draws = [node for node in below if node.op == "random"]
         self.normals = len(self.process.inputs.normals) * int(self.process.timeline.steps.sum())
@@ -99,7 +99,7 @@ def test_the_calculus_agrees_with_finite_differences(problem):
         if law.dist.name != "poisson":
             w = weight(law.dist.name, y)
             # The generator is symmetric for the density p if its drift is (w p)'/(2 p).
-            below, above = (weight(law.dist.name, own) * law.pdf(own) for own in (y - 1e-6, y + 1e-6))
+            below, above = (weight(law.dist.name, x) * law.pdf(x) for x in (y - 1e-6, y + 1e-6))
             drift = (above - below) / 4e-6 / law.pdf(y)
             expected += [w * first**2, w * second / 2 + drift * first, w * first * slope]
     assert expected.any(axis=1).all()

@@ -1,4 +1,4 @@
-"""The functional calculus of Gamma and A:
+"""The functional calculus of the carre du champ Gamma (the Malliavin covariance) and of the generator A:
 
     Gamma[F, G] = sum of F_a G_b Gamma[a, b]          A[F] = sum of F_a A[a] + Gamma[a, F_a]/2
 
@@ -15,22 +15,26 @@ import numpy as np
 
 from rmcserve._graph.derivatives import directional, gradient
 from rmcserve._graph.nodes import Node, topological
-from rmcserve._methods.density.coordinates import Irregular, bounded_structure, is_continuous, structure
-from rmcserve._methods.density.dates import Dates
+from rmcserve._methods.density.dates import DateAligner
+from rmcserve._methods.density.error_structures import IrregularDraws, bounded_structure, is_continuous, structure
 from rmcserve._problem import limits
 from rmcserve._problem.errors import Span
 from rmcserve._processes.process import Process, Rule
 
 
-class Calculus:
-    def __init__(self, process: Process, dates: Dates, irregular: Irregular, span: Span, weight: Node) -> None:
+class ErrorCalculus:
+    """Derives Gamma and A of any expression, and adds to the process the states that those need."""
+
+    def __init__(
+        self, process: Process, dates: DateAligner, irregular: IrregularDraws, span: Span, weight: Node
+    ) -> None:
         """The `weight` is a factor on the structure of a step's noise."""
         self._weight = weight
         self._process, self._dates, self._irregular, self._span = process, dates, irregular, span
         self._zero, projection = process.inputs.begin.graph.zero, irregular.projection
         halves = (process.inputs.normals, process.second.normals)
         self._normals = {z: (half, at) for half in halves for at, z in enumerate(half) if projection[at, at]}
-        # The numbers behind a bridge's extreme. With steps to refine, a coarse twin would give them another Gamma.
+        # These draw a bridge's extreme. They stay still if steps are refined, as a coarse path has another Gamma.
         self._uniforms = set(() if irregular.switch or process.has_bias else process.inputs.uniforms)
         self._derived: dict[tuple[Node, ...], Node] = {}
         self._pending: deque[tuple[Node, Callable[..., Node], tuple[Node, ...]]] = deque()
@@ -39,17 +43,20 @@ class Calculus:
         self._known_gamma, self._known_generator = cache(self._gamma), cache(self._generator)
 
     def __contains__(self, node: object) -> bool:
-        """Whether it is a variable."""
+        """Tell whether the node is a variable: a draw, state or record that the error structure perturbs."""
         assert isinstance(node, Node)
         return node.op in ("symbol", "random") and bool(self._roots_of(node))
 
     def gamma(self, first: Node, second: Node) -> Node:
+        """Return Gamma[first, second], the covariance of their changes when every draw is perturbed a little."""
         return self._completed(self._known_gamma(first, second))
 
     def generator(self, node: Node) -> Node:
+        """Return A[node], the mean of its change when every draw is perturbed a little."""
         return self._completed(self._known_generator(node))
 
     def moves(self, node: Node) -> bool:
+        """Tell whether any perturbed draw moves the node."""
         return bool(self._slopes(node))
 
     def _gamma(self, first: Node, second: Node) -> Node:
@@ -70,8 +77,8 @@ class Calculus:
         if a in self._uniforms or b in self._uniforms:
             return bounded_structure(a)[0] if a is b else self._zero
         if a in self._normals or b in self._normals:
-            (ours, i), (others, j) = (self._normals.get(own, (None, 0)) for own in (a, b))
-            return self._weight * float(self._irregular.projection[i, j]) if ours is others else self._zero
+            (half, i), (other_half, j) = (self._normals.get(variable, (None, 0)) for variable in (a, b))
+            return self._weight * float(self._irregular.projection[i, j]) if half is other_half else self._zero
         if self._roots_of(a).isdisjoint(self._roots_of(b)):
             return self._zero
         return structure(a)[0] if a.op == b.op == "random" else self._state(self._gamma, a, b)
@@ -82,13 +89,13 @@ class Calculus:
         if a in self._normals:
             half, at = self._normals[a]
             return self._weight * a.graph.fold(
-                "add", (z * (-0.5 * own) for z, own in zip(half, self._irregular.projection[at], strict=True))
+                "add", (z * (-0.5 * entry) for z, entry in zip(half, self._irregular.projection[at], strict=True))
             )
         return structure(a)[1] if a.op == "random" else self._state(self._generator, a)
 
     def _state(self, formula: Callable[..., Node], *variables: Node) -> Node:
-        """The state or the record that follows a formula of the variables."""
-        places = [self._process.records.get(own, (own, None)) for own in variables]
+        """Return the state or the record that follows a formula of the variables."""
+        places = [self._process.records.get(variable, (variable, None)) for variable in variables]
         key = tuple(sorted((state for state, _ in places), key=lambda node: node.number))
         if key not in self._derived:
             if len(self._derived) >= limits.DERIVED_STATES:
@@ -100,17 +107,17 @@ class Calculus:
         return self._dates.record(self._derived[key], edges[0]) if edges else self._derived[key]
 
     def _completed(self, node: Node) -> Node:
-        """Oldest first, as a state's rule needs those of its variables."""
+        """Write the rules of the new states, oldest first, since a state's rule needs those of its variables."""
         rules = self._process.rules
         while self._pending:
             state, formula, variables = self._pending.popleft()
-            given = [rules.get(own) or Rule(own, own, own) for own in variables]
+            given = [rules.get(variable) or Rule(variable, variable, variable) for variable in variables]
             parts = ([getattr(rule, part) for rule in given] for part in ("initial", "step", "coarse"))
-            rules[state] = Rule(*(formula(*own) for own in parts))
+            rules[state] = Rule(*(formula(*nodes) for nodes in parts))
         return node
 
     def _roots_of(self, node: Node) -> frozenset[Node | int]:
-        """The regular draws, and the numbers of the noises, that it depends on."""
+        """Return the regular draws, and the numbers of the noises, that the node depends on."""
         process = self._process
         if node in self._irregular.nodes:
             return frozenset()
@@ -120,10 +127,12 @@ class Calculus:
             return self._roots_of(process.records[node][0])
         if node in process.rules and node not in self._roots:
             seen, front = {node}, [node]
-            while rules := [process.rules[own] for own in front if own in process.rules]:
-                below = topological([own for rule in rules for own in (rule.initial, rule.step)])
-                front = [own for own in below if own not in seen and own not in self._irregular.nodes]
+            while rules := [process.rules[other] for other in front if other in process.rules]:
+                below = topological([other for rule in rules for other in (rule.initial, rule.step)])
+                front = [other for other in below if other not in seen and other not in self._irregular.nodes]
                 seen.update(front)
-            leaves = (own for own in seen if own.op == "random" or own in self._normals or own in self._uniforms)
+            leaves = (
+                other for other in seen if other.op == "random" or other in self._normals or other in self._uniforms
+            )
             self._roots[node] = frozenset().union(*map(self._roots_of, leaves))
         return self._roots.get(node, frozenset([node] if is_continuous(node) or node in self._uniforms else []))

@@ -14,20 +14,23 @@ _SEVERAL = -1
 Sum = dict[Node, float]
 
 
-class Dates:
+class DateAligner:
+    """Rewrites expressions to read the path at one date only, by adding states that carry earlier values."""
+
     def __init__(self, process: Process) -> None:
         self._process = process
         self._carriers: dict[frozenset[tuple[Node, float]], Node] = {}
         self._records = {place: record for record, place in process.records.items()}
 
     def record(self, state: Node, edge: int) -> Node:
+        """Return the symbol for a state's value at an edge, and have it recorded if it is new."""
         if (state, edge) not in self._records:
             self._records[state, edge] = record = state.graph.symbol("record")
             self._process.records[record] = (state, edge)
         return self._records[state, edge]
 
     def together(self, roots: Sequence[Node]) -> list[Node]:
-        """The same values, from records of one time."""
+        """Return the same values, in terms of records of the last date that they read."""
         records, order = self._process.records, topological(roots, lambda node: node.op == "centre")
         edges = {node: records[node][1] for node in order if node in records}
         if len(set(edges.values())) < 2:
@@ -36,8 +39,8 @@ class Dates:
 
         def value(node: Node) -> Node:
             terms = sums.get(node, {node: 1.0})
-            early = {own: weight for own, weight in terms.items() if _SEVERAL < edges.get(own, last) < last}
-            parts = [own * weight for own, weight in terms.items() if own not in early]
+            early = {term: weight for term, weight in terms.items() if _SEVERAL < edges.get(term, last) < last}
+            parts = [term * weight for term, weight in terms.items() if term not in early]
             parts += [self.record(self._carrier(early, edges), last)] if early else []
             return node.graph.fold("add", parts)
 
@@ -55,7 +58,7 @@ class Dates:
         return [value(root) for root in roots]
 
     def _carrier(self, terms: Sum, edges: dict[Node, int]) -> Node:
-        """A state that gains each term at its time."""
+        """Return a state that gains each term at its time."""
         if (key := frozenset(terms.items())) in self._carriers:
             return self._carriers[key]
         process, timeline, graph = self._process, self._process.timeline, next(iter(terms)).graph
@@ -72,7 +75,8 @@ class Dates:
         self._carriers[key] = state = graph.symbol("carried")
         steps = [
             graph.fold(
-                "add", [state, *(due.apply("select", due * self._after(part, own), 0) for own, due in gains.items())]
+                "add",
+                [state, *(due.apply("select", due * self._after(part, shape), 0) for shape, due in gains.items())],
             )
             for part in ("step", "coarse")
         ]
@@ -84,7 +88,7 @@ class Dates:
 
 
 def _weights(node: Node) -> list[tuple[Node, float]]:
-    """The node as a sum of its arguments with constant weights, if it is one."""
+    """Write the node as a sum of its arguments with constant weights, if it is one."""
     x, y = node.args[0], node.args[-1]
     if node.op in ("add", "sub", "neg"):
         return {"add": [(x, 1.0), (y, 1.0)], "sub": [(x, 1.0), (y, -1.0)], "neg": [(x, -1.0)]}[node.op]

@@ -1,4 +1,4 @@
-"""Parts each payoff into terms Q delta(X - x) and an ordinary rest."""
+"""Splits each payoff into terms Q delta(X - x) and an ordinary remainder."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +10,15 @@ from rmcserve._models.means import Payoff, at_nominal
 from rmcserve._problem.errors import ProblemError, Span
 
 Place = tuple[tuple[Node, ...], tuple[float, ...]]
+"""A place pairs the quantities X with the point x at which their density is taken."""
 
 
 @dataclass(frozen=True)
-class Delta:
+class DiracTerm:
+    """One term Q delta(X - x) of an output: Q is its `factor`, X its `quantities` and x its `point`."""
+
     output: int
     factor: Node
-    """Q"""
     quantities: tuple[Node, ...]
     point: tuple[float, ...]
     is_condition: bool
@@ -24,67 +26,74 @@ class Delta:
 
     @property
     def place(self) -> Place:
-        """The deltas of one place share their pilots."""
+        """Return the quantities and the point. The terms of one place share their pilots."""
         return self.quantities, self.point
 
 
 @dataclass(frozen=True)
-class Terms:
-    deltas: list[Delta]
-    rests: list[Payoff]
-    """For each output, and for any that the kind has added."""
+class DensityTerms:
+    """All payoffs of a problem, split into Dirac terms and what remains."""
+
+    deltas: list[DiracTerm]
+    remainders: list[Payoff]
+    """There is one for each output, and for any that the kind has added."""
 
     @property
     def nodes(self) -> list[Node]:
-        """Of the deltas."""
+        """List the distinct factors and quantities of the Dirac terms."""
         return list(dict.fromkeys(node for delta in self.deltas for node in (delta.factor, *delta.quantities)))
 
-    def with_nodes(self, new: Sequence[Node]) -> "Terms":
+    def with_nodes(self, new: Sequence[Node]) -> "DensityTerms":
+        """Return the terms with other expressions, given in the order of `nodes`."""
         mapped = dict(zip(self.nodes, new, strict=True))
         deltas = [
-            replace(own, factor=mapped[own.factor], quantities=tuple(map(mapped.__getitem__, own.quantities)))
-            for own in self.deltas
+            replace(delta, factor=mapped[delta.factor], quantities=tuple(map(mapped.__getitem__, delta.quantities)))
+            for delta in self.deltas
         ]
-        return Terms(deltas, self.rests)
+        return DensityTerms(deltas, self.remainders)
 
 
-class Split:
-    """Lends the parts to a kind as payoffs, so that it can put its own symbols in them."""
+class SplitPayoffs:
+    """Lends the terms' parts to a kind as ordinary payoffs, so that it can put its records in them."""
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: DensityTerms) -> None:
         self._terms, self.has_deltas = terms, bool(terms.deltas)
         # A product tells the kind what is read jointly.
-        joint = dict.fromkeys(own.factor.graph.fold("mul", [own.factor, *own.quantities]) for own in terms.deltas)
+        joint = dict.fromkeys(
+            delta.factor.graph.fold("mul", [delta.factor, *delta.quantities]) for delta in terms.deltas
+        )
         self.carried: list[Payoff] = [{(): node} for node in (*terms.nodes, *joint)]
-        self.carried[:0] = terms.rests
+        self.carried[:0] = terms.remainders
 
-    def restored(self, payoffs: Sequence[Payoff]) -> Terms:
-        count, nodes = len(self._terms.rests), len(self._terms.nodes)
-        terms = Terms(self._terms.deltas, [*payoffs[:count], *payoffs[len(self.carried) :]])
+    def restored(self, payoffs: Sequence[Payoff]) -> DensityTerms:
+        """Put the terms together again from the `carried` payoffs, as the kind has rewritten them."""
+        count, nodes = len(self._terms.remainders), len(self._terms.nodes)
+        terms = DensityTerms(self._terms.deltas, [*payoffs[:count], *payoffs[len(self.carried) :]])
         return terms.with_nodes([payoff[()] for payoff in payoffs[count : count + nodes]])
 
 
-def split(payoffs: Sequence[Payoff], vocabulary: Vocabulary, method: str) -> Split:
-    deltas, rests, origins = [], [], vocabulary.graph.origins
+def split(payoffs: Sequence[Payoff], vocabulary: Vocabulary, method: str) -> SplitPayoffs:
+    """Take the Dirac deltas out of the payoffs, and refuse a method that does not go with what is there."""
+    deltas, remainders, origins = [], [], vocabulary.graph.origins
     for output, payoff in enumerate(payoffs):
-        rests.append(dict(payoff))
+        remainders.append(dict(payoff))
         for bumps, root in payoff.items():
-            if not (found := find([root], "delta")):
+            if not (diracs := find([root], "delta")):
                 continue
-            if bumps or first_nonlinearity(root, found) or _is_integrated(root):
-                raise origins[found[0]].error("this cannot be differentiated, integrated, or put inside another mean")
-            factors, rests[-1][()] = affine_parts(root, found)
+            if bumps or first_nonlinearity(root, diracs) or _is_integrated(root):
+                raise origins[diracs[0]].error("this cannot be differentiated, integrated, or put inside another mean")
+            factors, remainders[-1][()] = affine_parts(root, diracs)
             for node, factor in factors.items():
                 factor, *args = at_nominal([factor, *node.args], vocabulary)
-                quantities, point = args[: len(args) // 2], [own.value or 0.0 for own in args[len(args) // 2 :]]
-                if not all(abs(own) < 1e300 for own in point):
+                quantities, point = args[: len(args) // 2], [arg.value or 0.0 for arg in args[len(args) // 2 :]]
+                if not all(abs(x) < 1e300 for x in point):
                     raise origins[node].error("this point is not finite")
-                deltas.append(Delta(output, factor, tuple(quantities), tuple(point), node.label, origins[node]))
+                deltas.append(DiracTerm(output, factor, tuple(quantities), tuple(point), node.label, origins[node]))
     if method in (("trapezoid",) if deltas else ("direct", "shifted_kernel")):
         cause = "cannot estimate" if deltas else "is only for"
         raise ProblemError(f"{method} {cause} densities and conditions on a value", field="method")
-    return Split(Terms(deltas, rests))
+    return SplitPayoffs(DensityTerms(deltas, remainders))
 
 
 def _is_integrated(root: Node) -> bool:
-    return any(find([own], "delta") for own in find([root], "integral", "centre"))
+    return any(find([node], "delta") for node in find([root], "integral", "centre"))

@@ -1,4 +1,4 @@
-"""Short runs that find each quantity's scale and atoms, and each point's window for the direct formula."""
+"""Runs the pilots that find each quantity's scale and atoms, and each point's window for the direct formula."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,8 +13,8 @@ from rmcserve._graph.bounds import enclose
 from rmcserve._graph.nodes import Node, find, substitute
 from rmcserve._graph.operations import INEQUALITIES
 from rmcserve._methods.density.deltas import Place
-from rmcserve._methods.density.estimators import Window, is_full_rank
-from rmcserve._methods.density.laws import Laws, is_at
+from rmcserve._methods.density.estimators import LocalisingWindow, is_full_rank
+from rmcserve._methods.density.targets import DensityTargets, is_at
 from rmcserve._methods.path_sampling import FIRST_FREE_STREAM
 from rmcserve._problem.errors import SolveError
 from rmcserve._processes.coupled_paths import Variant
@@ -23,63 +23,64 @@ from rmcserve._processes.program import Design, PathProgram
 SAMPLES = 2**14
 _FEWEST_SAMPLES = 2**12
 _MOST_WORK = 2**32
-"""Of one pilot, in additions: about a second's."""
+"""One pilot may cost this many additions, which take about a second."""
 _FIRST_LEVEL, _LAST_LEVEL = 2, 6
 _SETTLED = 0.3
-"""What the mean of log Gamma may still change by, from one level to the next."""
+"""The mean of log Gamma may still change by this much from one level to the next."""
 _TAIL, _BULK = 128, 3.0
-"""Values up to the second are ordinary ones, however they are spread."""
-_LEAST_OWN_SHARE = 0.2
-"""Of a quantity's Gamma, beside the others of its group."""
+"""A tail index is read from at most `_TAIL` values. Those up to `_BULK` are ordinary, however they are spread."""
+_LEAST_INDEPENDENT_SHARE = 0.2
+"""A group is decorrelated if less than this share of some quantity's Gamma is independent of the others."""
 _CLOSE = 16
 _MOST_CONDITIONS = 16
 _MOST_TURNS = 4
 _SMALLEST_SPREAD = 1e-95
 """Gamma[X, Gamma[X]] goes as its cube."""
-_REACH = 2.0
-"""Of a window, over the typical size of the weights within it."""
+_RADIUS = 2.0
+"""A window's radius is this, divided by the typical size of the weights within it."""
 
 
 @dataclass(frozen=True)
-class Scale:
+class QuantityScale:
+    """The geometric mean of a quantity's Gamma off its atoms, and the length over which its density changes."""
+
     gamma: float
-    """Its geometric mean, off the atoms."""
     length: float
-    """Over which the density changes."""
 
 
 @dataclass(frozen=True)
-class Atom:
+class PointMass:
+    """The total mass of a law's atoms, with its standard error. The place is None if there are several."""
+
     mass: float
     place: float | None
-    """None if there are several."""
     error: float = 0.0
 
 
 @dataclass(frozen=True)
-class Reach:
-    """Of a window or a kernel."""
+class Footprint:
+    """The share of samples that hit a window or a kernel, and the height that one of them may add to a density."""
 
     hits: float
-    """The share of samples that fall within it."""
     height: float
-    """What one of them may add to a density."""
 
 
-class Pilots:
-    def __init__(self, laws: Laws) -> None:
-        self.laws, self._streams = laws, count(FIRST_FREE_STREAM)
-        self.level = _FIRST_LEVEL * laws.process.has_bias
-        self.scales: dict[Node, Scale] = {}
+class DensityPilots:
+    """Draws one run's pilots, and keeps what they showed."""
+
+    def __init__(self, targets: DensityTargets) -> None:
+        self.targets, self._streams = targets, count(FIRST_FREE_STREAM)
+        self.level = _FIRST_LEVEL * targets.process.has_bias
+        self.scales: dict[Node, QuantityScale] = {}
         self._lengths: dict[tuple[Node, float], float] = {}
         self.factors: dict[Node, tuple[float, float]] = {}
-        """How often each is not 0, and its mean magnitude then."""
+        """This says how often each factor Q is not 0, and gives its mean magnitude then."""
 
     def drawn(self, nodes: Sequence[Node], samples: int = SAMPLES) -> Stage[Summary]:
-        """Fewer samples, if those would take too long."""
-        laws, level = self.laws, self.level
+        """Sample the nodes, with fewer samples if so many would take too long."""
+        targets, level = self.targets, self.level
         program = PathProgram(
-            [{(): own} for own in nodes], laws.process.copy(), laws.vocabulary, laws.span, may_warp=False
+            [{(): node} for node in nodes], targets.process.copy(), targets.vocabulary, targets.span, may_warp=False
         )
         yield None
         sampler = program.sampler(program.outputs, Variant(level), Design(), next(self._streams))
@@ -89,16 +90,16 @@ class Pilots:
         return summary
 
     def means(self, rows: Sequence[Sequence[Node]], samples: int = SAMPLES) -> Stage[Summary]:
-        """With the arrays shaped as the rows."""
-        found = yield from self.drawn([node for row in rows for node in row], samples)
-        shaped = {name: getattr(found, name).reshape(len(rows), -1) for name in ("mean", "deviation", "kurtosis")}
-        return Summary(**{**vars(found), **shaped})
+        """Sample a table of nodes, and shape the moments like it."""
+        summary = yield from self.drawn([node for row in rows for node in row], samples)
+        shaped = {name: getattr(summary, name).reshape(len(rows), -1) for name in ("mean", "deviation", "kurtosis")}
+        return Summary(**{**vars(summary), **shaped})
 
     def settle_level(self) -> Stage[None]:
-        """Steps are sized at the start, and may be too long for pilots to learn anything where the path goes."""
-        if not self.laws.process.has_bias:
+        """Refine the pilots' steps until Gamma settles. They are sized at the start, and may be too long further on."""
+        if not self.targets.process.has_bias:
             return
-        gammas = [self.laws.smooth.gamma(own, own) for own in self.laws.quantities]
+        gammas = [self.targets.smooth.gamma(quantity, quantity) for quantity in self.targets.quantities]
         logarithms = [gamma.apply("log").apply("finite_or", 0) for gamma in gammas]
         coarse = yield from self.drawn(logarithms, _FEWEST_SAMPLES)
         while self.level < _LAST_LEVEL:
@@ -110,158 +111,178 @@ class Pilots:
             coarse = fine
 
     def measure_factors(self) -> Stage[None]:
-        factors = list({own.factor: None for own in self.laws.deltas})
-        nodes, graph = list(factors), self.laws.graph
+        """Note how often each factor Q is not 0, and how large it is then."""
+        factors = list({delta.factor: None for delta in self.targets.deltas})
+        nodes, graph = list(factors), self.targets.graph
         if centres := find(nodes, "centre"):
-            means = (yield from self.drawn([own.args[0] for own in centres])).mean.tolist()
+            means = (yield from self.drawn([node.args[0] for node in centres])).mean.tolist()
             nodes = substitute(nodes, dict(zip(centres, map(graph.constant, means), strict=True)))
         # Outside its condition, a factor may well be undefined.
-        sizes = [abs(own).apply("finite_or", 0) for own in nodes]
-        found = (yield from self.means([[own.apply("sign"), own] for own in sizes])).mean.tolist()
+        sizes = [abs(node).apply("finite_or", 0) for node in nodes]
+        moments = (yield from self.means([[node.apply("sign"), node] for node in sizes])).mean.tolist()
         self.factors = {
-            own: (share, size / share if size else 1.0) for own, (share, size) in zip(factors, found, strict=True)
+            node: (share, size / share if size else 1.0) for node, (share, size) in zip(factors, moments, strict=True)
         }
 
-    def measure(self, quantities: Sequence[Node]) -> Stage[dict[Node, Atom]]:
-        """Notes the scales, and returns the atoms."""
-        rows, zero = [], self.laws.graph.zero
-        for own in quantities:
-            is_live = zero.apply("less", gamma := self.laws.smooth.gamma(own, own))
+    def measure(self, quantities: Sequence[Node]) -> Stage[dict[Node, PointMass]]:
+        """Note the quantities' scales, and return their atoms."""
+        rows, zero = [], self.targets.graph.zero
+        for quantity in quantities:
+            is_live = zero.apply("less", gamma := self.targets.smooth.gamma(quantity, quantity))
             logarithm = is_live.apply("select", gamma.apply("log"), 0)
-            rows.append([own, is_live, logarithm, is_live.apply("select", 0, own)])
-        found, atoms = (yield from self.means(rows)), {}
-        for own, (_, live, logarithm, still), deviations in zip(quantities, found.mean, found.deviation, strict=True):
+            rows.append([quantity, is_live, logarithm, is_live.apply("select", 0, quantity)])
+        summary, atoms = (yield from self.means(rows)), {}
+        for quantity, (_, live, logarithm, still), deviations in zip(
+            quantities, summary.mean, summary.deviation, strict=True
+        ):
             if 0 < deviations[0] < _SMALLEST_SPREAD:
                 raise SolveError(
-                    f"the quantity of {self.laws.span_of(own)} is too small for its weights; change its units"
+                    f"the quantity of {self.targets.span_of(quantity)} is too small for its weights; change its units"
                 )
             typical = math.exp(logarithm / live) if live else 1.0
-            self.scales[own] = Scale(typical, min(float(deviations[0]) or math.inf, 2 * math.sqrt(typical)))
-            if (mass := float(1 - live)) > 0.5 / found.count:
+            self.scales[quantity] = QuantityScale(
+                typical, min(float(deviations[0]) or math.inf, 2 * math.sqrt(typical))
+            )
+            if (mass := float(1 - live)) > 0.5 / summary.count:
                 place = float(still / mass)
                 is_one = math.isclose(deviations[3], abs(place) * deviations[1], rel_tol=1e-6)
-                atoms[own] = Atom(
-                    mass, float(f"{place:.9g}") if is_one else None, deviations[1] / math.sqrt(found.count)
+                atoms[quantity] = PointMass(
+                    mass, float(f"{place:.9g}") if is_one else None, deviations[1] / math.sqrt(summary.count)
                 )
             if (
-                (empty := _without_points(own))
+                (empty := _without_points(quantity))
                 and empty.mass > 2.0**-53
-                and (own not in atoms or _agrees(atoms[own], empty))
+                and (quantity not in atoms or _agrees(atoms[quantity], empty))
             ):
-                atoms[own] = empty
-            if own not in atoms and (rare := _on_one_branch(own)) is not None:
-                atoms[own] = Atom(0.0, rare, 1.5 / found.count)
+                atoms[quantity] = empty
+            if quantity not in atoms and (rare := _on_one_branch(quantity)) is not None:
+                atoms[quantity] = PointMass(0.0, rare, 1.5 / summary.count)
         return atoms
 
     def decorrelate(self) -> Stage[None]:
-        """Bins follow the axes, so quantities that move together give way to their residuals."""
-        laws = self.laws
-        for group in {own.quantities: None for own in laws.deltas if len(own.point) > 1}:
-            gamma, entries = np.zeros((len(group),) * 2), [own for row in laws.matrix(group) for own in row]
+        """Replace quantities that move together by their residuals, since bins follow the axes."""
+        targets = self.targets
+        for group in {delta.quantities: None for delta in targets.deltas if len(delta.point) > 1}:
+            gamma, entries = np.zeros((len(group),) * 2), [node for row in targets.matrix(group) for node in row]
             gamma[np.tril_indices(len(group))] = (
-                yield from self.drawn([own.apply("finite_or", 0) for own in entries])
+                yield from self.drawn([node.apply("finite_or", 0) for node in entries])
             ).mean
             if not gamma.diagonal().all():
                 continue
             lower = np.linalg.cholesky(gamma + np.tril(gamma, -1).T + 1e-13 * np.diag(gamma.diagonal()))
-            if (lower.diagonal() ** 2 < _LEAST_OWN_SHARE * gamma.diagonal()).any():
-                laws.shear(group, np.tril(np.linalg.inv(lower / lower.diagonal())))
-        if new := [own for own in laws.quantities if own not in self.scales]:
+            if (lower.diagonal() ** 2 < _LEAST_INDEPENDENT_SHARE * gamma.diagonal()).any():
+                targets.shear(group, np.tril(np.linalg.inv(lower / lower.diagonal())))
+        if new := [node for node in targets.quantities if node not in self.scales]:
             yield from self.measure(new)
 
     def measure_edges(self) -> Stage[None]:
-        """Close to an end of its range, a density that is not negligible changes over the distance to that end."""
-        bounds, close = enclose(self.laws.quantities, {}, 1), {}
-        for own, x in (pair for place in self.laws.places for pair in zip(*place, strict=True)):
-            distance = float(min(x - bounds[own].low[0], bounds[own].high[0] - x))
-            if 1e-12 * abs(x) < distance < self.scales[own].length / _CLOSE:
-                close[own, x] = distance
+        """Shorten the length scale at points near an end of a quantity's range, where the density is not negligible."""
+        bounds, close = enclose(self.targets.quantities, {}, 1), {}
+        for quantity, x in (pair for place in self.targets.places for pair in zip(*place, strict=True)):
+            distance = float(min(x - bounds[quantity].low[0], bounds[quantity].high[0] - x))
+            if 1e-12 * abs(x) < distance < self.scales[quantity].length / _CLOSE:
+                close[quantity, x] = distance
         if close:
-            gamma, zero = self.laws.smooth.gamma, self.laws.graph.zero
+            gamma, zero = self.targets.smooth.gamma, self.targets.graph.zero
             rows = [
-                abs(own - x).apply("less", _CLOSE * distance) * zero.apply("less", gamma(own, own))
-                for (own, x), distance in close.items()
+                abs(quantity - x).apply("less", _CLOSE * distance) * zero.apply("less", gamma(quantity, quantity))
+                for (quantity, x), distance in close.items()
             ]
             shares = (yield from self.drawn(rows, 4 * SAMPLES)).mean
             self._lengths = {pair: close[pair] / 2 for pair, share in zip(close, shares, strict=True) if share > 0}
 
     def length(self, quantity: Node, point: float) -> float:
+        """Return the length over which the quantity's density changes near the point."""
         return self._lengths.get((quantity, point), self.scales[quantity].length)
 
     def singular(self, groups: Sequence[tuple[Node, ...]]) -> Stage[list[tuple[Node, ...]]]:
-        """The groups whose Gamma never has full rank."""
-        found = yield from self.drawn([is_full_rank(self.laws.matrix(own)) for own in groups])
-        return [own for own, share in zip(groups, found.mean, strict=True) if share < 0.5 / found.count]
+        """Find the groups whose Gamma never has full rank."""
+        summary = yield from self.drawn([is_full_rank(self.targets.matrix(group)) for group in groups])
+        return [group for group, share in zip(groups, summary.mean, strict=True) if share < 0.5 / summary.count]
 
-    def on_atoms(self, places: Sequence[Place], atoms: Mapping[Node, Atom]) -> Stage[dict[Place, list[bool]]]:
-        """For the places that are on one: which of their coordinates."""
+    def on_atoms(self, places: Sequence[Place], atoms: Mapping[Node, PointMass]) -> Stage[dict[Place, list[bool]]]:
+        """Find the places that lie on an atom, and flag which of their coordinates do."""
         asked = list({pair: None for place in places for pair in zip(*place, strict=True) if pair[0] in atoms})
-        hit = {(own, x) for own, x in asked if x == atoms[own].place}
+        hit = {(quantity, x) for quantity, x in asked if x == atoms[quantity].place}
         unknown = [
-            (own, x)
-            for own, x in asked
-            if (at := atoms[own].place) is None or (x != at and math.isclose(x, at, rel_tol=1e-8))
+            (quantity, x)
+            for quantity, x in asked
+            if (at := atoms[quantity].place) is None or (x != at and math.isclose(x, at, rel_tol=1e-8))
         ]
         if unknown:
-            gamma = self.laws.smooth.gamma
-            found = yield from self.drawn(
-                [is_at(own, x) * gamma(own, own).apply("equal", 0) for own, x in unknown], 4 * SAMPLES
+            gamma = self.targets.smooth.gamma
+            summary = yield from self.drawn(
+                [is_at(quantity, x) * gamma(quantity, quantity).apply("equal", 0) for quantity, x in unknown],
+                4 * SAMPLES,
             )
-            hit |= {pair for pair, share in zip(unknown, found.mean, strict=True) if share > 0}
+            hit |= {pair for pair, share in zip(unknown, summary.mean, strict=True) if share > 0}
         flags = {place: [pair in hit for pair in zip(*place, strict=True)] for place in places}
-        return {place: own for place, own in flags.items() if any(own)}
+        return {place: is_hit for place, is_hit in flags.items() if any(is_hit)}
 
     def tail_index(self, node: Node) -> Stage[float]:
-        found = yield from self.drawn([node], 2 * SAMPLES)
-        return upper_tail_index(found)[0]
+        """Estimate the index of the node's upper tail."""
+        summary = yield from self.drawn([node], 2 * SAMPLES)
+        return upper_tail_index(summary)[0]
 
     def windows(
         self, places: Sequence[Place], epsilons: Mapping[Node, float]
-    ) -> Stage[dict[Place, tuple[Window, Reach]]]:
-        """A window's best reach is about one over the weights in it, which takes two turns to find, or more where
-        the window has yet to leave a pole of the weights behind."""
-        reaches = np.array([2.5 * self.length(own, x) for (own,), (x,) in places])
-        rights, largest, hits = np.full(len(places), 0.5), 1 / reaches, np.zeros(len(places))
+    ) -> Stage[dict[Place, tuple[LocalisingWindow, Footprint]]]:
+        """Choose each place's window for the direct formula.
+
+        The best radius is about one over the weights in the window. That takes two turns to find, or more where the
+        window has yet to leave a pole of the weights behind.
+        """
+        radii = np.array([2.5 * self.length(quantity, x) for (quantity,), (x,) in places])
+        upper_shares, largest, hits = np.full(len(places), 0.5), 1 / radii, np.zeros(len(places))
         for turn in range(_MOST_TURNS):
             rows = []
-            for ((own,), (x,)), reach in zip(places, reaches.tolist(), strict=True):
-                is_near, weight = abs(own - x).apply("less", reach / 2), self.laws.weights(own, epsilons[own]).weight
-                rows.append([is_near, is_near * (own - x).apply("less", 0), is_near.apply("select", abs(weight), 0)])
-            found = yield from self.means(rows)
-            near, below, weights = found.mean.T
+            for ((quantity,), (x,)), radius in zip(places, radii.tolist(), strict=True):
+                is_near, weight = (
+                    abs(quantity - x).apply("less", radius / 2),
+                    self.targets.weights(quantity, epsilons[quantity]).weight,
+                )
+                rows.append(
+                    [is_near, is_near * (quantity - x).apply("less", 0), is_near.apply("select", abs(weight), 0)]
+                )
+            summary = yield from self.means(rows)
+            near, below, weights = summary.mean.T
             is_seen = near > 0
-            rights = np.where(is_seen, below / near, rights)
-            largest = np.where(is_seen, np.nan_to_num(found.deviation * np.sqrt(found.kurtosis))[:, 2], largest)
-            factors = np.where(is_seen, np.clip(_REACH * near / weights / reaches, 1 / 16, 1), 1)
-            reaches, hits = reaches * factors, near * factors * np.minimum(rights, 1 - rights)
+            upper_shares = np.where(is_seen, below / near, upper_shares)
+            largest = np.where(is_seen, np.nan_to_num(summary.deviation * np.sqrt(summary.kurtosis))[:, 2], largest)
+            factors = np.where(is_seen, np.clip(_RADIUS * near / weights / radii, 1 / 16, 1), 1)
+            radii, hits = radii * factors, near * factors * np.minimum(upper_shares, 1 - upper_shares)
             if turn and factors.min(initial=1) > 1 / 4:
                 break
-        found_rows = zip(
-            reaches.tolist(), rights.tolist(), hits.tolist(), (2 / reaches + 2 * largest).tolist(), strict=True
+        table = zip(
+            radii.tolist(), upper_shares.tolist(), hits.tolist(), (2 / radii + 2 * largest).tolist(), strict=True
         )
-        return {place: (Window(*own[:2]), Reach(*own[2:])) for place, own in zip(places, found_rows, strict=True)}
+        return {
+            place: (LocalisingWindow(*row[:2]), Footprint(*row[2:])) for place, row in zip(places, table, strict=True)
+        }
 
 
 def upper_tail_index(summary: Summary) -> tuple[float, float]:
-    """Hill's, with its standard error, of the last output. That has no unit, and is never negative."""
+    """Return Hill's index of the last output, which has no unit and is never negative, with its standard error."""
     tail = summary.extremes[-1][1][: min(summary.count // 128, _TAIL)] + _BULK
     return hill(tail) if len(tail) >= 8 else (math.inf, 0.0)
 
 
-def _without_points(quantity: Node) -> Atom | None:
-    """Where every Poisson count is 0, if that leaves nothing random."""
-    counts = [own for own in find([quantity], "random") if own.label[0] == "poisson"]
+def _without_points(quantity: Node) -> PointMass | None:
+    """Return the atom at which every Poisson count is 0, if that leaves nothing random."""
+    counts = [draw for draw in find([quantity], "random") if draw.label[0] == "poisson"]
     place = substitute([quantity], dict.fromkeys(counts, quantity.graph.zero))[0].value if counts else None
-    return None if place is None else Atom(math.exp(-sum(own.args[0].value or 0 for own in counts)), place)
+    return None if place is None else PointMass(math.exp(-sum(draw.args[0].value or 0 for draw in counts)), place)
 
 
 def _on_one_branch(quantity: Node) -> float | None:
-    """The value that one side of a condition fixes it at, however rare that side is."""
+    """Return the value at which one side of a condition fixes the quantity, however rare that side is."""
     graph, conditions = quantity.graph, find([quantity], *INEQUALITIES)[:_MOST_CONDITIONS]
     bounds = enclose(conditions, {}, 1)
-    sides = [{own: side} for own in conditions if bounds[own].width[0] for side in (graph.zero, graph.one)]
+    sides = [
+        {condition: side} for condition in conditions if bounds[condition].width[0] for side in (graph.zero, graph.one)
+    ]
     return next((value for side in sides if (value := substitute([quantity], side)[0].value) is not None), None)
 
 
-def _agrees(sampled: Atom, exact: Atom) -> bool:
+def _agrees(sampled: PointMass, exact: PointMass) -> bool:
     return sampled.place is not None and sampled.mass - exact.mass < 5 * sampled.error

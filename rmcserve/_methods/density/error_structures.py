@@ -1,4 +1,4 @@
-"""The draws as coordinates with an error structure: gamma[f] = w f'^2, and the generator w f''/2 + b f'.
+"""Gives each draw an error structure: gamma[f] = w f'^2, and the generator w f''/2 + b f'.
 
 Each law is its generator's stationary one, so b = (w p)'/(2 p) for the density p, and w p vanishes at the ends.
 """
@@ -22,7 +22,7 @@ _PROBES = 16
 
 
 def standardised(roots: Sequence[Node], vocabulary: Vocabulary, fallback: Span) -> list[Node]:
-    """With each parameter in terms of a standard draw. Those are independent."""
+    """Write each random parameter in terms of a standard draw, since those are independent."""
     graph, new = vocabulary.graph, dict[Node, Node]()
     for node in topological(roots):
         args = [new[arg] for arg in node.args]
@@ -36,11 +36,12 @@ def standardised(roots: Sequence[Node], vocabulary: Vocabulary, fallback: Span) 
 
 
 def is_continuous(node: Node) -> bool:
+    """Tell whether the node is a standard draw with a density."""
     return node.op == "random" and node.label[0] != "poisson"
 
 
 def structure(y: Node) -> tuple[Node, Node]:
-    """w and b of a standard draw. A uniform one has the paper's, and a normal one Ornstein and Uhlenbeck's."""
+    """Return w and b of a standard draw: Bouleau's for a uniform one, and Ornstein-Uhlenbeck's for a normal one."""
     match y.label[0]:
         case "normal":
             return y.graph.one, -0.5 * y
@@ -50,28 +51,29 @@ def structure(y: Node) -> tuple[Node, Node]:
 
 
 def bounded_structure(y: Node, a: Node | float = 1, b: Node | float = 1) -> tuple[Node, Node]:
-    """Of beta(a, b)."""
+    """Return w and b of a beta(a, b) draw, which is uniform by default."""
     spread = y * (1 - y)
     return spread * spread, 0.5 * spread * ((1 + a) - (2 + a + b) * y)
 
 
 @dataclass(frozen=True)
-class Irregular:
-    """What is held still, because a kink or a jump depends on it."""
+class IrregularDraws:
+    """The draws and states that are held still, because a kink or a jump depends on them."""
 
     nodes: frozenset[Node]
-    """Draws and states."""
     projection: Array
-    """Onto the directions of a step's noise that still move."""
+    """This projects onto the directions of a step's noise that still move."""
     switch: Node | None = None
-    """One of those kinks and jumps."""
+    """This is one of those kinks and jumps, for a message to point at."""
 
 
-def none_irregular(process: Process) -> Irregular:
-    return Irregular(frozenset(), np.eye(len(process.inputs.normals)))
+def none_irregular(process: Process) -> IrregularDraws:
+    """Hold nothing still."""
+    return IrregularDraws(frozenset(), np.eye(len(process.inputs.normals)))
 
 
-def find_irregular(roots: Sequence[Node], process: Process) -> Irregular:
+def find_irregular(roots: Sequence[Node], process: Process) -> IrregularDraws:
+    """Find all that lies behind a kink or a jump of the roots, where integration by parts would not hold."""
     normals, (_, states) = process.inputs.normals, process.needed_by(roots)
     rules = [node for state in states for node in (process.rules[state].initial, process.rules[state].step)]
     draws = {*normals, *(node for node in topological([*roots, *rules]) if is_continuous(node))}
@@ -81,20 +83,23 @@ def find_irregular(roots: Sequence[Node], process: Process) -> Irregular:
         return none_irregular(process)
     gaps = [arg for switch in switches for arg in (switch.args[:1] if switch.op == "select" else switch.args)]
     held, front = set[Node](), gaps
-    while found := [node for node in topological(front) if node in moving and node not in held]:
-        held.update(found)
-        rules_behind = [process.rules[node] for node in found if node in process.rules]
-        front = [process.records[node][0] for node in found if node in process.records]
+    while reached := [node for node in topological(front) if node in moving and node not in held]:
+        held.update(reached)
+        rules_behind = [process.rules[node] for node in reached if node in process.rules]
+        front = [process.records[node][0] for node in reached if node in process.records]
         front += [node for rule in rules_behind for node in (rule.initial, rule.step)]
     steps = [process.rules[state].step for state in states if state in held]
-    return Irregular(frozenset(held - set(normals)), _still_directions([*gaps, *steps], process.inputs), switches[0])
+    return IrregularDraws(
+        frozenset(held - set(normals)), _still_directions([*gaps, *steps], process.inputs), switches[0]
+    )
 
 
 def _still_directions(functions: Sequence[Node], inputs: Inputs) -> Array:
-    """The projection onto the noise that moves none of the functions, as the part of a price's that is independent of
-    its volatility's."""
+    """Project onto the noise that moves none of the functions, as a price's that its variance does not share."""
     zero, normals = functions[0].graph.zero, inputs.normals
-    slopes = [[gradient(own, set(normals), guards_roots=True).get(z, zero) for z in normals] for own in functions]
+    slopes = [
+        [gradient(function, set(normals), guards_roots=True).get(z, zero) for z in normals] for function in functions
+    ]
     entries = [entry for row in slopes for entry in row]
     if not entries:
         return np.eye(len(normals))

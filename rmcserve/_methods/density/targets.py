@@ -1,0 +1,180 @@
+"""Holds the quantities whose densities are asked for, and builds the payoffs that estimate those."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from rmcserve._graph.derivatives import first_jump
+from rmcserve._graph.evaluation import Array
+from rmcserve._graph.nodes import Node, dot, find, topological
+from rmcserve._graph.operations import TWO_SIDED
+from rmcserve._language.expander import Vocabulary
+from rmcserve._methods.density import estimators
+from rmcserve._methods.density.calculus import ErrorCalculus
+from rmcserve._methods.density.dates import DateAligner
+from rmcserve._methods.density.deltas import DensityTerms, DiracTerm, Place
+from rmcserve._methods.density.error_structures import (
+    IrregularDraws,
+    find_irregular,
+    is_continuous,
+    none_irregular,
+    standardised,
+)
+from rmcserve._methods.density.estimators import LocalisingWindow, MalliavinWeights
+from rmcserve._problem.errors import Span
+from rmcserve._processes.process import Process
+
+
+class DensityTargets:
+    """One run's Dirac terms with their error calculus. Pilots reshape them, so each run makes its own."""
+
+    def __init__(self, terms: DensityTerms, process: Process, vocabulary: Vocabulary, span: Span) -> None:
+        process = process.copy()
+        self.process, self.vocabulary, self.span, self.graph = process, vocabulary, span, vocabulary.graph
+        remainders = [node for payoff in terms.remainders for node in payoff.values()]
+        nodes = iter(standardised([*remainders, *terms.nodes], vocabulary, span))
+        process.rewrite(lambda rules: standardised(rules, vocabulary, span))
+        self.remainders = [{bumps: next(nodes) for bumps in payoff} for payoff in terms.remainders]
+        deltas, dates = terms.with_nodes(list(nodes)).deltas, DateAligner(process)
+
+        together = {key: dates.together(key) for key in {(delta.factor, *delta.quantities): None for delta in deltas}}
+        self._dates = dates
+        self.smooth = self.regular = self.calculus(self.graph.one)
+        """The first takes kinks for smooth, as a kernel may. The second holds the draws behind them still."""
+        self.deltas: list[DiracTerm] = []
+        self._weights: dict[tuple[Node, float], MalliavinWeights] = {}
+        for delta in deltas:
+            factor, *quantities = together[delta.factor, *delta.quantities]
+            self._add(replace(delta, factor=factor, quantities=tuple(quantities)))
+        self.spare_uniform = self.graph.opaque(
+            "random", (self.graph.zero, self.graph.one), ("uniform", ("spare_uniform", 0), span, None)
+        )
+        """Nothing else uses this draw."""
+        self.is_steep = False
+        """This is set once sampling has shown a step or a kink that the text smooths."""
+        self.irregular = find_irregular(DensityTerms(self.deltas, []).nodes, process)
+        if self.irregular.switch:
+            self.regular = self.calculus(self.graph.one, self.irregular)
+
+    def calculus(self, weight: Node, irregular: IrregularDraws | None = None) -> ErrorCalculus:
+        """Make an error calculus in which each step's noise has this weight."""
+        return ErrorCalculus(self.process, self._dates, irregular or none_irregular(self.process), self.span, weight)
+
+    def fade(self, weight: Node) -> None:
+        """Give each step's noise this weight from here on."""
+        self.smooth, self._weights = self.calculus(weight), {}
+        self.regular = self.calculus(weight, self.irregular) if self.irregular.switch else self.smooth
+
+    @property
+    def places(self) -> list[Place]:
+        """List the distinct places of the terms."""
+        return list({delta.place: None for delta in self.deltas})
+
+    @property
+    def quantities(self) -> list[Node]:
+        """List the distinct quantities of the terms."""
+        return list({quantity: None for delta in self.deltas for quantity in delta.quantities})
+
+    def span_of(self, quantity: Node) -> Span:
+        """Return the text of the first term that has this quantity."""
+        return next(delta.span for delta in self.deltas if quantity in delta.quantities)
+
+    def _add(self, delta: DiracTerm) -> None:
+        if find(delta.quantities, "integral"):
+            raise delta.span.error("one random point cannot stand for an integral here; write the integral out")
+        is_discrete = [not self.smooth.moves(quantity) for quantity in delta.quantities]
+        if any(is_discrete) and not delta.is_condition:
+            raise delta.span.error("this quantity has only atoms and no density; their masses are P[X == x]")
+        self.deltas.append(delta)
+        if any(is_discrete):
+            self.condition_on_atoms(delta, is_discrete)
+
+    def condition_on_atoms(self, delta: DiracTerm, is_atom: Sequence[bool]) -> None:
+        """Turn the flagged coordinates of a condition into ordinary events, as each has a chance of its own."""
+        factor, kept = delta.factor, [at for at, flag in enumerate(is_atom) if not flag]
+        for at in (at for at, flag in enumerate(is_atom) if flag):
+            factor = is_at(delta.quantities[at], delta.point[at]).apply("select", factor, 0)
+        self.deltas.remove(delta)
+        if kept:
+            quantities, point = tuple(delta.quantities[at] for at in kept), tuple(delta.point[at] for at in kept)
+            self.deltas.append(replace(delta, factor=factor, quantities=quantities, point=point))
+        else:
+            self.remainders[delta.output][()] += factor
+
+    def shear(self, group: tuple[Node, ...], matrix: Array) -> None:
+        """Replace a group of quantities by its product with a matrix of determinant 1, which keeps the density."""
+        sheared = tuple(dot(row, group, self.graph.zero) for row in matrix.tolist())
+        self.deltas = [
+            replace(delta, quantities=sheared, point=tuple((matrix @ delta.point).tolist()))
+            if delta.quantities == group
+            else delta
+            for delta in self.deltas
+        ]
+
+    def counts_steps(self, quantity: Node) -> bool:
+        """Tell whether the quantity reads a state whose steps jump with the path, as a time above a level does."""
+        steps = [self.process.rules[state].step for state in self.process.needed_by([quantity])[1]]
+        return self.process.has_bias and any(first_jump(step, self.process.rules) for step in steps)
+
+    @property
+    def branches(self) -> list[Node]:
+        """List the user's switches and the counts. A rare side of one may be so narrow as to hold much density."""
+        nodes = topological([*DensityTerms(self.deltas, []).nodes, *self.process.nodes()])
+        counts = [node for node in nodes if node.op == "random" and not is_continuous(node)]
+        return [*counts, *(node for node in nodes if node.op in TWO_SIDED and node in self.graph.origins)]
+
+    def obstacle(self) -> tuple[Span, str] | None:
+        """Say what keeps the direct formula from applying, and where, if anything does."""
+        for delta in self.deltas:
+            if len(delta.quantities) > 1:
+                return delta.span, "is for one quantity at a time"
+            if not self.regular.moves(delta.quantities[0]):
+                assert self.irregular.switch is not None
+                span = self.graph.origins.get(self.irregular.switch, delta.span)
+                return span, "needs some draw that passes through no kink or jump, and all pass through one like this"
+        return None
+
+    @property
+    def may_lose_mass(self) -> bool:
+        """Tell whether a discrete or irregular draw could leave one bounded draw alone to move a quantity."""
+        roots = [*DensityTerms(self.deltas, []).nodes, *self.process.nodes()]
+        draws = [node for node in topological(roots) if node.op == "random"]
+        has_cases = bool(self.irregular.switch) or not all(map(is_continuous, draws))
+        return has_cases and any(draw in self.regular and draw.label[0] != "normal" for draw in draws)
+
+    def matrix(self, quantities: Sequence[Node]) -> list[list[Node]]:
+        """Return the lower triangle of the quantities' matrix Gamma."""
+        return [[self.smooth.gamma(a, b) for b in quantities[: at + 1]] for at, a in enumerate(quantities)]
+
+    def weights(self, quantity: Node, epsilon: float) -> MalliavinWeights:
+        """Return the quantity's Malliavin weights, with Gamma regularised by `epsilon`."""
+        if (quantity, epsilon) not in self._weights:
+            gamma = self.regular.gamma(quantity, quantity)
+            third = self.regular.gamma(quantity, gamma)
+            self._weights[quantity, epsilon] = MalliavinWeights.of(
+                gamma, self.regular.generator(quantity), third, epsilon
+            )
+        return self._weights[quantity, epsilon]
+
+    def direct(self, delta: DiracTerm, epsilon: float, window: LocalisingWindow, is_check: bool = False) -> Node:
+        """Return the direct formula's payoff for a term, or that of its check, whose mean should be 0."""
+        (quantity,), (point,) = delta.place
+        coupling = self.regular.gamma(quantity, delta.factor)
+        formula = estimators.residual if is_check else estimators.direct
+        return formula(quantity, point, delta.factor, coupling, self.weights(quantity, epsilon), window)
+
+    def kernel(self, delta: DiracTerm, epsilon: Node, share: Node, floors: Sequence[Node]) -> Node:
+        """Return the shifted kernel's payoff for a `share` of each sample."""
+        quantities, factor = delta.quantities, delta.factor * share
+        generators, couplings = (
+            map(self.smooth.generator, quantities),
+            (self.graph.zero if self.is_steep else self.smooth.gamma(quantity, factor) for quantity in quantities),
+        )
+        gamma = self.matrix(quantities)
+        return estimators.shifted_kernel(
+            quantities, delta.point, gamma, [*generators], factor, [*couplings], epsilon, floors
+        )
+
+
+def is_at(quantity: Node, point: float) -> Node:
+    """Return the indicator that the quantity equals the point, but for rounding."""
+    return abs(quantity - point).apply("less_equal", 1e-13 * abs(point))
