@@ -1,4 +1,4 @@
-"""The problem's `data`: objects, lists and files, as checked vectors and matrices.
+"""Reads the problem's `data`, whether objects, lists or files, as checked vectors and matrices.
 
 files      a path to its bytes, and bytes to text, whatever they hold
 delimited  CSV and its relatives
@@ -17,7 +17,7 @@ from rmcserve._io.checks import Matrix
 
 
 def read_array(name: str, value: Any) -> "Array | Matrix":
-    """The entry `name` of `data`. A single row or column is a vector."""
+    """Read the entry `name` of `data`. A single row or column is a vector."""
     with files.about(name, value) as path:
         return checks.checked(value if path is None else _parsed(files.content_of(path), name))
 

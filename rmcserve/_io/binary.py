@@ -18,11 +18,11 @@ from rmcserve._problem.errors import listed
 
 NPY = b"\x93NUMPY"
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
-"""How an archive starts, and an empty one."""
+"""An archive starts with the first, and an empty one with the second."""
 
 
 def read_npy(content: bytes) -> NDArray[Any]:
-    """A view of the bytes, so a header cannot ask for more memory than the file has."""
+    """Return an array that is a view of the bytes, so that a header cannot ask for more memory than the file has."""
     stream = io.BytesIO(content)
     try:
         read_header = npy.read_array_header_1_0 if npy.read_magic(stream)[0] == 1 else npy.read_array_header_2_0
@@ -39,7 +39,7 @@ def read_npy(content: bytes) -> NDArray[Any]:
 
 
 def read_npz(content: bytes, name: str) -> Any:
-    """A sparse matrix, or the only array, or the array called `name`."""
+    """Return the archive's sparse matrix, its only array, or its array called `name`."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             keys = [member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")]

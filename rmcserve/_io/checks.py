@@ -19,6 +19,7 @@ Matrix: TypeAlias = "sparse.csr_array[np.float64] | sparse.csc_array[np.float64]
 
 
 def checked(value: Any) -> "Array | Matrix":
+    """Return the value as a vector or a sparse matrix of finite doubles, or raise `DataError`."""
     if sparse.issparse(value):
         return _sparse(value)
     if isinstance(value, list | tuple | range):
@@ -36,6 +37,7 @@ def checked(value: Any) -> "Array | Matrix":
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
+    """Refuse a shape that is empty, too large, or neither a vector's nor a matrix's."""
     if len(shape) not in (1, 2):
         hint = "" if shape else "; a single number belongs in parameters"
         raise DataError(f"this has {counted(len(shape), 'dimension')}, and a vector or a matrix is needed{hint}")
@@ -57,8 +59,8 @@ def _from_list(items: Any) -> NDArray[Any]:
         for column, cell in enumerate(cells):
             is_number = isinstance(cell, float | numbers.Complex | np.bool_)
             if not is_number or (isinstance(cell, int) and abs(cell) > sys.float_info.max):
-                found = shorten(repr(cell)) if isinstance(cell, str | None) else f"this {type(cell).__name__}"
-                raise DataError(f"{_place((row, column) if is_nested else (column,))} must be a double, not {found}")
+                shown = shorten(repr(cell)) if isinstance(cell, str | None) else f"this {type(cell).__name__}"
+                raise DataError(f"{_place((row, column) if is_nested else (column,))} must be a double, not {shown}")
     array = np.array(items)
     return array.astype(complex) if array.dtype.hasobject else array
 
@@ -102,7 +104,7 @@ def _sparse(matrix: Any) -> "Array | Matrix":
 
 
 def _check_pattern(matrix: Any) -> None:
-    """SciPy trusts these arrays, and would read outside them."""
+    """Check the index arrays, since SciPy trusts them and would read outside them."""
     height, width = getattr(matrix, "blocksize", (1, 1))
     rows, columns = math.prod(matrix.shape[:-1]) // height, matrix.shape[-1] // width
     lines, length = (columns, rows) if matrix.format == "csc" else (rows, columns)

@@ -31,6 +31,7 @@ class _Line(NamedTuple):
 
 
 def read(text: str) -> Array:
+    """Read a table, past its header and its column of labels."""
     check_size(len(text), limits.CSV_BYTES, "characters of CSV")
     text = text.rstrip()
     if (table := _plain(text)) is not None:
@@ -46,7 +47,7 @@ def read(text: str) -> Array:
 
 
 def _plain(text: str) -> Array | None:
-    """Quickly, if there is nothing but numbers. Two columns may be one with decimal commas."""
+    """Read a table quickly if it has nothing but numbers. Two columns may be one with decimal commas, so they wait."""
     if "\n\n" not in text and "\n " not in text:
         with suppress(ValueError):
             table = np.loadtxt(io.StringIO(text), delimiter=_delimiter(text), comments=None, ndmin=2)
@@ -56,7 +57,7 @@ def _plain(text: str) -> Array | None:
 
 
 def _delimiter(text: str) -> str:
-    """From the last line, which no title or label can confuse, or else from the lines before it."""
+    """Take it from the last line, which no title or label can confuse, or else from the lines before it."""
     lines = re.sub(r'"[^"\n]*"', "x", text[-100_000:]).split("\n")
     numeric = "\n".join(line.strip(" ") for line in lines[:-1] if re.match(r"\s*[-+.]?[0-9]", line))
     sample = f"{lines[-1].strip(' ')}\n{numeric}"
@@ -65,7 +66,7 @@ def _delimiter(text: str) -> str:
 
 
 def _split(text: str, delimiter: str) -> list[_Line]:
-    """The lines that hold anything, without the empty cells at their ends."""
+    """Return the lines that hold anything, without the empty cells at their ends."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=False)
     lines = []
     try:
@@ -85,7 +86,7 @@ def _is_label(cell: str) -> bool:
 
 
 def _headed(lines: list[_Line]) -> tuple[_Line, list[_Line]]:
-    """The last line of labels above the numbers, and the lines below it."""
+    """Return the last line of labels above the numbers, and the lines below it."""
     header = _Line(0, [])
     for at, (_, cells) in enumerate(lines):
         is_comment = re.match(r"[#%]( |$)", cells[0])
@@ -112,7 +113,7 @@ def _rejoined(lines: list[_Line]) -> list[_Line]:
 
 
 def _unlabelled(header: list[str], lines: list[_Line]) -> list[_Line]:
-    """Without the empty columns at the left, and without a column of labels."""
+    """Drop the empty columns at the left, and a column of labels."""
     if len(header) == 3 and " ".join(header[:2]).lower() in _TRIPLET_LABELS:
         raise DataError("this lists entries by row and column; save it as Matrix Market")
     skipped = min(next(at for at, cell in enumerate(cells) if cell) for _, cells in lines)

@@ -26,12 +26,12 @@ _OTHER_FORMATS = {
 
 
 class DataError(Exception):
-    """What is wrong with some data. `about` says which."""
+    """Says what is wrong with some data. The context manager `about` adds which data it is."""
 
 
 @contextmanager
 def about(name: str, value: object) -> Iterator[Path | None]:
-    """Gives the path, if this entry of `data` is one, and names both in any error."""
+    """Give the path, if this entry of `data` is one, and name both in any error."""
     path = Path(value) if isinstance(value, str | os.PathLike) else None
     try:
         yield path
@@ -42,11 +42,13 @@ def about(name: str, value: object) -> Iterator[Path | None]:
 
 
 def check_size(count: int, limit: int, noun: str) -> None:
+    """Refuse a count above its limit."""
     if count > limit:
         raise DataError(f"{count:,} {noun} pass the limit of {limit:,}")
 
 
 def content_of(path: Path) -> bytes:
+    """Read a regular file's bytes, and unpack them if they are gzip's."""
     try:
         status = path.stat()
         # A device or a pipe might never end.
@@ -73,7 +75,7 @@ def _unpacked(path: Path) -> bytes:
 
 
 def text_of(content: bytes) -> str:
-    """With plain line ends, spaces and minus signs. Numbers are the same in every code page, so labels may be lost."""
+    """Decode bytes, with plain line ends, spaces and minus signs. Labels may be garbled, but numbers cannot be."""
     for start, what in _OTHER_FORMATS.items():
         if re.match(start, content):
             raise DataError(f"this is {what}")

@@ -28,6 +28,7 @@ _VALUES_PER_ENTRY = {"pattern": 0, "complex": 2}
 
 
 def read(text: str) -> Any:
+    """Read a Matrix Market file as a dense array or a sparse matrix."""
     words = BANNER.split(text[:10_000], maxsplit=1)[1].lower().split()
     if len(words) != 4 or any(word not in known for word, known in zip(words, _WORDS, strict=True)):
         raise DataError("the first line should read like %%MatrixMarket matrix coordinate real general")
@@ -91,10 +92,12 @@ class _Body:
         return DataError(f"line {line}, '{shorten(entry[1].strip())}', {reason}")
 
     def refuse(self, faulty: Any, reason: str) -> None:
+        """Raise an error that names the line of the first faulty entry, if there is one."""
         if faulty.any():
             raise self._fault(next(islice(self._entries(), int(faulty.argmax()), None)), reason)
 
     def table(self, width: int) -> Array:
+        """Read the entries as rows of `width` numbers."""
         if next(self._entries(), None) is None:
             return np.empty((0, width))
         # Fortran writes 1.5D+02.

@@ -11,12 +11,13 @@ EPSILON = float(np.finfo(np.float64).eps)
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Lock the array against writing, and return it."""
     array.flags.writeable = False
     return array
 
 
 def real_array(value: ArrayLike, name: str) -> Array:
-    """A finite copy."""
+    """Return a copy in doubles, which must be finite."""
     try:
         array = np.asarray(value)
     except ValueError:
@@ -29,7 +30,7 @@ def real_array(value: ArrayLike, name: str) -> Array:
 
 
 def square_matrix(value: ArrayLike, name: str, default_size: int) -> Array:
-    """A scalar stands for that multiple of the identity."""
+    """Check a square matrix. A scalar stands for that multiple of the identity."""
     matrix = real_array(value, name)
     if matrix.ndim == 0:
         matrix = matrix * np.eye(default_size)
@@ -39,7 +40,7 @@ def square_matrix(value: ArrayLike, name: str, default_size: int) -> Array:
 
 
 def vector(value: ArrayLike, name: str, size: int) -> Array:
-    """A scalar stands for that value in every entry."""
+    """Check a vector. A scalar stands for that value in every entry."""
     array = real_array(value, name)
     if array.shape not in ((), (size,)):
         raise ValueError(f"{name} must be a scalar or have shape ({size},), but has shape {array.shape}")
@@ -47,7 +48,7 @@ def vector(value: ArrayLike, name: str, size: int) -> Array:
 
 
 def point_rows(value: ArrayLike, dimension: int) -> tuple[Array, tuple[int, ...]]:
-    """One point a row, and the shape of an answer with one number a point."""
+    """Return the points as rows, and the shape of an answer with one number for each."""
     points = real_array(value, "points")
     if dimension == 1 and points.ndim <= 1:
         points = points[..., None]
@@ -57,11 +58,12 @@ def point_rows(value: ArrayLike, dimension: int) -> tuple[Array, tuple[int, ...]
 
 
 def shaped(values: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
-    """A NumPy scalar for the empty shape, as from a ufunc."""
+    """Reshape the values. The empty shape gives a NumPy scalar, as a ufunc does."""
     return values.reshape(shape)[()]
 
 
 def duration(value: float) -> float:
+    """Check a length of time."""
     time = real_array(value, "time")
     if time.ndim != 0 or time < 0:
         raise ValueError(f"time must be one number, 0 or more, not {value!r}")
@@ -69,14 +71,15 @@ def duration(value: float) -> float:
 
 
 def whole_number(value: object, name: str) -> int:
+    """Check a count."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
         raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}")
     return int(value)
 
 
 def leading_phases(rows: RealOrComplex) -> RealOrComplex:
-    """The sign or phase of each row's largest entry, the first of any tie. Dividing by it undoes LAPACK's choice."""
+    """Return the phase of each row's largest entry, the first of any tie. Dividing by it undoes LAPACK's choice."""
     sizes = np.abs(rows)
-    leaders = np.argmax(sizes >= (1 - 1e-6) * sizes.max(axis=1, keepdims=True), axis=1)
-    phases: RealOrComplex = np.sign(rows[np.arange(len(rows)), leaders])
+    largest = np.argmax(sizes >= (1 - 1e-6) * sizes.max(axis=1, keepdims=True), axis=1)
+    phases: RealOrComplex = np.sign(rows[np.arange(len(rows)), largest])
     return phases

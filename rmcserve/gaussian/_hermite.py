@@ -50,7 +50,7 @@ class Spectrum(NamedTuple):
     multi_indices: NDArray[np.int64]
 
 
-class Modes:
+class HermiteBasis:
     """The eigenvectors of a stable mu, and all that is built from them."""
 
     def __init__(self, mu: Array, stationary: Normal, reversible: bool) -> None:
@@ -74,7 +74,7 @@ class Modes:
 
     @cached_property
     def _left(self) -> RealOrComplex:
-        """V, scaled so that E|y_i|^2 = 1 for each mode that the noise reaches."""
+        """Return V, scaled so that E|y_i|^2 = 1 for each mode that the noise reaches."""
         if np.linalg.cond(self._unit_rows) > _MAX_CONDITION:
             raise ValueError("mu is defective, or too nearly so: its eigenvectors do not form a usable basis")
         rows = self._unit_rows / self._units
@@ -84,24 +84,26 @@ class Modes:
         return left
 
     def spectrum(self, count: int) -> Spectrum:
+        """List the `count` slowest eigenvalues, by a best-first search over the multi-indices."""
         speeds = self.rates.real.tolist()
         steps = np.eye(len(speeds), dtype=np.int64)
         # Entries are (decay rate, row of the parent, mode added to it); the mode is the last that p uses.
         frontier = [(speeds[0], 0, 0)]
         decays = [0.0]
-        found = [np.zeros(len(speeds), dtype=np.int64)]
-        while len(found) < count:
+        visited = [np.zeros(len(speeds), dtype=np.int64)]
+        while len(visited) < count:
             decay, parent, mode = heapq.heappop(frontier)
             # Repeating or advancing the last mode reaches every p once, and never from a faster one.
-            heapq.heappush(frontier, (decay + speeds[mode], len(found), mode))
+            heapq.heappush(frontier, (decay + speeds[mode], len(visited), mode))
             if mode + 1 < len(speeds):
                 heapq.heappush(frontier, (decays[parent] + speeds[mode + 1], parent, mode + 1))
-            found.append(found[parent] + steps[mode])
+            visited.append(visited[parent] + steps[mode])
             decays.append(decay)
-        indices = np.array(found)[:count]
+        indices = np.array(visited)[:count]
         return Spectrum(0 - indices @ self.rates, indices)
 
     def eigenfunction(self, multi_index: ArrayLike, points: ArrayLike, *, adjoint: bool) -> RealOrComplex:
+        """Evaluate h_p, or u_p if `adjoint`, at the points."""
         terms = _terms_below(multi_index, len(self.rates))
         weights = np.zeros(len(terms))
         weights[-1] = 1
@@ -110,7 +112,7 @@ class Modes:
     def series(
         self, terms: Sequence[_Term], weights: RealOrComplex, points: ArrayLike, *, adjoint: bool
     ) -> RealOrComplex:
-        """The weighted sum of the h_p, or of the u_p."""
+        """Evaluate the weighted sum of the h_p, or of the u_p."""
         rows, shape = point_rows(points, len(self.rates))
         if adjoint:
             whitening = self.stationary._whitening()
@@ -128,6 +130,7 @@ class Modes:
         return shaped(np.concatenate(parts), shape)
 
     def expand(self, initial: Normal, degree: int) -> "DensityExpansion":
+        """Project a normal law onto the u_p of at most this degree."""
         self.stationary._whitening()  # Refuses now, not at the first evaluation, if there is no density.
         size = len(self.rates)
         if degree > _MAX_DEGREE:
@@ -162,11 +165,11 @@ class DensityExpansion:
     eigenvalues: RealOrComplex
     multi_indices: NDArray[np.int64]
     coefficients: RealOrComplex
-    _modes: Modes
+    _modes: HermiteBasis
     _terms: list[_Term]
 
     def density(self, points: ArrayLike, time: float) -> Array:
-        """The truncated sum. It integrates to 1, but may dip below 0."""
+        """Evaluate the truncated sum. It integrates to 1, but may dip below 0."""
         weights = self.coefficients * np.exp(self.eigenvalues * duration(time))
         # Complex terms come in conjugate pairs.
         return self._modes.series(self._terms, weights, points, adjoint=True).real
@@ -176,7 +179,7 @@ class DensityExpansion:
 
 
 def _terms_below(multi_index: ArrayLike, size: int) -> list[_Term]:
-    """Every q <= p, ending with p."""
+    """List every q <= p, ending with p."""
     entries = np.atleast_1d(np.asarray(multi_index, dtype=object))
     if entries.shape != (size,):
         raise ValueError(f"multi_index must have shape ({size},), but has shape {entries.shape}")
@@ -209,7 +212,7 @@ def _hermite_table(terms: Sequence[_Term], y: RealOrComplex, covariance: RealOrC
 
 
 def _removals(term: _Term) -> Iterable[tuple[int, int, _Term]]:
-    """(j, q_j, q - e_j) for each mode j of q."""
+    """Yield (j, q_j, q - e_j) for each mode j of q."""
     for mode in set(term):
         position = term.index(mode)
         yield mode, term.count(mode), term[:position] + term[position + 1 :]

@@ -40,7 +40,7 @@ class Normal:
 
     @classmethod
     def _computed(cls, mean: Array, covariance: Array) -> Self:
-        """For a covariance that is positive semi-definite by construction, whatever rounding did to it."""
+        """Skip the checks, for a covariance that is positive semi-definite by construction but for rounding."""
         law = cls.__new__(cls)
         law._decompose(mean, covariance)
         return law
@@ -68,12 +68,13 @@ class Normal:
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates."""
         return len(self.mean)
 
     def sample(
         self, count: int, *, seed: int | np.random.Generator | None = None, components: int | None = None
     ) -> Array:
-        """Rows mean + sum_k sqrt(lambda_k) Z_k v_k, over all principal components or the leading `components`.
+        """Draw rows mean + sum_k sqrt(lambda_k) Z_k v_k, over all principal components or the leading `components`.
 
         A seed gives the same Z_k whatever `components` is, so a truncated sample is a control variate for the full one.
         """
@@ -88,6 +89,7 @@ class Normal:
         return self.mean + (loadings @ normals).T
 
     def log_density(self, points: ArrayLike) -> Array:
+        """Evaluate the logarithm of the density at each point. A singular law has none."""
         rows, shape = point_rows(points, self.dimension)
         standard = (rows - self.mean) @ self._whitening().T
         half_log_determinant = np.log(self._deviations).sum() + np.log(self._spreads).sum()
@@ -96,10 +98,11 @@ class Normal:
         return shaped(-exponent / 2 - half_log_determinant, shape)
 
     def density(self, points: ArrayLike) -> Array:
+        """Evaluate the density at each point. A singular law has none."""
         return np.exp(self.log_density(points))
 
     def _whitening(self) -> Array:
-        """M with M covariance M^T = I."""
+        """Return M with M covariance M^T = I."""
         if self.rank < self.dimension:
             raise ValueError(
                 f"the law has no density: its covariance is singular to working precision "
@@ -113,7 +116,7 @@ class Normal:
 
 
 def _standardized(covariance: Array) -> tuple[Array, Array]:
-    """Standard deviations and correlations. A constant entry has correlation 0, with itself too."""
+    """Return the standard deviations and correlations. A constant entry has correlation 0, with itself too."""
     deviations = np.sqrt(np.maximum(np.diag(covariance), 0))
     divisors = np.where(deviations > 0, deviations, np.inf)
     return deviations, covariance / divisors / divisors[:, None]

@@ -16,7 +16,7 @@ from rmcserve.gaussian._arrays import (
     vector,
     whole_number,
 )
-from rmcserve.gaussian._hermite import DensityExpansion, Modes, Spectrum
+from rmcserve.gaussian._hermite import DensityExpansion, HermiteBasis, Spectrum
 from rmcserve.gaussian._normal import Normal
 from rmcserve.gaussian._structure import balancing_units, has_detailed_balance, kalman_rank, slowest_rate
 
@@ -39,31 +39,34 @@ class OrnsteinUhlenbeck:
 
     @property
     def mu(self) -> Array:
+        """The drift matrix, which is read-only."""
         return self._mu
 
     @property
     def sigma(self) -> Array:
+        """The noise matrix, which is read-only."""
         return self._sigma
 
     @property
     def dimension(self) -> int:
+        """The number of states."""
         return len(self._mu)
 
     def is_stable(self) -> bool:
-        """Whether every eigenvalue of mu has a positive real part, beyond rounding."""
+        """Tell whether every eigenvalue of mu has a positive real part, beyond rounding."""
         return self._slowest_rate > 0
 
     def is_reversible(self) -> bool:
-        """Whether the stationary process satisfies detailed balance, which it does if mu D is symmetric."""
+        """Tell whether the stationary process satisfies detailed balance, which it does if mu D is symmetric."""
         self._require_stable()
         return has_detailed_balance(self.mu, self.sigma)
 
     def kalman_rank(self) -> int:
-        """The dimension of the subspace that the noise reaches. If it is n, X(t) has a density for every t > 0."""
+        """Return the dimension of the subspace that the noise reaches. If it is n, X(t) has a density for t > 0."""
         return kalman_rank(self.mu, self.sigma)
 
     def transition_law(self, initial: ArrayLike | Normal, time: float) -> Normal:
-        """The law of X(time), where X(0) is a point or has a normal law."""
+        """Return the law of X(time), where X(0) is a point or has a normal law."""
         start, time = self._initial_law(initial), duration(time)
         with np.errstate(over="ignore", invalid="ignore"):
             decay, spread = self._propagate(self.sigma @ self.sigma.T, time)
@@ -71,27 +74,27 @@ class OrnsteinUhlenbeck:
         return _finite_law(mean, covariance, f"the law at time {time:g}")
 
     def stationary_law(self) -> Normal:
-        """N(0, rho), where mu rho + rho mu^T = D."""
+        """Return N(0, rho), where mu rho + rho mu^T = D."""
         return self._stationary_law
 
     def decay_rates(self) -> RealOrComplex:
-        """The eigenvalues of mu, by real part and then by imaginary part. Entry k of a multi-index goes with rate k."""
+        """Return mu's eigenvalues, by real and then imaginary part. Entry k of a multi-index goes with rate k."""
         return self._modes.rates
 
     def spectrum(self, count: int) -> Spectrum:
-        """The `count` slowest eigenvalues of L, from 0 on, with repeats."""
+        """Return the `count` slowest eigenvalues of L, from 0 on, with repeats."""
         return self._modes.spectrum(whole_number(count, "count"))
 
     def eigenfunction(self, multi_index: ArrayLike, points: ArrayLike) -> RealOrComplex:
-        """The Hermite polynomial h_p, with L h_p = -(p . decay_rates) h_p."""
+        """Evaluate the Hermite polynomial h_p, with L h_p = -(p . decay_rates) h_p."""
         return self._modes.eigenfunction(multi_index, points, adjoint=False)
 
     def adjoint_eigenfunction(self, multi_index: ArrayLike, points: ArrayLike) -> RealOrComplex:
-        """u_p, with L* u_p = -(p . decay_rates) u_p. The integral of h_p u_q is 1 if p = q, and otherwise 0."""
+        """Evaluate u_p, with L* u_p = -(p . decay_rates) u_p. Then h_p u_q integrates to 1 if p = q, else to 0."""
         return self._modes.eigenfunction(multi_index, points, adjoint=True)
 
     def expand_density(self, initial: ArrayLike | Normal, degree: int) -> DensityExpansion:
-        """The density of X(t) in the u_p of at most this degree, where X(0) is a point or has a normal law."""
+        """Expand the density of X(t) in the u_p of at most this degree, where X(0) is a point or has a normal law."""
         return self._modes.expand(self._initial_law(initial), whole_number(degree, "degree"))
 
     @cached_property
@@ -99,8 +102,8 @@ class OrnsteinUhlenbeck:
         return slowest_rate(self.mu)
 
     @cached_property
-    def _modes(self) -> Modes:
-        return Modes(self.mu, self._stationary_law, self.is_reversible())
+    def _modes(self) -> HermiteBasis:
+        return HermiteBasis(self.mu, self._stationary_law, self.is_reversible())
 
     @cached_property
     def _stationary_law(self) -> Normal:
@@ -116,7 +119,7 @@ class OrnsteinUhlenbeck:
         return _finite_law(np.zeros(self.dimension), covariance, "the stationary law")
 
     def _propagate(self, diffusion: Array, time: float) -> tuple[Array, Array]:
-        """exp(-mu t), and the integral of exp(-mu s) diffusion exp(-mu^T s) over 0 < s < t."""
+        """Return exp(-mu t), and the integral of exp(-mu s) diffusion exp(-mu^T s) over 0 < s < t."""
         units = balancing_units(self.mu)
         ratios, products = units / units[:, None], np.outer(units, units)
         drift = -self.mu * ratios

@@ -12,20 +12,20 @@ _AGREEMENT = 0.01
 
 
 def balancing_units(mu: Array) -> Array:
-    """Powers of two s for which the rows and columns of mu_ij s_j / s_i have like sizes."""
+    """Return powers of two s for which the rows and columns of mu_ij s_j / s_i have like sizes."""
     with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers, for a permutation that we do not use.
         _, (units, _) = matrix_balance(mu, permute=False, separate=True)
     return np.asarray(units, dtype=np.float64)
 
 
 def slowest_rate(mu: Array) -> float:
-    """The least real part of an eigenvalue, or 0 if rounding could account for it."""
+    """Return the least real part of an eigenvalue, or 0 if rounding could account for it."""
     rate = float(np.linalg.eigvals(mu).real.min())
     return rate if abs(rate) > 4 * len(mu) * EPSILON * _rate_scale(mu) else 0.0
 
 
 def has_detailed_balance(mu: Array, sigma: Array) -> bool:
-    """Whether mu D is symmetric. Each entry is judged against a bound that has its units."""
+    """Tell whether mu D is symmetric. Each entry is judged against a bound that has its units."""
     flux = mu @ sigma @ sigma.T
     noise = np.linalg.norm(sigma, axis=1)
     bound = np.outer(np.abs(mu) @ noise, noise)
@@ -33,7 +33,7 @@ def has_detailed_balance(mu: Array, sigma: Array) -> bool:
 
 
 def kalman_rank(mu: Array, sigma: Array) -> int:
-    """The rank of (sigma, mu sigma, ..., mu^(n-1) sigma).
+    """Return the rank of (sigma, mu sigma, ..., mu^(n-1) sigma).
 
     Poor units can only hide directions, so we try two: one suits weak couplings, the other diffusion.
     """
@@ -43,9 +43,9 @@ def kalman_rank(mu: Array, sigma: Array) -> int:
 
 
 def _krylov_dimension(mu: Array, sigma: Array) -> int:
-    """By Arnoldi's process, as the powers of mu soon become parallel.
+    """Find the Krylov space's dimension by Arnoldi's process, as the powers of mu soon become parallel.
 
-    Rounding can grow from step to step, so no fixed threshold tells it from a new direction. A twin with slightly
+    Rounding can grow from step to step, so no fixed threshold tells it from a new direction. A copy with slightly
     perturbed entries runs alongside instead, and a direction counts if the two agree on it.
     """
     size = len(mu)
@@ -72,7 +72,7 @@ def _krylov_dimension(mu: Array, sigma: Array) -> int:
 
 
 def _rate_scale(mu: Array) -> float:
-    """The spectral radius of |mu|: the infimum of the norm of mu over all units of the states."""
+    """Return the spectral radius of |mu|: the infimum of the norm of mu over all units of the states."""
     return float(np.abs(np.linalg.eigvals(np.abs(mu))).max())
 
 
@@ -99,6 +99,6 @@ def _in_even_units(mu: Array, sigma: Array) -> tuple[Array, Array]:
 
 
 def _rescaled(mu: Array, sigma: Array, log_units: NDArray[np.floating]) -> tuple[Array, Array]:
-    """By powers of two, which adds no rounding."""
+    """Change units by powers of two, which adds no rounding."""
     powers = np.round(log_units).astype(np.int32)
     return np.ldexp(mu, powers - powers[:, None]), np.ldexp(sigma, -powers[:, None])

@@ -29,7 +29,7 @@ _OTHER_FORMATS = {
 
 
 def read_mesh(name: str, value: Any) -> Surface:
-    """The entry `name` of `data`: a path, or vertices and faces as a pair, as keys or as attributes."""
+    """Read the entry `name` of `data`, which is a path, or vertices and faces as a pair, keys or attributes."""
     with files.about(name, value) as path:
         soup = (soup_given(value) if path is None else _parsed(files.content_of(path))).checked()
         rounding = rounding_of(soup.vertices)
@@ -38,6 +38,7 @@ def read_mesh(name: str, value: Any) -> Surface:
 
 
 def soup_given(value: Any) -> Soup:
+    """Take the vertices and faces out of a Python object."""
     if isinstance(value, Mapping) and "vertices" in value and "faces" in value:
         return soup_of(value["vertices"], value["faces"])
     if hasattr(value, "vertices") and hasattr(value, "faces"):

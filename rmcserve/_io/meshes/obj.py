@@ -13,21 +13,22 @@ _STATEMENT = re.compile(r"\n[ \t]*([vf])[ \t]([^\n#]*)")
 # Only these statements are continued: a comment may end in the backslash of a Windows path.
 _CONTINUED = re.compile(r"\n[ \t]*[vf](?=[ \t\\])(?:[^\n#\\]*\\[ \t]*\n)+")
 _MOST_NUMBERS = 8
-"""Three coordinates, a weight, and a colour with its opacity."""
+"""A vertex may have three coordinates, a weight, and a colour with its opacity."""
 
 
 def read(text: str) -> Soup:
+    """Read the vertices and faces of an OBJ file."""
     if re.search(r"\n[ \t]*surf[ \t]", text):
         raise DataError("this OBJ file has free-form surfaces; export it as a mesh of polygons")
     check_counts(text.count("\nv "), text.count("\nf "))
-    joined = _CONTINUED.sub(lambda found: re.sub(r"\\[ \t]*\n", " ", found[0]), text) if "\\" in text else text
+    joined = _CONTINUED.sub(lambda statement: re.sub(r"\\[ \t]*\n", " ", statement[0]), text) if "\\" in text else text
     vertex_lines: list[str] = []
     face_lines, vertices_before = [], []
-    for found in _STATEMENT.finditer(joined):
-        if found[1] == "v":
-            vertex_lines.append(found[2])
+    for statement in _STATEMENT.finditer(joined):
+        if statement[1] == "v":
+            vertex_lines.append(statement[2])
         else:
-            face_lines.append(found[2])
+            face_lines.append(statement[2])
             vertices_before.append(len(vertex_lines))
     vertices = points_of(text, vertex_lines, _MOST_NUMBERS)
     values, sizes = numbers_of(text, face_lines, ignored=r"/[-/\d]*")

@@ -29,9 +29,9 @@ _CUT_SHORT = "this PLY file is cut short, or its header does not describe it"
 class _Property:
     name: str
     code: str
-    """For `struct` and NumPy, with the byte order."""
+    """This is the type's code for `struct` and NumPy, with the byte order."""
     length_code: str | None
-    """Of a list."""
+    """A list has this type for its length."""
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,12 @@ class _Element:
 
 
 def is_binary(content: bytes) -> bool:
+    """Tell whether the bytes start with the header of a binary PLY file."""
     return bool(re.match(rb"(?is)ply[ \t]*[\r\n].{0,10000}?(?<=[\r\n])format[ \t]+binary", content))
 
 
 def read_binary(content: bytes) -> Soup:
+    """Read a binary PLY file of either byte order."""
     # The body may begin with a byte that looks like a line end, so the first line tells how the last one ends.
     line_end = rb"\r\n" if re.match(rb"...[ \t]*\r\n", content) else rb"(?:\r?\n|\r)"
     end = re.search(rb"[\r\n]end_header[ \t]*(?:" + line_end + rb"|\n)", content)
@@ -56,6 +58,7 @@ def read_binary(content: bytes) -> Soup:
 
 
 def read_text(text: str) -> Soup:
+    """Read an ASCII PLY file."""
     end = re.search(r"\n[ \t]*end_header\s", text)
     if not end:
         raise DataError("the header of this PLY file has no end_header")
@@ -96,8 +99,8 @@ def _soup(elements: list[_Element], body: bytes, padding: bytes) -> Soup:
     for element in elements:
         if element.count and element.properties:
             places, start = _layout(element, body, start)
-            for own, (offsets, lengths) in zip(element.properties, places, strict=True):
-                columns[element.name, own.name] = own.code, offsets, lengths
+            for column, (offsets, lengths) in zip(element.properties, places, strict=True):
+                columns[element.name, column.name] = column.code, offsets, lengths
     if body[start:].strip(padding):
         raise DataError("this PLY file has more data than its header describes")
     lists = [columns["face", name] for name in _CORNER_LISTS if ("face", name) in columns]
@@ -118,7 +121,7 @@ def _values(body: bytes, code: str, offsets: Indices, lengths: Indices) -> NDArr
 
 
 def _layout(element: _Element, body: bytes, start: int) -> tuple[list[tuple[Indices, Indices]], int]:
-    """For each property, where its values start in each record and how many they are. Then the element's end."""
+    """Return where each property's values start in each record and how many they are, and the element's end."""
     first, end = _walk(element, body, start, 1)
     stride, count = end - start, element.count
     if start + stride * count <= len(body):
@@ -126,8 +129,8 @@ def _layout(element: _Element, body: bytes, start: int) -> tuple[list[tuple[Indi
         # Most often each record is laid out as the first is.
         if all(
             (_values(body, code, offsets - struct.calcsize(code), np.ones_like(offsets)) == lengths).all()
-            for (offsets, lengths), own in zip(places, element.properties, strict=True)
-            if (code := own.length_code)
+            for (offsets, lengths), column in zip(places, element.properties, strict=True)
+            if (code := column.length_code)
         ):
             return places, start + stride * count
     if count > len(body) - start:
@@ -137,12 +140,12 @@ def _layout(element: _Element, body: bytes, start: int) -> tuple[list[tuple[Indi
 
 
 def _walk(element: _Element, body: bytes, at: int, count: int) -> tuple[Indices, int]:
-    """An offset and a length for each record and property."""
+    """Step through the records, and return an offset and a length for each of their properties, and the end."""
     steps = [
-        (struct.calcsize(own.code), struct.Struct(own.length_code) if own.length_code else None)
-        for own in element.properties
+        (struct.calcsize(column.code), struct.Struct(column.length_code) if column.length_code else None)
+        for column in element.properties
     ]
-    found: list[int] = []
+    places: list[int] = []
     for _ in range(count):
         for size, prefix in steps:
             length = 1
@@ -151,8 +154,8 @@ def _walk(element: _Element, body: bytes, at: int, count: int) -> tuple[Indices,
                 if not 0 <= given <= len(body) or given % 1:
                     raise DataError(_CUT_SHORT)
                 at, length = at + prefix.size, int(given)
-            found += at, length
+            places += at, length
             at += size * length
         if at > len(body):
             raise DataError(_CUT_SHORT)
-    return np.array(found).reshape(count, -1, 2), at
+    return np.array(places).reshape(count, -1, 2), at

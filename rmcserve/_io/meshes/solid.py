@@ -18,7 +18,7 @@ from rmcserve._problem import limits
 
 _SHOWN_EDGES = 3
 _LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-6, 1e-4
-"""Of a shell's size: how deep triangles may cut into each other, and how near they are when they coincide."""
+"""These shares of a shell's size bound how deep triangles may cut into each other, or how near they may lie."""
 _MOST_PEELS = 20
 _UNITE = "unite the bodies, or repair the mesh, in a modelling tool"
 _NO_VOLUME = "the mesh encloses no volume"
@@ -31,10 +31,11 @@ class _Edges:
     keys: Indices
     counts: Indices
     sides: Indices
-    """Sorted by edge."""
+    """These are sorted by edge."""
 
     @staticmethod
     def of(triangles: Indices) -> "_Edges":
+        """Group the triangles' sides by the edge that they lie on."""
         keys = edge_keys(triangles.ravel(), np.roll(triangles, -1, axis=1).ravel())
         sides = np.argsort(keys)
         keys = keys[sides]
@@ -42,10 +43,12 @@ class _Edges:
         return _Edges(keys[starts], np.diff(starts, append=len(keys)), sides)
 
     def sides_of(self, is_chosen: Flags) -> Indices:
+        """List the sides that lie on the chosen edges."""
         return self.sides[np.repeat(is_chosen, self.counts)]
 
 
 def closed_surface(vertices: Array, triangles: Indices, rounding: float) -> Surface:
+    """Index the triangles as a surface that faces outwards, or say why they bound no volume."""
     triangles, edges = _closed(vertices, triangles, rounding)
     patches, turns = _patches(triangles, edges)
     tolerances = _tolerances(vertices, triangles, patches, rounding)
@@ -74,7 +77,7 @@ def _place(surface: Surface, facet: int | np.integer) -> str:
 
 
 def _closed(vertices: Array, triangles: Indices, rounding: float) -> tuple[Indices, _Edges]:
-    """Without the triangles of no area that hang loose. Those that close a T-junction stay."""
+    """Drop the triangles of no area that hang loose, and refuse an open mesh. Those that close a T-junction stay."""
     edges = _Edges.of(triangles)
     for _ in range(_MOST_PEELS):
         if not (is_odd := edges.counts % 2 == 1).any():
@@ -93,11 +96,11 @@ def _closed(vertices: Array, triangles: Indices, rounding: float) -> tuple[Indic
         raise DataError(_NO_VOLUME)
     if (is_open := edges.counts == 1).any():
         count = np.count_nonzero(is_open)
-        found = f"{count:,} open edge{'s' if count > 1 else ''}, with a face on one side only"
-        raise DataError(f"the mesh is open, so it has no inside: it has {found}: {_listed(vertices, edges, is_open)}")
+        fault = f"{count:,} open edge{'s' if count > 1 else ''}, with a face on one side only"
+        raise DataError(f"the mesh is open, so it has no inside: it has {fault}: {_listed(vertices, edges, is_open)}")
     if (is_odd := edges.counts % 2 == 1).any():
-        found = f"an odd number of faces meet at {np.count_nonzero(is_odd):,} edges: {_listed(vertices, edges, is_odd)}"
-        raise DataError(f"the mesh has an inner wall, or bodies glued face to face: {found}; {_UNITE}")
+        fault = f"an odd number of faces meet at {np.count_nonzero(is_odd):,} edges: {_listed(vertices, edges, is_odd)}"
+        raise DataError(f"the mesh has an inner wall, or bodies glued face to face: {fault}; {_UNITE}")
     return triangles, edges
 
 
@@ -111,7 +114,7 @@ def _listed(vertices: Array, edges: _Edges, is_chosen: Flags) -> str:
 
 
 def _patches(triangles: Indices, edges: _Edges) -> tuple[Indices, Indices]:
-    """A label for the triangles that hang together by plain edges, and the signs that make each patch consistent."""
+    """Label the patches of triangles that hang together by plain edges, with the signs that make each consistent."""
     count = len(triangles)
     first, second = edges.sides_of(edges.counts == 2).reshape(-1, 2).T
     is_opposed = triangles.ravel()[first] == triangles.ravel()[second]

@@ -16,34 +16,38 @@ from rmcserve._problem import limits
 
 @dataclass(frozen=True)
 class Soup:
+    """A polygon soup: faces of any size, with nothing yet known of how they fit together."""
+
     vertices: Array
     corners: Indices
-    """The vertex numbers of all faces, end to end."""
+    """These are the vertex numbers of all faces, end to end."""
     sizes: Indices
-    """The corners of each face."""
+    """Each face has this many corners."""
 
     @property
     def starts(self) -> Indices:
+        """Return where each face starts in `corners`."""
         return np.cumsum(self.sizes) - self.sizes
 
     def successors(self) -> Indices:
-        """The vertex that follows each corner in its face."""
+        """Return the vertex that follows each corner in its face."""
         following, starts = np.roll(self.corners, -1), self.starts
         following[starts + self.sizes - 1] = self.corners[starts]
         return following
 
     def by_size(self) -> Iterator[tuple[Indices, Indices]]:
-        """For each size of face: the numbers of those faces, and their corners in rows."""
+        """Yield for each size of face the numbers of those faces, and their corners in rows."""
         starts = self.starts
         for size in np.flatnonzero(np.bincount(self.sizes)):
             faces = np.flatnonzero(self.sizes == size)
             yield faces, self.corners[starts[faces, None] + np.arange(size)]
 
     def only(self, is_kept: Flags) -> "Soup":
+        """Keep the flagged faces."""
         return Soup(self.vertices, self.corners[np.repeat(is_kept, self.sizes)], self.sizes[is_kept])
 
     def checked(self) -> "Soup":
-        """Within the limits, and without points, lines and the vertices that no face uses."""
+        """Check the limits, and drop points, lines and the vertices that no face uses."""
         soup = self.only(self.sizes >= 3)
         if not len(soup.sizes):
             raise DataError("the mesh has no faces")
@@ -61,34 +65,38 @@ class Soup:
 
 
 def check_counts(vertices: int, triangles: int) -> None:
+    """Refuse a mesh with too many vertices or triangles."""
     check_size(triangles, limits.MESH_TRIANGLES, "triangles")
     check_size(vertices, 3 * limits.MESH_TRIANGLES, "vertices")
 
 
 def compacted(vertices: Array, corners: Indices) -> tuple[Array, Indices]:
+    """Drop the unused vertices, and renumber the corners to match."""
     is_used = np.zeros(len(vertices), dtype=bool)
     is_used[corners] = True
     return (vertices, corners) if is_used.all() else (vertices[is_used], (np.cumsum(is_used) - 1)[corners])
 
 
 def edge_keys(starts: Indices, ends: Indices) -> Indices:
-    """One number for each edge, whichever way it runs."""
+    """Give one number to each edge, whichever way it runs."""
     keys: Indices = np.minimum(starts, ends) << 32 | np.maximum(starts, ends)
     return keys
 
 
 def edge_ends(keys: Indices) -> Indices:
+    """Return the two vertices of each edge key."""
     return np.column_stack([keys >> 32, keys & (2**32 - 1)])
 
 
 def doubles(values: NDArray[Any]) -> Array:
+    """Convert coordinates to double precision."""
     # Widening a signalling NaN would warn.
     with np.errstate(invalid="ignore"):
         return values.astype(float)
 
 
 def whole(values: NDArray[Any]) -> Indices:
-    """Vertex numbers, which may have been read as floats."""
+    """Convert vertex numbers, which may have been read as floats, to integers."""
     if values.dtype.kind not in "iuf":
         raise DataError("faces are lists of vertex numbers")
     if values.dtype.kind == "f" and (is_odd := ~(np.abs(values) < 2.0**53) | (values != np.round(values))).any():
@@ -97,7 +105,7 @@ def whole(values: NDArray[Any]) -> Indices:
 
 
 def soup_of(vertices: Any, faces: Any) -> Soup:
-    """From arrays or lists. Faces may differ in length."""
+    """Make a soup from arrays or lists. Faces may differ in length."""
     try:
         points = np.asarray(vertices)
     except (TypeError, ValueError):

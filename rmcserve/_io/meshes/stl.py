@@ -15,12 +15,13 @@ _RECORD = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribut
 
 
 def without_name(content: bytes) -> bytes:
-    """An ASCII file that was converted from a binary one may be named by its header, zero bytes and all."""
-    found = re.match(rb"solid( [^\r\n]*\0[^\r\n]*)[\r\n]+[ \t]*facet", content[:1000])
-    return content.replace(b"solid" + found[1], b"solid") if found else content
+    """Drop a name with zero bytes, which an ASCII file may have kept from the header of a binary one."""
+    name = re.match(rb"solid( [^\r\n]*\0[^\r\n]*)[\r\n]+[ \t]*facet", content[:1000])
+    return content.replace(b"solid" + name[1], b"solid") if name else content
 
 
 def read_text(text: str) -> Soup:
+    """Read an ASCII STL file."""
     check_counts(text.count("vertex "), text.count("endloop"))
     statements = _STATEMENT.findall(text)
     ends = np.flatnonzero([not statement for statement in statements])
@@ -35,10 +36,12 @@ def _declared(content: bytes) -> int:
 
 
 def has_binary_length(content: bytes) -> bool:
+    """Tell whether the file is exactly as long as a binary header says."""
     return len(content) == _HEADER_BYTES + _RECORD.itemsize * _declared(content)
 
 
 def read_binary(content: bytes) -> Soup:
+    """Read a binary STL file."""
     count = (len(content) - _HEADER_BYTES) // _RECORD.itemsize
     check_counts(3 * count, count)
     vertices = doubles(np.frombuffer(content, _RECORD, count, _HEADER_BYTES)["corners"]).reshape(-1, 3)
@@ -46,12 +49,12 @@ def read_binary(content: bytes) -> Soup:
 
 
 def read_irregular(content: bytes) -> Soup:
-    """A binary file whose length belies its header. Some tools pad the end, and some leave the count at 0."""
+    """Read a binary file whose length belies its header. Some tools pad the end, and some leave the count at 0."""
     declared, body = _declared(content), len(content) - _HEADER_BYTES
     end = _HEADER_BYTES + _RECORD.itemsize * declared
     if declared and end <= len(content) and not content[end:].strip(b"\0\x1a \r\n"):
         return read_binary(content[:end])
     if not declared and body > 0 and body % _RECORD.itemsize == 0:
         return read_binary(content)
-    found = f"it would have {declared:,} triangles in {end:,} bytes, but it has {len(content):,} bytes"
-    raise DataError(f"this is not an OBJ, STL or PLY file, or it is damaged or cut short: as binary STL {found}")
+    sizes = f"it would have {declared:,} triangles in {end:,} bytes, but it has {len(content):,} bytes"
+    raise DataError(f"this is not an OBJ, STL or PLY file, or it is damaged or cut short: as binary STL {sizes}")

@@ -14,14 +14,14 @@ _SURELY_DECIMAL_COMMA = re.compile(r"\d,(?:\d{1,2}|\d{4,})(?!\d)")
 
 
 def fault(text: str, line: str, reason: str) -> DataError:
-    """Names the first line of the text that ends as this one does."""
-    found = re.search(rf"(?<!\S){re.escape(line.strip())}[ \t]*(?:#|$)", text, re.MULTILINE)
-    where = f"line {text.count(chr(10), 0, found.start())}: " if found else ""
+    """Make an error that names the first line of the text that ends as this one does."""
+    match = re.search(rf"(?<!\S){re.escape(line.strip())}[ \t]*(?:#|$)", text, re.MULTILINE)
+    where = f"line {text.count(chr(10), 0, match.start())}: " if match else ""
     return DataError(f"{where}{reason} in {shorten(line.strip(), 80)!r}")
 
 
 def numbers_of(text: str, lines: Sequence[str], ignored: str | None = None) -> tuple[Array, Indices]:
-    """All numbers of some lines, and how many each has. `ignored` is a pattern to take out first."""
+    """Return all numbers of some lines, and how many each has. `ignored` is a pattern to take out first."""
     values, counts = [np.empty(0)], [np.empty(0, np.int64)]
     # Exporters follow the locale. Without a point anywhere, a comma is decimal unless it might part thousands.
     has_commas = ignored is None and not any("." in line for line in lines)
@@ -50,7 +50,7 @@ def _is_number(word: str) -> bool:
 
 
 def points_of(text: str, lines: Sequence[str], most: int) -> Array:
-    """The first three numbers of each line, which may have up to `most`."""
+    """Return the first three numbers of each line, which may have up to `most`."""
     values, counts = numbers_of(text, lines)
     if (is_odd := (counts < 3) | (counts > most)).any():
         raise fault(text, lines[int(np.argmax(is_odd))], f"a vertex needs 3 coordinates, not {counts[is_odd][0]},")

@@ -8,10 +8,11 @@ from rmcserve._io.files import DataError
 from rmcserve._io.meshes.soup import Soup
 
 _FLAT = 1e-12
-"""Of a face's area: triangles of less have none."""
+"""A triangle with less than this share of its face's area counts as having none."""
 
 
 def triangles_of(soup: Soup) -> Indices:
+    """Triangulate every face, and drop the triangles that repeat a corner."""
     parts = [np.empty((0, 3), np.int64)]
     for _, faces in soup.by_size():
         parts += [faces] if faces.shape[1] == 3 else _cut(soup.vertices, faces)
@@ -34,7 +35,7 @@ def _cut(vertices: Array, faces: Indices) -> list[Indices]:
 
 
 def _ears(points: Array, normal: Array) -> Indices:
-    """Clips corners whose triangle holds no other corner. A face may run to a hole and back along one edge."""
+    """Clip corners whose triangle holds no other corner. A face may run to a hole and back along one edge."""
     axis = int(np.argmax(np.abs(normal)))
     x, y = (points - points[0]).T[[(axis + 1) % 3, (axis + 2) % 3]]
     plane = x + 1j * y * np.sign(normal[axis])

@@ -12,18 +12,18 @@ from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._io.meshes.soup import Soup, edge_ends, edge_keys
 
 _GAP_SHARES = (1e-12, 1e-9, 1e-6, 1e-5)
-"""Of the mesh's size: the gaps that are closed, in turn, while it is open."""
+"""While the mesh is open, gaps of these shares of its size are closed in turn."""
 _EDGE_SHARE = 0.02
 """A vertex moves by no more than this share of its longest edge, so a missing face stays a hole."""
 _NEIGHBOURS = 6
 _ROUNDS = 4
 _SAMPLE = 3000
 _WITNESSES = 6
-"""Distinct coordinates that have to use the last digit before it is taken for rounding, and not for design."""
+"""This many distinct coordinates have to use the last digit before it is taken for rounding, and not for design."""
 
 
 def rounding_of(vertices: Array) -> float:
-    """The step to which the coordinates seem to have been rounded, as single floats or as decimals."""
+    """Estimate the step to which the coordinates seem to have been rounded, as single floats or as decimals."""
     values = np.unique(np.abs(vertices[:: len(vertices) // _SAMPLE + 1]))
     values = values[values > 1e-9 * values[-1]]
     if not len(values):
@@ -44,7 +44,7 @@ def rounding_of(vertices: Array) -> float:
 
 
 def welded(soup: Soup, rounding: float) -> Soup:
-    """Equal vertices are always joined. Near ones are joined only on open edges."""
+    """Join equal vertices everywhere, and near ones on open edges only."""
     soup = _relabelled(soup, _first_equal((soup.vertices + 0.0).view(np.uint64)))
     size, loose = float(np.ptp(soup.vertices, axis=0).max()), _loose_vertices(soup)
     for gap in sorted([share * size for share in _GAP_SHARES] + [min(4 * rounding, 1e-3 * size)]):
@@ -57,7 +57,7 @@ def welded(soup: Soup, rounding: float) -> Soup:
 
 
 def _first_equal(rows: NDArray[Any]) -> Indices:
-    """For each row of integers, the first that equals it. Sorting hashes is much faster than sorting rows."""
+    """For each row of integers, find the first that equals it. Sorting hashes is much faster than sorting rows."""
     hashes = np.zeros(len(rows), np.uint64)
     for column in rows.T:
         hashes ^= column.astype(np.uint64)
@@ -88,7 +88,7 @@ def _loose_vertices(soup: Soup) -> Indices:
 
 
 def _first_near(soup: Soup, loose: Indices, gap: float) -> Indices | None:
-    """For each vertex, the first of those that it is joined to. None if none are."""
+    """For each vertex, find the first of those that it is joined to. Return None if none are joined."""
     points = soup.vertices[loose]
     tree = KDTree(points, balanced_tree=False)
     distances, neighbours = map(np.asarray, tree.query(points, range(2, _NEIGHBOURS + 2), distance_upper_bound=gap))
@@ -108,6 +108,6 @@ def _first_near(soup: Soup, loose: Indices, gap: float) -> Indices | None:
 
 
 def components(first: Indices, second: Indices, count: int) -> Indices:
-    """Labels for `count` things, which are equal where a chain of pairs links them."""
+    """Label `count` things by connected component, given the pairs that are linked."""
     links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
     return np.asarray(connected_components(links, directed=False)[1], dtype=np.int64)
