@@ -7,7 +7,9 @@ import signal
 
 from rmcserve import _io, _methods
 from rmcserve._estimation.checkpoints import core_digest
+from rmcserve._service.logs import format_all_records
 
+format_all_records()
 # It leaves by itself, after the service and the last worker.
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
 

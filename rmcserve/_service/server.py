@@ -13,7 +13,7 @@ from rmcserve._access import TOKEN_VARIABLE, is_loopback, read_token
 from rmcserve._backends.threads import instruction_set
 from rmcserve._problem.errors import ProblemError
 from rmcserve._service.database import Database, DirectoryError
-from rmcserve._service.logs import log, logging_at
+from rmcserve._service.logs import log, start_log
 from rmcserve._service.processes import start_forking
 from rmcserve._service.settings import Settings
 
@@ -35,7 +35,8 @@ def serve(settings: Settings) -> int:
         except DirectoryError as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
-        with closing(database), logging_at(settings.log_level):
+        with closing(database):
+            start_log(settings.log_level)
             _allow_many_files()
             sys.setswitchinterval(_SWITCH_SECONDS)
             # That process does its imports while this one does its own.

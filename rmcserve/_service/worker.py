@@ -25,6 +25,7 @@ from rmcserve._problem.errors import ProblemError, SolveError
 from rmcserve._problem.keys import Problem
 from rmcserve._result.result import Result
 from rmcserve._service import faults, intake, messages
+from rmcserve._service.logs import format_all_records
 from rmcserve._service.messages import Control, Message, Order
 from rmcserve._service.settings import Settings
 
@@ -42,6 +43,7 @@ class _Prepared(NamedTuple):
 
 
 def work(channel: socket.socket, control: Control, settings: Settings) -> None:
+    format_all_records()
     _stand_apart()
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
@@ -56,6 +58,7 @@ def work(channel: socket.socket, control: Control, settings: Settings) -> None:
 
 def keep_watch(connection: Connection) -> None:
     """The warden's process. A paused worker cannot notice that the service was killed, so this one ends it."""
+    format_all_records()
     _stand_apart()
     workers: list[psutil.Process] = []
     with suppress(EOFError, OSError):
