@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rmcserve._graph.evaluation import Array
 from rmcserve._problem.errors import printable, shorten
-from rmcserve._result.text import headline, rounded
+from rmcserve._result.text import best_status, headline, rounded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,11 +18,14 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 8
 _MOST_CURVES = 10
+_MOST_CURVES_IN_SPACE = 3
 _FIELD_METHODS = ("spheres", "gobet_menozzi", "lattice", "pdd", "iterpdd")
+_DANGER, _CAUTION = "#c0262d", "#975a00"
 _WORK = "work (steps)"
 
 
 def pyplot() -> Any:
+    """Import pyplot, or say how to install it."""
     try:
         import matplotlib.pyplot
     except ImportError as error:
@@ -30,20 +34,21 @@ def pyplot() -> Any:
 
 
 def draw(result: "Result") -> "Figure":
+    """Draw a panel for each curve or number, two for each field, and one for the convergence."""
     shown = result.estimates[:_MOST_PANELS]
     is_field = [_is_field(estimate, result.method) for estimate in shown]
     figure, panels = _panels(len(shown) + sum(is_field) + 1)
     left_out = len(result.estimates) - len(shown)
     figure.suptitle(headline(result) + (f" ({left_out} more estimates not drawn)" if left_out else ""), fontsize=10)
     history = result.details.get("convergence", [])
-    free = iter(panels)
+    free, best = iter(panels), best_status(result)
     for at, estimate in enumerate(shown):
         if is_field[at]:
-            _draw_field(next(free), next(free), estimate, result.details)
+            _draw_field(next(free), next(free), estimate, result.details, best)
         elif estimate.grid:
-            _draw_curves(next(free), estimate, f"C{at}")
+            _draw_curves(next(free), estimate, f"C{at}", best)
         else:
-            _draw_number(next(free), estimate, history, at)
+            _draw_number(next(free), estimate, history, at, best)
     _draw_convergence(panels[-1], shown, history)
     return figure
 
@@ -68,36 +73,51 @@ def _series(history: list[dict[str, Any]], key: str, at: int) -> Array:
     return np.array([check[key][at] for check in history], dtype=float)
 
 
-def _draw_curves(axes: "Axes", estimate: "Estimate", colour: str) -> None:
-    """Along the longest axis, with a curve for each value of the others."""
+def _mark(axes: "Axes", x: Array, y: Array, statuses: NDArray[np.str_], best: str, size: float = 7) -> None:
+    """Cross out each unreliable value, and ring each other one that fell short of the `best` status."""
+    for status in np.unique(statuses[np.isfinite(y)]):
+        if status == "unreliable" or status != best:
+            marker, colour = ("x", _DANGER) if status == "unreliable" else ("o", _CAUTION)
+            chosen = statuses == status
+            axes.plot(x[chosen], y[chosen], marker, color=colour, markersize=size, fillstyle="none", label=status)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=8)
+
+
+def _draw_curves(axes: "Axes", estimate: "Estimate", colour: str, best: str) -> None:
+    """Draw along the longest axis, with a curve for each value of the others. Unreliable values get no band."""
     along = max(estimate.grid, key=lambda name: len(estimate.grid[name]))
     others = {name: axis for name, axis in estimate.grid.items() if name != along}
     order = np.argsort(estimate.grid[along])
     points = estimate.grid[along][order]
-    mean, low, high = (
+    mean, low, high, statuses = (
         np.moveaxis(np.asarray(values), list(estimate.grid).index(along), -1)[..., order]
-        for values in (estimate.mean, estimate.low, estimate.high)
+        for values in (estimate.mean, estimate.low, estimate.high, estimate.status)
     )
     places = list(np.ndindex(mean.shape[:-1]))
-    for place in places[:: -(-len(places) // _MOST_CURVES)]:
+    places = places[:: -(-len(places) // _MOST_CURVES)]
+    for place in places:
+        is_trusted = statuses[place] != "unreliable"
         label = ", ".join(f"{name} = {axis[at]:g}" for (name, axis), at in zip(others.items(), place, strict=True))
         style = {"marker": "." if len(points) <= 40 else "", "color": None if others else colour}
-        (line,) = axes.plot(points, mean[place], label=label, **style)  # type: ignore[arg-type]
-        axes.fill_between(points, low[place], high[place], color=line.get_color(), alpha=0.25, linewidth=0)
-    if others:
-        axes.legend(fontsize=8)
-    widest = np.nan_to_num(estimate.half_width).max()
-    axes.set(title=f"{_label(estimate)}, band up to ± {widest:.2g}", xlabel=along)
+        (line,) = axes.plot(points, np.where(is_trusted, mean[place], np.nan), label=label, **style)  # type: ignore[arg-type]
+        axes.fill_between(points, low[place], high[place], is_trusted, color=line.get_color(), alpha=0.25, linewidth=0)
+        if not is_trusted.all():
+            axes.plot(points, mean[place], ":", color=line.get_color(), linewidth=1)
+    drawn_mean, drawn_statuses = (np.concatenate([values[place] for place in places]) for values in (mean, statuses))
+    _mark(axes, np.tile(points, len(places)), drawn_mean, drawn_statuses, best)
+    widths = np.nan_to_num(estimate.half_width)[np.asarray(estimate.status) != "unreliable"]
+    axes.set(title=_label(estimate) + (f", band up to ± {widths.max():.2g}" if widths.size else ""), xlabel=along)
 
 
 def _is_field(estimate: "Estimate", method: str) -> bool:
-    """Whether curves would be too many to tell apart."""
-    most = 3 if method in _FIELD_METHODS else _MOST_CURVES
+    """Tell whether curves would be too many to tell apart."""
+    most = _MOST_CURVES_IN_SPACE if method in _FIELD_METHODS else _MOST_CURVES
     return sum(len(axis) > most for axis in estimate.grid.values()) >= 2
 
 
-def _draw_field(left: "Axes", right: "Axes", estimate: "Estimate", details: Mapping[str, Any]) -> None:
-    """Heat maps over the two longest axes, at the middle of any others."""
+def _draw_field(left: "Axes", right: "Axes", estimate: "Estimate", details: Mapping[str, Any], best: str) -> None:
+    """Draw heat maps over the two longest axes, at the middle of any others."""
     grid = estimate.grid
     longest = sorted(grid, key=lambda name: -len(grid[name]))[:2]
     across, up = (name for name in grid if name in longest)
@@ -106,6 +126,9 @@ def _draw_field(left: "Axes", right: "Axes", estimate: "Estimate", details: Mapp
     order = np.ix_(np.argsort(grid[across]), np.argsort(grid[up]))
     x, y = np.sort(grid[across]), np.sort(grid[up])
     is_spatial = "t" not in longest and 0.2 * np.ptp(x) <= np.ptp(y) <= 5 * np.ptp(x)
+    statuses = np.asarray(estimate.status)[cut][order]
+    is_known = np.isfinite(np.asarray(estimate.mean)[cut][order])
+    centres = [mesh[is_known] for mesh in np.meshgrid(x, y, indexing="ij")]
     maps = (
         (left, estimate.mean, "viridis", _label(estimate) + held),
         (right, estimate.half_width, "magma", "half-width"),
@@ -114,6 +137,10 @@ def _draw_field(left: "Axes", right: "Axes", estimate: "Estimate", details: Mapp
         least = 0 if axes is right else None
         image = axes.pcolormesh(x, y, np.asarray(values)[cut][order].T, cmap=colours, shading="nearest", vmin=least)
         axes.figure.colorbar(image, ax=axes)
+        if (is_doubtful := is_known & (statuses == "unreliable")).any():
+            veil = np.where(is_doubtful, 0.0, np.nan).T
+            axes.pcolormesh(x, y, veil, cmap="binary", shading="nearest", vmin=0, vmax=1, alpha=0.75)
+        _mark(axes, centres[0], centres[1], statuses[is_known], best, size=min(7, 120 / max(len(x), len(y))))
         axes.grid(False)
         axes.set(title=title, xlabel=across, ylabel=up, aspect="equal" if is_spatial else "auto")
         if "nodes" in details and {across, up} == set(details["variables"]):
@@ -121,24 +148,29 @@ def _draw_field(left: "Axes", right: "Axes", estimate: "Estimate", details: Mapp
 
 
 def _draw_skeleton(axes: "Axes", details: Mapping[str, Any], direction: int) -> None:
-    """The interfaces between subdomains, and their nodes."""
+    """Draw the interfaces between subdomains, and their nodes."""
     for ends in details["interfaces"]:
         axes.plot(*np.transpose(ends)[::direction], color="white", linewidth=0.8)
     axes.plot(*np.transpose(details["nodes"])[::direction], "o", markersize=3, color="white", mec="black", mew=0.5)
 
 
-def _draw_number(axes: "Axes", estimate: "Estimate", history: list[dict[str, Any]], at: int) -> None:
+def _draw_number(axes: "Axes", estimate: "Estimate", history: list[dict[str, Any]], at: int, best: str) -> None:
+    is_trusted = estimate.status != "unreliable"
     steps = [max(check["steps"], 1) for check in history]
     axes.errorbar(
         steps,
         _series(history, "mean", at),
         _series(history, "half_width", at),
-        fmt="o-",
+        fmt="o-" if is_trusted else "x:",
         capsize=3,
-        color=f"C{at}",
+        color=f"C{at}" if is_trusted else _DANGER,
     )
     title = f"{_label(estimate)} = {rounded(float(estimate.mean), float(estimate.half_width))}"
-    axes.set(title=title, xlabel=_WORK, xscale="log" if history else "linear")
+    if is_trusted and estimate.status == best:
+        axes.set_title(title)
+    else:
+        axes.set_title(f"{title}\n({estimate.status})", color=_CAUTION if is_trusted else _DANGER)
+    axes.set(xlabel=_WORK, xscale="log" if history else "linear")
 
 
 def _draw_convergence(axes: "Axes", estimates: list["Estimate"], history: list[dict[str, Any]]) -> None:
@@ -153,7 +185,7 @@ def _draw_convergence(axes: "Axes", estimates: list["Estimate"], history: list[d
 
 
 def draw_fans(times: Array, states: Mapping[str, Array]) -> "Figure":
-    """`states` has each state's values by path and time."""
+    """Draw a fan of quantiles for each state. `states` has each state's values by path and time."""
     shown, order = list(states.items())[:_MOST_PANELS], np.argsort(times)
     figure, panels = _panels(len(shown))
     for at, (axes, (name, values)) in enumerate(zip(panels, shown, strict=True)):

@@ -11,18 +11,23 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from rmcserve._problem.errors import shorten
+from rmcserve._result.fields import STATISTICS
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from xarray import Dataset
 
 Status: TypeAlias = Literal["running", "converged", "finished", "out_of_budget", "unreliable", "cancelled"]
 Values: TypeAlias = float | NDArray[np.float64]
 Statuses: TypeAlias = str | NDArray[np.str_]
-STATISTICS = ("mean", "variance", "std_error", "bias", "low", "high")
+_LISTED_NAMES = 20
 
 
 @dataclass(frozen=True)
 class ResultWarning:
-    """Something to know about a result. Programs can rely on `code`."""
+    """A warning tells something that one should know about a result. Programs can rely on its `code`."""
 
     code: str
     message: str
@@ -30,17 +35,20 @@ class ResultWarning:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
-    """Numbers, or arrays with one axis for each name in `grid`. What is not known is NaN."""
+    """The answer to one text of a problem's `estimate`.
+
+    Its fields are single values, or arrays with one axis for each name in `grid`. What is not known is NaN.
+    """
 
     name: str
     mean: Values
     variance: Values
-    """Per sample."""
+    """This is the variance of one sample, not of the mean."""
     std_error: Values
     bias: Values
-    """An estimate of its size."""
+    """This estimates the size of the bias, without its sign."""
     low: Values
-    """With `high`, covers sampling error, bias and rounding together."""
+    """The interval from `low` to `high` covers sampling error, bias and rounding together."""
     high: Values
     grid: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     status: Statuses = ""
@@ -48,9 +56,11 @@ class Estimate:
 
     @property
     def half_width(self) -> Values:
+        """Half of the interval's width, which is what tolerances are compared with."""
         return self.high / 2 - self.low / 2
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the estimate as plain data, as it stands in `Result.to_dict`."""
         statistics = {name: _plain(getattr(self, name)) for name in STATISTICS}
         grid = {"grid": {name: axis.tolist() for name, axis in self.grid.items()}} if self.grid else {}
         return {"name": self.name, **statistics, **grid, "status": np.asarray(self.status).tolist()}
@@ -63,13 +73,16 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
+    """The outcome of a solve, or a snapshot of one. `result["y(1)"]` and `result[0]` give an estimate."""
+
     status: Status
+    """This is the worst status of any value."""
     method: str
     unbiased: bool
     confidence: float
     samples: int
     steps: int
-    """The work done, pilot runs included."""
+    """This counts the work done, pilot runs included."""
     seconds: float
     seed: int
     device: str
@@ -77,7 +90,7 @@ class Result:
     estimates: list[Estimate]
     warnings: list[ResultWarning]
     details: dict[str, Any]
-    """What was chosen, and why."""
+    """These say what was chosen, and why."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "estimates", [_with_status(estimate, self.status) for estimate in self.estimates])
@@ -87,8 +100,25 @@ class Result:
         vars(self).update(state)
         self.__post_init__()
 
+    def __getitem__(self, key: str | int) -> Estimate:
+        """Return the first estimate with this text, or the one at this position."""
+        if not isinstance(key, str):
+            return self.estimates[key]
+        names = [estimate.name for estimate in self.estimates]
+        if key not in names:
+            listed = ", ".join(repr(shorten(name, 100)) for name in names[:_LISTED_NAMES])
+            more = f" and {len(names) - _LISTED_NAMES:,} more" if len(names) > _LISTED_NAMES else ""
+            raise KeyError(f"no estimate is named {shorten(key, 100)!r}; there are {listed}{more}")
+        return self.estimates[names.index(key)]
+
+    def __contains__(self, name: object) -> bool:
+        return any(estimate.name == name for estimate in self.estimates)
+
+    # Python would otherwise iterate by `__getitem__`, and libraries would take a result for a list.
+    __iter__ = None
+
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, fit for JSON: arrays are nested lists, and what is not known is None."""
+        """Return plain data, fit for JSON: arrays are nested lists, and what is not known is None."""
         return {
             **vars(self),
             "estimates": [estimate.to_dict() for estimate in self.estimates],
@@ -98,7 +128,7 @@ class Result:
 
     @classmethod
     def from_dict(cls, plain: Mapping[str, Any]) -> Self:
-        """The reverse of `to_dict`, for a result that was saved or sent as JSON."""
+        """Reverse `to_dict`, for a result that was saved or sent as JSON."""
         parts = {
             "estimates": [_estimate_of(estimate) for estimate in plain["estimates"]],
             "warnings": [ResultWarning(warning["code"], warning["message"]) for warning in plain["warnings"]],
@@ -106,14 +136,26 @@ class Result:
         }
         return cls(**{key.name: plain[key.name] for key in fields(cls)} | parts)
 
+    def to_frame(self) -> "DataFrame":
+        """Return a pandas table with a row for each value. This needs the extra `pandas`."""
+        from rmcserve._result.tables import as_frame
+
+        return as_frame(self)
+
+    def to_xarray(self) -> "Dataset":
+        """Return an xarray dataset whose coordinates are the grid. This needs the extra `xarray`."""
+        from rmcserve._result.tables import as_dataset
+
+        return as_dataset(self)
+
     def plot(self) -> "Figure":
-        """Each estimate with its interval, and how the intervals narrowed. Needs the extra `plot`."""
+        """Draw each estimate with its interval, and how the intervals narrowed. This needs the extra `plot`."""
         from rmcserve._result.plots import draw
 
         return draw(self)
 
     def save_vtu(self, path: "str | os.PathLike[str]") -> None:
-        """Writes the estimates on a grid of two or three axes, with their half-widths, for ParaView."""
+        """Write the estimates on a grid of two or three axes, with their half-widths, for ParaView."""
         from rmcserve._result.vtu import as_vtu
 
         Path(path).write_bytes(as_vtu(self))
@@ -141,7 +183,7 @@ def _estimate_of(plain: Mapping[str, Any]) -> Estimate:
 
 
 def _with_status(estimate: Estimate, fallback: Status) -> Estimate:
-    """Gives the estimate one status for each of its values."""
+    """Give the estimate one status for each of its values."""
     status = estimate.status
     if not isinstance(status, str) or (status and not estimate.grid):
         return estimate

@@ -24,11 +24,12 @@ NEEDS = "a .vtu file needs an estimate on a grid of two or three axes, two of th
 
 
 def is_field(grid: Mapping[str, Sized]) -> bool:
+    """Tell whether a grid spans cells of two or three dimensions."""
     return len(grid) <= 3 and sum(len(axis) > 1 for axis in grid.values()) >= 2
 
 
 def as_vtu(result: "Result") -> bytes:
-    """Holds the first field, and all others on the same axes."""
+    """Write the first field, and all others on the same axes. A field with unreliable values gets a mask of them."""
     grid = next((estimate.grid for estimate in result.estimates if is_field(estimate.grid)), None)
     if grid is None:
         raise ValueError(NEEDS)
@@ -56,6 +57,8 @@ def as_vtu(result: "Result") -> bytes:
     for estimate in fields:
         _add(data, printable(estimate.name), np.ravel(estimate.mean)[used])
         _add(data, f"half-width of {printable(estimate.name)}", np.ravel(estimate.half_width)[used])
+        if (is_unreliable := np.ravel(estimate.status)[used] == "unreliable").any():
+            _add(data, f"unreliable in {printable(estimate.name)}", is_unreliable.astype(np.uint8))
     for name in (name for name in grid if name not in _SPACE):
         _add(data, name, coordinates[name])
     _add(SubElement(piece, "Points"), "Points", points, NumberOfComponents="3")

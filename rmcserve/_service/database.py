@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from rmcserve._service import faults, metrics
 from rmcserve._service.logs import log
+from rmcserve._service.messages import restated
 from rmcserve._service.migrations import migrate
 
 _Found = TypeVar("_Found")
@@ -30,6 +31,7 @@ class Database:
 
             def connect(name: str, timeout: float = 5) -> sqlite3.Connection:
                 connection = sqlite3.connect(directory / name, timeout, isolation_level=None, check_same_thread=False)
+                connection.create_function("restated", 1, restated)
                 return stack.enter_context(closing(connection))
 
             try:

@@ -1,11 +1,14 @@
-"""What the service and a worker send each other. Results travel as JSON text, which the service never parses."""
+"""What the service and a worker send each other. Results travel as JSON text, which the service seldom parses."""
 
 import ctypes
+import json
 import pickle
 import struct
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, TypeAlias
+
+import numpy as np
 
 from rmcserve._estimation.checkpoints import Checkpoint
 
@@ -88,6 +91,17 @@ class Stopped:
 Message: TypeAlias = Read | Solve | Reading | Snapshot | Progress | Answer | Failure | Stopped
 
 
+def restated(result: str, status: str | None = None) -> str:
+    """Give a result's JSON and all its values one status, which is by default the result's."""
+    plain = json.loads(result)
+    plain["status"] = status or plain["status"]
+    for estimate in plain["estimates"]:
+        shape = [len(axis) for axis in estimate.get("grid", {}).values()]
+        estimate["status"] = np.full(shape, plain["status"]).tolist()
+    return json.dumps(plain, separators=(",", ":"))
+
+
 def packed(message: Message) -> bytes:
+    """Pickle a message, and put its length in front."""
     content = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     return LENGTH.pack(len(content)) + content

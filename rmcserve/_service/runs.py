@@ -26,7 +26,6 @@ _OVERTIME_SECONDS = 5.0
 _STAY_PER_START = 5
 """A long job gives up its process to one that waits after this many times the time to its first checkpoint."""
 _RETRY_SECONDS = 1.0
-_RUNNING, _CANCELLED = '{"status":"running"', '{"status":"cancelled"'
 
 
 class _StoppedError(Exception):
@@ -99,7 +98,8 @@ class Run:
         if self._order == Order.SAVE_AND_STOP:
             return None
         if snapshot := self.feed.snapshot:
-            return _Ending("cancelled", "result", _CANCELLED + snapshot.data.removeprefix(_RUNNING), "cancelled")
+            result = await asyncio.to_thread(messages.restated, snapshot.data, "cancelled")
+            return _Ending("cancelled", "result", result, "cancelled")
         fault = faults.fault(409, "the job was cancelled before it had a result", "cancelled")
         return _Ending("cancelled", "error", fault)
 

@@ -16,6 +16,8 @@ from rmcserve._service.messages import EndState, Progress, Reading, Solve
 
 State: TypeAlias = Literal["queued", "running", "done", "failed", "cancelled"]
 _JSON_MEMBERS = ("problem", "result", "error")
+_DATA = "iif(name = 'error' OR json_type(data, '$.estimates[0].status') NOT NULL, data, restated(data))"
+"""This selects an event's data. Results from before values had statuses get them here, and stay as they are on disk."""
 
 
 class Job(NamedTuple):
@@ -94,7 +96,7 @@ def add(db: Connection, job: Job, reading: Reading, receipt: Receipt | None) -> 
 
 
 def get(db: Connection, job: str) -> Job | None:
-    last = "SELECT data FROM events WHERE job = jobs.number AND name {} 'error' ORDER BY number DESC LIMIT 1"
+    last = f"SELECT {_DATA} FROM events WHERE job = jobs.number AND name {{}} 'error' ORDER BY number DESC LIMIT 1"
     row = db.execute(
         "SELECT id, state, refines, created, started, finished, reused_samples, document,"
         f" ({last.format('!=')}), ({last.format('=')}) FROM jobs JOIN problems ON problems.job = number WHERE id = ?",
@@ -130,7 +132,7 @@ def page(
 
 
 def events(db: Connection, job: str) -> list[Event]:
-    query = "SELECT events.number, name, data FROM events JOIN jobs ON job = jobs.number WHERE id = ? ORDER BY 1"
+    query = f"SELECT events.number, name, {_DATA} FROM events JOIN jobs ON job = jobs.number WHERE id = ? ORDER BY 1"
     return [Event(*row) for row in db.execute(query, (job,))]
 
 

@@ -349,6 +349,37 @@ def test_no_other_ending_looks_like_success(page, api):
     expect(page.locator(".estimate")).to_have_count(0)
 
 
+def test_each_value_shows_its_own_status(page, api):
+    grid = {"a": "linspace(0, 11, 12)", "b": "linspace(0, 9, 10)"}
+    run(page, expectation(["E[a*U]", "E[a*U + b]", "E[U]"], UNIFORM, grid=grid))
+    job = api.get(f"/v1/jobs/{job_id(page)}").json() | {"id": "mixed"}
+    curve, field, _ = job["result"]["estimates"]
+    job["result"]["status"] = curve["status"][3] = field["status"][7][2] = "unreliable"
+    curve["status"][8] = "out_of_budget"
+    job["result"]["details"]["sampled_share"] = 1.2e-16
+    page.route("**/v1/jobs/mixed", lambda route: route.fulfill(json=job), times=1)
+    page.goto("/#job/mixed")
+    flags = ["1 value wider than asked, 1 value not to be trusted", "1 value not to be trusted", ""]
+    expect(page.locator(".flag")).to_have_text(flags)
+    expect(page.locator("#meaning")).to_contain_text("not apply to 130 converged values and 1 out of budget value.")
+    expect(page.locator("#sampled-share")).to_contain_text("sampling added 1e-16 of the answer")
+    band, line, _, dotted, cross, ring = traces(page)
+    assert (3 in band["x"], line["y"][3], dotted["y"]) == (False, None, curve["mean"])
+    assert (cross["x"], cross["y"], ring["x"]) == ([3], [curve["mean"][3]], [8])
+    assert [traces(page, 1)[-1][key] for key in "xy"] == [[7], [2]]
+    page.get_by_role("radio", name="Table").first.check()
+    assert page.locator(".estimate td .badge").all_inner_texts() == ["Unreliable", "Out of budget"]
+    rows = csv.DictReader(downloaded(page, "Download CSV").splitlines())
+    assert [row["status"] for row in rows] == [*curve["status"], *np.ravel(field["status"]), "converged"]
+
+
+def test_a_small_sampled_share_is_told_as_in_python(page):
+    result, shares = rmcserve.solve(GROWTH), [None, 0, 1.2e-16, 3e-7, 9e-4, 1e-3, 0.5]
+    for share, remark in zip(shares, call(page, "result", "m.shareRemark", shares), strict=True):
+        result.details["sampled_share"] = share
+        assert remark.lower().removesuffix(".") == "".join(str(result).splitlines()[2:])
+
+
 def test_a_band_is_the_interval_and_bridges_no_gap(page, api):
     ring = "difference(ball([0, 0], 1), ball([0, 0], 0.3))"
     grid = {"x": [0.9, -0.9, -0.5, 0, 0.5]}

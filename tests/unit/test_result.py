@@ -5,6 +5,9 @@ import io
 import json
 import math
 import pickle
+import sys
+from collections.abc import Iterable
+from dataclasses import replace
 from decimal import Decimal
 
 import matplotlib
@@ -16,7 +19,7 @@ from hypothesis import strategies as st
 
 import rmcserve
 from rmcserve._cli.table import as_csv
-from rmcserve._result.text import rounded
+from rmcserve._result.text import describe, rounded
 from tests.support import ENDLESS, GROWTH, assert_right, ode
 
 matplotlib.use("agg")
@@ -25,6 +28,13 @@ matplotlib.use("agg")
 @pytest.fixture(scope="module")
 def result():
     return rmcserve.solve(GROWTH, estimate=["a*y(t)", "-y(1)*(1 <2)"], grid={"t": [0, 1, 2], "a": [1, 2]})
+
+
+@pytest.fixture(scope="module")
+def mixed(result):
+    curves, single = result.estimates
+    statuses = np.array([["converged", "out_of_budget"], ["converged", "converged"], ["unreliable", "converged"]])
+    return replace(result, status="unreliable", estimates=[replace(curves, status=statuses), single])
 
 
 def test_a_stream_narrows_and_ends_with_the_result():
@@ -113,6 +123,109 @@ def test_the_plot_has_curves_with_bands_and_the_convergence(result):
     assert [line.get_ydata().tolist() for line in curves.lines] == result.estimates[0].mean.T.tolist()
     assert len(curves.collections) == 2
     assert convergence.lines[1].get_ydata()[-1] == result.estimates[1].half_width
+
+
+def test_an_estimate_is_found_by_its_text_or_position(result):
+    assert result["a*y(t)"] is result[0] is result[np.int64(-2)] is result.estimates[0]
+    assert ("a*y(t)" in result, "y(t)" in result) == (True, False)
+    with pytest.raises(KeyError, match=r"named 'y\(t\)'; there are 'a\*y\(t\)', '-y\(1\)"):
+        result["y(t)"]
+    with pytest.raises(IndexError):
+        result[2]
+
+
+def test_a_result_is_still_one_object_and_no_sequence(result):
+    assert result
+    assert not isinstance(result, Iterable)
+    assert np.asarray(result).item() is result
+    assert np.array([result, result]).shape == (2,)
+    with pytest.raises(TypeError, match="not iterable"):
+        list(result)
+
+
+def test_a_frame_has_a_row_for_each_value(mixed):
+    frame, (curves, single) = mixed.to_frame(), mixed.estimates
+    assert list(frame) == as_csv(mixed).splitlines()[0].split(",")
+    assert frame["estimate"].tolist() == [curves.name] * 6 + [single.name]
+    for field in ("mean", "low", "high", "status"):
+        assert (
+            frame[:6].pivot(index="t", columns="a", values=field).to_numpy().tolist() == getattr(curves, field).tolist()
+        )
+        assert frame[field][6] == getattr(single, field)
+    assert frame.loc[6, ["t", "a"]].isna().all()
+    assert frame.attrs["status"] == "unreliable"
+
+
+def test_a_dataset_has_the_grid_as_its_coordinates(mixed):
+    dataset, (curves, single) = mixed.to_xarray(), mixed.estimates
+    value = dataset.sel(t=2, a=1)
+    assert (value["a*y(t)"], value["a*y(t).high"]) == (curves.mean[2, 0], curves.high[2, 0])
+    assert (value["a*y(t).status"], dataset[single.name].item()) == ("unreliable", single.mean)
+    assert (dict(dataset.sizes), dataset.attrs["seed"]) == ({"t": 3, "a": 2}, 1)
+    assert not np.shares_memory(dataset["a*y(t)"].values, curves.mean)
+
+
+def test_tables_lose_nothing_to_names_that_clash():
+    texts = ["low*y(1)", "y(status)", "low*y(1)", "status"]
+    result = rmcserve.solve(GROWTH, estimate=texts, grid={"low": [2, 1, 2], "status": [3, 4]})
+    frame, dataset = result.to_frame(), result.to_xarray()
+    assert frame["estimate"].unique().tolist() == ["low*y(1)", "y(status)", "low*y(1) #2", "status"]
+    np.testing.assert_array_equal(frame["grid.low"][:5], [2, 1, 2, np.nan, np.nan])
+    assert (frame["grid.status"][4], frame["status"][4], frame["low"][4]) == (4, "converged", result[1].low[1])
+    assert [dataset[name].dims for name in ("low*y(1)", "low*y(1) #2", "status #2")] == [
+        ("low",),
+        ("low",),
+        ("status",),
+    ]
+    assert dataset["low"].values.tolist() == [2, 1, 2]
+
+
+@pytest.mark.parametrize(("library", "method"), [("pandas", "to_frame"), ("xarray", "to_xarray")])
+def test_a_library_that_is_missing_is_named(result, monkeypatch, library, method):
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(ImportError, match=rf"pip install 'rmcserve\[{library}\]'"):
+        getattr(result, method)()
+
+
+def test_values_that_fell_short_are_marked_in_text_html_and_csv(result, mixed):
+    marked = {line.split("  ")[1]: line.split("  ")[-1] for line in repr(mixed).splitlines() if "  (" in line}
+    assert marked == {"t = 0, a = 2": "(out_of_budget)", "t = 2, a = 1": "(unreliable)"}
+    assert "values: 5 converged, 1 out_of_budget, 1 unreliable" in repr(mixed)
+    assert "4 more  (1 out_of_budget, 1 unreliable)" in describe(mixed, most=2)
+    assert mixed._repr_html_().count("<td>unreliable</td>") == 1
+    statuses = [row["status"] for row in csv.DictReader(io.StringIO(as_csv(mixed)))]
+    assert statuses == [*mixed[0].status.ravel(), "converged"]
+    assert "values:" not in repr(result)
+    # An estimate that is printed alone has no headline to speak for it.
+    assert repr(replace(result[1], status="unreliable")).endswith("(unreliable)")
+
+
+@pytest.mark.parametrize(("share", "added"), [(1.2e-16, "1e-16 of the answer"), (0.0, "nothing"), (0.2, None)])
+def test_a_small_sampled_share_is_told(result, share, added):
+    shown = replace(result, details={"sampled_share": share})
+    for text in (repr(shown), shown._repr_html_()):
+        assert f"nearly all the work: sampling added {added}" in text if added else "sampling" not in text
+
+
+def test_an_unreliable_value_is_crossed_out_and_has_no_band(mixed):
+    curves = mixed.plot().axes[0]
+    lines = {line.get_label(): line for line in curves.lines}
+    assert lines["unreliable"].get_xydata().tolist() == [[2, mixed[0].mean[2, 0]]]
+    assert lines["out_of_budget"].get_xydata().tolist() == [[0, mixed[0].mean[0, 1]]]
+    assert np.isnan(lines["a = 1"].get_ydata()).tolist() == [False, False, True]
+    assert [band.get_paths()[0].vertices[:, 0].max() for band in curves.collections] == [1, 2]
+
+
+def test_an_unreliable_value_of_a_field_is_marked_in_its_map_and_file(tmp_path):
+    result = rmcserve.solve(GROWTH, estimate="(x + 2*z)*y(0)", grid={"x": np.arange(12)[::-1], "z": np.arange(11)})
+    statuses = np.where(
+        np.add.outer(result[0].grid["x"] == 9, 2 * (result[0].grid["z"] == 4)) == 3, "unreliable", "converged"
+    )
+    result = replace(result, status="unreliable", estimates=[replace(result[0], status=statuses)])
+    assert [line.get_xydata().tolist() for line in result.plot().axes[0].lines] == [[[9, 4]]]
+    result.save_vtu(tmp_path / "field.vtu")
+    saved = meshio.read(tmp_path / "field.vtu")
+    assert saved.points[saved.point_data["unreliable in (x + 2*z)*y(0)"] == 1].tolist() == [[9, 0, 4]]
 
 
 def test_a_result_with_no_samples_can_be_shown():

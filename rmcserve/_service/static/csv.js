@@ -22,7 +22,7 @@ export function asCsv(result) {
     for (const place of placesOf(axes)) {
       const where = new Map(axes.map((axis, at) => [axis.name, axis.values[place[at]]]));
       const numbers = STATISTICS.map((name) => valueAt(estimate[name], place));
-      rows.push([label, ...names.map((name) => where.get(name)), ...numbers, result.status]);
+      rows.push([label, ...names.map((name) => where.get(name)), ...numbers, valueAt(estimate.status, place)]);
     }
   }
   return rows.map((row) => `${row.join(",")}\r\n`).join("");

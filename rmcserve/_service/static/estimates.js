@@ -5,13 +5,13 @@ import { curves, hasHistory, heatMap, narrowing } from "./figures.js";
 import { axesOf, placesOf, pointAt, sizeOf, summaryOf } from "./grids.js";
 import { bound, brief, coordinate, counted, isKnown, percent, rounded } from "./numbers.js";
 import { Plot } from "./plot.js";
-import { describeStatus } from "./status.js";
+import { badge, describeStatus, statusCounts } from "./status.js";
 
 const MOST_CURVES = 8;
 const ROWS_A_PAGE = 100;
 const FIELD_METHODS = ["spheres", "gobet_menozzi", "lattice", "pdd", "iterpdd"];
 
-const level = ({ status, confidence }) => (status === "unreliable" ? "nominal " : "") + percent(confidence);
+const level = (status, confidence) => (status === "unreliable" ? "nominal " : "") + percent(confidence);
 
 export function cardFor(result, index) {
   const estimate = result.estimates[index];
@@ -30,8 +30,16 @@ class Card {
   }
 
   show(result) {
-    // Each card repeats the status, so that no screenful shows a doubtful number without it.
-    setText(this.#flag, describeStatus(result.status).flag ?? "");
+    // Each card shows its worst status, so that no screenful shows a doubtful number without it.
+    const counts = statusCounts([result.estimates[this.index]]);
+    [[this.best], [this.worst]] = [counts[0], counts.at(-1)];
+    Object.assign(this.node.dataset, { status: this.worst, tone: describeStatus(this.worst).tone });
+    this.node.classList.toggle("mixed", counts.length > 1);
+    const flags = counts.map(([status, count]) => {
+      const { flag } = describeStatus(status);
+      return flag && (counts.length > 1 ? `${counted(count, "value")} ${flag}` : flag);
+    });
+    setText(this.#flag, flags.filter(Boolean).join(", "));
   }
 
   dispose() {
@@ -59,7 +67,7 @@ class NumberCard extends Card {
       this.#value.style.setProperty("--characters", text.length);
     }
     const parts = [
-      error !== null && `${level(result)} interval`,
+      error !== null && `${level(this.worst, result.confidence)} interval`,
       isKnown(estimate.std_error) && `standard error ${brief(estimate.std_error, 2)}`,
       estimate.bias > 0 && `bias about ${brief(estimate.bias, 2)}`,
       isKnown(estimate.variance) && `variance ${brief(estimate.variance)}`,
@@ -110,7 +118,7 @@ class GridCard extends Card {
     const size = sizeOf(this.#axes);
     const parts = [
       counted(size, "value"),
-      known > unbounded && `${level(result)} intervals up to ± ${bound(widest)}`,
+      known > unbounded && `${level(this.worst, result.confidence)} intervals up to ± ${bound(widest)}`,
       unbounded > 0 && `${unbounded.toLocaleString("en")} with no known interval`,
       known > 0 && known < size && `${(size - known).toLocaleString("en")} outside the domain or not known`,
       known === 0 && "none is known",
@@ -202,9 +210,10 @@ class GridCard extends Card {
     const estimate = result.estimates[this.index];
     if (this.#form === "Table") return this.#tabulate(estimate);
     const [axes, summary] = [this.#axes, this.#summary];
-    const view = { axes, summary, across: this.#across, up: this.#up, family: this.#family, held: [...this.#held] };
+    const choices = { across: this.#across, up: this.#up, family: this.#family, held: [...this.#held] };
+    const view = { axes, summary, best: this.best, ...choices };
     if (this.#form === "Curves") {
-      this.plots[0].show(`${estimate.name} with its interval`, (theme) => curves(result, estimate, view, theme));
+      this.plots[0].show(`${estimate.name} with its interval`, (theme) => curves(estimate, view, theme));
     } else {
       const map = (statistic) => (theme, width) => heatMap(result, estimate, view, statistic, theme, width);
       this.plots[0].show(`A map of ${estimate.name}`, map("mean"));
@@ -214,11 +223,14 @@ class GridCard extends Card {
 
   #tabulate(estimate) {
     const [axes, first] = [this.#axes, this.#page * ROWS_A_PAGE];
+    const isMixed = this.best !== this.worst;
     const rows = Array.from(placesOf(axes, first, Math.min(first + ROWS_A_PAGE, sizeOf(axes))), (place) => {
-      const { mean, error } = pointAt(estimate, place);
-      return [...axes.map((axis, at) => coordinate(axis.values[place[at]])), rounded(mean, error)];
+      const { mean, error, status } = pointAt(estimate, place);
+      const mark = isMixed ? [status !== this.best && badge(status)] : [];
+      return [...axes.map((axis, at) => coordinate(axis.values[place[at]])), rounded(mean, error), ...mark];
     });
-    const fresh = table([...axes.map((axis) => axis.name), "value"], rows, `Values of ${estimate.name}`);
+    const headings = [...axes.map((axis) => axis.name), "value", ...(isMixed ? ["status"] : [])];
+    const fresh = table(headings, rows, `Values of ${estimate.name}`);
     // The scroller is kept, and with it the reader's place and focus.
     const scroller = this.#body.querySelector(".scroller");
     if (scroller) scroller.replaceChildren(...fresh.children);

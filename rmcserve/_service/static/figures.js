@@ -3,6 +3,7 @@
 import { describePlace, pointAt } from "./grids.js";
 import { bound, coordinate, counted, isKnown, rounded } from "./numbers.js";
 import { inert } from "./plot.js";
+import { describeStatus } from "./status.js";
 
 const MOST_MARKERS = 40;
 const MOST_ERROR_BARS = 12;
@@ -11,7 +12,7 @@ const ERROR_COLOURS = ["#fdf3e1", "#fbc98a", "#ef8354", "#bf3d5e", "#5c1a5c"].ma
 
 const extent = (xs) => xs.at(-1) - xs[0];
 const translucent = (hex, alpha) => `rgba(${hex.match(/\w\w/g).map((pair) => parseInt(pair, 16))},${alpha})`;
-const dashOf = (result) => (result.status === "unreliable" ? "dot" : "solid");
+const dashOf = (status) => (status === "unreliable" ? "dot" : "solid");
 
 /** Ticks at powers of ten, with more between them where the values span too little for that. */
 function logAxis(title, values) {
@@ -22,10 +23,26 @@ function logAxis(title, values) {
 
 const workAxis = (steps) => ({ ...logAxis("work (steps)", steps), exponentformat: "SI" });
 
-function colourOf(result, theme) {
-  return (
-    { unreliable: theme.danger, out_of_budget: theme.caution, cancelled: theme.faint }[result.status] ?? theme.accent
-  );
+function colourOf(status, theme) {
+  return { unreliable: theme.danger, out_of_budget: theme.caution, cancelled: theme.faint }[status] ?? theme.accent;
+}
+
+const isDoubtful = (point, best) => point.status === "unreliable" && best !== "unreliable" && isKnown(point.mean);
+
+/** A cross on each unreliable value, and a ring on each other one that fell short of the `best` status. */
+function marks(points, best, position, theme, size = 9) {
+  const marked = points.filter((point) => point.status !== best && isKnown(point.mean));
+  return [...Map.groupBy(marked, (point) => point.status)].map(([status, group]) => {
+    const [color, positions] = [colourOf(status, theme), group.map(position)];
+    return {
+      name: describeStatus(status).flag ?? status,
+      x: positions.map(([x]) => x),
+      y: positions.map(([, y]) => y),
+      mode: "markers",
+      marker: { symbol: status === "unreliable" ? "x-thin" : "circle-open", size, color, line: { color, width: 1.5 } },
+      hoverinfo: "skip",
+    };
+  });
 }
 
 /** One closed outline for each run of points whose interval is known, so that no gap is bridged. */
@@ -82,7 +99,8 @@ export function narrowing(result, index, theme) {
     const centre = isFine ? mean - last : mean;
     return { mean: centre, low: centre - error, high: centre + error, error };
   });
-  const [steps, colour] = [checks.map((check) => check.steps), colourOf(result, theme)];
+  const { status } = result.estimates[index];
+  const [steps, colour] = [checks.map((check) => check.steps), colourOf(status, theme)];
   return {
     traces: [
       band(steps, points, colour),
@@ -90,7 +108,7 @@ export function narrowing(result, index, theme) {
         steps,
         points.map((point) => point.mean),
         colour,
-        dashOf(result),
+        dashOf(status),
       ),
     ],
     layout: { height: 200, xaxis: workAxis(steps), yaxis: { title: isFine ? "from the latest" : "", nticks: 6 } },
@@ -102,14 +120,14 @@ export function narrowing(result, index, theme) {
 export function convergence(result, widest, atol, theme) {
   const histories = widest.map((error, index) => checksOf(result, index, { error }).filter((check) => check.error > 0));
   const traces = histories.map((checks, index) => {
-    const colour = histories.length > 1 ? theme.series[index] : colourOf(result, theme);
+    const colour = histories.length > 1 ? theme.series[index] : colourOf(result.status, theme);
     const { name } = result.estimates[index];
     const label = { name: inert(name.length > 32 ? `${name.slice(0, 31)}…` : name) };
     return line(
       checks.map((check) => check.steps),
       checks.map((check) => check.error),
       colour,
-      dashOf(result),
+      dashOf(result.status),
       label,
     );
   });
@@ -136,15 +154,19 @@ export function convergence(result, widest, atol, theme) {
   };
 }
 
-const describePoint = (axes, point) => [rounded(point.mean, point.error), describePlace(axes, point.place)];
+const describePoint = (axes, { mean, error, place, status }) =>
+  [rounded(mean, error), describePlace(axes, place), describeStatus(status).flag].filter(Boolean);
 
 /** Along one axis, with a curve for each value of `family` if that is given. The half-width gets a strip of its own. */
-export function curves(result, estimate, { axes, across, family, held }, theme) {
+export function curves(estimate, { axes, across, family, held, best }, theme) {
   const xs = axes[across].sorted;
   const members = family === null ? [held] : axes[family].order.map((index) => held.with(family, index));
   const rows = members.map((place) => axes[across].order.map((index) => pointAt(estimate, place.with(across, index))));
-  const traces = rows.flatMap((points, at) => {
-    const colour = family === null ? colourOf(result, theme) : theme.series[at];
+  // Among better values, an unreliable one gets no band, and only a dotted line passes through it.
+  const colourAt = (at) => (family === null ? colourOf(best, theme) : theme.series[at]);
+  const traces = rows.flatMap((row, at) => {
+    const points = row.map((point) => (isDoubtful(point, best) ? { mean: null, error: null } : point));
+    const colour = colourAt(at);
     const name = family === null ? "" : inert(`${axes[family].name} = ${coordinate(axes[family].sorted[at])}`);
     const strip = { yaxis: "y2", showlegend: false, line: { color: colour, width: 1.25 }, marker: { size: 3 } };
     return [
@@ -153,7 +175,7 @@ export function curves(result, estimate, { axes, across, family, held }, theme) 
         xs,
         points.map((point) => point.mean),
         colour,
-        dashOf(result),
+        dashOf(best),
         { name, ...errorBars(points, colour) },
       ),
       line(
@@ -165,6 +187,13 @@ export function curves(result, estimate, { axes, across, family, held }, theme) 
       ),
     ].map((trace) => ({ ...trace, legendgroup: String(at), meta: at }));
   });
+  rows.forEach((row, at) => {
+    const style = { mode: "lines", line: { color: colourAt(at), width: 1, dash: "dot" }, showlegend: false };
+    const means = row.map((point) => point.mean);
+    if (!row.some((point) => isDoubtful(point, best))) return;
+    traces.push(line(xs, means, null, null, { ...style, legendgroup: String(at), meta: at }));
+  });
+  traces.push(...marks(rows.flat(), best, ({ place, mean }) => [axes[across].values[place[across]], mean], theme));
   // An index has no halves.
   const isIndex = xs.every(Number.isInteger) && extent(xs) <= MOST_ERROR_BARS;
   const layout = {
@@ -200,7 +229,7 @@ function skeleton({ variables, interfaces = [], nodes }, names) {
 const edges = (xs) => [1.5 * xs[0] - 0.5 * xs[1], 1.5 * xs.at(-1) - 0.5 * xs.at(-2)];
 
 /** Of `mean` or of `error`. Its colours span all slices, so that slices can be compared. */
-export function heatMap(result, estimate, { axes, across, up, held, summary }, statistic, theme, width) {
+export function heatMap(result, estimate, { axes, across, up, held, summary, best }, statistic, theme, width) {
   const [x, y] = [axes[across], axes[up]];
   const rows = y.order.map((j) => x.order.map((i) => pointAt(estimate, held.with(across, i).with(up, j))));
   const [zmin, zmax] = statistic === "mean" ? [summary.least, summary.most] : [0, summary.widest];
@@ -215,6 +244,15 @@ export function heatMap(result, estimate, { axes, across, up, held, summary }, s
     hoverinfo: "none",
     hoverongaps: false,
   };
+  // No one colour stands out on a whole colour scale, so the cells under crosses are veiled.
+  const veiled = rows.map((points) => points.map((point) => (isDoubtful(point, best) ? 0 : null)));
+  const veil = { type: "heatmap", x: x.sorted, y: y.sorted, z: veiled, opacity: 0.8, showscale: false };
+  const veils = veiled.flat().includes(0)
+    ? [{ ...veil, colorscale: [0, 1].map((end) => [end, theme.card]), hoverinfo: "skip" }]
+    : [];
+  const position = ({ place }) => [x.values[place[across]], y.values[place[up]]];
+  const markSize = Math.min(9, Math.max(2, (0.5 * width) / Math.max(x.sorted.length, y.sorted.length)));
+  const marked = marks(rows.flat(), best, position, theme, markSize);
   const shape = extent(edges(y.sorted)) / extent(edges(x.sorted));
   const isSpatial = x.name !== "t" && y.name !== "t" && shape >= 0.2 && shape <= 5;
   const margin = { l: 48, r: 62, t: 8, b: 44 };
@@ -234,7 +272,7 @@ export function heatMap(result, estimate, { axes, across, up, held, summary }, s
     yaxis: { ...axis(y), ...(isSpatial && { scaleanchor: "x" }) },
   };
   return {
-    traces: [map, ...skeleton(result.details, [x.name, y.name])],
+    traces: [map, ...veils, ...skeleton(result.details, [x.name, y.name]), ...marked],
     layout,
     describe: ({ pointIndex: [j, i] }) => describePoint(axes, rows[j][i]),
   };

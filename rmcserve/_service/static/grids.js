@@ -27,7 +27,7 @@ export function* placesOf(axes, first = 0, end = sizeOf(axes)) {
 
 export function pointAt(estimate, place) {
   const [mean, low, high] = [estimate.mean, estimate.low, estimate.high].map((values) => valueAt(values, place));
-  return { mean, low, high, error: halfWidth(low, high), place };
+  return { mean, low, high, error: halfWidth(low, high), status: valueAt(estimate.status, place), place };
 }
 
 export const describePlace = (axes, place) =>

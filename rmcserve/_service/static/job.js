@@ -6,9 +6,10 @@ import { byId, download, fillOnChange, onSubmit, setText, whileBusy } from "./do
 import { followEvents } from "./events.js";
 import { refreshHistory } from "./history.js";
 import { parseJson, writeJson } from "./json.js";
+import { counted } from "./numbers.js";
 import { askToRefine } from "./refine.js";
 import { clearResult, showResult } from "./result.js";
-import { badge, describeStatus, statusOfJob } from "./status.js";
+import { badge, describeStatus, statusCounts, statusOfJob } from "./status.js";
 
 const panel = byId("outcome");
 let job = null;
@@ -87,7 +88,7 @@ function show(latest) {
   document.title = `${label} · rmcserve`;
   byId("job").hidden = false;
   fillOnChange(byId("status"), status, badge);
-  setText(byId("meaning"), meaning(job.result));
+  setText(byId("meaning"), meaning(job.result) + exceptions(job.result));
   setText(byId("failure"), job.state === "failed" ? (job.error?.detail ?? "") : "");
   const wasOnCancel = document.activeElement === byId("cancel");
   byId("cancel").hidden = !isLive(job);
@@ -98,6 +99,13 @@ function show(latest) {
   if (job.refines) byId("refined").hash = `job/${job.refines}`;
   if (job.result) showResult(job.result, job.problem);
   else clearResult();
+}
+
+/** The result's status is that of its worst value, and should not hide that others did better. */
+function exceptions(result) {
+  const better = statusCounts(result?.estimates ?? []).filter(([name]) => name !== result.status);
+  const tally = better.map(([name, count]) => counted(count, `${describeStatus(name).label.toLowerCase()} value`));
+  return better.length ? ` This does not apply to ${tally.join(" and ")}.` : "";
 }
 
 const complain = (text) => setText(byId("job-complaint"), text);

@@ -4,12 +4,14 @@ import { byId, element, fill, fillOnChange, setText, table } from "./dom.js";
 import { cardFor } from "./estimates.js";
 import { convergence, hasHistory } from "./figures.js";
 import { summaryOf } from "./grids.js";
-import { brief } from "./numbers.js";
+import { brief, isKnown } from "./numbers.js";
 import { Plot } from "./plot.js";
 
 // These are drawn, not listed.
 const DRAWN_DETAILS = ["convergence", "nodes", "interfaces", "variables"];
 const LONGEST_LIST = 24;
+// As in the printed result. A test holds the two together.
+const SMALL_SHARE = 1e-3;
 
 const convergencePlot = new Plot();
 byId("convergence").append(convergencePlot.node);
@@ -18,11 +20,18 @@ let cards = [];
 export const warningItems = (warnings) =>
   warnings.map(({ code, message }) => element("li", {}, element("code", {}, code), " ", message));
 
+/** Says so if sampling added little to a deterministic solution, and is otherwise empty. */
+export function shareRemark(share) {
+  if (!(isKnown(share) && share < SMALL_SHARE)) return "";
+  const added = share ? `${share.toExponential(0)} of the answer` : "nothing";
+  return `A deterministic solution did nearly all the work: sampling added ${added}.`;
+}
+
 export function clearResult() {
   for (const card of cards.splice(0)) card.dispose();
   fill(byId("estimates"));
   fillOnChange(byId("warnings"), [], warningItems);
-  byId("facts").hidden = byId("workings").hidden = true;
+  byId("facts").hidden = byId("workings").hidden = byId("sampled-share").hidden = true;
 }
 
 export function showResult(result, problem) {
@@ -34,6 +43,9 @@ export function showResult(result, problem) {
     seed: String(result.seed),
   };
   for (const [name, text] of Object.entries(facts)) setText(byId(`fact-${name}`), text);
+  const remark = shareRemark(result.details.sampled_share);
+  setText(byId("sampled-share"), remark);
+  byId("sampled-share").hidden = !remark;
   fillOnChange(byId("warnings"), result.warnings, warningItems);
   if (cards.length === 0) {
     cards = result.estimates.map((_, index) => cardFor(result, index));

@@ -3,6 +3,7 @@
 import { element } from "./dom.js";
 import { percent } from "./numbers.js";
 
+const BEST_FIRST = ["converged", "finished", "running", "out_of_budget", "cancelled", "unreliable"];
 const STATUSES = {
   queued: { label: "Queued", tone: "idle", meaning: () => "Waiting for a worker." },
   running: { label: "Running", tone: "live", flag: "so far", meaning: () => "These numbers are provisional." },
@@ -42,6 +43,15 @@ const STATUSES = {
 
 /** A status that this page does not know is shown by its name, and not as a success. */
 export const describeStatus = (name) => STATUSES[name] ?? { label: name, tone: "caution", meaning: () => "" };
+
+/** Pairs of a status and how many of the estimates' values have it, with the best first. */
+export function statusCounts(estimates) {
+  const counts = new Map();
+  for (const status of estimates.map((estimate) => estimate.status).flat(Infinity)) {
+    counts.set(status, (counts.get(status) ?? 0) + 1);
+  }
+  return [...counts].sort(([a], [b]) => BEST_FIRST.indexOf(a) - BEST_FIRST.indexOf(b));
+}
 
 /** A job that is `done` may still be `unreliable`, so there the result speaks. */
 export const statusOfJob = (state, resultStatus) => (state === "done" ? (resultStatus ?? state) : state);
