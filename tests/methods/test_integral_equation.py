@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import rmcserve
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.nodes import Graph, substitute
-from rmcserve._methods.integral_equation.kernel import antithetic
-from rmcserve._methods.integral_equation.proposals import EDGES, Range
-from rmcserve._models.integral_equation.operators import Axis
+from rmcserve._methods.integral_equation.axis_tables import EDGES, AxisPartition
+from rmcserve._methods.integral_equation.transitions import antithetic
+from rmcserve._models.integral_equation.operators import IntegrationAxis
 from tests.support import TOY, assert_right, codes, comparable, failure, integral_equation, marked, refusal
 
 E = math.e
@@ -252,7 +252,7 @@ def test_the_control_variate_saves_variance_and_a_poor_one_leaves_no_bias(monkey
     assert controlled.estimates[0].variance < 1e-6 * plain.estimates[0].variance
 
     # A table of two nodes is 2% off.
-    monkeypatch.setattr("rmcserve._methods.integral_equation.control._NODES", {1: (2, 2, 2)})
+    monkeypatch.setattr("rmcserve._methods.integral_equation.collocation._NODES", {1: (2, 2, 2)})
     poor = rmcserve.solve(TOY, method={"name": "sis", "control": 1}, samples=200_000)
     assert_right(poor, E**0.5, status="finished")
     assert 1e3 * controlled.estimates[0].variance < poor.estimates[0].variance
@@ -334,8 +334,8 @@ def test_any_table_integrates_without_bias(centre, low, high, seed):
     graph = Graph()
     y, u = graph.symbols("y", 2)
     integrand = (-abs(y - centre)).apply("exp")
-    each = Range(Axis(y, graph.constant(low), graph.constant(high)), [integrand], [])
-    masses = np.diff(EDGES) * np.random.default_rng(seed).uniform(0.3, 1, (len(each.pieces), len(EDGES) - 1))
+    each = AxisPartition(IntegrationAxis(y, graph.constant(low), graph.constant(high)), [integrand], [])
+    masses = np.diff(EDGES) * np.random.default_rng(seed).uniform(0.3, 1, (len(each.segments), len(EDGES) - 1))
     replacements, weight = each.drawn(each.table(masses), u)
     (values,) = evaluate(
         [substitute([integrand], replacements)[0] * weight], {u: (np.arange(2**16) + 0.5) / 2**16}, 2**16

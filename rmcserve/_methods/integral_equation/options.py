@@ -16,7 +16,7 @@ _OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Options:
+class IntegralEquationOptions:
     """None leaves a choice to the pilots."""
 
     method: str
@@ -33,7 +33,7 @@ class Options:
     splitting: int | None
 
 
-def read_options(method: MethodChoice) -> Options:
+def read_options(method: MethodChoice) -> IntegralEquationOptions:
     name, given = reading.method_name(method, _OPTIONS), method.options
 
     def whole(key: str, low: int, high: int) -> int | None:
@@ -54,7 +54,7 @@ def read_options(method: MethodChoice) -> Options:
     is_plain = not (partial_sums and exact_source)
     if degree and is_plain:
         raise ProblemError("the control variate needs partial_sums and exact_source", field="method.control")
-    return Options(
+    return IntegralEquationOptions(
         method="sis" if name == "auto" else name,
         may_switch=name == "auto" and not given,
         survival=between("survival", 0, 0.99999),

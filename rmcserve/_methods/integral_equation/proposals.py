@@ -1,212 +1,199 @@
-"""Proposals for one variable of integration that follow the kernel.
+"""Draws one term's next point and weight from uniform numbers, by a proposal that is learnt from the kernel."""
 
-A kernel has its poles, peaks and jumps where an affine function of the variable is zero, as x - y is. Those centres
-move with x. They and the limits cut the range into pieces, each reaching out from one anchor, and a table gives the
-law of the piece and of the distance. Its cells shrink geometrically towards the anchors, so any scale is found.
-"""
-
-import math
-from collections.abc import Container, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rmcserve._graph.derivatives import affine_parts, keeps_linearity
-from rmcserve._graph.evaluation import Array, Indices
-from rmcserve._graph.nodes import Node, dependents, topological
-from rmcserve._graph.operations import EXTREMA, INEQUALITIES, SHARP_AT_ZERO, WAVES
-from rmcserve._models.integral_equation.operators import Axis, undone
-from rmcserve._variance import importance_map
+from rmcserve._graph.evaluation import Array, Compiled, blame, evaluate, evaluate_all
+from rmcserve._graph.lowering import lower
+from rmcserve._graph.nodes import Node, substitute
+from rmcserve._graph.overflow import rescued
+from rmcserve._methods.integral_equation import tails
+from rmcserve._methods.integral_equation.axis_tables import EDGES, AxisPartition
+from rmcserve._models.integral_equation.operators import IntegralOperator, IntegralTerm, guarded
+from rmcserve._problem.errors import SolveError
 
-EDGES = np.concatenate([[0], 2.0 ** np.arange(-128, -32, 3), 2.0 ** np.arange(-32, -3, 0.25), np.arange(4, 33) / 32])
-"""Of the bins of a piece, in which the kernel's mass is measured."""
-_MOST_CENTRES = 4
-_CELLS = 2048
-_NEGLIGIBLE = 1e-14
-_ROUNDING = 2.0**-50
-_ALIKE = 1.1
-"""Bins whose densities are within this factor become one."""
-
-
-class _Piece(NamedTuple):
-    anchor: Node
-    reach: Node
-    """Signed. The distance is this times t, or in a tail this over t."""
-    is_rising: bool
-    """Whether the variable rises with t."""
-    is_tail: bool = False
+_PARTICLES = 24
+_PROBES = 2**16
+_MOST_STRETCHED = 4
+_FLAT_ENOUGH = 1.25
+"""A uniform proposal is kept if its second moment is within this factor of the table's."""
+_NARROW_SOURCE, _SOURCE_SHARE = 8.0, 0.3
+"""If the kernel's draws would multiply the source's second moment by the first, it gets the second as its share."""
+_STRONGEST_POLE = 1e-7
+"""The share of a kernel's mass that may lie in the innermost bin: about that of a pole like r^-0.82."""
+_MOST_LEFT_OUT = 1e-5
 
 
-@dataclass(frozen=True)
-class Table:
-    """Cells that are drawn equally often. A width is negative where t falls as the variable rises."""
+class UserProposal(NamedTuple):
+    """The distribution that the option `proposal` names."""
 
-    piece: Indices
-    starts: Array
-    widths: Array
+    quantile: Callable[[Node], Node]
+    density: Callable[[Node], Node]
 
 
-class Range:
-    def __init__(self, axis: Axis, roots: Sequence[Node], inner: Sequence[Node]) -> None:
-        """`roots` are searched for centres, which cannot depend on the symbols of `inner` axes."""
-        self.axis, graph = axis, axis.symbol.graph
-        self._gaps = _gaps(roots, axis.symbol, set(inner))
-        curved = _curved_centres(roots, axis.symbol, set(inner))
-        centres = list(dict.fromkeys([*(centre for _, centre in self._gaps.values()), *curved]))
-        centres = sorted((c for c in centres if c not in (axis.low, axis.high)), key=lambda c: c.value is not None)
-        centres, self.is_finite = centres[:_MOST_CENTRES], not any(map(_is_infinite, (axis.low, axis.high)))
-        self.avoids_anchors = False
-        """Whether to leave out what rounds to an anchor, where the kernel has a pole that is not affine."""
-        self.has_centres = bool(self._gaps or curved)
-        if self.is_finite:
-            low, high = axis.low.apply("min", axis.high), axis.low.apply("max", axis.high)
-            self.sign = axis.high.apply("less", axis.low).apply("select", -1, 1)
-        else:
-            is_reversed = axis.low.value == math.inf or axis.high.value == -math.inf
-            low, high = (axis.high, axis.low) if is_reversed else (axis.low, axis.high)
-            self.sign = graph.constant(0 if axis.low is axis.high else -1 if is_reversed else 1)
-        centres = [centre.apply("finite_or", 0).apply("max", low).apply("min", high) for centre in centres]
-        for last in range(len(centres), 0, -1):
-            for at in range(last - 1):
-                centres[at : at + 2] = (centres[at].apply(op, centres[at + 1]) for op in ("min", "max"))
-        anchors = [low] * (not _is_infinite(low)) + centres + [high] * (not _is_infinite(high)) or [graph.zero]
-        down, up = graph.constant(-1), graph.one
-        self.pieces = [_Piece(anchors[0], down, True, is_tail=True), _Piece(anchors[0], down, False)] * _is_infinite(
-            low
-        )
-        for left, right in pairwise(anchors):
-            self.pieces += [_Piece(left, (right - left) * 0.5, True), _Piece(right, (left - right) * 0.5, False)]
-        self.pieces += [_Piece(anchors[-1], up, True), _Piece(anchors[-1], up, False, is_tail=True)] * _is_infinite(
-            high
-        )
+class WeightedPoint(NamedTuple):
+    """A proposed point, and the kernel there over the density of proposing it."""
 
-    def at(self, bounds: Sequence[Node], t: Node) -> tuple[dict[Node, Node], Node]:
-        """What stands for the variable and its affine functions, and dy/dt. `bounds` say whether the piece is below
-        the second, below the third, and so on."""
-        anchor = offset = slope = t
-        for at, piece in reversed(list(enumerate(self.pieces))):
-            here = (
-                (piece.anchor, piece.reach / t, 1 / (t * t))
-                if piece.is_tail
-                else (piece.anchor, piece.reach * t, abs(piece.reach))
-            )
-            chosen = zip(here, (anchor, offset, slope), strict=True)
-            anchor, offset, slope = (
-                bounds[at].apply("select", *pair) if at < len(bounds) else pair[0] for pair in chosen
-            )
-        # Beside its own centre a gap is the offset itself, whose digits the variable would round away.
-        gaps = {gap: rate * ((anchor - centre) + offset) for gap, (rate, centre) in self._gaps.items() if rate.value}
-        if self.avoids_anchors:
-            slope = (abs(anchor) * _ROUNDING).apply("less", abs(offset)).apply("select", slope, 0)
-        return {**gaps, self.axis.symbol: anchor + offset}, slope * self.sign
-
-    def drawn(self, table: Table | None, uniform: Node) -> tuple[dict[Node, Node], Node]:
-        """Likewise, with the weight, for a uniform number. Without a table the variable is uniform."""
-        axis, graph = self.axis, uniform.graph
-        if table is None:
-            return {axis.symbol: axis.low + (axis.high - axis.low) * uniform}, axis.high - axis.low
-        count = len(table.piece)
-        place = uniform * count
-        start, width = (graph.opaque("lookup", (place,), tuple(row.tolist())) for row in (table.starts, table.widths))
-        t = (start + (place - place.apply("floor").apply("min", count - 1)) * width).apply("max", 2.0**-140)
-        firsts = np.searchsorted(table.piece, np.arange(1, len(self.pieces)))
-        replacements, slope = self.at([place.apply("less", int(first)) for first in firsts], t)
-        return replacements, slope * abs(width) * count
-
-    def table(self, masses: Array) -> Table:
-        """From the share of the draws that each piece and bin should get. Every part of the range gets some."""
-        masses = masses / masses.sum()
-        runs = []
-        for at, piece in enumerate(self.pieces):
-            merged = _merged(masses[at])
-            runs += [
-                (at, *run) for run in (merged if piece.is_rising else [(b, a, mass) for a, b, mass in merged[::-1]])
-            ]
-        piece, starts, ends, shares = np.array(runs).T
-        run, *cells = importance_map.apportioned(starts, ends - starts, shares, max(_CELLS, 16 * len(runs)))
-        return Table(piece[run].astype(np.int64), *cells)
+    weight: Node
+    point: list[Node]
 
 
-def _is_infinite(limit: Node) -> bool:
-    return limit.value is not None and math.isinf(limit.value)
+class TermProposal:
+    """The proposal for a term that is written in uniforms. It changes as it learns, so each run makes its own."""
+
+    def __init__(self, term: IntegralTerm, variables: Sequence[Node], equation: IntegralOperator) -> None:
+        self.term, self.variables, graph = term, variables, term.coefficient.graph
+        self._source = equation.source_at(term.point) if term.point else graph.one
+        self._symbols = [axis.symbol for axis in term.axes]
+        self.partitions = [
+            AxisPartition(axis, [term.coefficient, self._source], self._symbols[at + 1 :])
+            for at, axis in enumerate(term.axes)
+        ]
+        self.uniforms = [*graph.symbols("u", len(term.axes)), *term.uniforms]
+        # Until they are learnt, tables stay so near the anchors that no narrow factor underflows.
+        nearby = (EDGES[1:] == 2.0**-16) + 1e-300
+        self.tables = [
+            None if axis.is_finite and not axis.has_centres else axis.table(np.tile(nearby, (len(axis.segments), 1)))
+            for axis in self.partitions
+        ]
+        self.law: UserProposal | None = None
+        """The user's proposal, for a term with one axis."""
+        self._overflows = False
+        self.stretched: list[Node] = []
+        """The uniforms of a sampled source that are drawn more often in their tails."""
+        self.least_chance = 1.0
+        """The chance of the rarest event that matters and is drawn no more often than it happens."""
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every axis is drawn uniformly."""
+        return all(table is None for table in self.tables) and self.law is None
+
+    def drawn(self) -> WeightedPoint:
+        """Return the point and its weight, as functions of the variables and the uniforms."""
+        weight, _, *point = self._built({})
+        for uniform in self.stretched:
+            number, density = tails.stretched(uniform)
+            weight = substitute([weight], {uniform: number})[0] / density
+        return WeightedPoint(weight, point)
+
+    def learn_tails(self, places: Array, random: np.random.Generator) -> None:
+        """Find rare draws that matter. Only a source's are stretched, since a walk's weights would multiply."""
+        if not self.term.uniforms or not places.shape[1]:
+            return
+        value, symbols = guarded(*self._built({})[:2]), [*self.variables, *self.uniforms]
+        chances, is_met = tails.rarest(value, symbols, self.term.uniforms, places, random)
+        if not self.term.point:
+            self.stretched = sorted(chances, key=chances.__getitem__)[:_MOST_STRETCHED]
+        elif is_met:
+            self.least_chance = min(chances.values(), default=1.0)
+
+    def _built(self, given: Mapping[int, tuple[dict[Node, Node], Node]]) -> list[Node]:
+        """Return the weight, the source at the point, and the point. `given` stands in for the draws of some axes."""
+        (coefficient,) = rescued([self.term.coefficient]) if self._overflows else [self.term.coefficient]
+        nodes = [coefficient, self._source, *self.term.point]
+        for at, (partition, table) in reversed(list(enumerate(zip(self.partitions, self.tables, strict=True)))):
+            replacements, weight = given.get(at) or self._by_law(partition) or partition.drawn(table, self.uniforms[at])
+            nodes = substitute(nodes, replacements)
+            # On a segment of no length, the kernel may be at its pole.
+            nodes[0] = weight.apply("select", nodes[0] * weight, 0) if weight.value is None else nodes[0] * weight
+        return nodes
+
+    def _by_law(self, partition: AxisPartition) -> tuple[dict[Node, Node], Node] | None:
+        if self.law is None:
+            return None
+        value, axis = self.law.quantile(self.uniforms[0]), partition.axis
+        is_above = axis.low.apply("min", axis.high).apply("less", value)
+        is_inside = is_above * value.apply("less", axis.low.apply("max", axis.high))
+        return {axis.symbol: value}, is_inside.apply("select", partition.sign / self.law.density(value), 0)
+
+    def is_missed_by(self, law: UserProposal, places: Array, random: np.random.Generator) -> bool:
+        """Tell whether the user's distribution has no density at some draws of the learnt one."""
+        replacements, _ = self.partitions[0].drawn(self.tables[0], self.uniforms[0])
+        nodes = [self.drawn().weight, law.density(replacements[self.partitions[0].axis.symbol])]
+        inputs = tails.random_inputs(places, len(self.uniforms), _PROBES, random)
+        weights, densities = np.abs(Compiled(lower(nodes, (), [*self.variables, *self.uniforms]))([], inputs))
+        return bool(weights[densities == 0].sum() > 1e-12 * weights.sum())
+
+    def learn(self, places: Array, random: np.random.Generator) -> None:
+        """Measure the kernel along one axis after another, at some of the `places`, which are columns."""
+        for at in [*range(len(self.partitions))] * (1 if len(self.partitions) == 1 else 2):
+            chosen = places[:, random.integers(places.shape[1], size=_PARTICLES)]
+            # Ends of the range of x are where centres leave the range of y, and where limits meet.
+            chosen[:, :2] = places[:, places[:1].argsort().ravel()[[0, -1]]] if len(places) else chosen[:, :2]
+            self._learn_axis(at, chosen, random)
+
+    def _learn_axis(self, at: int, places: Array, random: np.random.Generator) -> None:
+        """The source gets centres and draws of its own only where the kernel's would seldom find it."""
+        axis, inner = self.partitions[at].axis, self._symbols[at + 1 :]
+        whole, plain = (AxisPartition(axis, [self.term.coefficient, *extra], inner) for extra in ([self._source], []))
+        weights, with_source, lengths = self._profiles(at, whole, places, random)
+        if weights.any() and with_source.any():
+            masses, others = map(_least_second_moment, (weights, with_source))
+            if np.nan_to_num(others**2 / masses, posinf=0.0).sum() * masses.sum() > _NARROW_SOURCE * others.sum() ** 2:
+                self.partitions[at] = whole
+                self.tables[at] = whole.table(masses / masses.sum() + _SOURCE_SHARE * others / others.sum())
+                return
+        plain.avoids_anchors = whole.avoids_anchors
+        if len(plain.segments) < len(whole.segments) and weights.any():
+            weights, _, lengths = self._profiles(at, plain, places, random)
+        partition = self.partitions[at] = plain if weights.shape[1] == len(plain.segments) else whole
+        if not weights.any():
+            vague = np.tile(np.diff(EDGES) ** 0.25, (len(partition.segments), 1))
+            self.tables[at] = None if partition.is_finite else partition.table(vague)
+            return
+        masses, seen = _least_second_moment(weights), weights.sum(axis=(1, 2)) > 0
+        uniform = np.nan_to_num(_normalised(weights) ** 2 / _normalised(lengths[seen])).sum(axis=(1, 2)).mean()
+        is_flat = partition.is_finite and uniform <= _FLAT_ENOUGH * masses.sum() ** 2
+        self.tables[at] = None if is_flat else partition.table(masses)
+
+    def _profiles(
+        self, at: int, axis: AxisPartition, places: Array, random: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """Return the mass of the kernel, that of kernel times source, and the length, by particle, segment and bin."""
+        segment, t = self._source.graph.symbols("bin", 2)
+        replacements, slope = axis.at([segment.apply("less", number) for number in range(1, len(axis.segments))], t)
+        shape = (_PARTICLES, len(axis.segments), len(EDGES) - 1)
+        ts = EDGES[:-1] + np.diff(EDGES) * random.uniform(0.3, 0.7, shape)
+        columns = [*places, *random.random((len(self.uniforms), _PARTICLES))]
+        values = [np.arange(shape[1])[:, None], ts, *(column[:, None, None] for column in columns)]
+        inputs = np.array([np.broadcast_to(value, shape).ravel() for value in values])
+        symbols = [segment, t, *self.variables, *self.uniforms]
+        nodes = [*self._built({at: (replacements, slope)})[:2], slope]
+        for outer in reversed(range(at)):
+            nodes[2:] = substitute(nodes[2:], self.partitions[outer].drawn(self.tables[outer], self.uniforms[outer])[0])
+        bindings = dict(zip(symbols, inputs, strict=True))
+        weights, sources, slopes = np.abs(evaluate(nodes, bindings, ts.size)).reshape(-1, *shape)
+        if not np.isfinite(weights).all() and not axis.is_finite and not self._overflows:
+            self._overflows = True
+            return self._profiles(at, axis, places, random)
+        # Next to an anchor, a variable that has rounded to it may meet a pole that is not affine.
+        if (bad := ~np.isfinite(weights) & (ts > 1e-9)).any():
+            node_values = evaluate_all(nodes[:1], dict(zip(symbols, inputs[:, bad.argmax()], strict=True)), 1)
+            span, fault = blame(nodes[0], node_values, 0, self.term.span)
+            raise SolveError(f"{span} is {fault} within the range of {self._symbols[at].label}")
+        if not np.isfinite(weights).all() and not axis.avoids_anchors:
+            axis.avoids_anchors = True
+            return self._profiles(at, axis, places, random)
+        weights = np.nan_to_num(weights, posinf=0.0) * np.diff(EDGES)
+        shares, is_kept = _normalised(weights), slopes[weights.sum(axis=(1, 2)) > 0] > 0
+        # The first bin that is kept holds about as much as those left out.
+        left_out = (shares[..., 1:] * (is_kept[..., 1:] & ~is_kept[..., :-1])).sum(axis=(1, 2))
+        if shares[..., 0].sum(axis=1).max(initial=0) > _STRONGEST_POLE or (left_out > _MOST_LEFT_OUT).any():
+            raise SolveError(f"{self.term.span} has a pole or a tail that is too strong to integrate, or nearly so")
+        return weights, np.nan_to_num(weights * sources, posinf=0.0), slopes * np.diff(EDGES)
 
 
-def _merged(masses: Array) -> list[tuple[float, float, float]]:
-    """(low, high, mass) of runs of bins that are alike, or that all hold next to nothing."""
-    runs: list[tuple[float, float, float]] = []
-    first = 0.0
-    for low, high, mass in zip(EDGES[:-1].tolist(), EDGES[1:].tolist(), masses.tolist(), strict=True):
-        density = mass / (high - low)
-        if runs and (runs[-1][2] + mass < _NEGLIGIBLE or first / _ALIKE <= density <= first * _ALIKE):
-            first = density if runs[-1][2] + mass < _NEGLIGIBLE else first
-            runs[-1] = (runs[-1][0], high, runs[-1][2] + mass)
-        else:
-            runs.append((low, high, mass))
-            first = density
-    return runs
+def _least_second_moment(masses: Array) -> Array:
+    """Return the root mean square of the particles' profiles, which is the best proposal for them all."""
+    best: Array = np.sqrt(np.square(_normalised(masses)).mean(axis=0))
+    return best
 
 
-def _gaps(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> dict[Node, tuple[Node, Node]]:
-    """The affine functions of the variable at whose zero something happens, with their slope and that zero."""
-    moving, barred = dependents(roots, lambda node: node is symbol), dependents(roots, inner.__contains__)
-    affine: set[Node] = {symbol}
-    candidates: list[Node] = []
-    for node in moving:
-        args = [arg for arg in node.args if arg in moving]
-        if not args:
-            continue
-        if keeps_linearity(node, moving) and node.op != "select" and affine.issuperset(args):
-            affine.add(node)
-        elif node.op in INEQUALITIES | EXTREMA and affine.issuperset(args):
-            candidates.append(node.args[0] - node.args[1])
-        elif (
-            node.op in SHARP_AT_ZERO or node.op in ("pow", "div") or (node.op == "mul" and node.args[0] is node.args[1])
-        ):
-            candidates += [arg for arg in (node.args[-1 if node.op == "div" else 0],) if arg in affine]
-    gaps = {}
-    for gap in candidates:
-        if barred.keys().isdisjoint(topological([gap])) and gap.value is None:
-            slopes, rest = affine_parts(gap, {symbol})
-            if symbol in slopes:
-                gaps[gap] = (slopes[symbol], -rest / slopes[symbol])
-    return gaps
-
-
-def _curved_centres(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> list[Node]:
-    """Like the zeros of gaps, but behind a logarithm or a power, as in a lognormal density, or in cos(x - y)."""
-    moving, barred = dependents(roots, lambda node: node is symbol), dependents(roots, inner.__contains__)
-    centres = []
-    for node in moving:
-        is_square = node.op == "mul" and node.args[0] is node.args[1]
-        if node not in barred and (is_square or node.op in ("pow", "abs") or node.op in WAVES):
-            centre, is_curved = _zero(node.args[0], symbol, moving)
-            if centre is None or (centre.value is not None and not math.isfinite(centre.value)):
-                continue
-            if is_curved or (node.op in WAVES and centre.value is None):
-                centres.append(centre)
-    return centres
-
-
-def _zero(node: Node, symbol: Node, moving: Container[Node]) -> tuple[Node | None, bool]:
-    """Where a node that holds the symbol once is 0, and whether it is not affine."""
-    value, is_curved = node.graph.zero, False
-    while node is not symbol:
-        sides = [at for at, arg in enumerate(node.args) if arg in moving]
-        if node.op == "mul" and node.args == (symbol, symbol):
-            return value.apply("sqrt"), True
-        if len(sides) != 1:
-            return None, False
-        if inner := undone(node, sides[0], value):
-            value = inner
-        elif node.op == "div":
-            value, is_curved = node.args[0] / value, True
-        elif node.op == "log":
-            value, is_curved = value.apply("exp"), True
-        elif node.op in ("sqrt", "pow") and node.args[0] is symbol and value.value != 0:
-            value, is_curved = value ** (2 if node.op == "sqrt" else 1 / node.args[1]), True
-        else:
-            return None, False
-        node = node.args[sides[0]]
-    return value, is_curved
+def _normalised(masses: Array) -> Array:
+    """Scale each particle's masses to a sum of 1, and leave out particles that have none."""
+    totals = masses.sum(axis=(1, 2))
+    profiles: Array = masses[totals > 0] / totals[totals > 0, None, None]
+    return profiles

@@ -1,4 +1,4 @@
-"""What walks may never meet, and what follows for their interval."""
+"""Finds what walks may never meet, so that their interval can allow for it."""
 
 import numpy as np
 
@@ -7,16 +7,16 @@ from rmcserve._graph.derivatives import gap_of
 from rmcserve._graph.evaluation import Array, Flags, evaluate
 from rmcserve._graph.nodes import find, substitute
 from rmcserve._graph.operations import EXTREMA, INEQUALITIES, JUMPS
-from rmcserve._models.integral_equation.box import Box
-from rmcserve._models.integral_equation.operators import Head, Operator
+from rmcserve._methods.integral_equation.state_space import StateBox
+from rmcserve._models.integral_equation.operators import IntegralOperator, SolutionQuery
 
 _STRETCHES = (1.25, 1.5, 2.0, 3.0)
 _FEWEST_HITS = 8
 _MOST_SWITCHES = 64
 
 
-def unseen_reward(equation: Operator, visited: Array, box: Box) -> float:
-    """The most that the source gains just across a switch which the pilot's walks hardly ever crossed.
+def unseen_reward(equation: IntegralOperator, visited: Array, box: StateBox) -> float:
+    """Return the most that the source gains just across a switch which the pilot's walks hardly ever crossed.
 
     Proposals seek such places out along an integral's axis, but a random parameter is drawn as it is.
     """
@@ -33,8 +33,8 @@ def unseen_reward(equation: Operator, visited: Array, box: Box) -> float:
         gain = source - substitute([source], {switch: usual[is_below]})[0]
         for stretch in _STRETCHES:
             places = (middle + stretch * (visited - middle)).clip(box.low[:, None], box.high[:, None])
-            gains = np.nan_to_num(
-                np.abs(evaluate([gain], dict(zip(equation.variables, places, strict=True)), count)[0])
+            (gains,) = np.nan_to_num(
+                np.abs(evaluate([gain], dict(zip(equation.variables, places, strict=True)), count))
             )
             if gains.any():
                 most = max(most, float(gains[gains > 0].mean()))
@@ -42,14 +42,14 @@ def unseen_reward(equation: Operator, visited: Array, box: Box) -> float:
     return max(most, _unseen_point(equation, visited, middle))
 
 
-def _unseen_point(equation: Operator, visited: Array, middle: Array) -> float:
-    """Likewise for an equality, which walks on a lattice can meet."""
+def _unseen_point(equation: IntegralOperator, visited: Array, middle: Array) -> float:
+    """Return the same for an equality, which walks on a lattice can meet."""
     source, count, most = equation.source, visited.shape[1], 0.0
     if np.unique(visited, axis=1).shape[1] > count / 4:
         return most
     seen, beyond = (
-        dict(zip(equation.variables, own, strict=True))
-        for own in (visited, middle + _STRETCHES[-1] * (visited - middle))
+        dict(zip(equation.variables, places, strict=True))
+        for places in (visited, middle + _STRETCHES[-1] * (visited - middle))
     )
     for switch in find([source], "equal")[:_MOST_SWITCHES]:
         met, missed = (substitute([source], {switch: source.graph.constant(holds)})[0] for holds in (1, 0))
@@ -59,19 +59,19 @@ def _unseen_point(equation: Operator, visited: Array, middle: Array) -> float:
     return most
 
 
-def may_hide_events(operator: Operator) -> bool:
-    """Whether a rare event could be hidden from equal samples."""
+def may_hide_events(operator: IntegralOperator) -> bool:
+    """Tell whether a rare event could be hidden from equal samples."""
     roots = [operator.source, *(term.coefficient for term in operator.terms)]
     roots += [x for term in operator.terms for x in term.point] if any(root.value is None for root in roots) else []
     is_discrete = any(draw.label[0] in DISCRETE for draw in find(roots, "random"))
     return is_discrete or bool(find(roots, *JUMPS, *EXTREMA))
 
 
-def is_empty(head: Head) -> Flags:
-    """The launches whose terms are all 0 for certain."""
-    count, bindings = len(head.parameters), head.bindings()
-    found = np.ones(count, dtype=bool)
-    for term in head.operator.terms:
+def is_empty(query: SolutionQuery) -> Flags:
+    """Flag the points of a query at which all terms are 0 for certain."""
+    count, bindings = len(query.points), query.bindings()
+    is_zero = np.ones(count, dtype=bool)
+    for term in query.operator.terms:
         cells = {symbol: Bounds(values, values) for symbol, values in bindings.items()}
         cells |= {
             draw: Bounds(*np.full((2, count), [[-np.inf], [np.inf]])) for draw in find([term.coefficient], "random")
@@ -80,5 +80,5 @@ def is_empty(head: Head) -> Flags:
         for axis in (axis for axis in term.axes[:1] if not find([axis.low, axis.high], "random")):
             cells[axis.symbol] = Bounds(*np.sort(evaluate([axis.low, axis.high], bindings, count), axis=0))
             vanishes = cells[axis.symbol].width == 0
-        found &= vanishes | (enclose([term.coefficient], cells, count)[term.coefficient].farthest == 0)
-    return found
+        is_zero &= vanishes | (enclose([term.coefficient], cells, count)[term.coefficient].farthest == 0)
+    return is_zero

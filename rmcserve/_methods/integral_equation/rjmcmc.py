@@ -26,14 +26,14 @@ from rmcserve._estimation.protocol import (
     Termination,
 )
 from rmcserve._estimation.sequential import Estimator
-from rmcserve._graph.nodes import Node, substitute, topological
+from rmcserve._graph.nodes import Node, substitute
 from rmcserve._language.estimates import Estimand
-from rmcserve._methods.integral_equation.jumps import Jumps
-from rmcserve._methods.integral_equation.options import Options
+from rmcserve._methods.integral_equation.options import IntegralEquationOptions
+from rmcserve._methods.integral_equation.pilot_analysis import PilotAnalysis
 from rmcserve._methods.integral_equation.rare_events import is_empty
-from rmcserve._methods.integral_equation.sis import Trial
-from rmcserve._methods.integral_equation.study import Study
-from rmcserve._models.integral_equation.operators import coordinates_of, is_atom, read_heads
+from rmcserve._methods.integral_equation.rjmcmc_tapes import ChainTapes
+from rmcserve._methods.integral_equation.sis import WalkTrial
+from rmcserve._models.integral_equation.operators import coordinates_of, outer_atoms, read_queries
 from rmcserve._problem.keys import Problem
 from rmcserve._result.result import ResultWarning
 
@@ -71,7 +71,7 @@ class _ChainEstimator(Estimator):
 
     def assess(self, summary: Summary) -> ErrorBudget:
         outputs = self.estimand_map.outputs
-        self.check_finite(own := _first_outputs(summary, outputs, self.sampler.tails))
+        self.check_finite(values := _first_outputs(summary, outputs, self.sampler.tails))
         r_hat, effective = self.mixing(summary)
         counts = summary.mean[2 * outputs :][: _OBSERVED - _MOVES]
         rates = np.nan_to_num(counts[1:6:2] / counts[:6:2]).tolist()
@@ -87,25 +87,25 @@ class _ChainEstimator(Estimator):
         # After a burn-in of several effective samples, a gap within its noise is only that.
         is_settled = effective / summary.count * self.burn_in_share >= _SETTLING_SAMPLES
         bias = (gaps - is_settled * noises / math.sqrt(summary.count)).clip(0)
-        found = replace(plain, measured_bias=bias).assess(own)
+        budget = replace(plain, measured_bias=bias).assess(values)
         if not summary.mean[list(self.shortest)].all():
             message = "some chains met no path of one step, which their normalising constant needs; try the method sis"
-            found.doubts.append(Diagnostic("no_shortest_path", message, math.inf, True))
+            budget.doubts.append(Diagnostic("no_shortest_path", message, math.inf, True))
         if r_hat > _UNMIXED:
-            found.doubts.append(
+            budget.doubts.append(
                 Diagnostic("unmixed", f"the chains have not mixed (R-hat {r_hat:.3g}); {_ADVICE}", math.inf, True)
             )
         if (
             self.check
-            and (apart := np.abs(found.mean - self.check.mean) > 3 * (found.half_width + self.check.half_width)).any()
+            and (apart := np.abs(budget.mean - self.check.mean) > 3 * (budget.half_width + self.check.half_width)).any()
         ):
             message = (
                 f"{self.estimand_map.name_value(int(apart.argmax()))} disagrees with independent walks, so the chains"
             )
-            found.doubts.append(
+            budget.doubts.append(
                 Diagnostic("cross_check", f"{message} miss some paths; try the method sis", math.inf, True)
             )
-        return found
+        return budget
 
 
 def _first_outputs(summary: Summary, count: int, tails: Sequence[int]) -> Summary:
@@ -115,14 +115,14 @@ def _first_outputs(summary: Summary, count: int, tails: Sequence[int]) -> Summar
     return replace(summary, extremes=summary.extremes[: sum(tail < count for tail in tails)], **shortened)
 
 
-def ratio_estimands(study: Study, requests: Sequence[Estimand]) -> EstimandMap:
+def ratio_estimands(analysis: PilotAnalysis, requests: Sequence[Estimand]) -> EstimandMap:
     def ratio(atom: Node) -> Node:
-        (head,) = (head for head in study.heads if head.atom is (None if atom.op == "unknown" else atom))
-        constant, shortest, observed = (study.graph.opaque("chain", (atom,), role) for role in _ROLES)
-        return head.operator.source_at(coordinates_of(atom)) + constant * observed / shortest.apply("max", 1e-150)
+        (query,) = (query for query in analysis.model.queries if query.atom is (None if atom.op == "unknown" else atom))
+        constant, shortest, observed = (analysis.graph.opaque("chain", (atom,), role) for role in _ROLES)
+        return query.operator.source_at(coordinates_of(atom)) + constant * observed / shortest.apply("max", 1e-150)
 
     def rewritten(node: Node) -> Node:
-        return substitute([node], {atom: ratio(atom) for atom in topological([node], is_atom) if is_atom(atom)})[0]
+        return substitute([node], {atom: ratio(atom) for atom in outer_atoms(node)})[0]
 
     changed = [
         replace(each, pieces=[replace(piece, node=rewritten(piece.node)) for piece in each.pieces]) for each in requests
@@ -131,13 +131,19 @@ def ratio_estimands(study: Study, requests: Sequence[Estimand]) -> EstimandMap:
 
 
 def solve(
-    problem: Problem, study: Study, estimand_map: EstimandMap, options: Options, check: Trial, details: dict[str, Any]
+    problem: Problem,
+    analysis: PilotAnalysis,
+    estimand_map: EstimandMap,
+    options: IntegralEquationOptions,
+    check: WalkTrial,
+    details: dict[str, Any],
 ) -> Strategy:
-    is_flat = all(move.is_uniform and move.ranges for kernel in study.head_kernels for move in kernel.moves)
     is_whole = (
-        options.target == "function" if options.target else study.query_points > 2 and is_flat and study.box.is_finite
+        options.target == "function"
+        if options.target
+        else analysis.model.query_points > 2 and analysis.has_flat_queries
     )
-    chains = _Chains(study, estimand_map, is_whole, options.proposal != "uniform")
+    chains = _Chains(analysis, estimand_map, is_whole, options.proposal != "uniform")
     known = PriorBounds(
         np.zeros(estimand_map.outputs),
         np.zeros(estimand_map.outputs),
@@ -148,7 +154,7 @@ def solve(
     while True:
         burn_in = length // 4 if options.burn_in is None else options.burn_in
         details.update(target="function" if is_whole else "point", length=length, burn_in=burn_in)
-        sampler = chains.sampler(length, burn_in, next(study.streams))
+        sampler = chains.sampler(length, burn_in, next(analysis.streams))
         estimator = _ChainEstimator(
             sampler,
             estimand_map,
@@ -168,7 +174,7 @@ def solve(
             length = min(length * (4 if r_hat > _UNMIXED else 2), _LONGEST)
             continue
         known = replace(known, size=0.1 * size, rounding=1e-13 * size)
-        main = replace(estimator, known=known, sampler=replace(sampler, stream=next(study.streams)))
+        main = replace(estimator, known=known, sampler=replace(sampler, stream=next(analysis.streams)))
         termination = yield from sequential.sample(problem, main)
         if not any(warning.code == "step_too_large" for warning in termination.warnings):
             return termination
@@ -179,56 +185,55 @@ def solve(
 
 
 class _Chains:
-    def __init__(self, study: Study, estimand_map: EstimandMap, is_whole: bool, has_local_proposals: bool) -> None:
-        self._study, self._estimand_map, self._is_whole = study, estimand_map, is_whole
-        self._jumps = Jumps(study, has_local_proposals)
-        self._kernels = [None] if is_whole else study.head_kernels
-        self._proposals = [self._jumps.propose(kernel.operator if kernel else None) for kernel in self._kernels]
-        self._observe, self._parameters = self._jumps.observe(is_whole)
-        by_role = [
-            read_heads(estimand_map, study.equation, lambda x, role=role: x.args[0] if x.label == role else None)  # type: ignore[misc]
-            for role in _ROLES
-        ]
-        # By head, role and launch: (output, weight).
+    def __init__(
+        self, analysis: PilotAnalysis, estimand_map: EstimandMap, is_whole: bool, has_local_proposals: bool
+    ) -> None:
+        self._analysis, self._estimand_map, self._is_whole = analysis, estimand_map, is_whole
+        self._tapes = ChainTapes(analysis, has_local_proposals)
+        self._kernels = [None] if is_whole else analysis.query_kernels
+        self._proposals = [self._tapes.propose(kernel) for kernel in self._kernels]
+        self._observe, self._parameters = self._tapes.observe(is_whole)
+        by_role = [read_queries(estimand_map, analysis.model.equation, role) for role in _ROLES]
+        # These are the entries (output, weight), by query, role and point.
         self._terms = [
-            [next(each for each in heads if each.atom is head.atom).terms_by_launch() for heads in by_role]
-            for head in study.heads
+            [next(each for each in queries if each.atom is query.atom).entries_by_point() for queries in by_role]
+            for query in analysis.model.queries
         ]
 
     def shortest_outputs(self) -> list[int]:
         return [
             output
-            for head, (_, shortest, _) in zip(self._study.heads, self._terms, strict=True)
-            for launch in np.flatnonzero(~is_empty(head))
-            for output, _ in shortest[launch]
+            for query, (_, shortest, _) in zip(self._analysis.model.queries, self._terms, strict=True)
+            for at_point in np.flatnonzero(~is_empty(query))
+            for output, _ in shortest[at_point]
         ]
 
     def _runs(self, half: int, thinning: int) -> list[list[dict[str, Any]]]:
         """For each target."""
         outputs, targets = self._estimand_map.outputs, list[list[dict[str, Any]]]()
         whole: dict[str, Any] = {"parameters": [], "observations": [], "terms": []}
-        for number, (head, (constants, shortest, observed)) in enumerate(
-            zip(self._study.heads, self._terms, strict=True)
+        for number, (query, (constants, shortest, observed)) in enumerate(
+            zip(self._analysis.model.queries, self._terms, strict=True)
         ):
             targets.append([])
-            for launch, parameters in enumerate(head.parameters.tolist()):
+            for at_point, parameters in enumerate(query.points.tolist()):
                 run = whole if self._is_whole else {"parameters": parameters, "observations": [], "terms": []}
                 row = _OBSERVED + 2 * len(run["observations"])
                 run["observations"].append([float(number), *parameters, *[0.0] * self._parameters][: self._parameters])
-                run["terms"] += [(output, _CONSTANT, weight) for output, weight in constants[launch]]
+                run["terms"] += [(output, _CONSTANT, weight) for output, weight in constants[at_point]]
                 for terms, first, steps in ((shortest, _SHORTEST, 2 * half), (observed, row, 2 * half // thinning)):
                     run["terms"] += [
                         (output + offset, first + side, weight * sign / steps)
-                        for output, weight in terms[launch]
+                        for output, weight in terms[at_point]
                         for offset, side, sign in ((0, 0, 1), (0, 1, 1), (outputs, 0, 1), (outputs, 1, -1))
                     ]
                 targets[-1].append(run)
         return [[whole]] if self._is_whole else targets
 
     def sampler(self, length: int, burn_in: int, stream: int) -> Sampler:
-        study, half = self._study, length // 2
+        analysis, half = self._analysis, length // 2
         # Observing a large grid at every step would cost more than the chain does.
-        thinning = math.gcd(half, 2 ** int(math.log2(max(study.query_points / 4, 1)))) if self._is_whole else 1
+        thinning = math.gcd(half, 2 ** int(math.log2(max(analysis.model.query_points / 4, 1)))) if self._is_whole else 1
         strata, runs = min(max(length // 16, 16), 1024), self._runs(half, thinning)
         every, outputs = [run for target in runs for run in target], 2 * self._estimand_map.outputs
         for run in every:
@@ -239,16 +244,16 @@ class _Chains:
             outputs += 6
         targets = [
             {
-                "seed": self._jumps.seed(kernel, strata).data,
+                "seed": self._tapes.seed(kernel, strata).data,
                 "propose": tape.data,
                 "observe": self._observe.data,
-                "runs": own,
+                "runs": target_runs,
             }
-            for kernel, tape, own in zip(self._kernels, self._proposals, runs, strict=True)
+            for kernel, tape, target_runs in zip(self._kernels, self._proposals, runs, strict=True)
         ]
-        plan = {"dimensions": study.kernel.dimensions, "burn_in": burn_in, "half": half, "thinning": thinning}
+        plan = {"dimensions": analysis.kernel.dimensions, "burn_in": burn_in, "half": half, "thinning": thinning}
         method = {"chains": {**plan, "strata": strata, "appends": True, "targets": targets}}
         cost = len(every) * (length + burn_in) * (self._proposals[0].cost + 100.0)
-        cost += study.query_points * length / thinning * (self._observe.cost + 4)
+        cost += analysis.model.query_points * length / thinning * (self._observe.cost + 4)
         layout: dict[str, Any] = {"outputs": outputs, "pairs": self._estimand_map.pairs, "most_lanes": 64}
         return Sampler.of(method, stream=stream, cost=cost, rows=self._proposals[0].rows, **layout)

@@ -11,26 +11,26 @@ from rmcserve._graph.nodes import Node
 
 _OCTAVES = 50
 _CHANCES = 2.0 ** -np.arange(10, _OCTAVES)
-"""Of the bins in each tail, which reach from there to twice that."""
+"""The chances of the bins in each tail, which reach from there to twice that."""
 _PLACES, _BULK = 32, 4096
 _LEAST_SHARES = (1e-5, 0.25)
-"""Of the mean and of the second moment, from which a tail matters."""
+"""A tail matters if it holds these shares of the mean and of the second moment."""
+
+
+def random_inputs(places: Array, uniforms: int, count: int, random: np.random.Generator) -> Array:
+    """Return `count` columns, each one of the places followed by some uniform numbers."""
+    return np.vstack([places[:, random.integers(places.shape[1], size=count)], random.random((uniforms, count))])
 
 
 def rarest(
     value: Node, symbols: Sequence[Node], probed: Sequence[Node], places: Array, random: np.random.Generator
 ) -> tuple[dict[Node, float], bool]:
-    """For each `probed` uniform whose tails matter to the value, the least chance that does; and whether ordinary
-    draws give anything but 0. The first `symbols` take the `places`, and the others are uniform."""
-    compiled = Compiled(lower([value], (), list(symbols)))
-
-    def inputs(count: int) -> Array:
-        chosen = places[:, random.integers(places.shape[1], size=count)]
-        return np.vstack([chosen, random.random((len(symbols) - len(places), count))])
-
-    bulk, found = np.abs(compiled([], inputs(_BULK))[0]), {}
+    """Return the least chance that matters to the value, for each `probed` uniform whose tails do. Also tell whether
+    ordinary draws give anything but 0. The first `symbols` take the `places`, and the others are uniform."""
+    compiled, uniforms = Compiled(lower([value], (), list(symbols))), len(symbols) - len(places)
+    bulk, chances = np.abs(compiled([], random_inputs(places, uniforms, _BULK, random))[0]), {}
     for uniform in probed:
-        given = inputs(2 * len(_CHANCES) * _PLACES)
+        given = random_inputs(places, uniforms, 2 * len(_CHANCES) * _PLACES, random)
         distances = _CHANCES[:, None] * random.uniform(1, 2, (len(_CHANCES), _PLACES))
         given[symbols.index(uniform)] = np.ravel([distances, 1 - distances])
         sizes = np.abs(compiled([], given)[0]).reshape(2, -1, _PLACES)
@@ -41,12 +41,12 @@ def rarest(
             masses = ((sizes / unit) ** power).mean(axis=2).sum(axis=0) * _CHANCES
             matters &= np.cumsum(masses[::-1])[::-1] > share * (((bulk / unit) ** power).mean() + masses.sum())
         if matters.any():
-            found[uniform] = float(_CHANCES[matters].min())
-    return found, bool(bulk.any())
+            chances[uniform] = float(_CHANCES[matters].min())
+    return chances, bool(bulk.any())
 
 
 def stretched(uniform: Node) -> tuple[Node, Node]:
-    """A number in (0, 1) and its density. Half are uniform; the others are log-uniform in their distance to an end."""
+    """Return a number in (0, 1) and its density: half are uniform, and half log-uniform in their distance to an end."""
     span, from_middle = _OCTAVES * math.log(2), abs(4 * uniform - 2)
     distance = ((1 - from_middle) * span).apply("exp")
     tail = uniform.apply("less", 0.5).apply("select", distance, 1 - distance)

@@ -12,7 +12,7 @@ from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Means, Sample
 from rmcserve._estimation.sequential import Estimator
 from rmcserve._estimation.student import critical_value
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.linear_system.envelope import Envelope
+from rmcserve._methods.linear_system.envelope import SampleEnvelope
 from rmcserve._problem.errors import SolveError
 from rmcserve._problem.keys import Problem
 
@@ -29,10 +29,12 @@ _OUT_OF_REACH = 300
 @dataclass(frozen=True, kw_only=True)
 class WalkEstimator(Estimator):
     problem: Problem
-    envelope: Envelope
+    envelope: SampleEnvelope
 
     @classmethod
-    def of(cls, problem: Problem, sampler: Sampler, estimand_map: EstimandMap, envelope: Envelope) -> "WalkEstimator":
+    def of(
+        cls, problem: Problem, sampler: Sampler, estimand_map: EstimandMap, envelope: SampleEnvelope
+    ) -> "WalkEstimator":
         # Where samples are bounded, the allowance covers equal and skewed ones.
         everywhere = np.ones(estimand_map.outputs, dtype=bool)
         rounding = np.finfo(float).eps * _ROUNDINGS_PER_STEP * envelope.magnitude

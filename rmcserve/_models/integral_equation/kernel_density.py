@@ -1,15 +1,15 @@
-"""An operator as a density K(x, y), which chains and coupled splitting need."""
+"""Writes an operator as a density K(x, y), which Markov chains, coupled splitting and shared walks need."""
 
 import math
 from collections.abc import Sequence
 
 from rmcserve._graph.derivatives import derivative
 from rmcserve._graph.nodes import Node, dependents, find, substitute
-from rmcserve._models.integral_equation.operators import Operator, Term, guarded, undone
+from rmcserve._models.integral_equation.operators import IntegralOperator, IntegralTerm, SolutionQuery, guarded, undone
 
 
 def law_density(draw: Node, x: Node) -> Node | None:
-    """Of a node `random`; None if its law is discrete."""
+    """Return the density at x of a node `random`, or None if its distribution is discrete."""
     family, a, b = draw.label[0], draw.args[0], draw.args[-1]
     is_positive = x.graph.zero.apply("less", x)
     match family:
@@ -18,15 +18,13 @@ def law_density(draw: Node, x: Node) -> Node | None:
         case "normal":
             return (-0.5 * ((x - a) / b) ** 2).apply("exp") / (b * math.sqrt(math.tau))
         case "lognormal":
-            return guarded(
-                is_positive, (-0.5 * ((x.apply("log") - a) / b) ** 2).apply("exp") / (x * b * math.sqrt(math.tau))
-            )
+            bell = (-0.5 * ((x.apply("log") - a) / b) ** 2).apply("exp")
+            return guarded(is_positive, bell / (x * b * math.sqrt(math.tau)))
         case "exponential":
             return guarded(is_positive, a * (-a * x).apply("exp"))
         case "gamma" if a.value:
-            return guarded(
-                is_positive, ((a - 1) * (x / b).apply("log") - x / b - math.lgamma(a.value)).apply("exp") / b
-            )
+            logarithm = (a - 1) * (x / b).apply("log") - x / b - math.lgamma(a.value)
+            return guarded(is_positive, logarithm.apply("exp") / b)
         case "beta" if a.value and b.value:
             scale = math.lgamma(a.value + b.value) - math.lgamma(a.value) - math.lgamma(b.value)
             logarithm = (a - 1) * x.apply("log") + (b - 1) * (-x).apply("log1p") + scale
@@ -34,17 +32,34 @@ def law_density(draw: Node, x: Node) -> Node | None:
     return None
 
 
-def density_of(operator: Operator, point: Sequence[Node]) -> Node | Term:
-    """K(variables, point), or the first term that has no such density."""
-    parts = [_term_density(term, point) or term for term in operator.terms]
-    nodes = [part for part in parts if isinstance(part, Node)]
-    return next((part for part in parts if isinstance(part, Term)), point[0].graph.fold("add", nodes))
+def term_without_density(operators: Sequence[IntegralOperator], dimensions: int) -> IntegralTerm | None:
+    """Return the first term that cannot be written as an integral of K(x, y) f(y) over y, if there is one."""
+    point = operators[0].source.graph.symbols("y", dimensions)
+    return next((term for operator in operators for term in operator.terms if not _term_density(term, point)), None)
 
 
-def _term_density(term: Term, point: Sequence[Node]) -> Node | None:
-    """Solves the term's point for its axes and random parameters, one coordinate at a time."""
-    limits = [limit for axis in term.axes for limit in (axis.low, axis.high)]
-    draws = find([term.coefficient, *term.point, *limits], "random")
+def kernel_density(operator: IntegralOperator, point: Sequence[Node]) -> Node:
+    """Return K(variables, point), where the point is made of symbols. Every term must have a density."""
+    densities = [density for term in operator.terms if (density := _term_density(term, point))]
+    assert len(densities) == len(operator.terms)
+    return point[0].graph.fold("add", densities)
+
+
+def query_density(queries: Sequence[SolutionQuery], point: Sequence[Node]) -> tuple[Node, list[Node]]:
+    """Return the kernels of all queries as one expression, and its parameters: a query's number and its variables."""
+    graph = point[0].graph
+    number, *given = graph.symbols("parameter", 1 + max(len(query.operator.variables) for query in queries))
+    selected = graph.zero
+    for at, query in enumerate(queries):
+        bindings = dict(zip(query.operator.variables, given, strict=False))
+        (density,) = substitute([kernel_density(query.operator, point)], bindings)
+        selected = number.apply("equal", at).apply("select", density, selected) if at else density
+    return selected, [number, *given]
+
+
+def _term_density(term: IntegralTerm, point: Sequence[Node]) -> Node | None:
+    """Solve the term's point for its axes and random parameters, one coordinate at a time."""
+    draws = find([term.coefficient, *term.point, *term.limits], "random")
     unsolved, left = {*(axis.symbol for axis in term.axes), *draws}, dict(zip(point, term.point, strict=False))
     if len(unsolved) != len(point) or not left:
         return None
@@ -52,10 +67,10 @@ def _term_density(term: Term, point: Sequence[Node]) -> Node | None:
     gate, jacobian = graph.one, graph.one
     while left:
         inverses = ((y, _inverse(node, y, unsolved)) for y, node in left.items())
-        y, found = next(((y, found) for y, found in inverses if found), (point[0], None))
-        if found is None:
+        y, inverse = next(((y, inverse) for y, inverse in inverses if inverse), (point[0], None))
+        if inverse is None:
             return None
-        variable, value, is_reached = found
+        variable, value, is_reached = inverse
         gate, jacobian = gate * is_reached, jacobian * abs(derivative(value, y))
         solved[variable] = substitute([value], solved)[0]
         unsolved.remove(variable)
@@ -66,13 +81,13 @@ def _term_density(term: Term, point: Sequence[Node]) -> Node | None:
             return None
         value = guarded(density, value)
     for axis in reversed(term.axes):
-        # 1 between the limits, or -1 if they are the wrong way round.
+        # The indicator is 1 between the limits, or -1 if they are the wrong way round.
         value = guarded(axis.low.apply("less", axis.symbol) - axis.high.apply("less_equal", axis.symbol), value)
     return substitute([guarded(gate, value)], solved)[0]
 
 
 def _inverse(node: Node, value: Node, unsolved: set[Node]) -> tuple[Node, Node, Node] | None:
-    """The one unsolved variable in the node, what it is if the node has this value, and whether it can have it."""
+    """Solve node = value for the one unsolved variable. Return it, its value, and whether there is a solution."""
     moving, is_reached = dependents([node], unsolved.__contains__), node.graph.one
     while node not in unsolved:
         sides = [at for at, arg in enumerate(node.args) if arg in moving]

@@ -19,19 +19,23 @@ _BUILT_IN = {*builtins.FUNCTIONS, *FORMS, *builtins.DISTRIBUTIONS}
 
 
 @dataclass(frozen=True)
-class Signature:
+class UnknownSignature:
+    """The unknown function's name and arguments, as the equation calls it outside its integrals."""
+
     name: str
     arguments: dict[str, int]
-    """The length of each that is a vector, or else 0."""
+    """The length of each argument that is a vector, or else 0."""
     vectors: dict[str, int]
-    """All the vectors in `variables`."""
+    """The lengths of all the vectors in `variables`."""
 
     @property
     def dimensions(self) -> int:
+        """The number of coordinates of all arguments together."""
         return sum(max(length, 1) for length in self.arguments.values())
 
 
-def read_signature(equation: Statement, variables: Sequence[str], vocabulary: Vocabulary) -> Signature:
+def read_signature(equation: Statement, variables: Sequence[str], vocabulary: Vocabulary) -> UnknownSignature:
+    """Find the unknown: it is the undeclared function that the equation calls most often."""
     declared, vectors = vocabulary.declarations, dict(reading.variable(text, vocabulary) for text in variables)
     for node in equation.walk():
         if node.form == "derivative" and node.head().text not in declared:
@@ -55,26 +59,24 @@ def read_signature(equation: Statement, variables: Sequence[str], vocabulary: Vo
         for call in side.walk(skip=("integral",))
         if call.form == "call" and call.parts[0] in unknowns and all(part in free for part in call.parts[1:])
     ]
-    name = max(
-        (name.text for name in unknowns), key=[each.text for each in [*unknowns, *(c.parts[0] for c in outside)]].count
-    )
+    mentions = [each.text for each in [*unknowns, *(call.parts[0] for call in outside)]]
+    name = max(mentions, key=mentions.count)
     for other in (other for other in unknowns if other.text != name):
-        hint = (
-            suggestion(other.text, [*declared, *_BUILT_IN, name])
-            or f"; the unknown is {name}, and there can be only one"
-        )
+        hint = suggestion(other.text, [*declared, *_BUILT_IN, name])
+        hint = hint or f"; the unknown is {name}, and there can be only one"
         raise other.span.error(f"unknown function '{other.text}'{hint}")
     plain = [[part.text for part in call.parts[1:]] for call in outside]
     arguments = next((texts for texts in plain if len(set(texts)) == len(texts)), None)
     if arguments is None:
         raise first_kind(name, equation.span)
-    signature = Signature(name, {text: vectors.get(text, 0) for text in arguments}, vectors)
+    signature = UnknownSignature(name, {text: vectors.get(text, 0) for text in arguments}, vectors)
     if signature.dimensions > limits.DIMENSIONS:
         raise equation.span.error(f"{name} has more coordinates than the limit of {limits.DIMENSIONS}")
     return signature
 
 
 def first_kind(name: str, span: Span) -> ProblemError:
+    """Return the refusal of an equation of the first kind."""
     return span.error(
         f"{name}(x) does not stand outside an integral, so this equation is of the first kind and ill-posed;"
         " only the second kind is solved"
@@ -83,13 +85,15 @@ def first_kind(name: str, span: Span) -> ProblemError:
 
 def _texts(equation: Statement, declared: Mapping[str, Declaration]) -> Iterator[tuple[Syntax, Sequence[str]]]:
     yield from ((side, ()) for side in (equation.left, equation.right))
-    yield from ((found.body, found.arguments) for found in declared.values() if not found.is_parameter)
+    yield from (
+        (declaration.body, declaration.arguments) for declaration in declared.values() if not declaration.is_parameter
+    )
 
 
-class Reader(VectorExpander):
-    """A call of the unknown becomes a node `unknown`, with all its coordinates as arguments."""
+class IntegralEquationExpander(VectorExpander):
+    """Expands a call of the unknown to a node `unknown`, with all its coordinates as arguments."""
 
-    def __init__(self, vocabulary: Vocabulary, signature: Signature, free: Scope) -> None:
+    def __init__(self, vocabulary: Vocabulary, signature: UnknownSignature, free: Scope) -> None:
         super().__init__(vocabulary, free)
         self._signature = signature
 
@@ -104,17 +108,12 @@ class Reader(VectorExpander):
             return super()._call(syntax, scope)
         if target.text == self._signature.name:
             return self._unknown(parts, scope, syntax.span)
-        is_derivative = target.text == "diff" and not self.is_users(target.text, scope)
-        if is_derivative and parts and find(self.vector(parts[0], scope), "unknown", "integral", "expectation"):
+        built_in = "" if self.is_users(target.text, scope) else target.text
+        if built_in == "diff" and parts and find(self.vector(parts[0], scope), "unknown", "integral", "expectation"):
             raise syntax.span.error(
                 "the unknown, an integral or a mean cannot be differentiated here, so there are no sensitivities"
             )
-        if (
-            not self.is_users(target.text, scope)
-            and target.text == "integral"
-            and len(parts) == 4
-            and parts[1].form == "name"
-        ):
+        if built_in == "integral" and len(parts) == 4 and parts[1].form == "name":
             return self._integral(parts, scope, syntax.span)
         return super()._call(syntax, scope)
 
@@ -133,19 +132,19 @@ class Reader(VectorExpander):
     def _integral(self, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
         """Over a vector, this is an integral for each of its items."""
         body, name, limits = parts[0], parts[1].text, [self.vector(part, scope) for part in parts[2:]]
-        length = self._signature.vectors.get(name) or (self._length_as_argument(body, name) or max(map(len, limits)))
+        declared_length = self._signature.vectors.get(name) or self._length_as_argument(body, name)
+        length = declared_length or max(map(len, limits))
         if any(len(limit) not in (1, length) for limit in limits):
             raise span.error(f"the limits must be numbers, or vectors of {length} items")
         symbols = self.graph.symbols(name, length)
-        is_vector = length > 1 or bool(self._signature.vectors.get(name) or self._length_as_argument(body, name))
-        node = self.scalar(body, {**scope, name: tuple(symbols) if is_vector else symbols[0]})
+        node = self.scalar(body, {**scope, name: tuple(symbols) if declared_length or length > 1 else symbols[0]})
         for at, symbol in enumerate(symbols):
             node = self.graph.opaque("integral", (node, symbol, *(limit[at % len(limit)] for limit in limits)))
             self.graph.origins.setdefault(node, span)
         return node
 
     def _length_as_argument(self, body: Syntax, name: str) -> int:
-        """Of the vector for which the unknown is given this name, if there is one."""
+        """Return the length of the unknown's vector argument for which the body passes this name, or else 0."""
         calls = (
             call.parts for call in body.walk() if call.form == "call" and call.parts[0].text == self._signature.name
         )

@@ -13,37 +13,38 @@ from rmcserve._language.forms import is_distribution
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope, Value
 from rmcserve._models.linear_system import values
-from rmcserve._models.linear_system.space import Space
-from rmcserve._models.linear_system.values import Affine, Operator, Quantity, State, Vector
+from rmcserve._models.linear_system.space import VectorSpace
+from rmcserve._models.linear_system.values import AffineVector, MatrixOperator, Quantity, StateAtTime, Vector
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span, suggestion
 
 _SAMPLED_FORMS = ("integral", "diff", "maximum", "minimum")
 
 
-class Algebra(Expander):
-    """Entries and functionals of y become nodes `unknown`, with the arguments (time, index) or (time)."""
+class MatrixExpander(Expander):
+    """Expands entries and functionals of y to nodes `unknown`, with the arguments (time, index) or (time)."""
 
-    def __init__(self, space: Space, free: Scope, point: Node | None = None) -> None:
+    def __init__(self, space: VectorSpace, free: Scope, point: Node | None = None) -> None:
         super().__init__(space.vocabulary, free, point)
         self.space = space
         self._named: dict[str, Quantity] = {}
 
     def quantity(self, syntax: Syntax, scope: Scope) -> Quantity:
+        """Read a text as a number, a vector, a matrix, or an affine function of y."""
         vocabulary = self.vocabulary
         if vocabulary.depth >= limits.NESTING:
             raise syntax.span.error(f"nested deeper than the limit of {limits.NESTING} levels")
         vocabulary.depth += 1
         try:
-            found = self._structured(syntax, scope)
-            return self._constant(syntax, scope) if found is None else found
+            structured = self._structured(syntax, scope)
+            return self._constant(syntax, scope) if structured is None else structured
         finally:
             vocabulary.depth -= 1
 
     def _structured(self, syntax: Syntax, scope: Scope) -> Quantity | None:
         parts, span = syntax.parts, syntax.span
         if (state := self._state(syntax, scope)) is not None:
-            return Affine({state: Operator(shift=1.0)})
+            return AffineVector({state: MatrixOperator(shift=1.0)})
         if syntax.form == "name" and syntax.text not in (*scope, *self.free):
             return self._named_quantity(syntax)
         if syntax.form == "prefix" and syntax.text in "+-":
@@ -55,33 +56,33 @@ class Algebra(Expander):
                 result = _combined(result, sign, self.quantity(part, scope), span.to(part.span))
             return result
         is_transposed = syntax.signs == ("^",) and parts[1].text == "T"
-        if is_transposed and isinstance(matrix := self.quantity(parts[0], scope), Operator):
+        if is_transposed and isinstance(matrix := self.quantity(parts[0], scope), MatrixOperator):
             return matrix.transposed()
         if syntax.form == "derivative" and not self._mentions_unknown(syntax):
             raise span.error("only the unknown has a derivative here; a transpose is written A^T or transpose(A)")
         match self._built_in(syntax, scope), parts[1:]:
             case "transpose", [operand_text]:
                 operand = self.quantity(operand_text, scope)
-                return operand.transposed() if isinstance(operand, Operator) else operand
+                return operand.transposed() if isinstance(operand, MatrixOperator) else operand
             case "diag", [operand_text]:
                 if not isinstance(entries := self.quantity(operand_text, scope), np.ndarray | float):
                     raise span.error("diag makes a matrix of a vector of numbers")
                 if isinstance(entries, float):
-                    return Operator(shift=entries)
-                return Operator(sparse.diags_array(entries).tocsr())
+                    return MatrixOperator(shift=entries)
+                return MatrixOperator(sparse.diags_array(entries).tocsr())
             case "dot", [first, second]:
                 left, right = self.quantity(first, scope), self.quantity(second, scope)
-                if isinstance(left, Operator) or isinstance(right, Operator):
+                if isinstance(left, MatrixOperator) or isinstance(right, MatrixOperator):
                     return values.multiplied(left, right, span)
         return None
 
     def _built_in(self, syntax: Syntax, scope: Scope) -> str:
-        """The name that is called, unless it is the user's."""
+        """Return the name that is called, unless it is the user's."""
         is_built_in = syntax.form == "call" and not self.is_users(syntax.parts[0].text, scope)
         return syntax.parts[0].text if is_built_in else ""
 
-    def _state(self, syntax: Syntax, scope: Scope) -> State | None:
-        """Reads y, y', y_t, diff(y, t), y(1) and the like."""
+    def _state(self, syntax: Syntax, scope: Scope) -> StateAtTime | None:
+        """Read y, y', y_t, diff(y, t), y(1) and the like."""
         node, order, variable = syntax, 0, self.vocabulary.variables[0]
         times: list[Syntax] = []
         while node.form == "derivative" or (node.form == "call" and len(node.parts) > 1):
@@ -109,7 +110,7 @@ class Algebra(Expander):
                 if order > 1
                 else "a derivative can only be in the equation; in an estimate, write dot(w, A*y(1) + b)"
             )
-        return State(order, time)
+        return StateAtTime(order, time)
 
     def _named_quantity(self, syntax: Syntax) -> Quantity | None:
         name, declaration = syntax.text, self.vocabulary.declarations.get(syntax.text)
@@ -117,7 +118,7 @@ class Algebra(Expander):
             if name in self.space.data:
                 self._named[name] = self.space.measured(self.space.data[name], syntax.span)
             elif declaration is None or declaration.arguments:
-                return Operator(shift=1.0) if name == "I" else None
+                return MatrixOperator(shift=1.0) if name == "I" else None
             elif declaration.length or declaration.body.form == "list":
                 self._named[name] = self._constant(syntax, {})
             else:
@@ -155,6 +156,7 @@ class Algebra(Expander):
         raise span.error("a constant is needed here")
 
     def is_users(self, name: str, scope: Scope) -> bool:
+        """Count the names of data among the user's."""
         return name in self.space.data or super().is_users(name, scope)
 
     def _name(self, syntax: Syntax, scope: Scope) -> Value:
@@ -211,21 +213,21 @@ class Algebra(Expander):
             return self._dot(self.quantity(parts[0], scope), self.quantity(parts[1], scope), span)
         return super()._call(syntax, scope)
 
-    def _entry(self, state: State, index: Syntax, scope: Scope, span: Span) -> Node:
+    def _entry(self, state: StateAtTime, index: Syntax, scope: Scope, span: Span) -> Node:
         node = self.graph.opaque("unknown", (state.time, self.scalar(index, scope)), index.span)
         self.graph.origins.setdefault(node, span)
         return node
 
     def _dot(self, weights: Quantity, other: Quantity, span: Span) -> Node:
-        if isinstance(weights, Affine):
+        if isinstance(weights, AffineVector):
             weights, other = other, weights
-        if isinstance(weights, Affine):
+        if isinstance(weights, AffineVector):
             raise span.error("this is nonlinear; one side of dot must be a vector of numbers")
-        if isinstance(weights, Operator) or isinstance(other, Operator):
+        if isinstance(weights, MatrixOperator) or isinstance(other, MatrixOperator):
             raise span.error("two vectors are needed here, and this has a matrix")
         if not self.space.size:
             raise span.error("the length of these vectors is not known")
-        other = other if isinstance(other, Affine) else Affine(constant=other)
+        other = other if isinstance(other, AffineVector) else AffineVector(constant=other)
         products = np.broadcast_to(weights * other.constant, self.space.size) if np.any(other.constant) else 0.0
         total = self.graph.constant(float(finite(float(np.sum(products)), span)))
         for state, term in other.terms.items():
@@ -243,13 +245,14 @@ def _combined(left: Quantity, sign: str, right: Quantity, span: Span) -> Quantit
     if sign == "*":
         return values.multiplied(left, right, span)
     if not isinstance(right, float):
-        raise span.error("this is nonlinear" if isinstance(right, Affine) else "only a number can be divided by")
+        raise span.error("this is nonlinear" if isinstance(right, AffineVector) else "only a number can be divided by")
     if right == 0:
         raise span.error("division by zero")
     return left / right if isinstance(left, float | np.ndarray) else values.scaled(left, 1 / right)
 
 
 def finite(vector: Vector, span: Span) -> Vector:
+    """Return the vector, or refuse it if an entry is not finite."""
     if not np.isfinite(vector).all():
         raise span.error("this overflows, or is not finite")
     return vector

@@ -1,4 +1,4 @@
-"""The data, the unknown's name, and the one length that all vectors and matrices share."""
+"""What all texts of one linear system share."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,11 +11,13 @@ from rmcserve._io.checks import Matrix
 from rmcserve._language.declarations import checked_name
 from rmcserve._language.expander import Vocabulary, split_subscript
 from rmcserve._language.syntax import Statement
-from rmcserve._models.linear_system.values import Operator, Quantity, Vector
+from rmcserve._models.linear_system.values import MatrixOperator, Quantity, Vector
 from rmcserve._problem.errors import ProblemError, Span, shorten
 
 
-class Space:
+class VectorSpace:
+    """The data, the unknown's name, and the one length of all vectors and matrices."""
+
     def __init__(self, vocabulary: Vocabulary, data: Mapping[str, Any], equation: Statement) -> None:
         self.vocabulary = vocabulary
         self.data: dict[str, Array | Matrix] = {}
@@ -48,18 +50,20 @@ class Space:
         raise equation.span.error(f"no unknown is differentiated here; {hint}")
 
     def measured(self, array: "Array | Matrix", span: Span) -> Quantity:
+        """Check the array's shape against those seen so far, and return it as a quantity."""
         shape = array.shape
-        found = f"'{span}' " + (f"is {shape[0]:,} by {shape[1]:,}" if len(shape) > 1 else f"has length {shape[0]:,}")
+        sized = f"'{span}' " + (f"is {shape[0]:,} by {shape[1]:,}" if len(shape) > 1 else f"has length {shape[0]:,}")
         if shape[0] != shape[-1]:
-            raise span.error(f"{found}; a matrix must be square, and a vector one row or one column")
+            raise span.error(f"{sized}; a matrix must be square, and a vector one row or one column")
         if self.size not in (0, shape[0]):
-            raise span.error(f"{found}, but {self._sized_by}")
-        self.size, self._sized_by = shape[0], self._sized_by or found
+            raise span.error(f"{sized}, but {self._sized_by}")
+        self.size, self._sized_by = shape[0], self._sized_by or sized
         if isinstance(array, np.ndarray):
             return array if self.size > 1 else float(array[0])
-        return Operator(array)
+        return MatrixOperator(array)
 
     def place_of(self, weights: Vector) -> int:
+        """Return the place of the weights among the functionals, adding them if they are new."""
         key = id(weights) if isinstance(weights, np.ndarray) else (weights,)
         if key not in self._places:
             self._places[key] = len(self.functionals)

@@ -9,15 +9,15 @@ from scipy import sparse
 from rmcserve._io.checks import Matrix
 from rmcserve._language.syntax import Statement
 from rmcserve._models.linear_system import values
-from rmcserve._models.linear_system.algebra import Algebra, finite
-from rmcserve._models.linear_system.space import Space
-from rmcserve._models.linear_system.values import Affine, Operator, State, Vector
+from rmcserve._models.linear_system.algebra import MatrixExpander, finite
+from rmcserve._models.linear_system.space import VectorSpace
+from rmcserve._models.linear_system.values import AffineVector, MatrixOperator, StateAtTime, Vector
 from rmcserve._problem.errors import ProblemError, Span, counted
 
 
 @dataclass(frozen=True)
-class System:
-    """A is scale * matrix + shift * I."""
+class LinearSystem:
+    """The system y' = A y + source, y(start) = initial, where A is scale * matrix + shift * I."""
 
     matrix: Matrix
     scale: float
@@ -27,6 +27,7 @@ class System:
     initial: Vector
 
     def describe(self, variable: str) -> list[str]:
+        """Say in words how the system was understood."""
         source = "with a source" if np.any(self.source) else "with no source"
         return [
             f"a linear system in {variable} {source}, starting at {variable} = {self.start:g}",
@@ -34,19 +35,20 @@ class System:
         ]
 
 
-def read_system(equations: Sequence[Statement], conditions: Sequence[Statement], space: Space) -> System:
+def read_system(equations: Sequence[Statement], conditions: Sequence[Statement], space: VectorSpace) -> LinearSystem:
+    """Solve the equation for y', and the condition for y."""
     name, variable = space.unknown, space.vocabulary.variables[0]
     time = space.vocabulary.graph.symbol(variable)
-    equation = _balance(equations, Algebra(space, {variable: time}, time), f"{name}' = A*{name} + b")
+    equation = _balance(equations, MatrixExpander(space, {variable: time}, time), f"{name}' = A*{name} + b")
     span = equations[0].span
-    per_slope = -1 / _coefficient(equation.terms.get(State(1, time), Operator()), f"{name}'", span)
-    operator = equation.terms.get(State(0, time), Operator()).times(per_slope)
+    per_slope = -1 / _coefficient(equation.terms.get(StateAtTime(1, time), MatrixOperator()), f"{name}'", span)
+    operator = equation.terms.get(StateAtTime(0, time), MatrixOperator()).times(per_slope)
     finite(np.array([operator.scale, operator.shift]), span)
     source = finite(_times(equation.constant, per_slope), span)
 
     if not conditions:
         raise ProblemError(f'the initial value is needed, as in conditions = ["{name}(0) = v"]', field="conditions")
-    condition, span = _balance(conditions, Algebra(space, {}), f"{name}(0) = v"), conditions[0].span
+    condition, span = _balance(conditions, MatrixExpander(space, {}), f"{name}(0) = v"), conditions[0].span
     if len(condition.terms) != 1:
         raise span.error(f"this should give the unknown at one time, as in {name}(0) = v")
     ((state, term),) = condition.terms.items()
@@ -56,22 +58,22 @@ def read_system(equations: Sequence[Statement], conditions: Sequence[Statement],
     if not space.size:
         raise equations[0].span.error("there is no matrix or vector here; a single equation is for the kind ode")
     matrix = sparse.csr_array((space.size, space.size)) if operator.matrix is None else operator.matrix
-    return System(matrix, operator.scale, operator.shift, source, state.time.value, initial)
+    return LinearSystem(matrix, operator.scale, operator.shift, source, state.time.value, initial)
 
 
-def _balance(statements: Sequence[Statement], algebra: Algebra, example: str) -> Affine:
-    """right - left, of the only statement."""
+def _balance(statements: Sequence[Statement], algebra: MatrixExpander, example: str) -> AffineVector:
+    """Return right - left for the only statement."""
     statement = statements[-1]
     if len(statements) > 1 or statement.loops:
         raise statement.span.error(f"give one text for the whole vector, as in {example}; the kind ode takes several")
     left, right = (algebra.quantity(side, {}) for side in (statement.left, statement.right))
     balance = values.added(right, values.scaled(left, -1.0), statement.span)
-    if not isinstance(balance, Affine):
+    if not isinstance(balance, AffineVector):
         raise statement.span.error(f"the unknown is not in this; it should read like {example}")
     return balance
 
 
-def _coefficient(operator: Operator, name: str, span: Span) -> float:
+def _coefficient(operator: MatrixOperator, name: str, span: Span) -> float:
     if operator.matrix is not None:
         raise span.error(f"{name} can be multiplied by a number, but not by a matrix; solve for {name} first")
     if operator.shift == 0 or not np.isfinite(operator.shift):

@@ -15,98 +15,105 @@ Vector: TypeAlias = Array | float
 
 
 @dataclass(frozen=True)
-class Operator:
-    """scale * matrix + shift * I. Scaling and shifting copy nothing."""
+class MatrixOperator:
+    """The matrix scale * matrix + shift * I. Scaling and shifting copy nothing."""
 
     matrix: "Matrix | None" = None
     scale: float = 1.0
     shift: float = 0.0
 
-    def times(self, factor: float) -> "Operator":
-        return Operator(self.matrix, self.scale * factor, self.shift * factor)
+    def times(self, factor: float) -> "MatrixOperator":
+        """Multiply by a number."""
+        return MatrixOperator(self.matrix, self.scale * factor, self.shift * factor)
 
-    def plus(self, other: "Operator") -> "Operator":
+    def plus(self, other: "MatrixOperator") -> "MatrixOperator":
+        """Add another operator. Only a sum of two different matrices makes a copy."""
         shift = self.shift + other.shift
         if self.matrix is None or other.matrix is None:
             kept = other if self.matrix is None else self
-            return Operator(kept.matrix, kept.scale, shift)
+            return MatrixOperator(kept.matrix, kept.scale, shift)
         if self.matrix is other.matrix:
-            return Operator(self.matrix, self.scale + other.scale, shift)
-        return Operator((self.scale * self.matrix + other.scale * other.matrix).tocsr(), 1.0, shift)
+            return MatrixOperator(self.matrix, self.scale + other.scale, shift)
+        return MatrixOperator((self.scale * self.matrix + other.scale * other.matrix).tocsr(), 1.0, shift)
 
-    def transposed(self) -> "Operator":
-        return self if self.matrix is None else Operator(self.matrix.T, self.scale, self.shift)
+    def transposed(self) -> "MatrixOperator":
+        """Return the transpose, without a copy."""
+        return self if self.matrix is None else MatrixOperator(self.matrix.T, self.scale, self.shift)
 
     def apply(self, vector: Vector) -> Vector:
+        """Multiply a vector."""
         if self.matrix is None:
             return self.shift * vector
         product: Array = self.matrix @ np.broadcast_to(vector, self.matrix.shape[0])
         return self.scale * product + self.shift * vector
 
 
-class State(NamedTuple):
-    """y or y', at a time."""
+class StateAtTime(NamedTuple):
+    """The unknown y or its derivative y', at a time."""
 
     order: int
     time: Node
 
 
 @dataclass(frozen=True)
-class Affine:
+class AffineVector:
     """The sum of each operator applied to its state, plus a vector."""
 
-    terms: dict[State, Operator] = field(default_factory=dict)
+    terms: dict[StateAtTime, MatrixOperator] = field(default_factory=dict)
     constant: Vector = 0.0
 
 
-Quantity: TypeAlias = Array | float | Operator | Affine
+Quantity: TypeAlias = Array | float | MatrixOperator | AffineVector
 
 
-def _affine(value: Vector | Affine) -> Affine:
-    return value if isinstance(value, Affine) else Affine(constant=value)
+def _affine(value: Vector | AffineVector) -> AffineVector:
+    return value if isinstance(value, AffineVector) else AffineVector(constant=value)
 
 
 def added(left: Quantity, right: Quantity, span: Span) -> Quantity:
-    if isinstance(left, Operator) and isinstance(right, Operator):
+    """Add two quantities, or refuse if their shapes differ."""
+    if isinstance(left, MatrixOperator) and isinstance(right, MatrixOperator):
         return left.plus(right)
-    if isinstance(left, Operator) or isinstance(right, Operator):
+    if isinstance(left, MatrixOperator) or isinstance(right, MatrixOperator):
         raise span.error("a matrix can only be added to a matrix; multiply it by the unknown, or write c*I for c")
-    if not isinstance(left, Affine) and not isinstance(right, Affine):
+    if not isinstance(left, AffineVector) and not isinstance(right, AffineVector):
         return left + right
     left, right = _affine(left), _affine(right)
     terms = dict(left.terms)
     for state, operator in right.terms.items():
         terms[state] = terms[state].plus(operator) if state in terms else operator
-    return Affine(terms, left.constant + right.constant)
+    return AffineVector(terms, left.constant + right.constant)
 
 
 def scaled(value: Quantity, factor: float) -> Quantity:
-    if isinstance(value, Affine):
-        return Affine({state: term.times(factor) for state, term in value.terms.items()}, value.constant * factor)
-    return value.times(factor) if isinstance(value, Operator) else value * factor
+    """Multiply a quantity by a number."""
+    if isinstance(value, AffineVector):
+        return AffineVector({state: term.times(factor) for state, term in value.terms.items()}, value.constant * factor)
+    return value.times(factor) if isinstance(value, MatrixOperator) else value * factor
 
 
 def multiplied(left: Quantity, right: Quantity, span: Span) -> Quantity:
+    """Multiply two quantities, or refuse if the product is nonlinear or may be dense."""
     if isinstance(left, float):
         return scaled(right, left)
     if isinstance(right, float):
         return scaled(left, right)
-    if isinstance(left, Operator):
-        if isinstance(right, Operator):
+    if isinstance(left, MatrixOperator):
+        if isinstance(right, MatrixOperator):
             return _composed(left, right, span)
-        if isinstance(right, Affine):
+        if isinstance(right, AffineVector):
             terms = {state: _composed(left, term, span) for state, term in right.terms.items()}
-            return Affine(terms, left.apply(right.constant) if np.any(right.constant) else 0.0)
+            return AffineVector(terms, left.apply(right.constant) if np.any(right.constant) else 0.0)
         return left.apply(right)
-    if isinstance(right, Operator):
+    if isinstance(right, MatrixOperator):
         # A row vector times a matrix, as Markov chains are written.
         return multiplied(right.transposed(), left, span)
-    if isinstance(left, Affine) and isinstance(right, Affine):
+    if isinstance(left, AffineVector) and isinstance(right, AffineVector):
         raise span.error("this is nonlinear; a linear_system reads y' = A*y + b")
     raise span.error("two vectors cannot be multiplied; write dot(v, w), or diag(v)*w for entry by entry")
 
 
-def _composed(outer: Operator, inner: Operator, span: Span) -> Operator:
+def _composed(outer: MatrixOperator, inner: MatrixOperator, span: Span) -> MatrixOperator:
     if outer.matrix is None:
         return inner.times(outer.shift)
     if inner.matrix is None:

@@ -1,17 +1,13 @@
-"""Reads the estimates, and turns their atoms into weighted functionals of y at given times."""
+"""Turns the estimates' atoms into weighted functionals of y at given times."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._graph.evaluation import Array, Indices, evaluate
 from rmcserve._graph.nodes import find
-from rmcserve._language.estimates import Estimand, read_estimates
-from rmcserve._models.linear_system.algebra import Algebra
-from rmcserve._models.linear_system.space import Space
+from rmcserve._models.linear_system.space import VectorSpace
 from rmcserve._models.linear_system.values import Vector
 from rmcserve._problem import limits
 from rmcserve._problem.errors import Span
@@ -21,7 +17,7 @@ _MOST_GATHERED_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
-class Observations:
+class Functionals:
     """Term k adds weight[k] times a functional of y(time[k]) to output[k].
 
     A functional from 0 on is that entry of y, and -1 - j is the dot product with vectors[j].
@@ -34,15 +30,8 @@ class Observations:
     weight: Array
 
 
-def read_requests(texts: Sequence[str], grid: Mapping[str, Array], space: Space) -> list[Estimand]:
-    requests = read_estimates(texts, grid, space.vocabulary, partial(Algebra, space))
-    for request in requests:
-        if find([piece.node for piece in request.pieces], "random", "expectation"):
-            raise request.span.error("a linear_system has nothing random to average over")
-    return requests
-
-
-def observe(estimand_map: EstimandMap, space: Space) -> Observations:
+def read_functionals(estimand_map: EstimandMap, space: VectorSpace) -> Functionals:
+    """List the values of y that each output reads."""
     terms, count = [np.empty((4, 0))], 0
     for part in estimand_map.parts:
         for atom, weights in part.weights.items():
@@ -57,18 +46,18 @@ def observe(estimand_map: EstimandMap, space: Space) -> Observations:
             functionals = _rows(indices[0], space.size, atom.label) if indices else np.full(len(times), -1 - atom.label)
             terms.append(np.array([part.outputs[used], functionals, times, weights[used]]))
     output, functional, time, weight = np.concatenate(terms, axis=1)
-    found = Observations(space.functionals, output.astype(np.int64), functional.astype(np.int64), time, weight)
-    return _gathered(found, space.size)
+    plain = Functionals(space.functionals, output.astype(np.int64), functional.astype(np.int64), time, weight)
+    return _gathered(plain, space.size)
 
 
-def _gathered(found: Observations, size: int) -> Observations:
-    """Makes each long sum of entries one dot product, which takes one walk instead of one for each."""
-    vectors, places = list(found.vectors), dict[bytes, int]()
-    functional, weight, is_kept = found.functional.copy(), found.weight.copy(), np.ones(len(found.time), dtype=bool)
+def _gathered(plain: Functionals, size: int) -> Functionals:
+    """Make each long sum of entries one dot product, which takes one walk instead of one for each."""
+    vectors, places = list(plain.vectors), dict[bytes, int]()
+    functional, weight, is_kept = plain.functional.copy(), plain.weight.copy(), np.ones(len(plain.time), dtype=bool)
     entries = np.flatnonzero(functional >= 0)
-    entries = entries[np.bincount(found.output[entries])[found.output[entries]] > _LONGEST_PLAIN_SUM]
-    entries = entries[np.lexsort((functional[entries], found.time[entries], found.output[entries]))]
-    is_new = (np.diff(found.output[entries]) != 0) | (np.diff(found.time[entries]) != 0)
+    entries = entries[np.bincount(plain.output[entries])[plain.output[entries]] > _LONGEST_PLAIN_SUM]
+    entries = entries[np.lexsort((functional[entries], plain.time[entries], plain.output[entries]))]
+    is_new = (np.diff(plain.output[entries]) != 0) | (np.diff(plain.time[entries]) != 0)
     for terms in np.split(entries, np.flatnonzero(is_new) + 1):
         key = functional[terms].tobytes() + weight[terms].tobytes()
         if len(terms) > _LONGEST_PLAIN_SUM and (key in places or len(places) * size < _MOST_GATHERED_ENTRIES):
@@ -76,7 +65,7 @@ def _gathered(found: Observations, size: int) -> Observations:
                 places[key] = len(vectors)
                 vectors.append(np.bincount(functional[terms], weight[terms], size).astype(float))
             functional[terms[0]], weight[terms[0]], is_kept[terms[1:]] = -1 - places[key], 1.0, False
-    return Observations(vectors, found.output[is_kept], functional[is_kept], found.time[is_kept], weight[is_kept])
+    return Functionals(vectors, plain.output[is_kept], functional[is_kept], plain.time[is_kept], weight[is_kept])
 
 
 def _rows(indices: Array, size: int, span: Span) -> Array:

@@ -15,28 +15,31 @@ from rmcserve._graph.evaluation import Array, Compiled
 from rmcserve._graph.interpolation import blended, cell_of
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Node, substitute
-from rmcserve._methods.integral_equation.kernel import Field, Kernel
+from rmcserve._methods.integral_equation.transitions import PointFunction, TransitionKernel
 from rmcserve._models.integral_equation.operators import guarded
 from rmcserve._variance.stratification import stratified
 
 MOST_DIMENSIONS = 3
 _NODES = {1: (129, 513, 1537), 2: (17, 29, 41), 3: (6, 9, 12)}
 _POINTS = (128, 512, 1024)
-"""Of the quadrature at each node, by fineness."""
+"""The quadrature points at each node, by fineness."""
 _WIDE, _DEEPEST = 30, 1e-30
+"""A solution spans decades if its largest value is this many times its least, which is clipped at this share."""
 
 
 @dataclass(frozen=True)
-class Approximation:
-    control: Field
-    tilt: Field
-    """Solves h = 1 + |K| h. Candidates that are drawn by it give walks a variance wherever the series converges."""
-    importance: Field | None
-    """Solves h = |g| + |K| h, if that spans decades. Drawn by it, walks go where a small solution comes from."""
+class CoarseSolution:
+    """The control variate, and two importance functions from the same matrix."""
+
+    control: PointFunction
+    flattening: PointFunction
+    """The solution of h = 1 + |K| h. Candidates drawn by it give walks a variance wherever the series converges."""
+    importance: PointFunction | None
+    """The solution of h = |g| + |K| h, if that spans decades. It leads walks to where a small solution comes from."""
 
 
-def approximate(kernel: Kernel, low: Array, high: Array, fineness: int) -> Approximation | None:
-    """On a box, outside of which the table is held constant. None if the coarse series does not converge."""
+def approximate(kernel: TransitionKernel, low: Array, high: Array, fineness: int) -> CoarseSolution | None:
+    """Solve on a box, outside of which the table is held constant. Return None if the coarse series diverges."""
     dimensions, equation = len(low), kernel.operator
     count, points = _NODES[dimensions][fineness], _POINTS[fineness]
     spacing = np.where(high > low, high - low, 1.0) / (count - 1)
@@ -47,22 +50,21 @@ def approximate(kernel: Kernel, low: Array, high: Array, fineness: int) -> Appro
     inputs = np.vstack([np.repeat(nodes, points, axis=1), np.tile(np.arange(points), size)])
     rows, (signed, absolute), right = np.repeat(np.arange(size), points), np.zeros((2, size * size)), np.zeros(size)
     sources = np.zeros(size)
-    for move in kernel.moves:
-        drawn = move.drawn()
-        lattice = stratified([kernel.graph.constant(0.5)] * len(move.uniforms), number, points)
+    for proposal in kernel.proposals:
+        drawn = proposal.drawn()
+        lattice = stratified([kernel.graph.constant(0.5)] * len(proposal.uniforms), number, points)
         source = guarded(drawn.weight, equation.source_at(drawn.point)) if drawn.point else drawn.weight
-        outputs = substitute([drawn.weight, source, *drawn.point], dict(zip(move.uniforms, lattice, strict=True)))
-        found = np.nan_to_num(
-            Compiled(lower(outputs, (), [*equation.variables, number]))([], inputs), posinf=0, neginf=0
-        )
-        right += np.bincount(rows, found[1], size) / points
-        sources += np.bincount(rows, np.abs(found[1]), size) / points
+        outputs = substitute([drawn.weight, source, *drawn.point], dict(zip(proposal.uniforms, lattice, strict=True)))
+        evaluated = Compiled(lower(outputs, (), [*equation.variables, number]))([], inputs)
+        weights, scores, *images = np.nan_to_num(evaluated, posinf=0, neginf=0)
+        right += np.bincount(rows, scores, size) / points
+        sources += np.bincount(rows, np.abs(scores), size) / points
         if not drawn.point:
             continue
-        places = ((found[2:] - low[:, None]) / spacing[:, None]).clip(0, count - 1 - 1e-9)
+        places = ((np.array(images) - low[:, None]) / spacing[:, None]).clip(0, count - 1 - 1e-9)
         cells = places.astype(np.int64)
         for corner in product((0, 1), repeat=dimensions):
-            shares = np.abs(1 - np.array(corner)[:, None] - (places - cells)).prod(axis=0) * found[0] / points
+            shares = np.abs(1 - np.array(corner)[:, None] - (places - cells)).prod(axis=0) * weights / points
             entries = rows * size + np.ravel_multi_index(tuple(cells + np.array(corner)[:, None]), [count] * dimensions)
             signed += np.bincount(entries, shares, size * size)
             absolute += np.bincount(entries, np.abs(shares), size * size)
@@ -75,19 +77,21 @@ def approximate(kernel: Kernel, low: Array, high: Array, fineness: int) -> Appro
         return None
     if not (np.isfinite(values).all() and heights.min() > 0.5):
         return None
-    table, tilt = (_interpolant(each, low, spacing, count) for each in (values, heights))
+    table, flattening = (_interpolant(each, low, spacing, count) for each in (values, heights))
 
     def control(point: Sequence[Node]) -> Node:
         return equation.source_at(point) + table(point)
 
     sizes = sizes.clip(_DEEPEST * sizes.max())
     if not 0 < _WIDE * sizes.min() < sizes.max():
-        return Approximation(control, tilt, None)
+        return CoarseSolution(control, flattening, None)
     logarithm = _interpolant(np.log(sizes), low, spacing, count)
-    return Approximation(control, tilt, lambda point: abs(equation.source_at(point)) + logarithm(point).apply("exp"))
+    return CoarseSolution(
+        control, flattening, lambda point: abs(equation.source_at(point)) + logarithm(point).apply("exp")
+    )
 
 
-def _interpolant(values: Array, low: Array, spacing: Array, count: int) -> Field:
+def _interpolant(values: Array, low: Array, spacing: Array, count: int) -> PointFunction:
     # Shifted copies of the table give each corner from one index.
     dimensions, strides = len(low), [count**power for power in reversed(range(len(low)))]
     tables = [tuple(values[np.dot(corner, strides) :].tolist()) for corner in product((0, 1), repeat=dimensions)]

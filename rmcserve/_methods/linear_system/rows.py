@@ -13,7 +13,7 @@ import numpy as np
 
 from rmcserve import _core
 from rmcserve._graph.evaluation import Array, Indices
-from rmcserve._models.linear_system.system import System
+from rmcserve._models.linear_system.system import LinearSystem
 from rmcserve._problem.errors import SolveError
 
 BEYOND = 1e-30
@@ -23,64 +23,62 @@ _HOTTEST = 3
 
 
 @dataclass(frozen=True)
-class Unit:
+class UnitVector:
     """The vector that is 1 in this row, and 0 elsewhere."""
 
     row: int
 
 
-Probe: TypeAlias = Unit | Array | float
+WalkVector: TypeAlias = UnitVector | Array | float
 
 
-class Terrain:
-    """The matrix in one direction. The direction in which it is stored takes one pass, and no copy."""
+class RowStatistics:
+    """The matrix in one direction, with each row's diagonal and outflow. The stored direction takes no copy."""
 
-    def __init__(self, system: System, direction: str) -> None:
+    def __init__(self, system: LinearSystem, direction: str) -> None:
         matrix = (system.matrix if direction == "rows" else system.matrix.T).tocsr()
         width = np.promote_types(matrix.indptr.dtype, matrix.indices.dtype)
         self.arrays = [*(np.require(part, width, ["C", "A"]) for part in (matrix.indptr, matrix.indices)), matrix.data]
         self.size, self.scale, self.shift = matrix.shape[0], system.scale, system.shift
-        self.diagonal, self.outflow, self._signs = _core.row_sums(self.arrays)
+        self.diagonal, self.outflow, self.signs = _core.row_sums(self.arrays)
         if (self.scale, self.shift) != (1, 0):
             self.diagonal = self.scale * self.diagonal + self.shift
             self.outflow *= abs(self.scale)
-        self._everywhere: dict[float, Region] = {}
+        self._everywhere: dict[float, RowRegion] = {}
 
-    def has_negatives(self, sense: float) -> bool:
-        """Off the diagonal."""
-        return self._signs[sense * self.scale < 0]
-
-    def everywhere(self, sense: float) -> "Region":
-        if sense not in self._everywhere:
-            region = self._everywhere[sense] = Region(self, sense, None, is_closed=True)
+    def everywhere(self, time_sign: float) -> "RowRegion":
+        """Return the region of all rows, forwards or backwards in time."""
+        if time_sign not in self._everywhere:
+            region = self._everywhere[time_sign] = RowRegion(self, time_sign, None, is_closed=True)
             if not math.isfinite(region.highest - region.lowest):
                 raise SolveError("the sums of the matrix's entries overflow; choose a smaller unit of time")
-        return self._everywhere[sense]
+        return self._everywhere[time_sign]
 
-    def region(self, start: Probe, sense: float, horizon: float) -> "Region":
-        """The rows that walks reach in time, if a short search finds them all. Otherwise, all rows."""
-        whole = self.everywhere(sense)
+    def region(self, start: WalkVector, time_sign: float, horizon: float) -> "RowRegion":
+        """Return the rows that walks reach in time, if a short search finds them all, and otherwise all rows."""
+        whole = self.everywhere(time_sign)
         if isinstance(start, float) or (isinstance(start, np.ndarray) and np.count_nonzero(start) > _SEARCHED_ENTRIES):
             return whole
-        origins = [start.row] if isinstance(start, Unit) else np.flatnonzero(start).tolist()
+        origins = [start.row] if isinstance(start, UnitVector) else np.flatnonzero(start).tolist()
         # Jumps are no more than a Poisson count, whose tail Bernstein's inequality bounds by exp(-level).
         mean, level = whole.fastest * horizon, max(whole.highest, 0) * horizon - math.log(BEYOND)
         jumps = math.ceil(min(mean + level + math.sqrt(2 * mean * level), 2.0**60))
-        found = _core.reach(self.arrays, origins, jumps, _SEARCHED_ENTRIES)
-        return whole if found is None else Region(self, sense, np.sort(found[0]), found[1])
+        reached = _core.reach(self.arrays, origins, jumps, _SEARCHED_ENTRIES)
+        return whole if reached is None else RowRegion(self, time_sign, np.sort(reached[0]), reached[1])
 
 
-class Region:
+class RowRegion:
     """Some rows in order, or with None all. No walk leaves a closed region, and next to none an open one."""
 
-    def __init__(self, terrain: Terrain, sense: float, rows: Indices | None, is_closed: bool) -> None:
-        self.rows, self.is_closed, self._size = rows, is_closed, terrain.size
-        diagonal, outflow = (self._of(numbers) for numbers in (terrain.diagonal, terrain.outflow))
-        self._diagonal = diagonal if sense > 0 else -diagonal
+    def __init__(self, statistics: RowStatistics, time_sign: float, rows: Indices | None, is_closed: bool) -> None:
+        self.rows, self.is_closed, self._size = rows, is_closed, statistics.size
+        diagonal, outflow = (self._of(numbers) for numbers in (statistics.diagonal, statistics.outflow))
+        self._diagonal = diagonal if time_sign > 0 else -diagonal
         self._growth = self._diagonal + outflow
         self.lowest, self.highest = float(self._growth.min()), float(self._growth.max())
         self.top_diagonal, self.fastest = float(self._diagonal.max()), float(outflow.max())
-        self.has_negatives = terrain.has_negatives(sense) and self.fastest > 0
+        self.has_negatives = statistics.signs[time_sign * statistics.scale < 0] and self.fastest > 0
+        """Whether a jump can change the sign of a weight."""
         self._ranges: dict[int, tuple[Array, float, float]] = {}
 
     def _of(self, numbers: Array) -> Array:
@@ -88,6 +86,7 @@ class Region:
 
     @cached_property
     def usual_diagonal(self) -> float:
+        """The median diagonal entry, from about a thousand rows."""
         return float(np.median(self._diagonal[:: 1 + len(self._diagonal) // 1000]))
 
     @cached_property
@@ -97,31 +96,32 @@ class Region:
         places = np.append(np.argpartition(self._growth, -count)[-count:], self._diagonal.argmax())
         return sorted(set((places if self.rows is None else self.rows[places]).tolist()))
 
-    def range_of(self, probe: Probe) -> tuple[float, float]:
-        """Its least and greatest entry here."""
-        if isinstance(probe, Unit):
+    def range_of(self, vector: WalkVector) -> tuple[float, float]:
+        """Return the vector's least and greatest entry in these rows."""
+        if isinstance(vector, UnitVector):
             if self.rows is None:
                 return float(self._size == 1), 1.0
-            is_inside = self.rows[np.searchsorted(self.rows, probe.row) % len(self.rows)] == probe.row
+            is_inside = self.rows[np.searchsorted(self.rows, vector.row) % len(self.rows)] == vector.row
             return float(is_inside and len(self.rows) == 1), float(is_inside)
-        if isinstance(probe, float):
-            return probe, probe
-        if id(probe) not in self._ranges:
-            entries = self._of(probe)
-            self._ranges[id(probe)] = probe, float(entries.min()), float(entries.max())
-        return self._ranges[id(probe)][1:]
+        if isinstance(vector, float):
+            return vector, vector
+        if id(vector) not in self._ranges:
+            entries = self._of(vector)
+            self._ranges[id(vector)] = vector, float(entries.min()), float(entries.max())
+        return self._ranges[id(vector)][1:]
 
-    def size_of(self, probe: Probe) -> float:
-        return max(map(abs, self.range_of(probe)))
+    def size_of(self, vector: WalkVector) -> float:
+        """Return the vector's largest absolute entry in these rows."""
+        return max(map(abs, self.range_of(vector)))
 
 
-def mass_of(probe: Probe, size: int) -> float:
-    """The sum of the sizes of its entries."""
-    if isinstance(probe, Unit):
+def mass_of(vector: WalkVector, size: int) -> float:
+    """Return the sum of the vector's absolute entries."""
+    if isinstance(vector, UnitVector):
         return 1.0
-    return abs(probe) * size if isinstance(probe, float) else float(np.abs(probe).sum())
+    return abs(vector) * size if isinstance(vector, float) else float(np.abs(vector).sum())
 
 
-def grown(rate: float, time: Array) -> Array:
-    """The integral of exp(rate * s) over s from 0 to `time`."""
+def integrated_exp(rate: float, time: Array) -> Array:
+    """Return the integral of exp(rate * s) over s from 0 to `time`."""
     return np.expm1(rate * time) / rate if rate else time.copy()

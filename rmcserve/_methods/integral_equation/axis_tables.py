@@ -1,0 +1,207 @@
+"""Tabulated proposals for one variable of integration, which follow the kernel.
+
+A kernel has its poles, peaks and jumps where an affine function of the variable is zero, as x - y is. Those centres
+move with x. They and the limits cut the range into segments, each reaching out from one anchor, and a table gives the
+law of the segment and of the distance. Its cells shrink geometrically towards the anchors, so any scale is found.
+"""
+
+import math
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._graph.derivatives import affine_parts, keeps_linearity
+from rmcserve._graph.evaluation import Array, Indices
+from rmcserve._graph.nodes import Node, dependents, topological
+from rmcserve._graph.operations import EXTREMA, INEQUALITIES, SHARP_AT_ZERO, WAVES
+from rmcserve._models.integral_equation.operators import IntegrationAxis, undone
+from rmcserve._variance import importance_map
+
+EDGES = np.concatenate([[0], 2.0 ** np.arange(-128, -32, 3), 2.0 ** np.arange(-32, -3, 0.25), np.arange(4, 33) / 32])
+"""The edges in t of the bins of a segment, in which the kernel's mass is measured."""
+_MOST_CENTRES = 4
+_CELLS = 2048
+_NEGLIGIBLE = 1e-14
+_ROUNDING = 2.0**-50
+_ALIKE = 1.1
+"""Bins whose densities are within this factor become one."""
+
+
+class _Segment(NamedTuple):
+    anchor: Node
+    reach: Node
+    """The signed distance from the anchor is this times t, or in a tail this over t."""
+    is_rising: bool
+    """Whether the variable rises with t."""
+    is_tail: bool = False
+
+
+@dataclass(frozen=True)
+class ProposalTable:
+    """The cells of a proposal, which are drawn equally often. A width is negative where t falls as the variable
+    rises."""
+
+    segment: Indices
+    starts: Array
+    widths: Array
+
+
+class AxisPartition:
+    """An axis, cut into segments at the centres of the `roots`. No centre depends on the symbols of `inner` axes."""
+
+    def __init__(self, axis: IntegrationAxis, roots: Sequence[Node], inner: Sequence[Node]) -> None:
+        self.axis, graph = axis, axis.symbol.graph
+        self._gaps = _gaps(roots, axis.symbol, set(inner))
+        curved = _curved_centres(roots, axis.symbol, set(inner))
+        centres = list(dict.fromkeys([*(centre for _, centre in self._gaps.values()), *curved]))
+        centres = sorted((c for c in centres if c not in (axis.low, axis.high)), key=lambda c: c.value is not None)
+        centres, self.is_finite = centres[:_MOST_CENTRES], not any(map(_is_infinite, (axis.low, axis.high)))
+        self.avoids_anchors = False
+        """Whether to leave out what rounds to an anchor, where the kernel has a pole that is not affine."""
+        self.has_centres = bool(self._gaps or curved)
+        if self.is_finite:
+            low, high = axis.low.apply("min", axis.high), axis.low.apply("max", axis.high)
+            self.sign = axis.high.apply("less", axis.low).apply("select", -1, 1)
+        else:
+            is_reversed = axis.low.value == math.inf or axis.high.value == -math.inf
+            low, high = (axis.high, axis.low) if is_reversed else (axis.low, axis.high)
+            self.sign = graph.constant(0 if axis.low is axis.high else -1 if is_reversed else 1)
+        centres = [centre.apply("finite_or", 0).apply("max", low).apply("min", high) for centre in centres]
+        for last in range(len(centres), 0, -1):
+            for at in range(last - 1):
+                centres[at : at + 2] = (centres[at].apply(op, centres[at + 1]) for op in ("min", "max"))
+        anchors = [low] * (not _is_infinite(low)) + centres + [high] * (not _is_infinite(high)) or [graph.zero]
+        down, up = graph.constant(-1), graph.one
+        self.segments: list[_Segment] = []
+        if _is_infinite(low):
+            self.segments += [_Segment(anchors[0], down, True, is_tail=True), _Segment(anchors[0], down, False)]
+        for left, right in pairwise(anchors):
+            self.segments += [_Segment(left, (right - left) * 0.5, True), _Segment(right, (left - right) * 0.5, False)]
+        if _is_infinite(high):
+            self.segments += [_Segment(anchors[-1], up, True), _Segment(anchors[-1], up, False, is_tail=True)]
+
+    def at(self, bounds: Sequence[Node], t: Node) -> tuple[dict[Node, Node], Node]:
+        """Return what stands for the variable and its affine functions at t, and dy/dt. The `bounds` say whether the
+        segment is below the second, below the third, and so on."""
+        anchor = offset = slope = t
+        for at, segment in reversed(list(enumerate(self.segments))):
+            here = (segment.reach / t, 1 / (t * t)) if segment.is_tail else (segment.reach * t, abs(segment.reach))
+            chosen = zip((segment.anchor, *here), (anchor, offset, slope), strict=True)
+            anchor, offset, slope = (
+                bounds[at].apply("select", *pair) if at < len(bounds) else pair[0] for pair in chosen
+            )
+        # Beside its own centre a gap is the offset itself, whose digits the variable would round away.
+        gaps = {gap: rate * ((anchor - centre) + offset) for gap, (rate, centre) in self._gaps.items() if rate.value}
+        if self.avoids_anchors:
+            slope = (abs(anchor) * _ROUNDING).apply("less", abs(offset)).apply("select", slope, 0)
+        return {**gaps, self.axis.symbol: anchor + offset}, slope * self.sign
+
+    def drawn(self, table: ProposalTable | None, uniform: Node) -> tuple[dict[Node, Node], Node]:
+        """Return the same replacements, and the weight, for a uniform number. With no table the variable is uniform."""
+        axis, graph = self.axis, uniform.graph
+        if table is None:
+            return {axis.symbol: axis.low + (axis.high - axis.low) * uniform}, axis.high - axis.low
+        count = len(table.segment)
+        place = uniform * count
+        start, width = (graph.opaque("lookup", (place,), tuple(row.tolist())) for row in (table.starts, table.widths))
+        t = (start + (place - place.apply("floor").apply("min", count - 1)) * width).apply("max", 2.0**-140)
+        firsts = np.searchsorted(table.segment, np.arange(1, len(self.segments)))
+        replacements, slope = self.at([place.apply("less", int(first)) for first in firsts], t)
+        return replacements, slope * abs(width) * count
+
+    def table(self, masses: Array) -> ProposalTable:
+        """Build a table from the share of the draws that each segment and bin should get. Every bin gets some."""
+        masses = masses / masses.sum()
+        runs = []
+        for at, segment in enumerate(self.segments):
+            merged = _merged(masses[at])
+            runs += [
+                (at, *run) for run in (merged if segment.is_rising else [(b, a, mass) for a, b, mass in merged[::-1]])
+            ]
+        segment, starts, ends, shares = np.array(runs).T
+        run, *cells = importance_map.apportioned(starts, ends - starts, shares, max(_CELLS, 16 * len(runs)))
+        return ProposalTable(segment[run].astype(np.int64), *cells)
+
+
+def _is_infinite(limit: Node) -> bool:
+    return limit.value is not None and math.isinf(limit.value)
+
+
+def _merged(masses: Array) -> list[tuple[float, float, float]]:
+    """Return (low, high, mass) for runs of bins that are alike, or that all hold next to nothing."""
+    runs: list[tuple[float, float, float]] = []
+    first = 0.0
+    for low, high, mass in zip(EDGES[:-1].tolist(), EDGES[1:].tolist(), masses.tolist(), strict=True):
+        density = mass / (high - low)
+        if runs and (runs[-1][2] + mass < _NEGLIGIBLE or first / _ALIKE <= density <= first * _ALIKE):
+            first = density if runs[-1][2] + mass < _NEGLIGIBLE else first
+            runs[-1] = (runs[-1][0], high, runs[-1][2] + mass)
+        else:
+            runs.append((low, high, mass))
+            first = density
+    return runs
+
+
+def _gaps(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> dict[Node, tuple[Node, Node]]:
+    """Find the affine functions of the variable at whose zero something happens, with their slope and that zero."""
+    moving, barred = dependents(roots, lambda node: node is symbol), dependents(roots, inner.__contains__)
+    affine: set[Node] = {symbol}
+    candidates: list[Node] = []
+    for node in moving:
+        args = [arg for arg in node.args if arg in moving]
+        if not args:
+            continue
+        if keeps_linearity(node, moving) and node.op != "select" and affine.issuperset(args):
+            affine.add(node)
+        elif node.op in INEQUALITIES | EXTREMA and affine.issuperset(args):
+            candidates.append(node.args[0] - node.args[1])
+        elif node.op in {*SHARP_AT_ZERO, "pow", "div"} or (node.op == "mul" and node.args[0] is node.args[1]):
+            candidates += [arg for arg in (node.args[-1 if node.op == "div" else 0],) if arg in affine]
+    gaps = {}
+    for gap in candidates:
+        if barred.keys().isdisjoint(topological([gap])) and gap.value is None:
+            slopes, rest = affine_parts(gap, {symbol})
+            if symbol in slopes:
+                gaps[gap] = (slopes[symbol], -rest / slopes[symbol])
+    return gaps
+
+
+def _curved_centres(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> list[Node]:
+    """Find centres behind a logarithm or a power, as in a lognormal density, or in cos(x - y)."""
+    moving, barred = dependents(roots, lambda node: node is symbol), dependents(roots, inner.__contains__)
+    centres = []
+    for node in moving:
+        is_square = node.op == "mul" and node.args[0] is node.args[1]
+        if node not in barred and (is_square or node.op in {*WAVES, "pow", "abs"}):
+            centre, is_curved = _zero(node.args[0], symbol, moving)
+            if centre is None or (centre.value is not None and not math.isfinite(centre.value)):
+                continue
+            if is_curved or (node.op in WAVES and centre.value is None):
+                centres.append(centre)
+    return centres
+
+
+def _zero(node: Node, symbol: Node, moving: Container[Node]) -> tuple[Node | None, bool]:
+    """Solve node = 0 for a symbol that it holds once. Also tell whether the node is not affine in it."""
+    value, is_curved = node.graph.zero, False
+    while node is not symbol:
+        sides = [at for at, arg in enumerate(node.args) if arg in moving]
+        if node.op == "mul" and node.args == (symbol, symbol):
+            return value.apply("sqrt"), True
+        if len(sides) != 1:
+            return None, False
+        if inner := undone(node, sides[0], value):
+            value = inner
+        elif node.op == "div":
+            value, is_curved = node.args[0] / value, True
+        elif node.op == "log":
+            value, is_curved = value.apply("exp"), True
+        elif node.op in ("sqrt", "pow") and node.args[0] is symbol and value.value != 0:
+            value, is_curved = value ** (2 if node.op == "sqrt" else 1 / node.args[1]), True
+        else:
+            return None, False
+        node = node.args[sides[0]]
+    return value, is_curved

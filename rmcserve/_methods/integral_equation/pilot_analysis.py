@@ -1,0 +1,206 @@
+"""What all methods learn of an equation before they sample: proposals, the series, and where its points lie."""
+
+import math
+import sys
+from dataclasses import replace
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.protocol import Stage
+from rmcserve._graph.evaluation import Array, Compiled, evaluate
+from rmcserve._graph.lowering import lower
+from rmcserve._methods.integral_equation import particle_filter
+from rmcserve._methods.integral_equation.particle_filter import NeumannSeries, Particles, ParticleStep, capped_exp
+from rmcserve._methods.integral_equation.proposals import UserProposal
+from rmcserve._methods.integral_equation.rare_events import is_empty, may_hide_events, unseen_reward
+from rmcserve._methods.integral_equation.state_space import BoxDistribution, StateBox, reachable_box
+from rmcserve._methods.integral_equation.transitions import PointFunction, TransitionKernel, UniformSymbols
+from rmcserve._models.integral_equation import IntegralEquationModel
+from rmcserve._models.integral_equation.operators import guarded
+from rmcserve._problem.errors import SolveError
+
+_SCOUTING_STEPS = 12
+_RARE_HITS = 10
+_REMOTE_RATIOS = (1e3, 1e100)
+"""A point is remote if its value is smaller than the others' by a factor between these. Below the first, the
+others' series is followed far enough for it too. The second keeps the square of that factor from overflowing."""
+_LONG_SERIES, _FLAT_CANDIDATES = 30, 32
+"""A series is long if its sum is this many times its largest term. Its steps may then take this many candidates."""
+
+
+class PilotAnalysis:
+    """What one run learns of a model. It changes as it learns, and the model does not."""
+
+    def __init__(self, model: IntegralEquationModel) -> None:
+        self.model, self.graph = model, model.equation.source.graph
+        self.kernel = TransitionKernel(model.equation, model)
+        self.query_kernels = [
+            TransitionKernel(query.operator, model) if query.atom else self.kernel for query in model.queries
+        ]
+        self._first_steps = [(k, query.points.T) for k, query in zip(self.query_kernels, model.queries, strict=True)]
+        self._asked = [query.points.T for query in model.queries if not query.atom]
+        self.streams = count(1)
+        self.series: NeumannSeries
+        self.least_candidates = 1
+        self._remote: Array | None = None
+        self.remote_factor = 1.0
+        """The factor by which walks from the remote point are scaled up, in every series."""
+        self._random = np.random.default_rng(0)
+
+    def learn(self) -> Stage[None]:
+        """Learn proposals at the points asked for, and then at those that walks reach. Then measure the series."""
+        for kernel, places in self._first_steps:
+            yield from kernel.learn(places, self._random)
+        factors, _, points = self._started(self._first_steps)
+        places = np.hstack([*self._asked, points[:, factors != 0][:, :64]])
+        if places.size and any(proposal.partitions for proposal in self.kernel.proposals):
+            if not self._asked:
+                yield from self.kernel.learn(places, self._random)
+            scouted = (yield from self.measure(1, most_steps=_SCOUTING_STEPS)).visited
+            places = np.hstack([places, scouted[:, :: max(scouted.shape[1] // (4 * places.shape[1]), 1)]])
+            yield from self.kernel.learn(places, self._random)
+        self.series = yield from self.measure(1)
+        others = [(kernel, places) for kernel, places in self._first_steps if kernel is not self.kernel]
+        for kernel, places in [*others, (self.kernel, np.hstack([*self._asked, self.series.visited]))]:
+            for proposal in kernel.proposals:
+                proposal.learn_tails(places, self._random)
+                yield None
+        if any(proposal.stretched for proposal in self.kernel.proposals):
+            self.series = yield from self.measure(1)
+        yield from self._favour_remote_point()
+
+    def flatten(self) -> Stage[None]:
+        """Put evenly spaced candidates in the place of tables, where they are seen to integrate the kernel better.
+        That pays in a long series, in which the noise of each step's mass compounds."""
+        if self.series.log_sum() - max(self.series.logs) < math.log(_LONG_SERIES):
+            return
+        for proposal in self.kernel.proposals:
+            tables = proposal.tables
+            if (
+                len(tables) != 1
+                or proposal.is_uniform
+                or not (proposal.partitions[0].is_finite and proposal.term.point)
+            ):
+                continue
+            means, noises = self._quadrature()
+            proposal.tables = [None]
+            flat_means, flat_noises = self._quadrature()
+            if (flat_noises < noises / 2).all() and (np.abs(flat_means - means) < noises).all():
+                self.least_candidates = _FLAT_CANDIDATES
+            else:
+                proposal.tables = tables
+            yield None
+        if self.least_candidates > 1 and (finer := (yield from self.measure(1, self.least_candidates))).converges:
+            self.series = finer
+
+    def _quadrature(self) -> tuple[Array, Array]:
+        """Return the mean and the noise of a step's |K| 1 and |K| |g|, at points that walks reach."""
+        equation, uniforms, random = self.model.equation, UniformSymbols(self.graph), np.random.default_rng(0)
+        candidates = self.kernel.candidates(equation.variables, uniforms, _FLAT_CANDIDATES)
+        sums = [
+            self.graph.fold("add", [abs(guarded(weight, function(point))) for weight, point in candidates])
+            for function in (lambda _: self.graph.one, equation.source_at)
+        ]
+        places = np.repeat(random.choice(self.series.visited, 128, axis=1), 16, axis=1)
+        inputs = np.vstack([places, random.random((len(uniforms), places.shape[1]))])
+        values = Compiled(lower(sums, (), [*equation.variables, *uniforms]))([], inputs).reshape(2, -1, 16)
+        return values.mean(axis=(1, 2)), values.std(axis=2).mean(axis=1)
+
+    def impose(self, law: UserProposal | None) -> None:
+        """Use the user's proposal, or with None the uniform one. It must reach wherever the kernel does."""
+        places = np.hstack([self.series.visited, *self._asked])
+        for proposal in (each for each in self.kernel.proposals if each.partitions and each.term.point and places.size):
+            if law is None:
+                proposal.tables = [None] * len(proposal.tables)
+            elif proposal.is_missed_by(law, places, self._random):
+                raise SolveError("the proposal is 0 where the kernel is not, so it would miss a part of the integral")
+            proposal.law = law
+
+    def _started(
+        self,
+        first_steps: list[tuple[TransitionKernel, Array]],
+        candidates: int = 1,
+        importance: PointFunction | None = None,
+        is_relative: bool = False,
+    ) -> Particles:
+        starts = [
+            (ParticleStep(kernel, self.kernel, self.model.span, candidates, importance, is_relative), places)
+            for kernel, places in first_steps
+        ]
+        return particle_filter.started(starts, np.random.default_rng(0))
+
+    def _favour_remote_point(self) -> Stage[None]:
+        """Give the point farthest from the source particles of its own, scaled up to the others' size. Its value is
+        small and its walks are long, so the larger values of a grid must not decide alone how long walks are."""
+        query = next((query for query in self.model.queries if not query.atom), None)
+        if query is None or self.model.query_points == 1 or not (self.series.converges and self.series.visited.size):
+            return
+        total, (least, most) = self.series.log_sum(), _REMOTE_RATIOS
+        (sources,) = evaluate([query.operator.source], query.bindings(), len(query.points))
+        small = query.points[(least * np.abs(sources) < capped_exp(total)) & ~is_empty(query)]
+        if not len(small):
+            return
+        distances = np.abs(small - np.median(self.series.visited, axis=1)) / np.ptp(query.points, axis=0).clip(1e-300)
+        remote, step = (
+            small[[distances.max(axis=1).argmax()]].T,
+            ParticleStep(self.kernel, self.kernel, self.model.span),
+        )
+        series = yield from particle_filter.measure(step, particle_filter.started([(step, remote)], self._random), 1)
+        if series.converges and least < (factor := capped_exp(total - series.log_sum())) < most:
+            self._remote, self.remote_factor = remote, factor
+            self.series = yield from self.measure(1)
+
+    def measure(
+        self,
+        power: int,
+        candidates: int = 1,
+        importance: PointFunction | None = None,
+        floor: float = 0.0,
+        most_steps: int | None = None,
+        is_relative: bool = False,
+    ) -> Stage[NeumannSeries]:
+        """Run the particle filter on this moment of the series' terms, for walks of this design."""
+        step = ParticleStep(self.kernel, self.kernel, self.model.span, candidates, importance)
+        first = self._started(self._first_steps, candidates, importance, is_relative)
+        series = yield from particle_filter.measure(step, first, power, floor, most_steps)
+        if self._remote is not None:
+            # In one population with the others, its walks would be given up before they had met the source.
+            first = self._started([(self.kernel, self._remote)], candidates, importance, is_relative)
+            remote_series = yield from particle_filter.measure(step, first, power, floor, most_steps)
+            series = series.joined(remote_series, 0.0 if is_relative else math.log(self.remote_factor))
+        # By Jensen's inequality, the root of a second moment cannot fall faster than the series.
+        return replace(series, slope=max(series.slope, self.series.slope)) if power > 1 else series
+
+    @cached_property
+    def box(self) -> StateBox:
+        """The box that walks stay in."""
+        return reachable_box(self.model.equation, self.model.queries, self.series.visited)
+
+    @cached_property
+    def box_distribution(self) -> BoxDistribution:
+        """A distribution that covers the box."""
+        return BoxDistribution(self.box, self.series.visited)
+
+    @property
+    def has_flat_queries(self) -> bool:
+        """Whether every first step is uniform on a finite box, so that one start could serve all points."""
+        proposals = [proposal for kernel in self.query_kernels for proposal in kernel.proposals]
+        return all(proposal.is_uniform and proposal.partitions for proposal in proposals) and self.box.is_finite
+
+    @cached_property
+    def prior_bounds(self) -> PriorBounds:
+        """What is known of each output before it is sampled: its size, and the rare events that walks may miss."""
+        equation, mass = self.model.equation, self.series.log_sum() if self.series.converges else self.series.logs[0]
+        size, is_exact = np.abs(self.model.offsets), np.ones(self.model.estimand_map.outputs, dtype=bool)
+        unseen, reward = np.zeros(len(size)), unseen_reward(equation, self.series.visited, self.box)
+        for query in self.model.queries:
+            is_full = ~is_empty(query)[query.row]
+            np.add.at(size, query.output, np.abs(query.weight) * capped_exp(mass) * is_full)
+            np.add.at(unseen, query.output, np.abs(query.weight) * reward * is_full)
+            is_exact[query.output[is_full]] &= not (may_hide_events(query.operator) or may_hide_events(equation))
+        chance = min(each.least_chance for kernel in [self.kernel, *self.query_kernels] for each in kernel.proposals)
+        rounding = 64 * sys.float_info.epsilon * size
+        return PriorBounds(rounding, size, is_exact | (unseen > 0), unseen=unseen, least_samples=_RARE_HITS / chance)
