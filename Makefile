@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 CORE := Cargo.toml Cargo.lock $(shell find rust -name '*.rs')
 
-.PHONY: setup run test test-docker lint bench calibrate
+.PHONY: setup run test test-docker lint bench calibrate calibrate-reduced
 
 setup: $(VENV)/built
 
@@ -44,3 +44,6 @@ bench: setup
 
 calibrate: setup
 	$(BIN)/python -m calibration
+
+calibrate-reduced: setup
+	$(BIN)/python -m calibration --reduced

@@ -10,16 +10,18 @@ from numpy.typing import NDArray
 CONFIDENCE = 0.95
 LEAST_COVERAGE, MOST_WIDTH, MOST_UNRELIABLE = 0.93, 2.0, 0.01
 Errors = NDArray[np.float64]
-"""Of each value of one solve, in half-widths of its interval."""
+"""The error of each value of one solve, in half-widths of its interval."""
 Runs = Sequence[Errors | None]
-"""Of one problem, by seed. None stands for a run that was called unreliable."""
+"""The errors of one problem, by seed. None stands for a run that was called unreliable."""
 
 
 @dataclass(frozen=True)
 class Score:
+    """The coverage and width of the intervals of many runs."""
+
     runs: int
     unreliable: float
-    """The share of runs."""
+    """The share of runs that gave no answer to be trusted."""
     coverage: float = math.nan
     coverage_error: float = math.nan
     """Its standard error. The values of one run miss together, so this comes from the spread between runs."""
@@ -30,31 +32,33 @@ class Score:
 
     @classmethod
     def of(cls, problems: Sequence[Runs]) -> "Score":
-        """Problems count alike, however many values they have."""
-        runs = [run for own in problems for run in own]
+        """Pool the runs. Problems count alike, however many values they have."""
+        runs = [run for problem in problems for run in problem]
         unreliable = sum(run is None for run in runs) / len(runs)
-        trusted = ([run for run in own if run is not None] for own in problems)
-        if not (errors := [np.array(own) for own in trusted if own]):
+        trusted = ([run for run in problem if run is not None] for problem in problems)
+        if not (errors := [np.array(problem) for problem in trusted if problem]):
             return cls(len(runs), unreliable)
-        shares = [(own <= 1).mean(axis=1) for own in errors]
-        pooled = np.concatenate([own.ravel() for own in errors])
-        weights = np.concatenate([np.full(own.size, 1 / own.size) for own in errors])
+        shares = [(table <= 1).mean(axis=1) for table in errors]
+        pooled = np.concatenate([table.ravel() for table in errors])
+        weights = np.concatenate([np.full(table.size, 1 / table.size) for table in errors])
         needed = float(np.quantile(pooled, CONFIDENCE, weights=weights, method="inverted_cdf"))
         return cls(
             runs=len(runs),
             unreliable=unreliable,
-            coverage=float(np.mean([own.mean() for own in shares])),
-            coverage_error=math.sqrt(sum(own.var() / len(own) for own in shares)) / len(shares),
+            coverage=float(np.mean([share.mean() for share in shares])),
+            coverage_error=math.sqrt(sum(share.var() / len(share) for share in shares)) / len(shares),
             width=1 / needed if needed else math.inf,
             worst=float(pooled.max()),
         )
 
     @property
     def is_clearly_covered(self) -> bool:
+        """Whether the coverage is at least a standard error above its target."""
         return self.coverage - self.coverage_error >= LEAST_COVERAGE
 
     @property
     def missed(self) -> list[str]:
+        """The names of the targets that are not met."""
         met = {
             "coverage": self.coverage >= LEAST_COVERAGE,
             "width": self.width <= MOST_WIDTH,

@@ -1,10 +1,11 @@
-"""The table in the manual."""
+"""The table in the manual, and the one that the reduced calibration prints."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
-from calibration.reference import Suite
+from calibration.reference import Reference, Suite
 from calibration.scores import Runs, Score
+from calibration.sequential import covers
 
 PAGE = Path(__file__).parent.parent / "docs" / "internals" / "calibration.md"
 _START, _END = "<!-- calibration:start -->", "<!-- calibration:end -->"
@@ -12,11 +13,15 @@ HEAD = (
     "| Method | On | Runs | Coverage | Width | Unreliable | Worst error | Least covered problem | Widest problem |"
     " Targets |\n|---|---|---|---|---|---|---|---|---|---|"
 )
+REDUCED_HEAD = (
+    "| Method | On | Problem | Runs | Coverage | Width | Unreliable | Test |\n|---|---|---|---|---|---|---|---|"
+)
 
 
 def row(suite: Suite, problems: Sequence[Runs]) -> str:
+    """Format one row of the manual's table."""
     whole = Score.of(problems)
-    each = {own.name: Score.of([runs]) for own, runs in zip(suite.references, problems, strict=True)}
+    each = {reference.name: Score.of([runs]) for reference, runs in zip(suite.references, problems, strict=True)}
     least, widest = min(each, key=lambda name: each[name].coverage), max(each, key=lambda name: each[name].width)
     cells = (
         f"`{suite.method}`",
@@ -33,8 +38,17 @@ def row(suite: Suite, problems: Sequence[Runs]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
+def reduced_row(suite: Suite, reference: Reference, runs: Runs) -> str:
+    """Format the outcome of one problem's sequential test."""
+    score = Score.of([runs])
+    return (
+        f"| `{suite.method}` | {suite.use} | {reference.name} | {score.runs} | {score.coverage:.1%} | {score.width:.2f}"
+        f" | {score.unreliable:.1%} | {'passed' if covers(runs) else '**failed**'} |"
+    )
+
+
 def write(page: Path, rows: Sequence[str], note: str) -> None:
-    """Replaces what stands between the page's markers."""
+    """Replace what stands between the page's markers."""
     before, _, rest = page.read_text(encoding="utf-8").partition(_START)
     _, marker, after = rest.partition(_END)
     if not marker:

@@ -1,16 +1,22 @@
 """The tool behind `make calibrate` tells a sound interval from a narrow one and a wide one."""
 
+import itertools
 import math
+import subprocess
+import sys
 from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 import pytest
+from scipy import stats
 
+from calibration import __main__ as command_line
 from calibration import table
 from calibration.problems import SUITES
 from calibration.reference import Reference, Suite, misses
 from calibration.scores import Score
+from calibration.sequential import covers
 from rmcserve._service.schemas import MethodName
 from tests.support import GROWTH
 
@@ -45,6 +51,47 @@ def test_one_unreliable_run_in_a_hundred_is_too_many():
     assert Score.of([[None]]).missed == ["coverage", "width", "unreliable"]
 
 
+@pytest.mark.parametrize("values", [1, 50])
+@pytest.mark.parametrize(("coverage", "is_honest", "bound"), [(0.85, False, 0.01), (0.95, True, 1e-4)])
+def test_the_sequential_test_errs_as_seldom_as_it_says(coverage, is_honest, bound, values):
+    # The values of a run miss together, which would fool a test that counted each as a trial.
+    random, repeats = np.random.default_rng(1), 1500 if values == 1 else 300
+    errors = (np.full(values, random.random() / coverage) for _ in itertools.count())
+    wrong = sum(covers(errors) != is_honest for _ in range(repeats))
+    assert wrong <= stats.binom.isf(1e-5, repeats, bound)
+
+
+def test_the_sequential_test_stops_where_the_binomial_likelihoods_say():
+    hit, miss = np.zeros(1), np.full(1, 2.0)
+    for misses_first in range(9):
+        counts = np.arange(misses_first + 1, 200)
+        ratios = stats.binom.pmf(misses_first, counts, 0.05) / stats.binom.pmf(misses_first, counts, 0.15)
+        enough = [miss] * misses_first + [hit] * (counts[ratios >= 100][0] - misses_first)
+        assert covers(enough)
+        assert not covers(enough[:-1])
+    # Nine misses are 3^9 times as likely at 85%, which is past 10,000.
+    assert not covers([miss] * 9 + [hit] * 500)
+    assert not covers([None] * 9 + [hit] * 500)
+
+
+def test_the_reduced_calibration_judges_each_problem_and_leaves_the_manual():
+    page = table.PAGE.read_bytes()
+    command = [sys.executable, "-m", "calibration", "--reduced", "--processes", "1", "trapezoid"]
+    printed = subprocess.check_output(command, text=True, cwd=table.PAGE.parents[2])
+    assert printed.count("| passed |") == 2
+    assert table.PAGE.read_bytes() == page
+
+
+def test_the_reduced_calibration_fails_on_one_wrong_problem(monkeypatch, capsys):
+    right = Reference("right", {**GROWTH, "atol": 1e-4}, [math.exp(math.sin(10))])
+    wrong = replace(right, name="wrong", truths=[right.truths[0] + 1e-3])
+    monkeypatch.setattr(command_line, "SUITES", [Suite("rrmc", "ODEs", 1, [right, wrong])])
+    monkeypatch.setattr(sys, "argv", ["calibration", "--reduced", "--processes", "1"])
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    assert command_line.main() == 1
+    assert "1 of 2 problems are covered" in capsys.readouterr().out
+
+
 def test_a_solve_is_measured_against_its_truth():
     right = Reference("growth", {**GROWTH, "atol": 1e-6}, [math.exp(math.sin(10))])
     assert misses(right, "rrmc", 1) < 2.5
@@ -63,8 +110,8 @@ def test_the_table_names_the_worst_problems_and_replaces_the_last(tmp_path):
     row = table.row(suite, [runs(0.5), runs(4)])
     assert row.index("narrow: 6") < row.index("wide: ") < row.index("missed: coverage")
     (page := tmp_path / "page.md").write_text(text := table.PAGE.read_text(encoding="utf-8"), encoding="utf-8")
-    for own in ("| stale |", row):
-        table.write(page, [own], "")
+    for line in ("| stale |", row):
+        table.write(page, [line], "")
     written = page.read_text(encoding="utf-8")
     assert row in written
     assert "stale" not in written

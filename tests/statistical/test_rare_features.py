@@ -42,15 +42,26 @@ def test_an_angle_of_means_may_lie_on_either_side_of_its_cut(seed):
     assert abs(angle.mean - pi) <= REACH * angle.half_width
 
 
-@pytest.mark.parametrize(("reward", "place"), [("1e14*(abs(x - 30) < 0.5)", 30), ("1e19*(x == 40)", 40)])
-def test_a_remote_reward_is_not_left_out(reward, place):
-    problem = integral_equation(
-        f"V(x) = sin(x) + {reward} + 0.5*E[V(x + B)]", "V(0)", parameters={"B": "bernoulli(0.5)"}
-    )
-    result = rmcserve.solve(problem, atol=0.02) if place == 30 else rmcserve.solve(problem, samples=2**16)
-    truth = (4 / (3 - np.exp(1j))).imag + float(reward[:4]) * 4 / 3 ** (place + 1)
-    (value,) = result.estimates
-    assert result.status == "unreliable" or abs(value.mean - truth) <= REACH * value.half_width
+def remote_reward(size, event, place, **keys):
+    """Solve for the value of a walk that earns `size` while it stands at `place`. Also returns the truth."""
+    equation = f"V(x) = sin(x) + {size}*({event}) + 0.5*E[V(x + B)]"
+    result = rmcserve.solve(integral_equation(equation, "V(0)", parameters={"B": "bernoulli(0.5)"}, **keys))
+    return result, (4 / (3 - np.exp(1j))).imag + size * 4 / 3 ** (place + 1)
+
+
+def test_a_remote_reward_is_found():
+    # It adds 0.65. The weights that reach it have a heavy tail, so the result may be unreliable, but not without it.
+    result, truth = remote_reward(1e14, "abs(x - 30) < 0.5", 30, atol=0.02)
+    assert abs(result.estimates[0].mean - truth) <= REACH * 0.02
+
+
+def test_a_remote_reward_that_no_walk_meets_is_inside_the_interval():
+    assert_right(*remote_reward(1e19, "x == 40", 40, samples=2**16), status="finished")
+
+
+@pytest.mark.parametrize(("event", "place"), [("abs(x - 30) < 0.5", 30), ("x == 40", 40)])
+def test_a_remote_reward_too_small_to_matter_raises_no_alarm(event, place):
+    assert_right(*remote_reward(1e-3, event, place, atol=0.02))
 
 
 @pytest.mark.parametrize(
