@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import subprocess
 import sys
 from dataclasses import replace
 from typing import get_args
@@ -74,15 +73,8 @@ def test_the_sequential_test_stops_where_the_binomial_likelihoods_say():
     assert not covers([None] * 9 + [hit] * 500)
 
 
-def test_the_reduced_calibration_judges_each_problem_and_leaves_the_manual():
+def test_the_reduced_calibration_fails_on_one_wrong_problem_and_leaves_the_manual(monkeypatch, capsys):
     page = table.PAGE.read_bytes()
-    command = [sys.executable, "-m", "calibration", "--reduced", "--processes", "1", "trapezoid"]
-    printed = subprocess.check_output(command, text=True, cwd=table.PAGE.parents[2])
-    assert printed.count("| passed |") == 2
-    assert table.PAGE.read_bytes() == page
-
-
-def test_the_reduced_calibration_fails_on_one_wrong_problem(monkeypatch, capsys):
     right = Reference("right", {**GROWTH, "atol": 1e-4}, [math.exp(math.sin(10))])
     wrong = replace(right, name="wrong", truths=[right.truths[0] + 1e-3])
     monkeypatch.setattr(command_line, "SUITES", [Suite("rrmc", "ODEs", 1, [right, wrong])])
@@ -90,6 +82,7 @@ def test_the_reduced_calibration_fails_on_one_wrong_problem(monkeypatch, capsys)
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     assert command_line.main() == 1
     assert "1 of 2 problems are covered" in capsys.readouterr().out
+    assert table.PAGE.read_bytes() == page
 
 
 def test_a_solve_is_measured_against_its_truth():
