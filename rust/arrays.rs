@@ -10,17 +10,19 @@ pub enum Array<'a> {
 }
 
 impl<'a> Array<'a> {
+    /// Returns the values if they are floats.
     pub fn floats(self) -> Option<&'a [f64]> {
         if let Self::Floats(values) = self { Some(values) } else { None }
     }
 }
 
+/// The owner of a plan's arrays, which lends them without a copy.
 pub trait Attachments: Send + Sync {
     /// Calls `borrower` once, with all the arrays.
     fn lend(&self, borrower: &mut (dyn FnMut(&[Array<'_>]) + Send)) -> Result<(), String>;
 }
 
-/// What `task` makes of the arrays.
+/// Borrows the owner's arrays, and returns what `task` makes of them.
 pub fn with_arrays<T: Send>(
     owner: &dyn Attachments,
     mut task: impl FnMut(&[Array<'_>]) -> T + Send,

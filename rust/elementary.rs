@@ -61,7 +61,7 @@ macro_rules! library {
 }
 pub(crate) use library;
 
-/// Even and odd powers go in two chains, which halves the latency of Horner's rule.
+/// Evaluates a polynomial. Even and odd powers go in two chains, which halves the latency of Horner's rule.
 #[inline(always)]
 pub fn polynomial<S: Simd, const N: usize>(simd: S, x: f64x8<S>, coefficients: [f64; N]) -> f64x8<S> {
     let square = x * x;
@@ -73,7 +73,7 @@ pub fn polynomial<S: Simd, const N: usize>(simd: S, x: f64x8<S>, coefficients: [
     chains[N % 2].mul_add_precise(x, chains[(N - 1) % 2])
 }
 
-/// `value`, but `reference(x)` in the `rare` lanes.
+/// Returns `value`, with the scalar `reference(x)` in its place in the `rare` lanes.
 #[inline(always)]
 pub fn except<S: Simd>(rare: mask64x8<S>, x: f64x8<S>, value: f64x8<S>, reference: fn(f64) -> f64) -> f64x8<S> {
     #[cold]
@@ -103,6 +103,7 @@ fn reduced_sine<S: Simd>(simd: S, x: f64x8<S>, turns: f64x8<S>, parity: f64x8<S>
     sine.min(1.0).max(-1.0)
 }
 
+/// Returns the sine. Huge angles go to the scalar reference.
 #[inline(always)]
 pub fn sin<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     let shifted = x.mul_add_precise(FRAC_1_PI, ROUNDER);
@@ -110,6 +111,7 @@ pub fn sin<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     except::<S>(!x.abs().simd_le(LARGEST_ANGLE), x, value, libm::sin)
 }
 
+/// Returns the cosine. Huge angles go to the scalar reference.
 #[inline(always)]
 pub fn cos<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     // cos(x) = (-1)^k sin(x - (k - 1/2) pi)
@@ -129,6 +131,7 @@ fn exp_of_modest<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     near_one * f64x8::from_bits(shifted.to_bits() << 52)
 }
 
+/// Returns the exponential. Results near overflow or underflow go to the scalar reference.
 #[inline(always)]
 pub fn exp<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     let (value, extreme) = (exp_of_modest(simd, x), x.abs().simd_gt(708.0));
@@ -139,6 +142,7 @@ pub fn exp<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     except::<S>(extreme & !vanishes, x, vanishes.select(f64x8::splat(simd, 0.0), value), libm::exp)
 }
 
+/// Returns the natural logarithm of any number.
 #[inline(always)]
 pub fn log<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     except::<S>(!is_ordinary(x), x, log_of_normal(simd, x), libm::log)
@@ -157,7 +161,7 @@ fn nearest_power_of_two<S: Simd>(x: f64x8<S>) -> (f64x8<S>, f64x8<S>) {
     (f64x8::from_bits(biased | ROUNDER.to_bits()) - (ROUNDER + 1023.0), f64x8::from_bits(biased << 52))
 }
 
-/// For ordinary numbers.
+/// Returns the natural logarithm of numbers that are positive, not subnormal, and not about to overflow.
 #[inline(always)]
 pub fn log_of_normal<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     // log(x / 2^k) = 2 atanh(f)
@@ -168,7 +172,7 @@ pub fn log_of_normal<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     k.mul_add_precise(LN_2, log_m)
 }
 
-/// exp(y log(x)), with the logarithm in two parts, since y magnifies its error.
+/// Returns exp(y log(x)). The logarithm is taken in two parts, since y magnifies its error.
 #[inline(always)]
 pub fn pow<S: Simd>(simd: S, x: f64x8<S>, y: f64x8<S>) -> f64x8<S> {
     // The first part is short, so that its multiples are exact.
@@ -194,6 +198,7 @@ pub fn pow<S: Simd>(simd: S, x: f64x8<S>, y: f64x8<S>) -> f64x8<S> {
     if is_usual.all_true() { value } else { is_usual.select(value, library!(simd, u10::pow, x, y)) }
 }
 
+/// Returns the complementary error function, to full relative precision in its tail.
 #[inline(always)]
 pub fn erfc<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     let size = x.abs().min(26.0);
@@ -206,16 +211,19 @@ pub fn erfc<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     except::<S>(!(x.simd_le(26.0) | vanishes), x, value, libm::erfc)
 }
 
+/// Returns log(1 + x), also where the library's kernel would overflow.
 #[inline(always)]
 pub fn log1p<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     except::<S>(x.simd_gt(HUGE), x, library!(simd, u10::log1p, x), libm::log1p)
 }
 
+/// Returns the inverse hyperbolic sine, also where the library's kernel would overflow.
 #[inline(always)]
 pub fn asinh<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     except::<S>(x.abs().simd_gt(HUGE), x, library!(simd, u10::asinh, x), libm::asinh)
 }
 
+/// Returns the inverse hyperbolic cosine, also where the library's kernel would overflow.
 #[inline(always)]
 pub fn acosh<S: Simd>(simd: S, x: f64x8<S>) -> f64x8<S> {
     except::<S>(x.simd_gt(HUGE), x, library!(simd, u10::acosh, x), libm::acosh)

@@ -19,10 +19,10 @@ pub enum Isa {
 }
 
 impl Isa {
-    /// Every instruction set of this CPU, the fastest first.
+    /// Lists every instruction set of this CPU, the fastest first.
     pub fn available() -> Vec<Self> {
         let level = Level::new();
-        let found = [
+        let sets = [
             #[cfg(target_arch = "x86_64")]
             level.as_avx512().map(Self::Avx512),
             #[cfg(target_arch = "x86_64")]
@@ -31,13 +31,15 @@ impl Isa {
             level.as_neon().map(Self::Neon),
             Some(Self::Portable),
         ];
-        found.into_iter().flatten().collect()
+        sets.into_iter().flatten().collect()
     }
 
+    /// Returns the instruction set of this name, if the CPU has it.
     pub fn named(name: &str) -> Option<Self> {
         Self::available().into_iter().find(|isa| isa.name() == name)
     }
 
+    /// Returns the name by which Python knows it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Portable => "portable",

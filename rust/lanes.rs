@@ -6,9 +6,10 @@ use crate::isa::{Isa, with_simd};
 
 /// Lanes are handled in packs of this many: one AVX-512 vector, and one cache line.
 pub const PACK: usize = 8;
+/// The values of eight neighbouring lanes.
 pub type Pack = [f64; PACK];
 
-/// `count`, rounded up to whole packs.
+/// Rounds `count` up to whole packs.
 pub fn padded(count: usize) -> usize {
     count.next_multiple_of(PACK)
 }
@@ -32,6 +33,7 @@ pub fn add_scaled(isa: Isa, totals: &mut [f64], weight: f64, parts: &[f64]) {
     });
 }
 
+/// A matrix with a column for each lane. Each row starts on a cache line.
 pub struct Rows {
     buffer: Vec<f64>,
     origin: usize,
@@ -39,6 +41,7 @@ pub struct Rows {
 }
 
 impl Rows {
+    /// Allocates rows of zeros.
     pub fn new(rows: usize, lanes: usize) -> Self {
         // The spare pack takes the overhang of a compacting store, and keeps rows out of one cache set.
         let stride = padded(lanes) + PACK;
@@ -47,33 +50,37 @@ impl Rows {
         Self { buffer, origin, stride }
     }
 
+    /// Returns a row, with its padding.
     #[inline]
     pub fn row(&self, row: usize) -> &[f64] {
         &self.buffer[self.origin + row * self.stride..][..self.stride]
     }
 
+    /// Returns a row to write to, with its padding.
     #[inline]
     pub fn row_mut(&mut self, row: usize) -> &mut [f64] {
         &mut self.buffer[self.origin + row * self.stride..][..self.stride]
     }
 
+    /// Borrows two rows at once. Each slice runs on past the end of its row.
     #[inline]
     pub fn pair(&mut self, first: usize, later: usize) -> (&mut [f64], &mut [f64]) {
         let (before, after) = self.buffer[self.origin..].split_at_mut(later * self.stride);
         (&mut before[first * self.stride..], after)
     }
 
-    /// All rows, and the distance from each to the next.
+    /// Returns all rows as one slice, and the distance from each to the next.
     #[inline]
     pub fn flat(&mut self) -> (&mut [f64], usize) {
         (&mut self.buffer[self.origin..], self.stride)
     }
 
-    /// Where a row starts in [`Rows::packs`].
+    /// Returns where a row starts in [`Rows::packs`].
     pub fn first_pack(&self, row: usize) -> usize {
         row * self.stride / PACK
     }
 
+    /// Returns all rows as one slice of packs.
     #[inline]
     pub fn packs(&mut self) -> &mut [Pack] {
         self.buffer[self.origin..].as_chunks_mut().0

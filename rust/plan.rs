@@ -13,6 +13,7 @@ use crate::require;
 use crate::samplers::{Batch, Sampler, Stopped, Worker};
 use crate::tally::Layout;
 
+/// All that decides a run's samples, but for its seed and stream.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Plan {
@@ -25,6 +26,7 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// Reads a plan and checks it against its arrays, so that sampling it cannot panic.
     pub fn from_json(text: &str, arrays: &[Array<'_>]) -> Result<Self, String> {
         let plan: Self = serde_json::from_str(text).map_err(|error| error.to_string())?;
         require(plan.block_size > 0 && plan.block_size.is_multiple_of(plan.lanes as u64), "a block is whole batches")?;
@@ -44,6 +46,7 @@ pub struct BlockDrawer<'a> {
 }
 
 impl<'a> BlockDrawer<'a> {
+    /// Allocates the scratch space of one thread.
     pub fn new(plan: &'a Plan, arrays: &[Array<'a>], isa: Isa, seed: u64, stream: u64) -> Self {
         let (key, values) = (Key { seed, stream, block: 0 }, Rows::new(plan.layout.outputs, plan.lanes));
         Self { plan, isa, key, worker: plan.sampler.worker(isa, key, plan.lanes, arrays), values }

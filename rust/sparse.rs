@@ -12,7 +12,8 @@ enum Pattern<'a> {
     Wide(&'a [i64], &'a [i64]),
 }
 
-/// Python has checked the pattern. Entries may be in any order, and repeated ones add up.
+/// A sparse matrix in CSR form, whose pattern Python has checked. Entries may be in any order, and repeated ones add
+/// up.
 #[derive(Clone, Copy)]
 pub struct Matrix<'a> {
     pub size: usize,
@@ -30,7 +31,7 @@ pub struct RowSums {
 }
 
 impl<'a> Matrix<'a> {
-    /// From the first three arrays: row starts, columns and values.
+    /// Views the first three arrays as the row starts, the columns and the values.
     pub fn new(arrays: &[Array<'a>]) -> Result<Self, String> {
         let (pattern, starts, columns, values) = match *arrays {
             [Array::Narrow(starts), Array::Narrow(columns), Array::Floats(values), ..] => {
@@ -61,28 +62,29 @@ impl<'a> Matrix<'a> {
         }
     }
 
+    /// Finds the diagonal, the outflows and the signs in one pass.
     pub fn row_sums(&self) -> RowSums {
         let (mut diagonal, mut outflow) = (Vec::with_capacity(self.size), Vec::with_capacity(self.size));
         let (mut some_bits, mut all_bits) = (0, u64::MAX);
         for row in 0..self.size {
-            let (mut own, mut others) = (0.0, 0.0);
+            let (mut on_diagonal, mut others) = (0.0, 0.0);
             self.for_each(row, |column, value| {
                 if column == row {
-                    own += value;
+                    on_diagonal += value;
                 } else {
                     others += value.abs();
                     some_bits |= value.to_bits();
                     all_bits &= value.to_bits();
                 }
             });
-            diagonal.push(own);
+            diagonal.push(on_diagonal);
             outflow.push(others);
         }
         RowSums { diagonal, outflow, signs: (some_bits >> 63 == 1, all_bits >> 63 == 0) }
     }
 
-    /// The rows within `jumps` of the distinct `origins`, and whether no walk can leave them. Nothing if finding
-    /// out takes more than `budget` entries.
+    /// Returns the rows within `jumps` of the distinct `origins`, and whether no walk can leave them. Returns `None` if
+    /// finding out takes more than `budget` entries.
     pub fn reach(&self, origins: &[usize], jumps: u64, budget: usize) -> Option<(Vec<usize>, bool)> {
         let (mut rows, mut seen) = (origins.to_vec(), origins.iter().copied().collect::<FxHashSet<_>>());
         let (mut done, mut work) = (0, 0);

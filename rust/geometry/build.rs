@@ -12,7 +12,7 @@ use crate::require;
 const SAMPLE: usize = 32;
 const WORLD: [Vector; 3] = [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]];
 
-/// What a [`Surface`] borrows.
+/// A bounding volume hierarchy (BVH), as the arrays that a [`Surface`] borrows.
 pub struct Hierarchy {
     /// The dimensions, 1 if the inside is bounded and -1 if not, and the low and high corners.
     pub header: Vec<f64>,
@@ -32,7 +32,7 @@ struct Item {
 }
 
 impl Hierarchy {
-    /// From three corners a facet. They have to form closed surfaces, or closed loops if `is_planar`.
+    /// Builds the hierarchy of these facets. They have to form closed surfaces, or closed loops if `is_planar`.
     pub fn new(facets: &[Facet], is_planar: bool) -> Result<Self, String> {
         require((1..i32::MAX as usize).contains(&facets.len()), "the number of facets is out of range")?;
         require(facets.as_flattened().as_flattened().iter().all(|x| x.is_finite()), "a corner is not finite")?;
@@ -55,6 +55,7 @@ impl Hierarchy {
         })
     }
 
+    /// Returns the arrays in the order that [`Surface::new`] takes them.
     pub fn arrays(&self) -> [Array<'_>; Surface::ARRAYS] {
         [Array::Floats(&self.header), Array::Narrow(&self.nodes), Array::Floats(&self.corners)]
     }
@@ -156,9 +157,9 @@ fn best_cut(items: &[Item], axes: &[Vector; 3]) -> usize {
     }
     let costs = [0, 1, 2].map(|axis| {
         let (mut sides, mut counts) = ([[span([]); 3]; 2], [0.0; 2]);
-        for own in &boxes[..count] {
-            let side = usize::from((own[axis][0] + own[axis][1]) * count as f64 > total[axis]);
-            sides[side] = from_fn(|at| own[at].into_iter().fold(sides[side][at], widened));
+        for extent in &boxes[..count] {
+            let side = usize::from((extent[axis][0] + extent[axis][1]) * count as f64 > total[axis]);
+            sides[side] = from_fn(|at| extent[at].into_iter().fold(sides[side][at], widened));
             counts[side] += 1.0;
         }
         if counts.contains(&0.0) { f64::INFINITY } else { counts[0] * cost(sides[0]) + counts[1] * cost(sides[1]) }

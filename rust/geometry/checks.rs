@@ -8,11 +8,12 @@ use super::vector::{Vector, along, cross, dot, length, minus, scaled, span, unit
 /// Triangles at a smaller angle than this, in radians, can lie on each other.
 const PARALLEL: f64 = 0.01;
 
+/// The way in which two facets meet where they should not.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Clash {
     Cross,
     Overlap,
-    /// Of segments only: an end of one lies on the other.
+    /// An end of one segment lies on the other.
     Touch,
 }
 
@@ -99,6 +100,7 @@ pub type Fault = (usize, usize, Clash);
 pub struct TooTangled;
 
 impl Surface<'_> {
+    /// Returns the number of triangles or segments.
     pub fn facet_count(&self) -> usize {
         self.facets.len()
     }
@@ -124,16 +126,17 @@ impl Surface<'_> {
         Ok(None)
     }
 
-    /// Two triangles that cross or overlap by more than the tolerance of either.
+    /// Finds two triangles that cross or overlap by more than the tolerance of either.
     pub fn clashing_triangles(&self, tolerances: &[f64], budget: usize) -> Result<Option<Fault>, TooTangled> {
-        let sheets: Vec<_> = self.facets.iter().zip(tolerances).map(|(facet, &own)| Sheet::new(facet, own)).collect();
+        let sheets: Vec<_> =
+            self.facets.iter().zip(tolerances).map(|(facet, &tolerance)| Sheet::new(facet, tolerance)).collect();
         let margin = |leaf| span(self.leaf(leaf).map(|at| tolerances[at]))[1];
         self.first_fault(margin, budget, |leaf, near| {
             self.pairs(leaf, near).find_map(|(a, b)| Some((a, b, sheets[a].as_ref()?.clash(sheets[b].as_ref()?)?)))
         })
     }
 
-    /// Two edges of a polygon that meet, other than at their shared corner. `order` gives their places along it.
+    /// Finds two edges of a polygon that meet, other than at their shared corner. `order` gives their places along it.
     pub fn clashing_edges(&self, order: &[i64], budget: usize) -> Result<Option<Fault>, TooTangled> {
         let are_neighbours = |a: usize, b: usize| [1, order.len() as u64 - 1].contains(&order[a].abs_diff(order[b]));
         let clash = |(a, b)| Some((a, b, clash_of_segments(&self.facets[a], &self.facets[b], are_neighbours(a, b))?));
@@ -145,7 +148,7 @@ impl Surface<'_> {
         others.flat_map(move |b| self.leaf(leaf).filter(move |&a| a < b).map(move |a| (a, b)))
     }
 
-    /// For each triangle, 1 if its normal points out, -1 if it points in, and 0 if it is too narrow to tell.
+    /// Returns for each triangle 1 if its normal points out, -1 if it points in, and 0 if it is too narrow to tell.
     pub fn facings(&self, tolerances: &[f64]) -> Vec<i32> {
         let facing = |(at, (facet, &tolerance)): (usize, (&Facet, &f64))| {
             let Some(Sheet { corners: [a, b, c], normal, .. }) = Sheet::new(facet, 4.0 * tolerance) else { return 0 };

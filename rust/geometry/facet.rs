@@ -19,6 +19,7 @@ pub struct Triangle {
 }
 
 impl Triangle {
+    /// Takes the longest edge as the base.
     #[inline(always)]
     pub fn new(&[a, b, c]: &Facet) -> Self {
         let (base, side) = (minus(b, a), minus(c, a));
@@ -34,15 +35,16 @@ impl Triangle {
         dot(self.height, self.height) * self.per_base > ROUNDING * ROUNDING
     }
 
+    /// Returns the unit normal, by the right-hand rule.
     pub fn normal(&self) -> Vector {
         unit(cross(self.base, self.height))
     }
 }
 
-/// The point of a facet that is nearest to another.
+/// The closest point of a facet to a query point.
 pub struct Foot {
     pub point: Vector,
-    /// From here to the other point. It is taken from a corner, so it keeps its digits far from the origin.
+    /// The vector to the query point. It is taken from a corner, so it keeps its digits far from the origin.
     pub offset: Vector,
     /// Whether it is off the facet's rim, so that the offset is along the normal.
     is_within: bool,
@@ -56,7 +58,7 @@ fn foot_on_edge(start: Vector, end: Vector, point: Vector) -> Foot {
     Foot { point: nearest, offset: along(from_start, edge, -share), is_within: 0.0 < share && share < 1.0 }
 }
 
-/// Nothing for a triangle without area: its neighbours cover it.
+/// Finds the closest point. Returns `None` for a triangle without area, since its neighbours cover it.
 #[inline(always)]
 pub fn foot(facet: &Facet, is_planar: bool, point: Vector) -> Option<Foot> {
     let &[a, b, c] = facet;
@@ -79,7 +81,8 @@ pub fn foot(facet: &Facet, is_planar: bool, point: Vector) -> Option<Foot> {
     Some(Foot { is_within: false, ..foot_on_edge(start, end, point) })
 }
 
-/// The distance from a foot to its point, and the direction. On the facet, they are 0 and its outward normal.
+/// Returns the distance from a foot to its query point, and the direction. On the facet, they are 0 and its outward
+/// normal.
 pub fn separation(facet: &Facet, is_planar: bool, foot: &Foot) -> (f64, Vector) {
     let base = minus(facet[1], facet[0]);
     let normal = || if is_planar { unit([base[1], -base[0], 0.0]) } else { Triangle::new(facet).normal() };
@@ -102,7 +105,7 @@ pub struct Ray {
     pub sense: f64,
 }
 
-/// Exactly 1 if the path a, b, c turns left, -1 if it turns right, and otherwise 0.
+/// Returns exactly 1 if the path a, b, c turns left, -1 if it turns right, and otherwise 0.
 pub fn turn(a: [f64; 2], b: [f64; 2], c: [f64; 2]) -> f64 {
     let [a, b, c] = [a, b, c].map(|[x, y]| Coord { x, y });
     sign(orient2d(a, b, c))
@@ -113,7 +116,8 @@ fn sign(x: f64) -> f64 {
 }
 
 impl Ray {
-    /// Exact, with the start moved sideways by (ε, ε²), so that the ray meets no edge and no corner.
+    /// Tests exactly whether the ray meets a facet. Its start is moved sideways by (ε, ε²), so that it meets no edge
+    /// and no corner.
     pub fn meets(&self, facet: &Facet, is_planar: bool) -> bool {
         if is_planar {
             let [a, b, start] = [facet[0], facet[1], self.start].map(|p| [p[self.axis], p[1 - self.axis]]);

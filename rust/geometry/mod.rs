@@ -1,4 +1,4 @@
-//! Closed surfaces of triangles, and closed loops of segments: how deep a point lies within them.
+//! Closed surfaces of triangles, and closed loops of segments: signed distances and closest points.
 //!
 //! ```text
 //! build   facets to a hierarchy of oriented boxes, whose layout is in `node`
@@ -83,10 +83,10 @@ pub struct Surface<'a> {
     is_bounded: bool,
 }
 
-/// Where a point lies, and what the next point can reuse. It belongs to one surface.
+/// The answer to a closest-point query, and what the next query can reuse. It belongs to one surface.
 #[derive(Clone, Copy, Debug)]
 pub struct Probe {
-    /// The distance to the surface, or a lower bound on it. Positive inside.
+    /// The signed distance to the surface, which is positive inside. Its size may be only a lower bound.
     pub depth: f64,
     /// The nearest point, if the depth is exact.
     pub foot: [f64; 3],
@@ -102,6 +102,7 @@ pub struct Probe {
 }
 
 impl Probe {
+    /// The state before the first query.
     pub const NONE: Self = Self {
         depth: f64::NAN,
         foot: [0.0; 3],
@@ -115,9 +116,10 @@ impl Probe {
 }
 
 impl<'a> Surface<'a> {
+    /// A surface takes this many attached arrays.
     pub const ARRAYS: usize = 3;
 
-    /// From the first three arrays: the header, the nodes and the corners.
+    /// Views the first three arrays as the header, the nodes and the corners.
     pub fn new(arrays: &[Array<'a>]) -> Result<Self, String> {
         let [Array::Floats(header), Array::Narrow(words), Array::Floats(coordinates), ..] = *arrays else {
             return Err("a surface is an array of floats, one of int32, and one of floats".to_owned());

@@ -9,22 +9,25 @@ use fearless_simd::prelude::*;
 use super::quad::{self, Quad, splat};
 use super::vector::{Vector, dot};
 
+/// A node has up to this many children.
 pub const WIDTH: usize = 4;
-/// Facets of a leaf. Only the last leaf may have fewer.
+/// A leaf has this many facets. Only the last leaf may have fewer.
 pub const LEAF: usize = WIDTH;
-/// Enough pending children for a tree of 2^31 facets.
+/// A search needs room for this many pending children in a tree of 2^31 facets.
 pub const STACK: usize = 48;
 
 /// Rows of bits, a child to a column: 9 for the axes, 3 for the middle, 3 for the half-widths, and the links.
 pub type Node = [[i32; WIDTH]; ROWS];
+/// A node has this many rows.
 pub const ROWS: usize = 16;
 const MIDDLE: usize = 9;
+/// The half-widths start at this row.
 pub const HALF: usize = 12;
 const LINK: usize = 15;
 
-/// Added to each half-width. It covers the rounding of a box and of a point within the unit ball.
+/// This is added to each half-width. It covers the rounding of a box and of a point within the unit ball.
 pub const PADDING: f64 = 1e-6;
-/// On a squared distance. It covers the rounding of the axes and of points farther out.
+/// A squared distance is multiplied by this. It covers the rounding of the axes and of points farther out.
 pub const SHRINKAGE: f32 = 1.0 - 4e-6;
 
 /// A box with its longest axis first and its shortest last. The middle is measured along the axes.
@@ -35,23 +38,26 @@ pub struct Cuboid {
     pub half: Vector,
 }
 
+/// What a link points to.
 pub enum Child {
     Node(usize),
     Leaf(usize),
 }
 
 impl Child {
+    /// Decodes a link. A leaf's number is stored with its bits inverted.
     #[inline(always)]
     pub fn of(link: i32) -> Self {
         if link < 0 { Self::Leaf(!link as usize) } else { Self::Node(link as usize) }
     }
 }
 
-/// A node without children. Nothing is near a box whose half-widths are -∞.
+/// Makes a node without children. Nothing is near a box whose half-widths are -∞.
 pub fn vacant() -> Node {
     from_fn(|row| [if (HALF..LINK).contains(&row) { f32::NEG_INFINITY.to_bits() as i32 } else { 0 }; WIDTH])
 }
 
+/// Stores a child's padded box and its link in one column.
 pub fn set_child(node: &mut Node, lane: usize, cuboid: &Cuboid, child: Child) {
     let padded = cuboid.half.map(|half| half + PADDING);
     for (row, &value) in node.iter_mut().zip(cuboid.axes.as_flattened().iter().chain(&cuboid.middle).chain(&padded)) {
@@ -63,21 +69,25 @@ pub fn set_child(node: &mut Node, lane: usize, cuboid: &Cuboid, child: Child) {
     };
 }
 
+/// Returns the links to the children.
 #[inline(always)]
 pub fn links(node: &Node) -> [i32; WIDTH] {
     node[LINK]
 }
 
+/// Returns one row as floats.
 #[inline(always)]
 pub fn row(node: &Node, at: usize) -> Quad {
     quad::from_bits(node[at])
 }
 
+/// Returns the half-width of each box along one of its axes.
 #[inline(always)]
 pub fn half_widths(node: &Node, axis: usize) -> Quad {
     row(node, HALF + axis)
 }
 
+/// Reads one child's box, with its padding.
 pub fn cuboid(node: &Node, lane: usize) -> Cuboid {
     let vector = |first: usize| from_fn(|at| f64::from(row(node, first + at)[lane]));
     Cuboid { axes: from_fn(|axis| vector(3 * axis)), middle: vector(MIDDLE), half: vector(HALF) }
@@ -88,13 +98,13 @@ fn projected(node: &Node, axis: usize, [x, y, z]: [f32; 3]) -> Quad {
     row(node, 3 * axis) * x + row(node, 3 * axis + 1) * y + row(node, 3 * axis + 2) * z
 }
 
-/// A point's place along one axis of each box, from its middle.
+/// Returns a point's place along one axis of each box, measured from its middle.
 #[inline(always)]
 pub fn placed(node: &Node, axis: usize, point: [f32; 3]) -> Quad {
     projected(node, axis, point) - row(node, MIDDLE + axis)
 }
 
-/// Lower bounds on the squared distance to what each box holds.
+/// Returns a lower bound on the squared distance to what each box holds.
 #[inline(always)]
 pub fn squared_gaps(node: &Node, point: [f32; 3]) -> Quad {
     let gap = |axis| (placed(node, axis, point).abs() - half_widths(node, axis)).max(0.0);
@@ -102,7 +112,8 @@ pub fn squared_gaps(node: &Node, point: [f32; 3]) -> Quad {
     (x * x + y * y + z * z) * SHRINKAGE
 }
 
-/// A bit for each box that a ray may meet. It starts within the unit ball, and runs along an axis in the given sense.
+/// Returns a bit for each box that a ray may meet. The ray starts within the unit ball, and runs along an axis in the
+/// given sense.
 #[inline(always)]
 pub fn on_ray(node: &Node, start: [f32; 3], ray_axis: usize, sense: f32) -> u64 {
     let (mut enters, mut leaves) = (splat(0.0), splat(2.0));
@@ -122,6 +133,7 @@ pub struct Region {
 }
 
 impl Region {
+    /// Grows a box by `margin` on each side.
     pub fn around(cuboid: &Cuboid, margin: f64) -> Self {
         let Cuboid { axes, middle, half } = cuboid;
         Self {
@@ -130,7 +142,7 @@ impl Region {
         }
     }
 
-    /// A bit for each box that is not parted from this one along an axis of its own.
+    /// Returns a bit for each box that is not parted from this one along an axis of its own.
     #[inline(always)]
     pub fn may_touch(&self, node: &Node) -> u64 {
         let mut gap = splat(0.0);

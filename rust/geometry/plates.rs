@@ -12,6 +12,7 @@ use super::node::{self, HALF, Node, PADDING, SHRINKAGE};
 use super::quad::{Quad, splat};
 use super::vector::{Vector, cross, dot, length, minus, unit};
 
+/// The facets of one leaf, in the layout of a node.
 pub type Plates = Node;
 const BASE: usize = HALF;
 const APEX: usize = HALF + 1;
@@ -20,7 +21,7 @@ const HEIGHT: usize = HALF + 2;
 /// The padding covers lengths below this, whose directions are not known.
 const TINY: f64 = 1e-12;
 
-/// From facets in local coordinates, with their longest edges first.
+/// Packs facets that are in local coordinates, with their longest edges first.
 pub fn of(facets: [&Facet; node::LEAF]) -> Plates {
     let columns = facets.map(|facet| {
         let (&[a, b, c], axes) = (facet, frame(facet));
@@ -38,7 +39,7 @@ fn frame(facet: &Facet) -> [Vector; 3] {
     [first, second, cross(first, second)]
 }
 
-/// Lower bounds on the squared distances, whose roots fall short by at most twice the padding.
+/// Returns lower bounds on the squared distances. Their roots fall short by at most twice the padding.
 #[inline(always)]
 pub fn squared_gaps(plates: &Plates, point: [f32; 3]) -> Quad {
     let (x, y, z) = (node::placed(plates, 0, point), node::placed(plates, 1, point), node::placed(plates, 2, point));

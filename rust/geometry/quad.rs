@@ -9,6 +9,7 @@ type Baseline = fearless_simd::Neon;
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 type Baseline = fearless_simd::Fallback;
 
+/// Four floats, one for each child of a node.
 pub type Quad = f32x4<Baseline>;
 
 #[inline(always)]
@@ -21,23 +22,25 @@ fn baseline() -> Baseline {
     return Baseline::new();
 }
 
+/// Repeats a value in all four lanes.
 #[inline(always)]
 pub fn splat(value: f32) -> Quad {
     Quad::splat(baseline(), value)
 }
 
+/// Reads four words as floats.
 #[inline(always)]
 pub fn from_bits(bits: [i32; 4]) -> Quad {
     i32x4::simd_from(baseline(), bits).bitcast()
 }
 
-/// Without the care for NaN that makes `f32::min` slow.
+/// Returns the smaller number, without the care for NaN that makes `f32::min` slow.
 #[inline(always)]
 pub fn lesser(a: f32, b: f32) -> f32 {
     if a < b { a } else { b }
 }
 
-/// The lanes whose bits are set.
+/// Iterates over the lanes whose bits are set.
 #[inline(always)]
 pub fn lanes_of(mut bits: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {

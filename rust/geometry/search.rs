@@ -19,6 +19,7 @@ const DIAGONALS: f32 = 0.7;
 /// A plate stands in for its facet from this far away, where its padding costs little.
 const PLATE_HORIZON: f32 = 8.0 * PADDING as f32;
 
+/// The outcome of a search: the nearest facet, or a bound on its distance.
 pub enum Nearest {
     Facet(usize),
     /// No facet is nearer than this.
@@ -35,10 +36,12 @@ pub struct Vicinity {
 }
 
 impl Vicinity {
+    /// The state before the first search.
     pub const NONE: Self = Self { centre: [0.0; 3], leaf: 0, radius: 0.0 };
 }
 
 impl Surface<'_> {
+    /// Returns the numbers of a leaf's facets.
     pub(super) fn leaf(&self, at: usize) -> Range<usize> {
         at * LEAF..self.facets.len().min((at + 1) * LEAF)
     }
@@ -58,7 +61,7 @@ impl Surface<'_> {
         (diagonal * (DIAGONALS * DIAGONALS)).max(thickness * thickness * (THICKNESSES * THICKNESSES))
     }
 
-    /// A bound on the distance that is nearly as good as a search's, and above `exact_within`, if there is one.
+    /// Returns a bound on the distance that is nearly as good as a search's, and above `exact_within`, if there is one.
     #[inline(always)]
     pub(super) fn bound_within(&self, vicinity: &Vicinity, point: Vector, exact_within: f64) -> Option<f64> {
         let local = self.bounds.narrow(point);
@@ -72,7 +75,7 @@ impl Surface<'_> {
         (left > SHARE_LEFT * gap && gap > f64::from(PLATE_HORIZON) && bound > exact_within).then_some(bound)
     }
 
-    /// Depth first, the nearest box first. `hint` is a facet that may be near.
+    /// Searches depth first, and opens the nearest box first. `hint` is a facet that may be near.
     pub(super) fn nearest(&self, point: Vector, exact_within: f64, hint: Option<usize>) -> (Nearest, Vicinity) {
         let (local, per_area) = (self.bounds.narrow(point), self.bounds.per_radius * self.bounds.per_radius);
         let round_up = |squared: f64| ((squared * per_area * (1.0 + 1e-6)) as f32) + f32::MIN_POSITIVE;
@@ -155,19 +158,20 @@ impl Surface<'_> {
         }
     }
 
-    /// Whether a ray meets an odd number of facets, leaving out the one that it may start on.
-    pub(super) fn crosses_oddly(&self, ray: Ray, own: Option<usize>) -> bool {
+    /// Returns whether a ray meets an odd number of facets, leaving out the one that it may start on.
+    pub(super) fn crosses_oddly(&self, ray: Ray, origin: Option<usize>) -> bool {
         let (start, mut is_odd) = (self.bounds.narrow(ray.start), false);
         self.for_leaves(
             |node| node::on_ray(node, start, ray.axis, ray.sense as f32),
             |leaf| {
-                self.leaf(leaf).for_each(|at| is_odd ^= own != Some(at) && ray.meets(&self.facets[at], self.is_planar))
+                self.leaf(leaf)
+                    .for_each(|at| is_odd ^= origin != Some(at) && ray.meets(&self.facets[at], self.is_planar))
             },
         );
         is_odd
     }
 
-    /// Exact for every point that is not on the surface.
+    /// Tests whether a point is inside. It is exact for every point that is not on the surface.
     pub(super) fn contains(&self, point: Vector) -> bool {
         let axes = 0..if self.is_planar { 2 } else { 3 };
         let exits = axes.map(|axis| self.bounds.exit(point, axis));

@@ -1,8 +1,8 @@
 //! Measures how far single precision moves each mean, on the first samples of a run.
 //!
 //! The twin draws each of them in double precision. Their gaps to the device show all that is common: lost digits,
-//! underflow, a driver's faults. They cannot show a branch that rounding turns once in many samples, so the twin also draws
-//! each with larger rounding errors. That makes such a turn frequent, and its effect is scaled back.
+//! underflow, a driver's faults. They cannot show a branch that rounding turns once in many samples, so the twin also
+//! draws each with larger rounding errors. That makes such a turn frequent, and its effect is scaled back.
 
 use std::ops::Range;
 
@@ -15,12 +15,12 @@ const MOST_NUMBERS: usize = 1 << 21;
 /// One direct gap in so many is left out, the largest first. Events that rare are the rough run's to measure.
 const TRIMMED: usize = ROUGHNESS as usize;
 
-/// For each output.
+/// What the audit has measured, with an entry for each output.
 #[derive(Clone)]
 pub struct Findings {
     /// A bound on the effect of rounding on its mean.
     pub rounding: Vec<f64>,
-    /// In double precision, where samples may differ that are equal in single.
+    /// Its standard deviation in double precision, where samples may differ that are equal in single.
     pub deviation: Vec<f64>,
 }
 
@@ -31,6 +31,7 @@ struct Column {
     rough: Vec<f64>,
 }
 
+/// Collects the gaps between the device's samples and the twin's.
 pub struct Audit {
     columns: Vec<Column>,
     count: u64,
@@ -39,15 +40,18 @@ pub struct Audit {
 }
 
 impl Audit {
+    /// Makes an audit that has seen no samples.
     pub fn new(outputs: usize) -> Self {
         Self { columns: vec![Column::default(); outputs], count: 0, steps: [0.0; 2] }
     }
 
-    /// With 2 sqrt(n) of n, a turned branch that no rough run shows is worth about a twentieth of a standard error.
+    /// Returns the samples still to be audited. With 2 sqrt(n) of n, a turned branch that no rough run shows is worth
+    /// about a twentieth of a standard error.
     pub fn missing(&self, samples: u64) -> Range<u64> {
         self.count..(2 * samples.isqrt()).max(FEWEST).min((MOST_NUMBERS / self.columns.len()) as u64).min(samples)
     }
 
+    /// Compares the device's samples, numbered from `first`, with the twin's.
     pub fn add(&mut self, first: u64, samples: &Samples<'_>, twin: &mut Twin<'_>) -> Result<(), Halt> {
         // The others are replaced by the twin's, and have no gap.
         for lane in (0..samples.count).filter(|&lane| samples.is_sound(lane)) {
@@ -73,7 +77,7 @@ impl Audit {
         Ok(())
     }
 
-    /// Single walks may part from their twins, but not so as to change the total.
+    /// Fails if the device's total of steps is far from the twin's. Single walks may part from their twins.
     pub fn check_steps(&self) -> Result<(), Halt> {
         let [device, host] = self.steps;
         if (device - host).abs() > host * (4.0 / (self.count as f64).sqrt()).max(0.1) {
@@ -84,6 +88,7 @@ impl Audit {
         Ok(())
     }
 
+    /// Bounds the effect of rounding from the gaps so far.
     pub fn findings(&self) -> Findings {
         let rounding = |column: &Column| {
             let mut direct = column.direct.clone();
@@ -102,7 +107,7 @@ impl Audit {
     }
 }
 
-/// On the mean of which these gaps are a sample.
+/// Bounds the mean of which these gaps are a sample.
 fn bound(gaps: &[f64], safety: f64) -> f64 {
     let [mean, deviation] = mean_and_deviation(gaps);
     safety * mean.abs() + 3.0 * deviation / (gaps.len().max(1) as f64).sqrt()

@@ -1,7 +1,7 @@
 //! Writes a [`Program`] in terms of values, variables, conditions and loops.
 
 use super::program::{Action, Arithmetic, Block, Instruction, Operand, Program, Register, SOBOL_WORDS, STEPS};
-use crate::points::sobol;
+use crate::random::points::sobol;
 use crate::tape::Operation;
 
 const MOST_INSTRUCTIONS: usize = 20_000;
@@ -9,9 +9,11 @@ const MOST_ENTRIES: usize = 1 << 24;
 /// This near an end of (0, 1), single precision or a word is too coarse for a tail.
 const EXTREME_WORDS: u32 = 1 << 10;
 
+/// A floating-point value of the program.
 #[derive(Clone, Copy, Debug)]
 pub struct Real(Operand);
 
+/// An unsigned 32-bit value of the program.
 #[derive(Clone, Copy, Debug)]
 pub struct Word(Operand);
 
@@ -31,6 +33,7 @@ fn saturated(value: usize) -> u32 {
     u32::try_from(value).unwrap_or(u32::MAX)
 }
 
+/// A [`Real`] or a [`Word`].
 pub trait Value: Copy {
     const IS_REAL: bool;
     fn of(operand: Operand) -> Self;
@@ -61,6 +64,7 @@ impl Value for Word {
 #[derive(Clone, Copy)]
 pub struct Lists(Word);
 
+/// Writes a program, one instruction after another. Samplers call it `p`.
 pub struct Builder {
     program: Program,
     code: Vec<Instruction>,
@@ -73,6 +77,7 @@ pub struct Builder {
 
 macro_rules! arithmetic {
     ($($name:ident = $arithmetic:ident),+) => {$(
+        /// Combines two words. Sums and products wrap, and a comparison gives 0 or 1.
         pub fn $name(&mut self, x: impl Into<Word>, y: impl Into<Word>) -> Word {
             self.emit(Action::Count(Arithmetic::$arithmetic), &[x.into().0, y.into().0])
         }
@@ -80,6 +85,7 @@ macro_rules! arithmetic {
 }
 
 impl Builder {
+    /// Starts a program whose memory begins with this many outputs.
     pub fn new(outputs: usize) -> Self {
         let registers = vec![Register { is_real: false, block: None }; 3];
         let program = Program { registers, outputs, memory: outputs, ..Program::default() };
@@ -87,6 +93,7 @@ impl Builder {
         Self { program, code: Vec::new(), counter, part, spare: Vec::new(), refusal: None }
     }
 
+    /// Returns the program, or the first reason for which it was refused.
     pub fn finish(mut self) -> Result<Program, String> {
         self.end_block(0.into());
         if self.program.blocks.iter().map(|block| block.code.len()).sum::<usize>() > MOST_INSTRUCTIONS {
@@ -95,6 +102,7 @@ impl Builder {
         self.refusal.map_or(Ok(self.program), Err)
     }
 
+    /// Notes why the program cannot run on a GPU. [`Builder::finish`] reports it.
     pub fn refuse(&mut self, reason: &str) {
         self.refusal.get_or_insert_with(|| reason.to_owned());
     }
@@ -122,27 +130,30 @@ impl Builder {
         T::of(Operand::Register(target))
     }
 
-    /// The value as it is now, whatever is set later. The copy can be set in its turn.
+    /// Makes a variable that holds the value as it is now, whatever is set later.
     pub fn copy<T: Value>(&mut self, value: T) -> T {
         self.emit(Action::Copy, &[value.operand()])
     }
 
+    /// Makes a variable of each value.
     pub fn copies(&mut self, values: &[Real]) -> Vec<Real> {
         values.iter().map(|&value| self.copy(value)).collect()
     }
 
+    /// Assigns to a variable that [`Builder::copy`] made.
     pub fn set<T: Value>(&mut self, variable: T, value: T) {
         let Operand::Register(target) = variable.operand() else { panic!("a variable is made by `copy`") };
         self.program.registers[target].block = None;
         self.push(Action::Copy, target, &[value.operand()]);
     }
 
-    /// All at once, so the values may be among the variables.
+    /// Assigns to all variables at once, so the values may be among them.
     pub fn set_all(&mut self, variables: &[Real], values: &[Real]) {
         let values = self.copies(values);
         variables.iter().zip(values).for_each(|(&variable, value)| self.set(variable, value));
     }
 
+    /// Applies an operation of the table.
     pub fn apply(&mut self, operation: Operation, operands: &[Real]) -> Real {
         let operands: Vec<Operand> = operands[..operation.arity()].iter().map(|real| real.0).collect();
         self.emit(Action::Apply(operation), &operands)
@@ -150,38 +161,45 @@ impl Builder {
 
     arithmetic!(add = Add, sub = Sub, mul = Mul, rem = Rem, min = Min, and = And, less = Less);
 
-    /// `first + row * width`
+    /// Returns `first + row * width`.
     pub fn offset(&mut self, first: impl Into<Word>, row: Word, width: impl Into<Word>) -> Word {
         let skipped = self.mul(row, width);
         self.add(first, skipped)
     }
 
+    /// Adds to a variable.
     pub fn increase(&mut self, variable: Word, amount: impl Into<Word>) {
         let sum = self.add(variable, amount);
         self.set(variable, sum);
     }
 
+    /// Adds to the sample's work done.
     pub fn count_steps(&mut self, steps: impl Into<Word>) {
         self.increase(Word(Operand::Register(STEPS)), steps);
     }
 
+    /// Returns 1 if the value is defined and above 0, and otherwise 0.
     pub fn is_positive(&mut self, value: Real) -> Word {
         self.emit(Action::IsPositive, &[value.0])
     }
 
+    /// Returns 1 if x < y, and otherwise 0.
     pub fn is_below(&mut self, x: Real, y: Real) -> Word {
         let truth = self.apply(Operation::Less, &[x, y]);
         self.is_positive(truth)
     }
 
+    /// Returns the whole part, held within the range of a word.
     pub fn whole(&mut self, value: Real) -> Word {
         self.emit(Action::Whole, &[value.0])
     }
 
+    /// Converts a word to a real.
     pub fn float(&mut self, word: Word) -> Real {
         self.emit(Action::Float, &[word.0])
     }
 
+    /// Leaves the sample to the host if the condition is not 0.
     pub fn doubt(&mut self, condition: Word) {
         self.push(Action::Doubt, 0, &[condition.0]);
     }
@@ -198,13 +216,15 @@ impl Builder {
         number
     }
 
+    /// Runs `body` if the condition is not 0.
     pub fn when(&mut self, condition: Word, body: impl FnOnce(&mut Self)) {
         let before = self.end_block(condition);
         body(self);
         self.program.blocks[before].exit.1[0] = self.end_block(0.into()) + 1;
     }
 
-    /// The condition is written twice, before the body and after it, so that a turn is one block.
+    /// Runs `body` while the condition is not 0. The condition is written before the body and after it, so that a turn
+    /// is one block.
     pub fn repeat_while(&mut self, condition: impl Fn(&mut Self) -> Word, body: impl FnOnce(&mut Self)) {
         let enters = condition(self);
         let before = self.end_block(enters);
@@ -215,6 +235,7 @@ impl Builder {
         self.program.blocks[last].exit.1[1] = before + 1;
     }
 
+    /// Runs `body` for each word from `first` up to, but not including, `end`.
     pub fn each(&mut self, [first, end]: [Word; 2], body: impl FnOnce(&mut Self, Word)) {
         let at = self.copy(first);
         self.repeat_while(
@@ -226,6 +247,7 @@ impl Builder {
         );
     }
 
+    /// Runs `body` for 0, 1, ..., `count` - 1.
     pub fn repeat(&mut self, count: usize, body: impl FnOnce(&mut Self, Word)) {
         let end = self.setting(count);
         self.each([0.into(), end], body);
@@ -234,18 +256,20 @@ impl Builder {
 
 /// Tables and memory.
 impl Builder {
+    /// Makes a word that is kept out of the shader's text, so that plans which differ in it share a pipeline.
     pub fn setting(&mut self, value: usize) -> Word {
         self.program.settings.push(saturated(value));
         Word(Operand::Setting(self.program.settings.len() - 1))
     }
 
-    /// A table, as the address of its first entry.
+    /// Stores a table of reals, and returns the address of its first entry.
     pub fn reals(&mut self, entries: impl IntoIterator<Item = f64>) -> Word {
         let first = self.program.reals.len();
         self.program.reals.extend(entries.into_iter().take(MOST_ENTRIES + 1 - first));
         self.table_at(first)
     }
 
+    /// Stores a table of words, and returns the address of its first entry.
     pub fn words(&mut self, entries: impl IntoIterator<Item = usize>) -> Word {
         let first = self.program.words.len();
         self.program.words.extend(entries.into_iter().take(MOST_ENTRIES + 1 - first).map(saturated));
@@ -261,16 +285,19 @@ impl Builder {
         self.setting(first)
     }
 
+    /// Reads an entry of a table of reals.
     pub fn real_entry(&mut self, table: Word, at: impl Into<Word>) -> Real {
         let address = self.add(table, at);
         self.emit(Action::RealEntry, &[address.0])
     }
 
+    /// Reads an entry of a table of words.
     pub fn word_entry(&mut self, table: Word, at: impl Into<Word>) -> Word {
         let address = self.add(table, at);
         self.emit(Action::WordEntry, &[address.0])
     }
 
+    /// Stores where lists of these lengths lie when they follow one another.
     pub fn lists(&mut self, lengths: impl IntoIterator<Item = usize>) -> Lists {
         let ends = lengths.into_iter().scan(0, |end, length| {
             *end += length;
@@ -279,31 +306,36 @@ impl Builder {
         Lists(self.words([0].into_iter().chain(ends)))
     }
 
+    /// Returns the start and the end of one list.
     pub fn span(&mut self, Lists(ends): Lists, list: Word) -> [Word; 2] {
         let place = self.add(ends, list);
         [0, 1].map(|end| self.word_entry(place, end))
     }
 
-    /// Room in each sample's memory, as its first address.
+    /// Reserves room in each sample's memory, and returns its first address.
     pub fn reserve(&mut self, count: usize) -> Word {
         self.program.memory += count;
         self.setting(self.program.memory - count)
     }
 
+    /// Reads the sample's memory at `first + at`.
     pub fn read(&mut self, first: impl Into<Word>, at: impl Into<Word>) -> Real {
         let address = self.add(first, at);
         self.emit(Action::Read, &[address.0])
     }
 
+    /// Writes the sample's memory at `first + at`.
     pub fn write(&mut self, first: impl Into<Word>, at: impl Into<Word>, value: Real) {
         let address = self.add(first, at);
         self.push(Action::Write, 0, &[address.0, value.0]);
     }
 
+    /// Writes the values to the sample's memory, from `first` on.
     pub fn write_all(&mut self, first: impl Into<Word> + Copy, values: &[Real]) {
         values.iter().enumerate().for_each(|(at, &value)| self.write(first, at, value));
     }
 
+    /// Adds `weight * value` to an output.
     pub fn add_to_output(&mut self, output: Word, weight: Real, value: Real) {
         let before = self.read(0, output);
         let sum = self.apply(Operation::MulAdd, &[weight, value, before]);
@@ -336,6 +368,7 @@ impl Builder {
         self.set(self.counter, 0.into());
     }
 
+    /// Draws 32 random bits.
     pub fn random(&mut self) -> Word {
         if self.spare.is_empty() {
             let targets = [(); 4].map(|()| self.register(false));
@@ -346,7 +379,7 @@ impl Builder {
         self.spare.pop().expect("just filled")
     }
 
-    /// Once for a program. Returns how many coordinates are Sobol's.
+    /// Stores the tables for quasi-Monte Carlo, once for a program. Returns how many coordinates are Sobol's.
     pub fn prepare_sobol(&mut self, dimensions: usize) -> Option<Word> {
         self.program.sobol = self.program.words.len();
         let point = |at: usize| sobol(at / SOBOL_WORDS, (at as u32 % 256) << (8 * (at / 256 % 4))) as usize;
@@ -354,11 +387,12 @@ impl Builder {
         (dimensions > 0).then(|| self.setting(dimensions))
     }
 
+    /// Returns a coordinate of the sample's Sobol point. Each `thing` that a sample draws has its own scramble.
     pub fn sobol(&mut self, dimension: Word, thing: Word) -> Word {
         self.emit(Action::Sobol, &[dimension.0, thing.0])
     }
 
-    /// Sobol's in the first `dimensions`, and random beyond.
+    /// Returns a coordinate that is Sobol's in the first `dimensions`, and pseudo-random beyond.
     pub fn coordinate(&mut self, dimension: Word, dimensions: Option<Word>) -> Word {
         let random = self.random();
         let Some(dimensions) = dimensions else { return random };
@@ -369,12 +403,13 @@ impl Builder {
         self.offset(random, is_sobol, change)
     }
 
-    /// For a use that no tail depends on.
+    /// Draws a uniform number, for a use that no tail depends on.
     pub fn plain_uniform(&mut self) -> Real {
         let word = self.random();
         self.emit(Action::Uniform, &[word.0])
     }
 
+    /// Turns a word into a number in (0, 1). A sample that comes too near an end is left to the host.
     pub fn uniform(&mut self, word: Word) -> Real {
         let wrapped = self.add(word, EXTREME_WORDS as usize);
         let is_extreme = self.less(wrapped, 2 * EXTREME_WORDS as usize);
@@ -382,6 +417,7 @@ impl Builder {
         self.emit(Action::Uniform, &[word.0])
     }
 
+    /// Turns a word into a standard normal number.
     pub fn normal(&mut self, word: Word) -> Real {
         self.emit(Action::Normal, &[word.0])
     }

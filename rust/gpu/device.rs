@@ -36,12 +36,12 @@ struct Registry {
 fn with_registry<T>(task: impl FnOnce(&mut Registry) -> T) -> T {
     static REGISTRY: Mutex<Option<Registry>> = Mutex::new(None);
     let mut registry = locked(&REGISTRY);
-    std::mem::forget(registry.take_if(|found| found.process != std::process::id()));
+    std::mem::forget(registry.take_if(|known| known.process != std::process::id()));
     task(registry.get_or_insert_with(|| {
         let instance = wgpu::Instance::new(wgpu::InstanceDescriptor::new_without_display_handle());
-        let found = block_on(instance.enumerate_adapters(wgpu::Backends::PRIMARY));
+        let adapters = block_on(instance.enumerate_adapters(wgpu::Backends::PRIMARY));
         let of_kind = |&(kind, name): &(DeviceType, &'static str)| {
-            found
+            adapters
                 .iter()
                 .filter(move |adapter| adapter.get_info().device_type == kind)
                 .map(move |adapter| (adapter.clone(), name))
@@ -54,7 +54,7 @@ fn with_registry<T>(task: impl FnOnce(&mut Registry) -> T) -> T {
     }))
 }
 
-/// The best first.
+/// Describes the adapters of this machine, the best first.
 pub fn adapters() -> Vec<Description> {
     let described = |(adapter, kind): &(wgpu::Adapter, &'static str)| {
         let info = adapter.get_info();
@@ -68,6 +68,7 @@ pub fn adapters() -> Vec<Description> {
     with_registry(|registry| registry.adapters.iter().map(described).collect())
 }
 
+/// An open adapter, with its compiled pipelines and its first failure.
 pub struct Device {
     pub handle: wgpu::Device,
     pub queue: wgpu::Queue,
@@ -78,7 +79,7 @@ pub struct Device {
 }
 
 impl Device {
-    /// By its place among the [`adapters`]. One that has failed is opened anew.
+    /// Returns the device at this place among the [`adapters`]. One that has failed is opened anew.
     pub fn shared(place: usize) -> Result<Arc<Self>, String> {
         with_registry(|registry| {
             registry.open.retain(|_, device| device.failure.get().is_none());
@@ -113,16 +114,18 @@ impl Device {
         Ok(Self { handle, queue, bindings, is_software, pipelines: Mutex::default(), failure })
     }
 
-    /// As if the driver had reset it.
+    /// Ends the device as if the driver had reset it.
     pub fn destroy(&self) {
         self.failure.get_or_init(|| "the GPU was lost (Destroyed)".to_owned());
         self.handle.destroy();
     }
 
+    /// Fails if the device has failed or was lost.
     pub fn check(&self) -> Result<(), Halt> {
         self.failure.get().map_or(Ok(()), |failure| Err(Halt::Failed(failure.clone())))
     }
 
+    /// Compiles a shader, or takes it from the cache.
     pub fn pipeline(&self, source: &str, entry: &'static str) -> Result<ComputePipeline, Halt> {
         let key = (source.to_owned(), entry);
         if let Some(pipeline) = locked(&self.pipelines).get(&key) {
@@ -150,12 +153,13 @@ impl Device {
         Ok(pipelines.entry(key).or_insert(pipeline).clone())
     }
 
-    /// For the moments, and for the products of pairs.
+    /// Returns the pipelines that sum the moments, and the products of pairs.
     pub fn summing_pipelines(&self) -> Result<[ComputePipeline; 2], Halt> {
         let source = [shader::LAYOUT, include_str!("sums.wgsl")].concat();
         Ok([self.pipeline(&source, "moments")?, self.pipeline(&source, "products")?])
     }
 
+    /// Allocates a buffer of zeros.
     pub fn buffer(&self, words: usize, usage: BufferUsages) -> wgpu::Buffer {
         self.handle.create_buffer(&wgpu::BufferDescriptor {
             label: None,
@@ -165,7 +169,7 @@ impl Device {
         })
     }
 
-    /// It ends with two spare words, since a buffer cannot be empty.
+    /// Uploads a table. It ends with two spare words, since a buffer cannot be empty.
     pub fn table(&self, words: impl IntoIterator<Item = u32>) -> wgpu::Buffer {
         let words: Vec<u32> = words.into_iter().chain([0; 2]).collect();
         let contents = bytemuck::cast_slice(&words);
@@ -189,6 +193,7 @@ impl Device {
         Delivery { submission: self.queue.submit([encoder.finish()]), buffer, mapped }
     }
 
+    /// Waits for submitted words, unless the run is stopped or the device fails.
     pub fn receive(
         &self,
         Delivery { submission, buffer, mapped }: Delivery,

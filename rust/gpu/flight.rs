@@ -31,6 +31,7 @@ pub struct Loaded {
 }
 
 impl Loaded {
+    /// Compiles the program, and uploads its tables.
     pub fn new(
         device: &Device,
         program: &Program,
@@ -50,6 +51,7 @@ impl Loaded {
     }
 }
 
+/// A batch of samples that a device is working on.
 pub struct Flight<'a> {
     device: &'a Device,
     loaded: &'a Loaded,
@@ -61,12 +63,12 @@ pub struct Flight<'a> {
     turns: f64,
     under_way: Option<(Delivery, Instant)>,
     report: Vec<u32>,
-    /// For each sample and turn, in the first dispatch, which is the one with no idle lane.
+    /// The time of one turn of one sample, measured in the first dispatch, which has no idle lane.
     pub seconds_per_turn: Option<f64>,
 }
 
 impl<'a> Flight<'a> {
-    /// `first` is the first sample of a block. `seconds_per_turn` is that of an earlier flight.
+    /// Starts a batch at `first`, the first sample of a block. `seconds_per_turn` is that of an earlier flight.
     pub fn launch(
         device: &'a Device,
         loaded: &'a Loaded,
@@ -145,7 +147,7 @@ impl<'a> Flight<'a> {
         Ok(!is_unfinished)
     }
 
-    /// Each block's lanes and report.
+    /// Iterates over each block's lanes and report.
     pub fn blocks(&self) -> impl Iterator<Item = (Range<usize>, Report<'_>)> {
         let Loaded { layout, block_size, .. } = self.loaded;
         self.report.chunks(Report::length(layout)).enumerate().map(move |(block, numbers)| {
@@ -154,7 +156,7 @@ impl<'a> Flight<'a> {
         })
     }
 
-    /// These lanes of these rows of its memory, one after another.
+    /// Copies these lanes of these rows of its memory to the host, one after another.
     pub fn fetch(&self, wanted: &[(usize, Range<usize>)], stop: &AtomicBool) -> Result<Vec<u32>, Halt> {
         if wanted.is_empty() {
             return Ok(Vec::new());

@@ -20,7 +20,7 @@ use crate::random::scramble;
 use crate::require;
 use crate::tally::{Layout, REPLICATES, Tally};
 
-/// Of a batch's memory: half of what every device can bind.
+/// A batch's memory has this many words at most: half of what every device can bind.
 const MOST_WORDS: usize = 1 << 24;
 const LARGEST_BLOCK: usize = 4096;
 const MOST_LANES: usize = 1 << 21;
@@ -30,6 +30,7 @@ const MOST_WORKGROUPS: usize = 65_535;
 const BATCH_SECONDS: f64 = 0.2;
 const DOUBTED: u32 = u32::MAX;
 
+/// A plan's sampler as a program on one device, with its audit.
 pub struct Kernel {
     device: Arc<Device>,
     program: Program,
@@ -56,10 +57,12 @@ pub struct Samples<'a> {
 }
 
 impl Samples<'_> {
+    /// Returns one output of one sample.
     pub fn value(&self, output: usize, lane: usize) -> f64 {
         f32::from_bits(self.words[(HEADER_ROWS + output) * self.count + lane]).into()
     }
 
+    /// Returns the work that one sample took.
     pub fn steps(&self, lane: usize) -> u64 {
         self.words[STEPS_ROW * self.count + lane].into()
     }
@@ -68,6 +71,7 @@ impl Samples<'_> {
         self.words[lane] == DOUBTED
     }
 
+    /// Returns whether the device vouches for the sample, and all its outputs are finite.
     pub fn is_sound(&self, lane: usize) -> bool {
         let mut outputs = 0..self.words.len() / self.count - HEADER_ROWS;
         !self.is_doubted(lane) && outputs.all(|output| self.value(output, lane).is_finite())
@@ -75,12 +79,14 @@ impl Samples<'_> {
 }
 
 impl Kernel {
+    /// Writes the plan's program. Fails if its sampler has no kernel, or it is too large.
     pub fn new(plan: &Plan, device: Arc<Device>, seed: u64, stream: u64) -> Result<Self, String> {
         let (mut builder, [word, ..]) = (Builder::new(plan.layout.outputs), scramble([seed, stream, 0, 0]));
         plan.sampler.kernel(&mut builder)?;
         Self::of(builder.finish()?, plan.layout.clone(), device, [word as u32, (word >> 32) as u32])
     }
 
+    /// Sizes the blocks and batches of a finished program.
     pub(super) fn of(program: Program, layout: Layout, device: Arc<Device>, key: [u32; 2]) -> Result<Self, String> {
         let lanes = (MOST_WORDS / shader::rows(&program)).min(MOST_LANES);
         require(lanes >= REPLICATES, &format!("a sample can hold {} numbers at most", MOST_WORDS / REPLICATES))?;
@@ -94,10 +100,12 @@ impl Kernel {
         Ok(Self { device, program, layout, key, block_size, most_blocks, loaded, pace, audit, findings })
     }
 
+    /// Returns the number of samples in a block, which the plan has to adopt.
     pub fn block_size(&self) -> u64 {
         self.block_size as u64
     }
 
+    /// Returns what the audit has measured so far.
     pub fn findings(&self) -> Findings {
         locked(&self.findings).clone()
     }
@@ -143,7 +151,8 @@ impl Kernel {
         Ok(())
     }
 
-    /// `claim` gives the first block and the samples of up to so many blocks. They are handed in in order.
+    /// Draws all wanted blocks, and hands them in in order. `claim` gives the first block and the samples of up to so
+    /// many blocks.
     pub fn draw(
         &self,
         empty: &Tally,
@@ -194,7 +203,7 @@ impl Kernel {
             if let Some(moments) = moments {
                 let outputs = empty.wanted_rows(&moments);
                 let values: Vec<f64> = rows(outputs.len()).iter().map(|&bits| f32::from_bits(bits).into()).collect();
-                let place = |output| outputs.iter().position(|&own| own == output).expect("wanted");
+                let place = |output| outputs.iter().position(|&wanted| wanted == output).expect("wanted");
                 tally.offer_extremes(&moments, |output| &values[place(output) * count..][..count]);
                 report.add_to(&mut tally, &self.layout, &moments);
             } else {

@@ -28,6 +28,7 @@ pub use builder::{Builder, Real, Word};
 pub use device::{Description, Device, adapters};
 pub use kernel::Kernel;
 
+/// Says why work on a GPU ended early.
 #[derive(Debug)]
 pub enum Halt {
     Stopped,

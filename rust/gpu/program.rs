@@ -2,6 +2,7 @@
 
 use crate::tape::Operation;
 
+/// What an instruction reads: a register, or a constant.
 #[derive(Clone, Copy, Debug)]
 pub enum Operand {
     Register(usize),
@@ -11,7 +12,7 @@ pub enum Operand {
     Setting(usize),
 }
 
-/// Of words. They wrap, and a comparison gives 0 or 1.
+/// An operation on words. Sums and products wrap, and a comparison gives 0 or 1.
 #[derive(Clone, Copy, Debug)]
 pub enum Arithmetic {
     Add,
@@ -23,6 +24,7 @@ pub enum Arithmetic {
     Less,
 }
 
+/// What an instruction does.
 #[derive(Clone, Copy, Debug)]
 pub enum Action {
     Copy,
@@ -51,6 +53,7 @@ pub enum Action {
     Doubt,
 }
 
+/// An action, the register that it writes, and what it reads.
 #[derive(Debug)]
 pub struct Instruction {
     pub action: Action,
@@ -58,6 +61,7 @@ pub struct Instruction {
     pub operands: Vec<Operand>,
 }
 
+/// A basic block: straight-line code, then a branch.
 #[derive(Debug)]
 pub struct Block {
     pub code: Vec<Instruction>,
@@ -65,6 +69,7 @@ pub struct Block {
     pub exit: (Operand, [usize; 2]),
 }
 
+/// A register's type and lifetime.
 #[derive(Clone, Copy, Debug)]
 pub struct Register {
     pub is_real: bool,
@@ -77,6 +82,7 @@ pub const STEPS: usize = 0;
 /// Each dimension has a table of the points that each of an index's four bytes stands for.
 pub const SOBOL_WORDS: usize = 4 * 256;
 
+/// The code and tables of one sample, which both the shader and the twin are made from.
 #[derive(Debug, Default)]
 pub struct Program {
     pub blocks: Vec<Block>,

@@ -20,6 +20,7 @@ struct Record {
 
 const RECORD: usize = size_of::<Record>() / size_of::<f32>();
 
+/// The sums of one block, as the device has left them.
 pub struct Report<'a> {
     records: &'a [Record],
     products: &'a [f32],
@@ -27,17 +28,18 @@ pub struct Report<'a> {
 }
 
 impl<'a> Report<'a> {
-    /// In numbers.
+    /// Returns how many numbers the report of one block has.
     pub fn length(layout: &Layout) -> usize {
         layout.outputs * RECORD + layout.pairs.len()
     }
 
+    /// Views the numbers of a block of `count` samples.
     pub fn new(layout: &Layout, numbers: &'a [u32], count: usize) -> Self {
         let (records, products) = numbers.split_at(layout.outputs * RECORD);
         Self { records: cast_slice(records), products: cast_slice(products), count }
     }
 
-    /// None if a sample has a fault.
+    /// Returns each output's moments, or `None` if a sample has a fault.
     pub fn moments(&self) -> Option<Vec<Moments>> {
         let moments = |&Record { range, centre, unit, powers, faults, .. }: &Record| {
             let (range, powers) = (range.map(f64::from), powers.map(f64::from));
@@ -46,7 +48,7 @@ impl<'a> Report<'a> {
         self.records.iter().map(moments).collect()
     }
 
-    /// All but the extremes.
+    /// Adds the block to a tally, but for its extremes.
     pub fn add_to(&self, tally: &mut Tally, layout: &Layout, moments: &[Moments]) {
         let count = self.count as f64;
         // The device's deviations are from a centre that is only near the mean, and in a unit of its own.

@@ -50,7 +50,7 @@ fn sample_number() -> vec2u {
 
 fn random(counter: u32, part: u32) -> vec4u { return philox(vec4u(sample_number(), counter, part)); }
 
-// As in points.rs. The scrambles come from a number that no sample has.
+// As in random/points.rs. The scrambles come from a number that no sample has.
 fn sobol(dimension: u32, thing: u32) -> u32 {
     let number = sample_number();
     let point = (number.x >> 5u) | (number.y << 27u);

@@ -6,22 +6,24 @@
 use super::program::{Action, Arithmetic, Block, Instruction, Operand, Program, STEPS};
 use crate::tape::{Operation, Shader};
 
+/// The declarations that the samplers' shaders and the sums share.
 pub const LAYOUT: &str = concat!(include_str!("layout.wgsl"), include_str!("numbers.wgsl"));
 const LIBRARY: &str = concat!(include_str!("elementary.wgsl"), include_str!("sample.wgsl"));
 /// The rows of a batch's memory that come before the program's own: each sample's next block, and its work.
 pub const HEADER_ROWS: usize = 2;
+/// This row of the header holds each sample's work.
 pub const STEPS_ROW: usize = 1;
 
 fn lasting(program: &Program) -> impl Iterator<Item = usize> {
     (0..program.registers.len()).filter(|&at| program.registers[at].block.is_none())
 }
 
-/// Of a batch's memory. The registers that outlast a block come last.
+/// Counts the rows of a batch's memory. The registers that outlast a block come last.
 pub fn rows(program: &Program) -> usize {
     HEADER_ROWS + program.memory + lasting(program).count()
 }
 
-/// `memory` is the setting that holds the size of the program's own memory.
+/// Writes the program in WGSL. `memory` is the setting that holds the size of the program's own memory.
 pub fn source(program: &Program, memory: usize) -> String {
     let (mut loads, mut stores) = (String::new(), String::new());
     for (place, at) in lasting(program).enumerate() {
@@ -30,7 +32,7 @@ pub fn source(program: &Program, memory: usize) -> String {
         loads += &format!("var r{at} = {decode}(memory[cell({row})]);\n");
         stores += &format!("memory[cell({row})] = {encode}(r{at});\n");
     }
-    let blocks: String = program.blocks.iter().enumerate().map(|(number, own)| block(program, number, own)).collect();
+    let blocks: String = program.blocks.iter().enumerate().map(|(number, code)| block(program, number, code)).collect();
     let operations: String = Operation::ALL.iter().map(|&operation| function(operation)).collect();
     let (end, sobol) = (program.blocks.len(), program.sobol);
     format!(
@@ -87,7 +89,8 @@ fn spelt(operand: &Operand) -> String {
     }
 }
 
-/// Tapes use huge and tiny numbers as bounds, which have to stay finite and above 0. The audit sees any other use.
+/// Rounds to single precision. Tapes use huge and tiny numbers as bounds, so these stay finite and above 0. The audit
+/// sees any other use.
 pub fn narrowed(value: f64) -> f32 {
     if value == 0.0 || !value.is_finite() {
         return value as f32;

@@ -70,9 +70,9 @@ fn philox_gives_the_known_answers_on_the_host_and_on_the_device() {
     };
     let check = |key, sample: u64, expected: [u32; 4]| {
         let kernel = Kernel::of(program(8, words), layout(8), Arc::clone(&device), key).unwrap();
-        let found = drawn(&kernel, 8, sample.saturating_sub(3)..sample + 1).pop().unwrap();
-        for (parts, word) in found.chunks(2).rev().zip(expected) {
-            assert!((parts[0] - f64::from(word)).abs() < 256.0 && parts[1] == f64::from(word & 0xffff), "{found:?}");
+        let actual = drawn(&kernel, 8, sample.saturating_sub(3)..sample + 1).pop().unwrap();
+        for (parts, word) in actual.chunks(2).rev().zip(expected) {
+            assert!((parts[0] - f64::from(word)).abs() < 256.0 && parts[1] == f64::from(word & 0xffff), "{actual:?}");
         }
     };
     check([0; 2], 0, [0x6627_e8d5, 0xe169_c58d, 0xbc57_ac4c, 0x9b00_dbd8]);
@@ -84,9 +84,9 @@ fn single_operands() -> Vec<[f64; 3]> {
     let single = |x: f64| if (x as f32).is_subnormal() { 0.0 } else { f64::from(x as f32) };
     let columns = crate::tape::tests::operands();
     let mut operands: Vec<_> = (0..columns[0].len()).map(|at| columns.each_ref().map(|x| single(x[at]))).collect();
-    operands.retain(|own| own.iter().all(|x| !x.is_finite() || x.abs() < 1e38));
-    operands.sort_by_key(|own| own.map(f64::to_bits));
-    operands.dedup_by_key(|own| own.map(f64::to_bits));
+    operands.retain(|arguments| arguments.iter().all(|x| !x.is_finite() || x.abs() < 1e38));
+    operands.sort_by_key(|arguments| arguments.map(f64::to_bits));
+    operands.dedup_by_key(|arguments| arguments.map(f64::to_bits));
     operands
 }
 
@@ -122,18 +122,18 @@ fn every_operation_matches_its_scalar_reference() {
     let mut faults = std::collections::BTreeMap::new();
     // Samples draw their rows at random, and this many leave out one in 20,000.
     for values in drawn(&kernel, outputs, 0..10 * operands.len() as u64) {
-        let own = operands[values[outputs - 1] as usize];
+        let arguments = operands[values[outputs - 1] as usize];
         for (&operation, &value) in Operation::ALL.iter().zip(&values) {
-            let reference = operation.scalar(own);
+            let reference = operation.scalar(arguments);
             // These end up on the host, as undefined or infinite.
             let is_left = !value.is_finite()
-                && ([Sin, Cos, Tan].contains(&operation) && own[0].abs() >= 65536.0
-                    || operation == Pow && (own[0].is_nan() || own[1].is_nan())
+                && ([Sin, Cos, Tan].contains(&operation) && arguments[0].abs() >= 65536.0
+                    || operation == Pow && (arguments[0].is_nan() || arguments[1].is_nan())
                     || reference.abs() > 1e38 && value.signum() == reference.signum()
-                    || [MulAdd, MulSub, NegMulAdd].contains(&operation) && (own[0] * own[1]).abs() > 1e38);
-            let is_close = reference.is_finite() && (value - reference).abs() <= allowed_error(operation, own);
+                    || [MulAdd, MulSub, NegMulAdd].contains(&operation) && (arguments[0] * arguments[1]).abs() > 1e38);
+            let is_close = reference.is_finite() && (value - reference).abs() <= allowed_error(operation, arguments);
             if !(is_close || value == reference || (value.is_nan() && reference.is_nan()) || is_left) {
-                faults.insert(format!("{operation:?}"), format!("{own:?}: {value:e}, not {reference:e}"));
+                faults.insert(format!("{operation:?}"), format!("{arguments:?}: {value:e}, not {reference:e}"));
             }
         }
     }
@@ -152,7 +152,8 @@ fn workgroups_sum_as_the_host_does_far_from_zero_and_at_any_scale() {
         };
         let (layout, count) = (layout(3), 50_003);
         let kernel = Kernel::of(program(3, skewed), layout.clone(), Arc::clone(&device), [3, 4]).unwrap();
-        let (found, mut expected, mut rows) = (tally(&kernel, &layout, count), Tally::new(&layout), Rows::new(3, 4096));
+        let (actual, mut expected, mut rows) =
+            (tally(&kernel, &layout, count), Tally::new(&layout), Rows::new(3, 4096));
         for block in drawn(&kernel, 3, 0..count).chunks(4096) {
             (0..3).for_each(|at| rows.row_mut(at).iter_mut().zip(block).for_each(|(x, sample)| *x = sample[at]));
             expected.add(Isa::available()[0], &rows, block.len());
@@ -163,9 +164,9 @@ fn workgroups_sum_as_the_host_does_far_from_zero_and_at_any_scale() {
             [&[mean / scale, deviation / scale, skewness, kurtosis / 9.0, tally.correlations()[0]], &replicates[..]]
                 .concat()
         };
-        assert!(numbers(&found).iter().zip(numbers(&expected)).all(|(a, b)| (a - b).abs() < 1e-6), "{scale}");
-        assert_eq!((found.count, found.steps, found.extremes()), (count, count * 5_000_001, expected.extremes()));
-        assert_eq!(found.moments[1], expected.moments[1]);
+        assert!(numbers(&actual).iter().zip(numbers(&expected)).all(|(a, b)| (a - b).abs() < 1e-6), "{scale}");
+        assert_eq!((actual.count, actual.steps, actual.extremes()), (count, count * 5_000_001, expected.extremes()));
+        assert_eq!(actual.moments[1], expected.moments[1]);
     }
 }
 
@@ -189,13 +190,13 @@ fn sobol_points_are_nets_and_the_same_as_the_twins() {
     };
     let (kernel, same) = (Kernel::of(program(3, points), layout(3), device, [5, 6]).unwrap(), program(3, points));
     let (first, mut twin) = (1 << 35, Twin::new(&same, [5, 6], &GO_ON));
-    let found = drawn(&kernel, 3, first..first + 32 * 256);
-    for (number, sample) in (first..).zip(&found) {
+    let actual = drawn(&kernel, 3, first..first + 32 * 256);
+    for (number, sample) in (first..).zip(&actual) {
         twin.draw(number).unwrap();
         assert!(sample.iter().zip(twin.outputs()).all(|(a, b)| (a - b).abs() < 1e-7));
     }
     let cell = |sample: &Vec<f64>| ((16.0 * sample[0]) as u32, (16.0 * sample[1]) as u32);
-    assert_eq!(found[7..].iter().step_by(32).map(cell).collect::<std::collections::BTreeSet<_>>().len(), 256);
+    assert_eq!(actual[7..].iter().step_by(32).map(cell).collect::<std::collections::BTreeSet<_>>().len(), 256);
 }
 
 #[test]
@@ -210,6 +211,6 @@ fn the_host_draws_again_what_the_device_doubts() {
     };
     let kernel = Kernel::of(program(1, doubting), layout(1), device, [7, 8]).unwrap();
     assert!(drawn(&kernel, 1, 0..100).contains(&vec![0.0]));
-    let found = tally(&kernel, &layout(1), 5000);
-    assert_eq!((found.moments[0].least, found.steps), (1.0, 15_000));
+    let actual = tally(&kernel, &layout(1), 5000);
+    assert_eq!((actual.moments[0].least, actual.steps), (1.0, 15_000));
 }

@@ -6,15 +6,15 @@ use fearless_simd::{Fallback, prelude::*, u32x8};
 
 use super::Halt;
 use super::program::{Action, Arithmetic, Instruction, Operand, Program, SOBOL_WORDS, STEPS};
-use crate::normal::quantile;
-use crate::points::owen;
+use crate::random::normal::quantile;
+use crate::random::points::owen;
 use crate::tally::REPLICATES;
 
 /// How many times larger a rough run's rounding errors are than those of single precision.
 pub const ROUGHNESS: u64 = 64;
 const WORDS: f64 = (1u64 << 32) as f64;
 
-/// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3").
+/// Returns four words of Philox4x32-10 (Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3").
 pub fn philox(mut counter: [u32; 4], mut key: [u32; 2]) -> [u32; 4] {
     for _ in 0..10 {
         let (a, b) = (u64::from(counter[0]) * 0xd251_1f53, u64::from(counter[2]) * 0xcd9e_8d57);
@@ -41,6 +41,7 @@ fn roughened(value: f64, sample: u64) -> f64 {
     f64::from_bits((value.to_bits() + dither) & !(LAST_PLACE - 1))
 }
 
+/// Interprets a program on the host, with the random numbers that the device takes.
 pub struct Twin<'a> {
     program: &'a Program,
     key: [u32; 2],
@@ -53,24 +54,28 @@ pub struct Twin<'a> {
 }
 
 impl<'a> Twin<'a> {
+    /// Allocates the registers and the memory of one sample.
     pub fn new(program: &'a Program, key: [u32; 2], stop: &'a AtomicBool) -> Self {
         let (registers, memory) = (vec![0.0; program.registers.len()], vec![0.0; program.memory]);
         Self { program, key, stop, sample: 0, registers, memory, blocks_run: 0 }
     }
 
+    /// Returns the outputs of the last sample.
     pub fn outputs(&self) -> &[f64] {
         &self.memory[..self.program.outputs]
     }
 
+    /// Returns the work that the last sample took.
     pub fn steps(&self) -> u64 {
         self.registers[STEPS] as u64
     }
 
+    /// Draws the sample of this number in double precision.
     pub fn draw(&mut self, sample: u64) -> Result<(), Halt> {
         self.run::<false>(sample, u64::MAX).map(drop)
     }
 
-    /// The last sample once more, roughly. False if rounding has stalled it or left it undefined.
+    /// Draws the last sample again with larger rounding errors. Returns false if they stall it or leave it undefined.
     pub fn draw_roughly(&mut self) -> Result<bool, Halt> {
         let has_ended = self.run::<true>(self.sample, 16 * self.blocks_run + 1000)?;
         Ok(has_ended && self.outputs().iter().all(|value| value.is_finite()))

@@ -57,8 +57,8 @@ fn probe_surface<'py>(
     Ok(answers.into_pyarray(py))
 }
 
-fn named(found: Result<Option<Fault>, TooTangled>) -> NamedFault {
-    match found {
+fn named(outcome: Result<Option<Fault>, TooTangled>) -> NamedFault {
+    match outcome {
         Ok(None) => None,
         Ok(Some((a, b, Clash::Cross))) => Some((a, b, "cross")),
         Ok(Some((a, b, Clash::Overlap))) => Some((a, b, "overlap")),
@@ -93,6 +93,7 @@ fn facings<'py>(
     Ok(with_surface(surface, Some(tolerances.len()), |surface| surface.facings(tolerances))?.into_pyarray(py))
 }
 
+/// Adds the functions on surfaces to the module.
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(build_surface, module)?)?;
     module.add_function(wrap_pyfunction!(probe_surface, module)?)?;

@@ -59,6 +59,7 @@ impl DeviceRun {
     }
 }
 
+/// Adds the GPU's function and classes to the module.
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(adapters, module)?)?;
     module.add_class::<Device>()?;

@@ -5,6 +5,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 use rustc_hash::FxHashSet;
 
+/// Lists the nodes under `roots`, each after its operands. It does not descend below a node that `is_leaf` accepts.
 #[pyfunction]
 #[pyo3(signature = (roots, is_leaf = None))]
 pub fn topological<'py>(

@@ -8,7 +8,7 @@ use super::Run;
 use crate::gpu::{Halt, Kernel};
 
 impl Run {
-    /// As `extend`, for a run whose plan was fitted to this kernel.
+    /// Does what [`Run::extend`] does, for a run whose plan was fitted to this kernel.
     pub fn extend_on(&self, kernel: &Arc<Kernel>, pool: &ThreadPool, samples: u64) -> Result<(), String> {
         let kernel = Arc::clone(kernel);
         self.spawn(

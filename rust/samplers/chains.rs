@@ -11,31 +11,32 @@ use super::{Batch, Stopped, Worker};
 use crate::isa::Isa;
 use crate::lanes::{PACK, Rows, add_scaled, padded};
 use crate::require;
-use crate::tape::{Machine, Tape};
+use crate::tape::{Evaluator, Tape};
 
 const UPDATE: usize = 0;
 const BIRTH: usize = 1;
 const DEATH: usize = 2;
 
-/// The rows of a chain's sums, as in rmcserve/_methods/integral_equation/rjmcmc.py. Those marked 2 have a row for each
-/// half of the chain.
+/// The rows of a chain's sums, as in rmcserve/_methods/integral_equation/rjmcmc.py. Some have a row for each half
+/// of the chain.
 mod row {
     /// The mass of the shortest paths, from draws of its own.
     pub const CONSTANT: usize = 0;
-    /// 2: whether the path is a shortest one.
+    /// Whether the path is a shortest one, by half.
     pub const SHORTEST: usize = 1;
-    /// 2, and then a row of squares.
+    /// The path's length, by half, and then its square.
     pub const LENGTH: usize = 3;
-    /// Likewise, of the first coordinate.
+    /// The first coordinate, by half, and then its square.
     pub const PLACE: usize = 6;
-    /// For each move: proposed, and accepted.
+    /// How often each move was proposed, and how often accepted.
     pub const MOVES: usize = 9;
-    /// For each length; the last stands for all longer ones.
+    /// A histogram of the lengths. Its last row stands for all longer ones.
     pub const LENGTHS: usize = 15;
-    /// 2 for each observation: its value times the path's sign.
+    /// Each observation's value times the path's sign, by half.
     pub const OBSERVED: usize = LENGTHS + 32;
 }
 
+/// The plan of the Markov chains: their lengths, and the tapes of each target distribution.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Chains {
@@ -80,17 +81,18 @@ impl ChainRun {
 }
 
 impl Chains {
+    /// Checks that the tapes fit the dimensions, and that each term names an output.
     pub fn check(&self, outputs: usize) -> Result<(), String> {
         let dimensions = self.dimensions;
         require(dimensions > 0 && self.thinning > 0, "a chain is malformed")?;
         for Target { seed, propose, observe, runs } in &self.targets {
-            let parameters = propose.uniform_inputs();
+            let parameters = propose.scalar_inputs();
             seed.check(1 + parameters, 0, 3 + dimensions)?;
             propose.check(parameters, 3 + 3 * dimensions, 1 + dimensions)?;
-            observe.check(observe.uniform_inputs(), dimensions, 1)?;
+            observe.check(observe.scalar_inputs(), dimensions, 1)?;
             let fits = |run: &ChainRun| {
                 run.parameters.len() == parameters
-                    && run.observations.iter().all(|given| given.len() == observe.uniform_inputs())
+                    && run.observations.iter().all(|given| given.len() == observe.scalar_inputs())
                     && run.terms.iter().all(|term| term.0 < outputs && term.1 < run.rows())
             };
             require(runs.iter().all(fits), "a run is out of range")?;
@@ -98,10 +100,11 @@ impl Chains {
         Ok(())
     }
 
+    /// Allocates a worker for each target.
     pub fn worker<'a>(&'a self, isa: Isa, lanes: usize) -> Vec<ChainWorker<'a>> {
         let worker = |target: &'a Target| {
             let Target { seed, propose, observe, runs } = target;
-            let [seed, propose, observe] = [seed, propose, observe].map(|tape| Machine::new(tape, isa, lanes));
+            let [seed, propose, observe] = [seed, propose, observe].map(|tape| Evaluator::new(tape, isa, lanes));
             let sums = Rows::new(runs.iter().map(ChainRun::rows).max().unwrap_or(0), lanes);
             let (chains, uniforms) = (vec![Chain::default(); lanes], Rows::new(2, lanes));
             ChainWorker { plan: self, isa, target, seed, propose, observe, chains, sums, uniforms }
@@ -121,13 +124,14 @@ struct Chain {
     pending: (usize, usize),
 }
 
+/// Runs the chains of one target, one to a lane.
 pub struct ChainWorker<'a> {
     plan: &'a Chains,
     isa: Isa,
     target: &'a Target,
-    seed: Machine<'a>,
-    propose: Machine<'a>,
-    observe: Machine<'a>,
+    seed: Evaluator<'a>,
+    propose: Evaluator<'a>,
+    observe: Evaluator<'a>,
     chains: Vec<Chain>,
     sums: Rows,
     uniforms: Rows,

@@ -10,12 +10,13 @@ use super::recursion::{Sweep, SweepWorker};
 use super::{Batch, Stopped, Worker};
 use crate::isa::Isa;
 use crate::lanes::{PACK, Rows, copy};
-use crate::points::{MOST_SOBOL_DIMENSIONS, Points};
 use crate::random::Key;
+use crate::random::points::{MOST_SOBOL_DIMENSIONS, Points};
 use crate::require;
 use crate::tally::REPLICATES;
-use crate::tape::{Machine, Tape};
+use crate::tape::{Evaluator, Tape};
 
+/// The plan of a random ODE: the solvers of its copies, and the tape that combines them.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Ensemble {
@@ -33,6 +34,7 @@ pub struct Ensemble {
 }
 
 impl Ensemble {
+    /// Checks that the solvers and the last tape fit each other.
     pub fn check(&self, outputs: usize, lanes: usize) -> Result<(), String> {
         self.solvers.iter().flatten().try_for_each(|sweep| sweep.check(self.sources, self.readings))?;
         let inputs = self.memory + self.sources + self.copies.len() * self.readings;
@@ -42,25 +44,27 @@ impl Ensemble {
         require(lanes.is_multiple_of(REPLICATES), "lanes must hold whole sets of replicates")
     }
 
+    /// Allocates the solvers' workers and the source of quasi-Monte Carlo points.
     pub fn worker(&self, isa: Isa, key: Key, lanes: usize) -> EnsembleWorker<'_> {
         EnsembleWorker {
             plan: self,
             isa,
             points: Points::new(isa, key, self.sobol_dimensions, lanes),
             solvers: self.solvers.iter().map(|sweeps| super::recursion::workers(sweeps, isa, lanes)).collect(),
-            finish: Machine::new(&self.finish, isa, lanes),
+            finish: Evaluator::new(&self.finish, isa, lanes),
             readings: Rows::new(self.readings, lanes),
             memory: Rows::new(self.memory, lanes),
         }
     }
 }
 
+/// Draws each sample's parameters, and solves its copies round by round.
 pub struct EnsembleWorker<'a> {
     plan: &'a Ensemble,
     isa: Isa,
     points: Points,
     solvers: Vec<Vec<SweepWorker<'a>>>,
-    finish: Machine<'a>,
+    finish: Evaluator<'a>,
     readings: Rows,
     memory: Rows,
 }

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 /// How many values are kept at each end of an output's distribution.
 pub const KEPT: usize = 256;
 
+/// The [`KEPT`] largest of the values offered so far.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Largest {
     /// Holds the `KEPT` largest, among at most twice as many.
@@ -14,15 +15,17 @@ pub struct Largest {
 }
 
 impl Largest {
+    /// Makes an empty set.
     pub fn new() -> Self {
         Self { candidates: Vec::new(), floor: f64::NEG_INFINITY }
     }
 
-    /// An empty set that is to be merged with this one, and so can skip what this one already beats.
+    /// Makes an empty set that is to be merged with this one, and so can skip what this one already beats.
     pub fn sequel(&self) -> Self {
         Self { candidates: Vec::new(), floor: self.sorted().get(KEPT - 1).copied().unwrap_or(self.floor) }
     }
 
+    /// Returns whether the value may be among the largest.
     pub fn admits(&self, value: f64) -> bool {
         value > self.floor
     }
@@ -47,6 +50,7 @@ impl Largest {
         }
     }
 
+    /// Offers all the values of `other`.
     pub fn merge(&mut self, other: &Self) {
         self.offer(&other.candidates, 1.0);
     }
@@ -57,11 +61,12 @@ impl Largest {
         self.candidates = self.sorted();
     }
 
+    /// Returns whether a set that was read from bytes has a possible size.
     pub fn is_sound(&self) -> bool {
         self.candidates.len() < 2 * KEPT
     }
 
-    /// The largest first.
+    /// Returns the kept values, the largest first.
     pub fn sorted(&self) -> Vec<f64> {
         let mut values = self.candidates.clone();
         values.sort_unstable_by(|a, b| b.total_cmp(a));

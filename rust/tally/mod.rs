@@ -15,10 +15,11 @@ use crate::isa::{Isa, with_simd};
 use crate::lanes::Rows;
 use crate::require;
 
-/// Sample i belongs to replicate i % 32. Replicates are independent even where samples are not.
+/// Sample i belongs to replicate i % 32. Replicates are independent even where samples are not, so they give the error
+/// of quasi-Monte Carlo.
 pub const REPLICATES: usize = 32;
 
-/// What to keep.
+/// Says which statistics a tally keeps besides each output's moments.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Layout {
@@ -32,6 +33,7 @@ pub struct Layout {
 }
 
 impl Layout {
+    /// Checks that each pair and tail names an output.
     pub fn check(&self) -> Result<(), String> {
         let mut named = self.pairs.iter().flatten().chain(&self.tails);
         require(named.all(|&output| output < self.outputs), "a pair or a tail names no output")
@@ -53,6 +55,7 @@ struct Tails {
     lower: Largest,
 }
 
+/// The mergeable statistics of a set of samples.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Tally {
     pub count: u64,
@@ -67,6 +70,7 @@ pub struct Tally {
 }
 
 impl Tally {
+    /// Makes an empty tally.
     pub fn new(layout: &Layout) -> Self {
         let tails = |&output| Tails { output, upper: Largest::new(), lower: Largest::new() };
         Self {
@@ -79,8 +83,8 @@ impl Tally {
         }
     }
 
-    /// An empty tally for samples that will be merged with these. The merged result is the same as from a
-    /// new one, but far fewer values need to be considered for the extremes.
+    /// Makes an empty tally for samples that will be merged with these. The merged result is the same as from a new
+    /// one, but far fewer values need to be considered for the extremes.
     pub fn sequel(&self) -> Self {
         let tails =
             |tails: &Tails| Tails { output: tails.output, upper: tails.upper.sequel(), lower: tails.lower.sequel() };
@@ -122,7 +126,7 @@ impl Tally {
         self.merge_moments(count, moments, &pairs);
     }
 
-    /// The outputs of which samples with these moments may hold an extreme.
+    /// Lists the outputs for which samples with these moments may hold an extreme.
     pub fn wanted_rows(&self, moments: &[Moments]) -> Vec<usize> {
         let admits = |tails: &&Tails| {
             tails.upper.admits(moments[tails.output].greatest) || tails.lower.admits(-moments[tails.output].least)
@@ -130,7 +134,7 @@ impl Tally {
         self.tails.iter().filter(admits).map(|tails| tails.output).collect()
     }
 
-    /// Asks only for the [`Tally::wanted_rows`].
+    /// Updates the extremes from a batch. It calls `row` only for the [`Tally::wanted_rows`].
     pub fn offer_extremes<'a>(&mut self, moments: &[Moments], row: impl Fn(usize) -> &'a [f64]) {
         for tails in &mut self.tails {
             if tails.upper.admits(moments[tails.output].greatest) {
@@ -142,6 +146,7 @@ impl Tally {
         }
     }
 
+    /// Adds the samples of `other`. Rounding depends on the order of merges, which [`MergeTree`] therefore fixes.
     pub fn merge(&mut self, other: &Self) {
         self.steps += other.steps;
         for (ours, theirs) in self.tails.iter_mut().zip(&other.tails) {
@@ -182,6 +187,7 @@ impl Tally {
         }
     }
 
+    /// Returns whether a tally that was read from bytes has this layout.
     pub fn fits(&self, layout: &Layout) -> bool {
         self.moments.len() == layout.outputs
             && self.replicates.len() == if layout.replicates { layout.outputs } else { 0 }
@@ -190,11 +196,12 @@ impl Tally {
             && self.tails.iter().all(|tails| tails.upper.is_sound() && tails.lower.is_sound())
     }
 
+    /// Returns whether every sample was finite.
     pub fn is_finite(&self) -> bool {
         self.moments.iter().all(|moments| moments.mean.is_finite())
     }
 
-    /// One for each pair; 0 where an output does not vary.
+    /// Returns the correlation of each pair, which is 0 where an output does not vary.
     pub fn correlations(&self) -> Vec<f64> {
         let correlation = |pair: &Pair| {
             let spreads = self.moments[pair.outputs[0]].spread() * self.moments[pair.outputs[1]].spread();
@@ -203,7 +210,7 @@ impl Tally {
         self.pairs.iter().map(correlation).collect()
     }
 
-    /// For each watched output, its smallest and its largest values, the most extreme first.
+    /// Returns the smallest and the largest values of each watched output, the most extreme first.
     pub fn extremes(&self) -> Vec<[Vec<f64>; 2]> {
         let ends = |tails: &Tails| [tails.lower.sorted().iter().map(|x| -x).collect(), tails.upper.sorted()];
         self.tails.iter().map(ends).collect()

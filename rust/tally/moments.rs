@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::lanes::PACK;
 
-/// The count is kept by the owner, since all outputs share it.
+/// The mean, range and central moments of one output. Its owner keeps the count, since all outputs share it.
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
 pub struct Moments {
     pub mean: f64,
@@ -18,7 +18,7 @@ pub struct Moments {
 }
 
 impl Moments {
-    /// The moments of at least one value. Any value that is not finite makes the mean NaN.
+    /// Computes the moments of at least one value. Any value that is not finite makes the mean NaN.
     #[inline(always)]
     pub fn of<S: Simd>(simd: S, values: &[f64]) -> Self {
         let (packs, rest) = values.as_chunks::<PACK>();
@@ -45,7 +45,7 @@ impl Moments {
         Self::about(middle, unit, [least, greatest], sums, values.len() as f64)
     }
 
-    /// From the sums of the first four powers of (x - `centre`) / `unit`.
+    /// Computes the moments from the sums of the first four powers of (x - `centre`) / `unit`.
     #[inline(always)]
     pub fn about(centre: f64, unit: f64, [least, greatest]: [f64; 2], sums: [f64; 4], count: f64) -> Self {
         let mut moments = Self { least, greatest, ..Self::default() };
@@ -61,7 +61,7 @@ impl Moments {
         moments
     }
 
-    /// A power of two near the range of the values, so that changing units is exact.
+    /// Returns a power of two near the range of the values, so that changing units is exact.
     #[inline(always)]
     pub fn unit(&self) -> f64 {
         const EXPONENT: u64 = 0x7ff << 52;
@@ -69,7 +69,7 @@ impl Moments {
         f64::from_bits(half_range.to_bits() & EXPONENT).max(f64::MIN_POSITIVE)
     }
 
-    /// The moments of `count` values here and `other_count` values there, together.
+    /// Returns the joint moments of `count` values here and `other_count` values there.
     pub fn merged(&self, count: f64, other: &Self, other_count: f64) -> Self {
         let (least, greatest) = (self.least.min(other.least), self.greatest.max(other.greatest));
         let unit = Self { least, greatest, ..Self::default() }.unit();
@@ -92,12 +92,12 @@ impl Moments {
         Self { mean: self.mean + q * (other.mean - self.mean), least, greatest, powers }
     }
 
-    /// The root of the sum of squared deviations, in units.
+    /// Returns the root of the sum of squared deviations, in multiples of [`Moments::unit`].
     pub fn spread(&self) -> f64 {
         self.powers[0].max(0.0).sqrt()
     }
 
-    /// The standard deviation (with Bessel's correction), skewness and kurtosis; 0 for equal values.
+    /// Returns the standard deviation (with Bessel's correction), skewness and kurtosis. All are 0 for equal values.
     pub fn shape(&self, count: f64) -> [f64; 3] {
         let [squares, cubes, fourths] = self.powers;
         if squares <= 0.0 {

@@ -41,8 +41,8 @@ fn two_pass([x, y]: &[Vec<f64>; 2]) -> [f64; 5] {
 
 fn assert_matches(tally: &Tally, expected: [f64; 5], tolerance: f64) {
     let [deviation, skewness, kurtosis] = tally.moments[0].shape(tally.count as f64);
-    let found = [tally.moments[0].mean, deviation, skewness, kurtosis, tally.correlations()[0]];
-    assert!(found.iter().zip(expected).all(|(a, b)| (a / b - 1.0).abs() < tolerance), "{found:?} {expected:?}");
+    let actual = [tally.moments[0].mean, deviation, skewness, kurtosis, tally.correlations()[0]];
+    assert!(actual.iter().zip(expected).all(|(a, b)| (a / b - 1.0).abs() < tolerance), "{actual:?} {expected:?}");
 }
 
 #[test]

@@ -11,6 +11,7 @@ use super::{Layout, Tally};
 pub struct MergeTree(BTreeMap<u64, (u64, Tally)>);
 
 impl MergeTree {
+    /// Adds one block, and merges each subtree that it completes.
     pub fn insert(&mut self, block: u64, tally: Tally) {
         self.insert_subtree(block, 1, tally);
     }
@@ -45,7 +46,8 @@ impl MergeTree {
         }
     }
 
-    /// The subtrees before the first missing block or sample that is not finite. The first holds all their extremes.
+    /// Copies the subtrees before the first missing block or sample that is not finite. The first copy holds all their
+    /// extremes.
     pub fn prefix(&self) -> Self {
         let (mut prefix, mut next) = (Self::default(), 0);
         while let Some((size, tally)) = self.0.get(&next).filter(|(_, tally)| tally.is_finite()) {
@@ -59,6 +61,7 @@ impl MergeTree {
         prefix
     }
 
+    /// Iterates over the subtrees' tallies, in the order of their blocks.
     pub fn tallies(&self) -> impl Iterator<Item = &Tally> {
         self.0.values().map(|(_, tally)| tally)
     }
@@ -71,11 +74,12 @@ impl MergeTree {
         }
     }
 
+    /// Counts the samples of all subtrees.
     pub fn samples(&self) -> u64 {
         self.0.values().map(|(_, tally)| tally.count).sum()
     }
 
-    /// Whether this is what whole blocks 0, 1, 2, ... of such a plan leave.
+    /// Returns whether this is what whole blocks 0, 1, 2, ... of such a plan leave.
     pub fn is_prefix_of(&self, layout: &Layout, block_size: u64) -> bool {
         let (mut next, mut larger) = (0, u64::MAX / 2 / block_size);
         self.0.iter().all(|(&first, &(size, ref tally))| {

@@ -1,33 +1,37 @@
 //! Runs two neighbouring instructions as one loop, where the second is the only reader of the first. That saves a
-//! dispatch, a store and a load. Each sum or product is a multiply-add with the same bits, so few loops serve all pairs.
+//! dispatch, a store and a load. Each sum or product is a multiply-add with the same bits, so few loops serve all
+//! pairs.
 //!
 //! A square root keeps the divider busy and all else idle, so the multiply-adds after it run in its loop at no cost.
 
 use fearless_simd::{f64x8, prelude::*};
 
-use super::kernels::{Row, Shared, Slots, Source};
+use super::kernels::{Row, Scalar, Slots, Source};
 use super::{Action, Instruction, Operation, Tape};
 use crate::isa::{Isa, with_simd};
 use crate::lanes::Rows;
 
-/// A row by its first pack, or a uniform slot.
+/// Names a row by its first pack, or a scalar slot by its number.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operand {
     Row(u32),
-    Uniform(u32),
+    Scalar(u32),
 }
 
 impl Operand {
+    /// Returns the first pack of the row, or the number of the scalar slot.
     pub fn place(self) -> u32 {
-        let (Self::Row(place) | Self::Uniform(place)) = self;
+        let (Self::Row(place) | Self::Scalar(place)) = self;
         place
     }
 
+    /// Returns whether it has a value for each lane.
     pub fn is_row(self) -> bool {
         matches!(self, Self::Row(_))
     }
 }
 
+/// Says where a fused loop reads and writes.
 pub struct Places {
     /// The target and five operands: a, b and c of the first multiply-add, and the other two of the second.
     chain: [u32; 6],
@@ -37,6 +41,7 @@ pub struct Places {
     floor: f64,
 }
 
+/// Runs fused instructions over the lanes.
 pub type Loop = fn(&Slots<'_>, &Places);
 
 /// A loop, its places, and how many instructions it stands for.
@@ -45,9 +50,10 @@ pub struct Fused(pub Loop, pub Places, pub usize);
 /// The target and the operands, and whether the first result is a factor in the second multiply-add.
 type Chain = ([Operand; 6], bool);
 
-/// Uniform slots past the tape's own hold these, and then the negatives of some of its own.
-pub const EXTRA_UNIFORMS: [f64; 3] = [1.0, -1.0, -0.0];
+/// Scalar slots past the tape's own hold these, and then the negatives of some of its own.
+pub const EXTRA_SCALARS: [f64; 3] = [1.0, -1.0, -0.0];
 
+/// Finds the instructions of a tape that can be fused.
 pub struct Chainer<'a> {
     tape: &'a Tape,
     rows: &'a Rows,
@@ -57,9 +63,10 @@ pub struct Chainer<'a> {
 }
 
 impl<'a> Chainer<'a> {
+    /// Works out which results are read only by the next instruction.
     pub fn new(tape: &'a Tape, rows: &'a Rows) -> Self {
-        let mut is_live = vec![false; tape.uniform_slots + tape.rows];
-        is_live[tape.uniform_slots..][..tape.inputs].fill(true);
+        let mut is_live = vec![false; tape.scalar_slots + tape.rows];
+        is_live[tape.scalar_slots..][..tape.inputs].fill(true);
         tape.outputs.iter().for_each(|&slot| is_live[slot] = true);
         let mut outlives_next = vec![true; tape.code.len()];
         for (at, &Instruction(_, target, operands)) in tape.code.iter().enumerate().skip(1).rev() {
@@ -70,7 +77,7 @@ impl<'a> Chainer<'a> {
         Self { tape, rows, outlives_next, negated: Vec::new() }
     }
 
-    /// The loop for this instruction and one or two more, if there is one.
+    /// Returns the loop for this instruction and one or two more, if there is one.
     pub fn fuse(&mut self, isa: Isa, at: usize) -> Option<Fused> {
         let Instruction(action, target, [operand, ..]) = self.tape.code[at];
         let floor = match action {
@@ -124,13 +131,14 @@ impl<'a> Chainer<'a> {
     }
 
     fn extras(&self) -> [Operand; 3] {
-        [0, 1, 2].map(|at| Operand::Uniform((self.tape.uniform_slots + at) as u32))
+        [0, 1, 2].map(|at| Operand::Scalar((self.tape.scalar_slots + at) as u32))
     }
 
+    /// Resolves a slot of the tape.
     pub fn operand(&self, slot: usize) -> Operand {
-        match slot.checked_sub(self.tape.uniform_slots) {
+        match slot.checked_sub(self.tape.scalar_slots) {
             Some(row) => Operand::Row(self.rows.first_pack(row) as u32),
-            None => Operand::Uniform(slot as u32),
+            None => Operand::Scalar(slot as u32),
         }
     }
 
@@ -141,7 +149,7 @@ impl<'a> Chainer<'a> {
         let (low, high) = (x.min(y), x.max(y));
         Some(match operation {
             Operation::Add => [self.operand(high), one, self.operand(low)],
-            Operation::Sub if y < self.tape.uniform_slots => [self.operand(x), one, self.negative(y)?],
+            Operation::Sub if y < self.tape.scalar_slots => [self.operand(x), one, self.negative(y)?],
             Operation::Sub => [self.operand(y), minus_one, self.operand(x)],
             Operation::Mul => [self.operand(high), self.operand(low), nothing],
             Operation::MulAdd => [high, low, z].map(|slot| self.operand(slot)),
@@ -152,9 +160,9 @@ impl<'a> Chainer<'a> {
     }
 
     fn negative(&mut self, slot: usize) -> Option<Operand> {
-        (slot < self.tape.uniform_slots).then(|| {
+        (slot < self.tape.scalar_slots).then(|| {
             self.negated.push(slot);
-            Operand::Uniform((self.tape.uniform_slots + EXTRA_UNIFORMS.len() + self.negated.len() - 1) as u32)
+            Operand::Scalar((self.tape.scalar_slots + EXTRA_SCALARS.len() + self.negated.len() - 1) as u32)
         })
     }
 }
@@ -163,17 +171,17 @@ fn select<const HAS_ROOT: bool>((operands, is_factor): Chain) -> (Loop, [u32; 6]
     fn first<const HAS_ROOT: bool, const IS_FACTOR: bool>(is_row: [bool; 6]) -> Loop {
         match is_row {
             [_, _, true, true, ..] => second::<HAS_ROOT, IS_FACTOR, Row, Row>(is_row),
-            [_, _, true, false, ..] => second::<HAS_ROOT, IS_FACTOR, Row, Shared>(is_row),
-            [_, _, false, true, ..] => second::<HAS_ROOT, IS_FACTOR, Shared, Row>(is_row),
-            [_, _, false, false, ..] => second::<HAS_ROOT, IS_FACTOR, Shared, Shared>(is_row),
+            [_, _, true, false, ..] => second::<HAS_ROOT, IS_FACTOR, Row, Scalar>(is_row),
+            [_, _, false, true, ..] => second::<HAS_ROOT, IS_FACTOR, Scalar, Row>(is_row),
+            [_, _, false, false, ..] => second::<HAS_ROOT, IS_FACTOR, Scalar, Scalar>(is_row),
         }
     }
     fn second<const HAS_ROOT: bool, const IS_FACTOR: bool, B: Source, C: Source>(is_row: [bool; 6]) -> Loop {
         match is_row {
             [.., true, true] => run::<HAS_ROOT, IS_FACTOR, B, C, Row, Row>,
-            [.., true, false] => run::<HAS_ROOT, IS_FACTOR, B, C, Row, Shared>,
-            [.., false, true] => run::<HAS_ROOT, IS_FACTOR, B, C, Shared, Row>,
-            [.., false, false] => run::<HAS_ROOT, IS_FACTOR, B, C, Shared, Shared>,
+            [.., true, false] => run::<HAS_ROOT, IS_FACTOR, B, C, Row, Scalar>,
+            [.., false, true] => run::<HAS_ROOT, IS_FACTOR, B, C, Scalar, Row>,
+            [.., false, false] => run::<HAS_ROOT, IS_FACTOR, B, C, Scalar, Scalar>,
         }
     }
     let is_row = operands.map(Operand::is_row);

@@ -1,17 +1,18 @@
 //! A tape as part of a GPU's program. What all samples share is computed here, in double precision.
 
-use super::{Action, Instruction, Machine, Operation, Tape};
+use super::{Action, Evaluator, Instruction, Operation, Tape};
 use crate::gpu::{Builder, Real, Word};
 use crate::isa::Isa;
 use crate::random::{Key, Random};
 
 impl Tape {
-    /// For a tape without uniform inputs.
+    /// Writes a tape without scalar inputs into the program, and returns its outputs.
     pub fn inline(&self, p: &mut Builder, inputs: &[Real]) -> Vec<Real> {
         self.inline_row(p, [vec![]], 0.into(), inputs)
     }
 
-    /// With one of the `rows` as its uniform inputs.
+    /// Writes the tape into the program, and returns its outputs. Its scalar inputs are the one of `rows` that `row`
+    /// picks at run time.
     pub fn inline_row(
         &self,
         p: &mut Builder,
@@ -21,8 +22,8 @@ impl Tape {
     ) -> Vec<Real> {
         let mut slots = self.shared(p, rows, row);
         slots.extend(inputs);
-        slots.resize(self.uniform_slots + self.rows, Real::from(0.0));
-        for &Instruction(action, target, operands) in self.code.iter().filter(|line| line.1 >= self.uniform_slots) {
+        slots.resize(self.scalar_slots + self.rows, Real::from(0.0));
+        for &Instruction(action, target, operands) in self.code.iter().filter(|line| line.1 >= self.scalar_slots) {
             let operands = operands.map(|slot| slots[slot]);
             slots[target] = match action {
                 Action::Apply(operation) => p.apply(operation, &operands),
@@ -38,13 +39,13 @@ impl Tape {
         self.outputs.iter().map(|&slot| slots[slot]).collect()
     }
 
-    /// The uniform slots: literals, or else entries of a table with a row for each set of uniform inputs.
+    /// The scalar slots: literals, or else entries of a table with a row for each set of scalar inputs.
     fn shared(&self, p: &mut Builder, rows: impl IntoIterator<Item = Vec<f64>>, row: Word) -> Vec<Real> {
-        let mut varies: Vec<bool> = (0..self.uniform_slots).map(|slot| slot < self.uniform_inputs).collect();
+        let mut varies: Vec<bool> = (0..self.scalar_slots).map(|slot| slot < self.scalar_inputs).collect();
         let mut tabled = Vec::new();
         for &Instruction(action, target, operands) in &self.code {
-            let mut varying = operands.into_iter().filter(|&slot| slot < self.uniform_slots && varies[slot]);
-            if target < self.uniform_slots {
+            let mut varying = operands.into_iter().filter(|&slot| slot < self.scalar_slots && varies[slot]);
+            if target < self.scalar_slots {
                 varies[target] = varying.next().is_some();
             } else if !matches!(action, Action::Draw | Action::DrawNormal) {
                 tabled.extend(varying);
@@ -54,14 +55,14 @@ impl Tape {
         tabled.dedup();
 
         let isa = Isa::available()[0];
-        let (mut machine, mut random) =
-            (Machine::new(self, isa, 1), Random::new(isa, Key { seed: 0, stream: 0, block: 0 }));
-        machine.run(&vec![0.0; self.uniform_inputs], 0, &mut random);
-        let mut slots: Vec<Real> = machine.uniforms[..self.uniform_slots].iter().map(|&value| value.into()).collect();
+        let (mut evaluator, mut random) =
+            (Evaluator::new(self, isa, 1), Random::new(isa, Key { seed: 0, stream: 0, block: 0 }));
+        evaluator.run(&vec![0.0; self.scalar_inputs], 0, &mut random);
+        let mut slots: Vec<Real> = evaluator.scalars[..self.scalar_slots].iter().map(|&value| value.into()).collect();
         if !tabled.is_empty() {
             let table = p.reals(rows.into_iter().flat_map(|inputs| {
-                machine.run(&inputs, 0, &mut random);
-                tabled.iter().map(|&slot| machine.uniforms[slot]).collect::<Vec<_>>()
+                evaluator.run(&inputs, 0, &mut random);
+                tabled.iter().map(|&slot| evaluator.scalars[slot]).collect::<Vec<_>>()
             }));
             let first = p.offset(table, row, tabled.len());
             tabled.iter().enumerate().for_each(|(at, &slot)| slots[slot] = p.real_entry(first, at));
@@ -77,7 +78,7 @@ fn look_up(p: &mut Builder, table: &[f64], at: Real) -> Real {
     p.apply(Operation::Select, &[at, entry, entry])
 }
 
-/// By bisection, unrolled.
+/// Counts the entries below `value` by an unrolled bisection.
 fn rank(p: &mut Builder, table: &[f64], value: Real) -> Real {
     let size = (table.len() + 1).next_power_of_two();
     let first = p.reals(table.iter().copied().chain(std::iter::repeat(f64::INFINITY)).take(size));

@@ -12,57 +12,63 @@ use crate::lanes::{PACK, Pack};
 #[derive(Clone, Copy)]
 pub struct Slots<'a> {
     pub isa: Isa,
-    pub uniforms: &'a [f64],
+    pub scalars: &'a [f64],
     pub packs: &'a [Cell<Pack>],
     /// The packs in use in each row.
     pub length: usize,
 }
 
 impl<'a> Slots<'a> {
+    /// Returns the packs in use of the row that begins at pack `start`.
     #[inline(always)]
     pub fn row(&self, start: u32) -> &'a [Cell<Pack>] {
         &self.packs[start as usize..][..self.length]
     }
 }
 
-/// The target, then the operands: where each row starts, or which uniform slot it is.
+/// The target, then the operands: where each row starts, or which scalar slot it is.
 pub type Places = [u32; 4];
+/// Runs one instruction over the lanes.
 pub type Loop = fn(&Slots<'_>, &Places);
 
+/// The vector form of one operation.
 pub trait Kernel {
     const OPERATION: Operation;
     const ARITY: usize;
     fn apply<S: Simd>(simd: S, operands: [f64x8<S>; 3]) -> f64x8<S>;
 }
 
-/// Chosen once per instruction, so that running it tests nothing but the instruction set.
+/// Chooses an instruction's loop once, so that running it tests nothing but the instruction set.
 pub fn select<K: Kernel>(is_row: [bool; 3]) -> Loop {
-    if is_row[0] { select_rest::<K, Row>(is_row) } else { select_rest::<K, Shared>(is_row) }
+    if is_row[0] { select_rest::<K, Row>(is_row) } else { select_rest::<K, Scalar>(is_row) }
 }
 
 fn select_rest<K: Kernel, X: Source>(is_row: [bool; 3]) -> Loop {
     if const { K::ARITY == 1 } {
         run::<K, X, Unused, Unused>
     } else if const { K::ARITY == 2 } {
-        if is_row[1] { run::<K, X, Row, Unused> } else { run::<K, X, Shared, Unused> }
+        if is_row[1] { run::<K, X, Row, Unused> } else { run::<K, X, Scalar, Unused> }
     } else {
         match is_row {
             [_, true, true] => run::<K, X, Row, Row>,
-            [_, true, false] => run::<K, X, Row, Shared>,
-            [_, false, true] => run::<K, X, Shared, Row>,
-            [_, false, false] => run::<K, X, Shared, Shared>,
+            [_, true, false] => run::<K, X, Row, Scalar>,
+            [_, false, true] => run::<K, X, Scalar, Row>,
+            [_, false, false] => run::<K, X, Scalar, Scalar>,
         }
     }
 }
 
+/// Says how a loop reads one kind of operand.
 pub trait Source {
     type Data<'a>: Copy;
     fn find<'a>(slots: &Slots<'a>, place: u32) -> Self::Data<'a>;
     fn load(data: Self::Data<'_>, pack: usize) -> Pack;
 }
 
+/// An operand with a value for each lane.
 pub struct Row;
-pub struct Shared;
+/// An operand with one value for all lanes.
+pub struct Scalar;
 struct Unused;
 
 impl Source for Row {
@@ -77,11 +83,11 @@ impl Source for Row {
     }
 }
 
-impl Source for Shared {
+impl Source for Scalar {
     type Data<'a> = f64;
     #[inline(always)]
     fn find(slots: &Slots<'_>, place: u32) -> f64 {
-        slots.uniforms[place as usize]
+        slots.scalars[place as usize]
     }
     #[inline(always)]
     fn load(data: f64, _: usize) -> Pack {
@@ -119,7 +125,7 @@ fn run<K: Kernel, X: Source, Y: Source, Z: Source>(slots: &Slots<'_>, places: &P
     );
 }
 
-/// The entries of a table at the operand's whole parts, held within its ends. An undefined place stays so.
+/// Reads the entries of a table at the operand's whole parts, held within its ends. An undefined place stays so.
 pub fn gather(slots: &Slots<'_>, &[target, source, ..]: &Places, table: &[f64]) {
     // Adding this leaves a whole number in the low bits.
     const WHOLE: f64 = (1u64 << 52) as f64;

@@ -1,9 +1,9 @@
 //! Straight-line programs that run over a batch of lanes, with one dispatch per instruction per batch.
 //!
 //! Python lowers an expression graph to a [`Tape`] and allocates its slots. The low slots hold numbers
-//! that all lanes share (uniform inputs, then constants, then what is computed from these alone), so that
+//! that all lanes share (scalar inputs, then constants, then what is computed from these alone), so that
 //! `cos(t)` at a common time is paid for once. The other slots are rows of lanes, inputs first.
-//! A [`Machine`] owns the slots of one tape.
+//! An [`Evaluator`] owns the slots of one tape.
 
 mod attached;
 mod fusion;
@@ -18,7 +18,7 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use attached::{PARTS, Search, Site};
-use fusion::{Chainer, EXTRA_UNIFORMS, Fused, Operand};
+use fusion::{Chainer, EXTRA_SCALARS, Fused, Operand};
 use kernels::{Loop, Places, Slots};
 pub use operations::{Operation, Shader};
 use serde::Deserialize;
@@ -52,13 +52,16 @@ enum Action {
 #[derive(Debug, Deserialize)]
 struct Instruction(Action, usize, [usize; 3]);
 
+/// A straight-line program from inputs and scalar inputs to outputs. Plans call scalar slots `uniform`, as shaders do.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Tape {
-    uniform_inputs: usize,
-    /// As text, because JSON has no infinity.
+    #[serde(rename = "uniform_inputs")]
+    scalar_inputs: usize,
+    /// They are text, because JSON has no infinity.
     constants: Vec<String>,
-    uniform_slots: usize,
+    #[serde(rename = "uniform_slots")]
+    scalar_slots: usize,
     inputs: usize,
     rows: usize,
     tables: Vec<Vec<f64>>,
@@ -69,53 +72,54 @@ pub struct Tape {
 }
 
 impl Tape {
+    /// Returns the number of outputs.
     pub fn outputs(&self) -> usize {
         self.outputs.len()
     }
 
+    /// Returns the number of inputs that have a value for each lane.
     pub fn inputs(&self) -> usize {
         self.inputs
     }
 
-    pub fn uniform_inputs(&self) -> usize {
-        self.uniform_inputs
+    /// Returns the number of inputs that all lanes share.
+    pub fn scalar_inputs(&self) -> usize {
+        self.scalar_inputs
     }
 
-    fn read_uniform_inputs(&self) -> Vec<usize> {
-        let mut is_read = vec![false; self.uniform_inputs];
+    fn read_scalar_inputs(&self) -> Vec<usize> {
+        let mut is_read = vec![false; self.scalar_inputs];
         let readers = self.code.iter().filter(|line| !matches!(line.0, Action::Draw | Action::DrawNormal));
-        readers
-            .flat_map(|line| line.2)
-            .filter(|&slot| slot < self.uniform_inputs)
-            .for_each(|slot| is_read[slot] = true);
-        (0..self.uniform_inputs).filter(|&slot| is_read[slot]).collect()
+        readers.flat_map(|line| line.2).filter(|&slot| slot < self.scalar_inputs).for_each(|slot| is_read[slot] = true);
+        (0..self.scalar_inputs).filter(|&slot| is_read[slot]).collect()
     }
 
-    /// Whether outputs can be copied to inputs one by one, with none overwriting another's source.
+    /// Returns whether outputs can be copied to inputs one by one, with none overwriting another's source.
     pub fn can_feed_back(&self) -> bool {
-        let mut rows = self.outputs.iter().map(|slot| slot - self.uniform_slots).enumerate();
+        let mut rows = self.outputs.iter().map(|slot| slot - self.scalar_slots).enumerate();
         rows.all(|(input, row)| row == input || row >= self.outputs())
     }
 
     /// Checks that the tape is sound and has the shape that its user expects.
-    pub fn check(&self, uniform_inputs: usize, inputs: usize, outputs: usize) -> Result<(), String> {
-        self.check_attached(uniform_inputs, inputs, outputs, &[])
+    pub fn check(&self, scalar_inputs: usize, inputs: usize, outputs: usize) -> Result<(), String> {
+        self.check_attached(scalar_inputs, inputs, outputs, &[])
     }
 
+    /// Does what [`Tape::check`] does, for a tape that may read attached arrays.
     pub fn check_attached(
         &self,
-        uniform_inputs: usize,
+        scalar_inputs: usize,
         inputs: usize,
         outputs: usize,
         arrays: &[Array<'_>],
     ) -> Result<(), String> {
         self.sites.iter().try_for_each(|site| site.surface(arrays).map(drop))?;
-        let shape = (self.uniform_inputs, self.inputs, self.outputs());
-        require(shape == (uniform_inputs, inputs, outputs), "a tape has the wrong inputs or outputs")?;
+        let shape = (self.scalar_inputs, self.inputs, self.outputs());
+        require(shape == (scalar_inputs, inputs, outputs), "a tape has the wrong inputs or outputs")?;
         require(self.constants.iter().all(|text| text.parse::<f64>().is_ok()), "a constant is no number")?;
-        let fits = uniform_inputs + self.constants.len() <= self.uniform_slots && inputs <= self.rows;
+        let fits = scalar_inputs + self.constants.len() <= self.scalar_slots && inputs <= self.rows;
         require(fits, "a tape has too few slots")?;
-        let rows = self.uniform_slots..self.uniform_slots + self.rows;
+        let rows = self.scalar_slots..self.scalar_slots + self.rows;
         require(self.outputs.iter().all(|slot| rows.contains(slot)), "an output is not a row")?;
         for &Instruction(action, target, operands) in &self.code {
             let readable = if rows.contains(&target) { rows.end } else { rows.start };
@@ -132,7 +136,7 @@ impl Tape {
                     has_entries && target < rows.end && rows.contains(&target) == rows.contains(&operands[0])
                 }
             };
-            require(target >= uniform_inputs + self.constants.len(), "an instruction overwrites what is given")?;
+            require(target >= scalar_inputs + self.constants.len(), "an instruction overwrites what is given")?;
             require(sound && operands.iter().all(|&slot| slot < readable), "an instruction names what it cannot use")?;
         }
         Ok(())
@@ -151,35 +155,37 @@ enum Step<'a> {
     Nearest(usize, usize, Places, [bool; 3]),
 }
 
-pub struct Machine<'a> {
+/// Runs one tape over a batch of lanes, and owns its slots.
+pub struct Evaluator<'a> {
     tape: &'a Tape,
     isa: Isa,
-    uniforms: Vec<f64>,
+    scalars: Vec<f64>,
     rows: Rows,
-    /// The instructions on uniform slots. They read no row, so they can all go first.
+    /// The instructions on scalar slots. They read no row, so they can all go first.
     prologue: Vec<(Action, usize, [usize; 3])>,
-    /// The uniform slots whose negatives the chains read.
+    /// The scalar slots whose negatives the chains read.
     negated: Vec<usize>,
-    /// The uniform inputs that an instruction reads. A change in any other leaves the prologue as it is.
+    /// The scalar inputs that an instruction reads. A change in any other leaves the prologue as it is.
     watched: Vec<usize>,
-    /// Whether the uniform slots follow from the uniform inputs that they hold.
+    /// Whether the scalar slots follow from the scalar inputs that they hold.
     is_primed: bool,
     steps: Vec<Step<'a>>,
     arrays: Vec<&'a [f64]>,
     searches: Vec<Search<'a>>,
 }
 
-impl<'a> Machine<'a> {
-    /// The tape must have passed [`Tape::check`].
+impl<'a> Evaluator<'a> {
+    /// Prepares a tape, which must have passed [`Tape::check`].
     pub fn new(tape: &'a Tape, isa: Isa, lanes: usize) -> Self {
         Self::attached(tape, isa, lanes, &[])
     }
 
+    /// Prepares a tape that reads attached arrays. It must have passed [`Tape::check_attached`].
     pub fn attached(tape: &'a Tape, isa: Isa, lanes: usize, arrays: &[Array<'a>]) -> Self {
         let searches = tape.sites.iter().map(|site| Search::new(site, arrays, lanes)).collect();
         let arrays: Vec<_> = arrays.iter().map(|array| array.floats().unwrap_or_default()).collect();
-        let mut uniforms = vec![0.0; tape.uniform_slots];
-        for (slot, text) in uniforms[tape.uniform_inputs..].iter_mut().zip(&tape.constants) {
+        let mut scalars = vec![0.0; tape.scalar_slots];
+        for (slot, text) in scalars[tape.scalar_inputs..].iter_mut().zip(&tape.constants) {
             *slot = text.parse().expect("checked");
         }
         let rows = Rows::new(tape.rows, lanes);
@@ -191,8 +197,8 @@ impl<'a> Machine<'a> {
                 code.nth(instructions - 2);
                 continue;
             }
-            let found = [target, x, y, z].map(|slot| chainer.operand(slot));
-            let (places, [writes_row, is_row @ ..]) = (found.map(Operand::place), found.map(Operand::is_row));
+            let resolved = [target, x, y, z].map(|slot| chainer.operand(slot));
+            let (places, [writes_row, is_row @ ..]) = (resolved.map(Operand::place), resolved.map(Operand::is_row));
             match action {
                 _ if !writes_row => prologue.push((action, target, operands)),
                 Action::Apply(operation) => steps.push(Step::Apply(operation.vector(is_row), places)),
@@ -205,53 +211,58 @@ impl<'a> Machine<'a> {
             }
         }
         let negated = chainer.negated;
-        uniforms.extend(EXTRA_UNIFORMS.into_iter().chain(negated.iter().map(|_| 0.0)));
-        let watched = tape.read_uniform_inputs();
-        Self { tape, isa, uniforms, rows, prologue, negated, watched, is_primed: false, steps, arrays, searches }
+        scalars.extend(EXTRA_SCALARS.into_iter().chain(negated.iter().map(|_| 0.0)));
+        let watched = tape.read_scalar_inputs();
+        Self { tape, isa, scalars, rows, prologue, negated, watched, is_primed: false, steps, arrays, searches }
     }
 
-    /// Searches start from their lanes' last answers, which must not carry over from one batch to the next.
+    /// Drops the answers from which closest-point searches start. They must not carry over from one batch to the next.
     pub fn forget(&mut self) {
         self.searches.iter_mut().for_each(Search::forget);
     }
 
+    /// Fills these inputs with standard normal numbers.
     pub fn fill_normal(&mut self, inputs: Range<usize>, count: usize, random: &mut Random) {
         inputs.for_each(|input| random.fill_normal(&mut self.input_mut(input)[..padded(count)]));
     }
 
-    /// Fills this input and the next.
+    /// Fills this input and the next with uniform points on the unit circle.
     pub fn fill_circle(&mut self, input: usize, count: usize, random: &mut Random) {
         let (x, y) = self.rows.pair(input, input + 1);
         random.fill_circle(&mut x[..padded(count)], y);
     }
 
+    /// Returns the row of an input.
     #[inline]
     pub fn input(&self, index: usize) -> &[f64] {
         self.rows.row(index)
     }
 
+    /// Returns the row of an input, to write to.
     #[inline]
     pub fn input_mut(&mut self, index: usize) -> &mut [f64] {
         self.rows.row_mut(index)
     }
 
-    /// The inputs are its first rows.
+    /// Returns all rows. The inputs come first.
     #[inline]
     pub fn rows_mut(&mut self) -> &mut Rows {
         &mut self.rows
     }
 
+    /// Returns the row of an output of the last run.
     #[inline]
     pub fn output(&self, index: usize) -> &[f64] {
-        self.rows.row(self.tape.outputs[index] - self.tape.uniform_slots)
+        self.rows.row(self.tape.outputs[index] - self.tape.scalar_slots)
     }
 
+    /// Iterates over the outputs of the last run.
     pub fn outputs(&self) -> impl Iterator<Item = &[f64]> {
         (0..self.tape.outputs()).map(|index| self.output(index))
     }
 
-    /// Copies some outputs of `source` into this machine's inputs, from input `first` on.
-    pub fn receive(&mut self, first: usize, source: &Machine<'_>, outputs: Range<usize>, count: usize) {
+    /// Copies some outputs of `source` into this evaluator's inputs, from input `first` on.
+    pub fn receive(&mut self, first: usize, source: &Evaluator<'_>, outputs: Range<usize>, count: usize) {
         for (input, output) in (first..).zip(outputs) {
             copy(self.isa, self.input_mut(input), source.output(output), count);
         }
@@ -260,7 +271,7 @@ impl<'a> Machine<'a> {
     /// Makes the outputs the first inputs of the next run.
     pub fn feed_back(&mut self, count: usize) {
         for (input, slot) in self.tape.outputs.iter().enumerate() {
-            let row = slot - self.tape.uniform_slots;
+            let row = slot - self.tape.scalar_slots;
             if row != input {
                 let (target, source) = self.rows.pair(input, row);
                 copy(self.isa, target, source, count);
@@ -268,12 +279,12 @@ impl<'a> Machine<'a> {
         }
     }
 
-    fn prime(&mut self, uniform_inputs: &[f64]) {
+    fn prime(&mut self, scalar_inputs: &[f64]) {
         self.is_primed = true;
-        self.uniforms[..self.tape.uniform_inputs].copy_from_slice(uniform_inputs);
+        self.scalars[..self.tape.scalar_inputs].copy_from_slice(scalar_inputs);
         for &(action, target, operands) in &self.prologue {
-            let values = operands.map(|slot| self.uniforms[slot]);
-            self.uniforms[target] = match action {
+            let values = operands.map(|slot| self.scalars[slot]);
+            self.scalars[target] = match action {
                 Action::Apply(operation) => operation.scalar(values),
                 _ if values[0].is_nan() => values[0],
                 Action::Lookup(table) => look_up(&self.tape.tables[table], values[0]),
@@ -282,19 +293,19 @@ impl<'a> Machine<'a> {
                 Action::Draw | Action::DrawNormal | Action::Nearest(..) => unreachable!("checked to write a row"),
             };
         }
-        for (target, &slot) in (self.tape.uniform_slots + EXTRA_UNIFORMS.len()..).zip(&self.negated) {
-            self.uniforms[target] = -self.uniforms[slot];
+        for (target, &slot) in (self.tape.scalar_slots + EXTRA_SCALARS.len()..).zip(&self.negated) {
+            self.scalars[target] = -self.scalars[slot];
         }
     }
 
     /// Runs the tape on the first `count` lanes. Inputs are left as they were.
-    pub fn run(&mut self, uniform_inputs: &[f64], count: usize, random: &mut Random) {
-        let is_same = |&slot: &usize| uniform_inputs[slot].to_bits() == self.uniforms[slot].to_bits();
+    pub fn run(&mut self, scalar_inputs: &[f64], count: usize, random: &mut Random) {
+        let is_same = |&slot: &usize| scalar_inputs[slot].to_bits() == self.scalars[slot].to_bits();
         if !(self.is_primed && self.watched.iter().all(is_same)) {
-            self.prime(uniform_inputs);
+            self.prime(scalar_inputs);
         }
         let packs = Cell::from_mut(self.rows.packs()).as_slice_of_cells();
-        let slots = Slots { isa: self.isa, uniforms: &self.uniforms, packs, length: count.div_ceil(PACK) };
+        let slots = Slots { isa: self.isa, scalars: &self.scalars, packs, length: count.div_ceil(PACK) };
         for step in &self.steps {
             match *step {
                 Step::Apply(run, ref places) => run(&slots, places),
@@ -325,17 +336,17 @@ fn rank(table: &[f64], value: f64) -> f64 {
     table.partition_point(|&entry| entry < value) as f64
 }
 
-/// A checked tape on `count` lanes, outside any sampler. Inputs and outputs lie row after row.
-pub fn evaluate(tape: &Tape, isa: Isa, uniforms: &[f64], inputs: &[f64], count: usize) -> Vec<f64> {
-    let mut machine = Machine::new(tape, isa, count);
+/// Runs a checked tape on `count` lanes, outside any sampler. Inputs and outputs lie row after row.
+pub fn evaluate(tape: &Tape, isa: Isa, scalars: &[f64], inputs: &[f64], count: usize) -> Vec<f64> {
+    let mut evaluator = Evaluator::new(tape, isa, count);
     for (row, input) in inputs.chunks_exact(count).enumerate() {
-        machine.input_mut(row)[..count].copy_from_slice(input);
+        evaluator.input_mut(row)[..count].copy_from_slice(input);
     }
-    machine.run(uniforms, count, &mut Random::new(isa, Key { seed: 0, stream: 0, block: 0 }));
-    machine.outputs().flat_map(|row| &row[..count]).copied().collect()
+    evaluator.run(scalars, count, &mut Random::new(isa, Key { seed: 0, stream: 0, block: 0 }));
+    evaluator.outputs().flat_map(|row| &row[..count]).copied().collect()
 }
 
-/// One operation on columns of equal length, outside any tape.
+/// Applies one operation to columns of equal length, outside any tape.
 pub fn apply(operation: Operation, isa: Isa, columns: &[&[f64]]) -> Vec<f64> {
     let count = columns[0].len();
     let mut rows = Rows::new(columns.len(), count);
@@ -344,6 +355,6 @@ pub fn apply(operation: Operation, isa: Isa, columns: &[&[f64]]) -> Vec<f64> {
     }
     let places = [0, 0, 1, 2].map(|row| rows.first_pack(row) as u32);
     let packs = Cell::from_mut(rows.packs()).as_slice_of_cells();
-    operation.vector([true; 3])(&Slots { isa, uniforms: &[], packs, length: count.div_ceil(PACK) }, &places);
+    operation.vector([true; 3])(&Slots { isa, scalars: &[], packs, length: count.div_ceil(PACK) }, &places);
     rows.row(0)[..count].to_vec()
 }

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::kernels::{Kernel, Loop, select};
 use crate::elementary::{self, library};
-use crate::normal;
+use crate::random::normal;
 
 /// An operation in WGSL, which may call on `gpu/numbers.wgsl` and `gpu/elementary.wgsl`. A shader cannot rely on
 /// NaN, so each number carries a flag that says it is undefined.
@@ -21,38 +21,41 @@ pub enum Shader {
     Plain(&'static str),
     /// It might lose such a NaN, so its operands are checked.
     Total(&'static str),
-    /// Likewise; and where it is undefined.
+    /// Its operands are checked too, and the second expression says where it is undefined.
     Partial(&'static str, &'static str),
-    /// Of the operands with their flags.
+    /// It chooses among the operands, and reads their flags itself.
     Choice(&'static str),
 }
 
 macro_rules! operations {
     ($simd:ident; $($name:ident($($x:ident),+) = $scalar:expr, $vector:expr, $shader:expr;)+) => {
+        /// An elementary operation on one to three numbers.
         #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
         #[serde(rename_all = "snake_case")]
         pub enum Operation { $($name),+ }
 
         impl Operation {
+            /// Every operation of the table.
             pub const ALL: &[Self] = &[$(Self::$name),+];
 
+            /// Returns the number of operands.
             pub fn arity(self) -> usize {
                 match self { $(Self::$name => [$(stringify!($x)),+].len()),+ }
             }
 
-            /// The reference value. Operands beyond the arity are ignored.
+            /// Returns the reference value. Operands beyond the arity are ignored.
             #[inline(always)]
             pub fn scalar(self, operands: [f64; 3]) -> f64 {
                 match self { $(Self::$name => { let [$($x,)+ ..] = operands; $scalar }),+ }
             }
 
-            /// The operands' names, and what a shader makes of them.
+            /// Returns the operands' names, and what a shader makes of them.
             pub fn shader(self) -> (&'static [&'static str], Shader) {
                 use Shader::*;
                 match self { $(Self::$name => (&[$(stringify!($x)),+], $shader)),+ }
             }
 
-            /// The vector loop for operands that are rows, or else uniform.
+            /// Returns the vector loop for this mix of rows and scalars.
             pub(super) fn vector(self, is_row: [bool; 3]) -> Loop {
                 match self { $(Self::$name => {
                     struct This;

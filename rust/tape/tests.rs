@@ -136,7 +136,7 @@ fn chained_instructions_give_the_bits_of_separate_ones() {
     let inputs: Vec<f64> = columns.iter().flat_map(|column| column.iter().step_by(997).take(128).copied()).collect();
     let pairs = names.into_iter().flat_map(|first| names.map(|second| (first, second)));
     for ((first, second), case) in pairs.flat_map(|pair| (0..3 * 64).map(move |case| (pair, case))) {
-        // Slots 0 to 2 are uniform, 3 to 5 inputs, and 6 the link.
+        // Slots 0 to 2 are scalar, 3 to 5 inputs, and 6 the link.
         let slots = [0, 1, 2, 3, 4, 5].map(|at| at % 3 + 3 * (case >> at & 1));
         let mut later = [slots[4], slots[5], slots[3]];
         later[case / 64] = 6;
@@ -147,11 +147,11 @@ fn chained_instructions_give_the_bits_of_separate_ones() {
             serde_json::from_value(sizes).unwrap()
         };
         let (chained, separate, isa) = (tape(&[7]), tape(&[7, 6]), Isa::available()[0]);
-        assert_eq!(Machine::new(&separate, isa, 8).steps.len(), 2);
-        chains += 2 - Machine::new(&chained, isa, 8).steps.len();
-        let [found, expected] =
+        assert_eq!(Evaluator::new(&separate, isa, 8).steps.len(), 2);
+        chains += 2 - Evaluator::new(&chained, isa, 8).steps.len();
+        let [actual, expected] =
             [chained, separate].map(|tape| super::evaluate(&tape, isa, &[0.7, -0.0, -1.9], &inputs, 128));
-        assert!(found.iter().zip(&expected).all(|(&a, &b)| same(a, b)), "{first} then {second}, case {case}");
+        assert!(actual.iter().zip(&expected).all(|(&a, &b)| same(a, b)), "{first} then {second}, case {case}");
     }
     assert!(chains > 2000 || Isa::available().len() == 1, "{chains}");
 }
@@ -161,7 +161,7 @@ fn chained_instructions_give_the_bits_of_separate_ones() {
 fn what_runs_in_the_loop_of_a_root_keeps_its_bits() {
     let (columns, isa) = (operands(), Isa::available()[0]);
     let inputs: Vec<f64> = columns.iter().flat_map(|column| column.iter().step_by(997).take(128).copied()).collect();
-    // Slot 0 is uniform, 1 to 3 are inputs, and 4 is the root.
+    // Slot 0 is scalar, 1 to 3 are inputs, and 4 is the root.
     let sequels = [
         json!([["mul", 5, [4, 2, 4]]]),
         json!([["sub", 5, [0, 4, 0]]]),
@@ -169,7 +169,7 @@ fn what_runs_in_the_loop_of_a_root_keeps_its_bits() {
         json!([["add", 4, [4, 0, 4]], ["mul_add", 5, [2, 3, 4]]]),
     ];
     for (root, sequel) in
-        ["sqrt", "sqrt_or_zero"].into_iter().flat_map(|root| sequels.iter().map(move |own| (root, own)))
+        ["sqrt", "sqrt_or_zero"].into_iter().flat_map(|root| sequels.iter().map(move |sequel| (root, sequel)))
     {
         let [fused, parted] = [vec![], vec![json!(["neg", 6, [1, 1, 1]])]].map(|between| -> Tape {
             let code = [vec![json!([root, 4, [1, 1, 1]])], between, sequel.as_array().unwrap().clone()].concat();
@@ -177,9 +177,9 @@ fn what_runs_in_the_loop_of_a_root_keeps_its_bits() {
                 "tables": [], "code": code, "outputs": [5]});
             serde_json::from_value(sizes).unwrap()
         });
-        assert!(Machine::new(&fused, isa, 8).steps.len() == 1 || Isa::available().len() == 1, "{root} {sequel}");
-        let [found, expected] = [fused, parted].map(|tape| super::evaluate(&tape, isa, &[0.7], &inputs, 128));
-        assert!(found.iter().zip(&expected).all(|(&a, &b)| same(a, b)), "{root} {sequel}");
+        assert!(Evaluator::new(&fused, isa, 8).steps.len() == 1 || Isa::available().len() == 1, "{root} {sequel}");
+        let [actual, expected] = [fused, parted].map(|tape| super::evaluate(&tape, isa, &[0.7], &inputs, 128));
+        assert!(actual.iter().zip(&expected).all(|(&a, &b)| same(a, b)), "{root} {sequel}");
     }
 }
 
@@ -195,26 +195,26 @@ fn sine_and_cosine_never_pass_one() {
 }
 
 #[test]
-fn a_uniform_operand_acts_as_a_row_of_copies() {
+fn a_scalar_operand_acts_as_a_row_of_copies() {
     let values = [0.7, 0.3, -1.9];
     let columns = values.map(|value| vec![value; 16]);
     for isa in Isa::available() {
         for &operation in Operation::ALL {
             let expected = evaluate(operation, isa, &columns)[0];
-            for uniform in 1..8 {
-                let is_row = [0, 1, 2].map(|at| uniform >> at & 1 == 0);
+            for scalar in 1..8 {
+                let is_row = [0, 1, 2].map(|at| scalar >> at & 1 == 0);
                 let packs = [values[0], values[1], values[2], 9.0].map(|value| Cell::new([value; PACK]));
                 // Only the slots of the right kind hold the right values.
                 (0..3).filter(|&at| !is_row[at]).for_each(|at| packs[at].set([9.0; PACK]));
-                let uniforms = [0, 1, 2].map(|at| if is_row[at] { 9.0 } else { values[at] });
-                operation.vector(is_row)(&Slots { isa, uniforms: &uniforms, packs: &packs, length: 1 }, &[3, 0, 1, 2]);
+                let scalars = [0, 1, 2].map(|at| if is_row[at] { 9.0 } else { values[at] });
+                operation.vector(is_row)(&Slots { isa, scalars: &scalars, packs: &packs, length: 1 }, &[3, 0, 1, 2]);
                 assert!(packs[3].get().iter().all(|&value| same(value, expected)), "{operation:?} {is_row:?}");
             }
         }
     }
 }
 
-/// Slots: 0 the uniform input t, 1 the constant, 2 scratch, 3 the input x, 4 and 5 scratch rows.
+/// Slots: 0 the scalar input t, 1 the constant, 2 scratch, 3 the input x, 4 and 5 scratch rows.
 fn tape(code: serde_json::Value) -> Tape {
     let description = json!({"uniform_inputs": 1, "constants": ["2.5"], "uniform_slots": 3, "inputs": 1,
         "rows": 3, "tables": [[10.0, 20.0, 30.0]], "code": code, "outputs": [5]});
@@ -222,16 +222,16 @@ fn tape(code: serde_json::Value) -> Tape {
 }
 
 #[test]
-fn a_tape_mixes_uniform_values_rows_and_tables() {
+fn a_tape_mixes_scalars_rows_and_tables() {
     let tape = tape(json!([["mul", 2, [0, 1, 0]], [{"lookup": 0}, 4, [3, 0, 0]], ["mul_add", 5, [2, 3, 4]]]));
     tape.check(1, 1, 1).unwrap();
     for isa in Isa::available() {
-        let mut machine = Machine::new(&tape, isa, 16);
-        machine.input_mut(0)[..3].copy_from_slice(&[-1.0, 1.5, 7.0]);
-        machine.run(&[2.0], 3, &mut random(isa));
-        assert_eq!(machine.output(0)[..3], [5.0, 27.5, 65.0]);
-        machine.run(&[4.0], 3, &mut random(isa));
-        assert_eq!(machine.output(0)[..3], [0.0, 35.0, 100.0]);
+        let mut evaluator = Evaluator::new(&tape, isa, 16);
+        evaluator.input_mut(0)[..3].copy_from_slice(&[-1.0, 1.5, 7.0]);
+        evaluator.run(&[2.0], 3, &mut random(isa));
+        assert_eq!(evaluator.output(0)[..3], [5.0, 27.5, 65.0]);
+        evaluator.run(&[4.0], 3, &mut random(isa));
+        assert_eq!(evaluator.output(0)[..3], [0.0, 35.0, 100.0]);
     }
 }
 

@@ -25,6 +25,7 @@ impl Triangle {
     }
 }
 
+/// A permuted LU factorisation. The lower factor has a diagonal of ones.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Factors {
@@ -37,10 +38,12 @@ pub struct Factors {
 }
 
 impl Factors {
+    /// Returns the number of unknowns.
     pub fn size(&self) -> usize {
         self.diagonal.len()
     }
 
+    /// Checks that every index is in range.
     pub fn check(&self) -> Result<(), String> {
         let size = self.size();
         let is_order = |order: &[usize]| order.len() == size && order.iter().all(|&at| at < size);

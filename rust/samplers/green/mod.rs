@@ -20,6 +20,7 @@ use crate::lanes::{PACK, Rows};
 use crate::require;
 use crate::tape::Tape;
 
+/// The plan of a linear ODE on a mesh of cells.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Green {
@@ -77,6 +78,7 @@ impl Cell {
 }
 
 impl Green {
+    /// Checks that the cells, operators, factors and goal fit each other.
     pub fn check(&self, outputs: usize) -> Result<(), String> {
         let (states, cells) = (self.states, self.cells.len());
         self.slopes.check(1, 1 + states, states)?;
@@ -96,11 +98,13 @@ impl Green {
         require(fits, "the goal does not fit the outputs")
     }
 
+    /// Allocates the scratch space of the walks.
     pub fn worker(&self, isa: Isa, lanes: usize) -> GreenWorker<'_> {
         GreenWorker { plan: self, walker: Walker::new(self, isa, lanes), errors: Vec::new(), next: Vec::new() }
     }
 }
 
+/// Sums the Neumann series of each sample, term by term.
 pub struct GreenWorker<'a> {
     plan: &'a Green,
     walker: Walker<'a>,

@@ -12,6 +12,7 @@ use crate::require;
 /// Enough for double precision where the norm of the exponent is at most 1/32.
 const TAYLOR_TERMS: usize = 7;
 
+/// The direction of time in which a part of the state is followed.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum Way {
@@ -19,7 +20,7 @@ pub enum Way {
     Backwards,
 }
 
-/// Matrices are stored by columns.
+/// A frozen matrix F, with what is needed to apply its Green's function. Matrices are stored by columns.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Operator {
@@ -37,7 +38,7 @@ pub struct Operator {
     ladder: OnceLock<Vec<(f64, Vec<f64>)>>,
 }
 
-/// target += factor * matrix * vector
+/// Adds `factor * matrix * vector` to `target`.
 #[inline(always)]
 pub fn add_product(target: &mut [f64], factor: f64, matrix: &[f64], vector: &[f64]) {
     for (column, &x) in matrix[..target.len() * vector.len()].chunks_exact(target.len()).zip(vector) {
@@ -50,12 +51,14 @@ pub fn add_product(target: &mut [f64], factor: f64, matrix: &[f64], vector: &[f6
 pub struct Scratch(Vec<f64>);
 
 impl Scratch {
+    /// Allocates room for vectors of this many states.
     pub fn new(states: usize) -> Self {
         Self(vec![0.0; 3 * states])
     }
 }
 
 impl Operator {
+    /// Checks the sizes of the matrices, and the scale.
     pub fn check(&self, states: usize) -> Result<(), String> {
         let size = states * states;
         require(self.frozen.len() == size && self.generator.len() == size, "a matrix has the wrong size")?;
@@ -63,7 +66,7 @@ impl Operator {
         require(self.unit > 0.0 && self.doublings < 1100, "an operator's scale is out of range")
     }
 
-    /// target += factor * exp(B * distance) * (the part of `vector` that goes this way)
+    /// Adds `factor * exp(B * distance)` times the part of `vector` that goes this way to `target`.
     #[inline(always)]
     pub fn spread(&self, way: Way, distance: f64, factor: f64, vector: &[f64], target: &mut [f64], room: &mut Scratch) {
         let (part, rest) = room.0.split_at_mut(vector.len());

@@ -8,9 +8,9 @@ use super::operator::{Operator, Scratch, Way, add_product};
 use super::{Cell, Green};
 use crate::isa::{Isa, with_simd};
 use crate::random::Random;
-use crate::tape::Machine;
+use crate::tape::Evaluator;
 
-/// Uniform numbers, one at a time.
+/// Hands out uniform numbers one at a time.
 pub struct Uniforms<'a> {
     random: &'a mut Random,
     buffer: [f64; 64],
@@ -18,10 +18,12 @@ pub struct Uniforms<'a> {
 }
 
 impl<'a> Uniforms<'a> {
+    /// Starts with an empty buffer.
     pub fn new(random: &'a mut Random) -> Self {
         Self { random, buffer: [0.0; 64], left: 0 }
     }
 
+    /// Returns the next number in (0, 1).
     pub fn draw(&mut self) -> f64 {
         if self.left == 0 {
             self.random.fill_uniform(&mut self.buffer);
@@ -61,7 +63,7 @@ struct Level {
     vectors: Vec<f64>,
 }
 
-/// For each sample, the error at the start and at the end of the cell. Only what flows in is read.
+/// Gives a sample's error at the start and at the end of the cell. Only what flows in is read.
 pub type Inflow<'a> = dyn Fn(usize) -> [&'a [f64]; 2] + 'a;
 
 /// What stays the same on the way up.
@@ -74,18 +76,20 @@ struct Climb<'a, 'b> {
     depth: usize,
 }
 
+/// Runs the recursion of a cell for all samples of a batch.
 pub struct Walker<'a> {
     plan: &'a Green,
     isa: Isa,
-    slopes: Machine<'a>,
+    slopes: Evaluator<'a>,
     levels: Vec<Level>,
     room: Scratch,
     spare: Vec<f64>,
 }
 
 impl<'a> Walker<'a> {
+    /// Allocates the evaluator and the scratch vectors.
     pub fn new(plan: &'a Green, isa: Isa, lanes: usize) -> Self {
-        let slopes = Machine::new(&plan.slopes, isa, lanes);
+        let slopes = Evaluator::new(&plan.slopes, isa, lanes);
         Self { plan, isa, slopes, levels: Vec::new(), room: Scratch::new(plan.states), spare: vec![0.0; plan.states] }
     }
 

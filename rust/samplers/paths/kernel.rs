@@ -1,14 +1,15 @@
 //! One path on a GPU.
 
 use super::Paths;
-use crate::brownian::{Construction, cosines, splits};
 use crate::gpu::{Builder, Real, Word};
+use crate::random::brownian::{Construction, cosines, splits};
 use crate::tape::Operation::{Mul, MulAdd, Sub};
 
-/// Their cost goes as the square.
+/// The cost of principal components goes as the square of their number.
 const MOST_COMPONENTS: usize = 1024;
 
 impl Paths {
+    /// Writes what one sample does into a GPU program.
     pub fn kernel(&self, p: &mut Builder) {
         let sobol = p.prepare_sobol(self.sobol_dimensions);
         let steps: usize = self.segments.iter().map(|segment| segment.steps).sum();
@@ -29,7 +30,7 @@ impl Paths {
             let span = p.span(step_lists, segment);
             p.each(span, |p, number| {
                 let inputs = [state.clone(), self.noise(p, number, steps, built, sobol)].concat();
-                let stepped = self.step.inline_row(p, self.uniform_inputs(), number, &inputs);
+                let stepped = self.step.inline_row(p, self.scalar_inputs(), number, &inputs);
                 p.set_all(&state, &stepped);
             });
             p.write_all(stored, &state);
@@ -47,13 +48,13 @@ impl Paths {
         p.count_steps(work);
     }
 
-    fn uniform_inputs(&self) -> impl Iterator<Item = Vec<f64>> {
+    fn scalar_inputs(&self) -> impl Iterator<Item = Vec<f64>> {
         let firsts = self.segments.iter().scan(0, |next, segment| Some(std::mem::replace(next, *next + segment.steps)));
         let segments = self.segments.iter().zip(firsts);
         let steps = segments.flat_map(|(segment, first)| segment.clocks(first).map(move |clock| (clock, segment)));
         steps.map(|(clock, segment)| {
             let mut row = [&clock[..], &segment.parameters].concat();
-            row.resize(self.step.uniform_inputs(), 0.0);
+            row.resize(self.step.scalar_inputs(), 0.0);
             row
         })
     }
@@ -95,7 +96,7 @@ impl Paths {
         let mut leaders = Vec::new();
         for noise in 0..self.noises {
             let z = p.read(coordinates, noise);
-            leaders.push(p.apply(Mul, &[z, self.widening.into()]));
+            leaders.push(p.apply(Mul, &[z, self.inflation.into()]));
         }
         p.write_all(coordinates, &leaders);
         let build = if self.construction == Construction::Bridge { bridge } else { components };
@@ -113,6 +114,7 @@ fn normal(p: &mut Builder, first: Word, at: Word, sobol: Option<Word>) -> Real {
     p.normal(word)
 }
 
+/// Turns one noise's coordinates into increments by the Brownian bridge.
 fn bridge(p: &mut Builder, [coordinates, increments]: [Word; 2], steps: usize, stride: usize) {
     let splits = splits(steps);
     let places = [0, 1].map(|at| p.words(splits.iter().map(|split| split.0[at] * stride)));
@@ -134,6 +136,7 @@ fn bridge(p: &mut Builder, [coordinates, increments]: [Word; 2], steps: usize, s
     });
 }
 
+/// Turns one noise's coordinates into increments by principal components.
 fn components(p: &mut Builder, [coordinates, increments]: [Word; 2], steps: usize, stride: usize) {
     if steps > MOST_COMPONENTS {
         return p.refuse(&format!("a path of principal components can have {MOST_COMPONENTS} steps at most"));

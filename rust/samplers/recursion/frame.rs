@@ -3,11 +3,12 @@
 use fearless_simd::prelude::*;
 
 use crate::isa::{Isa, with_simd};
-use crate::tape::{Machine, Tape};
+use crate::tape::{Evaluator, Tape};
 
+/// One level of the recursion's stack, with its own evaluator of the integrand.
 pub struct Frame<'a> {
     /// Its input 0 is the position s.
-    pub machine: Machine<'a>,
+    pub evaluator: Evaluator<'a>,
     pub count: usize,
     pub children_done: usize,
     isa: Isa,
@@ -16,27 +17,34 @@ pub struct Frame<'a> {
 }
 
 impl<'a> Frame<'a> {
+    /// Makes a frame that no lane has reached yet.
     pub fn new(integrand: &'a Tape, isa: Isa, lanes: usize) -> Self {
-        Self { machine: Machine::new(integrand, isa, lanes), count: 0, children_done: 0, isa, survivors: Vec::new() }
+        Self {
+            evaluator: Evaluator::new(integrand, isa, lanes),
+            count: 0,
+            children_done: 0,
+            isa,
+            survivors: Vec::new(),
+        }
     }
 
     /// Plays the roulette for `count` lanes at positions `limits`, and keeps the survivors.
     pub fn admit(&mut self, uniforms: &mut [f64], limits: &[f64], roulette: f64, count: usize) {
         // No lane of the padding survives an undefined draw.
         uniforms[count..].fill(f64::NAN);
-        let (positions, survivors) = (self.machine.input_mut(0), &mut self.survivors);
+        let (positions, survivors) = (self.evaluator.input_mut(0), &mut self.survivors);
         self.count = with_simd!(self.isa, simd => survive(simd, uniforms, limits, roulette, positions, survivors));
     }
 
     /// Takes the survivors' part of a row of the level above.
     pub fn inherit(&mut self, input: usize, row: &[f64]) {
-        let packed = self.machine.input_mut(input);
+        let packed = self.evaluator.input_mut(input);
         with_simd!(self.isa, simd => compress(simd, row, &self.survivors, packed));
     }
 
     /// Writes the integrand to the parents' inputs from `first` on, and 0 for the paths that ended.
-    pub fn return_to(&self, parent: &mut Machine<'_>, first: usize) {
-        for (input, packed) in (first..).zip(self.machine.outputs()) {
+    pub fn return_to(&self, parent: &mut Evaluator<'_>, first: usize) {
+        for (input, packed) in (first..).zip(self.evaluator.outputs()) {
             let row = parent.input_mut(input);
             with_simd!(self.isa, simd => expand(simd, packed, &self.survivors, row));
         }

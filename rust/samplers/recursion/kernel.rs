@@ -11,6 +11,7 @@ const CHILDREN_DONE: usize = 1;
 const INTEGRALS: usize = 2;
 
 impl Sweep {
+    /// Writes what one sample does in this sweep into a GPU program.
     pub fn kernel(&self, p: &mut Builder) {
         let start = self.start.inline(p, &[]);
         let state = p.copies(&start);
@@ -19,21 +20,22 @@ impl Sweep {
             let span = p.span(steps, segment);
             p.each(span, |p, step| {
                 p.next_part();
-                let frozen = self.freeze.inline_row(p, self.uniform_inputs(), step, &state);
+                let frozen = self.freeze.inline_row(p, self.scalar_inputs(), step, &state);
                 let (carry, kept) = frozen.split_at(self.carried);
                 let integral = self.integral(p, step, carry);
-                let advanced = self.advance.inline_row(p, self.uniform_inputs(), step, &[kept, &integral].concat());
+                let advanced = self.advance.inline_row(p, self.scalar_inputs(), step, &[kept, &integral].concat());
                 p.set_all(&state, &advanced);
             });
             let rows = self.segments.iter().map(|segment| vec![segment.from, segment.to, segment.parameter]);
             let observed = self.observe.inline_row(p, rows, segment, &state);
             let swapped = |&(output, observable, weight): &(usize, usize, f64)| (observable, output, weight);
-            let terms: Vec<Vec<_>> = self.segments.iter().map(|own| own.terms.iter().map(swapped).collect()).collect();
+            let terms: Vec<Vec<_>> =
+                self.segments.iter().map(|segment| segment.terms.iter().map(swapped).collect()).collect();
             p.add_terms(&terms, segment, &observed);
         });
     }
 
-    fn uniform_inputs(&self) -> impl Iterator<Item = Vec<f64>> {
+    fn scalar_inputs(&self) -> impl Iterator<Item = Vec<f64>> {
         self.segments.iter().flat_map(|segment| {
             equal_steps(segment.from, segment.to, segment.steps).map(|[from, to]| vec![from, to, segment.parameter])
         })
@@ -51,8 +53,8 @@ impl Sweep {
         if self.nested {
             return (point, survives);
         }
-        let lows = p.reals(self.uniform_inputs().map(|row| row[0]));
-        let widths = p.reals(self.uniform_inputs().map(|row| row[1] - row[0]));
+        let lows = p.reals(self.scalar_inputs().map(|row| row[0]));
+        let widths = p.reals(self.scalar_inputs().map(|row| row[1] - row[0]));
         let parts = [point, p.real_entry(widths, step), p.real_entry(lows, step)];
         (p.apply(MulAdd, &parts), survives)
     }
@@ -92,7 +94,7 @@ impl Sweep {
                 p.when(is_ready, |p| {
                     let mut inputs = [&[position], carry].concat();
                     inputs.extend((INTEGRALS..size).map(|at| p.read(frame, at)));
-                    let values = self.integrand.inline_row(p, self.uniform_inputs(), step, &inputs);
+                    let values = self.integrand.inline_row(p, self.scalar_inputs(), step, &inputs);
                     p.set_all(&integral, &values);
                     p.count_steps(1);
                     let has_parent = p.less(stack, frame);

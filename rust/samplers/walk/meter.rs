@@ -3,6 +3,7 @@
 use super::{Stop, Vector, Walk};
 use crate::samplers::Batch;
 
+/// Keeps the weight of one walk, and its integrals along the way.
 #[derive(Default)]
 pub struct Meter<'a> {
     pub vectors: Vec<&'a [f64]>,
@@ -16,10 +17,12 @@ pub struct Meter<'a> {
 }
 
 impl<'a> Meter<'a> {
+    /// Takes the attached vectors that gauges may read.
     pub fn new(vectors: Vec<&'a [f64]>) -> Self {
         Self { vectors, ..Self::default() }
     }
 
+    /// Prepares for the gauges of this walk.
     pub(super) fn fit(&mut self, walk: &Walk) {
         self.units.clear();
         self.others.clear();
@@ -33,11 +36,13 @@ impl<'a> Meter<'a> {
         self.integrals.resize(if self.units.len() + self.others.len() > 0 { walk.gauges.len() } else { 0 }, 0.0);
     }
 
+    /// Returns whether any gauge is integrated along the walk.
     #[inline(always)]
     pub fn integrates(&self) -> bool {
         !self.integrals.is_empty()
     }
 
+    /// Clears the integrals, and sets the weight to `factor * exp(exponent)`.
     #[inline(always)]
     pub fn restart(&mut self, factor: f64, exponent: f64) {
         (self.factor, self.exponent) = (factor, exponent);
@@ -61,6 +66,7 @@ impl<'a> Meter<'a> {
         }
     }
 
+    /// Stays in `row` for `time`, while the weight's logarithm grows at `slope`.
     #[inline(always)]
     pub fn wait(&mut self, row: usize, slope: f64, time: f64) {
         let power = slope * time;
@@ -88,6 +94,7 @@ impl<'a> Meter<'a> {
         self.factor *= growth;
     }
 
+    /// Multiplies the weight, as at a jump.
     #[inline(always)]
     pub fn scale(&mut self, factor: f64) {
         self.factor *= factor;

@@ -1,4 +1,4 @@
-//! Random walks on a sparse matrix in continuous time, for u . exp(tA) g and its integral over t.
+//! Ulam-von Neumann walks on a sparse matrix in continuous time, for u . exp(tA) g and its integral over t.
 //!
 //! Row i has the diagonal d and the outflow r, the sum of the sizes of its other entries. A walk starts in a row
 //! drawn by |u|, and leaves each row at some rate q > 0, along an entry drawn by its size. While it waits, its
@@ -19,17 +19,17 @@ use serde::Deserialize;
 use self::meter::Meter;
 use self::rows::{Row, Visited};
 use super::{Batch, Stopped, Worker};
-use crate::alias::{self, Builder, Cell};
 use crate::arrays::Array;
 use crate::elementary::log_of_normal;
 use crate::isa::{Isa, with_simd};
 use crate::lanes::PACK;
+use crate::random::alias::{self, Builder, Cell};
 use crate::require;
 use crate::sparse::Matrix;
 
 const DRAWN_AHEAD: usize = 256;
 
-/// A sample is one of each walk. The matrix is the first three attached arrays.
+/// The plan of the walks on one matrix, which is the first three attached arrays. A sample is one of each walk.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Walks {
@@ -78,6 +78,7 @@ struct Gauge {
 struct Stop(f64, Vec<(usize, usize, f64)>);
 
 impl Walks {
+    /// Checks that the vectors fit the matrix, that stops are in order, and that each term names an output.
     pub fn check(&self, outputs: usize, arrays: &[Array<'_>]) -> Result<(), String> {
         let size = Matrix::new(arrays)?.size;
         let fits = |vector: Vector| match vector {
@@ -94,6 +95,7 @@ impl Walks {
         })
     }
 
+    /// Allocates a thread's cache of rows. The first call also builds the alias tables of the starts.
     pub fn worker<'a>(&'a self, isa: Isa, arrays: &[Array<'a>]) -> Walker<'a> {
         let matrix = Matrix::new(arrays).expect("the plan was checked");
         let vectors: Vec<&[f64]> = arrays.iter().map(|array| array.floats().unwrap_or_default()).collect();
@@ -117,9 +119,9 @@ impl Walks {
 /// How a walk leaves a row.
 struct Exit {
     rate: f64,
-    /// Of the weight's logarithm, while it waits.
+    /// The slope of the weight's logarithm while the walk waits.
     slope: f64,
-    /// Of the weight, at the jump.
+    /// The factor on the weight at the jump.
     factor: f64,
 }
 
@@ -179,6 +181,7 @@ impl Dice {
     }
 }
 
+/// Runs the walks of a batch, one lane after another.
 pub struct Walker<'a> {
     walks: &'a [Walk],
     size: usize,

@@ -2,12 +2,13 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::alias::{self, Builder, Cell};
+use crate::random::alias::{self, Builder, Cell};
 use crate::sparse::Matrix;
 
 /// Some 25 MB of tables. Past that they are dropped, and built again as they are needed.
 const MOST_CELLS: usize = 1 << 20;
 
+/// What a walk needs of the row that it stands in.
 #[derive(Clone, Copy)]
 pub struct Row {
     pub index: usize,
@@ -27,7 +28,7 @@ struct Link {
     sign: i8,
 }
 
-/// A table depends on its row alone, so what is kept here changes no digit.
+/// A cache of rows. A table depends on its row alone, so what is kept here changes no digit.
 pub struct Visited<'a> {
     matrix: Matrix<'a>,
     slots: FxHashMap<u32, u32>,
@@ -39,12 +40,13 @@ pub struct Visited<'a> {
 }
 
 impl<'a> Visited<'a> {
+    /// Makes an empty cache.
     pub fn new(matrix: Matrix<'a>) -> Self {
         let (slots, rows, cells, builder, entries) = Default::default();
         Self { matrix, slots, rows, cells, most_cells: MOST_CELLS, builder, entries }
     }
 
-    /// Rows that were handed out before this call can no longer be jumped from.
+    /// Returns the row in which a walk starts. Rows that were handed out before can no longer be jumped from.
     #[inline(always)]
     pub fn enter(&mut self, index: usize) -> Row {
         self.make_room();
@@ -52,7 +54,7 @@ impl<'a> Visited<'a> {
         self.rows[slot as usize]
     }
 
-    /// A jump along an entry that is drawn by its size: the new row, and the entry's sign.
+    /// Jumps along an entry that is drawn by its size. Returns the new row, and the entry's sign.
     #[inline(always)]
     pub fn jump(&mut self, from: &Row, uniform: f64) -> (Row, f64) {
         let (at, side) = alias::pick(&self.cells[from.first_cell..][..from.cells], uniform);

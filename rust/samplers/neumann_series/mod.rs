@@ -16,16 +16,17 @@ use super::{Batch, Stopped, Worker};
 use crate::isa::Isa;
 use crate::lanes::{PACK, add_scaled};
 use crate::require;
-use crate::tape::{Machine, Tape};
+use crate::tape::{Evaluator, Tape};
 
 const WEIGHT: usize = 0;
 const TOTAL: usize = 1;
 /// Paths that are stepped side by side. Of a sorted batch, only the first such group has few paths left for long.
 const WIDTH: usize = 512;
 
+/// The plan of the paths that sum a Neumann series.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Absorption {
+pub struct NeumannSeries {
     /// state -> state, given 1 over the chance of this step. The state is a weight, a total, and a point.
     step: Tape,
     /// How many steps every path takes after its first.
@@ -55,40 +56,43 @@ struct Launch {
     terms: Vec<(usize, Vec<f64>)>,
 }
 
-impl Absorption {
+impl NeumannSeries {
+    /// Checks that the tapes fit each other, and that each term names an output.
     pub fn check(&self, outputs: usize) -> Result<(), String> {
         let states = self.step.outputs();
         self.step.check(1, states, states)?;
         require(states > TOTAL && self.step.can_feed_back() && self.survival < 1.0, "the step is malformed")?;
         for Head { start, finish, launches } in &self.heads {
             require(start.outputs() >= states, "a start gives too few values")?;
-            start.check(start.uniform_inputs(), 0, start.outputs())?;
-            finish.check(finish.uniform_inputs(), 1 + start.outputs() - states, 1)?;
+            start.check(start.scalar_inputs(), 0, start.outputs())?;
+            finish.check(finish.scalar_inputs(), 1 + start.outputs() - states, 1)?;
             let fits = |launch: &Launch| {
-                launch.parameters.len() == start.uniform_inputs()
-                    && launch.terms.iter().all(|term| term.0 < outputs && term.1.len() == finish.uniform_inputs())
+                launch.parameters.len() == start.scalar_inputs()
+                    && launch.terms.iter().all(|term| term.0 < outputs && term.1.len() == finish.scalar_inputs())
             };
             require(launches.iter().all(fits), "a launch is out of range")?;
         }
         Ok(())
     }
 
-    pub fn worker(&self, isa: Isa, lanes: usize) -> AbsorptionWorker<'_> {
+    /// Allocates the evaluators.
+    pub fn worker(&self, isa: Isa, lanes: usize) -> NeumannSeriesWorker<'_> {
         let lanes = lanes.min(WIDTH);
         let heads =
-            self.heads.iter().map(|head| [&head.start, &head.finish].map(|tape| Machine::new(tape, isa, lanes)));
-        AbsorptionWorker { plan: self, isa, step: Machine::new(&self.step, isa, lanes), heads: heads.collect() }
+            self.heads.iter().map(|head| [&head.start, &head.finish].map(|tape| Evaluator::new(tape, isa, lanes)));
+        NeumannSeriesWorker { plan: self, isa, step: Evaluator::new(&self.step, isa, lanes), heads: heads.collect() }
     }
 }
 
-pub struct AbsorptionWorker<'a> {
-    plan: &'a Absorption,
+/// Steps a batch's paths in groups, the longest first.
+pub struct NeumannSeriesWorker<'a> {
+    plan: &'a NeumannSeries,
     isa: Isa,
-    step: Machine<'a>,
-    heads: Vec<[Machine<'a>; 2]>,
+    step: Evaluator<'a>,
+    heads: Vec<[Evaluator<'a>; 2]>,
 }
 
-impl Worker for AbsorptionWorker<'_> {
+impl Worker for NeumannSeriesWorker<'_> {
     fn draw(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {
         let survivors = batch.survivors(self.isa, self.plan.survival);
         batch.values.packs().fill([0.0; PACK]);
@@ -99,7 +103,7 @@ impl Worker for AbsorptionWorker<'_> {
     }
 }
 
-impl AbsorptionWorker<'_> {
+impl NeumannSeriesWorker<'_> {
     fn draw_group(&mut self, lanes: Range<usize>, survivors: &[usize], batch: &mut Batch<'_>) -> Result<(), Stopped> {
         let (plan, count, states) = (self.plan, lanes.len(), self.plan.step.outputs());
         let survivors =
@@ -120,10 +124,10 @@ impl AbsorptionWorker<'_> {
     }
 }
 
-impl Absorption {
+impl NeumannSeries {
     fn walk(
         &self,
-        step: &mut Machine<'_>,
+        step: &mut Evaluator<'_>,
         survivors: impl Iterator<Item = usize>,
         totals: &mut [f64],
         batch: &mut Batch<'_>,

@@ -1,7 +1,8 @@
-//! The coordinates of a batch of samples: scrambled Sobol points in the first dimensions, random beyond.
+//! Randomised quasi-Monte Carlo. A sample's first coordinates are scrambled Sobol points, and the rest are
+//! pseudo-random.
 //!
-//! Sample i is point i / 32 of scramble i % 32. So 32 neighbouring lanes share one Sobol number, each lane has
-//! a scramble of its own, and any power of two of samples is 32 independent nets.
+//! Sample i is point i / 32 of scramble i % 32. So 32 neighbouring lanes share one Sobol number, each lane has a
+//! scramble of its own, and any power of two of samples is 32 independent nets.
 
 use std::sync::LazyLock;
 
@@ -11,10 +12,10 @@ use sobol::params::JoeKuoD6;
 
 use crate::isa::{Isa, with_simd};
 use crate::lanes::{PACK, padded};
-use crate::normal;
-use crate::random::{Key, Random, scramble};
+use crate::random::{Key, Random, normal, scramble};
 use crate::tally::REPLICATES;
 
+/// The table of direction numbers has this many dimensions.
 pub const MOST_SOBOL_DIMENSIONS: usize = 1000;
 const PACKS: usize = REPLICATES / PACK;
 
@@ -22,7 +23,7 @@ const PACKS: usize = REPLICATES / PACK;
 static DIRECTIONS: LazyLock<Vec<Vec<u32>>> =
     LazyLock::new(|| Sobol::<u32>::init_direction_vals(MOST_SOBOL_DIMENSIONS, 32, &JoeKuoD6::standard()));
 
-/// A coordinate of an unscrambled point, as a fraction of 2^32. Points are in Gray-code order.
+/// Returns a coordinate of an unscrambled point, as a fraction of 2^32. Points are in Gray-code order.
 pub fn sobol(dimension: usize, index: u32) -> u32 {
     let gray = index ^ (index >> 1);
     (0..32 - gray.leading_zeros())
@@ -33,6 +34,7 @@ pub fn sobol(dimension: usize, index: u32) -> u32 {
 /// For each scramble of one dimension, an offset and an odd factor.
 type Scrambles = [[[u32; PACK]; 2]; PACKS];
 
+/// Gives the coordinates of a batch of samples, a dimension at a time.
 pub struct Points {
     isa: Isa,
     scrambles: Vec<Scrambles>,
@@ -44,6 +46,7 @@ pub struct Points {
 }
 
 impl Points {
+    /// Draws the scrambles of the key's seed and stream. With no Sobol dimensions, this is plain Monte Carlo.
     pub fn new(isa: Isa, key: Key, sobol_dimensions: usize, lanes: usize) -> Self {
         // All blocks of a stream share its scrambles, which come from a block number that no sample has.
         let mut random = Random::new(isa, Key { block: u64::MAX, ..key });
@@ -72,6 +75,7 @@ impl Points {
         self.thing = thing as u64;
     }
 
+    /// Fills `row` with the batch's coordinates in one dimension, which are uniform on (0, 1).
     pub fn uniform(&mut self, dimension: usize, row: &mut [f64], random: &mut Random) {
         let row = &mut row[..self.count];
         match self.scrambles.get(dimension) {
@@ -86,6 +90,7 @@ impl Points {
         }
     }
 
+    /// Fills `row` with the batch's coordinates in one dimension, as standard normal numbers.
     pub fn normal(&mut self, dimension: usize, row: &mut [f64], random: &mut Random) {
         let row = &mut row[..self.count];
         if dimension < self.scrambles.len() {
@@ -122,9 +127,9 @@ fn scrambled<S: Simd>(simd: S, dimension: usize, first: u32, scrambles: &Scrambl
     }
 }
 
-/// Owen's nested scrambling as a hash (Burley, "Practical hash-based Owen scrambling", with Vegdahl's
-/// constants). On reversed bits, sums and products let each digit depend on the digits before it only.
-/// Every step is a bijection and the offset is uniform, so each point is exactly uniform.
+/// Applies Owen's nested scrambling as a hash (Burley, "Practical hash-based Owen scrambling", with Vegdahl's
+/// constants). On reversed bits, sums and products let each digit depend on the digits before it only. Every step is a
+/// bijection and the offset is uniform, so each point is exactly uniform.
 #[inline(always)]
 pub fn owen<S: Simd>(mut x: u32x8<S>, offset: u32x8<S>, factor: u32x8<S>) -> u32x8<S> {
     x ^= x * 0x3d20_adea;
@@ -181,8 +186,8 @@ mod tests {
                 (|x, _| f64::from(x < -3.0), 1.349898e-3, 1.35e-3),
             ];
             for (statistic, mean, variance) in statistics {
-                let found = x.iter().zip(&y).map(|(&x, &y)| statistic(x, y)).sum::<f64>() / x.len() as f64;
-                assert!((found - mean).abs() < 4.5 * (variance / x.len() as f64).sqrt(), "{found}, not {mean}");
+                let actual = x.iter().zip(&y).map(|(&x, &y)| statistic(x, y)).sum::<f64>() / x.len() as f64;
+                assert!((actual - mean).abs() < 4.5 * (variance / x.len() as f64).sqrt(), "{actual}, not {mean}");
             }
         }
     }

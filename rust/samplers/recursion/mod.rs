@@ -21,10 +21,10 @@ use super::{Batch, Stopped, Worker};
 use crate::isa::Isa;
 use crate::lanes::{PACK, add_scaled, padded};
 use crate::require;
-use crate::tape::{Machine, Tape};
+use crate::tape::{Evaluator, Tape};
 
 /// One pass from the initial values, forwards or backwards. All tapes but `start` get the two ends of
-/// the step and the segment's `parameter` as uniform inputs.
+/// the step and the segment's `parameter` as scalar inputs.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Sweep {
@@ -61,6 +61,7 @@ struct Segment {
 }
 
 impl Sweep {
+    /// Checks that the tapes fit each other, and that each term names an output.
     pub fn check(&self, sources: usize, outputs: usize) -> Result<(), String> {
         let (states, frozen, width) = (self.start.outputs(), self.freeze.outputs(), self.integrand.outputs());
         require(self.carried <= frozen, "more is carried than frozen")?;
@@ -75,18 +76,20 @@ impl Sweep {
     }
 }
 
+/// Runs one sweep for a batch of samples.
 pub struct SweepWorker<'a> {
     sweep: &'a Sweep,
     isa: Isa,
     lanes: usize,
-    start: Machine<'a>,
-    freeze: Machine<'a>,
-    advance: Machine<'a>,
-    observe: Machine<'a>,
+    start: Evaluator<'a>,
+    freeze: Evaluator<'a>,
+    advance: Evaluator<'a>,
+    observe: Evaluator<'a>,
     stack: Vec<Frame<'a>>,
     uniforms: Vec<f64>,
 }
 
+/// Allocates a worker for each sweep.
 pub fn workers(sweeps: &[Sweep], isa: Isa, lanes: usize) -> Vec<SweepWorker<'_>> {
     sweeps.iter().map(|sweep| SweepWorker::new(sweep, isa, lanes)).collect()
 }
@@ -101,12 +104,12 @@ impl Worker for Vec<SweepWorker<'_>> {
 impl<'a> SweepWorker<'a> {
     fn new(sweep: &'a Sweep, isa: Isa, lanes: usize) -> Self {
         let [start, freeze, advance, observe] =
-            [&sweep.start, &sweep.freeze, &sweep.advance, &sweep.observe].map(|tape| Machine::new(tape, isa, lanes));
+            [&sweep.start, &sweep.freeze, &sweep.advance, &sweep.observe].map(|tape| Evaluator::new(tape, isa, lanes));
         let uniforms = vec![0.0; padded(lanes)];
         Self { sweep, isa, lanes, start, freeze, advance, observe, stack: Vec::new(), uniforms }
     }
 
-    /// The row that the initial values read one of the random parameters' uniform numbers from.
+    /// Returns the row from which the initial values read the uniform numbers of one random parameter.
     pub fn source_mut(&mut self, source: usize) -> &mut [f64] {
         self.start.input_mut(source)
     }
@@ -146,7 +149,7 @@ impl<'a> SweepWorker<'a> {
         self.recurse(&shared, batch)?;
         let root = &self.stack[0];
         if root.count == count {
-            self.advance.receive(kept.len(), &root.machine, 0..width, count);
+            self.advance.receive(kept.len(), &root.evaluator, 0..width, count);
         } else {
             root.return_to(&mut self.advance, kept.len());
         }
@@ -163,8 +166,8 @@ impl<'a> SweepWorker<'a> {
         root.children_done = 0;
         if self.sweep.roulette <= 1.0 {
             root.count = count;
-            batch.random.fill_uniform(&mut root.machine.input_mut(0)[..padded(count)]);
-            root.machine.receive(1, &self.freeze, 0..self.sweep.carried, count);
+            batch.random.fill_uniform(&mut root.evaluator.input_mut(0)[..padded(count)]);
+            root.evaluator.receive(1, &self.freeze, 0..self.sweep.carried, count);
         } else {
             let uniforms = &mut self.uniforms[..padded(count)];
             batch.random.fill_uniform(uniforms);
@@ -174,7 +177,7 @@ impl<'a> SweepWorker<'a> {
             }
         }
         if [low, high] != [0.0, 1.0] {
-            root.machine.input_mut(0)[..root.count].iter_mut().for_each(|s| *s = low + *s * (high - low));
+            root.evaluator.input_mut(0)[..root.count].iter_mut().for_each(|s| *s = low + *s * (high - low));
         }
     }
 
@@ -191,11 +194,11 @@ impl<'a> SweepWorker<'a> {
             }
             batch.check_stop()?;
             if frame.count > 0 {
-                frame.machine.run(shared, frame.count, batch.random);
+                frame.evaluator.run(shared, frame.count, batch.random);
                 *batch.steps += frame.count as u64;
             }
             let [.., parent, child] = &mut self.stack[..=depth] else { return Ok(()) };
-            child.return_to(&mut parent.machine, 1 + carried + parent.children_done * width);
+            child.return_to(&mut parent.evaluator, 1 + carried + parent.children_done * width);
             parent.children_done += 1;
             depth -= 1;
         }
@@ -207,9 +210,9 @@ impl<'a> SweepWorker<'a> {
         let uniforms = &mut self.uniforms[..padded(parent.count)];
         batch.random.fill_uniform(uniforms);
         child.children_done = 0;
-        child.admit(uniforms, parent.machine.input(0), self.sweep.roulette, parent.count);
+        child.admit(uniforms, parent.evaluator.input(0), self.sweep.roulette, parent.count);
         for input in 1..=self.sweep.carried {
-            child.inherit(input, parent.machine.input(input));
+            child.inherit(input, parent.evaluator.input(input));
         }
     }
 

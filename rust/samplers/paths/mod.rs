@@ -1,5 +1,5 @@
-//! Functions of random parameters and of a path that is stepped through time. With no steps, this is plain
-//! Monte Carlo integration. Schemes, coupled levels, path functionals and sensitivities are all in the tapes.
+//! Functions of random parameters and of a path that is stepped through time. With no steps, this is Monte Carlo or
+//! quasi-Monte Carlo integration. Schemes, coupled levels, path functionals and sensitivities are all in the tapes.
 //!
 //! A sample's coordinates are its sources, then its normal numbers by step (or by component) and noise, then
 //! its uniform numbers by step.
@@ -10,15 +10,16 @@ mod kernel;
 use serde::Deserialize;
 
 use super::{Batch, Stopped, Worker};
-use crate::brownian::{Construction, Transform};
 use crate::isa::Isa;
 use crate::lanes::{Rows, copy};
-use crate::points::{MOST_SOBOL_DIMENSIONS, Points};
 use crate::random::Key;
+use crate::random::brownian::{Construction, Transform};
+use crate::random::points::{MOST_SOBOL_DIMENSIONS, Points};
 use crate::require;
 use crate::tally::REPLICATES;
-use crate::tape::{Machine, Tape};
+use crate::tape::{Evaluator, Tape};
 
+/// The plan of a path on a fixed grid of times, which all lanes step through together.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Paths {
@@ -36,8 +37,9 @@ pub struct Paths {
     work: u64,
     sobol_dimensions: usize,
     construction: Construction,
-    /// A factor on each noise's first coordinate, unless it is built by increments.
-    widening: f64,
+    /// Variance inflation: each noise's first coordinate is multiplied by this, unless it is built by increments.
+    #[serde(rename = "widening")]
+    inflation: f64,
     segments: Vec<Segment>,
 }
 
@@ -66,6 +68,7 @@ impl Segment {
 }
 
 impl Paths {
+    /// Checks that the tapes fit each other and the counts of coordinates.
     pub fn check(&self, outputs: usize, lanes: usize) -> Result<(), String> {
         let states = self.start.outputs();
         let parameters = self.segments.iter().map(|segment| segment.parameters.len()).max().unwrap_or(0);
@@ -80,10 +83,12 @@ impl Paths {
         require(lanes.is_multiple_of(REPLICATES), "lanes must hold whole sets of replicates")
     }
 
+    /// Allocates the evaluators, and prepares the Brownian bridge or the principal components.
     pub fn worker(&self, isa: Isa, key: Key, lanes: usize) -> PathWorker<'_> {
         let increments = self.substeps * self.segments.iter().map(|segment| segment.steps).sum::<usize>();
         let transform = Transform::new(self.construction, increments);
-        let [start, step, finish] = [&self.start, &self.step, &self.finish].map(|tape| Machine::new(tape, isa, lanes));
+        let [start, step, finish] =
+            [&self.start, &self.step, &self.finish].map(|tape| Evaluator::new(tape, isa, lanes));
         PathWorker {
             plan: self,
             isa,
@@ -97,12 +102,13 @@ impl Paths {
     }
 }
 
+/// Steps a batch of paths from their start to their outputs.
 pub struct PathWorker<'a> {
     plan: &'a Paths,
     isa: Isa,
-    start: Machine<'a>,
-    step: Machine<'a>,
-    finish: Machine<'a>,
+    start: Evaluator<'a>,
+    step: Evaluator<'a>,
+    finish: Evaluator<'a>,
     points: Points,
     normals: usize,
     /// The whole path's increments, where they are not drawn step by step.
@@ -113,7 +119,7 @@ impl Worker for PathWorker<'_> {
     fn draw(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {
         let (plan, count) = (self.plan, batch.count);
         self.begin(batch)?;
-        let mut shared = vec![0.0; plan.step.uniform_inputs()];
+        let mut shared = vec![0.0; plan.step.scalar_inputs()];
         let (mut number, mut slots) = (0, plan.sources..);
         for segment in &plan.segments {
             shared[CLOCK..][..segment.parameters.len()].copy_from_slice(&segment.parameters);
@@ -153,7 +159,7 @@ impl PathWorker<'_> {
             }
             for noise in 0..plan.noises {
                 batch.check_stop()?;
-                rows.row_mut(noise)[..count].iter_mut().for_each(|z| *z *= plan.widening);
+                rows.row_mut(noise)[..count].iter_mut().for_each(|z| *z *= plan.inflation);
                 copy(self.isa, self.start.input_mut(plan.sources + noise), rows.row(noise), count);
                 transform.apply(self.isa, rows, noise, plan.noises, count);
             }

@@ -2,12 +2,13 @@
 
 use std::f64::consts::TAU;
 
-use super::Exits;
+use super::StoppedWalk;
 use crate::gpu::{Builder, Real, Word};
-use crate::samplers::crowd::{MARGIN, Stride};
+use crate::samplers::wavefront::{MARGIN, StepKernel};
 use crate::tape::Operation::{Cos, Div, Mul, MulAdd, Sin};
 
-impl Exits {
+impl StoppedWalk {
+    /// Writes what one sample does into a GPU program.
     pub fn kernel(&self, p: &mut Builder) {
         p.prepare_sobol(self.start.inputs());
         let offsets = p.reals(self.offsets.iter().copied());
@@ -34,17 +35,17 @@ impl Exits {
     /// The scores of all legs together.
     fn walks(&self, p: &mut Builder, start: &[Real]) -> Vec<Real> {
         let (parted, extra_copies) = match &self.coupled {
-            Some(stride) => (self.walk(p, stride, start).split_off(1), self.copies - 1),
+            Some(step) => (self.walk(p, step, start).split_off(1), self.copies - 1),
             None => (start.to_vec(), 0),
         };
         let (totals, extra_copies) = (p.copies(&vec![0.0.into(); self.scores()]), p.setting(extra_copies));
         let mut rest = &parted[..];
         for leg in &self.legs {
-            let state = rest.split_off(..leg.stride.rows()).expect("checked");
+            let state = rest.split_off(..leg.step.rows()).expect("checked");
             let is_going = p.is_positive(state[MARGIN]);
             let copies = p.offset(1, is_going, extra_copies);
             p.each([0.into(), copies], |p, _| {
-                let ended = self.walk(p, &leg.stride, state);
+                let ended = self.walk(p, &leg.step, state);
                 let count = p.float(copies);
                 let share = p.apply(Div, &[1.0.into(), count]);
                 for (&total, score) in totals.iter().zip(leg.finish.inline(p, &ended)) {
@@ -56,7 +57,7 @@ impl Exits {
         totals
     }
 
-    fn walk(&self, p: &mut Builder, stride: &Stride, start: &[Real]) -> Vec<Real> {
+    fn walk(&self, p: &mut Builder, step: &StepKernel, start: &[Real]) -> Vec<Real> {
         let (state, age, most) = (p.copies(start), p.copy(Word::from(0)), p.setting(self.most_steps as usize));
         let goes_on = |p: &mut Builder| {
             let (is_inside, is_young) = (p.is_positive(state[MARGIN]), p.less(age, most));
@@ -64,19 +65,19 @@ impl Exits {
         };
         p.repeat_while(goes_on, |p| {
             let mut inputs = state.clone();
-            for _ in 0..stride.normals {
+            for _ in 0..step.normals {
                 let word = p.random();
                 inputs.push(p.normal(word));
             }
-            if stride.turns {
+            if step.turns {
                 let factors = [p.plain_uniform(), TAU.into()];
                 let angle = p.apply(Mul, &factors);
                 inputs.extend([Cos, Sin].map(|operation| p.apply(operation, &[angle])));
             }
-            let stepped = stride.tape.inline(p, &inputs);
+            let stepped = step.tape.inline(p, &inputs);
             p.set_all(&state, &stepped);
             p.increase(age, 1);
-            p.count_steps(stride.work as usize);
+            p.count_steps(step.work as usize);
         });
         state
     }

@@ -18,8 +18,8 @@ const LEAST_SQUARE: f32 = f32::EPSILON / 4.0;
 /// The high bits of a word give an angle, and so many low ones are left.
 const SPARE_BITS: u32 = 10;
 
-/// For sixteen uniform numbers u, the k and f with log(u) = k log(2) + 2 atanh(f). Each takes a word of `bits` but
-/// for its sign, and the spare bits of a word of `angles`.
+/// For sixteen uniform numbers u, returns the k and f with log(u) = k log(2) + 2 atanh(f). Each u takes a word of
+/// `bits` but for its sign, and the spare bits of a word of `angles`.
 #[inline(always)]
 pub fn logarithms<S: Simd>(bits: u64x8<S>, angles: u64x8<S>) -> [f32x16<S>; 2] {
     const LEAST: i32 = FRAC_1_SQRT_2.to_bits() as i32;
@@ -33,14 +33,15 @@ pub fn logarithms<S: Simd>(bits: u64x8<S>, angles: u64x8<S>) -> [f32x16<S>; 2] {
     [k, (m - 1.0) / (m + 1.0)]
 }
 
-/// sqrt(-2 log(u)), with the signs of the words of `bits`.
+/// Returns sqrt(-2 log(u)), with the signs of the words of `bits`.
 #[inline(always)]
 pub fn radii<S: Simd>(bits: u64x8<S>, [k, f]: [f32x16<S>; 2]) -> f32x16<S> {
     let square = f.mul_add_precise(cubic(f * f, LOGARITHM), k * (-2.0 * LN_2));
     (square.max(LEAST_SQUARE).sqrt().bitcast::<i32x16<S>>() | (bits.bitcast::<i32x16<S>>() & i32::MIN)).bitcast()
 }
 
-/// The x and y of sixteen points on the right half of the unit circle. Doubling a small angle needs no reduction.
+/// Returns the x and y of sixteen points on the right half of the unit circle. Doubling a small angle needs no
+/// reduction.
 #[inline(always)]
 pub fn half_circle<S: Simd>(angles: u64x8<S>) -> [f32x16<S>; 2] {
     let odd: f32x16<S> = ((angles.bitcast::<i32x16<S>>() >> SPARE_BITS) | 1).to_float();
@@ -50,7 +51,7 @@ pub fn half_circle<S: Simd>(angles: u64x8<S>) -> [f32x16<S>; 2] {
     [(-sine).mul_add_precise(sine, 1.0), sine * cosine]
 }
 
-/// The x and y of sixteen points on the whole circle.
+/// Returns the x and y of sixteen points on the whole circle.
 #[inline(always)]
 pub fn circle<S: Simd>(angles: u64x8<S>) -> [f32x16<S>; 2] {
     let [x, y] = half_circle(angles);

@@ -11,11 +11,12 @@ use super::{Batch, Stopped, Worker};
 use crate::isa::Isa;
 use crate::lanes::{Rows, add_scaled, copy, padded};
 use crate::require;
-use crate::tape::{Machine, Tape};
+use crate::tape::{Evaluator, Tape};
 
+/// The plan of the recursion: its strata, its roulette and its tapes.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Splitting {
+pub struct CoupledRecursion {
     points: usize,
     dimensions: usize,
     /// The chance of one generation more. Its weight is in the tapes.
@@ -33,9 +34,10 @@ pub struct Splitting {
     offsets: Vec<f64>,
 }
 
-impl Splitting {
+impl CoupledRecursion {
+    /// Checks that the tapes fit each other, and that each term names an output.
     pub fn check(&self, outputs: usize) -> Result<(), String> {
-        let (rows, width, parameters) = (self.place.outputs(), self.kernel.outputs(), self.observe.uniform_inputs());
+        let (rows, width, parameters) = (self.place.outputs(), self.kernel.outputs(), self.observe.scalar_inputs());
         require(self.targets + width <= rows, "a point has too few values")?;
         self.place.check(1, self.dimensions, rows)?;
         self.kernel.check(0, rows, width)?;
@@ -44,26 +46,28 @@ impl Splitting {
         require(self.terms.iter().all(|term| term.0 < outputs && term.1.len() == parameters), "a term is out of range")
     }
 
-    pub fn worker(&self, isa: Isa, lanes: usize) -> SplittingWorker<'_> {
+    /// Allocates the evaluators and two generations of points.
+    pub fn worker(&self, isa: Isa, lanes: usize) -> CoupledRecursionWorker<'_> {
         let [place, kernel, observe] =
-            [&self.place, &self.kernel, &self.observe].map(|tape| Machine::new(tape, isa, lanes));
+            [&self.place, &self.kernel, &self.observe].map(|tape| Evaluator::new(tape, isa, lanes));
         let generation = || (0..self.points).map(|_| Rows::new(self.place.outputs(), lanes)).collect();
-        SplittingWorker { plan: self, isa, place, kernel, observe, older: generation(), newer: generation() }
+        CoupledRecursionWorker { plan: self, isa, place, kernel, observe, older: generation(), newer: generation() }
     }
 }
 
-pub struct SplittingWorker<'a> {
-    plan: &'a Splitting,
+/// Computes each generation of points from the one before.
+pub struct CoupledRecursionWorker<'a> {
+    plan: &'a CoupledRecursion,
     isa: Isa,
-    place: Machine<'a>,
-    kernel: Machine<'a>,
-    observe: Machine<'a>,
+    place: Evaluator<'a>,
+    kernel: Evaluator<'a>,
+    observe: Evaluator<'a>,
     /// For each point, the outputs of `place`, with x in the place of g.
     older: Vec<Rows>,
     newer: Vec<Rows>,
 }
 
-impl Worker for SplittingWorker<'_> {
+impl Worker for CoupledRecursionWorker<'_> {
     fn draw(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {
         let mut descended = 0;
         for count in batch.survivors(self.isa, self.plan.survival).into_iter().rev() {
@@ -76,7 +80,7 @@ impl Worker for SplittingWorker<'_> {
     }
 }
 
-impl SplittingWorker<'_> {
+impl CoupledRecursionWorker<'_> {
     fn place_points(&mut self, count: usize, batch: &mut Batch<'_>) {
         for dimension in 0..self.plan.dimensions {
             batch.random.fill_uniform(&mut self.place.input_mut(dimension)[..padded(count)]);

@@ -1,10 +1,11 @@
 //! One path from each launch, on a GPU.
 
-use super::{Absorption, TOTAL, WEIGHT};
+use super::{NeumannSeries, TOTAL, WEIGHT};
 use crate::gpu::{Builder, Real, Word};
 use crate::tape::Operation::{Equal, Log, Mul};
 
-impl Absorption {
+impl NeumannSeries {
+    /// Writes what one sample does into a GPU program.
     pub fn kernel(&self, p: &mut Builder) {
         // The chance of at least k further steps is survival^k.
         let (word, scale) = (p.random(), p.reals([1.0 / self.survival.ln()]));

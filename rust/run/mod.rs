@@ -60,6 +60,7 @@ impl Progress {
 }
 
 impl Run {
+    /// Makes a run that has no samples yet.
     pub fn new(plan: Plan, attached: Box<dyn Attachments>, isa: Isa, seed: u64, stream: u64) -> Self {
         let (stop, progress, idle) = Default::default();
         Self(Arc::new(Shared { plan, attached, isa, seed, stream, stop, progress, idle }))
@@ -103,7 +104,7 @@ impl Run {
         Ok(())
     }
 
-    /// In place of `extend`, if other runs are to draw the samples. Returns the first that is missing.
+    /// Takes the place of [`Run::extend`] if other runs are to draw the samples. Returns the first that is missing.
     pub fn delegate(&self, samples: u64) -> u64 {
         let mut progress = self.0.progress();
         progress.reopen(samples, self.0.plan.block_size);
@@ -140,7 +141,7 @@ impl Run {
         Ok(is_finite)
     }
 
-    /// Whether the drawing ended within `timeout`. It ends early at a sample that is not finite.
+    /// Waits, and returns whether the drawing ended within `timeout`. It ends early at a sample that is not finite.
     pub fn wait(&self, timeout: Duration) -> Result<bool, String> {
         let waited = self.0.idle.wait_timeout_while(self.0.progress(), timeout, |progress| progress.busy_threads > 0);
         let (progress, _) = waited.unwrap_or_else(PoisonError::into_inner);
@@ -152,7 +153,7 @@ impl Run {
         self.0.stop.store(true, Ordering::Relaxed);
     }
 
-    /// The first `samples` of a block themselves, by sample and output, drawn on this thread.
+    /// Draws the first `samples` of a block on this thread, and returns their values by sample and output.
     pub fn block(&self, block: u64, samples: u64) -> Result<Vec<f64>, String> {
         let Shared { plan, attached, isa, seed, stream, stop, .. } = &*self.0;
         with_arrays(&**attached, |arrays| {
@@ -167,12 +168,12 @@ impl Run {
         })
     }
 
-    /// All samples up to the first unfinished block.
+    /// Returns the tally of all samples up to the first unfinished block.
     pub fn tally(&self) -> Tally {
         self.0.progress().state.tally(&self.0.plan)
     }
 
-    /// The number of samples up to the first block that is unfinished or not finite, and their state as bytes.
+    /// Returns the number of samples up to the first block that is unfinished or not finite, and their checkpoint.
     pub fn state(&self) -> (u64, Vec<u8>) {
         let progress = self.0.progress();
         let tree = progress.state.tree.prefix();

@@ -1,11 +1,26 @@
-//! Sixteen of Doty-Humphrey's generators SFC64 side by side, keyed anew for each block. With AVX2, which has no
-//! rotation, they take half the time of xoshiro256++.
+//! Pseudo-random and quasi-random numbers, and what is drawn from them.
+//!
+//! ```text
+//! box_muller  normal numbers and directions from random bits
+//! points      randomised quasi-Monte Carlo points: scrambled Sobol, and pseudo-random in later dimensions
+//! normal      the normal quantile, which turns those points into normal numbers
+//! brownian    Brownian bridge and principal component constructions of a path
+//! alias       draws from a discrete distribution
+//! ```
+//!
+//! This file has the generator: sixteen of Doty-Humphrey's SFC64 side by side, keyed anew for each block. With AVX2,
+//! which has no rotation, they take half the time of xoshiro256++.
+
+pub(crate) mod alias;
+mod box_muller;
+pub(crate) mod brownian;
+pub(crate) mod normal;
+pub mod points;
 
 use std::cell::Cell;
 
 use fearless_simd::{f32x16, f64x8, prelude::*, u64x8};
 
-use crate::box_muller;
 use crate::isa::{Isa, with_simd};
 use crate::lanes::{PACK, Pack};
 
@@ -21,6 +36,7 @@ pub struct Key {
 
 type State = [[u64; PACK]; 4];
 
+/// The pseudo-random generator of one block. Its numbers do not depend on the width of the CPU's vectors.
 pub struct Random {
     isa: Isa,
     /// Two sets, since each word of one has to wait for the last.
@@ -28,6 +44,7 @@ pub struct Random {
 }
 
 impl Random {
+    /// Seeds each of the sixteen generators from the key and its own number.
     pub fn new(isa: Isa, key: Key) -> Self {
         let state = |first: usize| {
             let lanes: [[u64; 4]; PACK] =
@@ -42,14 +59,17 @@ impl Random {
         self.fill_uniform_cells(cells(out));
     }
 
+    /// Fills whole packs with standard normal numbers.
     pub fn fill_normal(&mut self, out: &mut [f64]) {
         self.fill_normal_cells(cells(out));
     }
 
+    /// Does what [`Random::fill_uniform`] does, on the row of a running tape.
     pub fn fill_uniform_cells(&mut self, out: &[Cell<Pack>]) {
         with_simd!(self.isa, simd => set_uniforms(simd, out, &mut self.states));
     }
 
+    /// Does what [`Random::fill_normal`] does, on the row of a running tape.
     pub fn fill_normal_cells(&mut self, out: &[Cell<Pack>]) {
         with_simd!(self.isa, simd => set_normals(simd, out, &mut self.states));
     }
@@ -184,7 +204,7 @@ fn kept<S: Simd>(simd: S, pack: &Cell<Pack>) -> f32x16<S> {
     f64x8::simd_from(simd, pack.get()).bitcast()
 }
 
-/// A bijection of 256 bits, so that no two keys share a state. Its rounds are SplitMix64's finaliser.
+/// Hashes 256 bits by a bijection, so that no two keys share a state. Its rounds are SplitMix64's finaliser.
 pub fn scramble(mut words: [u64; 4]) -> [u64; 4] {
     for round in 0..12 {
         let mut x = words[round % 4].wrapping_add(words[(round + 3) % 4]).wrapping_add(0x9e37_79b9_7f4a_7c15);

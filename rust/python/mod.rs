@@ -15,12 +15,13 @@ use pyo3::types::{PyBytes, PyDict};
 use crate::arrays::{Array, Attachments, with_arrays};
 use crate::isa::Isa;
 use crate::plan::Plan;
-use crate::points;
+use crate::random::points;
 use crate::sparse::Matrix;
 use crate::tape::{self, Operation};
 
 fn operation(name: &str, arity: usize) -> PyResult<Operation> {
-    let operation = serde_json::from_value::<Operation>(name.into()).ok().filter(|found| found.arity() == arity);
+    let operation =
+        serde_json::from_value::<Operation>(name.into()).ok().filter(|operation| operation.arity() == arity);
     operation.ok_or_else(|| PyValueError::new_err(format!("no operation {name} of {arity} operands")))
 }
 
@@ -62,7 +63,7 @@ impl Tape {
     #[new]
     fn new(text: &str) -> PyResult<Self> {
         let tape: tape::Tape = serde_json::from_str(text).map_err(|error| PyValueError::new_err(error.to_string()))?;
-        tape.check(tape.uniform_inputs(), tape.inputs(), tape.outputs()).map_err(PyValueError::new_err)?;
+        tape.check(tape.scalar_inputs(), tape.inputs(), tape.outputs()).map_err(PyValueError::new_err)?;
         Ok(Self(tape))
     }
 
@@ -74,7 +75,7 @@ impl Tape {
         count: usize,
     ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let inputs = inputs.as_slice()?;
-        if count == 0 || (uniforms.len(), inputs.len()) != (self.0.uniform_inputs(), self.0.inputs() * count) {
+        if count == 0 || (uniforms.len(), inputs.len()) != (self.0.scalar_inputs(), self.0.inputs() * count) {
             return Err(PyValueError::new_err("the inputs do not fit the tape"));
         }
         Ok(tape::evaluate(&self.0, Isa::available()[0], &uniforms, inputs, count).into_pyarray(py))

@@ -10,34 +10,38 @@ use crate::arrays::Array;
 use crate::isa::Isa;
 use crate::lanes::Rows;
 use crate::require;
-use crate::tape::{Machine, Tape};
+use crate::tape::{Evaluator, Tape};
 
+/// The first row of a state is its margin, such as its distance to the exit. The walk goes on while that is above 0.
 pub const MARGIN: usize = 0;
 const STEPS_BETWEEN_AGE_CHECKS: u64 = 256;
 
+/// One step of a walk: its tape, and the random numbers that it takes.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Stride {
+pub struct StepKernel {
     /// (state, normals, a point on the unit circle if it `turns`) -> state
     pub tape: Tape,
     pub normals: usize,
     pub turns: bool,
-    /// What it counts for in the work done.
+    /// What a step counts for in the work done.
     pub work: u64,
 }
 
-impl Stride {
+impl StepKernel {
+    /// Returns the number of rows of a state.
     pub fn rows(&self) -> usize {
         self.tape.outputs()
     }
 
+    /// Checks that the tape takes a state of this many rows to another.
     pub fn check(&self, rows: usize, arrays: &[Array<'_>]) -> Result<(), String> {
         self.tape.check_attached(0, rows + self.normals + 2 * usize::from(self.turns), rows, arrays)?;
         require(rows > 0 && self.tape.can_feed_back(), "a step moves one state into another")
     }
 }
 
-/// The states of walks, which a crowd takes to their ends in place.
+/// The states of walks, which a wavefront takes to their ends in place.
 pub struct Queue {
     states: Rows,
     rows: usize,
@@ -46,15 +50,17 @@ pub struct Queue {
 }
 
 impl Queue {
+    /// Makes an empty queue of states that have this many rows.
     pub fn new(rows: usize) -> Self {
         Self { states: Rows::new(rows, 0), rows, capacity: 0, length: 0 }
     }
 
+    /// Returns the number of rows of a state.
     pub fn rows(&self) -> usize {
         self.rows
     }
 
-    /// The states are then to be written.
+    /// Sets the number of walks. The caller must then write all their states.
     pub fn resize(&mut self, length: usize) {
         if length > self.capacity {
             self.capacity = length.max(2 * self.capacity);
@@ -63,28 +69,32 @@ impl Queue {
         self.length = length;
     }
 
+    /// Returns one row of the states, with an entry for each walk.
     pub fn row(&self, row: usize) -> &[f64] {
         &self.states.row(row)[..self.length]
     }
 
+    /// Returns one row of the states, to write to.
     pub fn row_mut(&mut self, row: usize) -> &mut [f64] {
         &mut self.states.row_mut(row)[..self.length]
     }
 }
 
+/// Says which walk occupies a lane.
 #[derive(Clone, Copy, Default)]
-struct Seat {
+struct LaneSlot {
     /// Its walk's place in the queue.
     walk: u32,
-    /// The crowd's step at which the walk got this lane.
+    /// The wavefront's step at which the walk got this lane.
     joined: u32,
 }
 
-pub struct Crowd<'a> {
-    stride: &'a Stride,
-    machine: Machine<'a>,
+/// The walks under way, one to a lane. They step together, and an ended walk's lane goes to a waiting one.
+pub struct Wavefront<'a> {
+    kernel: &'a StepKernel,
+    evaluator: Evaluator<'a>,
     most_steps: u64,
-    seats: Vec<Seat>,
+    slots: Vec<LaneSlot>,
     /// The first lanes are in use.
     count: usize,
     ended: Ended,
@@ -92,27 +102,29 @@ pub struct Crowd<'a> {
     next: usize,
 }
 
-impl<'a> Crowd<'a> {
-    pub fn new(stride: &'a Stride, isa: Isa, width: usize, most_steps: u64, arrays: &[Array<'a>]) -> Self {
-        let (machine, seats) = (Machine::attached(&stride.tape, isa, width, arrays), vec![Seat::default(); width]);
-        Self { stride, machine, most_steps, seats, count: 0, ended: Ended::new(isa, width), next: 0 }
+impl<'a> Wavefront<'a> {
+    /// Allocates `width` lanes. A walk is cut off once it is seen to have taken `most_steps`.
+    pub fn new(kernel: &'a StepKernel, isa: Isa, width: usize, most_steps: u64, arrays: &[Array<'a>]) -> Self {
+        let (evaluator, slots) =
+            (Evaluator::attached(&kernel.tape, isa, width, arrays), vec![LaneSlot::default(); width]);
+        Self { kernel, evaluator, most_steps, slots, count: 0, ended: Ended::new(isa, width), next: 0 }
     }
 
     /// Runs all walks of the queue to their ends.
     pub fn run(&mut self, queue: &mut Queue, batch: &mut Batch<'_>) -> Result<(), Stopped> {
-        let (rows, mut clock) = (self.stride.rows(), 0);
-        self.seat_first_walks(queue);
+        let (rows, mut clock) = (self.kernel.rows(), 0);
+        self.load_first_walks(queue);
         while self.count > 0 {
             batch.check_stop()?;
-            self.machine.fill_normal(rows..rows + self.stride.normals, self.count, batch.random);
-            if self.stride.turns {
-                self.machine.fill_circle(rows + self.stride.normals, self.count, batch.random);
+            self.evaluator.fill_normal(rows..rows + self.kernel.normals, self.count, batch.random);
+            if self.kernel.turns {
+                self.evaluator.fill_circle(rows + self.kernel.normals, self.count, batch.random);
             }
-            self.machine.run(&[], self.count, batch.random);
-            self.machine.feed_back(self.count);
-            *batch.steps += self.count as u64 * self.stride.work;
+            self.evaluator.run(&[], self.count, batch.random);
+            self.evaluator.feed_back(self.count);
+            *batch.steps += self.count as u64 * self.kernel.work;
             clock += 1;
-            self.ended.mark(self.machine.input(MARGIN), self.count);
+            self.ended.mark(self.evaluator.input(MARGIN), self.count);
             if clock % STEPS_BETWEEN_AGE_CHECKS == 0 {
                 self.mark_old(clock);
             }
@@ -122,21 +134,22 @@ impl<'a> Crowd<'a> {
     }
 
     /// A walk may have ended before its first step, and then needs no lane.
-    fn seat_first_walks(&mut self, queue: &Queue) {
-        self.machine.forget();
+    fn load_first_walks(&mut self, queue: &Queue) {
+        self.evaluator.forget();
         let going = queue.row(MARGIN).iter().zip(0..).filter(|(margin, _)| is_going(**margin));
-        self.count = self.seats.iter_mut().zip(going).map(|(seat, (_, walk))| *seat = Seat { walk, joined: 0 }).count();
-        let seats = &self.seats[..self.count];
-        self.next = seats.last().map_or(0, |seat| seat.walk as usize + 1);
+        self.count =
+            self.slots.iter_mut().zip(going).map(|(slot, (_, walk))| *slot = LaneSlot { walk, joined: 0 }).count();
+        let slots = &self.slots[..self.count];
+        self.next = slots.last().map_or(0, |slot| slot.walk as usize + 1);
         for row in 0..queue.rows {
-            let (lanes, states) = (self.machine.input_mut(row), queue.row(row));
-            lanes.iter_mut().zip(seats).for_each(|(lane, seat)| *lane = states[seat.walk as usize]);
+            let (lanes, states) = (self.evaluator.input_mut(row), queue.row(row));
+            lanes.iter_mut().zip(slots).for_each(|(lane, slot)| *lane = states[slot.walk as usize]);
         }
     }
 
     fn mark_old(&mut self, clock: u64) {
-        for (lane, seat) in self.seats[..self.count].iter().enumerate() {
-            if u64::from((clock as u32).wrapping_sub(seat.joined)) >= self.most_steps {
+        for (lane, slot) in self.slots[..self.count].iter().enumerate() {
+            if u64::from((clock as u32).wrapping_sub(slot.joined)) >= self.most_steps {
                 self.ended.add(lane);
             }
         }
@@ -145,9 +158,9 @@ impl<'a> Crowd<'a> {
     /// Puts the ended walks back in the queue, and gives their lanes to waiting walks or else to the last lanes' walks.
     fn replace_ended(&mut self, queue: &mut Queue, clock: u64) {
         let (rows, length, mut next) = (queue.rows, queue.length, self.next);
-        let ((lanes, lane_stride), (states, stride)) = (self.machine.rows_mut().flat(), queue.states.flat());
+        let ((lanes, lane_stride), (states, stride)) = (self.evaluator.rows_mut().flat(), queue.states.flat());
         for lane in self.ended.list().iter().rev().map(|&lane| lane as usize) {
-            let walk = self.seats[lane].walk as usize;
+            let walk = self.slots[lane].walk as usize;
             while next < length && !is_going(states[MARGIN * stride + next]) {
                 next += 1;
             }
@@ -156,7 +169,7 @@ impl<'a> Crowd<'a> {
                     let newcomer = states[row * stride + next];
                     states[row * stride + walk] = std::mem::replace(&mut lanes[row * lane_stride + lane], newcomer);
                 }
-                self.seats[lane] = Seat { walk: next as u32, joined: clock as u32 };
+                self.slots[lane] = LaneSlot { walk: next as u32, joined: clock as u32 };
                 next += 1;
             } else {
                 self.count -= 1;
@@ -164,14 +177,14 @@ impl<'a> Crowd<'a> {
                     let last = lanes[row * lane_stride + self.count];
                     states[row * stride + walk] = std::mem::replace(&mut lanes[row * lane_stride + lane], last);
                 }
-                self.seats[lane] = self.seats[self.count];
+                self.slots[lane] = self.slots[self.count];
             }
         }
         self.next = next;
     }
 }
 
-/// An undefined margin ends a walk too.
+/// Returns whether a walk goes on. An undefined margin ends it too.
 pub fn is_going(margin: f64) -> bool {
     margin > 0.0
 }

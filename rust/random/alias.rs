@@ -2,14 +2,14 @@
 
 const ROUNDER: f64 = 1.5 * (1u64 << 52) as f64;
 
-/// Cells are equally likely. Each holds two items, and the chance of the first.
+/// One of a table's equally likely cells. It holds two items, and the chance of the first.
 #[derive(Clone, Copy, Debug)]
 pub struct Cell<T> {
     threshold: f64,
     pub items: [T; 2],
 }
 
-/// Scratch space, kept from one table to the next.
+/// Builds alias tables, and keeps its scratch space from one to the next.
 #[derive(Default)]
 pub struct Builder {
     light: Vec<usize>,
@@ -48,7 +48,7 @@ impl Builder {
     }
 }
 
-/// The cell, and which of its items, that a uniform number in (0, 1) picks.
+/// Returns the cell, and which of its items, that a uniform number in (0, 1) picks.
 #[inline(always)]
 pub fn pick<T>(table: &[Cell<T>], uniform: f64) -> (usize, usize) {
     let position = uniform * table.len() as i64 as f64;

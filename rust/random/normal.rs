@@ -27,6 +27,7 @@ const FAR_TAIL: [[f64; 8]; 2] = [
      1.8463183175100548e-05, 1.421511758316446e-07, 2.0442631033899397e-15],
 ];
 
+/// Returns the x at which the standard normal distribution function is `p`.
 pub fn quantile(p: f64) -> f64 {
     let ratio = |[top, bottom]: [[f64; 8]; 2], x: f64| {
         let horner = |coefficients: [f64; 8]| coefficients.iter().rev().fold(0.0, |sum, c| sum * x + c);
@@ -41,6 +42,7 @@ pub fn quantile(p: f64) -> f64 {
     if depth.is_infinite() { depth } else { size }.copysign(centred)
 }
 
+/// Returns the [`quantile`] of each lane.
 #[inline(always)]
 pub fn quantiles<S: Simd>(simd: S, p: f64x8<S>) -> f64x8<S> {
     let centred = p - 0.5;

@@ -1,5 +1,7 @@
-//! Orthogonal maps from independent normal numbers to the standardised increments of a Brownian path. They
-//! leave its law alone, and put most of its variance in the first coordinates, where Sobol points are best.
+//! Path constructions for quasi-Monte Carlo: the Brownian bridge, and principal components (PCA).
+//!
+//! Each is an orthogonal map from independent normal numbers to the standardised increments of a Brownian path. It
+//! leaves the path's law alone, and puts most of its variance in the first coordinates, where Sobol points are best.
 
 use std::f64::consts::PI;
 
@@ -9,6 +11,7 @@ use serde::Deserialize;
 use crate::isa::{Isa, with_simd};
 use crate::lanes::{PACK, Pack, Rows};
 
+/// How a path is built from its coordinates: step by step, by the Brownian bridge, or by principal components.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum Construction {
@@ -22,6 +25,7 @@ type Complex = [f64; 2];
 const BAND: usize = 8;
 const MOST_MATRIX_STEPS: usize = 128;
 
+/// A construction, prepared for one number of steps.
 pub enum Transform {
     Bridge(Vec<([usize; 2], [f64; 2])>),
     /// The principal components' increments, by step and component. For few steps this beats the FFT.
@@ -34,8 +38,9 @@ pub enum Transform {
     },
 }
 
-/// Coordinate k + 1 of a bridge splits the sum of the increments that start at one step, before another.
-/// With each split go the left part's share of the sum, and its standard deviation given the sum.
+/// Lists the splits of a Brownian bridge, breadth first. Coordinate k + 1 splits the sum of the increments that start
+/// at one step, before another. With each split go the left part's share of the sum, and its standard deviation given
+/// the sum.
 pub fn splits(steps: usize) -> Vec<([usize; 2], [f64; 2])> {
     let (mut spans, mut splits) = (std::collections::VecDeque::from([(0, steps)]), Vec::new());
     while let Some((first, end)) = spans.pop_front() {
@@ -49,13 +54,14 @@ pub fn splits(steps: usize) -> Vec<([usize; 2], [f64; 2])> {
     splits
 }
 
-/// One period. Entry (2j + 1)(2k + 1) is increment j of principal component k.
+/// Tabulates one period of a scaled cosine. Entry (2j + 1)(2k + 1) is increment j of principal component k.
 pub fn cosines(steps: usize) -> Vec<f64> {
     let odd = 2 * steps + 1;
     (0..4 * odd).map(|at| 2.0 / (odd as f64).sqrt() * libm::cos(PI * at as f64 / (2 * odd) as f64)).collect()
 }
 
 impl Transform {
+    /// Prepares a construction. Returns `None` if the coordinates are the increments already.
     pub fn new(construction: Construction, steps: usize) -> Option<Self> {
         match construction {
             Construction::Bridge if steps > 0 => Some(Self::Bridge(splits(steps))),
@@ -199,7 +205,7 @@ fn forward<S: Simd>(simd: S, values: &mut [[Pack; 2]], twiddles: &[Complex]) {
     }
 }
 
-/// Without the factor 1/n.
+/// The inverse FFT of each lane, without the factor 1/n.
 #[inline(always)]
 fn inverse<S: Simd>(simd: S, values: &mut [[Pack; 2]], twiddles: &[Complex]) {
     for level in 0..values.len().ilog2() {

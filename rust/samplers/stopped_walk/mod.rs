@@ -11,31 +11,32 @@ mod kernel;
 
 use serde::Deserialize;
 
-use super::crowd::{Crowd, MARGIN, Queue, Stride, is_going};
+use super::wavefront::{MARGIN, Queue, StepKernel, Wavefront, is_going};
 use super::{Batch, Stopped, Worker};
 use crate::arrays::Array;
 use crate::isa::Isa;
 use crate::lanes::add_scaled;
-use crate::points::{MOST_SOBOL_DIMENSIONS, Points};
 use crate::random::Key;
+use crate::random::points::{MOST_SOBOL_DIMENSIONS, Points};
 use crate::require;
 use crate::tally::REPLICATES;
-use crate::tape::{Machine, Tape};
+use crate::tape::{Evaluator, Tape};
 
 /// Launches go in groups whose waiting states hold about this many numbers.
 const GROUP_NUMBERS: usize = 1 << 16;
 
+/// The plan of a stopped process: how it starts, steps and is scored.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Exits {
-    /// Sobol coordinates -> (a margin if the legs are coupled, the state of each leg), given a launch's parameters
+pub struct StoppedWalk {
+    /// Sobol points -> (a margin if the legs are coupled, the state of each leg), given a launch's parameters
     start: Tape,
     /// The steps that the start takes itself.
     start_work: u64,
-    /// One, or two whose scores are added.
+    /// There is one leg, or a fine and a coarse one whose scores are added.
     legs: Vec<Leg>,
-    /// On (margin, the state of each leg).
-    coupled: Option<Stride>,
+    /// The step that both legs take together. Its state is a margin, then the state of each leg.
+    coupled: Option<StepKernel>,
     copies: usize,
     launches: Vec<Launch>,
     /// What each output starts from.
@@ -49,7 +50,8 @@ pub struct Exits {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Leg {
-    stride: Stride,
+    #[serde(rename = "stride")]
+    step: StepKernel,
     /// state -> scores
     finish: Tape,
 }
@@ -62,25 +64,26 @@ struct Launch {
     terms: Vec<(usize, usize, f64)>,
 }
 
-impl Exits {
+impl StoppedWalk {
     fn scores(&self) -> usize {
         self.legs[0].finish.outputs()
     }
 
+    /// Checks that the tapes fit each other and the attached arrays, and that each term names an output.
     pub fn check(&self, outputs: usize, lanes: usize, arrays: &[Array<'_>]) -> Result<(), String> {
         let has_whole_sets = lanes.is_multiple_of(REPLICATES) && self.width.is_multiple_of(REPLICATES);
         require(self.start.inputs() == 0 || has_whole_sets, "Sobol points come in whole sets of replicates")?;
         require(self.start.inputs() <= MOST_SOBOL_DIMENSIONS, "too many Sobol dimensions")?;
         require((1..=2).contains(&self.legs.len()), "there are one or two legs")?;
-        let rows = usize::from(self.coupled.is_some()) + self.legs.iter().map(|leg| leg.stride.rows()).sum::<usize>();
-        self.start.check_attached(self.start.uniform_inputs(), self.start.inputs(), rows, arrays)?;
+        let rows = usize::from(self.coupled.is_some()) + self.legs.iter().map(|leg| leg.step.rows()).sum::<usize>();
+        self.start.check_attached(self.start.scalar_inputs(), self.start.inputs(), rows, arrays)?;
         for leg in &self.legs {
-            leg.stride.check(leg.stride.rows(), arrays)?;
-            leg.finish.check_attached(0, leg.stride.rows(), self.scores(), arrays)?;
+            leg.step.check(leg.step.rows(), arrays)?;
+            leg.finish.check_attached(0, leg.step.rows(), self.scores(), arrays)?;
         }
-        self.coupled.iter().try_for_each(|stride| stride.check(rows, arrays))?;
+        self.coupled.iter().try_for_each(|step| step.check(rows, arrays))?;
         let fits = |launch: &Launch| {
-            launch.parameters.len() == self.start.uniform_inputs()
+            launch.parameters.len() == self.start.scalar_inputs()
                 && launch.terms.iter().all(|&(score, output, _)| score < self.scores() && output < outputs)
         };
         require(self.launches.iter().all(fits), "a launch does not fit the tapes")?;
@@ -88,23 +91,24 @@ impl Exits {
         require(self.copies > 0 && self.width > 0, "there are no walks")
     }
 
-    pub fn worker<'a>(&'a self, isa: Isa, key: Key, arrays: &[Array<'a>]) -> ExitWorker<'a> {
-        let machine = |tape| Machine::attached(tape, isa, self.width, arrays);
-        let crowd = |stride| Crowd::new(stride, isa, self.width, self.most_steps, arrays);
-        ExitWorker {
+    /// Allocates a wavefront for each leg, and one for their coupled steps.
+    pub fn worker<'a>(&'a self, isa: Isa, key: Key, arrays: &[Array<'a>]) -> StoppedWalkWorker<'a> {
+        let evaluator = |tape| Evaluator::attached(tape, isa, self.width, arrays);
+        let wavefront = |step| Wavefront::new(step, isa, self.width, self.most_steps, arrays);
+        StoppedWalkWorker {
             plan: self,
             isa,
             points: Points::new(isa, key, self.start.inputs(), self.width),
-            start: machine(&self.start),
+            start: evaluator(&self.start),
             started: Queue::new(self.start.outputs()),
-            coupled: self.coupled.as_ref().map(crowd),
+            coupled: self.coupled.as_ref().map(wavefront),
             legs: self
                 .legs
                 .iter()
                 .map(|leg| LegWorker {
-                    crowd: crowd(&leg.stride),
-                    finish: machine(&leg.finish),
-                    queue: Queue::new(leg.stride.rows()),
+                    wavefront: wavefront(&leg.step),
+                    finish: evaluator(&leg.finish),
+                    queue: Queue::new(leg.step.rows()),
                 })
                 .collect(),
             totals: vec![Vec::new(); self.scores()],
@@ -112,25 +116,26 @@ impl Exits {
     }
 }
 
-pub struct ExitWorker<'a> {
-    plan: &'a Exits,
+/// Launches a batch's walks, runs them to their ends, and scores them.
+pub struct StoppedWalkWorker<'a> {
+    plan: &'a StoppedWalk,
     isa: Isa,
     points: Points,
-    start: Machine<'a>,
+    start: Evaluator<'a>,
     started: Queue,
-    coupled: Option<Crowd<'a>>,
+    coupled: Option<Wavefront<'a>>,
     legs: Vec<LegWorker<'a>>,
     /// By score, for each walk of the group.
     totals: Vec<Vec<f64>>,
 }
 
 struct LegWorker<'a> {
-    crowd: Crowd<'a>,
-    finish: Machine<'a>,
+    wavefront: Wavefront<'a>,
+    finish: Evaluator<'a>,
     queue: Queue,
 }
 
-impl Worker for ExitWorker<'_> {
+impl Worker for StoppedWalkWorker<'_> {
     fn draw(&mut self, batch: &mut Batch<'_>) -> Result<(), Stopped> {
         let (plan, count) = (self.plan, batch.count);
         for (output, &offset) in plan.offsets.iter().enumerate() {
@@ -151,7 +156,7 @@ impl Worker for ExitWorker<'_> {
     }
 }
 
-impl ExitWorker<'_> {
+impl StoppedWalkWorker<'_> {
     fn launch(&mut self, group: &[Launch], first_launch: usize, batch: &mut Batch<'_>) -> Result<(), Stopped> {
         let plan = self.plan;
         self.started.resize(group.len() * batch.count);
@@ -180,7 +185,7 @@ impl ExitWorker<'_> {
         let Self { plan, started, totals, .. } = self;
         totals.iter_mut().for_each(|totals| totals.resize(walks, 0.0));
         if let ([leg], None) = (&mut self.legs[..], &self.coupled) {
-            leg.crowd.run(started, batch)?;
+            leg.wavefront.run(started, batch)?;
             score(&mut leg.finish, started, plan.width, batch, |score, first, values| {
                 totals[score][first..][..values.len()].copy_from_slice(values);
             });
@@ -188,14 +193,14 @@ impl ExitWorker<'_> {
         }
         totals.iter_mut().for_each(|totals| totals.fill(0.0));
         let (mut first_row, mut copies) = (0, 1);
-        if let Some(crowd) = &mut self.coupled {
-            crowd.run(started, batch)?;
+        if let Some(wavefront) = &mut self.coupled {
+            wavefront.run(started, batch)?;
             (first_row, copies) = (1, plan.copies);
         }
         for leg in &mut self.legs {
             let shares = split(started, first_row, copies, &mut leg.queue);
             first_row += leg.queue.rows();
-            leg.crowd.run(&mut leg.queue, batch)?;
+            leg.wavefront.run(&mut leg.queue, batch)?;
             score(&mut leg.finish, &leg.queue, plan.width, batch, |score, first, values| {
                 for (&(walk, share), value) in shares[first..].iter().zip(values) {
                     totals[score][walk] += value * share;
@@ -222,7 +227,7 @@ fn split(source: &Queue, first_row: usize, copies: usize, target: &mut Queue) ->
 
 /// Hands `take` each score's number, a place in the queue, and that score of the walks from there on.
 fn score(
-    finish: &mut Machine<'_>,
+    finish: &mut Evaluator<'_>,
     ended: &Queue,
     width: usize,
     batch: &mut Batch<'_>,

@@ -8,6 +8,7 @@ use crate::lanes::PACK;
 /// Of 64 lanes, so many are listed at a time however few have ended: where ends are rare, and where they are not.
 const BURSTS: [usize; 2] = [3, 8];
 
+/// The set of lanes whose walks ended at the last step.
 pub struct Ended {
     isa: Isa,
     /// A bit for each lane.
@@ -18,11 +19,12 @@ pub struct Ended {
 }
 
 impl Ended {
+    /// Makes an empty set for this many lanes.
     pub fn new(isa: Isa, width: usize) -> Self {
         Self { isa, marks: vec![0; 8 * width.div_ceil(64)], count: 0, lanes: vec![0; width + BURSTS[1]], listed: 0 }
     }
 
-    /// Those of the first `count` lanes whose margins are not above 0, and no others.
+    /// Marks those of the first `count` lanes whose margins are not above 0, and no others.
     pub fn mark(&mut self, margins: &[f64], count: usize) {
         let pairs = self.marks[..count.div_ceil(PACK)].iter_mut().zip(margins.as_chunks::<PACK>().0);
         with_simd!(self.isa, simd => for (marks, &pack) in pairs {
@@ -31,11 +33,12 @@ impl Ended {
         self.count = count;
     }
 
+    /// Marks one lane more.
     pub fn add(&mut self, lane: usize) {
         self.marks[lane / PACK] |= 1 << (lane % PACK);
     }
 
-    /// The marked lanes, ascending.
+    /// Lists the marked lanes in ascending order.
     pub fn list(&mut self) -> &[u32] {
         let (marks, count, lanes) = (&self.marks[..], self.count, &mut self.lanes[..]);
         let were_rare = self.listed <= 2 * count.div_ceil(64);
