@@ -1,4 +1,4 @@
-"""From a method's steps to a plan for rust/samplers/exits.rs."""
+"""From a method's steps to a plan for rust/samplers/stopped_walk."""
 
 import math
 from abc import ABC, abstractmethod

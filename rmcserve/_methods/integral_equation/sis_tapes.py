@@ -34,7 +34,7 @@ class WalkDesign:
 
 
 def sampler(analysis: PilotAnalysis, design: WalkDesign, stream: int) -> Sampler:
-    """Build the plan for rust/samplers/absorption.rs."""
+    """Build the plan for rust/samplers/neumann_series."""
     step, heads, cost = _step(analysis, design), [], 0.0
     length = design.certain + design.survival / (1 - design.survival)
     rows = step.rows

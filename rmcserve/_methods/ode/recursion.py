@@ -89,7 +89,7 @@ class Dynamics:
 
 @dataclass(frozen=True)
 class RecursionTapes:
-    """The tapes that rust/samplers/recursion.rs runs. They suit any mesh."""
+    """The tapes that rust/samplers/recursion runs. They suit any mesh."""
 
     by_name: dict[str, Tape]
     carried: int
