@@ -8,6 +8,7 @@ from rmcserve._core import __version__
 from rmcserve._problem.errors import ProblemError, ServiceError, SolveError
 from rmcserve._result.result import Estimate, Result, ResultWarning
 from rmcserve._sample_paths import SamplePaths, sample_paths
+from rmcserve._solver import Solver, compile
 
 if TYPE_CHECKING:
     from rmcserve._client import Client
@@ -21,13 +22,15 @@ __all__ = [
     "SamplePaths",
     "ServiceError",
     "SolveError",
+    "Solver",
     "__version__",
+    "compile",
     "sample_paths",
     "solve",
     "stream",
 ]
 
-for _public in (Estimate, ProblemError, Result, ResultWarning, SamplePaths, ServiceError, SolveError):
+for _public in (Estimate, ProblemError, Result, ResultWarning, SamplePaths, ServiceError, SolveError, Solver):
     _public.__module__ = __name__
 
 

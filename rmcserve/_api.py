@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 from rmcserve._backends import backend_for
 from rmcserve._backends.adapters import adapter_warnings
 from rmcserve._backends.threads import seed_of
+from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.driver import Driver
-from rmcserve._estimation.protocol import CompiledEstimator
-from rmcserve._methods import prepare
+from rmcserve._methods.compiler import compile_estimator
 from rmcserve._problem.documents import anchored, read_file
 from rmcserve._problem.errors import ProblemError
 from rmcserve._problem.keys import Problem, read_problem
@@ -49,17 +49,26 @@ def document_of(source: Source, keys: Mapping[str, Any]) -> dict[str, Any]:
     return {**(source or {}), **keys}
 
 
-def setup_for(problem: Problem) -> CompiledEstimator:
-    """The kind's, once this machine is known to have the device."""
-    setup = prepare(problem)
-    return replace(setup, warnings=[*setup.warnings, *adapter_warnings()]) if problem.device == "gpu" else setup
+def compiled_for(problem: Problem) -> CompiledEstimator:
+    """Compile the problem, and check that this machine has its device."""
+    compiled = compile_estimator(problem)
+    return (
+        replace(compiled, warnings=[*compiled.warnings, *adapter_warnings()]) if problem.device == "gpu" else compiled
+    )
 
 
-def driver_for(source: Source, keys: Mapping[str, Any], cluster: Any = None) -> Driver:
-    started = time.perf_counter()
+def problem_for(source: Source, keys: Mapping[str, Any], cluster: Any = None) -> Problem:
+    """Read a problem as a caller gives it."""
     problem = read_problem(document_of(source, keys))
     if cluster is not None and problem.device == "gpu":
         raise ProblemError("a cluster samples on its CPUs; leave out one of the two", field="device")
-    setup = setup_for(problem)
+    return problem
+
+
+def driver_for(source: Source, keys: Mapping[str, Any], cluster: Any = None) -> Driver:
+    """Compile a problem for one run."""
+    started = time.perf_counter()
+    problem = problem_for(source, keys, cluster)
+    compiled = compiled_for(problem)
     spent = time.perf_counter() - started
-    return Driver(problem, setup, backend_for(problem, seed_of(problem), cluster), spent)
+    return Driver(problem, compiled, backend_for(problem, seed_of(problem), cluster), spent)

@@ -8,8 +8,8 @@ import numpy as np
 from rmcserve import _core
 from rmcserve._backends.adapters import chosen_adapter
 from rmcserve._backends.threads import ThreadBackend
-from rmcserve._estimation.protocol import Sampler, Summary
-from rmcserve._methods.devices import KERNELS
+from rmcserve._estimation.protocol import Sampler, Summary, random_stream
+from rmcserve._methods.registry import gpu_kernels
 from rmcserve._problem.errors import USE_CPU, SolveError
 from rmcserve._problem.keys import Problem
 
@@ -29,9 +29,11 @@ class GpuBackend(ThreadBackend):
         if not sampler.is_main:
             return super()._run(sampler)
         try:
-            return _core.DeviceRun(sampler.plan, _core.Device(self._adapter.number), self.seed, sampler.stream)
+            return _core.DeviceRun(
+                sampler.plan, _core.Device(self._adapter.number), self.seed, random_stream(sampler.stream)
+            )
         except ValueError as error:
-            raise SolveError(f"a GPU cannot take this problem: {error}, so {USE_CPU}; {KERNELS}") from None
+            raise SolveError(f"a GPU cannot take this problem: {error}, so {USE_CPU}; {gpu_kernels()}") from None
         except RuntimeError as error:
             raise self._failure(error) from None
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rmcserve import _core
-from rmcserve._estimation.protocol import Round, Sampler, Summary
+from rmcserve._estimation.protocol import Round, Sampler, Summary, random_stream
 from rmcserve._graph.evaluation import Array
 from rmcserve._problem.errors import SolveError
 from rmcserve._problem.keys import Problem, choice
@@ -46,7 +46,7 @@ class ThreadBackend:
         return {"instruction_set": self._instruction_set}
 
     def _run(self, sampler: Sampler) -> _core.Run:
-        return _core.Run(sampler.plan, self._instruction_set, self.seed, sampler.stream, sampler.arrays)
+        return _core.Run(sampler.plan, self._instruction_set, self.seed, random_stream(sampler.stream), sampler.arrays)
 
     def _kept_run(self, sampler: Sampler) -> _core.Run:
         if sampler.stream not in self._runs:

@@ -82,17 +82,17 @@ def _parser() -> argparse.ArgumentParser:
 
 def _check(arguments: argparse.Namespace) -> int:
     driver = driver_for(source_of(arguments.file), {})
-    setup, problem = driver.setup, driver.problem
-    lines = [f"kind: {problem.kind}", *(f"  {line}" for line in setup.reading)]
-    for request in setup.requests:
+    compiled, problem = driver.compiled, driver.problem
+    lines = [f"kind: {problem.kind}", *(f"  {line}" for line in compiled.reading)]
+    for request in compiled.estimands:
         axes = " by ".join(f"{len(axis)} values of {name}" for name, axis in request.axes.items())
         lines.append(f"estimate: {request.span}" + (f", at {axes}" if axes else ""))
     chosen = " (chosen automatically)" if problem.method.name == "auto" else ""
-    lines.append(f"method: {setup.method}{chosen}, {'unbiased' if setup.unbiased else 'with its bias estimated'}")
+    lines.append(f"method: {compiled.method}{chosen}, {'unbiased' if compiled.unbiased else 'with its bias estimated'}")
     tolerances = " and ".join(f"{key} = {value:g}" for key in ("atol", "rtol") if (value := getattr(problem, key)))
     goal = f"{problem.samples:,} samples" if problem.samples else tolerances or "about three digits"
     lines.append(f"goal: {goal}, at {percent(problem.confidence)} confidence, within {problem.max_seconds:g} s")
-    lines += [f"warning ({warning.code}): {warning.message}" for warning in setup.warnings]
+    lines += [f"warning ({warning.code}): {warning.message}" for warning in compiled.warnings]
     print("\n".join(map(printable, lines)))
     return 0
 

@@ -48,7 +48,7 @@ def solve_file(arguments: argparse.Namespace) -> int:
 def _local(arguments: argparse.Namespace, overrides: dict[str, int]) -> Generator[Result, None, None]:
     driver = driver_for(source_of(arguments.file), overrides, arguments.cluster)
     _check_outputs(arguments, driver.problem.data)
-    _check_field(arguments, [request.axes for request in driver.setup.requests])
+    _check_field(arguments, [request.axes for request in driver.compiled.estimands])
     return driver.results(snapshots=sys.stderr.isatty())
 
 

@@ -6,95 +6,149 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmcserve._estimation.protocol import Diagnostic, Summary
+from rmcserve._estimation import coverage
+from rmcserve._estimation.protocol import Cause, Diagnostic, Summary
 from rmcserve._graph.evaluation import Array, Flags
 
-LEAST_SAMPLES = 1024
-FEWEST_TRUSTED_SAMPLES = 30
-# Samples per unit of squared skewness and of kurtosis: to stop, and to be believed at all (Cochran's rule).
-_TO_STOP = (200, 25)
-_TO_TRUST = (25, 4)
-_SHORTEST_TAIL = 16
-_LEAST_TAIL_SHARE = 0.05
+LEAST_SAMPLES = coverage.LEAST_SAMPLES
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PriorBounds:
-    """What a method knows of each output before it samples."""
+    """What a method knows of each output without sampling it."""
 
-    rounding: Array
-    size: Array
-    exact_if_equal: Flags
+    rounding: Array | float = 0.0
+    size: Array | None = None
+    """The yardstick for an answer near zero. If None, it is the typical size of a sample."""
+    exact_if_equal: Flags | bool = True
     """Whether equal samples prove that nothing could have gone otherwise."""
     reference: tuple[Array, Array] | None = None
     """An independent estimate, and a generous bound on its error."""
     least_samples: float = 0
-    """For the rarest event that matters to have come up often."""
+    """The samples that it takes for the rarest event that matters to come up often."""
     rare_advice: str = ""
     judged: Flags | bool = True
-    """Whether the interval leans on the shape of these samples."""
+    """Whether the interval leans on the shape of these samples. It does not where `unseen` bounds every sample."""
     fewest: int = LEAST_SAMPLES
-    """To stop on. Samples that are long averages themselves can be fewer."""
     unseen: Array | float = 0.0
     """What one sample would gain from an event that may be too rare to come up."""
     has_moments: bool = False
-    """Whether four moments are known to be finite. A poor shape then widens the interval, and raises no doubt."""
+    """Whether four moments are known to be finite. A poor shape then widens the interval, and raises no diagnostic."""
     faults: tuple[Diagnostic, ...] = ()
     """What is known to be wrong with the estimator itself."""
+    relative_rounding: float = 0.0
+    """More rounding, as a share of the size."""
+    least_size: Array | float = 0.0
+    size_if_zero: Array | float = 0.0
+    """The yardstick of an output whose samples were all 0."""
+    is_pooled: bool = False
+    """Whether the mean is averaged with many others, so that its shape only has to be good enough to be trusted."""
+
+    @classmethod
+    def of_ranges(
+        cls, base: Summary, is_base: bool, is_constant: Flags, jumps: Flags, extent: Array, decoupling: float = 1.0
+    ) -> "PriorBounds":
+        """The bounds of a level whose outputs may jump by up to their `extent`, which is infinite if it is not known.
+
+        A correction jumps only on paths whose two levels part, and `decoupling` scales its jumps for that.
+        """
+        if not jumps.any():
+            return cls(exact_if_equal=is_constant | (not is_base))
+        is_bounded = jumps & np.isfinite(extent)
+        # Without a bound, a jump is taken to be as high as the samples that carry the variance.
+        height = np.where(is_bounded, extent, np.where(jumps, base.deviation * np.sqrt(base.kurtosis), 0.0))
+        return cls(
+            exact_if_equal=is_constant | is_bounded | (not is_base),
+            judged=~is_bounded,
+            unseen=height * (1 if is_base else decoupling),
+            size_if_zero=np.where(is_bounded, 0.01 * extent, 0.0),
+        )
 
 
-def doubts(
-    summary: Summary, tails: Sequence[int], known: PriorBounds, name: Callable[[int], str], advice: str
+def diagnose(
+    summary: Summary,
+    tails: Sequence[int],
+    prior: PriorBounds,
+    name: Callable[[int], str],
+    advice: str,
+    is_judged: Flags | bool = True,
+    term: object = None,
+    fewest: int = 0,
 ) -> Iterator[Diagnostic]:
-    """`name` describes an output, and `advice` says what to try instead."""
-    count = summary.count
-    yield from known.faults
-    if count < known.fewest:
-        message = f"{count:,} samples are too few to judge an interval by; draw at least {known.fewest:,}"
-        yield Diagnostic("few_samples", message, known.fewest, is_severe=count < FEWEST_TRUSTED_SAMPLES)
-        if count < FEWEST_TRUSTED_SAMPLES:
-            return
+    """The reasons not to stop on one term's samples yet. `name` describes an output, and `advice` says what to try."""
+    count, fewest = summary.count, fewest or prior.fewest
 
-    if count < known.least_samples:
-        message = f"paths that matter are too rare to show in {count:,} samples; {known.rare_advice or advice}"
-        yield Diagnostic("rare_paths", message, known.least_samples, is_severe=True)
+    def flagged(
+        code: str, message: str, samples: float, is_severe: bool, outputs: Flags | None = None, is_shape: bool = False
+    ) -> Diagnostic:
+        cause = Cause.SHAPE if is_shape else Cause.OTHER
+        return Diagnostic(code, message, samples, is_severe, outputs, term=term, cause=cause)
+
+    yield from prior.faults
+    if count < fewest:
+        message = f"{count:,} samples are too few to judge an interval by; draw at least {fewest:,}"
+        yield flagged("few_samples", message, fewest, count < coverage.FEWEST_TRUSTED_SAMPLES)
+        if count < coverage.FEWEST_TRUSTED_SAMPLES:
+            return
+    if count < prior.least_samples:
+        message = f"paths that matter are too rare to show in {count:,} samples; {prior.rare_advice or advice}"
+        yield flagged("rare_paths", message, prior.least_samples, True)
+
+    is_equal = np.maximum(summary.deviation, summary.unrounded_deviation) <= prior.rounding
+    if (stuck := is_equal > prior.exact_if_equal).any():
+        message = f"all samples of {name(int(stuck.argmax()))} are equal, so what matters may be too rare to see"
+        yield flagged("no_variation", f"{message}; {advice}", 8 * count, True, stuck)
 
     # Variation that rounding alone explains has no shape worth judging.
-    varies = summary.deviation > known.rounding + summary.rounding
-    is_equal = np.maximum(summary.deviation, summary.unrounded_deviation) <= known.rounding
-    if (stuck := is_equal & ~known.exact_if_equal).any():
-        message = f"all samples of {name(int(stuck.argmax()))} are equal, so what matters may be too rare to see"
-        yield Diagnostic("no_variation", f"{message}; {advice}", 8 * count, is_severe=True)
+    varies = (summary.deviation > prior.rounding + summary.rounding) & prior.judged & is_judged
+    if not prior.has_moments:
+        to_stop = _samples_for_shape(summary, coverage.SHAPE_TO_STOP)
+        if (is_skewed := varies & (to_stop > count)).any():
+            to_trust = _samples_for_shape(summary, coverage.SHAPE_TO_TRUST)
+            for is_severe, outputs in _by_severity(is_skewed, to_trust > count):
+                worst = int(np.where(outputs, to_trust, -1).argmax())
+                shape = f"skewness {summary.skewness[worst]:.3g}, kurtosis {summary.kurtosis[worst]:.3g}"
+                message = f"a few of the {count:,} samples of {name(worst)} carry its variance ({shape}); {advice}"
+                yield flagged("skewed", message, float(to_stop[outputs].max()), is_severe, outputs, is_shape=True)
 
-    varies &= known.judged & (not known.has_moments)
-    to_stop, to_trust = (np.where(varies, _samples_for_shape(summary, rates), 0.0) for rates in (_TO_STOP, _TO_TRUST))
-    if to_stop.max() > count:
-        worst = int(to_trust.argmax())
-        shape = f"skewness {summary.skewness[worst]:.3g}, kurtosis {summary.kurtosis[worst]:.3g}"
-        message = f"a few of the {count:,} samples of {name(worst)} carry its variance ({shape}); {advice}"
-        yield Diagnostic("skewed", message, float(to_stop.max()), is_severe=bool(to_trust[worst] > count))
+        indices, errors = _tail_indices(summary, tails, varies)
+        is_heavy = indices < coverage.LIGHTEST_HEAVY_TAIL
+        for is_severe, outputs in _by_severity(is_heavy, indices + errors < coverage.LIGHTEST_HEAVY_TAIL):
+            worst = int(np.where(outputs, indices, math.inf).argmin())
+            message = f"the samples of {name(worst)} have a tail of index {indices[worst]:.2f}; below 2 there is no"
+            # An output whose tail is not kept may be as heavy as one whose tail is.
+            outputs = outputs | (varies & ~np.isin(np.arange(len(varies)), tails))
+            yield flagged("heavy_tail", f"{message} variance; {advice}", 4 * count, is_severe, outputs, is_shape=True)
 
-    fits = [
-        (*tail_index((end - summary.mean[output]) * sign / summary.deviation[output], count), output)
-        for output, ends in zip(tails, summary.extremes, strict=True)
-        if varies[output]
-        for sign, end in zip((-1, 1), ends, strict=True)
-    ]
-    index, error, output = min(fits, default=(math.inf, 0.0, 0))
-    if index < 2:
-        message = f"the samples of {name(output)} have a tail of index {index:.2f}; below 2 there is no variance"
-        yield Diagnostic("heavy_tail", f"{message}; {advice}", 4 * count, is_severe=index + error < 2)
-
-    if known.reference is not None:
-        expected, slack = known.reference
-        allowed = slack + known.rounding + summary.rounding
-        allowed += (5 + math.log10(len(expected)) / 2) * summary.deviation / math.sqrt(count)
+    if prior.reference is not None:
+        expected, slack = prior.reference
+        deviations = coverage.CROSS_CHECK_ERRORS + math.log10(len(expected)) / 2
+        allowed = slack + prior.rounding + summary.rounding + deviations * summary.deviation / math.sqrt(count)
         if (apart := np.abs(summary.mean - expected) > allowed).any():
             worst = int(apart.argmax())
-            found = f"{name(worst)} is {summary.mean[worst] - expected[worst]:.2g} off what a safer pilot run gave"
-            yield Diagnostic(
-                "cross_check", f"{found}, so rare samples are being missed; {advice}", 8 * count, is_severe=True
-            )
+            gap = f"{name(worst)} is {summary.mean[worst] - expected[worst]:.2g} off what a safer pilot run gave"
+            yield flagged("cross_check", f"{gap}, so rare samples are being missed; {advice}", 8 * count, True)
+
+
+doubts = diagnose
+
+
+def _by_severity(flags: Flags, is_severe: Flags) -> list[tuple[bool, Flags]]:
+    """The severe ones among the flagged outputs, and the mild ones, where there are any."""
+    if not flags.any():
+        return []
+    return [(side, outputs) for side in (True, False) if (outputs := flags & (is_severe == side)).any()]
+
+
+def _tail_indices(summary: Summary, tails: Sequence[int], varies: Flags) -> tuple[Array, Array]:
+    """By output, the index of its heavier tail and the standard error of that."""
+    indices, errors = np.full(len(varies), math.inf), np.zeros(len(varies))
+    for output, (low, high) in zip(tails, summary.extremes, strict=True):
+        if varies[output]:
+            mean, deviation = summary.mean[output], summary.deviation[output]
+            fits = (tail_index(scores / deviation, summary.count) for scores in (mean - low, high - mean))
+            indices[output], errors[output] = min(fits)
+    return indices, errors
 
 
 def _samples_for_shape(summary: Summary, rates: tuple[int, int]) -> Array:
@@ -104,7 +158,8 @@ def _samples_for_shape(summary: Summary, rates: tuple[int, int]) -> Array:
 def shape_allowance(summary: Summary, is_pooled: bool = False) -> Array:
     """With a k-th of the samples that its shape asks for, an interval is sqrt(k) times wider. Means that are pooled
     with others only have to be believed."""
-    return np.sqrt(np.fmax(_samples_for_shape(summary, _TO_TRUST if is_pooled else _TO_STOP) / summary.count, 1))
+    rates = coverage.SHAPE_TO_TRUST if is_pooled else coverage.SHAPE_TO_STOP
+    return np.sqrt(np.fmax(_samples_for_shape(summary, rates) / summary.count, 1))
 
 
 def tail_index(scores: Array, count: int) -> tuple[float, float]:
@@ -115,7 +170,7 @@ def tail_index(scores: Array, count: int) -> tuple[float, float]:
     """
     tail = scores[: count // 32]
     tail = tail[tail > 1]
-    is_light = len(tail) < _SHORTEST_TAIL or np.square(tail).sum() < _LEAST_TAIL_SHARE * count
+    is_light = len(tail) < coverage.SHORTEST_TAIL or np.square(tail).sum() < coverage.LEAST_TAIL_SHARE * count
     return (math.inf, 0.0) if is_light else hill(tail)
 
 
@@ -128,7 +183,7 @@ def hill(tail: Array) -> tuple[float, float]:
     above = tail[tail > tail[-1] * (1 + 1e-9)]
     if not len(above):
         return math.inf, 0.0
-    if len(above) < _SHORTEST_TAIL:
+    if len(above) < coverage.SHORTEST_TAIL:
         index = 1 / float(np.log(tail[:-1] / tail[-1]).mean())
         return index, index / math.sqrt(len(tail) - 1)
     step, excess = math.log(above[-1] / tail[-1]), float(np.log(above / above[-1]).mean())

@@ -1,204 +1,207 @@
-"""Serves a strategy's requests for samples, and watches the clock for it."""
+"""Serves a strategy's rounds, watches the clock for it, and makes the snapshots and the result."""
 
 import copy
 import math
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rmcserve._core import __version__
-from rmcserve._estimation.protocol import (
-    Backend,
-    CompiledEstimator,
-    ErrorBudget,
-    MethodChanged,
-    Notice,
-    Report,
-    Round,
-    SampleRequest,
-    Summary,
-    Termination,
-)
-from rmcserve._estimation.stopping import check_single_precision
+from rmcserve._estimation import stopping
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.context import Context, Tuning
+from rmcserve._estimation.protocol import Backend, ErrorBudget, Round, Termination
+from rmcserve._graph.evaluation import Array
 from rmcserve._problem.keys import Problem
-from rmcserve._result.result import Estimate, Result, ResultWarning
+from rmcserve._result.result import Estimate, Result, ResultWarning, Status
 
 _POLL_SECONDS = 0.02
 _SNAPSHOT_SECONDS = 0.1
 
 
 class Driver:
-    def __init__(self, problem: Problem, setup: CompiledEstimator, backend: Backend, spent: float = 0.0) -> None:
-        """`spent` is the time that reading the problem took."""
-        self.problem, self.setup = problem, setup
+    """One run of a compiled estimator on a back end."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        compiled: CompiledEstimator,
+        backend: Backend,
+        spent: float = 0.0,
+        tuning: Tuning | None = None,
+        is_frozen: bool = False,
+    ) -> None:
+        """`spent` is the time that compiling took. The run borrows the `tuning` of another, if it is given."""
+        self.problem, self.compiled = problem, compiled
+        self.context = Context(problem, compiled.method, compiled.unbiased, tuning, is_frozen)
         self._backend, self._spent = backend, spent
-        self._details: dict[str, Any] = self._backend.details()
+        self._machine = backend.details()
         self._history: list[dict[str, Any]] = []
         self._steps: dict[int, int] = {}
-        self._absent: list[int] = []
-        self._latest: ErrorBudget | None = None
+        self._noted: ErrorBudget | None = None
+        self._ends = np.cumsum([estimand.size for estimand in compiled.estimands]).tolist()
 
     def results(
         self, snapshots: bool, cancelled: Callable[[], bool] = bool, clock: Callable[[], float] | None = None
     ) -> Generator[Result, None, None]:
-        """Snapshots if they are wanted, then the result. Ctrl-C cancels. `clock` tells how much budget is spent."""
+        """Yield snapshots if they are wanted, then the result. Ctrl-C cancels. `clock` tells how much time is spent."""
         started = time.perf_counter() - self._spent
         self._seconds = clock or (lambda: time.perf_counter() - started)
+        self._cancelled, self._last_look = cancelled, self._seconds()
         with closing(self._backend):
             try:
-                termination = yield from self._serve(snapshots, cancelled)
+                termination = yield from self._serve(snapshots)
             except KeyboardInterrupt:
                 termination = Termination("cancelled")
+        self._note_convergence()
         yield self._result(termination)
 
-    def _serve(self, snapshots: bool, cancelled: Callable[[], bool]) -> Generator[Result, None, Termination]:
-        strategy = self.setup.strategy(self._details)
-        summary: Summary | None = None
-        last_look = self._seconds()
+    def _must_stop(self) -> bool:
+        return self._cancelled() or self._seconds() > self.problem.max_seconds
+
+    def _serve(self, snapshots: bool) -> Generator[Result, None, Termination]:
+        strategy = self.compiled.run(self.context)
         while True:
             try:
                 # Planning meets infinities on purpose, and says so in its own words.
                 with np.errstate(all="ignore"):
-                    draw = next(strategy) if summary is None else strategy.send(summary)
+                    work = next(strategy)
             except StopIteration as finish:
                 termination: Termination = finish.value
                 return termination
-            if isinstance(draw, MethodChanged):
-                self.setup = replace(self.setup, method=draw.method, unbiased=draw.unbiased)
-                continue
-            if isinstance(draw, Notice):
-                self.setup = replace(self.setup, warnings=[*draw.warnings, *self.setup.warnings])
-                self._absent += draw.absent
-                continue
-            if isinstance(draw, Report):
-                self._latest = draw.budget
-                self._note_convergence()
-                if snapshots:
-                    yield self._result(Termination("running"))
-                continue
-            if isinstance(draw, Round):
-                yield from self._work(draw, snapshots, cancelled)
-            if draw is None or isinstance(draw, Round):
-                if cancelled() or self._seconds() > self.problem.max_seconds:
-                    return Termination("cancelled") if cancelled() else self._out_of_time()
-                continue
-            if summary is not None and self._latest is not None and snapshots:
+            if self._note_convergence() and snapshots:
                 yield self._result(Termination("running"))
-            self._backend.start_round(Round([draw]))
-            done = False
-            while not done:
-                if cancelled() or self._seconds() > self.problem.max_seconds:
-                    self._look(draw, final=True)
-                    return Termination("cancelled") if cancelled() else self._out_of_time()
-                done = self._backend.wait(min(_POLL_SECONDS, self.problem.max_seconds - self._seconds()))
-                is_due = self._seconds() - last_look >= _SNAPSHOT_SECONDS
-                # The first estimate is shown as soon as there is one.
-                if not done and (is_due or (snapshots and self._latest is None and draw.assess is not None)):
-                    self._look(draw, final=False)
-                    if is_due or self._latest is not None:
-                        last_look = self._seconds()
-                        if snapshots:
-                            yield self._result(Termination("running"))
-            summary = self._look(draw, final=True)
+            is_done = (yield from self._work(work, snapshots)) if isinstance(work, Round) else not self._must_stop()
+            if not is_done:
+                return Termination("cancelled") if self._cancelled() else self._out_of_time()
 
-    def _work(self, work: Round, snapshots: bool, cancelled: Callable[[], bool]) -> Iterator[Result]:
-        """Ends early if the run has to."""
-        backend, last_look = self._backend, self._seconds()
+    def _work(self, work: Round, snapshots: bool) -> Generator[Result, None, bool]:
+        """Have a round done, and return whether it was finished in time."""
+        backend = self._backend
         backend.start_round(work)
-        while not (backend.wait(_POLL_SECONDS) or cancelled() or self._seconds() > self.problem.max_seconds):
-            if snapshots and self._seconds() - last_look >= _SNAPSHOT_SECONDS:
-                last_look = self._seconds()
-                yield self._result(Termination("running"))
-        work.summaries.extend(backend.summary(draw.sampler) for draw in work.draws)
-        self._steps |= {draw.sampler.stream: own.steps for draw, own in zip(work.draws, work.summaries, strict=True)}
-        work.results.extend(backend.results())
+        while not self._must_stop():
+            if backend.wait(min(_POLL_SECONDS, self.problem.max_seconds - self._seconds())):
+                work.summaries.extend(self._summaries(work))
+                work.results.extend(backend.results())
+                return True
+            is_due = self._seconds() - self._last_look >= _SNAPSHOT_SECONDS
+            # The first estimate is shown as soon as there is one.
+            if snapshots and (is_due or (self.context.budget is None and work.preview)):
+                self._preview(work)
+                if is_due or self.context.budget is not None:
+                    self._last_look, self._noted = self._seconds(), self.context.budget
+                    yield self._result(Termination("running"))
+        self._preview(work)
+        return False
 
-    def _look(self, draw: SampleRequest, final: bool) -> Summary:
-        """Takes in the samples so far. A pilot's answer stands until a later run has as many, or is complete."""
-        summary = self._backend.summary(draw.sampler)
-        self._steps[draw.sampler.stream] = summary.steps
+    def _summaries(self, work: Round) -> list[Any]:
+        summaries = [self._backend.summary(draw.sampler) for draw in work.draws]
+        self._steps |= {draw.sampler.stream: each.steps for draw, each in zip(work.draws, summaries, strict=True)}
+        return summaries
+
+    def _preview(self, work: Round) -> None:
+        """Take in the samples so far. A pilot's answer stands until a later run has as many."""
+        summaries, latest = self._summaries(work), self.context.budget
         with np.errstate(all="ignore"):
-            found = draw.assess(summary) if draw.assess is not None and summary.count >= 2 else None
-        if found and self.problem.device == "gpu" and draw.sampler.is_main:
-            check_single_precision(self.problem, found)
-        if found and (self._latest is None or found.count >= self._latest.count or summary.count == draw.samples):
-            self._latest = found
-            if final:
-                self._note_convergence()
-        return summary
+            budget = work.preview(summaries) if work.preview else None
+        if budget and (latest is None or budget.count >= latest.count):
+            self.context.budget = budget
 
-    def _note_convergence(self) -> None:
-        def known(value: float) -> float | None:
-            return value if math.isfinite(value) else None
-
-        estimates = list(self._estimates())
-        self._history.append(
-            {
-                "steps": sum(self._steps.values()),
-                "mean": [None if estimate.grid else known(float(estimate.mean)) for estimate in estimates],
-                "half_width": [known(float(np.fmax.reduce(np.ravel(estimate.half_width)))) for estimate in estimates],
-            }
-        )
+    def _note_convergence(self) -> bool:
+        """Add the answer to the history if it is new, and return whether it was."""
+        if (budget := self.context.budget) is None or budget is self._noted:
+            return False
+        self._noted, means, widths = budget, [], []
+        table = self._table()
+        for estimand, end in zip(self.compiled.estimands, self._ends, strict=True):
+            mean, *_, low, high = table[:, end - estimand.size : end]
+            means.append(None if estimand.axes else _known(mean[0]))
+            widths.append(_known(np.fmax.reduce(high / 2 - low / 2)))
+        self._history.append({"steps": sum(self._steps.values()), "mean": means, "half_width": widths})
+        return True
 
     def _out_of_time(self) -> Termination:
         message = f"the budget of {self.problem.max_seconds:g} s ran out"
         message += ", with no worker in the cluster," if self._backend.details().get("workers") == 0 else ""
-        if self._latest is None:
-            note = ResultWarning("no_samples", f"{message} before any sample was complete; raise max_seconds")
-            return Termination("unreliable", [note])
+        if self.context.budget is None:
+            warning = ResultWarning("no_samples", f"{message} before any sample was complete; raise max_seconds")
+            return Termination("unreliable", [warning])
         goal = "the tolerance was met" if self.problem.samples is None else "all samples were drawn"
-        return Termination(
-            "out_of_budget", [ResultWarning("out_of_time", f"{message} before {goal}; raise max_seconds")]
-        )
+        warning = ResultWarning("out_of_time", f"{message} before {goal}; raise max_seconds")
+        return Termination("out_of_budget", [warning])
 
     def _result(self, termination: Termination) -> Result:
-        doubts = [diagnostic for diagnostic in self._latest.doubts if diagnostic.is_severe] if self._latest else []
-        distrusted = doubts and termination.status not in ("running", "cancelled")
+        context, budget, status = self.context, self.context.budget, termination.status
+        severe: dict[str, ResultWarning] = {}
+        for diagnostic in budget.diagnostics if budget else ():
+            if diagnostic.is_severe:
+                severe.setdefault(diagnostic.code, ResultWarning(diagnostic.code, diagnostic.message))
         return Result(
-            status="unreliable" if distrusted else termination.status,
-            method=self.setup.method,
-            unbiased=self.setup.unbiased,
+            status="unreliable" if severe and status not in ("running", "cancelled") else status,
+            method=context.method,
+            unbiased=context.unbiased,
             confidence=self.problem.confidence,
-            samples=self._latest.count if self._latest else 0,
+            samples=budget.count if budget else 0,
             steps=sum(self._steps.values()),
             seconds=self._seconds(),
             seed=self._backend.seed,
             device=self.problem.device,
             version=__version__,
-            estimates=list(self._estimates()),
-            warnings=[
-                *(ResultWarning(d.code, d.message) for d in doubts),
-                *termination.warnings,
-                *self.setup.warnings,
-            ],
-            details={**copy.deepcopy(self._details), "convergence": list(self._history)},
+            estimates=list(self._estimates(status)),
+            warnings=[*severe.values(), *termination.warnings, *context.warnings, *self.compiled.warnings],
+            details={**self._machine, **copy.deepcopy(context.details), "convergence": list(self._history)},
         )
 
-    def _estimates(self) -> Iterator[Estimate]:
-        requests, latest = self.setup.requests, self._latest
-        ends = np.cumsum([request.size for request in requests])
-        table = np.full((6, ends[-1]), np.nan)
-        if latest is not None:
+    def _table(self) -> Array:
+        """By value: the mean, the variance, the standard error, the bias, and the ends of the interval."""
+        if (budget := self.context.budget) is None:
+            return np.full((6, self._ends[-1]), np.nan)
+        with np.errstate(all="ignore"):
+            mean, half_width = budget.mean, budget.half_width
+            bias = budget.bias + budget.curvature
+            table = np.array([mean, budget.deviation**2, budget.error, bias, mean - half_width, mean + half_width])
+        table[np.isinf(table)] = table[:, [*self.compiled.absent, *self.context.absent]] = np.nan
+        return table
+
+    def _statuses(self, status: Status) -> Any:
+        """The status of each value. The worst of them is the result's."""
+        budget, problem = self.context.budget, self.problem
+        statuses = np.full(self._ends[-1], status, dtype="U13")
+        if budget is None or status in ("running", "cancelled"):
+            return statuses
+        is_distrusted = budget.is_distrusted
+        if status != "converged" and (status != "unreliable" or is_distrusted.any()):
             with np.errstate(all="ignore"):
-                table[:4] = latest.mean, latest.deviation**2, latest.error, latest.bias + latest.curvature
-                table[4:] = latest.mean - latest.half_width, latest.mean + latest.half_width
-            table[np.isinf(table)] = table[:, self._absent] = np.nan
-        for request, part in zip(requests, np.split(table, ends[:-1], axis=1), strict=True):
-            part[:, request.is_absent] = np.nan
+                is_met = (budget.half_width <= stopping.tolerance(problem, budget)) & (problem.samples is None)
+            is_drawn = self.context.is_frozen or (problem.samples is not None and budget.count >= problem.samples)
+            short = "finished" if is_drawn and status != "out_of_budget" else "out_of_budget"
+            if is_distrusted.any() or not is_met.all():
+                statuses[:] = np.where(is_met, "converged", short if status == "unreliable" else status)
+        statuses[is_distrusted] = "unreliable"
+        return statuses
+
+    def _estimates(self, status: Status) -> Iterator[Estimate]:
+        table, statuses = self._table(), self._statuses(status)
+        for estimand, end in zip(self.compiled.estimands, self._ends, strict=True):
+            part = slice(end - estimand.size, end)
             mean, variance, error, bias, low, high = (
-                row.reshape(request.shape) if request.axes else float(row[0]) for row in part
+                table[:, part].reshape(6, *estimand.shape) if estimand.axes else table[:, end - 1].tolist()
             )
             yield Estimate(
-                name=request.span.text,
+                name=estimand.span.text,
                 mean=mean,
                 variance=variance,
                 std_error=error,
                 bias=bias,
                 low=low,
                 high=high,
-                grid={name: axis.copy() for name, axis in request.axes.items()},
+                grid={name: axis.copy() for name, axis in estimand.axes.items()},
+                status=statuses[part].reshape(estimand.shape) if estimand.axes else str(statuses[end - 1]),
             )
+
+
+def _known(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -6,8 +6,9 @@ linear parts becomes an output, computed sample by sample. What is left is a `Fo
 
 import copy
 import math
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -55,6 +56,21 @@ class EstimandMap:
     @property
     def is_unbiased_with_replicates(self) -> bool:
         return all(formula.has_unbiased_form for formula in self._formulas)
+
+    @cached_property
+    def pair_indices(self) -> Indices:
+        """The pairs of outputs whose correlation a formula needs, as two columns."""
+        return np.array(self.pairs, dtype=np.int64).reshape(-1, 2)
+
+    def located(self, diagnostic: Diagnostic) -> Diagnostic:
+        """The diagnostic with the values that read its outputs."""
+        if diagnostic.outputs is None:
+            return diagnostic
+        values = diagnostic.outputs[self._output_of]
+        for formula in self._formulas:
+            values[formula.places] = diagnostic.outputs[formula.outputs].any(axis=0)
+        # A diagnostic that no value reads is a fault of the whole estimator.
+        return replace(diagnostic, values=values) if (values > self._is_absent).any() else diagnostic
 
     def name_output(self, output: int) -> str:
         part = next(part for part in self.parts if output <= part.outputs[-1])
@@ -127,7 +143,8 @@ class EstimandMap:
         outputs[self._output_of[is_linear]] = room[is_linear]
         return outputs
 
-    def assess(self, means: Means, doubts: list[Diagnostic]) -> ErrorBudget:
+    def assess(self, means: Means, diagnostics: Iterable[Diagnostic]) -> ErrorBudget:
+        """The error budget of every value, from that of the outputs."""
         at = self._output_of
         budget = ErrorBudget(
             count=means.count,
@@ -139,7 +156,7 @@ class EstimandMap:
             bias=means.bias[at],
             rounding=means.rounding[at] + np.finfo(float).eps * np.abs(self._offsets),
             size=means.size[at],
-            doubts=doubts,
+            diagnostics=[self.located(diagnostic) for diagnostic in diagnostics],
         )
         for formula in self._formulas:
             formula.assess(means, budget)
@@ -147,7 +164,7 @@ class EstimandMap:
             values[self._is_absent] = 0.0
         if (unknown := ~np.isfinite(budget.mean + budget.half_width)).any():
             message = f"{self.name_value(int(unknown.argmax()))} is undefined or unbounded within its error bar"
-            doubts.append(Diagnostic("singular_estimate", message, 8 * means.count, is_severe=True))
+            budget.diagnostics.append(Diagnostic("singular_estimate", message, 8 * means.count, True, values=unknown))
         return budget
 
 

@@ -3,18 +3,22 @@
 import json
 import math
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rmcserve._graph.evaluation import Array
+from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._language.estimates import Estimand
 from rmcserve._result.result import ResultWarning, Status
 
 REPLICATES = 32
 """As in the core: sample i belongs to replicate i % 32."""
+STREAM_BITS = 48
+"""The low bits of a stream choose its random numbers. The bits above tell apart the runs that share those."""
+
 _WATCHED_TAILS = 64
 _BLOCK_COST = 2**21
 """In additions: enough that seeding and merging a block cost next to nothing."""
@@ -26,43 +30,56 @@ class Sampler:
 
     plan: str
     stream: int
+    lanes: int
     block_size: int
     cost: float
-    """Of one sample, in additions."""
+    """The cost of one sample, in additions."""
     tails: list[int]
     """The outputs whose extremes are kept."""
     arrays: Sequence[NDArray[Any]] = ()
     """Attached to the plan, which names them by their places. The core reads them without a copy."""
     is_main: bool = False
     """Whether its samples are part of the answer, and no pilot's."""
+    is_sobol: bool = False
 
     @classmethod
     def of(
         cls,
         method: dict[str, Any],
         *,
-        stream: int,
+        stream: int = 0,
         cost: float,
         rows: int,
         outputs: int,
         pairs: Sequence[tuple[int, int]] = (),
         replicates: bool = False,
+        is_sobol: bool = False,
         most_lanes: int = 2048,
         lanes: int | None = None,
         block_cost: float = _BLOCK_COST,
         arrays: Sequence[NDArray[Any]] = (),
     ) -> "Sampler":
-        """`rows` is the number of registers in use at a time."""
+        """Lay out a plan in lanes and blocks. `rows` is the number of registers in use at a time."""
         cost += 4 * outputs
         # Registers should stay in cache, and dear samples should still make several blocks.
         room = lanes or min(2**15 / rows, max(_BLOCK_COST / cost, 128, min(8 * _BLOCK_COST / cost, 512)), most_lanes)
         lanes = min(2 ** int(math.log2(max(min(room, 2**22 / outputs), 32))), lanes or most_lanes)
         block_size = lanes * 2 ** int(math.log2(max(block_cost / (cost * lanes), 1)))
         tails = sorted({*np.linspace(0, outputs - 1, min(outputs, _WATCHED_TAILS)).round().astype(int).tolist()})
-        layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates}
+        layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates or is_sobol}
         plan = {"sampler": method, "layout": layout, "lanes": lanes, "block_size": block_size}
         text = json.dumps(plan, separators=(",", ":"), check_circular=False)
-        return cls(text, stream, block_size, cost, tails, arrays)
+        return cls(text, stream, lanes, block_size, cost, tails, arrays, is_sobol=is_sobol)
+
+    def as_main(self, lanes: int, block_size: int) -> "Sampler":
+        """This plan as part of the answer, in blocks of the given shape."""
+        plan = self.plan[: self.plan.rindex(',"lanes":')] + f',"lanes":{lanes},"block_size":{block_size}}}'
+        return replace(self, plan=plan, lanes=lanes, block_size=block_size, is_main=True)
+
+
+def random_stream(stream: int) -> int:
+    """The part of a stream that the core draws its random numbers by."""
+    return stream % (1 << STREAM_BITS)
 
 
 @dataclass(frozen=True)
@@ -84,7 +101,14 @@ class Summary:
     rounding: Array | float = 0.0
     """What a device with less than double precision may have moved the mean by."""
     unrounded_deviation: Array | float = 0.0
-    """Of some of its samples in double precision, since in less they may all be equal."""
+    """The standard deviation of some samples drawn again in double precision. It tells no variance from rounding."""
+
+    def first(self, outputs: int, tails: Sequence[int]) -> "Summary":
+        """The moments of the first `outputs` alone. `tails` are the sampler's."""
+        names = "mean", "deviation", "skewness", "kurtosis", "rounding", "unrounded_deviation"
+        arrays = {name: values[:outputs] for name in names if np.ndim(values := getattr(self, name))}
+        extremes = self.extremes[: sum(tail < outputs for tail in tails)]
+        return replace(self, replicates=self.replicates[: outputs * REPLICATES], extremes=extremes, **arrays)
 
 
 @dataclass(frozen=True)
@@ -113,7 +137,16 @@ class Means:
         return cls(1, mean, zero, zero, zero, np.zeros(pairs), zero, rounding, size)
 
 
-@dataclass(frozen=True)
+class Cause(Enum):
+    """What a diagnostic rests on, for code that acts on it. Its `code` is for the user alone."""
+
+    SHAPE = auto()
+    """The samples are too skewed, or their tail is too heavy."""
+    DIVERGENT_LEVELS = auto()
+    OTHER = auto()
+
+
+@dataclass(frozen=True, eq=False)
 class Diagnostic:
     """A reason not to stop yet."""
 
@@ -123,6 +156,13 @@ class Diagnostic:
     """How many samples might dispel it; infinite if none can."""
     is_severe: bool
     """Whether the interval is unreliable while it stands."""
+    outputs: Flags | None = None
+    """The outputs that it is about, if not all."""
+    values: Flags | slice = field(default_factory=lambda: slice(None))
+    """The values that it is about. The estimand map finds them from the outputs."""
+    term: Any = None
+    """The term that should get the samples, if not the base."""
+    cause: Cause = Cause.OTHER
 
 
 @dataclass(frozen=True)
@@ -142,10 +182,23 @@ class ErrorBudget:
     rounding: Array
     size: Array
     """The size of what a value is made from: the yardstick for an answer near zero."""
-    doubts: list[Diagnostic]
+    diagnostics: list[Diagnostic]
+
+    @property
+    def doubts(self) -> list[Diagnostic]:
+        return self.diagnostics
+
+    @property
+    def is_distrusted(self) -> Flags:
+        """The values that a severe diagnostic stands against."""
+        flags = np.zeros(len(self.mean), dtype=bool)
+        for diagnostic in self.diagnostics:
+            flags[diagnostic.values] |= diagnostic.is_severe
+        return flags
 
     @property
     def half_width(self) -> Array:
+        """The sum of all parts of the error."""
         return self.sampling + self.curvature + self.bias + self.rounding
 
 
@@ -165,6 +218,8 @@ class Round:
 
     draws: Sequence[SampleRequest] = ()
     tasks: Sequence[Callable[[], Any]] = ()
+    preview: Callable[[Sequence[Summary]], ErrorBudget | None] | None = None
+    """Reads unfinished samples as an answer, for snapshots or if the run is cut short. It changes nothing."""
     summaries: list[Summary] = field(default_factory=list)
     results: list[Any] = field(default_factory=list)
 
@@ -212,6 +267,8 @@ class Termination:
 
     status: Status
     warnings: list[ResultWarning] = field(default_factory=list)
+    is_biased: bool = False
+    """Whether it ended since the bias alone passes the tolerance, which a finer step or a longer burn-in would mend."""
 
 
 @dataclass(frozen=True)
@@ -237,12 +294,16 @@ Stage: TypeAlias = Generator[SampleRequest | Round | Report | MethodChanged | No
 Strategy: TypeAlias = Stage[Termination]
 
 
-def drawn_together(draws: Sequence[SampleRequest]) -> Stage[list[Summary]]:
-    yield (work := Round(draws))
+def drawn_together(
+    draws: Sequence[SampleRequest], preview: Callable[[Sequence[Summary]], ErrorBudget | None] | None = None
+) -> Stage[list[Summary]]:
+    """Ask for samples in one round, and return their moments."""
+    yield (work := Round(draws, preview=preview))
     return work.summaries
 
 
 def computed(tasks: Sequence[Callable[[], _Outcome]]) -> Stage[list[_Outcome]]:
+    """Ask for tasks to be run in one round, and return their results."""
     yield (work := Round(tasks=tasks))
     return work.results
 

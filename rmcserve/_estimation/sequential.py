@@ -77,7 +77,7 @@ class Estimator:
             summary.correlation,
             bias,
             rounding,
-            self.known.size,
+            self.known.size,  # type: ignore[arg-type]
         )
         return self.estimand_map.assess(means, list(doubts))
 

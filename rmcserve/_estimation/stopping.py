@@ -1,13 +1,14 @@
 """When a run may stop, and when it should give up."""
 
+import math
 from dataclasses import replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from rmcserve._estimation.diagnostics import LEAST_SAMPLES
-from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.coverage import LEAST_SAMPLES
 from rmcserve._estimation.protocol import ErrorBudget, Termination
-from rmcserve._graph.evaluation import Array
+from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._problem.errors import USE_CPU, SolveError
 from rmcserve._problem.keys import Problem
 from rmcserve._result.result import ResultWarning
@@ -16,8 +17,13 @@ GROWTH = (1.25, 8.0)
 """The least and the greatest factor from one round to the next."""
 _DEFAULT_RTOL = 1e-3
 _PATIENCE_COST = 2**32
-"""In additions: about a second's work. Doubts get this long to clear once nothing else can be gained."""
+"""In additions: about a second's work. Diagnostics get this long to clear once nothing else can be gained."""
 _HOPELESS_FACTOR = 300
+_Key = TypeVar("_Key")
+
+
+class _Names(Protocol):
+    def name_value(self, place: int) -> str: ...
 
 
 def tolerance(problem: Problem, budget: ErrorBudget, small: float = 0.1) -> Array:
@@ -34,7 +40,7 @@ def tolerance(problem: Problem, budget: ErrorBudget, small: float = 0.1) -> Arra
 
 def room(budget: ErrorBudget, allowed: Array) -> Array:
     """What rounding leaves of the tolerance. Where it leaves nothing, the aim is the size of the rounding."""
-    return np.where(allowed > budget.rounding, allowed - budget.rounding, budget.rounding)
+    return np.where((allowed > budget.rounding) | (allowed == math.inf), allowed - budget.rounding, budget.rounding)
 
 
 def check_single_precision(problem: Problem, budget: ErrorBudget) -> None:
@@ -53,15 +59,20 @@ def check_single_precision(problem: Problem, budget: ErrorBudget) -> None:
 
 def ratios(errors: Array, limits: Array) -> Array:
     """errors / limits, where no error always fits and an unknown one never does."""
-    return np.nan_to_num(np.where(errors == 0, 0.0, errors / limits), nan=1e100).clip(max=1e100)
+    return np.fmin(np.where((errors == 0) | (limits == math.inf), 0.0, errors / limits), 1e100)
 
 
 def shortfall(budget: ErrorBudget, allowed: Array) -> float:
     """The factor by which the error must still shrink; at most 1 when more samples are of no use."""
-    return float(ratios(budget.sampling + budget.curvature + budget.bias, room(budget, allowed)).max())
+    return float(_excesses(budget, allowed).max())
+
+
+def _excesses(budget: ErrorBudget, allowed: Array) -> Array:
+    return ratios(budget.sampling + budget.curvature + budget.bias, room(budget, allowed))
 
 
 def is_patient(count: int, cost: float) -> bool:
+    """Whether a term is still cheap enough to be sampled only to clear a diagnostic."""
     return count * cost <= _PATIENCE_COST or count < 8 * LEAST_SAMPLES
 
 
@@ -69,27 +80,47 @@ def is_hopeless(budget: ErrorBudget, factor: float) -> bool:
     return factor > _HOPELESS_FACTOR and any(diagnostic.is_severe for diagnostic in budget.doubts)
 
 
-def outweighed_by_bias(budget: ErrorBudget, allowed: Array, estimand_map: EstimandMap) -> Termination | None:
+def lost_values(budget: ErrorBudget, allowed: Array, is_patient: bool) -> Flags:
+    """The values that no work can save. Once patience has run out, those include any that are distrusted and far from
+    their tolerance."""
+    is_lost = np.zeros(len(allowed), dtype=bool)
+    for diagnostic in budget.diagnostics:
+        is_lost[diagnostic.values] |= math.isinf(diagnostic.samples)
+    if not is_patient:
+        is_lost |= budget.is_distrusted & (_excesses(budget, allowed) > _HOPELESS_FACTOR)
+    return is_lost
+
+
+def grown(counts: dict[_Key, float], needs: dict[_Key, float]) -> dict[_Key, float]:
+    """The counts with those that have `needs` raised towards them, within the bounds on one round's growth."""
+    return counts | {
+        key: min(max(need, counts[key] * GROWTH[0]), counts[key] * GROWTH[1]) for key, need in needs.items()
+    }
+
+
+def outweighed_by_bias(budget: ErrorBudget, allowed: Array, names: _Names) -> Termination | None:
     """A bias of several half-widths is no noise, and more samples cannot shrink it."""
     excess = ratios(budget.bias - 3 * budget.sampling, room(budget, allowed))
-    return step_too_large(budget, int(excess.argmax()), estimand_map) if excess.max() > 1 else None
+    return step_too_large(budget, int(excess.argmax()), names) if excess.max() > 1 else None
 
 
-def step_too_large(budget: ErrorBudget, place: int, estimand_map: EstimandMap) -> Termination:
+def step_too_large(budget: ErrorBudget, place: int, names: _Names) -> Termination:
+    """The end of a run whose step was not its own to choose."""
     message = (
-        f"at this step, {estimand_map.name_value(place)} has a bias of about {budget.bias[place]:.2g}, which"
+        f"at this step, {names.name_value(place)} has a bias of about {budget.bias[place]:.2g}, which"
         " passes its tolerance; give a smaller step, or leave it out"
     )
-    return Termination("out_of_budget", [ResultWarning("step_too_large", message)])
+    return Termination("out_of_budget", [ResultWarning("step_too_large", message)], is_biased=True)
 
 
-def settled(budget: ErrorBudget, allowed: Array, estimand_map: EstimandMap) -> Termination:
+def settled(budget: ErrorBudget, allowed: Array, names: _Names) -> Termination:
+    """The end of a run that more samples would not improve: it has converged, unless rounding passes the tolerance."""
     too_wide = (budget.half_width > allowed) & (budget.rounding >= allowed)
     if not too_wide.any():
         return Termination("converged")
     worst = int(too_wide.argmax())
     message = (
-        f"rounding errors of up to {budget.rounding[worst]:.1e} in {estimand_map.name_value(worst)} pass its"
+        f"rounding errors of up to {budget.rounding[worst]:.1e} in {names.name_value(worst)} pass its"
         f" tolerance of {allowed[worst]:.1e}, so more time would not help; give an atol above that"
     )
     return Termination("out_of_budget", [ResultWarning("below_rounding", message)])

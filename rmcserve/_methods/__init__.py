@@ -1,20 +1,10 @@
-"""A package for each kind of problem. Each reads a problem and returns a `CompiledEstimator`."""
+"""The methods, each of which compiles a model to an estimator.
 
-import importlib
+registry, options   every method's name, options, devices and source
+compiler            from a problem to its compiled estimator
+paths               the strategy that all means over paths and random parameters share
+coupled_recursion   coupled splitting, for boundary value problems and integral equations
+density             densities and conditional means, for `sde` and `expectation`
 
-import numpy as np
-
-from rmcserve._estimation.protocol import CompiledEstimator
-from rmcserve._methods.devices import admit
-from rmcserve._problem.keys import Problem
-
-
-def prepare(problem: Problem) -> CompiledEstimator:
-    """Does all that can be done without sampling. A fault of the problem is found here or earlier."""
-    # Only the kind in use is imported, since start-up time counts.
-    kind = importlib.import_module(f"{__name__}.{problem.kind}")
-    with np.errstate(all="ignore"):
-        setup: CompiledEstimator = kind.prepare(problem)
-    if problem.device == "gpu":
-        admit(problem, setup.method)
-    return setup
+The other packages hold the methods of one kind each.
+"""

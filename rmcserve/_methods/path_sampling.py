@@ -107,7 +107,7 @@ class _Strategy:
         unseen: list[Branch] = open_branches(self._plain, self._random, program.sources, program.watched)
         samples = _FIRST_BRANCH_SAMPLES
         while unseen:
-            gaps = program.blurred([branch.gap for branch in unseen], base.level)
+            gaps = program.smoothed([branch.gap for branch in unseen], base.level)
             sides = [side for gap in gaps for side in (gap.apply("less", 0), (-gap).apply("less", 0))]
             sampler = program.sampler(sides, Variant(base.level), Design(), next(self._streams), replicates=True)
             shares = (yield SampleRequest(sampler, samples)).mean.reshape(-1, 2)
@@ -193,7 +193,7 @@ class _Strategy:
         designs = [Design("sobol", paths or "bridge")]
         has_pca = 1 < steps <= _MOST_TRANSFORMED_STEPS[self._problem.device] and not is_correction
         # The allowance for a jump's unseen samples needs them unweighted.
-        is_widened = program.can_widen and paths != "increments" and not (is_correction or self._jumps.any())
+        is_widened = program.can_inflate and paths != "increments" and not (is_correction or self._jumps.any())
         if (has_pca and not paths) or is_widened:
             designs.append(Design("sobol", paths or ("pca" if has_pca else "bridge"), _WIDENING if is_widened else 1.0))
 
@@ -202,12 +202,12 @@ class _Strategy:
             term = yield from self._pilot(self._outputs, variant, design, _PILOT_SAMPLES)
             # Corrections are never widened, and would miss the bias in a far tail.
             if deviation is None and is_widened and choices.mode == "exact" and not program.windowed:
-                far = yield from self._far_design(replace(design, widening=_FAR_WIDENING), term.summary)
+                far = yield from self._far_design(replace(design, inflation=_FAR_WIDENING), term.summary)
                 if far:
                     return far
             deviation = term.summary.deviation if deviation is None else deviation
             gains = np.nan_to_num(term.error / deviation)[: self._estimand_map.outputs]
-            head_start = 1 if is_correction else _SOBOL_HEAD_START ** (1 + (design.widening > 1))
+            head_start = 1 if is_correction else _SOBOL_HEAD_START ** (1 + (design.inflation > 1))
             merits[design] = gains.max() ** 2 * term.count * term.sampler.cost / head_start
         if choices.points is None:
             design = Design("random", paths or "increments")
@@ -284,7 +284,7 @@ class _Strategy:
             sampler=self._sampler,
             has_control=self._choices.has_control,
             highest_level=highest,
-            least_order=0.5 if program.is_blurred and process.has_bias else process.least_order,
+            least_order=0.5 if program.is_smoothed and process.has_bias else process.least_order,
             relative_rounding=lambda level: fixed + sys.float_info.epsilon * (16 + program.steps_at(level)),
             is_constant=np.array([output not in random or self._choices.equal_is_exact for output in outputs]),
             jumps=jumps,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from rmcserve._estimation.estimands import EstimandMap
@@ -38,11 +38,25 @@ def at_nominal(nodes: Sequence[Node], vocabulary: Vocabulary) -> list[Node]:
     return substitute(nodes, dict.fromkeys(vocabulary.bumps.values(), vocabulary.graph.zero))
 
 
-def read_means(
-    estimates: Sequence[str], grid: dict[str, Array], vocabulary: Vocabulary
-) -> tuple[list[Estimand], EstimandMap]:
-    """Read the estimates as functions of expectations."""
-    return as_means(read_estimates(estimates, grid, vocabulary), vocabulary)
+@dataclass(frozen=True)
+class MeansModel:
+    """Estimates that are functions of expectations, with the payoff behind each output."""
+
+    vocabulary: Vocabulary
+    estimands: list[Estimand]
+    estimand_map: EstimandMap
+    payoffs: list[Payoff]
+
+    @classmethod
+    def read(cls, estimates: Sequence[str], grid: dict[str, Array], vocabulary: Vocabulary) -> "MeansModel":
+        """Read the estimates' texts."""
+        estimands, estimand_map = as_means(read_estimates(estimates, grid, vocabulary), vocabulary)
+        return cls(vocabulary, estimands, estimand_map, payoffs_of(estimand_map))
+
+    @property
+    def span(self) -> Span:
+        """The text to blame where no better is known."""
+        return self.estimands[0].span
 
 
 def as_means(typed: Sequence[Estimand], vocabulary: Vocabulary) -> tuple[list[Estimand], EstimandMap]:

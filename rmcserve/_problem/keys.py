@@ -133,7 +133,7 @@ def _table(value: Any, key: str) -> dict[str, Any]:
     return {_text(name, key): item for name, item in value.items()}
 
 
-def _named_values(value: Any, key: str) -> dict[str, Any]:
+def named_values(value: Any, key: str) -> dict[str, Any]:
     """Numbers, texts and nested lists of them. NumPy's arrays and scalars become these."""
     room = limits.EXPANDED_TERMS
 
@@ -166,7 +166,7 @@ def _method(value: Any, key: str) -> MethodChoice:
 _READERS: dict[str, Callable[[Any, str], Any]] = {
     "kind": partial(choice, choices=KINDS),
     **dict.fromkeys(["estimate", "equations", "conditions", "definitions", "variables"], _texts),
-    **dict.fromkeys(["parameters", "grid"], _named_values),
+    **dict.fromkeys(["parameters", "grid"], named_values),
     "domain": _text,
     "data": _table,
     "calculus": partial(choice, choices=("ito", "stratonovich")),

@@ -42,7 +42,7 @@ class CoupledPaths:
         self.initial: dict[Node, Node] = {}
         self._steps: list[Node] = []
         finish = self._assemble()
-        if program.can_widen and not variant.is_correction:
+        if program.can_inflate and not variant.is_correction:
             # The last state is a weight, which is 1 unless the design says otherwise.
             state, weight = graph.symbols("weight", 2)
             self.initial[state] = graph.one
@@ -69,12 +69,12 @@ class CoupledPaths:
             halfway = dict(zip(self._states, substitute(steps, process.inputs.mapped_to(self.inputs[0])), strict=True))
             steps = substitute(steps, {**process.inputs.mapped_to(self.inputs[-1]), **halfway})
         records = self._add(self._on_principal_components(steps) if variant.only_control else steps)
-        outputs = substitute(program.blurred(self._outputs, variant.level), records)
+        outputs = substitute(program.smoothed(self._outputs, variant.level), records)
         if variant.is_correction or variant.less_control:
             if variant.less_control or self._is_doubled:
                 coarse = [process.rules[state].coarse for state in self._states]
                 records = self._add(self._on_principal_components(steps) if variant.less_control else coarse)
-            others = substitute(program.blurred(self._outputs, variant.level - variant.is_correction), records)
+            others = substitute(program.smoothed(self._outputs, variant.level - variant.is_correction), records)
             outputs = [output - other for output, other in zip(outputs, others, strict=True)]
         return outputs
 

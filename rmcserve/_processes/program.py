@@ -1,14 +1,16 @@
 """A problem's payoffs and process, ready to be lowered to the sampler `paths` at any level."""
 
+import copy
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from rmcserve._analysis.branches import widening
 from rmcserve._estimation.protocol import Sampler
+from rmcserve._graph.evaluation import Indices
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Node, dependents, find, substitute
 from rmcserve._graph.operations import INEQUALITIES
@@ -34,14 +36,18 @@ _CONSTRUCTION_COSTS = {"increments": 0, "bridge": 6, "pca": 30}
 
 @dataclass(frozen=True)
 class Design:
+    """Which random numbers a sampler takes, and how it makes a path of them."""
+
     points: str = "random"
     paths: str = "increments"
-    widening: float = 1.0
-    """The factor by which the leading coordinate of the one noise is drawn wider, and weighted back. An unbounded
+    inflation: float = 1.0
+    """The factor on the standard deviation of the one noise's leading coordinate, for importance sampling. An unbounded
     payoff then fades at the ends of that coordinate's range, which is where Sobol points lose most."""
 
 
 class PathProgram:
+    """Payoffs of a process, with their sensitivities and importance maps. It gives a sampler for any level."""
+
     def __init__(
         self,
         payoffs: Sequence[Payoff],
@@ -72,7 +78,7 @@ class PathProgram:
             for bump in bumps:
                 node = sensitivities.differentiated(node, bump)
             outputs[at] += node
-        self._blur, self.is_blurred = sensitivities.smoothing, sensitivities.is_smoothed or width is not None
+        self._smoothing, self.is_smoothed = sensitivities.smoothing, sensitivities.is_smoothed or width is not None
         self._width, self.windowed = width, windowed
         outputs = at_nominal(outputs, vocabulary)
         process.rewrite(lambda nodes: at_nominal(nodes, vocabulary))
@@ -99,13 +105,25 @@ class PathProgram:
         self.outputs = [node * self.warps.weight for node in outputs]
         self._hoist()
         self._builds: dict[tuple[tuple[Node, ...], Variant], CoupledPaths] = {}
+        self._samplers: dict[Hashable, Sampler] = {}
+
+    def with_steps(self, steps: Indices) -> Self:
+        """This program with other counts of steps at level 0."""
+        if np.array_equal(steps, self.process.timeline.steps):
+            return self
+        other = copy.copy(self)
+        other.process = replace(self.process, timeline=replace(self.process.timeline, steps=steps))
+        other._builds, other._samplers = {}, {}
+        return other
 
     @property
     def has_bias(self) -> bool:
-        return self.process.has_bias or self.is_blurred
+        """Whether its levels differ, by their steps or by their smoothing."""
+        return self.process.has_bias or self.is_smoothed
 
     @property
-    def can_widen(self) -> bool:
+    def can_inflate(self) -> bool:
+        """Whether a design may inflate the variance of its noise."""
         return len(self.process.inputs.normals) == 1 and self.steps_at(0) > 0
 
     def _widening(self, outputs: Sequence[Node], watched: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
@@ -125,37 +143,51 @@ class PathProgram:
         process.rules |= {state: Rule(part, state, state) for part, state in frozen.items()}
 
     def steps_at(self, level: int) -> int:
+        """The number of steps of one path."""
         return int(self.process.timeline.steps.sum(dtype=float)) << (level if self.process.has_bias else 0)
 
     def largest_step(self, level: int) -> float:
+        """The length of the longest step."""
         timeline = self.process.timeline
         sizes = np.diff(timeline.edges)[timeline.steps > 0] / timeline.steps[timeline.steps > 0]
         return float(sizes.max(initial=0)) / 2.0 ** (level if self.process.has_bias else 0)
 
-    def blur_at(self, level: int) -> float:
-        """The bias of a blur goes as its square, so beside steps it shrinks at their pace."""
-        return 2.0 ** (-level / 2 if self.process.has_bias else -level)
+    def smoothed(self, outputs: Sequence[Node], level: int) -> list[Node]:
+        """The outputs with their jumps smoothed for this level. That bias goes as the square of the width, so beside
+        steps the width shrinks as the root of the step."""
+        widths = {self._smoothing: 2.0 ** (-level / 2 if self.process.has_bias else -level)}
+        widths |= {self._width: 2 ** (-level / 2)} if self._width else {}
+        return substitute(
+            outputs, {symbol: self.graph.constant(widths[symbol]) for symbol in widths if self.is_smoothed}
+        )
 
-    def blurred(self, outputs: Sequence[Node], level: int) -> list[Node]:
-        widths = {self._blur: self.blur_at(level)} | ({self._width: 2 ** (-level / 2)} if self._width else {})
-        return substitute(outputs, {own: self.graph.constant(widths[own]) for own in widths if self.is_blurred})
+    def explain_failure(self, outputs: Sequence[Node], level: int) -> str:
+        """Name the expression behind a sample that was not finite."""
+        return replay.explain_failure(self, list(outputs), level)
 
-    def explain_failure(self, outputs: list[Node], level: int) -> str:
-        return replay.explain_failure(self, outputs, level)
+    def sampler(
+        self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int = 0, **layout: Any
+    ) -> Sampler:
+        """The plan that samples these outputs. It is lowered once, however often it is asked for."""
+        layout = {**layout, "replicates": True, "is_sobol": design.points == "sobol"}
+        key = (tuple(outputs), variant, design, *((name, repr(value)) for name, value in layout.items()))
+        if key not in self._samplers:
+            self._samplers[key] = self._lowered(outputs, variant, design, layout)
+        return replace(self._samplers[key], stream=stream) if stream else self._samplers[key]
 
-    def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int, **layout: Any) -> Sampler:
+    def _lowered(self, outputs: Sequence[Node], variant: Variant, design: Design, layout: dict[str, Any]) -> Sampler:
         # Designs differ in their start at most, and levels with steps in their segments.
-        is_alike = not (self.is_blurred or variant.less_control or variant.only_control)
+        is_alike = not (self.is_smoothed or variant.less_control or variant.only_control)
         key = (tuple(outputs), replace(variant, level=0) if is_alike else variant)
         build = self._builds[key] = self._builds.get(key) or CoupledPaths(self, outputs, variant)
         inputs, initial, sources = build.inputs, build.initial, build.sources
         noises = 0 if variant.only_control else len(inputs[0].normals)
         construction = design.paths if noises else "increments"
-        leaders = build.principal_components if construction != "increments" else []
+        components = build.principal_components if construction != "increments" else []
         starts = list(initial.values())
-        if design.widening > 1:
-            starts[-1] = design.widening * ((0.5 / design.widening**2 - 0.5) * leaders[0] ** 2).apply("exp")
-        tapes = {"start": lower(starts, (), [*sources, *leaders]), **build.tapes}
+        if design.inflation > 1:
+            starts[-1] = design.inflation * ((0.5 / design.inflation**2 - 0.5) * components[0] ** 2).apply("exp")
+        tapes = {"start": lower(starts, (), [*sources, *components]), **build.tapes}
 
         count = self.steps_at(variant.level)
         normals, dimensions = count * noises, len(sources) + count * (noises + len(inputs[0].uniforms))
@@ -171,12 +203,10 @@ class PathProgram:
             "work": len(inputs) + (len(inputs) == 2) + variant.less_control,
             "sobol_dimensions": sobol,
             "construction": construction,
-            "widening": design.widening,
+            "widening": design.inflation,
             "segments": build.segments(variant.level),
         }
         cost = tapes["start"].cost + tapes["finish"].cost + count / len(inputs) * (tapes["step"].cost + len(initial))
         cost += _SOBOL_COST * sobol + _RANDOM_COST * (dimensions - sobol) + _CONSTRUCTION_COSTS[construction] * normals
-        rows = 4 * max(tapes["step"].rows * bool(count), tapes["finish"].rows / 4, normals / 16 * bool(leaders), 1)
-        return Sampler.of(
-            {"paths": plan}, stream=stream, cost=cost, rows=math.ceil(rows), outputs=len(outputs), **layout
-        )
+        rows = 4 * max(tapes["step"].rows * bool(count), tapes["finish"].rows / 4, normals / 16 * bool(components), 1)
+        return Sampler.of({"paths": plan}, cost=cost, rows=math.ceil(rows), outputs=len(outputs), **layout)

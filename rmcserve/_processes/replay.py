@@ -51,7 +51,7 @@ def explain_failure(program: "PathProgram", outputs: list[Node], level: int) -> 
             history.append(now)
         if timeline.parameters is None:
             recorded = {record: history[process.records[record][1]][process.records[record][0]] for record in records}
-            watched(program.blurred(outputs, level), {**sources, **recorded}, "")
+            watched(program.smoothed(outputs, level), {**sources, **recorded}, "")
     except FloatingPointError as failure:
         return str(failure)
     return "a sample overflowed or was undefined; look for a log, root or division that can leave its domain"

@@ -9,7 +9,7 @@ from typing import Any
 
 from rmcserve import _core
 from rmcserve._access import UPLOAD_ID
-from rmcserve._estimation.protocol import CompiledEstimator
+from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._problem import limits
 from rmcserve._problem.documents import read_document
 from rmcserve._problem.errors import ProblemError, shorten, suggestion
@@ -103,9 +103,14 @@ def without_paths(problem: Problem) -> Iterator[None]:
         raise
 
 
-def reading_of(text: str, problem: Problem, setup: CompiledEstimator, seed: int) -> messages.Reading:
+def reading_of(text: str, problem: Problem, compiled: CompiledEstimator, seed: int) -> messages.Reading:
     estimate = [shorten(own, _LISTED_CHARACTERS) for own in problem.estimate[:_LISTED_ESTIMATES]]
     uploads = sorted({value.name for value in problem.data.values() if isinstance(value, Path)})
-    warnings = [asdict(warning) for warning in setup.warnings]
-    description = {"method": setup.method, "unbiased": setup.unbiased, "reading": setup.reading, "warnings": warnings}
+    warnings = [asdict(warning) for warning in compiled.warnings]
+    description = {
+        "method": compiled.method,
+        "unbiased": compiled.unbiased,
+        "reading": compiled.reading,
+        "warnings": warnings,
+    }
     return messages.Reading(text, problem.kind, json.dumps(estimate), seed, uploads, json.dumps(description))

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import psutil
 
-from rmcserve._api import setup_for
+from rmcserve._api import compiled_for
 from rmcserve._backends import backend_for
 from rmcserve._backends.threads import seed_of
 from rmcserve._estimation.checkpoints import Recorder
+from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.driver import Driver
-from rmcserve._estimation.protocol import CompiledEstimator
 from rmcserve._problem.errors import ProblemError, SolveError
 from rmcserve._problem.keys import Problem
 from rmcserve._result.result import Result
@@ -38,7 +38,7 @@ _NICENESS = 5
 class _Prepared(NamedTuple):
     text: str
     problem: Problem
-    setup: CompiledEstimator
+    compiled: CompiledEstimator
     seconds: float
 
 
@@ -112,14 +112,14 @@ class _Worker:
         started = self._clock()
         problem = intake.problem_of(json.loads(text), self._settings)
         with intake.without_paths(problem):
-            return _Prepared(text, problem, setup_for(problem), self._clock() - started)
+            return _Prepared(text, problem, compiled_for(problem), self._clock() - started)
 
     def _read(self, request: messages.Read) -> Message:
         self._last_read = None
         text = intake.document_text(request, self._settings)
         # The job often comes straight back to this worker.
         self._last_read = prepared = self._prepared(text)
-        return intake.reading_of(text, prepared.problem, prepared.setup, seed_of(prepared.problem))
+        return intake.reading_of(text, prepared.problem, prepared.compiled, seed_of(prepared.problem))
 
     def _solve(self, request: messages.Solve) -> Message:
         prepared, self._last_read = self._last_read, None
@@ -142,7 +142,7 @@ class _Worker:
                 next_checkpoint = self._next_time(now, interval)
             return bool(self._control.order != Order.GO_ON)
 
-        for result in Driver(problem, prepared.setup, recorder).results(True, must_stop, recorder.seconds):
+        for result in Driver(problem, prepared.compiled, recorder).results(True, must_stop, recorder.seconds):
             if result.status == "running" and not recorder.is_behind and (now := self._clock()) >= next_snapshot:
                 self._send(messages.Snapshot(_as_json(result)))
                 next_snapshot = self._next_time(now, _SNAPSHOT_SECONDS)

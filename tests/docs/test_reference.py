@@ -126,6 +126,6 @@ def test_methods_with_their_options_and_papers(kind):
 
 
 def test_warning_codes():
-    codes = re.findall(r'(?:ResultWarning|Diagnostic)\(\s*"(\w+)"', SOURCE)
+    codes = re.findall(r'(?:ResultWarning|Diagnostic|flagged)\(\s*"(\w+)"', SOURCE)
     places = {"intervals.md": "Warnings", "linear_system.md": "Intervals", "integral_equation.md": "Methods"}
     assert_named(codes, "".join(section(*place) for place in places.items()))

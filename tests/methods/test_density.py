@@ -340,6 +340,6 @@ def test_digits_do_not_depend_on_threads():
 def test_what_is_compiled_gives_the_same_digits_each_time_that_it_runs(problem):
     first, *later = (driver_for(problem, {"samples": 4096}) for _ in range(3))
     for driver in later:
-        driver.setup = first.setup
+        driver.compiled = first.compiled
     results = [comparable(next(driver.results(snapshots=False))) for driver in (first, *later)]
     assert results[0] == results[1] == results[2]

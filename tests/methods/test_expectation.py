@@ -11,7 +11,7 @@ from rmcserve._estimation.protocol import Means
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.nodes import find
 from rmcserve._language.estimates import read_grid
-from rmcserve._models.means import read_means
+from rmcserve._models.means import MeansModel
 from rmcserve._models.reading import vocabulary_of
 from rmcserve._problem.keys import read_problem
 from tests.support import assert_right, codes, expectation, marked, refusal, slope
@@ -107,9 +107,9 @@ def test_products_and_exponentials_of_means_have_no_bias(estimate, truth, plug_i
     # The formula is run on many sets of 32 replicates at once, one set to each value of a grid.
     sets = 30_000
     problem = expectation(f"{estimate} + 0*k", NORMAL, grid={"k": f"linspace(0, 1, {sets})"})
-    assert driver_for(expectation(estimate, NORMAL), {}).setup.unbiased
+    assert driver_for(expectation(estimate, NORMAL), {}).compiled.unbiased
     vocabulary = vocabulary_of(parsed := read_problem(problem))
-    _, estimand_map = read_means(parsed.estimate, read_grid(parsed.grid, vocabulary), vocabulary)
+    estimand_map = MeansModel.read(parsed.estimate, read_grid(parsed.grid, vocabulary), vocabulary).estimand_map
     draws = np.random.default_rng(0).normal(size=(32, sets))
     payoffs = [atom.args[0] for part in estimand_map.parts for atom in part.weights]
     known = {**dict.fromkeys(find(payoffs, "random"), draws.ravel()), **dict.fromkeys(find(payoffs, "centre"), 0.0)}

@@ -14,7 +14,7 @@ from rmcserve._backends.threads import ThreadBackend
 from rmcserve._estimation.checkpoints import Checkpoint, Recorder
 from rmcserve._estimation.driver import Driver
 from rmcserve._examples import examples
-from rmcserve._methods import prepare
+from rmcserve._methods.compiler import compile_estimator
 from rmcserve._problem.keys import read_problem
 from tests.support import ENDLESS, comparable, expectation
 
@@ -42,7 +42,7 @@ def solved(document, start=None, polls=None, clock=float):
         save()
         return polls is not None and bool(states) and next(looks) >= polls
 
-    (result,) = Driver(problem, prepare(problem), recorder).results(False, cancelled, recorder.seconds)
+    (result,) = Driver(problem, compile_estimator(problem), recorder).results(False, cancelled, recorder.seconds)
     return result, save(), recorder
 
 

@@ -171,7 +171,7 @@ def test_any_text_is_read_or_refused(fragments, space, place):
     keys += [{"definitions": f"g(s) = {text}"}]
     problem = {**GROWTH, "parameters": {"k": 2, "v": [1, 2]}, "definitions": "g(s) = s", **keys[place]}
     with suppress(rmcserve.ProblemError):
-        assert driver_for(problem, {}).setup.requests
+        assert driver_for(problem, {}).compiled.estimands
 
 
 def _binary(parts):

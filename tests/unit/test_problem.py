@@ -123,7 +123,7 @@ ANYTHING = st.recursive(
 @given(st.sampled_from(KEYS), ANYTHING)
 def test_any_value_is_accepted_or_refused(key, value):
     with suppress(rmcserve.ProblemError):
-        assert driver_for(GROWTH, {key: value}).setup.requests
+        assert driver_for(GROWTH, {key: value}).compiled.estimands
 
 
 def test_the_limit_on_text_counts_a_methods_options():

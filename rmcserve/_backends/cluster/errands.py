@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmcserve import _core
+from rmcserve._estimation.protocol import random_stream
 from rmcserve._problem.errors import SolveError
 
 _IDLE_SECONDS = 600
@@ -126,7 +127,8 @@ def _drawn(span: Span, errand: Errand, store: _Store, worker: str) -> bytes:
         drawing = idle.pop()
     except IndexError:
         plan, *arrays = (store.goods[name] for name in span.goods)
-        drawing = _core.Run(plan, _instruction_set(errand.instruction_set, worker), errand.seed, span.stream, arrays)
+        instruction_set = _instruction_set(errand.instruction_set, worker)
+        drawing = _core.Run(plan, instruction_set, errand.seed, random_stream(span.stream), arrays)
     if not hasattr(_threads, "pool"):
         _threads.pool = _core.Pool(1)
     drawing.start_at(span.first)

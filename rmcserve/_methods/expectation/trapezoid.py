@@ -6,46 +6,51 @@ interval with probability 1/l. We pick one from each run of l, which has the sam
 """
 
 import math
-from collections.abc import Sequence
-from itertools import count
-from typing import Any
 
 import numpy as np
 
 from rmcserve._analysis.partition import GAP_WEIGHT, partition
-from rmcserve._estimation import diagnostics, stopping
-from rmcserve._estimation.diagnostics import LEAST_SAMPLES
-from rmcserve._estimation.estimands import EstimandMap
-from rmcserve._estimation.protocol import SampleRequest, Strategy
-from rmcserve._estimation.sequential import Estimator
+from rmcserve._estimation import loop, tuning
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.context import Context
+from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.multilevel import SingleLevel, sampled_share
+from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._graph.derivatives import first_nonlinearity
-from rmcserve._graph.evaluation import evaluate_all, first_fault
+from rmcserve._graph.evaluation import Array, evaluate, evaluate_all, first_fault
 from rmcserve._graph.nodes import Node, find, substitute
-from rmcserve._language.expander import Vocabulary
 from rmcserve._language.statistics import SAMPLED
-from rmcserve._methods import path_sampling
+from rmcserve._methods import density
+from rmcserve._methods.options import Options
+from rmcserve._methods.paths import PathSampling
 from rmcserve._models import reading
-from rmcserve._models.means import Payoff
+from rmcserve._models.means import MeansModel, Payoff
 from rmcserve._problem import limits
-from rmcserve._problem.errors import ProblemError, Span
-from rmcserve._problem.keys import Problem, whole_number
+from rmcserve._problem.errors import ProblemError
+from rmcserve._problem.keys import Problem
 from rmcserve._processes.coupled_paths import Variant
 from rmcserve._processes.process import Inputs, Process, Rule, Timeline
 from rmcserve._processes.program import Design, PathProgram
+from rmcserve._result.details import Details
 
-_PILOT_SAMPLES = 256
-_PILOT_ROUNDS = 6
 _ORDER = 2.5
 _MOST_VALUES = 2**22
 """Of all integrands together, at the nodes."""
 
 
-class Trapezoid:
-    def __init__(
-        self, problem: Problem, payoffs: Sequence[Payoff], estimand_map: EstimandMap, vocabulary: Vocabulary, span: Span
-    ) -> None:
-        self._problem, self._estimand_map, self._vocabulary, self._span = problem, estimand_map, vocabulary, span
-        self._rate = whole_number(problem.method.options.get("roulette", 1), "method.roulette", 1, 2**16)
+def compile_trapezoid(problem: Problem, model: MeansModel, options: Options) -> CompiledEstimator:
+    """Integrals over one finite range each."""
+    density.split(model.payoffs, model.vocabulary, options.method)
+    rule, unbiased = _Trapezoid(model, options), model.estimand_map.is_unbiased_with_replicates
+    lines, warnings = ["integrals over one finite range each"], reading.unused(model.vocabulary)
+    return CompiledEstimator("trapezoid", unbiased, model.estimands, lines, warnings, rule.solve)
+
+
+class _Trapezoid:
+    def __init__(self, model: MeansModel, options: Options) -> None:
+        payoffs, vocabulary, span = model.payoffs, model.vocabulary, model.span
+        self._estimand_map, self._vocabulary, self._span = model.estimand_map, vocabulary, span
+        self._rate: int = options["roulette"]
         self._share = vocabulary.graph.symbol("the share of the range")
         self._payoffs = [payoff[()] for payoff in payoffs]
         self._integrands = {integral: self._integrand(integral) for integral in find(self._payoffs, "integral")}
@@ -56,14 +61,14 @@ class Trapezoid:
             )
 
         # Jumps and kinks are put between intervals, and peaks get intervals of their own size.
-        found = partition(list(self._integrands.values()), self._share, 0.0, 1.0, span)
-        widths = np.diff(found.edges)
-        is_needed = found.is_gap | (widths < 1 / 256)
-        self._edges = np.unique([0.0, *found.edges[:-1][is_needed], *found.edges[1:][is_needed], 1.0])
-        self._is_gap = found.is_gap[np.searchsorted(found.edges, self._edges[:-1], side="right") - 1]
+        cells = partition(list(self._integrands.values()), self._share, 0.0, 1.0, span)
+        widths = np.diff(cells.edges)
+        is_needed = cells.is_gap | (widths < 1 / 256)
+        self._edges = np.unique([0.0, *cells.edges[:-1][is_needed], *cells.edges[1:][is_needed], 1.0])
+        self._is_gap = cells.is_gap[np.searchsorted(cells.edges, self._edges[:-1], side="right") - 1]
         self._most = min(limits.STEPS, _MOST_VALUES // len(self._integrands)) / len(self._edges)
         self._intervals: float | None = None
-        if step := reading.step_of(problem.method):
+        if step := options["step"]:
             self._intervals = max(abs((node.args[3] - node.args[2]).value or 0) for node in self._integrands) / step
             if self._intervals > self._most:
                 raise ProblemError(
@@ -81,7 +86,8 @@ class Trapezoid:
             raise integral.graph.origins.get(integral, self._span).error(message)
         return substitute([integrand], {symbol: low + (high - low) * self._share})[0] * (high - low)
 
-    def _program(self, intervals: float, adapt: bool) -> tuple[PathProgram, int]:
+    def _program(self, intervals: float, adapt: bool) -> tuple[PathProgram, int, Array]:
+        """The program, its number of intervals, and the trapezoidal sum of each output."""
         graph, rate, widths = self._vocabulary.graph, self._rate, np.diff(self._edges)
         wanted = intervals * (np.maximum(widths, 1 / 8) if adapt else widths)
         runs = np.where(self._is_gap, 0, np.ceil(wanted / rate - 1e-9).clip(1)).astype(np.int64)
@@ -116,27 +122,31 @@ class Trapezoid:
             )
             process.accuracy = max(process.accuracy, float(np.nan_to_num(lost / mass)))
         payoffs: list[Payoff] = [{(): node} for node in substitute(self._payoffs, totals)]
-        return PathProgram(payoffs, process, self._vocabulary, self._span), int(runs.sum()) * rate
+        sums = evaluate([payoff[()] for payoff in payoffs], dict.fromkeys(process.records, 0.0), 1)
+        return PathProgram(payoffs, process, self._vocabulary, self._span), int(runs.sum()) * rate, np.ravel(sums)
 
-    def solve(self, details: dict[str, Any]) -> Strategy:
-        """Unless the step is given, pilots add intervals until the least number of samples should do."""
-        intervals, streams = self._intervals or 8.0 * self._rate, count(path_sampling.FIRST_FREE_STREAM)
-        program, total = self._program(intervals, adapt=self._intervals is None)
-        for _ in range(0 if self._intervals else _PILOT_ROUNDS):
-            sampler = program.sampler(
-                program.outputs, Variant(), Design(), next(streams), pairs=self._estimand_map.pairs
+    def solve(self, context: Context) -> Strategy:
+        """Unless the step is given, pilots add intervals until the fewest samples should do."""
+
+        def shortfall(intervals: float) -> Stage[float]:
+            program, total, _ = self._program(intervals, adapt=True)
+            pilot = SingleLevel(
+                problem=context.problem,
+                estimand_map=self._estimand_map,
+                advice="use plain",
+                main=program.sampler(program.outputs, Variant(), Design(), pairs=self._estimand_map.pairs),
+                bounds=PriorBounds(relative_rounding=1e-15 * total),
             )
-            summary = yield SampleRequest(sampler, _PILOT_SAMPLES)
-            size = np.abs(summary.mean)
-            known = diagnostics.PriorBounds(1e-15 * total * size, size, np.ones(len(size), dtype=bool))
-            trial = Estimator(sampler, self._estimand_map, known, self._problem.confidence, "use plain").assess(summary)
-            factor = stopping.shortfall(trial, stopping.tolerance(self._problem, trial)) * math.sqrt(
-                _PILOT_SAMPLES / LEAST_SAMPLES
-            )
-            if factor <= 0.8 or intervals >= self._most:
-                break
-            intervals = min(intervals * min(max((2 * factor) ** (1 / _ORDER), 1.3), 64), self._most)
-            program, total = self._program(intervals, adapt=True)
-        details.update(intervals=total, roulette=self._rate)
-        choices = path_sampling.Choices("exact", "random", equal_is_exact=True)
-        return (yield from path_sampling.solve(self._problem, program, self._estimand_map, choices, details))
+            assessment = yield from loop.trial(context, "intervals", pilot, tuning.PILOT_SAMPLES)
+            return tuning.shortfall_at_fewest(assessment, pilot.tolerance(assessment.budget))
+
+        intervals = self._intervals or (
+            yield from tuning.refined(context, "intervals", shortfall, 8.0 * self._rate, self._most, _ORDER, fastest=64)
+        )
+        program, total, sums = self._program(intervals, adapt=self._intervals is None)
+        details: Details = {"intervals": total, "roulette": self._rate}
+        sampling = PathSampling(program, self._estimand_map, points="random", equal_is_exact=True, details=details)
+        estimator = yield from sampling.tuned(context)
+        termination, assessment = yield from estimator.run(context)
+        context.note(sampled_share=sampled_share(assessment.means, sums))
+        return termination

@@ -19,12 +19,12 @@ from typing import Any
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.protocol import CompiledEstimator, Strategy
 from rmcserve._language.estimates import Estimand
-from rmcserve._methods.devices import refuse_on_gpu
 from rmcserve._methods.ode import initial_value, shooting
 from rmcserve._methods.ode.mesh import MeshedSystem, mesh_system
 from rmcserve._methods.ode.options import OdeOptions, read_options
 from rmcserve._methods.ode.singular_centre import off_centre
 from rmcserve._methods.ode.stiffness import is_stiff
+from rmcserve._methods.registry import refuse_on_gpu
 from rmcserve._models import means, reading
 from rmcserve._models.ode import DeterministicOde, RandomOde, read
 from rmcserve._models.ode.conditions import BoundaryConditions

@@ -111,7 +111,7 @@ class RandomOdeProgram(PathProgram):
         """Return the largest step at a level."""
         return max((mesh.step_range()[1] for mesh in self._meshes_at(level)), default=0.0)
 
-    def explain_failure(self, outputs: list[Node], level: int) -> str:
+    def explain_failure(self, outputs: Sequence[Node], level: int) -> str:
         """Say why a sample may not have been finite."""
         return (
             "a sample overflowed or was undefined; for rare values of the parameters, the solution may blow up,"
@@ -127,7 +127,9 @@ class RandomOdeProgram(PathProgram):
             return samplers.plain_plan(self.meshed, self.scheme)
         return samplers.stepped_plan(self.meshed, self._tapes, self._meshes_at(level))
 
-    def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int, **layout: Any) -> Sampler:
+    def sampler(
+        self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int = 0, **layout: Any
+    ) -> Sampler:
         """Make a sampler of the outputs. A correction at level 0 is the difference of two estimates alike."""
         graph, records = self.graph, list(self.process.records)
         levels = [variant.level, max(variant.level - 1, 0)][: 1 + variant.is_correction]
@@ -137,7 +139,7 @@ class RandomOdeProgram(PathProgram):
         for level in levels:
             copies = [graph.symbols("reading", len(records)) for _ in range(count)]
             readings += [reading for copy in copies for reading in copy]
-            payoffs = self.blurred(outputs, level)
+            payoffs = self.smoothed(outputs, level)
             if self.process.has_bias or self._copies_for(outputs) > _MOST_COPIES:
                 estimates.append(substitute(payoffs, dict(zip(records, copies[0], strict=True))))
             else:

@@ -27,10 +27,10 @@ from rmcserve._language.declarations import declare
 from rmcserve._language.estimates import Estimand, read_estimates, read_grid
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.parser import parse_statement
-from rmcserve._methods.devices import refuse_on_gpu
 from rmcserve._methods.pde.options import OPTIONS, read_options
 from rmcserve._methods.pde.routes import Router
 from rmcserve._methods.pde.steps import off_poles
+from rmcserve._methods.registry import refuse_on_gpu
 from rmcserve._models import reading
 from rmcserve._models.pde.boundary_classification import wall_order
 from rmcserve._models.pde.conditions import read_conditions, with_ties

@@ -7,10 +7,10 @@ import numpy as np
 
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.devices import refuse_on_gpu
-from rmcserve._methods.sde import read
-from rmcserve._models import reading
+from rmcserve._methods.registry import read_options, refuse_on_gpu
+from rmcserve._methods.sde import scheme_of
 from rmcserve._models.means import Payoff
+from rmcserve._models.sde import read_equations
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, SolveError
 from rmcserve._problem.keys import Problem
@@ -24,10 +24,11 @@ _FEWEST_STEPS = 1000
 def draw_paths(
     problem: Problem, times: Array, count: int, most_values: int, draw: Callable[[Sampler, int], Array]
 ) -> tuple[Array, dict[str, Any]]:
-    """The values by path, time and state, and how they were made. `draw` gives a sampler's first samples."""
+    """Return the values by path, time and state, and how they were made. `draw` gives a sampler's first samples."""
     refuse_on_gpu(problem, "sample_paths")
-    found, step = read(problem), reading.step_of(problem.method)
-    model, graph = found.model, found.vocabulary.graph
+    options = read_options(problem)
+    model, _, vocabulary = read_equations(problem)
+    graph, step = vocabulary.graph, options["step"]
     size = len(times) * len(model.names)
     if size > limits.GRID_VALUES or count * size > most_values:
         raise ProblemError(
@@ -38,13 +39,13 @@ def draw_paths(
     payoffs: list[Payoff] = [
         {(): graph.opaque("unknown", (graph.constant(time),), (name, 0))} for time in times for name in model.names
     ]
-    built = assemble(model, payoffs, found.vocabulary, found.scheme, step, is_drawn=True)
-    program = PathProgram(built.payoffs[:size], built.process, found.vocabulary, model.span, may_warp=False)
+    built = assemble(model, payoffs, vocabulary, scheme_of(options), step, is_drawn=True)
+    program = PathProgram(built.payoffs[:size], built.process, vocabulary, model.span, may_warp=False)
     level = 0
     while not step and program.has_bias and 0 < program.steps_at(level) < _FEWEST_STEPS:
         level += 1
-    design = Design("random", reading.option(problem.method, "paths", ("increments", "bridge", "pca")) or "increments")
-    values = draw(program.sampler(program.outputs, Variant(level), design, 0), count)
+    design = Design("random", options["paths"] or "increments")
+    values = draw(program.sampler(program.outputs, Variant(level), design), count)
     if not np.isfinite(values).all():
         raise SolveError(program.explain_failure(program.outputs, level))
     step = program.largest_step(level) if program.has_bias else None

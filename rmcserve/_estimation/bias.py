@@ -1,0 +1,70 @@
+"""Estimates of the bias of a step: from the corrections of coupled levels, or from one probe at another step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._estimation.coverage import SLOWEST_ORDER
+from rmcserve._graph.evaluation import Array, Flags
+
+
+class Bias(NamedTuple):
+    """A bound on the bias of each output."""
+
+    shown: Array
+    """What the measurements show."""
+    noises: Array
+    """What the noise of each measurement could hide, in a row of its own."""
+    stalls: Flags
+    """Where the corrections do not shrink."""
+
+    @classmethod
+    def measured(cls, shown: Array, noise: Array) -> "Bias":
+        """The bias from a single measurement."""
+        return cls(shown, noise[None], np.zeros(len(shown), dtype=bool))
+
+    @property
+    def total(self) -> Array:
+        """What goes into the interval."""
+        total: Array = self.shown + self.noises.max(axis=0)
+        return total
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A second, smaller run at another step, whose gap to the main run shows the bias."""
+
+    factor: float
+    """The bias of the main run, over that gap."""
+    share: float
+    """Its samples, for each of the main run's."""
+    is_coupled: bool
+    """Whether each of its samples is a gap on shared random numbers. Otherwise it is an independent estimate."""
+
+    @classmethod
+    def correction(cls, order: float) -> "Probe":
+        """The correction to half the step. At three steps for each of the run's, it is a twentieth of the work."""
+        return cls(1 / (1 - 2**-order), 1 / 64, is_coupled=True)
+
+
+def remaining_bias(means: Sequence[Array], errors: Sequence[Array], orders: tuple[float, float]) -> Bias:
+    """The sum of the corrections after these three, were each 2^-order times the one before.
+
+    The order stays within the `orders`, unless the corrections insist on a lower one. Each correction then predicts the
+    sum, and the bound is the largest of their weighted average and the predictions of the finer two.
+    """
+    sizes, noises = np.abs(means), np.array(errors)
+    at_least = np.log2(np.maximum(sizes[0] - noises[0], 0) / (sizes[2] + noises[2])) / 2
+    at_most = np.log2((sizes[0] + 2 * noises[0]) / np.maximum(sizes[2] - 2 * noises[2], 0)) / 2
+    order = np.fmin(np.fmax(np.fmin(at_least, orders[1]), orders[0]), at_most)
+    ratio = 2 ** np.maximum(order, SLOWEST_ORDER)
+    factors = ratio ** np.array([[-2], [-1], [0]]) / (ratio - 1)
+    sizes, noises = sizes * factors, noises * factors
+    least = noises.min(axis=0)
+    weights = np.nan_to_num(np.square(least / noises), nan=1.0)
+    average = np.abs((weights * sizes * np.sign(means)).sum(axis=0)) / weights.sum(axis=0)
+    # One small correction may be a change of sign, so any that is larger overrules the average.
+    shown = np.maximum(average, sizes[1:].max(axis=0))
+    return Bias(shown, np.array([least / np.sqrt(weights.sum(axis=0)), *noises[1:]]), order < SLOWEST_ORDER)

@@ -1,0 +1,152 @@
+"""The context of one run: its random streams, its pilots, its tuning, and what it has to say in the result."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, TypeAlias, TypeVar, Unpack
+
+import numpy as np
+
+from rmcserve._estimation.protocol import (
+    STREAM_BITS,
+    ErrorBudget,
+    Sampler,
+    SampleRequest,
+    Stage,
+    Summary,
+    drawn_together,
+)
+from rmcserve._graph.evaluation import Indices
+from rmcserve._problem.errors import SolveError
+from rmcserve._problem.keys import Problem
+from rmcserve._result.details import Details
+from rmcserve._result.result import ResultWarning
+
+Tuning: TypeAlias = dict[Hashable, Any]
+"""The choices of a run by their names, as plain data. They bear on its cost, and never on whether it is right."""
+Explanation: TypeAlias = Callable[[int], str]
+"""Says why a sample was not finite, given the first output that shows it."""
+
+_Choice = TypeVar("_Choice")
+_STEP_SLACK = 2
+"""Remembered steps are kept while they are at most this much longer than those that a fresh run would start from."""
+
+
+class StaleTuningError(Exception):
+    """The tuning was made for other parameters, and suits these so badly that the run should start again without it."""
+
+
+class Context:
+    """All the state of one run of a compiled estimator.
+
+    A run may borrow the `tuning` of another, made at other values of the parameters. If it `is_frozen`, it keeps even
+    the counts of samples, so that its answer is as smooth in the parameters as each sample is.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str,
+        unbiased: bool,
+        tuning: Mapping[Hashable, Any] | None = None,
+        is_frozen: bool = False,
+        member: int = 0,
+    ) -> None:
+        """The runs of a sweep share a back end, which tells them apart by their `member`."""
+        self.problem, self.is_frozen = problem, is_frozen
+        self._compiled_as, self._member = (method, unbiased), 2 * member
+        self.budget: ErrorBudget | None = None
+        """The answer as it stands."""
+        self._begin(tuning or {})
+
+    def _begin(self, tuning: Mapping[Hashable, Any]) -> None:
+        self.method, self.unbiased = self._compiled_as
+        self.tuning: Tuning = dict(tuning)
+        self.is_borrowed, self.is_retuned = bool(tuning), False
+        self.details: Details = {}
+        self.warnings: list[ResultWarning] = []
+        self.absent: list[int] = []
+        """The values that do not exist, by their places among all."""
+        self._uses: Counter[Hashable] = Counter()
+        self._streams: set[int] = set()
+
+    def restart(self) -> None:
+        """Forget the borrowed tuning and all that followed from it. The random numbers stay the same."""
+        self._member += 1
+        self._begin({})
+
+    def note(self, **details: Unpack[Details]) -> None:
+        """Add to the result's details."""
+        self.details.update(details)
+
+    @contextmanager
+    def attempt(self) -> Iterator[Callable[[], None]]:
+        """For a method that may give way to another. The function that this gives takes back what it has noted."""
+        before = self.method, self.unbiased, self.details.copy()
+
+        def take_back() -> None:
+            self.method, self.unbiased, self.details = before
+
+        yield take_back
+
+    def on_stream(self, name: Hashable, sampler: Sampler) -> Sampler:
+        """The sampler on a new stream of random numbers.
+
+        The stream follows from the name and from how often that has been used. So runs that skip different pilots,
+        or take different values of the parameters, still draw the same numbers for the same purpose.
+        """
+        self._uses[name] += 1
+        digest = hashlib.blake2b(repr((name, self._uses[name])).encode(), digest_size=STREAM_BITS // 8).digest()
+        stream = int.from_bytes(digest)
+        while stream in self._streams:
+            stream = (stream + 1) % 2**STREAM_BITS
+        self._streams.add(stream)
+        return replace(sampler, stream=self._member << STREAM_BITS | stream)
+
+    def pilots(
+        self, name: str, samplers: Sequence[Sampler], samples: int, explain: Explanation | None = None
+    ) -> Stage[list[Summary]]:
+        """Short runs in one round, each on a stream of its own.
+
+        A sample that is not finite ends the solve with the explanation. Without one, that is for the caller to judge.
+        """
+        summaries = yield from drawn_together([SampleRequest(self.on_stream(name, each), samples) for each in samplers])
+        for summary in summaries if explain else ():
+            check_finite(summary, explain or str)
+        return summaries
+
+    def pilot(self, name: str, sampler: Sampler, samples: int, explain: Explanation | None = None) -> Stage[Summary]:
+        """One short run, as for `pilots`."""
+        return (yield from self.pilots(name, [sampler], samples, explain))[0]
+
+    def tuned(self, name: Hashable, choose: Callable[[], Stage[_Choice]]) -> Stage[_Choice]:
+        """A choice that pilots make once, and that later runs borrow. The name holds all that must match for that."""
+        if name not in self.tuning:
+            self.is_retuned = True
+            self.tuning[name] = yield from choose()
+        choice: _Choice = self.tuning[name]
+        return choice
+
+    def kept(self, name: Hashable, choice: _Choice) -> _Choice:
+        """A choice that needs no pilot: the borrowed one if there is one, and else this."""
+        kept: _Choice = self.tuning.setdefault(name, choice)
+        return kept
+
+    def step_counts(self, name: Hashable, needed: Indices) -> Indices:
+        """The steps in each cell of a mesh: the borrowed counts while they resolve the problem, or those `needed`.
+
+        A cell that needs no step is a gap, and must stay one.
+        """
+        borrowed: Indices = self.kept(name, needed)
+        if np.array_equal(borrowed > 0, needed > 0) and (needed <= _STEP_SLACK * borrowed).all():
+            return borrowed
+        self.is_retuned, self.tuning[name] = True, needed
+        return needed
+
+
+def check_finite(summary: Summary, explain: Explanation) -> None:
+    """End the solve if a sample overflowed or was undefined."""
+    if not (is_finite := np.isfinite(summary.mean)).all():
+        raise SolveError(explain(int(is_finite.argmin())))

@@ -1,0 +1,30 @@
+"""From a problem to its compiled estimator: the kind reads a model, and the method compiles it."""
+
+from importlib import import_module
+
+import numpy as np
+
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.legacy import adapted
+from rmcserve._methods.registry import methods_of, read_options, refuse_on_gpu
+from rmcserve._problem.errors import USE_CPU, ProblemError
+from rmcserve._problem.keys import Problem
+
+
+def compile_estimator(problem: Problem) -> CompiledEstimator:
+    """Do all that can be done without sampling. A fault of the problem is found here or earlier."""
+    options, methods = read_options(problem), methods_of(problem.kind)
+    module, function = methods[options.method].compiler.split(":")
+    # Planning meets infinities on purpose, and says so in its own words.
+    with np.errstate(all="ignore"):
+        if hasattr(kind := import_module(f"rmcserve._methods.{problem.kind}"), "prepare"):
+            compiled = adapted(kind.prepare(problem))
+        else:
+            model = import_module(f"rmcserve._models.{problem.kind}").read(problem)
+            compiled = getattr(import_module(f"rmcserve._methods.{module}"), function)(problem, model, options)
+    if problem.device == "gpu":
+        if not methods[compiled.method].has_gpu_kernel:
+            refuse_on_gpu(problem, f"the method {compiled.method}")
+        if not problem.atol and problem.rtol is not None and problem.rtol < 1e-6:
+            raise ProblemError(f"a GPU's single precision cannot hold an rtol below 1e-6; {USE_CPU}", field="rtol")
+    return compiled

@@ -1,0 +1,345 @@
+"""Means over paths and random parameters: pilots for a program's constants and its design, and then the levels.
+
+Problem class: any payoff of a process on a fixed grid, or of random parameters alone. The design is plain Monte Carlo
+or randomised quasi-Monte Carlo, on increments, a Brownian bridge or principal components. A step's bias is removed by
+multilevel Monte Carlo (Giles, "Multilevel Monte Carlo path simulation"), at a cost near δ^-2 for a half-width δ.
+"""
+
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from rmcserve._analysis.branches import Branch, open_branches
+from rmcserve._analysis.poles import poles
+from rmcserve._estimation import coverage, loop
+from rmcserve._estimation.bias import Probe
+from rmcserve._estimation.budget import LevelStats, Term
+from rmcserve._estimation.context import Context
+from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.loop import MOST_SOBOL_SAMPLES, Assessment, Outcome
+from rmcserve._estimation.multilevel import Mode, MultilevelEstimator
+from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy, Summary
+from rmcserve._graph.bounds import Bounds, enclose
+from rmcserve._graph.evaluation import Array, Flags
+from rmcserve._graph.nodes import Node, dependents, find, substitute
+from rmcserve._graph.operations import JUMPS
+from rmcserve._problem import limits
+from rmcserve._problem.errors import SolveError, Span
+from rmcserve._processes.coupled_paths import Variant
+from rmcserve._processes.program import Design, PathProgram
+from rmcserve._processes.sensitivities import TIED
+from rmcserve._result.details import Details
+from rmcserve._result.result import ResultWarning
+
+_PILOT_SAMPLES = 1024
+_FIRST_BRANCH_SAMPLES = 256
+_MOST_BUILT_NORMALS = 2**16
+"""A bridge or a transform holds a whole path in memory."""
+_MOST_TRANSFORMED_STEPS = {"cpu": 512, "gpu": 64}
+"""A GPU's transform is a matrix, and no FFT."""
+_SOBOL_HEAD_START = 2
+"""On a small pilot, Sobol points show only part of what they gain in the end."""
+_INFLATION, _TAIL_INFLATION = 1.3, 3.0
+_LOPSIDED = 100
+"""With such a kurtosis in a pilot, some ten of its samples carry the variance."""
+_MOST_SMOOTHING_LEVELS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class PathSampling:
+    """A program, and the choices that its method has made. None leaves a choice to the pilots."""
+
+    program: PathProgram
+    estimand_map: EstimandMap
+    mode: Mode = "exact"
+    points: str | None = None
+    paths: str | None = None
+    has_control: bool = False
+    equal_is_exact: bool = False
+    """Whether every sample sees every feature of the payoff, so that no event is rare."""
+    counts_negative_roots: bool = False
+    """Whether there is an output past those that the estimates read: 1 on a path that met a negative square root."""
+    details: Details = field(default_factory=Details)
+
+    def solve(self, context: Context) -> Strategy:
+        """Tune, sample, and check what the samples may have missed."""
+        estimator = yield from self.tuned(context)
+        return (yield from estimator.run(context)).termination
+
+    def tuned(self, context: Context) -> Stage["PathEstimator"]:
+        """Run the pilots, or borrow their choices."""
+        program = self.program
+        if program.process.has_bias and "step" not in context.problem.method.options:
+            program = program.with_steps(context.step_counts("steps", program.process.timeline.steps))
+        context.note(**self.details)
+        payoffs = yield from self._settled(context, program)
+        designs = []
+        for is_correction in (False, True)[: 1 + (self.mode != "exact")]:
+            name = "design", is_correction, self.mode, len(program.process.inputs.normals), program.can_inflate
+            name += (bool(program.steps_at(0)), bool(payoffs.jumps.any()))  # type: ignore[assignment]
+            designs.append((yield from context.tuned(name, partial(self._design, context, payoffs, is_correction))))
+        context.note(points=designs[0].points)
+        if program.process.inputs.normals:
+            context.note(paths=designs[0].paths)
+        if program.warps.points:
+            context.note(importance_sampled=[source.label for source in program.warps.points])
+
+        has_steps, base_steps = program.process.has_bias, max(program.steps_at(0), 1)
+        highest = int(math.log2(limits.STEPS / base_steps)) if has_steps else _MOST_SMOOTHING_LEVELS
+        if self.has_control and self.mode == "single":
+            highest = min(highest, int(math.log2(16 * _MOST_BUILT_NORMALS / base_steps)))
+        order = coverage.ROUGH_ORDER if program.is_smoothed and has_steps else program.process.least_order
+        return PathEstimator(
+            problem=context.problem,
+            estimand_map=self.estimand_map,
+            advice="its mean may not exist, or may rest on rare events; try a change of variable that tames the payoff",
+            mode=self.mode,
+            probe=Probe.correction(order) if self.mode == "probed" else None,
+            has_control=self.has_control,
+            highest_level=highest,
+            weak_orders=(order, coverage.SMOOTH_ORDER),
+            sampling=self,
+            payoffs=payoffs,
+            designs=designs,
+        )
+
+    @cached_property
+    def _as_compiled(self) -> "Payoffs":
+        """Every run shares these, with all that is known of them, unless its pilots have something to put in."""
+        return Payoffs(self.program, self.program.outputs)
+
+    def _settled(self, context: Context, program: PathProgram) -> Stage["Payoffs"]:
+        """Replace each centring and scaling placeholder by its pilot estimate, innermost first."""
+        outputs, quantised = program.outputs, 0.0
+        while pending := find(outputs, "centre", "spread"):
+            ready = [node for node in pending if not find(node.args, "centre", "spread")]
+            gaps = [node for node in ready if isinstance(node.label, Span)]
+            ties = [node.args[0].apply("equal", 0) for node in gaps]
+            means, deviations = yield from self._moments(context, program, [*(node.args[0] for node in ready), *ties])
+            for gap in compress(gaps, means[len(ready) :] > 0):
+                raise SolveError(f"in {gap.label}, {TIED}")
+            means, deviations = means[: len(ready)], deviations[: len(ready)]
+            values = {
+                node: program.graph.constant(mean if node.op == "centre" else deviation or abs(mean) or 1)
+                for node, mean, deviation in zip(ready, means, deviations, strict=True)
+            }
+            outputs = substitute(outputs, values)
+            # A quantity far from zero comes in units of its last place, which add to its variance.
+            grain = np.nan_to_num(sys.float_info.epsilon * np.abs(means) / deviations, posinf=0.0)
+            quantised = max(quantised, float(grain.max()) ** 2)
+        is_unchanged = program is self.program and outputs is program.outputs
+        return self._as_compiled if is_unchanged else Payoffs(program, outputs, quantised)
+
+    def _moments(self, context: Context, program: PathProgram, nodes: list[Node]) -> Stage[tuple[Array, Array]]:
+        """Rough means and standard deviations."""
+        weight, samples = program.warps.weight, 32 if self.mode == "probed" else _PILOT_SAMPLES
+
+        def drawn(outputs: list[Node]) -> Stage[Summary]:
+            sampler = program.sampler(outputs, Variant(), Design())
+            return context.pilot("moments", sampler, samples, lambda _: program.explain_failure(outputs, 0))
+
+        def weighted(outputs: list[Node]) -> Stage[Array]:
+            # Dividing by the weights' own mean keeps their noise off a large offset.
+            summary = yield from drawn([*(node * weight for node in outputs), weight])
+            return summary.mean[:-1] / float(summary.mean[-1])
+
+        if weight.value is not None:
+            summary = yield from drawn(nodes)
+            return summary.mean, summary.deviation
+        means = yield from weighted(nodes)
+        squares = yield from weighted([(node - mean) ** 2 for node, mean in zip(nodes, means.tolist(), strict=True)])
+        return means, np.sqrt(squares)
+
+    def _design(self, context: Context, payoffs: "Payoffs", is_correction: bool) -> Stage[Design]:
+        """The design with the least variance times cost, among those that the user has left open."""
+        program, problem = payoffs.program, context.problem
+        variant = Variant(3 if self.mode == "single" or is_correction else 0, is_correction)
+        steps = program.steps_at(variant.level)
+        if self.mode == "probed" and is_correction:
+            return Design()
+        has_control = self.has_control and not is_correction
+        paths = "pca" if has_control else self.paths
+        if self.points == "random" or (problem.samples or 0) > MOST_SOBOL_SAMPLES:
+            return Design("random", paths or "increments")
+        if not steps or not program.process.inputs.normals:
+            return Design("sobol")
+        if self.mode == "probed" or has_control:
+            return Design("sobol", paths or "bridge")
+
+        designs = [Design("sobol", paths or "bridge")]
+        has_pca = 1 < steps <= _MOST_TRANSFORMED_STEPS[problem.device] and not is_correction
+        # The allowance for a jump's unseen samples needs them unweighted.
+        may_inflate = program.can_inflate and paths != "increments" and not (is_correction or payoffs.jumps.any())
+        if (has_pca and not paths) or may_inflate:
+            designs.append(Design("sobol", paths or ("pca" if has_pca else "bridge"), _INFLATION if may_inflate else 1))
+        samplers = [program.sampler(payoffs.outputs, variant, design) for design in designs]
+        summaries = yield from context.pilots(
+            "design", samplers, _PILOT_SAMPLES, lambda _: program.explain_failure(payoffs.outputs, variant.level)
+        )
+        # Corrections are never inflated, and would miss the bias in a far tail.
+        if may_inflate and self.mode == "exact" and not program.windowed:
+            for_tail = replace(designs[0], inflation=_TAIL_INFLATION)
+            if (yield from _reaches_tail(context, payoffs, for_tail, summaries[0])):
+                return for_tail
+        merits = {}
+        for design, sampler, summary in zip(designs, samplers, summaries, strict=True):
+            error = LevelStats(Term("pilot", variant.level), sampler, summary).error
+            gain = np.nan_to_num(error / summaries[0].deviation)[: self.estimand_map.outputs].max()
+            head_start = 1 if is_correction else _SOBOL_HEAD_START ** (1 + (design.inflation > 1))
+            merits[design] = gain**2 * summary.count * sampler.cost / head_start
+        if self.points is None:
+            plain = Design("random", paths or "increments")
+            merits[plain] = program.sampler(payoffs.outputs, variant, plain).cost
+        return min(merits, key=merits.__getitem__)
+
+
+def _reaches_tail(context: Context, payoffs: "Payoffs", inflated: Design, plain: Summary) -> Stage[bool]:
+    """Whether a mean rests on a tail that the `plain` pilot hardly reached, and variance inflation does reach it."""
+
+    def kurtosis(summary: Summary) -> float:
+        return float(np.where(summary.deviation > 0, summary.kurtosis, math.inf)[payoffs.is_random].max(initial=0))
+
+    if kurtosis(plain) < _LOPSIDED:
+        return False
+    sampler = payoffs.program.sampler(payoffs.outputs, Variant(), inflated)
+    wide = yield from context.pilot("tail", sampler, _PILOT_SAMPLES)
+    return bool(np.isfinite(wide.mean).all() and kurtosis(wide) < min(kurtosis(plain) / 2, 4 * _LOPSIDED))
+
+
+@dataclass(frozen=True, eq=False)
+class Payoffs:
+    """A program's outputs once the pilots' constants are in them, and what the analysis finds there."""
+
+    program: PathProgram
+    outputs: Sequence[Node]
+    quantised: float = 0.0
+    """The relative error of a variance, from the rounding of what it is the variance of."""
+
+    @cached_property
+    def random(self) -> dict[Node, None]:
+        """The nodes of the outputs that differ from sample to sample."""
+        process, sources = self.program.process, set(self.program.sources)
+        noisy = process.reached_from({*sources, *process.inputs.normals, *process.inputs.uniforms})
+        leaves = sources | {record for record, (state, _) in process.records.items() if state in noisy}
+        return dependents(self.outputs, leaves.__contains__)
+
+    @cached_property
+    def is_random(self) -> Flags:
+        """The outputs that differ from sample to sample."""
+        return np.array([output in self.random for output in self.outputs])
+
+    @cached_property
+    def jumps(self) -> Flags:
+        """The outputs that jump as the random numbers change."""
+        jumpy = dependents(self.outputs, lambda node: node in self.random and (node.op in JUMPS or node.op == "rank"))
+        return np.array([output in jumpy for output in self.outputs])
+
+    @cached_property
+    def extent(self) -> Array:
+        """The width of the range of each output that jumps. It is infinite where that is not known."""
+        extent, roots = np.full(len(self.outputs), math.inf), list(compress(self.outputs, self.jumps))
+        bounds = enclose(roots, dict.fromkeys(self.program.sources, Bounds(np.zeros(1), np.ones(1))), 1)
+        # Bounds take a path for continuous, though it may be equal to a number.
+        extent[self.jumps] = [bounds[root].width[0] or math.inf for root in roots]
+        return extent
+
+    @cached_property
+    def _plain(self) -> list[Node]:
+        """The outputs that have no pole by design."""
+        return [output for at, output in enumerate(self.outputs) if at not in self.program.windowed]
+
+    @cached_property
+    def faults(self) -> list[Diagnostic]:
+        """The means that do not exist."""
+        return poles(self._plain, self.program.sources) if self.program.sources else []
+
+    @cached_property
+    def branches(self) -> list[Branch]:
+        """The kinks and conditions whose rare side would leave no trace."""
+        return open_branches(self._plain, self.random, self.program.sources, self.program.watched)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PathEstimator(MultilevelEstimator):
+    """The levels of a program, in the designs that the pilots chose."""
+
+    sampling: PathSampling
+    payoffs: Payoffs
+    designs: Sequence[Design]
+    """That of the base, and then that of the corrections."""
+
+    def run(self, context: Context) -> Stage[Outcome]:
+        """Run the stopping loop, and warn of what its samples cannot have shown."""
+        termination, assessment = yield from loop.run(context, self)
+        unseen = yield from self._unseen_branches(context, assessment.base)
+        warnings = [*termination.warnings, *self._negative_roots(assessment), *unseen]
+        return Outcome(replace(termination, warnings=warnings), assessment)
+
+    def sampler(self, term: Term) -> Sampler:
+        """The program at one level, less the level below or the control variate."""
+        program, (role, level) = self.payoffs.program, term
+        is_correction = role in ("correction", "probe")
+        design = Design("sobol") if role == "control" else self.designs[is_correction]
+        variant = Variant(level, is_correction, role == "base" and self.has_control, role == "control")
+        is_large = program.steps_at(level) * len(program.process.inputs.normals) > _MOST_BUILT_NORMALS
+        layout: dict[str, Any] = {"most_lanes": 256, "block_cost": 0} if role == "probe" else {}
+        design = Design() if is_large and not variant.less_control else design
+        return program.sampler(self.payoffs.outputs, variant, design, pairs=tuple(self.estimand_map.pairs), **layout)
+
+    def prior(self, stats: LevelStats, base: LevelStats) -> PriorBounds:
+        """A payoff that jumps may differ by its whole range on a path that never came up."""
+        payoffs, program, read = self.payoffs, self.payoffs.program, slice(self.estimand_map.outputs)
+        is_constant = ~payoffs.is_random[read] | self.sampling.equal_is_exact | self.has_control
+        prior = PriorBounds.of_ranges(
+            base.summary, stats is base, is_constant, payoffs.jumps[read], payoffs.extent[read]
+        )
+        rounding = program.warps.lost + program.process.accuracy + payoffs.quantised
+        rounding += sys.float_info.epsilon * (16 + program.steps_at(stats.term.level))
+        return replace(prior, relative_rounding=rounding)
+
+    def diagnose(self, assessment: Assessment) -> Iterable[Diagnostic]:
+        """What the analysis found before any sample was drawn."""
+        return self.payoffs.faults
+
+    def describe_level(self, level: int) -> Details:
+        """The steps of a path, if it has any."""
+        program = self.payoffs.program
+        steps = program.steps_at(level)
+        return {"steps_per_sample": steps, "step": program.largest_step(level)} if steps else {}
+
+    def explain_failure(self, term: Term, output: int) -> str:
+        """Name the expression that was not finite."""
+        return self.payoffs.program.explain_failure(self.payoffs.outputs, term.level)
+
+    def _unseen_branches(self, context: Context, base: LevelStats) -> Stage[list[ResultWarning]]:
+        """Draw until each branch has gone both ways, or has had as many chances as in the run itself."""
+        program, unseen, samples = self.payoffs.program, self.payoffs.branches, _FIRST_BRANCH_SAMPLES
+        while unseen:
+            gaps = program.smoothed([branch.gap for branch in unseen], base.term.level)
+            sides = [side for gap in gaps for side in (gap.apply("less", 0), (-gap).apply("less", 0))]
+            sampler = program.sampler(sides, Variant(base.term.level), Design())
+            shares = (yield from context.pilot("branches", sampler, samples)).mean.reshape(-1, 2)
+            unseen = list(compress(unseen, shares.min(axis=1) * samples < coverage.FEWEST_BRANCH_HITS))
+            if unseen and samples >= max(base.count, _FIRST_BRANCH_SAMPLES):
+                message = (
+                    f"{program.graph.origins[unseen[0].switch]} went the same way in all or nearly all of {samples:,}"
+                    " samples; the interval may leave out what its other side adds, so estimate that part by itself"
+                )
+                return [ResultWarning("unseen_branch", message)]
+            samples = min(16 * samples, base.count)
+        return []
+
+    def _negative_roots(self, assessment: Assessment) -> list[ResultWarning]:
+        at, base = self.estimand_map.outputs, assessment.base
+        if not self.sampling.counts_negative_roots or base.whole.mean[at] == 0:
+            return []
+        share = min(max(sum(stats.whole.mean[at] for stats in self.summed(assessment.terms)), 1 / base.count), 1)
+        message = f"on {100 * share:.2g}% of paths, a step took a root's argument below zero; it was read as zero"
+        return [ResultWarning("negative_root", message)]

@@ -1,0 +1,42 @@
+"""The keys of a result's `details`: what was chosen, and what was seen on the way."""
+
+from typing import Any, TypedDict
+
+
+class Details(TypedDict, total=False):
+    """A method writes these through its context, and never reads them back."""
+
+    # Every method.
+    points: str
+    step: float
+    steps_per_sample: float
+    levels: list[dict[str, Any]]
+    sampled_share: float
+    control: str | int
+    roulette: str | float
+    splitting: int
+
+    # Means over paths and random parameters.
+    scheme: str
+    tamed: bool
+    paths: str
+    importance_sampled: list[str]
+    intervals: int
+
+    # Densities.
+    estimator: str
+
+    # ODEs.
+    step_chosen_by: str
+
+    # Linear systems.
+    direction: str
+
+    # Integral equations.
+    series_ratio: float
+
+    # PDEs.
+    walks: int
+
+    # Sweeps.
+    sweep: list[dict[str, Any]]
