@@ -91,17 +91,22 @@ def _full(pool: Executor, suites: Sequence[Suite], arguments: argparse.Namespace
 
 def _reduced(pool: Executor, suites: Sequence[Suite], first_seed: int) -> bool:
     """Put each problem to the sequential test of coverage, and return whether all pass."""
-    started = []
-    for suite in suites:
-        for at, reference in enumerate(suite.references):
-            seeds = range(first_seed + at, sys.maxsize, len(suite.references))
-            started.append((suite, reference, pool.submit(runs_until_decided, reference, suite.method, seeds)))
+    problems = [(suite, reference) for suite in suites for reference in suite.references]
+    counts = [len(suite.references) for suite in suites]
+    outcomes = pool.map(
+        runs_until_decided,
+        [reference for _, reference in problems],
+        [suite.method for suite, _ in problems],
+        # With the same seeds, like problems would have like errors.
+        [range(first_seed + at, sys.maxsize, count) for count in counts for at in range(count)],
+    )
+    passed = 0
     print(table.REDUCED_HEAD)
-    for suite, reference, task in started:
-        print(table.reduced_row(suite, reference, task.result()), flush=True)
-    passed = sum(covers(task.result()) for *_, task in started)
-    print(f"{passed} of {len(started)} problems are covered. {_conditions(pool)}")
-    return passed == len(started)
+    for (suite, reference), runs in zip(problems, outcomes, strict=True):
+        print(table.reduced_row(suite, reference, runs), flush=True)
+        passed += covers(runs)
+    print(f"{passed} of {len(problems)} problems are covered. {_conditions(pool)}")
+    return passed == len(problems)
 
 
 def _conditions(pool: Executor) -> str:
