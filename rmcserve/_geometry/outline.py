@@ -7,8 +7,8 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
+from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._geometry.shapes import Ball, Box, primitives
-from rmcserve._geometry.survey import Places, Survey
 from rmcserve._graph.evaluation import Array, Flags, Indices
 
 _LONGEST_ARC = math.tau / 24
@@ -17,16 +17,17 @@ _COMPASS = np.array([np.cos(turns := (np.arange(72) + 0.37) * math.tau / 72), np
 
 @dataclass(frozen=True)
 class Outline:
+    """A planar graph of straight edges and arcs, with a row for each point and each edge."""
+
     points: Array
-    """A row for each."""
     edges: Indices
     circles: Array
     """For each edge, the centre and the radius of its arc. A straight one has zeros."""
     is_wall: Flags
-    """Or else part of a cut."""
+    """An edge that is no wall is part of a cut."""
 
     def along(self, shares: Array) -> Array:
-        """By edge and share: a point about that far along it."""
+        """Return a point at about each share of each edge."""
         start, end = self.points[self.edges.T]
         points = start[:, None] + (end - start)[:, None] * shares[..., None]
         centre, radius = self.circles[:, None, :2], self.circles[:, None, 2:]
@@ -35,10 +36,11 @@ class Outline:
 
     @property
     def lengths(self) -> Array:
+        """These are the lengths of the edges' chords."""
         return np.asarray(np.linalg.norm(np.subtract(*self.points[self.edges.T]), axis=1))
 
     def split(self, chosen: Flags, shares: Array) -> "Outline":
-        """`shares` has one for each edge."""
+        """Split each chosen edge at its share. There is a share for every edge."""
         new = len(self.points) + np.arange(chosen.sum())
         halves = [np.column_stack([self.edges[chosen, 0], new]), np.column_stack([new, self.edges[chosen, 1]])]
         sources = np.concatenate([np.flatnonzero(~chosen), *[np.flatnonzero(chosen)] * 2])
@@ -46,37 +48,38 @@ class Outline:
         return Outline(points, np.vstack([self.edges[~chosen], *halves]), self.circles[sources], self.is_wall[sources])
 
 
-def depths_at(survey: Survey, points: Array) -> Array:
-    """The last axis holds the two coordinates."""
-    return survey.depths(places_at(points)).reshape(points.shape[:-1])
+def distances_at(domain: Domain, points: Array) -> Array:
+    """Return the signed distances of points whose last axis holds the two coordinates."""
+    return domain.distances(point_set(points)).reshape(points.shape[:-1])
 
 
-def places_at(points: Array) -> Places:
+def point_set(points: Array) -> PointSet:
+    """Convert points whose last axis holds the two coordinates."""
     rows = points.reshape(-1, 2)
-    return Places(np.ascontiguousarray(rows.T), np.zeros(len(rows)))
+    return PointSet(np.ascontiguousarray(rows.T), np.zeros(len(rows)))
 
 
-def tolerance(survey: Survey) -> float:
-    """Points this close are one."""
-    return max(1e-9 * survey.size, 8 * survey.resolution)
+def tolerance(domain: Domain) -> float:
+    """Return the distance within which two points count as one."""
+    return max(1e-9 * domain.size, 8 * domain.resolution)
 
 
-def corner_angles(survey: Survey, outline: Outline) -> Array:
-    """The share of a turn that lies inside, at each point."""
-    radius = min(outline.lengths.min() / 100, 1e-5 * survey.size)
-    return np.asarray((depths_at(survey, outline.points[:, None] + radius * _COMPASS.T) > 0).mean(axis=1))
+def corner_angles(domain: Domain, outline: Outline) -> Array:
+    """Return the share of a full turn that lies inside, at each point."""
+    radius = min(outline.lengths.min() / 100, 1e-5 * domain.size)
+    return np.asarray((distances_at(domain, outline.points[:, None] + radius * _COMPASS.T) > 0).mean(axis=1))
 
 
-def outline_of(survey: Survey, cuts: Array) -> Outline:
-    """`cuts` holds pairs of points. What of them lies outside is dropped."""
-    chains, circles = _curves(survey)
-    walls, near = np.concatenate([np.zeros((0, 2, 2)), *chains]), tolerance(survey)
+def outline_of(domain: Domain, cuts: Array) -> Outline:
+    """Intersect the walls and the `cuts`, which are pairs of points, and drop what lies outside."""
+    chains, circles = _curves(domain)
+    walls, near = np.concatenate([np.zeros((0, 2, 2)), *chains]), tolerance(domain)
     segments, chains = np.concatenate([walls, cuts]), [*chains, *cuts[:, None]]
-    found = [segments.reshape(-1, 2), circles[:, :2] + circles[:, 2:] * [1, 0]]
-    found += [_crossings(*pair) for pair in combinations(chains, 2)]
-    found += [_piercings(segments, circle) for circle in circles]
-    found += [_lens_tips(*pair) for pair in combinations(circles, 2)]
-    points = np.vstack(found)
+    candidates = [segments.reshape(-1, 2), circles[:, :2] + circles[:, 2:] * [1, 0]]
+    candidates += [_crossings(*pair) for pair in combinations(chains, 2)]
+    candidates += [_piercings(segments, circle) for circle in circles]
+    candidates += [_lens_tips(*pair) for pair in combinations(circles, 2)]
+    points = np.vstack(candidates)
     points = np.delete(points, KDTree(points).query_pairs(near, output_type="ndarray")[:, 1], axis=0)
 
     edges, arcs, is_wall = list[tuple[int, int]](), list[Array](), list[bool]()
@@ -95,18 +98,18 @@ def outline_of(survey: Survey, cuts: Array) -> Outline:
         arcs += [circle] * len(ring)
         is_wall += [True] * len(ring)
     firsts = np.unique(np.hstack([np.sort(edges, axis=1), np.array(arcs)]), axis=0, return_index=True)[1]
-    return _trimmed(survey, Outline(points, np.array(edges)[firsts], np.array(arcs)[firsts], np.array(is_wall)[firsts]))
+    return _trimmed(domain, Outline(points, np.array(edges)[firsts], np.array(arcs)[firsts], np.array(is_wall)[firsts]))
 
 
-def _curves(survey: Survey) -> tuple[list[Array], Array]:
-    """The segments of each box and polygon, and the centre and radius of each ball."""
+def _curves(domain: Domain) -> tuple[list[Array], Array]:
+    """Return the segments of each box and polygon, and the centre and radius of each ball."""
     chains, circles = [], []
-    for part in primitives(survey.shape):
+    for part in primitives(domain.shape):
         if isinstance(part, Ball):
             circles.append([node.value for node in (*part.centre, part.radius)])
         elif isinstance(part, Box):
             ends = np.array([[node.value for node in corner] for corner in (part.low, part.high)], dtype=float)
-            (left, bottom), (right, top) = np.clip(ends, survey.low - survey.size, survey.high + survey.size)
+            (left, bottom), (right, top) = np.clip(ends, domain.low - domain.size, domain.high + domain.size)
             corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
             chains += [np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)] * bool(left < right and bottom < top)
         else:
@@ -119,6 +122,7 @@ def _frame(direction: Array) -> Array:
 
 
 def cross(a: Array, b: Array) -> Array:
+    """Return the cross product of plane vectors."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
@@ -140,7 +144,7 @@ def _piercings(segments: Array, circle: Array) -> Array:
 
 
 def _half_chord(radius: float, distance: Array) -> Array:
-    """0 for a tangent, and undefined for a line that misses."""
+    """Return half the chord, which is 0 for a tangent and undefined for a line that misses."""
     square = radius**2 - distance**2
     return np.sqrt(np.where(np.abs(square) < 1e-10 * radius**2, 0, np.where(square > 0, square, np.nan)))
 
@@ -155,7 +159,7 @@ def _lens_tips(first: Array, second: Array) -> Array:
 
 
 def _ring(points: Array, corners: Array, circle: Array, near: float) -> tuple[Array, Indices]:
-    """The points with more on this circle, and those on it in order."""
+    """Add points along the circle. Return all points, and the numbers of those on it in order."""
     arms = corners - circle[:2]
     met = np.flatnonzero(np.abs(np.hypot(*arms.T) - circle[2]) <= 2 * near)
     angles = np.arctan2(arms[met, 1], arms[met, 0])
@@ -167,12 +171,12 @@ def _ring(points: Array, corners: Array, circle: Array, near: float) -> tuple[Ar
     return points, np.array(ring)
 
 
-def _trimmed(survey: Survey, every: Outline) -> Outline:
-    """A wall has the inside on one side, and a cut on both."""
+def _trimmed(domain: Domain, every: Outline) -> Outline:
+    """Keep the walls that have the inside on one side, and the cuts that have it on both."""
     run = np.subtract(*every.points[every.edges.T])
-    reach = np.minimum(1e-3, 100 * tolerance(survey) / every.lengths)
+    reach = np.minimum(1e-3, 100 * tolerance(domain) / every.lengths)
     middle, aside = every.along(np.array([0.5]))[:, 0], run[:, ::-1] * [1, -1] * reach[:, None]
-    left, right = (depths_at(survey, middle + sign * aside) > 0 for sign in (1, -1))
+    left, right = (distances_at(domain, middle + sign * aside) > 0 for sign in (1, -1))
     kept = np.where(every.is_wall, left != right, left & right)
     used, edges = np.unique(every.edges[kept], return_inverse=True)
     return Outline(every.points[used], edges.reshape(-1, 2), every.circles[kept], every.is_wall[kept])

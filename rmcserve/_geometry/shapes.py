@@ -1,6 +1,6 @@
-"""Domains as expressions: a point's depth, and the nearest wall.
+"""Domains as expressions: a point's signed distance, and the nearest wall.
 
-Depth is positive inside. Its size is never above the distance to the boundary, and equals it next to a smooth wall.
+The signed distance is positive inside. Its size is never above the true distance, and equals it next to a smooth wall.
 Sides, centres and radii are nodes, so they may depend on time.
 """
 
@@ -21,51 +21,56 @@ _MOST_BRIDGES = 64
 
 
 class Wall(NamedTuple):
-    """All that a boundary condition needs, whether it absorbs or reflects."""
+    """The nearest wall: the signed distance, the closest point and the outward normal."""
 
-    depth: Node
-    foot: list[Node]
+    distance: Node
+    closest_point: list[Node]
     normal: list[Node]
-    """Outward."""
 
 
 @dataclass(frozen=True)
-class Query:
+class DistanceQuery:
+    """What a caller needs of a signed distance. A looser need allows a cheaper expression."""
+
     shift: Node | Callable[[Point], Node] | None = None
-    """How far walls move inward; it may depend on a wall's unit normal."""
+    """The walls move inward by this much, which may depend on a wall's unit normal."""
     side: int = 0
-    """1 or -1 if the point is known to be inside or outside."""
+    """This is 1 or -1 if the point is known to be inside or outside."""
     exact_within: float = 1e300
-    """Further from a mesh, a lower bound will do."""
+    """Further than this from a mesh, a lower bound will do."""
     is_sign_enough: bool = False
-    is_flipped: bool = False
+    is_complement: bool = False
 
-    def shifted(self, depth: Node, normal: Callable[[], Point]) -> Node:
+    def shifted(self, distance: Node, normal: Callable[[], Point]) -> Node:
+        """Return the signed distance to the shifted wall."""
         if self.shift is None:
-            return depth
+            return distance
         amount = self.shift if isinstance(self.shift, Node) else self.shift(normal())
-        return depth + amount if self.is_flipped else depth - amount
+        return distance + amount if self.is_complement else distance - amount
 
 
-_EXACT = Query()
+_EXACT = DistanceQuery()
 
 
 def length(vector: Point) -> Node:
+    """Return the Euclidean norm."""
     return dot(vector, vector, vector[0].graph.zero).apply("sqrt") if len(vector) > 1 else abs(vector[0])
 
 
 @dataclass(frozen=True)
 class Box:
+    """A box along the axes, whose sides may be infinite."""
+
     low: tuple[Node, ...]
     high: tuple[Node, ...]
 
     def faces(self) -> Iterator[tuple[int, int, Node]]:
-        """(axis, the sign of the normal, place) of each finite one."""
+        """Yield the axis, the sign of the normal and the position of each finite side."""
         for axis, ends in enumerate(zip(self.low, self.high, strict=True)):
             yield from ((axis, sign, end) for sign, end in zip((-1, 1), ends, strict=True) if not _is_infinite(end))
 
-    def gaps(self, x: Point, query: Query = _EXACT) -> Iterator[tuple[int, Node]]:
-        """The depth along each axis that has a side."""
+    def gaps(self, x: Point, query: DistanceQuery = _EXACT) -> Iterator[tuple[int, Node]]:
+        """Yield the signed distance along each axis that has a side."""
         graph = x[0].graph
 
         def unit(axis: int) -> Callable[[], Point]:
@@ -82,22 +87,24 @@ class Box:
             elif not _is_infinite(low):
                 yield axis, query.shifted(-low, unit(axis)) + x[axis]
 
-    def depth(self, x: Point, query: Query) -> Node:
+    def signed_distance(self, x: Point, query: DistanceQuery) -> Node:
+        """Return the least of the gaps."""
         graph, gaps = x[0].graph, [gap for _, gap in self.gaps(x, query)]
         return graph.fold("min", gaps) if gaps else graph.constant(math.inf)
 
     def wall(self, x: Point) -> Wall:
-        graph, depth = x[0].graph, self.depth(x, Query())
-        foot, normal = list(x), [graph.zero] * len(x)
+        """Return the nearest side."""
+        graph, distance = x[0].graph, self.signed_distance(x, DistanceQuery())
+        closest_point, normal = list(x), [graph.zero] * len(x)
         for axis, gap in self.gaps(x):
             low, high = self.low[axis], self.high[axis]
             is_low = graph.constant(_is_infinite(high))
             if not (_is_infinite(low) or _is_infinite(high)):
                 is_low = (x[axis] - low).apply("less", high - x[axis])
-            is_met = gap.apply("less_equal", depth.apply("max", 0))
-            foot[axis] = is_met.apply("select", is_low.apply("select", low, high), x[axis])
-            normal[axis] = gap.apply("less_equal", depth) * is_low.apply("select", -1, 1)
-        return Wall(depth, foot, normal)
+            is_met = gap.apply("less_equal", distance.apply("max", 0))
+            closest_point[axis] = is_met.apply("select", is_low.apply("select", low, high), x[axis])
+            normal[axis] = gap.apply("less_equal", distance) * is_low.apply("select", -1, 1)
+        return Wall(distance, closest_point, normal)
 
 
 def _is_infinite(node: Node) -> bool:
@@ -106,27 +113,31 @@ def _is_infinite(node: Node) -> bool:
 
 @dataclass(frozen=True)
 class Ball:
+    """A ball in any number of dimensions."""
+
     centre: tuple[Node, ...]
     radius: Node
 
-    def depth(self, x: Point, query: Query) -> Node:
-        arm = [own - centre for own, centre in zip(x, self.centre, strict=True)]
+    def signed_distance(self, x: Point, query: DistanceQuery) -> Node:
+        """Return the radius less the distance from the centre, or a cheaper value of the same sign."""
+        arm = [coordinate - centre for coordinate, centre in zip(x, self.centre, strict=True)]
         radius = query.shifted(self.radius, lambda: self.wall(x).normal)
         if query.is_sign_enough:
             return dot([-part for part in arm], arm, radius * abs(radius))
         return radius - length(arm)
 
     def wall(self, x: Point) -> Wall:
-        arm = [own - centre for own, centre in zip(x, self.centre, strict=True)]
+        """Project onto the sphere. The centre goes along the first axis."""
+        arm = [coordinate - centre for coordinate, centre in zip(x, self.centre, strict=True)]
         distance = length(arm)
         normal = [distance.apply("select", part / distance, float(axis == 0)) for axis, part in enumerate(arm)]
-        foot = [centre + self.radius * part for centre, part in zip(self.centre, normal, strict=True)]
-        return Wall(self.radius - distance, foot, normal)
+        closest_point = [centre + self.radius * part for centre, part in zip(self.centre, normal, strict=True)]
+        return Wall(self.radius - distance, closest_point, normal)
 
 
 @dataclass(frozen=True)
 class Faceted:
-    """A polygon or a mesh."""
+    """A polygon or a triangle mesh."""
 
     surface: Surface
 
@@ -134,16 +145,18 @@ class Faceted:
     def _is_written(self) -> bool:
         return self.surface.dimensions == 2 and len(self.surface.facets) <= _MOST_WRITTEN_SIDES
 
-    def depth(self, x: Point, query: Query) -> Node:
+    def signed_distance(self, x: Point, query: DistanceQuery) -> Node:
+        """Take the nearest of a few sides, or else search the bounding volume hierarchy."""
         if not self._is_written:
-            found = self._searched(x, query.exact_within)
-            return query.shifted(found.depth, lambda: found.normal)
+            nearest = self._searched(x, query.exact_within)
+            return query.shifted(nearest.distance, lambda: nearest.normal)
         distance = x[0].graph.fold("min", (square for square, _ in self._sides(x))).apply("sqrt")
         return query.shifted(distance * (query.side or self._sign(x)), lambda: self.wall(x).normal)
 
     def wall(self, x: Point) -> Wall:
+        """Return the nearest facet."""
         if not self._is_written:
-            return self._searched(x, Query.exact_within)
+            return self._searched(x, DistanceQuery.exact_within)
         (least, best), *others = self._sides(x)
         for square, side in others:
             is_nearer, least = square.apply("less", least), square.apply("min", least)
@@ -161,7 +174,7 @@ class Faceted:
         return ends
 
     def _sides(self, x: Point) -> Iterator[tuple[Node, list[Node]]]:
-        """The squared distance to each, with its foot and its normal."""
+        """Yield the squared distance to each side, with its closest point and its normal."""
         graph = x[0].graph
         for (ax, ay), (bx, by) in self._ends():
             run, rise, size = bx - ax, by - ay, math.hypot(bx - ax, by - ay)
@@ -172,7 +185,7 @@ class Faceted:
             yield dot(gap, gap, graph.zero), [share * run + ax, share * rise + ay, *normal]
 
     def _sign(self, x: Point) -> Node:
-        """From the winding number, by the sides that a ray to the right crosses."""
+        """Return 1 inside and -1 outside, by the winding number along a ray to the right."""
         winding = x[0].graph.zero
         for (ax, ay), (bx, by) in (ends for ends in self._ends() if ends[0][1] != ends[1][1]):
             crossing = x[1].apply("less", by) - x[1].apply("less", ay)
@@ -182,33 +195,51 @@ class Faceted:
 
 @dataclass(frozen=True)
 class Complement:
+    """All that lies outside a shape."""
+
     inner: "Shape"
 
-    def depth(self, x: Point, query: Query) -> Node:
-        return -self.inner.depth(x, replace(query, side=-query.side, is_flipped=not query.is_flipped))
+    def signed_distance(self, x: Point, query: DistanceQuery) -> Node:
+        """Negate the inner shape's distance."""
+        return -self.inner.signed_distance(x, replace(query, side=-query.side, is_complement=not query.is_complement))
 
     def wall(self, x: Point) -> Wall:
-        depth, foot, normal = self.inner.wall(x)
-        return Wall(-depth, foot, [-part for part in normal])
+        """Return the inner shape's wall, facing the other way."""
+        distance, closest_point, normal = self.inner.wall(x)
+        return Wall(-distance, closest_point, [-part for part in normal])
 
 
 @dataclass(frozen=True)
 class Combination:
+    """A union or an intersection of shapes."""
+
     parts: tuple["Shape", ...]
     is_union: bool
 
-    def depth(self, x: Point, query: Query) -> Node:
+    def signed_distance(self, x: Point, query: DistanceQuery) -> Node:
+        """Return the greatest of the parts' distances in a union, and else the least."""
         # Outside a union a point is outside all its parts, and inside an intersection it is inside all.
-        own = query if query.side == (-1 if self.is_union else 1) else replace(query, side=0)
-        return x[0].graph.fold("max" if self.is_union else "min", (part.depth(x, own) for part in self.parts))
+        inner = query if query.side == (-1 if self.is_union else 1) else replace(query, side=0)
+        return x[0].graph.fold(
+            "max" if self.is_union else "min", (part.signed_distance(x, inner) for part in self.parts)
+        )
 
     def wall(self, x: Point) -> Wall:
+        """Return the wall of the part that decides the signed distance."""
         best, *others = (part.wall(x) for part in self.parts)
         for wall in others:
-            wins = best.depth.apply("less", wall.depth) if self.is_union else wall.depth.apply("less", best.depth)
-            pairs = zip([wall.depth, *wall.foot, *wall.normal], [best.depth, *best.foot, *best.normal], strict=True)
-            depth, *rest = (wins.apply("select", new, old) for new, old in pairs)
-            best = Wall(depth, rest[: len(x)], rest[len(x) :])
+            wins = (
+                best.distance.apply("less", wall.distance)
+                if self.is_union
+                else wall.distance.apply("less", best.distance)
+            )
+            pairs = zip(
+                [wall.distance, *wall.closest_point, *wall.normal],
+                [best.distance, *best.closest_point, *best.normal],
+                strict=True,
+            )
+            distance, *rest = (wins.apply("select", new, old) for new, old in pairs)
+            best = Wall(distance, rest[: len(x)], rest[len(x) :])
         return best
 
 
@@ -217,6 +248,7 @@ Shape: TypeAlias = Box | Ball | Faceted | Complement | Combination
 
 
 def primitives(shape: Shape) -> Iterator[Primitive]:
+    """Yield the boxes, balls, polygons and meshes that a shape is made of."""
     if isinstance(shape, Combination):
         for part in shape.parts:
             yield from primitives(part)
@@ -224,21 +256,23 @@ def primitives(shape: Shape) -> Iterator[Primitive]:
         yield from primitives(shape.inner) if isinstance(shape, Complement) else [shape]
 
 
-def holes(shape: Shape, is_flipped: bool = False) -> Iterator[Primitive]:
-    """The primitives that are taken away."""
+def holes(shape: Shape, is_complement: bool = False) -> Iterator[Primitive]:
+    """Yield the primitives that are taken away."""
     if isinstance(shape, Combination):
         for part in shape.parts:
-            yield from holes(part, is_flipped)
+            yield from holes(part, is_complement)
     elif isinstance(shape, Complement):
-        yield from holes(shape.inner, not is_flipped)
-    elif is_flipped:
+        yield from holes(shape.inner, not is_complement)
+    elif is_complement:
         yield shape
 
 
 def union(parts: Sequence[Shape]) -> Shape:
-    """Boxes that touch or overlap get a box across their joint, so that no wall is left between them."""
+    """Unite shapes. Boxes that touch or overlap get a box across their joint, so that no wall is left between them."""
     flat = [
-        own for part in parts for own in (part.parts if isinstance(part, Combination) and part.is_union else [part])
+        member
+        for part in parts
+        for member in (part.parts if isinstance(part, Combination) and part.is_union else [part])
     ]
     boxes = [
         part for part in flat if isinstance(part, Box) and all(end.value is not None for end in part.low + part.high)
@@ -264,7 +298,7 @@ def _holds(outer: Box, inner: Box) -> bool:
 
 
 def _bridges(first: Box, second: Box) -> Iterator[Box]:
-    """Along each axis, both boxes' range; along the others, what they share."""
+    """Yield the boxes that span both along one axis, and cover what they share along the others."""
     lows = [sorted(pair, key=_number) for pair in zip(first.low, second.low, strict=True)]
     highs = [sorted(pair, key=_number) for pair in zip(first.high, second.high, strict=True)]
     # 0.1 + 0.2 is meant to meet 0.3.

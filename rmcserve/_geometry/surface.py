@@ -16,27 +16,31 @@ _EPSILON = float(np.finfo(float).eps)
 
 @dataclass(frozen=True, eq=False)
 class Surface:
+    """A closed surface with its bounding volume hierarchy. Vertices and facets are in rows."""
+
     vertices: Array
-    """A row for each."""
     facets: Indices
-    """Rows of vertex numbers. Triangles run counter-clockwise seen from outside; segments have the inside left."""
+    """Triangles run counter-clockwise seen from outside, and segments have the inside on their left."""
     arrays: tuple[NDArray[Any], ...]
-    """What a plan lends to the core: the header, the nodes, and the corners of the facets."""
+    """A plan lends these to the core: the header, the hierarchy's nodes, and the corners of the facets."""
 
     @property
     def dimensions(self) -> int:
+        """This is 2 for a polygon and 3 for a mesh."""
         return int(self.vertices.shape[1])
 
     @property
     def low(self) -> Array:
+        """This is the lowest corner of the bounding box."""
         return np.array(self.arrays[0][2 : 2 + self.dimensions])
 
     @property
     def high(self) -> Array:
+        """This is the highest corner of the bounding box."""
         return np.array(self.arrays[0][5 : 5 + self.dimensions])
 
     def probe(self, points: ArrayLike) -> tuple[Array, Array, Array]:
-        """For points in columns: the depth, which is positive inside, the nearest point, and the outward normal."""
+        """Return the signed distances, closest points and outward normals of points in columns."""
         columns, dimensions = np.asarray(points, dtype=float), self.dimensions
         if columns.ndim != 2 or len(columns) != dimensions:
             raise ValueError(f"the points need the shape ({dimensions}, k), not {columns.shape}")
@@ -47,7 +51,7 @@ class Surface:
 
 
 def indexed(vertices: Array, facets: Indices) -> tuple[Surface, Indices]:
-    """The surface of facets that are known to close, and the order in which its arrays hold them."""
+    """Build the surface of facets that are known to close. Also return the order in which its arrays hold them."""
     is_planar = vertices.shape[1] == 2
     given = np.pad(vertices, ((0, 0), (0, 1)))[facets[:, [0, 1, 1]]] if is_planar else vertices[facets]
     header, nodes, corners, order = _core.build_surface(given.ravel(), is_planar)
@@ -62,13 +66,13 @@ def _aligned(array: NDArray[Any]) -> NDArray[Any]:
 
 
 def spelled(point: Array, size: float) -> str:
-    """With enough digits to find it on a surface of this size."""
+    """Write a point with enough digits to find it on a surface of this size."""
     digits = 6 + int(np.log10(max(np.abs(point).max() / size, 1)))
     return "(" + ", ".join(f"{x + 0.0:.{min(digits, 17)}g}" for x in point) + ")"
 
 
 def size_of(points: Array) -> float:
-    """The longest side of the box around some rows, which have to be within the limits."""
+    """Return the longest side of the points' bounding box, and refuse coordinates beyond the limits."""
     if not np.isfinite(points).all():
         raise ValueError("a coordinate is not finite")
     if np.abs(points).max() > limits.COORDINATE:
@@ -80,7 +84,7 @@ def size_of(points: Array) -> float:
 
 
 def polygon_surface(points: ArrayLike) -> Surface:
-    """From corners in either order. Messages count them from 1."""
+    """Build a simple polygon from corners in either order. Messages count the corners from 1."""
     given = np.array(points, dtype=float)
     if given.ndim != 2 or given.shape[1] != 2:
         raise ValueError("a polygon is a list of points with two coordinates each")

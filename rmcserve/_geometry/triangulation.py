@@ -8,15 +8,15 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree
 
-from rmcserve._geometry.outline import Outline, cross, depths_at
-from rmcserve._geometry.survey import Survey
+from rmcserve._geometry.domain import Domain
+from rmcserve._geometry.outline import Outline, cross, distances_at
 from rmcserve._graph.evaluation import Array, Flags, Indices
 
 MOST_POINTS = 40_000
 _WORST_SHAPE = 1.3
-"""The circumradius over the shortest edge: angles of 22 degrees."""
+"""This bound on the circumradius over the shortest edge keeps angles above 22 degrees."""
 _SHORTEST = 1e-4
-"""Relative to the domain. At a sharp corner, no smaller triangle is made for its shape's sake."""
+"""At a sharp corner, no triangle below this share of the domain is split for its shape's sake."""
 _MOST_ROUNDS = 40
 
 
@@ -24,14 +24,14 @@ class TooThinError(Exception):
     """The outline has a cusp, or a long narrow gap."""
 
 
-def triangulated(survey: Survey, outline: Outline, longest: float) -> tuple[Array, Indices]:
-    """Points and triangles, in rows. Each edge of the outline is made of edges of the triangles."""
+def triangulated(domain: Domain, outline: Outline, longest: float) -> tuple[Array, Indices]:
+    """Return points and triangles in rows, such that each edge of the outline is made of the triangles' edges."""
     corners = len(outline.points)
     for turn in range(_MOST_ROUNDS + 1):
         outline = _cleared(outline, corners, longest)
-        triangles = _inside(survey, outline)
+        triangles = _inside(domain, outline)
         centres, radii, shortest = _circumcircles(outline.points[triangles])
-        is_bad = (radii > 0.6 * longest) | ((radii > _WORST_SHAPE * shortest) & (shortest > _SHORTEST * survey.size))
+        is_bad = (radii > 0.6 * longest) | ((radii > _WORST_SHAPE * shortest) & (shortest > _SHORTEST * domain.size))
         if not is_bad.any() or turn == _MOST_ROUNDS:
             break
         outline = _with_centres(outline, centres[is_bad], radii[is_bad], corners)
@@ -40,14 +40,14 @@ def triangulated(survey: Survey, outline: Outline, longest: float) -> tuple[Arra
 
 
 def _split(outline: Outline, chosen: Flags, corners: int) -> Outline:
-    """Next to a corner, at a power of two from it, so that the two sides of a sharp one leave each other alone."""
+    """Split at a power of two from a corner, so that the two sides of a sharp one do not encroach on each other."""
     lengths, (from_corner, to_corner) = outline.lengths, corners > outline.edges.T
     share = 2 ** np.round(np.log2(lengths / 2)) / lengths
     return outline.split(chosen, np.where(from_corner == to_corner, 0.5, np.where(from_corner, share, 1 - share)))
 
 
 def _balls(outline: Outline) -> tuple[Array, Array]:
-    """An edge whose ball holds no other point is in the Delaunay triangulation."""
+    """Return the diametral circles. An edge whose circle holds no other point is in the Delaunay triangulation."""
     return outline.points[outline.edges].mean(axis=1), outline.lengths / 2 * (1 + 1e-6)
 
 
@@ -61,7 +61,7 @@ def _cleared(outline: Outline, corners: int, longest: float) -> Outline:
     raise TooThinError
 
 
-def _inside(survey: Survey, outline: Outline) -> Indices:
+def _inside(domain: Domain, outline: Outline) -> Indices:
     """Edges part the triangles into regions, and the larger ones of a region say which side it is on."""
     points, count = outline.points, len(outline.points) + 4
     # Four far corners keep straight walls off the hull, where Qhull would make flat triangles.
@@ -78,13 +78,13 @@ def _inside(survey: Survey, outline: Outline) -> Indices:
     is_real = triangles.max(axis=1) < len(points)
     corners = points[triangles[is_real]]
     areas = np.abs(cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
-    votes = np.bincount(regions[is_real], areas * np.sign(depths_at(survey, corners.mean(axis=1))), len(triangles))
+    votes = np.bincount(regions[is_real], areas * np.sign(distances_at(domain, corners.mean(axis=1))), len(triangles))
     votes[regions[~is_real]] = -1
     return np.asarray(triangles[votes[regions] > 0])
 
 
 def _circumcircles(corners: Array) -> tuple[Array, Array, Array]:
-    """Also the shortest edges."""
+    """Return each triangle's circumcentre, circumradius and shortest edge."""
     a, b = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     mixed = b * (a**2).sum(axis=1, keepdims=True) - a * (b**2).sum(axis=1, keepdims=True)
     arm = mixed[:, ::-1] * [1, -1] / (2 * cross(a, b))[:, None]
@@ -101,6 +101,6 @@ def _with_centres(outline: Outline, centres: Array, radii: Array, corners: int) 
             is_kept[[other for other in crowded if other > at]] = False
     centres = centres[is_kept]
     intruders = KDTree(centres).query_ball_point(*_balls(outline))
-    outline = _split(outline, np.array([bool(own) for own in intruders]), corners)
-    free = np.delete(centres, [at for own in intruders for at in own], axis=0)
+    outline = _split(outline, np.array([bool(inside) for inside in intruders]), corners)
+    free = np.delete(centres, [at for inside in intruders for at in inside], axis=0)
     return replace(outline, points=np.vstack([outline.points, free]))

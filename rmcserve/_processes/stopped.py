@@ -1,4 +1,4 @@
-"""From a method's steps to a plan for rust/samplers/stopped_walk."""
+"""Stopped processes, and their plans for the core. Each lane walks on its own clock: state, step, stop, score."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,119 +9,136 @@ import numpy as np
 
 from rmcserve._estimation.protocol import REPLICATES, Sampler
 from rmcserve._graph.attached import Attachments
-from rmcserve._graph.evaluation import Array
+from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._graph.lowering import Tape, lower
-from rmcserve._graph.nodes import Node, substitute, topological
-from rmcserve._models.pde.model import PdeModel, QueryPoints
+from rmcserve._graph.nodes import Graph, Node, substitute, topological
 
 State: TypeAlias = dict[str | int, Node]
-"""First "margin", which is above 0 while the walk goes on. Coordinates go by their numbers. "clock" counts down."""
+"""A state's first entry is "to_exit", which is above 0 while the walk goes on. Its "clock" counts down."""
 CAPPED, ESCAPED, TIMES = range(3)
-"""The outputs after those of the estimates. Times are of each launch, or if there are many, their mean."""
+"""These outputs follow those of the estimates. There is a time for each start point, or one mean for many."""
 TURN = "turn"
-"""The name of the two coordinates of a uniform point on the unit circle."""
-MOST_TIMED_LAUNCHES = 256
+"""This names the two coordinates of a uniform point on the unit circle."""
+_MOST_TIMED_STARTS = 256
 _MOST_OPENING_STEPS = 8
 _ENDING_COST = 60
 _BATCHES = 16
 _BATCH_COST = 2**26
-"""In additions. Lanes run empty at the end of a batch, so batches are long."""
+"""This is in additions. Lanes run empty at the end of a batch, so batches are long."""
 
 
-class Ending(NamedTuple):
+class WalkScore(NamedTuple):
+    """What a stopped walk is worth, and whether it was stopped by the cap on its steps."""
+
     value: Node
     is_capped: Node
     other: Node | None = None
-    """Whether the walk escaped, if it can; or its control variate."""
+    """This says whether the walk escaped, if it can, or else holds its control variate."""
+
+
+class StartPoints(NamedTuple):
+    """The points from which a sample starts one walk each. Each output is an offset plus a weighted sum of scores."""
+
+    clocks: Array
+    """The clock with which each point's walk starts."""
+    point: Indices
+    """For each term of the sums: its start point, and below, its output and its weight."""
+    output: Indices
+    weight: Array
+    offsets: Array
 
 
 class StoppedProcess(ABC):
-    """Each level has about half the bias of the one before."""
+    """A walk as graph expressions: its start, a step and its score. Each level has about half the last one's bias."""
 
-    name: str
     highest_level: int
     least_order: float
-    is_timed, is_exact, can_escape = True, False, False
+    """The lowest weak order that the bias may fall with."""
+    is_timed, is_exact, can_escape, prefers_sobol = True, False, False, False
     sobol_dimensions = 0
     """As many first steps as fit into these take Sobol points."""
+    bias_share = 0.5
+    """The share of the tolerance that is left to the bias. It is small where finer levels are cheap."""
 
-    def __init__(self, model: PdeModel, query_points: QueryPoints) -> None:
-        self.model, self.query_points, self.graph = model, query_points, model.space.vocabulary.graph
-        self.dimensions = len(model.space.x)
-        self.parameters: dict[Node, Array] = {}
-        self.origin = [self.per_launch(row) for row in query_points.places.x]
+    def __init__(self, graph: Graph, starts: StartPoints) -> None:
+        self.graph, self.starts, self.parameters = graph, starts, dict[Node, Array]()
 
-    def per_launch(self, values: Array) -> Node:
+    def per_start(self, values: Array) -> Node:
+        """Return a node that takes one of the values for each start point."""
         if len(set(values.tolist())) <= 1:
             return self.graph.constant(values[0] if len(values) else 1.0)
         symbol = self.graph.symbol("parameter")
         self.parameters[symbol] = values
         return symbol
 
-    def point(self, state: State) -> list[Node]:
-        return [state[axis] for axis in range(self.dimensions)]
-
     @abstractmethod
-    def start(self, level: int) -> State: ...
+    def start(self, level: int) -> State:
+        """Return the state in which a walk starts."""
 
     @abstractmethod
     def step(self, state: State, level: int) -> tuple[State, list[Node]]:
-        """Also the random numbers that it takes: normal ones, then maybe a pair called `TURN`."""
+        """Return the next state, and the variates that the step takes: normal ones, then maybe a pair called `TURN`."""
 
     @abstractmethod
-    def end(self, state: State, level: int) -> Ending: ...
+    def end(self, state: State, level: int) -> WalkScore:
+        """Score a walk that has stopped."""
 
     def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]] | None:
-        """A step of both levels on the same random numbers, if the method has one."""
+        """Step two neighbouring levels on the same variates. Without this, they walk independently."""
         return None
 
-    @abstractmethod
+    def decoupling_probability(self, level: int) -> float:
+        """Return the chance that only one of two coupled walks stops, which is about sqrt(h) for steps in time."""
+        return float(2 ** (-level / 2))
+
     def growth(self, level: int) -> float:
-        """Of a walk's steps, from level 0."""
-
-    @abstractmethod
-    def most_steps(self, level: int) -> int: ...
-
-    @abstractmethod
-    def describe(self, level: int) -> dict[str, Any]: ...
+        """Return the expected steps per walk, relative to level 0."""
+        return 2.0**level
 
     def splitting(self, level: int) -> int:
+        """Return the number of copies in which a coupled walk goes on after its partner has stopped."""
         return 1
+
+    @abstractmethod
+    def most_steps(self, level: int) -> int:
+        """Return the number of steps after which a walk is capped."""
+
+    @abstractmethod
+    def describe(self, level: int) -> dict[str, Any]:
+        """Return the level's step or shell, for the result's details."""
 
 
 def after_roulette(state: State, least: float) -> State:
-    """A walk's "luck" is one uniform number for all its turns, so that coupled levels end together."""
+    """Play Russian roulette below the `least` weight. One variate serves all turns, so coupled levels end together."""
     chance = (abs(state["weight"]) / least).apply("min", 1)
-    survives = state["luck"].apply("less", chance)
-    raised, margin = (
-        survives.apply("select", state["weight"] / chance, 0),
-        survives.apply("select", state["margin"], -1),
-    )
-    return {**state, "weight": raised, "margin": margin, "luck": survives.apply("select", state["luck"] / chance, 1)}
+    survives = state["roulette"].apply("less", chance)
+    changes = {"weight": (state["weight"] / chance, 0), "to_exit": (state["to_exit"], -1)}
+    changes["roulette"] = (state["roulette"] / chance, 1)
+    return {**state, **{key: survives.apply("select", *pair) for key, pair in changes.items()}}
 
 
-def drawn(nodes: Sequence[Node], takes: Sequence[Node]) -> list[Node]:
-    """With the random numbers of a step made from uniform ones."""
-    made = {own: own.graph.draw().apply("normal_quantile") for own in takes if own.label != TURN}
-    if turn := [own for own in takes if own.label == TURN]:
+def from_uniforms(nodes: Sequence[Node], variates: Sequence[Node]) -> list[Node]:
+    """Rewrite the nodes so that a step's variates are made from uniform numbers."""
+    made = {symbol: symbol.graph.draw().apply("normal_quantile") for symbol in variates if symbol.label != TURN}
+    if turn := [symbol for symbol in variates if symbol.label == TURN]:
         angle = turn[0].graph.draw() * math.tau
         made |= {turn[0]: angle.apply("cos"), turn[1]: angle.apply("sin")}
     return substitute(nodes, made)
 
 
-def _opened(method: StoppedProcess, state: State, level: int) -> tuple[State, list[Node], int]:
-    """After its first steps. Also the Sobol coordinates that these take, and how many steps they are."""
+def _opened(process: StoppedProcess, state: State, level: int) -> tuple[State, list[Node], int]:
+    """Unroll the first steps into the start. Return the state, its Sobol coordinates, and the number of steps."""
     draws, steps = _draws(state), 0
-    while steps < (1 if method.is_exact else _MOST_OPENING_STEPS):
-        stepped, takes = method.step(state, level)
-        goes_on = method.graph.zero.apply("less", state["margin"])
-        rows = drawn([goes_on.apply("select", stepped[key], own) for key, own in state.items()], takes)
+    while steps < (1 if process.is_exact else _MOST_OPENING_STEPS):
+        stepped, variates = process.step(state, level)
+        goes_on = process.graph.zero.apply("less", state["to_exit"])
+        rows = from_uniforms([goes_on.apply("select", stepped[key], old) for key, old in state.items()], variates)
         new = dict(zip(state, rows, strict=True))
-        if len(_draws(new)) > method.sobol_dimensions:
+        if len(_draws(new)) > process.sobol_dimensions:
             break
         # Within a step, the direction is drawn last and matters most.
-        state, draws, steps = new, draws + [own for own in _draws(new)[::-1] if own not in draws], steps + 1
-    coordinates = {own: method.graph.symbol("coordinate") for own in draws[: method.sobol_dimensions]}
+        state, draws, steps = new, draws + [draw for draw in _draws(new)[::-1] if draw not in draws], steps + 1
+    coordinates = {draw: process.graph.symbol("coordinate") for draw in draws[: process.sobol_dimensions]}
     return dict(zip(state, substitute(list(state.values()), coordinates), strict=True)), [*coordinates.values()], steps
 
 
@@ -129,86 +146,85 @@ def _draws(state: State) -> list[Node]:
     return sorted((node for node in topological(state.values()) if node.op == "draw"), key=lambda node: node.number)
 
 
-def _symbols(method: StoppedProcess, start: State, level: int) -> State:
-    """What starts alike in all walks and never changes needs no row."""
-    state: State = {key: method.graph.symbol(str(key)) for key in start}
-    stepped = method.step(state, level)[0]
+def _symbols(process: StoppedProcess, start: State, level: int) -> State:
+    """Give each entry a symbol, except those that start alike in all walks and never change."""
+    state: State = {key: process.graph.symbol(str(key)) for key in start}
+    stepped = process.step(state, level)[0]
     return {
-        key: start[key] if stepped[key] is own and start[key].value is not None else own for key, own in state.items()
+        key: start[key] if stepped[key] is symbol and start[key].value is not None else symbol
+        for key, symbol in state.items()
     }
 
 
 def _rows(state: State, symbols: State) -> list[Node]:
-    return [state[key] for key, own in symbols.items() if own.value is None]
+    return [state[key] for key, symbol in symbols.items() if symbol.value is None]
 
 
-class Tapes:
-    """Of one level, or of the first of two less the second. The scores are the value, whether the walk was capped, its
-    time, and maybe one more."""
+class WalkTapes:
+    """The tapes of one level, or of a correction. They score the value, the cap, the time, and maybe one more."""
 
-    def __init__(self, method: StoppedProcess, levels: Sequence[int]) -> None:
-        self._method, self._level, self.attachments = method, levels[0], Attachments()
-        self._starts = starts = [method.start(level) for level in levels]
-        self._states = states = [_symbols(method, start, level) for start, level in zip(starts, levels, strict=True)]
+    def __init__(self, process: StoppedProcess, levels: Sequence[int]) -> None:
+        self._process, self._level, self.attachments = process, levels[0], Attachments()
+        self._starts = starts = [process.start(level) for level in levels]
+        self._states = states = [_symbols(process, start, level) for start, level in zip(starts, levels, strict=True)]
         inputs = [_rows(state, state) for state in states]
         self._legs, self.rows, self.step_costs, self._ending_cost = list[dict[str, Any]](), 1, list[int](), 0
-        for sign, level, state, own in zip((1, -1), levels, states, inputs, strict=False):
-            (stepped, normals), ending = method.step(state, level), method.end(state, level)
-            data, tape = self._stride(_rows(stepped, state), own, normals, 1)
+        for sign, level, state, symbols in zip((1, -1), levels, states, inputs, strict=False):
+            (stepped, normals), ending = process.step(state, level), process.end(state, level)
+            data, tape = self._kernel(_rows(stepped, state), symbols, normals, 1)
             scores = [ending.value * sign, ending.is_capped, state["clock"] * -sign]
             scores += [ending.other * sign] if ending.other else []
-            finish = lower(scores, (), own, attachments=self.attachments)
+            finish = lower(scores, (), symbols, attachments=self.attachments)
             self._legs.append({"stride": data, "finish": finish.data})
             self.step_costs.append(tape.cost + 12 * len(normals))
-            self._ending_cost += finish.cost + _ENDING_COST + 10 * len(own)
+            self._ending_cost += finish.cost + _ENDING_COST + 10 * len(symbols)
             self.rows = max(self.rows, tape.rows)
 
         self.first = [node for start, state in zip(starts, states, strict=True) for node in _rows(start, state)]
         self._coupled = None
-        if len(levels) == 2 and (found := method.coupled(states[0], states[1], levels[0])):
-            fine, coarse, normals = found
-            both = [fine["margin"].apply("min", coarse["margin"]), *_rows(fine, states[0]), *_rows(coarse, states[1])]
-            work = 3 if len(normals) > len(method.step(states[0], levels[0])[1]) else 1
-            self._coupled = self._stride(both, [method.graph.symbol("margin"), *inputs[0], *inputs[1]], normals, work)[
-                0
-            ]
-            self.first.insert(0, starts[0]["margin"].apply("min", starts[1]["margin"]))
+        if len(levels) == 2 and (step := process.coupled(states[0], states[1], levels[0])):
+            fine, coarse, normals = step
+            both = [fine["to_exit"].apply("min", coarse["to_exit"]), *_rows(fine, states[0]), *_rows(coarse, states[1])]
+            work = 3 if len(normals) > len(process.step(states[0], levels[0])[1]) else 1
+            before = [process.graph.symbol("to_exit"), *inputs[0], *inputs[1]]
+            self._coupled = self._kernel(both, before, normals, work)[0]
+            self.first.insert(0, starts[0]["to_exit"].apply("min", starts[1]["to_exit"]))
 
-    def _stride(self, new: list[Node], old: list[Node], normals: list[Node], work: int) -> tuple[dict[str, Any], Tape]:
+    def _kernel(self, new: list[Node], old: list[Node], normals: list[Node], work: int) -> tuple[dict[str, Any], Tape]:
         tape = lower(new, (), [*old, *normals], feeds_back=True, attachments=self.attachments, last_first=True)
         turns = any(symbol.label == TURN for symbol in normals)
         return {"tape": tape.data, "normals": len(normals) - 2 * turns, "turns": turns, "work": work}, tape
 
     def cost(self, steps: float) -> float:
-        """Of a walk that has about so many `steps` at level 0."""
-        growths = (self._method.growth(self._level - at) for at in range(len(self._legs)))
+        """Return the cost of a walk that takes about so many `steps` at level 0, in additions."""
+        growths = (self._process.growth(self._level - at) for at in range(len(self._legs)))
         cost = self._ending_cost + steps * sum(map(math.prod, zip(growths, self.step_costs, strict=True)))
-        return cost * (1.5 if self._coupled and self._method.splitting(self._level) > 1 else 1)
+        return cost * (1.5 if self._coupled and self._process.splitting(self._level) > 1 else 1)
 
     def plan(self, has_sobol: bool = False) -> dict[str, Any]:
-        """All but the launches and the offsets."""
-        method, first, coordinates, steps = self._method, self.first, list[Node](), 0
+        """Return the core's plan, without the start points and the offsets."""
+        process, first, coordinates, steps = self._process, self.first, list[Node](), 0
         if has_sobol:
-            opened, coordinates, steps = _opened(method, self._starts[0], self._level)
+            opened, coordinates, steps = _opened(process, self._starts[0], self._level)
             first = _rows(opened, self._states[0])
         return {
-            "start": lower(first, list(method.parameters), coordinates, attachments=self.attachments).data,
+            "start": lower(first, list(process.parameters), coordinates, attachments=self.attachments).data,
             "start_work": steps,
             "legs": self._legs,
             "coupled": self._coupled,
-            "copies": method.splitting(self._level),
+            "copies": process.splitting(self._level),
             "width": 2 ** min(max(int(math.log2(2**14 / self.rows)), 6), 9),
-            "most_steps": method.most_steps(self._level),
+            "most_steps": process.most_steps(self._level),
         }
 
 
 def batch_for(walks: float, least: int, most: int = 16384) -> int:
-    """A power of two. A run of many `walks` can afford longer batches."""
+    """Return a batch size that is a power of two. A run of many `walks` can afford longer batches."""
     return 1 << int(math.log2(min(max(walks / _BATCHES, least), most)))
 
 
 def sampler(
-    method: StoppedProcess,
+    process: StoppedProcess,
     levels: Sequence[int],
     stream: int,
     steps: float,
@@ -216,17 +232,17 @@ def sampler(
     most_lanes: int = 8192,
     wants_sobol: bool = False,
 ) -> tuple[Sampler, bool]:
-    """For all launches; and whether it has Sobol points. `steps` is about the mean of a walk at level 0."""
-    query_points, tapes = method.query_points, Tapes(method, levels)
-    used, timed = len(query_points.offsets), len(query_points) if len(query_points) <= MOST_TIMED_LAUNCHES else 1
+    """Return the sampler and whether it has Sobol points. A walk at level 0 takes about so many `steps`."""
+    starts, tapes, count = process.starts, WalkTapes(process, levels), len(process.starts.clocks)
+    used, timed = len(starts.offsets), count if count <= _MOST_TIMED_STARTS else 1
     offsets = np.zeros(used + TIMES + timed)
     if len(levels) == 1:
-        offsets[:used] = query_points.offsets
-        offsets[used + TIMES :] = query_points.horizons if timed == len(query_points) else query_points.horizons.mean()
-    count = max(len(query_points), 1)
+        offsets[:used] = starts.offsets
+        offsets[used + TIMES :] = starts.clocks if timed == count else starts.clocks.mean()
+    count = max(count, 1)
     cost = tapes.cost(steps) * count
     plan = tapes.plan(wants_sobol and len(levels) == 1 and cost * REPLICATES <= 8 * _BATCH_COST)
-    plan |= {"launches": _query_points(method, timed), "offsets": offsets.tolist()}
+    plan |= {"launches": _start_points(process, timed), "offsets": offsets.tolist()}
     is_sobol = plan["start"]["inputs"] > 0
     lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(count), 2**18 / len(tapes.first)))
     layout: dict[str, Any] = {"outputs": len(offsets), "pairs": pairs, "replicates": True, "rows": tapes.rows}
@@ -234,16 +250,11 @@ def sampler(
     return Sampler.of({"exits": plan}, stream=stream, cost=cost, **layout), is_sobol
 
 
-def _query_points(method: StoppedProcess, timed: int) -> list[dict[str, Any]]:
-    query_points, used = method.query_points, len(method.query_points.offsets)
-    table = np.array(list(method.parameters.values())).reshape(len(method.parameters), len(query_points)).T.tolist()
-    terms = [
-        [(1, used + CAPPED, 1.0), (2, used + TIMES + at % timed, timed / len(query_points))]
-        + [(3, used + ESCAPED, 1.0)] * method.can_escape
-        for at in range(len(query_points))
-    ]
-    for launch, output, weight in zip(
-        query_points.launch, query_points.output.tolist(), query_points.weight.tolist(), strict=True
-    ):
-        terms[launch].append((0, output, weight))
-    return [{"parameters": parameters, "terms": own} for parameters, own in zip(table, terms, strict=True)]
+def _start_points(process: StoppedProcess, timed: int) -> list[dict[str, Any]]:
+    starts, used, count = process.starts, len(process.starts.offsets), len(process.starts.clocks)
+    table = np.array(list(process.parameters.values())).reshape(len(process.parameters), count).T.tolist()
+    escapes = [(3, used + ESCAPED, 1.0)] * process.can_escape
+    terms = [[(1, used + CAPPED, 1.0), (2, used + TIMES + at % timed, timed / count), *escapes] for at in range(count)]
+    for point, output, weight in zip(starts.point, starts.output.tolist(), starts.weight.tolist(), strict=True):
+        terms[point].append((0, output, weight))
+    return [{"parameters": parameters, "terms": sums} for parameters, sums in zip(table, terms, strict=True)]

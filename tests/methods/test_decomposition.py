@@ -14,9 +14,9 @@ from scipy.sparse.linalg import splu
 
 import rmcserve
 from rmcserve._methods.pde.decomposition import elements
-from rmcserve._methods.pde.decomposition.fitting import Constants
+from rmcserve._methods.pde.decomposition.fitting import NodalConstants
 from rmcserve._methods.pde.decomposition.interfaces import Interface
-from rmcserve._methods.pde.decomposition.nodes import Scores
+from rmcserve._methods.pde.decomposition.nodes import NodalMoments
 from rmcserve._methods.pde.decomposition.schedule import planned, scheduled
 from rmcserve._methods.pde.decomposition.step_bias import StepBias
 from tests.support import REACH, codes, comparable, pde, refusal, slope
@@ -151,8 +151,8 @@ def test_a_field_is_drawn_with_its_nodes_and_saved(tmp_path):
     result = rmcserve.solve(field(domain=HOLED, count=20, atol=0.1))
     figure = result.plot()
     figure.savefig(io.BytesIO())
-    drawn = [line.get_xydata() for line in figure.axes[0].lines]
-    assert any(np.array_equal(points, result.details["nodes"]) for points in drawn)
+    from_uniforms = [line.get_xydata() for line in figure.axes[0].lines]
+    assert any(np.array_equal(points, result.details["nodes"]) for points in from_uniforms)
 
     result.save_vtu(tmp_path / "field.vtu")
     saved = meshio.read(tmp_path / "field.vtu")
@@ -176,8 +176,8 @@ def test_interpolation_is_of_fourth_order():
 def test_no_pair_of_levels_beats_the_schedule(seed):
     rng, target = np.random.default_rng(seed), 1e-3
     variance, time, beta, sensitivity, floor = rng.uniform(0.5, 2, (5, 10))
-    rough = Scores(0 * time, variance, variance, 0 * time, 0 * time, time, np.full(10, 1024))
-    constants = Constants(2, 1, np.full(10, 0.1), rough, StepBias(beta, 0 * beta, beta), 0, 3, sensitivity, floor)
+    rough = NodalMoments(0 * time, variance, variance, 0 * time, 0 * time, time, np.full(10, 1024))
+    constants = NodalConstants(2, 1, np.full(10, 0.1), rough, StepBias(beta, 0 * beta, beta), 0, 3, sensitivity, floor)
     levels = scheduled(constants, target)
     assert levels[-1].tolerance == target
     pairs = [

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rmcserve
-from rmcserve._geometry.survey import Places
-from rmcserve._methods.pde import read_model
+from rmcserve._geometry.domain import PointSet
+from rmcserve._models.pde import read
 from rmcserve._problem.keys import read_problem
 from tests import shapes
 from tests.support import codes, comparable, marked, pde, refusal
@@ -126,11 +126,11 @@ def test_a_depth_has_the_right_sign_and_its_ball_stays_inside(first, second, ope
 
     domain = f"union({operation}({first[0]}, {second[0]}), box([9, -inf], inf))"
     try:
-        survey = read_model(read_problem({**SQUARE, "domain": domain, "estimate": "u(10, 0)"}))[0].survey
+        geometry = read(read_problem({**SQUARE, "domain": domain, "estimate": "u(10, 0)"})).domain
     except rmcserve.ProblemError as error:
         assert "only touch" in error.message  # noqa: PT017
         return
     points, turns = np.random.default_rng(0).uniform(-3, 5, (2, 500)), np.arange(500)
-    depths = survey.depths(Places(points, np.zeros(500)))
+    depths = geometry.distances(PointSet(points, np.zeros(500)))
     assert np.array_equal(depths > 0, is_inside(points))
     assert np.array_equal(depths > 0, is_inside(points + 0.999 * depths * np.array([np.cos(turns), np.sin(turns)])))

@@ -8,38 +8,44 @@ from dataclasses import dataclass, replace
 
 from rmcserve._geometry.shapes import Ball, Combination, Complement, Point, Shape, length
 from rmcserve._graph.nodes import Node
-from rmcserve._methods.pde.steps import coarsest_step
+from rmcserve._methods.pde.step_size import coarsest_step
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 
 _LEAST_GAIN = 16
-"""In the length of a step. Paths that keep their own times part sooner, which eats up a small gain."""
+"""Steps must grow by this factor. Paths that keep their own times decouple sooner, which eats up a small gain."""
 
 
 @dataclass(frozen=True)
-class Pace:
+class AdaptiveStep:
+    """The small holes of a domain, and the model with those holes filled."""
+
     filled: PdeModel
-    """Without the holes."""
     holes: list[Ball]
 
-    def longest_root(self, x: Point, time: Node) -> Node:
-        """Of a step at level 0."""
+    def longest_sqrt_step(self, x: Point, time: Node) -> Node:
+        """Return the square root of the longest step from x at level 0."""
         model, graph = self.filled, time.graph
         trace, *drift = model.at([model.equation.trace, *model.regular_drift], x, time)
-        arms = ([own - centre for own, centre in zip(x, hole.centre, strict=True)] for hole in self.holes)
+        arms = ([coordinate - centre for coordinate, centre in zip(x, hole.centre, strict=True)] for hole in self.holes)
         distance = graph.fold("min", [length(arm) for arm in arms])
         return distance / (4 * trace).apply("max", 4 * length(drift) * distance).apply("sqrt")
 
 
-def pace_of(model: PdeModel, query_points: QueryPoints) -> Pace | None:
-    filled, holes = _filled(model.survey.shape)
+def adaptive_step_for(model: PdeModel, query_points: QueryPoints) -> AdaptiveStep | None:
+    """Return the adaptive step, if the domain has holes that are small enough for it to pay."""
+    filled, holes = _filled(model.domain.shape)
     if not (holes and len(query_points)) or len(model.space.x) == 1:
         return None
-    pace = Pace(replace(model, survey=model.survey.of(filled)), holes)
-    return pace if coarsest_step(pace.filled, query_points) > _LEAST_GAIN * coarsest_step(model, query_points) else None
+    adaptive = AdaptiveStep(replace(model, domain=model.domain.with_shape(filled)), holes)
+    return (
+        adaptive
+        if coarsest_step(adaptive.filled, query_points) > _LEAST_GAIN * coarsest_step(model, query_points)
+        else None
+    )
 
 
 def _filled(shape: Shape) -> tuple[Shape, list[Ball]]:
-    """Without the balls that are taken out of all of it and stand still; and those."""
+    """Return the shape without the fixed balls that are taken out of all of it, and those balls."""
     if not isinstance(shape, Combination) or shape.is_union:
         return shape, []
     first, holes = _filled(shape.parts[0])
@@ -47,7 +53,7 @@ def _filled(shape: Shape) -> tuple[Shape, list[Ball]]:
     for part in shape.parts[1:]:
         inner = part.inner if isinstance(part, Complement) else None
         balls = inner.parts if isinstance(inner, Combination) and inner.is_union else (inner,)
-        still = [own for own in balls if isinstance(own, Ball) and _is_still(own)]
+        still = [ball for ball in balls if isinstance(ball, Ball) and _is_still(ball)]
         if len(still) == len(balls):
             holes += still
         else:

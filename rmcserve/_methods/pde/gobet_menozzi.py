@@ -1,7 +1,7 @@
-"""Feynman-Kac paths in Euler steps, stopped at a boundary that is moved inward by 0.5826 |sigma^T n| sqrt(h).
+"""Feynman-Kac paths in Euler steps, for any linear elliptic or parabolic equation. A path costs 1/h.
 
-That shift makes up for the exits that fall between steps, and raises the weak order from 1/2 to 1 (Gobet and Menozzi,
-"Stopped diffusion processes: boundary corrections and overshoot").
+It stops at a boundary moved inward by 0.5826 |sigma^T n| sqrt(h). That makes up for the exits between steps, and raises
+the weak order from 1/2 to 1 (Gobet and Menozzi, "Stopped diffusion processes: boundary corrections and overshoot").
 
 A walk that starts next to a wall would end at once on all coarse levels, which would then agree on a wrong value. So
 its steps start short, and double with each step of level 0 until they are full. All levels share those times.
@@ -14,30 +14,32 @@ from typing import Any
 
 import numpy as np
 
-from rmcserve._geometry.shapes import Ball, Box, Point, Query, length
+from rmcserve._geometry.shapes import Ball, Box, DistanceQuery, Point, length
 from rmcserve._graph.derivatives import first_jump
 from rmcserve._graph.nodes import Node, dependents
-from rmcserve._methods.pde.adaptive_step import pace_of
-from rmcserve._methods.pde.control import Control
-from rmcserve._methods.pde.crossings import Crossings
+from rmcserve._methods.pde.adaptive_step import adaptive_step_for
+from rmcserve._methods.pde.control import MartingaleControl
+from rmcserve._methods.pde.exit_test import ExitTest
 from rmcserve._methods.pde.step_limits import moving_walls
-from rmcserve._methods.pde.steps import coarsest_step, off_poles, opening_rates
+from rmcserve._methods.pde.step_size import coarsest_step, opening_rates
+from rmcserve._methods.pde.walk import PdeWalk
 from rmcserve._models.pde.boundary_classification import wall_order
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._problem import limits
-from rmcserve._processes.stopped import Ending, State, StoppedProcess, after_roulette
+from rmcserve._processes.stopped import State, WalkScore, after_roulette
 
 OVERSHOOT = 0.5825971579390107
-"""-zeta(1/2) / sqrt(2 pi): the mean by which a Gaussian random walk passes a far level."""
+"""A Gaussian random walk passes a far level by this much on average: -zeta(1/2) / sqrt(2 pi)."""
 _FEWEST_STEPS = 2
 _LEAST_WEIGHT = 0.01
 """Below it, Russian roulette ends the walks of an unbounded domain."""
 _MOST_STEPS = {True: 2**18, False: 2**14}
-"""At level 0 of an elliptic equation, by whether the domain is bounded."""
+"""These cap an elliptic equation's walks at level 0, by whether the domain is bounded."""
 
 
-class GobetMenozzi(StoppedProcess):
-    name = "gobet_menozzi"
+class GobetMenozzi(PdeWalk):
+    """Euler-Maruyama paths with a shifted boundary. Each level halves the step."""
+
     sobol_dimensions = 128
 
     def __init__(
@@ -46,19 +48,19 @@ class GobetMenozzi(StoppedProcess):
         query_points: QueryPoints,
         step: float | None = None,
         has_shift: bool = True,
-        control: Control | None = None,
+        control: MartingaleControl | None = None,
     ) -> None:
-        asked, query_points = query_points, replace(query_points, places=off_poles(model, query_points.places))
+        queried, query_points = query_points, replace(query_points, locations=model.off_poles(query_points.locations))
         super().__init__(model, query_points)
-        equation, survey, self._has_shift, self._control = model.equation, model.survey, has_shift, control
+        equation, domain, self._has_shift, self._control = model.equation, model.domain, has_shift, control
         is_constant = all(node.value is not None for node in equation.nodes) and equation.source.value == 0
-        self.is_exact = is_constant and model.is_parabolic and not survey.has_walls and control is None
+        self.is_exact = is_constant and model.is_parabolic and not domain.has_walls and control is None
         # Where every unit of time earns the same, the clock gives the total, which then needs no row of its own.
         is_steady = equation.source.value is not None and equation.potential.value == 0 and not model.is_parabolic
-        self._income = equation.source if is_steady else self.graph.zero
-        self._pace = None if step else pace_of(model, asked)
-        roomy = self._pace.filled if self._pace else model
-        full = np.full(len(query_points), step or (math.inf if self.is_exact else coarsest_step(roomy, asked)))
+        self._steady_source = equation.source if is_steady else self.graph.zero
+        self._adaptive = None if step else adaptive_step_for(model, queried)
+        filled = self._adaptive.filled if self._adaptive else model
+        full = np.full(len(query_points), step or (math.inf if self.is_exact else coarsest_step(filled, queried)))
         doublings = np.zeros(len(query_points))
         if model.is_parabolic:
             full = np.minimum(full, query_points.horizons / (1 if step or self.is_exact else _FEWEST_STEPS))
@@ -71,136 +73,152 @@ class GobetMenozzi(StoppedProcess):
             full = query_points.horizons / (self._whole_steps + graded)
         self._full = full
         self._is_graded = bool(doublings.any())
-        self._root, self._first = self.per_launch(np.sqrt(self._full)), self.per_launch(2 ** (-doublings / 2))
-        self._horizon = self.per_launch(query_points.horizons)
-        is_endless = not (model.is_parabolic or survey.is_bounded)
-        self._luck = self.graph.draw() if is_endless and equation.potential.value != 0 else None
-        (everywhere,) = survey.values([equation.trace], survey.interior)
+        self._sqrt_step, self._first = self.per_start(np.sqrt(self._full)), self.per_start(2 ** (-doublings / 2))
+        self._horizon = self.per_start(query_points.horizons)
+        is_endless = not (model.is_parabolic or domain.is_bounded)
+        self._roulette = self.graph.draw() if is_endless and equation.potential.value != 0 else None
+        (everywhere,) = domain.values([equation.trace], domain.interior)
         self._widest = math.sqrt(np.nanmax(everywhere, initial=0) * self._full.max(initial=0))
         self.highest_level = max(int(math.log2(limits.STEPS / (self._whole_steps + doublings + 8).max(initial=1))), 3)
-        self._crossings = Crossings(model, query_points, float(self._full.max(initial=0)), roomy.survey)
+        self._exit_test = ExitTest(model, query_points, float(self._full.max(initial=0)), filled.domain)
         is_rough = any(first_jump(node, set(model.space.x)) for node in equation.nodes[:-2])
-        is_rough |= self._crossings.has_thin_walls or any(first_jump(node, {survey.t}) for node in moving_walls(model))
-        is_convex = isinstance(survey.shape, Box | Ball) and not model.natural.faces
+        is_rough |= self._exit_test.has_thin_walls or any(first_jump(node, {domain.t}) for node in moving_walls(model))
+        is_convex = isinstance(domain.shape, Box | Ball) and not model.natural.faces
         # At a reentrant corner or a natural side, the solution is singular.
         self.least_order = 0.5 if is_rough or not has_shift else 1.0 if is_convex else 0.67
-        self.least_order = min(self.least_order, wall_order(equation, model.space, survey))
+        self.least_order = min(self.least_order, wall_order(equation, model.space, domain))
 
     def start(self, level: int) -> State:
+        """Start with a short step if the walk is graded."""
         graph, share = self.graph, 2.0**-level
-        full = self._root * math.sqrt(share)
-        root = (self._root * self._first * math.sqrt((2**share - 1) / math.log(2))).apply("min", full)
-        state: State = {"margin": graph.one, **dict(enumerate(self.origin)), "weight": graph.one, "total": graph.zero}
-        state |= {"luck": self._luck} if self._luck else {}
-        return {**state, "clock": self._horizon, "root": root if self._is_graded else full, "full": full}
+        full = self._sqrt_step * math.sqrt(share)
+        sqrt_step = (self._sqrt_step * self._first * math.sqrt((2**share - 1) / math.log(2))).apply("min", full)
+        state: State = {"to_exit": graph.one, **dict(enumerate(self.origin)), "weight": graph.one, "score": graph.zero}
+        state |= {"roulette": self._roulette} if self._roulette else {}
+        return {**state, "clock": self._horizon, "sqrt_step": sqrt_step if self._is_graded else full, "sqrt_full": full}
 
     def _normals(self) -> list[Node]:
         return self.graph.symbols("normal", len({j for _, j in self.model.equation.noise}))
 
     def step(self, state: State, level: int) -> tuple[State, list[Node]]:
+        """Take one Euler-Maruyama step."""
         normals = self._normals()
-        return self._advanced(state, normals, state["root"], level), normals
+        return self._advanced(state, normals, state["sqrt_step"], level), normals
 
     def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]]:
+        """Take two fine steps, and one coarse step on the sum of their Brownian increments."""
         first, second = self._normals(), self._normals()
-        half = self._advanced(fine, first, fine["root"], level)
-        whole = self._advanced(half, second, half["root"], level)
-        goes_on = self.graph.zero.apply("less", half["margin"])
+        half = self._advanced(fine, first, fine["sqrt_step"], level)
+        whole = self._advanced(half, second, half["sqrt_step"], level)
+        goes_on = self.graph.zero.apply("less", half["to_exit"])
         stepped = {key: goes_on.apply("select", whole[key], half[key]) for key in fine}
         if self._is_graded:
-            sums = [a * fine["root"] + b * half["root"] for a, b in zip(first, second, strict=True)]
+            sums = [a * fine["sqrt_step"] + b * half["sqrt_step"] for a, b in zip(first, second, strict=True)]
         else:
             sums = [a + b for a, b in zip(first, second, strict=True)]
-        scale = self.graph.one if self._is_graded else fine["root"]
+        scale = self.graph.one if self._is_graded else fine["sqrt_step"]
         return stepped, self._advanced(coarse, sums, scale, level - 1), first + second
 
     def _advanced(self, state: State, normals: Sequence[Node], scale: Node, level: int) -> State:
-        """The Brownian increments are the normals times `scale`."""
+        """Take a step whose Brownian increments are the normals times `scale`."""
         model, equation, graph = self.model, self.model.equation, self.graph
-        x, root, weight, dimensions = self.point(state), state["root"], state["weight"], self.dimensions
-        if self._pace:
+        x, sqrt_step, weight, dimensions = self.point(state), state["sqrt_step"], state["weight"], self.dimensions
+        if self._adaptive:
             slower = self._slowing(state, level)
-            root, scale = root * slower, scale * slower
-        step = root * root
+            sqrt_step, scale = sqrt_step * slower, scale * slower
+        step = sqrt_step * sqrt_step
         # At a random time within the step, so that no pulse can fall between the times of all levels.
         time = model.time(state["clock"] - graph.draw() * step)
         wanted = [equation.potential, equation.source, *model.regular_drift, *equation.noise.values()]
         potential, source, *rest = model.at(wanted, x, time)
         drift, noise = rest[:dimensions], dict(zip(equation.noise, rest[dimensions:], strict=True))
 
-        by_column, kicks = dict(zip(sorted({j for _, j in noise}), normals, strict=True)), [graph.zero] * dimensions
+        by_column, increments = (
+            dict(zip(sorted({j for _, j in noise}), normals, strict=True)),
+            [graph.zero] * dimensions,
+        )
         for (i, j), entry in noise.items():
-            kicks[i] = kicks[i] + (entry * scale) * by_column[j]
-        moved = [own + slope * step + kick for own, slope, kick in zip(x, drift, kicks, strict=True)]
+            increments[i] = increments[i] + (entry * scale) * by_column[j]
+        moved = [start + slope * step + increment for start, slope, increment in zip(x, drift, increments, strict=True)]
         moved = model.natural.repelled(moved, model.at(list(model.natural.poles.values()), x, time), step)
-        control = weight * self._control.change(model, x, time, kicks, step) if self._control else graph.zero
+        control = weight * self._control.change(model, x, time, increments, step) if self._control else graph.zero
 
         def shift(normal: Point) -> Node:
             columns = [graph.zero] * dimensions
             for (i, j), entry in noise.items():
                 columns[j] = columns[j] + entry * normal[i]
-            return length([column for column in columns if column.value != 0] or columns[:1]) * (root * OVERSHOOT)
+            return length([column for column in columns if column.value != 0] or columns[:1]) * (sqrt_step * OVERSHOOT)
 
-        amount = noise[0, 0] * (root * OVERSHOOT) if equation.isotropic and noise else shift
+        amount = noise[0, 0] * (sqrt_step * OVERSHOOT) if equation.isotropic and noise else shift
         reach = self._widest * 2 ** (-level / 2)
-        query = Query(amount if self._has_shift else None, exact_within=reach, is_sign_enough=True)
-        landed, margin, clock = self._crossings.checked(x, moved, drift, state["clock"] - step, step, query)
+        query = DistanceQuery(amount if self._has_shift else None, exact_within=reach, is_sign_enough=True)
+        landed, to_exit, clock = self._exit_test.checked(x, moved, drift, state["clock"] - step, step, query)
         if model.is_parabolic:
             left = clock - self._least_time(state)
-            margin = margin.apply("min", left) if model.survey.has_walls else left
+            to_exit = to_exit.apply("min", left) if model.domain.has_walls else left
         new: State = {
             **state,
             **dict(enumerate(landed)),
-            "margin": state["margin"] + 1 if margin.value == math.inf else margin,
+            "to_exit": state["to_exit"] + 1 if to_exit.value == math.inf else to_exit,
             "weight": weight * (potential * step).apply("exp"),
-            "total": state["total"] + weight * ((source - self._income) * step) - control,
+            "score": state["score"] + weight * ((source - self._steady_source) * step) - control,
             "clock": clock,
         }
         if "control" in state:
             new["control"] = state["control"] - control
         if self._is_graded:
-            new["root"] = (state["root"] * 2 ** (2.0**-level / 2)).apply("min", state["full"])
-        return after_roulette(new, _LEAST_WEIGHT) if self._luck else new
+            new["sqrt_step"] = (state["sqrt_step"] * 2 ** (2.0**-level / 2)).apply("min", state["sqrt_full"])
+        return after_roulette(new, _LEAST_WEIGHT) if self._roulette else new
 
     def _slowing(self, state: State, level: int) -> Node:
-        """The factor on a step's root, near a hole. Paths then keep their own times, so the last step is cut to fit."""
-        assert self._pace
-        longest = self._pace.longest_root(self.point(state), self.model.time(state["clock"])) * 2 ** (-level / 2)
-        factor = (longest / state["full"]).apply("min", 1)
-        return factor.apply("min", state["clock"].apply("sqrt") / state["root"]) if self.model.is_parabolic else factor
+        """Return the factor on sqrt(h) near a hole. Paths then keep their own times, so the last step is cut to fit."""
+        assert self._adaptive
+        longest = self._adaptive.longest_sqrt_step(self.point(state), self.model.time(state["clock"])) * 2 ** (
+            -level / 2
+        )
+        factor = (longest / state["sqrt_full"]).apply("min", 1)
+        return (
+            factor.apply("min", state["clock"].apply("sqrt") / state["sqrt_step"])
+            if self.model.is_parabolic
+            else factor
+        )
 
     def _least_time(self, state: State) -> Node:
-        """With less than this to go, a walk has reached the initial time."""
-        return state["root"] * state["root"] * (1e-9 if self._pace else 0.5)
+        """Return the time to go below which a walk has reached the initial time."""
+        return state["sqrt_step"] * state["sqrt_step"] * (1e-9 if self._adaptive else 0.5)
 
-    def end(self, state: State, level: int) -> Ending:
-        model, graph, x, step = self.model, self.graph, self.point(state), state["root"] * state["root"]
+    def end(self, state: State, level: int) -> WalkScore:
+        """Add the initial or the boundary value, whichever the walk met."""
+        model, graph, x, step = self.model, self.graph, self.point(state), state["sqrt_step"] * state["sqrt_step"]
         clock, initial = state["clock"], model.conditions.initial
         # The wall was met at some time within about half a step.
         time = model.time(clock + (graph.draw() - 0.5) * step) if self._varies_in_time() else model.time(clock)
         value = model.boundary_value(x, time)
         if initial:
-            is_inside = graph.zero.apply("less", model.depth(x, graph.constant(model.conditions.time), Query()))
-            is_over = clock.apply("less", self._least_time(state)) if model.survey.has_walls else graph.one
+            is_inside = graph.zero.apply(
+                "less", model.signed_distance(x, graph.constant(model.conditions.time), DistanceQuery())
+            )
+            is_over = clock.apply("less", self._least_time(state)) if model.domain.has_walls else graph.one
             value = (is_over * is_inside).apply("select", model.at([initial.value], x)[0], value)
-        total = state["total"] - self._income * clock + state["weight"].apply("select", state["weight"] * value, 0)
-        return Ending(total, graph.zero.apply("less", state["margin"]), state.get("control"))
+        total = (
+            state["score"] - self._steady_source * clock + state["weight"].apply("select", state["weight"] * value, 0)
+        )
+        return WalkScore(total, graph.zero.apply("less", state["to_exit"]), state.get("control"))
 
     def _varies_in_time(self) -> bool:
         boundary, t = self.model.conditions.boundary, self.model.space.t
         return bool(boundary and dependents([boundary.value], lambda node: node is t))
 
-    def growth(self, level: int) -> float:
-        return 2.0**level
-
     def most_steps(self, level: int) -> int:
+        """Cap an elliptic equation's walks, which no horizon ends."""
         if self.model.is_parabolic:
             return 2 * limits.STEPS
-        return min(_MOST_STEPS[self.model.survey.is_bounded] * 2**level, limits.STEPS)
+        return min(_MOST_STEPS[self.model.domain.is_bounded] * 2**level, limits.STEPS)
 
     def splitting(self, level: int) -> int:
         """What is left of a path is about sqrt(h) of it, so this many copies cost no more than the path did."""
-        return round(2 ** (level / 2 + 0.5)) if self.model.survey.has_walls else 1
+        return round(2 ** (level / 2 + 0.5)) if self.model.domain.has_walls else 1
 
     def describe(self, level: int) -> dict[str, Any]:
+        """Return the largest time step."""
         return {"step": float(self._full.max(initial=0)) * 2.0**-level}

@@ -17,41 +17,38 @@ from rmcserve._estimation.terms import LevelStats
 from rmcserve._geometry.shapes import Ball
 from rmcserve._methods.pde import score_bounds
 from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
-from rmcserve._methods.pde.lattice import Lattice
-from rmcserve._methods.pde.options import Options
-from rmcserve._methods.pde.spheres import PILOT_SHELL, RETURN_CHANCE, Spheres
+from rmcserve._methods.pde.lattice import LatticeWalk
+from rmcserve._methods.pde.options import PdeOptions
+from rmcserve._methods.pde.spheres import RETURN_CHANCE, WalkOnSpheres
+from rmcserve._methods.pde.walk import PdeWalk
 from rmcserve._models.pde.equation import signs
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._problem.errors import SolveError, counted
 from rmcserve._problem.keys import Problem
 from rmcserve._processes import stopped
-from rmcserve._processes.stopped import CAPPED, ESCAPED, TIMES, StoppedProcess
+from rmcserve._processes.stopped import CAPPED, ESCAPED, TIMES
 from rmcserve._result.result import ResultWarning
 
 _PILOT_WALKS, _SCOUTS = 512, 16
-_SHELL_PER_TOLERANCE = 0.2
-"""At level 0, with both relative. Level 3 then leaves a few hundredths of the tolerance as bias."""
 
 
-def method_for(
-    model: PdeModel, query_points: QueryPoints, options: Options, scale: float, shell: float = PILOT_SHELL
-) -> StoppedProcess:
+def method_for(model: PdeModel, query_points: QueryPoints, options: PdeOptions, scale: float) -> PdeWalk:
     if options.method == "spheres":
-        return Spheres(model, query_points, options.shell or shell, scale)
+        return WalkOnSpheres(model, query_points, options.shell, scale)
     if options.method == "lattice":
-        return Lattice(model, query_points, options.step)
+        return LatticeWalk(model, query_points, options.step)
     return GobetMenozzi(model, query_points, options.step, options.has_shift, options.control)
 
 
 def explain_failure(model: PdeModel) -> str:
     """Looks further and further from the points asked for."""
-    survey, space = model.survey, model.space
-    for scale in np.geomspace(1e-3, 1e3, 13) * (survey.size or 1):
-        cloud = survey.scattered(survey.interior[:64], scale, 32)
-        inside = cloud[survey.depths(cloud) > 0]
-        for _, message in model.faults(inside, survey.feet(cloud) if survey.has_walls else cloud[:0]):
+    domain, space = model.domain, model.space
+    for scale in np.geomspace(1e-3, 1e3, 13) * (domain.size or 1):
+        cloud = domain.scattered(domain.interior[:64], scale, 32)
+        inside = cloud[domain.distances(cloud) > 0]
+        for _, message in model.faults(inside, domain.closest_points(cloud) if domain.has_walls else cloud[:0]):
             return f"{message}, where walks may go"
-        if (is_negative := signs(model.equation, survey, inside)[0]).any():
+        if (is_negative := signs(model.equation, domain, inside)[0]).any():
             place = space.describe(inside.x[:, is_negative.argmax()].tolist(), inside.t[is_negative.argmax()])
             return f"the diffusion is negative at {place}, so the equation is not elliptic there; give a domain"
     return "a walk overflowed or met an undefined value; the solution may not exist"
@@ -64,7 +61,7 @@ class PointSolver:
         model: PdeModel,
         query_points: QueryPoints,
         estimand_map: EstimandMap,
-        options: Options,
+        options: PdeOptions,
         scale: float,
     ) -> None:
         """`scale` is that of a source in an unbounded domain."""
@@ -83,9 +80,8 @@ class PointSolver:
         """Of reaching the tolerance, roughly, in additions."""
         samples = np.clip((4 / self._relative_tolerance(pilot)) ** 2, 4 * LEAST_SAMPLES, 1e30)
         count = len(self._query_points)
-        each = stopped.Tapes(self.method, [0]).cost(pilot.steps / pilot.count / count) * count
-        # Sobol points gain about this much, and levels lose it.
-        return float(samples * each * (0.25 if isinstance(self.method, Spheres) else 4))
+        each = stopped.WalkTapes(self.method, [0]).cost(pilot.steps / pilot.count / count) * count
+        return float(samples * each * self.method.cost_factor)
 
     def solve(self, details: dict[str, Any], pilot: Summary) -> Strategy:
         model, query_points, options, outputs = (
@@ -96,13 +92,11 @@ class PointSolver:
         )
         self._details = details
         self._steps = pilot.steps / pilot.count / max(len(query_points), 1)
-        extent = score_bounds.extent(model, (yield from self._longest_time(pilot))) if len(query_points) else 0.0
+        extent = score_bounds.score_range(model, (yield from self._longest_time(pilot))) if len(query_points) else 0.0
         self._walks = self._relative_tolerance(pilot) ** -2
         mode: Mode = "multi" if self._has_levels else "single"
-        if isinstance(self.method, Spheres):
-            self.method = method_for(model, query_points, options, self._scale, self._shell(pilot))
-        gains = self.method.gains if isinstance(self.method, Spheres) else np.ones(len(query_points))
-        self._extent = query_points.by_output(np.maximum(gains, 1e-300) * extent)
+        self.method = self.method.tuned(self._relative_tolerance(pilot))
+        self._extent = query_points.by_output(np.maximum(self.method.gains, 1e-300) * extent)
         self._is_stuck = bool(pilot.mean[outputs + CAPPED] * pilot.count > 2)
         if self.is_exact or self._is_stuck:
             mode = "exact"
@@ -116,7 +110,7 @@ class PointSolver:
     def pilot(self) -> Stage[Summary]:
         return (yield from self._pilot(self.method))
 
-    def _pilot(self, method: StoppedProcess) -> Stage[Summary]:
+    def _pilot(self, method: PdeWalk) -> Stage[Summary]:
         samples = max(_PILOT_WALKS // max(len(method.query_points), 1), 32)
         sampler = stopped.sampler(method, [0], next(self._streams), 16.0, most_lanes=256)[0]
         summary = yield SampleRequest(sampler, samples)
@@ -126,28 +120,25 @@ class PointSolver:
 
     def _longest_time(self, pilot: Summary) -> Stage[float]:
         """A drift can trap walks in a place that those from the launches rarely reach, so scouts start all over."""
-        model, survey = self._model, self._model.survey
+        model, domain = self._model, self._model.domain
         longest = float(pilot.mean[self._estimand_map.outputs + TIMES :].max())
         if model.is_parabolic:
             longest = float(self._query_points.horizons.max())
-        if math.isinf(survey.inradius):
+        if math.isinf(domain.inradius):
             potential = model.equation.potential.value or 0
             return longest if model.is_parabolic else -1 / potential if potential < 0 else math.inf
-        (traces,) = survey.values([model.equation.trace], survey.interior)
+        (traces,) = domain.values([model.equation.trace], domain.interior)
         if not model.equation.has_drift and traces.min() > 0.25 * traces.max():
             # The times to leave a slab as deep as the domain, and a ball around it.
-            outradius = survey.inradius if isinstance(survey.shape, Ball) else survey.size / 2
-            square = min(len(survey.x) * survey.inradius**2, outradius**2 if survey.is_bounded else math.inf)
+            outradius = domain.inradius if isinstance(domain.shape, Ball) else domain.size / 2
+            square = min(len(domain.x) * domain.inradius**2, outradius**2 if domain.is_bounded else math.inf)
             across = square / float(traces.min())
             return min(longest, across) if model.is_parabolic else max(longest, across)
         if model.is_parabolic or model.equation.source.value == 0:
             return longest or 1.0
-        scouts = QueryPoints.at(model, survey.interior[:: -(-len(survey.interior) // _SCOUTS)])
-        found = yield from self._pilot(GobetMenozzi(model, scouts))
-        return max(longest, float(found.mean[len(scouts) + TIMES :].max()))
-
-    def _shell(self, pilot: Summary) -> float:
-        return float(np.clip(_SHELL_PER_TOLERANCE * self._relative_tolerance(pilot), 1e-7, PILOT_SHELL))
+        scouts = QueryPoints.at(model, domain.interior[:: -(-len(domain.interior) // _SCOUTS)])
+        summary = yield from self._pilot(GobetMenozzi(model, scouts))
+        return max(longest, float(summary.mean[len(scouts) + TIMES :].max()))
 
     def _relative_tolerance(self, pilot: Summary) -> float:
         """The least, in deviations of one sample."""
@@ -170,18 +161,17 @@ class PointSolver:
         is_even = (
             self._options.points == "sobol"
             if self._options.points
-            else self.method.is_exact or isinstance(self.method, Spheres)
+            else self.method.is_exact or self.method.prefers_sobol
         )
         return stopped.sampler(
             self.method, levels, next(self._streams), self._steps, self._estimand_map.pairs, lanes, is_even
         )
 
     def _family(self, mode: Mode, outputs: int) -> Family:
-        method, is_spheres = self.method, isinstance(self.method, Spheres)
+        method = self.method
         extent = np.concatenate([self._extent, np.full(outputs - len(self._extent), math.inf)])
         lost = RETURN_CHANCE if method.can_escape else 0.0
         has_growth = self._model.equation.potential.value != 0 and not np.isfinite(self._extent).all()
-        data = [self._model.equation.source, self._model.boundary_value(self._model.space.x, self._model.space.t)]
         return Family(
             mode=mode,
             sampler=self._sampler,
@@ -189,8 +179,7 @@ class PointSolver:
             highest_level=method.highest_level,
             least_order=method.least_order,
             relative_rounding=lambda level: lost + sys.float_info.epsilon * (16 + self._steps * method.growth(level)),
-            # From a ball's centre, the first sphere ends every walk.
-            is_constant=(extent == 0) | (is_spheres and all(node.value is not None for node in data)),
+            is_constant=(extent == 0) | method.may_be_constant,
             jumps=np.isfinite(extent),
             extent=extent,
             explain_failure=lambda: explain_failure(self._model),
@@ -198,9 +187,8 @@ class PointSolver:
             advice="a positive potential may be too near the lowest eigenvalue of the domain, or past it"
             if has_growth
             else "the data may have a pole, or grow too fast",
-            # Walks of two levels part with a chance of about sqrt(h), and in two shells hardly ever.
-            parting=(lambda level: 0.0) if is_spheres else lambda level: 2 ** (-level / 2),
-            bias_share=0.1 if is_spheres else 0.5,
+            parting=method.decoupling_probability,
+            bias_share=method.bias_share,
             review=self._review,
         )
 
@@ -214,18 +202,14 @@ class PointSolver:
         details["escaped_walks"] = round(base.summary.mean[outputs + ESCAPED] * base.count)
         if self.method.is_timed and len(self._query_points):
             times = np.sum([term.summary.mean[outputs + TIMES :] for term in terms.values()], axis=0)
-            details["mean_exit_time"] = (
-                None
-                if math.isinf(self._model.survey.inradius) and isinstance(self.method, Spheres)
-                else float(times.mean())
-            )
+            details["mean_exit_time"] = float(times.mean()) if self.method.has_finite_time else None
         # A capped walk takes the nearest wall's value, though it may be bound for infinity and worth 0.
         stake = self._extent.max() + np.abs(base.summary.mean[:outputs]).max()
         if self._is_stuck or (max(capped) and max(capped) * stake > 0.1 * budget.half_width.min()):
             yield Diagnostic("capped_walks", self._capped(), math.inf, is_severe=True)
 
     def _capped(self) -> str:
-        cause = "a drift may trap them" if self._model.survey.is_bounded else "bound the domain"
+        cause = "a drift may trap them" if self._model.domain.is_bounded else "bound the domain"
         capped = counted(self._details["capped_walks"], "walk")
         return f"{capped} had not reached the boundary at the limit on steps; {cause}"
 

@@ -9,9 +9,9 @@ from typing import Any
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.protocol import MethodChanged, Strategy, Summary
 from rmcserve._methods.pde import decomposable
-from rmcserve._methods.pde.options import Options
+from rmcserve._methods.pde.options import PdeOptions
 from rmcserve._methods.pde.points import PointSolver
-from rmcserve._methods.pde.steps import coarsest_step
+from rmcserve._methods.pde.step_size import coarsest_step
 from rmcserve._methods.pde.unbounded import source_scale
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._problem.keys import Problem
@@ -26,7 +26,12 @@ _FIELD_STREAMS = 2**20
 
 class Router:
     def __init__(
-        self, problem: Problem, model: PdeModel, query_points: QueryPoints, estimand_map: EstimandMap, options: Options
+        self,
+        problem: Problem,
+        model: PdeModel,
+        query_points: QueryPoints,
+        estimand_map: EstimandMap,
+        options: PdeOptions,
     ) -> None:
         self._problem, self._model, self._query_points, self._estimand_map, self._options = (
             problem,
@@ -56,10 +61,10 @@ class Router:
             yield MethodChanged(options.method, unbiased=False)
         return (yield from self.points.solve(details, pilot))
 
-    def _decompose(self, options: Options, details: dict[str, Any], rival: float = math.inf) -> Strategy:
-        from rmcserve._methods.pde.decomposition.solver import FieldSolver
+    def _decompose(self, options: PdeOptions, details: dict[str, Any], rival: float = math.inf) -> Strategy:
+        from rmcserve._methods.pde.decomposition.solver import PddSolver
 
-        solver = FieldSolver(
+        solver = PddSolver(
             self._problem, self._model, self._query_points, self._estimand_map, options, count(_FIELD_STREAMS)
         )
         return (yield from solver.solve(details, rival))
@@ -68,7 +73,7 @@ class Router:
         """The least. Euler's steps resolve the smallest hole, which can make them far dearer than spheres."""
         model, time = self._model, float(pilot.mean[self._estimand_map.outputs + TIMES :].mean())
         if not self.points.method.is_timed:
-            time = model.survey.inradius**2 / float(
-                model.survey.values([model.equation.trace], model.survey.generic)[0].mean()
+            time = model.domain.inradius**2 / float(
+                model.domain.values([model.equation.trace], model.domain.scattered_points)[0].mean()
             )
         return _FIELD_COST + _FIELD_STEPS * _STEP_COST * time / coarsest_step(model, self._query_points)

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from rmcserve._geometry.domain import PointSet
 from rmcserve._geometry.shapes import Ball, Box, primitives
-from rmcserve._geometry.survey import Places
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import Node, find, topological
@@ -14,48 +14,51 @@ from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem.errors import ProblemError
 
 _CELLS, _PEAKS, _ZOOMS, _PARTS = 509, 8, 9, 7
-"""Odd counts, so that no edge of a cell is a round number."""
+"""The counts of cells are odd, so that no edge of a cell is a round number."""
 _MOST_LINES = 16
 _MOST_HALVINGS = 30
 _INSTANTS = 2**16
 
 
-def step_for_spikes(model: PdeModel, starts: Places, step: float) -> float:
-    """At most `step`, and so short that at each peak of the drift, its change over a step moves less than the noise."""
-    equation, survey = model.equation, model.survey
-    axes = [axis for axis, node in enumerate(equation.drift) if survey.x[axis] in topological([node])]
+def step_for_spikes(model: PdeModel, starts: PointSet, step: float) -> float:
+    """Shorten the step until, at each peak of the drift, its change over a step moves less than the noise."""
+    equation, domain = model.equation, model.domain
+    axes = [axis for axis, node in enumerate(equation.drift) if domain.x[axis] in topological([node])]
     for axis in axes:
         count = max(_MOST_LINES // len(axes) // 2, 1)
-        bases = starts[:: -(-len(starts) // count)] + survey.generic[:count]
+        bases = starts[:: -(-len(starts) // count)] + domain.scattered_points[:count]
         peaks = _peaks(model, axis, bases)
-        drift, along = equation.drift[axis], np.eye(len(survey.x))[:, axis, None]
-        top, half = survey.values([drift, equation.diffusion.get((axis, axis), drift.graph.zero)], peaks)
+        drift, along = equation.drift[axis], np.eye(len(domain.x))[:, axis, None]
+        top, half = domain.values([drift, equation.diffusion.get((axis, axis), drift.graph.zero)], peaks)
         for _ in range(_MOST_HALVINGS):
             reach = np.sqrt(2 * half * step)
-            sides = [Places(peaks.x + sign * along * reach, peaks.t) for sign in (1, -1)]
-            changes = [np.abs(survey.values([drift], side)[0] - top) * (survey.depths(side) > 0) for side in sides]
+            sides = [PointSet(peaks.x + sign * along * reach, peaks.t) for sign in (1, -1)]
+            changes = [np.abs(domain.values([drift], side)[0] - top) * (domain.distances(side) > 0) for side in sides]
             if not (np.fmax(*changes) * step > reach).any():
                 break
             step /= 2
     return step
 
 
-def _peaks(model: PdeModel, axis: int, bases: Places) -> Places:
-    """Of the drift's size, on the lines along the axis. Poles are left out, since no step resolves them."""
-    survey, size = model.survey, abs(model.equation.drift[axis])
-    room = survey.size + _spread(model, axis, bases)
-    low, high = max(survey.low[axis], survey.core[0][axis] - room), min(survey.high[axis], survey.core[1][axis] + room)
+def _peaks(model: PdeModel, axis: int, bases: PointSet) -> PointSet:
+    """Find the peaks of the drift's size on lines along the axis. Poles are left out, since no step resolves them."""
+    domain, size = model.domain, abs(model.equation.drift[axis])
+    room = domain.size + _spread(model, axis, bases)
+    low, high = (
+        max(domain.low[axis], domain.core_box[0][axis] - room),
+        min(domain.high[axis], domain.core_box[1][axis] + room),
+    )
 
-    def highest(places: Places, width: float, parts: int) -> Array:
-        """By place and part of the cell that starts there."""
-        x, t = np.repeat(places.x, parts, axis=1), np.repeat(places.t, parts)
-        x[axis] += np.tile(np.arange(parts) * width / parts, len(places))
-        cells = {symbol: Bounds(values, values) for symbol, values in survey.bindings(Places(x, t)).items()}
-        cells[survey.x[axis]] = Bounds(x[axis], x[axis] + width / parts)
+    def highest(points: PointSet, width: float, parts: int) -> Array:
+        """Bound the drift's size, by point and by part of the cell that starts there."""
+        x, t = np.repeat(points.x, parts, axis=1), np.repeat(points.t, parts)
+        x[axis] += np.tile(np.arange(parts) * width / parts, len(points))
+        cells = {symbol: Bounds(values, values) for symbol, values in domain.bindings(PointSet(x, t)).items()}
+        cells[domain.x[axis]] = Bounds(x[axis], x[axis] + width / parts)
         bounds = enclose([size], cells, len(t))[size].high
         return np.nan_to_num(bounds, nan=1e300, posinf=1e300).reshape(-1, parts)
 
-    lines = Places(bases.x.copy(), bases.t)
+    lines = PointSet(bases.x.copy(), bases.t)
     lines.x[axis] = low
     bounds = highest(lines, high - low, _CELLS)
     around = np.pad(bounds, ((0, 0), (1, 1)), mode="edge")
@@ -71,37 +74,36 @@ def _peaks(model: PdeModel, axis: int, bases: Places) -> Places:
         peaks.x[axis] += bounds.argmax(axis=1) * width
         history.append(bounds.max(axis=1))
     peaks.x[axis] += width / 2
-    is_finite = (history[-1] < 1e300) & (survey.values([size], peaks)[0] > history[-1] / 1.01)
-    return peaks[is_finite & (survey.depths(peaks) > 0)]
+    is_finite = (history[-1] < 1e300) & (domain.values([size], peaks)[0] > history[-1] / 1.01)
+    return peaks[is_finite & (domain.distances(peaks) > 0)]
 
 
-def _spread(model: PdeModel, axis: int, places: Places) -> float:
-    """About how far walks get along an axis in the time that they have."""
-    equation, time = model.equation, float(np.ptp(model.survey.times))
+def _spread(model: PdeModel, axis: int, points: PointSet) -> float:
+    """Estimate how far walks get along an axis in the time that they have."""
+    equation, time = model.equation, float(np.ptp(model.domain.times))
     across = equation.diffusion.get((axis, axis), equation.rate.graph.zero)
-    half, speed = np.abs(model.survey.values([across, equation.drift[axis]], places))
+    half, speed = np.abs(model.domain.values([across, equation.drift[axis]], points))
     return float(np.median(np.nan_to_num(4 * np.sqrt(2 * half * time) + speed * time, posinf=0)))
 
 
 def moving_walls(model: PdeModel) -> list[Node]:
-    """The sides, centres and radii that depend on time."""
-    parts = [part for part in primitives(model.survey.shape) if isinstance(part, Box | Ball)]
+    """Return the sides, centres and radii that depend on time."""
+    parts = [part for part in primitives(model.domain.shape) if isinstance(part, Box | Ball)]
     nodes = (part.low + part.high if isinstance(part, Box) else (*part.centre, part.radius) for part in parts)
-    return list(dict.fromkeys(node for own in nodes for node in own if node.value is None))
+    return list(dict.fromkeys(node for sizes in nodes for node in sizes if node.value is None))
 
 
 def step_for_walls(model: PdeModel, step: float, spread: float) -> float:
-    """At most `step`, and so short that no wall goes out and back within one by more than the noise, whose variance
-    over time is `spread`."""
-    survey, walls = model.survey, moving_walls(model)
-    if not walls or survey.times[0] == survey.times[1]:
+    """Shorten the step until no wall goes out and back within it by more than the noise, of variance rate `spread`."""
+    domain, walls = model.domain, moving_walls(model)
+    if not walls or domain.times[0] == domain.times[1]:
         return step
     if find(walls, "equal"):
         raise _flicker("at a single time")
-    times, instant = np.linspace(*survey.times, _INSTANTS + 1, retstep=True)
-    bounds = enclose(walls, {survey.t: Bounds(times[:-1], times[1:])}, _INSTANTS)
+    times, instant = np.linspace(*domain.times, _INSTANTS + 1, retstep=True)
+    bounds = enclose(walls, {domain.t: Bounds(times[:-1], times[1:])}, _INSTANTS)
     cells = 2 ** round(math.log2(np.clip(step / instant, 2, _INSTANTS)))
-    for wall, values in zip(walls, evaluate(walls, {survey.t: times}, len(times)), strict=True):
+    for wall, values in zip(walls, evaluate(walls, {domain.t: times}, len(times)), strict=True):
         # Bounds are too wide by about what the wall moves in an instant.
         slack = 4 * np.median(np.nan_to_num(bounds[wall].width, posinf=0))
         while _excursion(values, bounds[wall], cells) > slack + math.sqrt(spread * cells * instant) / 2:
@@ -118,7 +120,7 @@ def _flicker(when: str) -> ProblemError:
 
 
 def _excursion(values: Array, bounds: Bounds, cells: int) -> float:
-    """The most by which it leaves the range of its values at both ends of so many cells."""
+    """Return the most by which a wall leaves the range of its values at both ends of so many cells."""
     first = np.arange(0, _INSTANTS - cells + 1, cells // 2)
     windows = first[:, None] + np.arange(cells)
     # A jump on an edge is in the bounds of both its cells.

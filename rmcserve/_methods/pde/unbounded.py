@@ -12,22 +12,22 @@ _RADII = np.geomspace(1e-12, 1e12, 97)
 
 
 def source_scale(model: PdeModel) -> float:
-    """The distance from the domain's core at which the source adds most to the solution; infinite if none is needed."""
-    survey, equation = model.survey, model.equation
-    if model.is_parabolic or math.isfinite(survey.inradius):
+    """Return the distance from the domain's core at which the source adds most, or infinity if none is needed."""
+    domain, equation = model.domain, model.equation
+    if model.is_parabolic or math.isfinite(domain.inradius):
         return math.inf
     is_damped = equation.potential.value != 0 or equation.has_drift
-    if not survey.has_walls and not is_damped and (len(survey.x) < 3 or equation.source.value == 0):
+    if not domain.has_walls and not is_damped and (len(domain.x) < 3 or equation.source.value == 0):
         raise ProblemError(
             "without one, this equation has no unique solution; give one, such as ball(0, 1)", field="domain"
         )
     if equation.source.value == 0 or (is_damped and equation.source.value is not None):
         return math.inf
-    around = survey.scattered(survey.interior[np.zeros(len(_RADII), dtype=int)], _RADII, _RAYS)
-    (sizes,) = survey.values([abs(equation.source / equation.trace)], around)
-    shares = np.nan_to_num(sizes * (survey.depths(around) > 0)).reshape(-1, _RAYS).mean(axis=1) * _RADII**2
+    around = domain.scattered(domain.interior[np.zeros(len(_RADII), dtype=int)], _RADII, _RAYS)
+    (sizes,) = domain.values([abs(equation.source / equation.trace)], around)
+    shares = np.nan_to_num(sizes * (domain.distances(around) > 0)).reshape(-1, _RAYS).mean(axis=1) * _RADII**2
     if shares[-1] > 1e-6 * shares.max():
         if is_damped:
             return math.inf
         raise equation.span.error("in this unbounded domain the source must fall faster than 1/distance^2.5")
-    return float(_RADII[shares.argmax()]) if shares.any() else survey.size or 1.0
+    return float(_RADII[shares.argmax()]) if shares.any() else domain.size or 1.0

@@ -7,10 +7,10 @@ they do not resolve s < h^(1/(2 - m)), and their bias falls only as h^((1 - p)/(
 
 import numpy as np
 
-from rmcserve._geometry.survey import Places, Survey
+from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._graph.evaluation import Array
-from rmcserve._models.pde.equation import Equation
-from rmcserve._models.pde.notation import Space
+from rmcserve._models.pde.equation import LinearPde
+from rmcserve._models.pde.notation import SpaceTime
 from rmcserve._problem.errors import ProblemError
 
 _NEAR, _RATIO = 1e-7, 16
@@ -20,34 +20,34 @@ _SLOWEST = 0.2
 _MOST_PLACES = 256
 
 
-def _orders(equation: Equation, survey: Survey, walls: Places, normals: Array) -> Array:
-    """Of the bias from each place on a wall; 1 where it is an ordinary one."""
-    found = []
-    for distance in np.array([1, _RATIO]) * max(_NEAR * (survey.size or 1), 1e4 * survey.resolution):
-        near = Places(walls.x - distance * normals, walls.t)
-        across = np.einsum("in,nij,jn->n", normals, equation.matrices(survey, near), normals)
-        rate, *drift = survey.values([equation.rate, *equation.drift], near)
-        found.append((across / np.where(rate, rate, 1), -distance * (normals * drift).sum(axis=0) / across))
-    (first, p), (second, further) = found
+def _orders(equation: LinearPde, domain: Domain, walls: PointSet, normals: Array) -> Array:
+    """Return the weak order that each point of a wall allows, which is 1 at an ordinary one."""
+    probes = []
+    for distance in np.array([1, _RATIO]) * max(_NEAR * (domain.size or 1), 1e4 * domain.resolution):
+        near = PointSet(walls.x - distance * normals, walls.t)
+        across = np.einsum("in,nij,jn->n", normals, equation.matrices(domain, near), normals)
+        rate, *drift = domain.values([equation.rate, *equation.drift], near)
+        probes.append((across / np.where(rate, rate, 1), -distance * (normals * drift).sum(axis=0) / across))
+    (first, p), (second, further) = probes
     m = np.log(second / first) / np.log(_RATIO)
     is_singular = (np.abs(further - p) < 0.1 * np.abs(p)) & (np.abs(p) > 0.01) & (m < 1.5)
     return np.where(is_singular, np.clip((1 - p) / (2 - m), 0, 1), 1.0)
 
 
-def is_unreached(axis: int, sign: int, place: float, equation: Equation, survey: Survey) -> bool:
-    """Of the side of a box at this place, with the sign of its outward normal."""
-    inside = (survey.generic + survey.interior)[:_MOST_PLACES]
-    walls, normals = Places(inside.x.copy(), inside.t), np.zeros_like(inside.x)
+def is_unreached(axis: int, sign: int, place: float, equation: LinearPde, domain: Domain) -> bool:
+    """Say whether no walk reaches the side of a box at this place, whose outward normal has this sign."""
+    inside = (domain.scattered_points + domain.interior)[:_MOST_PLACES]
+    walls, normals = PointSet(inside.x.copy(), inside.t), np.zeros_like(inside.x)
     walls.x[axis], normals[axis] = place, sign
-    return equation.drift[axis].value != 0 and bool((_orders(equation, survey, walls, normals) < _NEVER).all())
+    return equation.drift[axis].value != 0 and bool((_orders(equation, domain, walls, normals) < _NEVER).all())
 
 
-def wall_order(equation: Equation, space: Space, survey: Survey) -> float:
-    """The least of all walls. One that is too low to measure is refused."""
-    walls = survey.boundary[:: -(-len(survey.boundary) // _MOST_PLACES) or 1]
+def wall_order(equation: LinearPde, space: SpaceTime, domain: Domain) -> float:
+    """Return the least weak order that the walls allow, and refuse one that is too low to measure."""
+    walls = domain.boundary[:: -(-len(domain.boundary) // _MOST_PLACES) or 1]
     if not (len(walls) and equation.has_drift):
         return 1.0
-    orders = _orders(equation, survey, walls, np.array(survey.values(survey.shape.wall(survey.x).normal, walls)))
+    orders = _orders(equation, domain, walls, np.array(domain.values(domain.shape.wall(domain.x).normal, walls)))
     if orders[at := int(orders.argmin())] < _SLOWEST:
         raise ProblemError(
             f"the drift keeps walks from the wall at {space.describe(walls.x[:, at].tolist(), walls.t[at])}, so steps"

@@ -14,7 +14,7 @@ from rmcserve._language.values import Value
 from rmcserve._language.vectors import VectorExpander
 from rmcserve._models.pde.equation import refuse_sampled
 from rmcserve._models.pde.inequalities import is_inequality, refuse_shared_range, regions
-from rmcserve._models.pde.notation import TIME, Space
+from rmcserve._models.pde.notation import TIME, SpaceTime
 from rmcserve._models.reading import unused_data
 from rmcserve._problem import limits
 from rmcserve._problem.errors import Span, counted, suggestion
@@ -40,7 +40,9 @@ def _items(value: Value) -> tuple[Value, ...]:
 
 
 class DomainReader:
-    def __init__(self, problem: Problem, space: Space) -> None:
+    """Reads the text of the domain into its `shape`. With no text, the shape is all of space."""
+
+    def __init__(self, problem: Problem, space: SpaceTime) -> None:
         self._data, self._space, self._parts = problem.data, space, 0
         self._expander = VectorExpander(space.vocabulary, {TIME: space.t} if space.has_time else {})
         self._used: set[str] = set()
@@ -49,12 +51,13 @@ class DomainReader:
         self.shape: Shape = Box(*ends) if problem.domain is None else self._common(parse_expressions(self.span))
 
     def unused(self) -> list[ResultWarning]:
+        """Warn of the data that the domain does not use."""
         return unused_data(self._data, self._used)
 
     def _common(self, listed: Sequence[Syntax]) -> Shape:
-        """The inequalities among them are read together, so that their sides make one box."""
+        """Intersect the parts. Their inequalities are read together, so that their sides make one box."""
         refuse_shared_range(listed, self._space.symbols)
-        parts = [part for own in listed for part in (own.parts if "and" in own.signs else [own])]
+        parts = [part for item in listed for part in (item.parts if "and" in item.signs else [item])]
         shapes = [self._shape(part) for part in parts if not is_inequality(part)]
         if inequalities := [part for part in parts if is_inequality(part)]:
             self._count(inequalities[-1].span, sum(len(part.signs) for part in inequalities))

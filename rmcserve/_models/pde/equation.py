@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from rmcserve._geometry.survey import Places, Survey
+from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.evaluation import Array, Flags, evaluate_all, first_fault
 from rmcserve._graph.nodes import Node, dot, find
 from rmcserve._language.declarations import too_large
-from rmcserve._models.pde.notation import Space
+from rmcserve._models.pde.notation import SpaceTime
 from rmcserve._problem import limits
 from rmcserve._problem.errors import Span
 
@@ -20,7 +20,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Equation:
+class LinearPde:
     """rate u_t + sum of diffusion[i, j] u_ij + drift . grad u + potential u + source = 0
 
     Once classified, the diffusion is positive, and the rate is -1 forward in time, 1 backward, and else 0.
@@ -29,33 +29,40 @@ class Equation:
     span: Span
     rate: Node
     diffusion: dict[tuple[int, int], Node]
-    """The entries of a symmetric matrix with i >= j that are not 0."""
+    """These are the entries of a symmetric matrix with i >= j that are not 0."""
     drift: list[Node]
     potential: Node
     source: Node
 
     @property
     def nodes(self) -> list[Node]:
+        """These are all coefficients, ending with the potential and the source."""
         return [self.rate, *self.diffusion.values(), *self.drift, self.potential, self.source]
 
     @property
     def has_drift(self) -> bool:
+        """This says whether there is a first derivative in space."""
         return any(node.value != 0 for node in self.drift)
 
     @property
     def isotropic(self) -> Node | None:
-        """The a of a diffusion that is a times the Laplacian."""
+        """This is the a of a diffusion that is a times the Laplacian, or else None."""
         first = self.diffusion.get((0, 0))
         return first if self.diffusion == {(at, at): first for at in range(len(self.drift))} else None
 
     @property
     def trace(self) -> Node:
-        """Of the noise's covariance: the mean square of a step, over its time."""
+        """This is the trace of the noise's covariance: the mean square of a step per unit of time."""
         return 2 * self.rate.graph.fold("add", [node for (i, j), node in self.diffusion.items() if i == j])
+
+    @property
+    def variances(self) -> list[Node]:
+        """The variance of a step along each axis, per unit of time."""
+        return [2 * self.diffusion.get((axis, axis), self.rate.graph.zero) for axis in range(len(self.drift))]
 
     @cached_property
     def noise(self) -> dict[tuple[int, int], Node]:
-        """Cholesky's factor of twice the diffusion. It may be singular, and is undefined where that is indefinite."""
+        """This is the Cholesky factor of twice the diffusion. It may be singular, and is NaN if that is indefinite."""
         graph, rows = self.rate.graph, [dict[int, Node]() for _ in self.drift]
         for i, row in enumerate(rows):
             for j in range(i + 1):
@@ -73,25 +80,29 @@ class Equation:
                 raise too_large(self.span)
         return {(i, j): node for i, row in enumerate(rows) for j, node in row.items()}
 
-    def mapped(self, change: Callable[[Node], Node]) -> "Equation":
+    def mapped(self, change: Callable[[Node], Node]) -> "LinearPde":
+        """Apply a change to every coefficient."""
         diffusion = {place: change(node) for place, node in self.diffusion.items()}
         rate, potential, source = map(change, (self.rate, self.potential, self.source))
-        return Equation(self.span, rate, diffusion, list(map(change, self.drift)), potential, source)
+        return LinearPde(self.span, rate, diffusion, list(map(change, self.drift)), potential, source)
 
-    def matrices(self, survey: Survey, places: Places) -> Array:
-        matrices = np.zeros((len(places), len(self.drift), len(self.drift)))
-        for (i, j), values in zip(self.diffusion, survey.values(list(self.diffusion.values()), places), strict=True):
+    def matrices(self, domain: Domain, points: PointSet) -> Array:
+        """Return the diffusion matrix at each point."""
+        matrices = np.zeros((len(points), len(self.drift), len(self.drift)))
+        for (i, j), values in zip(self.diffusion, domain.values(list(self.diffusion.values()), points), strict=True):
             matrices[:, i, j] = matrices[:, j, i] = values
         return matrices
 
 
 def refuse_sampled(node: Node, span: Span) -> None:
-    for found in find([node], "random", "integral", "expectation"):
-        what = "an integral; write a sum(...) of values" if found.op == "integral" else "a random quantity"
-        raise node.graph.origins.get(found, span).error(f"a pde cannot hold {what}")
+    """Refuse an expression that holds a random quantity or an integral."""
+    for sampled in find([node], "random", "integral", "expectation"):
+        what = "an integral; write a sum(...) of values" if sampled.op == "integral" else "a random quantity"
+        raise node.graph.origins.get(sampled, span).error(f"a pde cannot hold {what}")
 
 
 def linear_parts(node: Node, span: Span) -> tuple[dict[Node, Node], Node]:
+    """Split an expression into the coefficients of the unknown's derivatives and the rest."""
     refuse_sampled(node, span)
     atoms = set(find([node], "unknown"))
     if curved := first_nonlinearity(node, atoms):
@@ -101,7 +112,8 @@ def linear_parts(node: Node, span: Span) -> tuple[dict[Node, Node], Node]:
     return affine_parts(node, atoms)
 
 
-def read_equation(node: Node, space: Space, span: Span) -> Equation:
+def read_equation(node: Node, space: SpaceTime, span: Span) -> LinearPde:
+    """Read the coefficients off an expression that equals 0."""
     zero, (coefficients, source) = node.graph.zero, linear_parts(node, span)
     terms: dict[tuple[Node, ...], Node] = {}
     for atom, coefficient in coefficients.items():
@@ -124,19 +136,21 @@ def read_equation(node: Node, space: Space, span: Span) -> Equation:
             f"t is the time, but there is no {space.unknown}_t; for a steady state, leave t out of variables"
         )
     drift = [terms.get((symbol,), zero) for symbol in space.x]
-    return Equation(span, terms.get((space.t,), zero), diffusion, drift, terms.get((), zero), source)
+    return LinearPde(span, terms.get((space.t,), zero), diffusion, drift, terms.get((), zero), source)
 
 
-def faults(nodes: list[Node], span: Span, space: Space, survey: Survey, places: Places) -> Iterator[tuple[Span, str]]:
-    """The first text that is not finite at one of the places, if there is one."""
-    values = evaluate_all(nodes, survey.bindings(places), len(places)) if len(places) else {}
+def faults(
+    nodes: list[Node], span: Span, space: SpaceTime, domain: Domain, points: PointSet
+) -> Iterator[tuple[Span, str]]:
+    """Yield the first text that is not finite at one of the points, if there is one."""
+    values = evaluate_all(nodes, domain.bindings(points), len(points)) if len(points) else {}
     if values and (fault := first_fault(nodes, values, span)):
-        yield fault.span, f"{fault} at {space.describe(places.x[:, fault.at].tolist(), places.t[fault.at])}"
+        yield fault.span, f"{fault} at {space.describe(points.x[:, fault.at].tolist(), points.t[fault.at])}"
 
 
-def signs(equation: Equation, survey: Survey, places: Places) -> tuple[Flags, Flags]:
-    """Whether the diffusion has a negative eigenvalue at each place, and whether a positive one."""
-    matrices = np.nan_to_num(equation.matrices(survey, places))
+def signs(equation: LinearPde, domain: Domain, points: PointSet) -> tuple[Flags, Flags]:
+    """Say whether the diffusion has a negative eigenvalue at each point, and whether it has a positive one."""
+    matrices = np.nan_to_num(equation.matrices(domain, points))
     # Scaled to a unit diagonal, so that variables in unlike units count alike.
     units = np.sqrt(np.abs(np.einsum("nii->ni", matrices)))
     units[units == 0] = 1
@@ -146,15 +160,16 @@ def signs(equation: Equation, survey: Survey, places: Places) -> tuple[Flags, Fl
     return eigenvalues.min(axis=1) < -_ROUNDING, eigenvalues.max(axis=1) > _ROUNDING
 
 
-def classified(equation: Equation, space: Space, survey: Survey) -> Equation:
-    places, span = survey.interior, equation.span
+def classified(equation: LinearPde, space: SpaceTime, domain: Domain) -> LinearPde:
+    """Scale the equation to a positive diffusion and a unit rate, and refuse it if it is hyperbolic or ill-posed."""
+    points, span = domain.interior, equation.span
     if all(node.value is not None for node in [equation.rate, *equation.diffusion.values()]):
-        places = places[:1]
+        points = points[:1]
 
     def where(flags: Flags) -> str:
-        return space.describe(places.x[:, int(flags.argmax())].tolist(), places.t[int(flags.argmax())])
+        return space.describe(points.x[:, int(flags.argmax())].tolist(), points.t[int(flags.argmax())])
 
-    negative, positive = signs(equation, survey, places)
+    negative, positive = signs(equation, domain, points)
     if (negative & positive).any():
         raise span.error(f"this equation is hyperbolic at {where(negative & positive)}; {_SOLVED}")
     if negative.any() and positive.any():
@@ -162,7 +177,7 @@ def classified(equation: Equation, space: Space, survey: Survey) -> Equation:
     equation = equation.mapped(Node.__neg__) if negative.any() else equation
     if not space.has_time:
         return equation
-    (rates,) = survey.values([equation.rate], places)
+    (rates,) = domain.values([equation.rate], points)
     if (rates > 0).any() and (rates < 0).any():
         raise span.error(
             f"time runs forward at {where(rates < 0)} and backward at {where(rates > 0)}, which is ill-posed"

@@ -21,28 +21,29 @@ _ONLY = (
 
 
 def is_inequality(syntax: Syntax) -> bool:
+    """Say whether the text is an inequality, or a chain of them."""
     return bool(syntax.signs) and _SIGNS.issuperset(syntax.signs)
 
 
 def refuse_shared_range(listed: Sequence[Syntax], variables: Collection[str]) -> None:
-    """0 < x, y < 1 is a square in textbooks, and a quadrant to the letter."""
+    """Refuse 0 < x, y < 1, which is a square in textbooks and a quadrant to the letter."""
     for first, second in pairwise(listed):
         if is_inequality(first) and is_inequality(second) and first.signs[-1][0] == second.signs[0][0]:
             x, y = first.parts[-1], second.parts[0]
             if x.head().text in variables and y.head().text in variables:
                 low, high = first.parts[-2].span, second.parts[1].span
-                both = ", ".join(f"{low} {first.signs[-1]} {own.span} {second.signs[0]} {high}" for own in (x, y))
+                both = ", ".join(f"{low} {first.signs[-1]} {name.span} {second.signs[0]} {high}" for name in (x, y))
                 raise first.span.to(second.span).error(
                     f"this can be read in two ways; write {both}, or put 'and' between the two"
                 )
 
 
 def regions(inequalities: Sequence[Syntax], x: Sequence[Node], expander: Expander) -> list[Shape]:
-    """A box, and the insides or outsides of balls. The inequalities hold in what these have in common."""
+    """Return a box and the insides or outsides of balls, in whose intersection the inequalities hold."""
     graph = expander.graph
     low, high = ([graph.constant(end)] * len(x) for end in (-math.inf, math.inf))
     balls: list[Shape] = []
-    for gap, span in ((gap, own.span) for own in inequalities for gap in _gaps(own, expander)):
+    for gap, span in ((gap, item.span) for item in inequalities for gap in _gaps(item, expander)):
         refuse_sampled(gap, span)
         slopes, (at_origin,) = gradient(gap, set(x)), substitute([gap], dict.fromkeys(x, graph.zero))
         if any(first_jump(node, set(x)) for node in (gap, *slopes.values())):
@@ -65,7 +66,7 @@ def regions(inequalities: Sequence[Syntax], x: Sequence[Node], expander: Expande
 
 
 def _gaps(inequality: Syntax, expander: Expander) -> Iterator[Node]:
-    """Each is above 0 where it holds."""
+    """Yield expressions that are all above 0 where the inequality holds."""
     sides = [expander.scalar(part, {}) for part in inequality.parts]
     for sign, pair in zip(inequality.signs, pairwise(sides), strict=True):
         less, more = pair if sign[0] == "<" else pair[::-1]
@@ -82,12 +83,12 @@ def _gaps(inequality: Syntax, expander: Expander) -> Iterator[Node]:
 def _ball(gap: Node, slopes: dict[Node, Node], x: Sequence[Node], span: Span) -> Shape:
     """The gap must be k (r^2 - |x - c|^2), and so have the slopes 2 k (c - x)."""
     zero, moving = gap.graph.zero, set(x)
-    bends = [gradient(slopes.get(own, zero), moving) for own in x]
+    bends = [gradient(slopes.get(symbol, zero), moving) for symbol in x]
     curvature = bends[0].get(x[0], zero)
-    is_round = all(bend == {own: curvature} for own, bend in zip(x, bends, strict=True))
+    is_round = all(bend == {symbol: curvature} for symbol, bend in zip(x, bends, strict=True))
     if not (is_round and curvature.value):
         raise span.error(_ONLY)
-    centre = [-slope / curvature for slope in substitute([slopes[own] for own in x], dict.fromkeys(x, zero))]
+    centre = [-slope / curvature for slope in substitute([slopes[symbol] for symbol in x], dict.fromkeys(x, zero))]
     square = -2 * substitute([gap], dict(zip(x, centre, strict=True)))[0] / curvature
     if square.value is not None and not 0 < square.value < math.inf:
         raise span.error("a ball has a finite radius above 0")

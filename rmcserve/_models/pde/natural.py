@@ -10,63 +10,68 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._geometry.shapes import Box, Point, Shape
-from rmcserve._geometry.survey import Places, Survey
 from rmcserve._graph.evaluation import Flags
 from rmcserve._graph.nodes import Node, substitute
 from rmcserve._models.pde.boundary_classification import is_unreached
-from rmcserve._models.pde.equation import Equation
-from rmcserve._models.pde.notation import Space
+from rmcserve._models.pde.equation import LinearPde
+from rmcserve._models.pde.notation import SpaceTime
 
 Face = tuple[int, int, Node]
-"""The axis, the sign of the outward normal, and the place."""
+"""A side of a box is its axis, the sign of its outward normal, and its position."""
 _CLAMPS = {-1: "max", 1: "min"}
 _POLE_DISTANCE = 1e-9
 
 
 @dataclass(frozen=True)
-class Natural:
+class NaturalBoundary:
+    """The sides that need no condition, and that are no walls."""
+
     faces: Sequence[Face] = ()
     poles: Mapping[Face, Node] = field(default_factory=dict)
-    """The k of those faces where the drift has one."""
+    """This holds the k of each side where the drift has a pole k/r."""
 
     @classmethod
-    def of(cls, faces: Sequence[Face], equation: Equation, survey: Survey) -> "Natural":
-        """For a classified equation."""
-        poles, near = {}, max(_POLE_DISTANCE * (survey.size or 1), 1e4 * survey.resolution)
+    def of(cls, faces: Sequence[Face], equation: LinearPde, domain: Domain) -> "NaturalBoundary":
+        """Find the poles on these sides, for a classified equation."""
+        poles, near = {}, max(_POLE_DISTANCE * (domain.size or 1), 1e4 * domain.resolution)
         for axis, sign, place in faces:
-            drift, symbol = equation.drift[axis], survey.x[axis]
+            drift, symbol = equation.drift[axis], domain.x[axis]
             strength = drift * (symbol - place)
-            first, second = (substitute([strength], {symbol: place - sign * own})[0] for own in (near, 16 * near))
-            nearer, further = survey.values([first, second], survey.interior)
+            first, second = (substitute([strength], {symbol: place - sign * gap})[0] for gap in (near, 16 * near))
+            nearer, further = domain.values([first, second], domain.interior)
             if (np.abs(further - nearer) < 0.01 * nearer).any():
                 poles[axis, sign, place] = first
         return cls(faces, poles)
 
-    def held(self, node: Node, space: Space) -> Node:
-        """With the point held on this side of each face, or mirrored in a pole."""
+    def held(self, node: Node, space: SpaceTime) -> Node:
+        """Rewrite a node so that its point is held on this side of each face, or mirrored in a pole."""
         point = dict(zip(space.x, space.x, strict=True))
         for axis, sign, place in self.faces:
-            own = point[space.x[axis]]
+            coordinate = point[space.x[axis]]
             is_pole = (axis, sign, place) in self.poles
-            point[space.x[axis]] = place - sign * abs(own - place) if is_pole else own.apply(_CLAMPS[sign], place)
+            point[space.x[axis]] = (
+                place - sign * abs(coordinate - place) if is_pole else coordinate.apply(_CLAMPS[sign], place)
+            )
         return substitute([node], point)[0] if self.faces else node
 
-    def regular(self, drift: Sequence[Node], space: Space) -> list[Node]:
-        """The drift without its poles."""
+    def regular(self, drift: Sequence[Node], space: SpaceTime) -> list[Node]:
+        """Return the drift without its poles."""
         rest = list(drift)
         for (axis, _, place), strength in self.poles.items():
             rest[axis] = rest[axis] - self.held(strength / (space.x[axis] - place), space)
         return rest
 
     def repelled(self, point: Point, strengths: Sequence[Node], step: Node) -> list[Node]:
-        """After the poles' part of a step."""
+        """Return the point after the poles' part of a step."""
         moved = list(point)
         for (axis, sign, place), strength in zip(self.poles, strengths, strict=True):
             moved[axis] = place - sign * abs((moved[axis] - place) ** 2 + 2 * strength * step).apply("sqrt")
         return moved
 
     def opened(self, shape: Shape) -> Shape:
+        """Return the shape without walls at the natural sides."""
         if not (self.faces and isinstance(shape, Box)):
             return shape
         ends = {-1: list(shape.low), 1: list(shape.high)}
@@ -76,45 +81,46 @@ class Natural:
             ends[sign][axis] = 2 * place - ends[-sign][axis] if is_mirrored else place.graph.constant(sign * math.inf)
         return Box(tuple(ends[-1]), tuple(ends[1]))
 
-    def is_beyond(self, places: Places) -> Flags:
-        flags = np.zeros(len(places), dtype=bool)
+    def is_beyond(self, points: PointSet) -> Flags:
+        """Say which points lie beyond a natural side."""
+        flags = np.zeros(len(points), dtype=bool)
         for axis, sign, place in self.faces:
-            flags |= sign * (places.x[axis] - (place.value or 0.0)) > 0
+            flags |= sign * (points.x[axis] - (place.value or 0.0)) > 0
         return flags
 
 
-def unreached_faces(equation: Equation, survey: Survey) -> list[Face]:
-    faces = survey.shape.faces() if isinstance(survey.shape, Box) else ()
+def unreached_faces(equation: LinearPde, domain: Domain) -> list[Face]:
+    """Return the sides of a box that the drift keeps all walks from."""
+    faces = domain.shape.faces() if isinstance(domain.shape, Box) else ()
     return [
-        face for face in faces if face[2].value is not None and is_unreached(*face[:2], face[2].value, equation, survey)
+        face for face in faces if face[2].value is not None and is_unreached(*face[:2], face[2].value, equation, domain)
     ]
 
 
-def is_natural(face: Face, equation: Equation, space: Space, survey: Survey) -> bool:
-    """Of an equation whose overall sign is still open."""
+def is_natural(face: Face, equation: LinearPde, space: SpaceTime, domain: Domain) -> bool:
+    """Test Fichera's condition on a side. The equation's overall sign may still be open."""
     axis, sign, place = face
     across = equation.diffusion.get((axis, axis), place.graph.zero)
     on_face, drift, potential = substitute([across, equation.drift[axis], equation.potential], {space.x[axis]: place})
     if place.value is None or on_face.value != 0:
         return False
-    trace, drifts, potentials = survey.values([equation.trace, drift, potential], survey.interior)
+    trace, drifts, potentials = domain.values([equation.trace, drift, potential], domain.interior)
     inward, decay = (-values * np.sign(np.nanmedian(trace)) for values in (sign * drifts, potentials))
     # Without time, a walk that stays on the side for ever needs a discount.
     return bool(((inward > 0) | ((inward == 0) & (space.has_time | (decay > 0)))).all())
 
 
-def implied_faces(equation: Equation, space: Space, survey: Survey, asked: Places) -> list[Face]:
-    """With no domain given, a variable still ends at 0 if its diffusion is negative or undefined beyond, or if no walk
-    gets there."""
-    found, zero = [], equation.rate.graph.zero
+def implied_faces(equation: LinearPde, space: SpaceTime, domain: Domain, queried: PointSet) -> list[Face]:
+    """Find the variables that end at 0 with no domain given: their diffusion fails beyond, or no walk gets there."""
+    faces, zero = [], equation.rate.graph.zero
     for axis in (
-        axis for axis in range(len(space.x)) if (asked.x[axis] >= 0).all() and (axis, axis) in equation.diffusion
+        axis for axis in range(len(space.x)) if (queried.x[axis] >= 0).all() and (axis, axis) in equation.diffusion
     ):
         across, symbol = equation.diffusion[axis, axis], space.x[axis]
-        if is_unreached(axis, -1, 0, equation, survey):
-            found.append((axis, -1, zero))
-        elif across.value is None and is_natural((axis, -1, zero), equation, space, survey):
+        if is_unreached(axis, -1, 0, equation, domain):
+            faces.append((axis, -1, zero))
+        elif across.value is None and is_natural((axis, -1, zero), equation, space, domain):
             ours, mirrored = (substitute([across], {symbol: (symbol + 0.1) * sign})[0] for sign in (1, -1))
-            if not (survey.values([ours * mirrored], survey.interior)[0] >= 0).all():
-                found.append((axis, -1, zero))
-    return found
+            if not (domain.values([ours * mirrored], domain.interior)[0] >= 0).all():
+                faces.append((axis, -1, zero))
+    return faces

@@ -27,36 +27,44 @@ _BUILT_IN = {*builtins.FUNCTIONS, *builtins.CONSTANTS, *FORMS, *_OPERATORS}
 
 
 @dataclass(frozen=True)
-class Space:
+class SpaceTime:
+    """The unknown's name, and the symbols of its variables in the order of its arguments."""
+
     vocabulary: Vocabulary
     unknown: str
     symbols: dict[str, Node | tuple[Node, ...]]
-    """By variable, in the order of the unknown's arguments."""
 
     @cached_property
     def coordinates(self) -> tuple[Node, ...]:
-        return tuple(symbol for own in self.symbols.values() for symbol in (own if isinstance(own, tuple) else [own]))
+        """These are the unknown's scalar arguments in order, the time included."""
+        return tuple(
+            symbol for group in self.symbols.values() for symbol in (group if isinstance(group, tuple) else [group])
+        )
 
     @property
     def has_time(self) -> bool:
+        """This says whether t is one of the variables."""
         return TIME in self.symbols
 
     @cached_property
     def t(self) -> Node:
+        """This is the time's symbol, which an elliptic equation has too."""
         time = self.symbols.get(TIME)
         return time if isinstance(time, Node) else self.vocabulary.graph.symbol(TIME)
 
     @cached_property
     def x(self) -> list[Node]:
+        """These are the coordinates in space."""
         return [symbol for symbol in self.coordinates if symbol is not self.t]
 
     def describe(self, x: Sequence[float], t: float) -> str:
+        """Write a point for a message."""
         values = dict(zip(self.x, x, strict=True)) | {self.t: t}
         shown = [f"{values[symbol]:.6g}" for symbol in self.coordinates]
         return f"({', '.join(shown if len(shown) <= 6 else [*shown[:4], '...', shown[-1]])})"
 
     def subscripts(self, name: str) -> list[Node | tuple[Node, ...]] | None:
-        """The variables of `u_xy`; none for `u`, and None for any other name."""
+        """Return the variables of `u_xy`, an empty list for `u`, and None for any other name."""
         if name == self.unknown:
             return []
         return _split(name[len(self.unknown) + 1 :], self.symbols) if name.startswith(f"{self.unknown}_") else None
@@ -72,6 +80,7 @@ def _split(text: str, symbols: dict[str, Node | tuple[Node, ...]]) -> list[Node 
 
 
 def read_variables(texts: Sequence[str], vocabulary: Vocabulary) -> dict[str, Node | tuple[Node, ...]]:
+    """Make a symbol for each variable, or a tuple of them for a vector."""
     if not texts:
         raise ProblemError('a pde needs them, as in variables = ["x", "y"] or ["x", "t"]', field="variables")
     graph, symbols = vocabulary.graph, dict[str, Node | tuple[Node, ...]]()
@@ -79,7 +88,7 @@ def read_variables(texts: Sequence[str], vocabulary: Vocabulary) -> dict[str, No
         if name in symbols or (name == TIME and length):
             raise ProblemError(f"'{name}' is listed twice" if name in symbols else "t is the time", field="variables")
         symbols[name] = tuple(graph.symbols(name, length)) if length else graph.symbol(name)
-    count = sum(len(own) if isinstance(own, tuple) else 1 for name, own in symbols.items() if name != TIME)
+    count = sum(len(group) if isinstance(group, tuple) else 1 for name, group in symbols.items() if name != TIME)
     if not 1 <= count <= limits.DIMENSIONS:
         message = f"there are {count:,} besides the time t; the limit is 1 to {limits.DIMENSIONS}"
         raise ProblemError(message, field="variables")
@@ -87,8 +96,8 @@ def read_variables(texts: Sequence[str], vocabulary: Vocabulary) -> dict[str, No
 
 
 def find_unknown(equation: Statement, symbols: dict[str, Node | tuple[Node, ...]], vocabulary: Vocabulary) -> str:
-    """The undeclared name that is differentiated most often."""
-    texts = [equation.left, equation.right, *(found.body for found in vocabulary.declarations.values())]
+    """Return the undeclared name that is differentiated most often."""
+    texts = [equation.left, equation.right, *(declared.body for declared in vocabulary.declarations.values())]
     free = {name.text for text in texts for name in free_names(text)} - {*vocabulary.declarations, *symbols}
     votes: Counter[str] = Counter()
     for node in (node for text in texts for node in text.walk()):
@@ -106,10 +115,10 @@ def find_unknown(equation: Statement, symbols: dict[str, Node | tuple[Node, ...]
     return names[0]
 
 
-class Reader(VectorExpander):
-    """In equations and conditions the variables are `free`, and a bare `u` is meant at them. Estimates call it."""
+class PdeExpander(VectorExpander):
+    """Expands partial derivatives. Where the variables are `free`, a bare `u` is meant at them; estimates call it."""
 
-    def __init__(self, space: Space, free: Scope) -> None:
+    def __init__(self, space: SpaceTime, free: Scope) -> None:
         super().__init__(space.vocabulary, free)
         self._space = space
         self._has_variables = free is space.symbols
@@ -131,23 +140,25 @@ class Reader(VectorExpander):
         return name in scope or name in self.free or name in self.vocabulary.declarations
 
     def _here(self, scope: Scope, span: Span) -> tuple[Node, ...]:
-        if not self._has_variables or any(scope.get(name, own) != own for name, own in self._space.symbols.items()):
+        if not self._has_variables or any(
+            scope.get(name, group) != group for name, group in self._space.symbols.items()
+        ):
             raise span.error("this needs the variables themselves, and here they stand for something else")
         return self._space.coordinates
 
     def _unknown(self, by: Sequence[Node | tuple[Node, ...]], point: tuple[Node, ...]) -> Value:
         """A vector among the subscripts makes a vector of derivatives."""
-        for at, own in enumerate(by):
-            if isinstance(own, tuple):
-                self.vocabulary.terms += len(own)
-                return tuple(self._unknown([*by[:at], symbol, *by[at + 1 :]], point) for symbol in own)
+        for at, variable in enumerate(by):
+            if isinstance(variable, tuple):
+                self.vocabulary.terms += len(variable)
+                return tuple(self._unknown([*by[:at], symbol, *by[at + 1 :]], point) for symbol in variable)
         places = tuple(sorted(self._space.coordinates.index(symbol) for symbol in by))
         return self.graph.opaque("unknown", point, (self._space.unknown, places))
 
     def _call(self, syntax: Syntax, scope: Scope) -> Value:
         (target, *parts), span = syntax.parts, syntax.span
         if target.form == "derivative" and target.head().text == self._space.unknown:
-            atom = Reader(self._space, self._space.symbols).scalar(target, {})
+            atom = PdeExpander(self._space, self._space.symbols).scalar(target, {})
             return self.graph.opaque("unknown", self._point(parts, scope, span), atom.label)
         name = target.parts[0] if target.form == "index" and len(target.parts) == 2 else target
         if name.form != "name" or self._is_shadowed(name.text, scope):
@@ -171,7 +182,7 @@ class Reader(VectorExpander):
     def _point(self, parts: Sequence[Syntax], scope: Scope, span: Span) -> tuple[Node, ...]:
         space, values = self._space, [self.vector(part, scope) for part in parts]
         if len(values) == len(space.symbols):
-            lengths = [len(own) if isinstance(own, tuple) else 1 for own in space.symbols.values()]
+            lengths = [len(group) if isinstance(group, tuple) else 1 for group in space.symbols.values()]
             values = [value * size if len(value) == 1 else value for value, size in zip(values, lengths, strict=True)]
         point = tuple(coordinate for value in values for coordinate in value)
         if len(point) != len(space.coordinates):
@@ -188,10 +199,12 @@ class Reader(VectorExpander):
         if not isinstance(value, tuple) or len(value) != len(x):
             raise span.error(f"div needs a vector of {counted(len(x), 'item')}, such as k*grad(u)")
         pairs = zip(value, x, strict=True)
-        return self.graph.fold("add", [differentiated(self.as_scalar(item, span), own, span) for item, own in pairs])
+        return self.graph.fold(
+            "add", [differentiated(self.as_scalar(item, span), symbol, span) for item, symbol in pairs]
+        )
 
     def _diff(self, syntax: Syntax, scope: Scope) -> Value:
-        """diff(u, x[i]), diff(u, x, 2) and diff(u, x, y)."""
+        """Expand diff(u, x[i]), diff(u, x, 2) and diff(u, x, y)."""
         _, body, *names = syntax.parts
         if not self._has_variables or names[0].head().text not in self._space.symbols or names[0].head().text in scope:
             if (
@@ -212,7 +225,7 @@ class Reader(VectorExpander):
         return result
 
     def _derivative(self, syntax: Syntax, scope: Scope) -> Value:
-        """du/dx, or a prime where there is one variable."""
+        """Expand du/dx, or a prime where there is one variable."""
         space, head = self._space, syntax.head()
         if not syntax.text and head.text != space.unknown:
             return super()._derivative(syntax, scope)

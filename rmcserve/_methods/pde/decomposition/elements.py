@@ -11,11 +11,11 @@ from scipy.sparse.linalg import splu
 from skfem import Basis, BilinearForm, ElementTriP2, LinearForm
 from skfem.quadrature import get_quadrature_tri
 
-from rmcserve._geometry.outline import places_at
+from rmcserve._geometry.outline import point_set
 from rmcserve._graph.derivatives import derivative
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._graph.nodes import Node
-from rmcserve._methods.pde.decomposition.mesh import Mesh, library_mesh
+from rmcserve._methods.pde.decomposition.mesh import TriangleMesh, library_mesh
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem.errors import SolveError
 
@@ -23,20 +23,20 @@ _QUADRATURE = get_quadrature_tri(4)
 
 
 def weak_form(model: PdeModel) -> list[Node]:
-    """a_xx, a_xy, a_yy, b_x, b_y, c and f of div(a grad u) + b . grad u + c u + f = 0."""
+    """Return a_xx, a_xy, a_yy, b_x, b_y, c and f of div(a grad u) + b . grad u + c u + f = 0."""
     equation, (x, y) = model.equation, model.space.x
     unit = equation.isotropic or equation.trace
     xx, xy, yy = (equation.diffusion.get(place, x.graph.zero) for place in ((0, 0), (1, 0), (1, 1)))
     xx, xy, yy = (x.graph.one, xy, x.graph.one) if equation.isotropic else (xx / unit, xy / unit, yy / unit)
     rows = zip(equation.drift, (xx, xy), (xy, yy), strict=True)
-    drift = [own / unit - derivative(first, x) - derivative(second, y) for own, first, second in rows]
+    drift = [b / unit - derivative(first, x) - derivative(second, y) for b, first, second in rows]
     return [xx, xy, yy, *drift, equation.potential / unit, equation.source / unit]
 
 
-def coefficients_on(model: PdeModel, mesh: Mesh) -> Array:
-    """By term of the weak form, triangle and quadrature point. One just inside a hole may be undefined, and is 0."""
+def coefficients_on(model: PdeModel, mesh: TriangleMesh) -> Array:
+    """Evaluate the weak form by term, triangle and quadrature point. What is undefined just inside a hole is 0."""
     shares = np.vstack([1 - _QUADRATURE[0].sum(axis=0), _QUADRATURE[0]])
-    values = model.survey.values(weak_form(model), places_at(np.einsum("ks,tkj->tsj", shares, mesh.corners)))
+    values = model.domain.values(weak_form(model), point_set(np.einsum("ks,tkj->tsj", shares, mesh.corners)))
     return np.nan_to_num(np.reshape(values, (len(values), len(mesh), -1)), posinf=0, neginf=0)
 
 
@@ -45,14 +45,13 @@ def _operator(u: Any, v: Any, given: Any) -> Any:
     return (xx * ux + xy * uy) * vx + (xy * ux + yy * uy) * vy - (bx * ux + by * uy + c * u) * v
 
 
-class Piece:
-    """A subdomain, or a band around an interface. It holds plain arrays only, so its methods are tasks that a back end
-    can run anywhere."""
+class Subproblem:
+    """The Dirichlet problem on a subdomain or a band. It holds only arrays, so a back end can solve it anywhere."""
 
-    def __init__(self, mesh: Mesh, coefficients: Array, triangles: Indices) -> None:
+    def __init__(self, mesh: TriangleMesh, coefficients: Array, triangles: Indices) -> None:
         self._coefficients, dofs = coefficients[:, triangles], mesh.dofs[triangles]
         self.dofs, numbers, counts = np.unique(dofs, return_inverse=True, return_counts=True)
-        """The places of its values in a whole field."""
+        """These are the places of its values in a whole field."""
         self._numbers = numbers.reshape(-1, 6)
         self._points = mesh.points[self.dofs[self.dofs < len(mesh.points)]]
         edges = self.dofs[(counts == 1) & (self.dofs >= len(mesh.points))]
@@ -65,7 +64,7 @@ class Piece:
 
     @cached_property
     def _system(self) -> tuple[Any, Any, Array]:
-        """The inner block, the coupling to the rim, and the load."""
+        """Assemble the inner block, the coupling to the rim, and the load."""
         basis = Basis(library_mesh(self._points, self._numbers[:, :3]), ElementTriP2(), quadrature=_QUADRATURE)
         order = np.empty(len(self.dofs), dtype=np.int64)
         order[self._numbers] = basis.element_dofs.T
@@ -75,7 +74,7 @@ class Piece:
         return rows[:, order[~self._is_rim]].tocsc(), rows[:, order[self._is_rim]], load[order[~self._is_rim]]
 
     def _factors(self) -> Any:
-        """They must not outlive a task: SciPy never frees those that are dropped on another thread."""
+        """Factorise the inner block. SciPy never frees factors dropped on another thread, so none outlives its task."""
         if self._is_rim.all():
             return None
         try:
@@ -87,7 +86,7 @@ class Piece:
             ) from None
 
     def solve(self, rim: Array, has_source: bool = True) -> Array:
-        """Each column of values on the rim gives a column of values."""
+        """Solve for each column of values on the rim."""
         return self._solved(self._factors(), rim, has_source)
 
     def _solved(self, factors: Any, rim: Array, has_source: bool) -> Array:
@@ -99,7 +98,7 @@ class Piece:
         return values
 
     def read(self, reader: Any, rim: Array) -> Array:
-        """The `reader`'s rows of the solutions without the source, a few columns at a time."""
+        """Return the `reader`'s rows of the solutions without the source, a few columns at a time."""
         columns = (rim[:, first : first + 16] for first in range(0, rim.shape[1], 16))
         factors, nothing = self._factors(), np.zeros((reader.shape[0], 0))
-        return np.hstack([nothing, *(reader @ self._solved(factors, own, False) for own in columns)])
+        return np.hstack([nothing, *(reader @ self._solved(factors, block, False) for block in columns)])

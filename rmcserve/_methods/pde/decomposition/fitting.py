@@ -9,12 +9,12 @@ import numpy as np
 
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.pde.control import Control
-from rmcserve._methods.pde.decomposition.nodes import BLOCK, Batch, Nodes, Scores
+from rmcserve._methods.pde.control import MartingaleControl
+from rmcserve._methods.pde.decomposition.nodes import BLOCK, InterfaceNodes, NodalBatch, NodalMoments
 from rmcserve._methods.pde.decomposition.step_bias import StepBias
 
 FIT_STEP = 0.25
-"""Of a node's coarsest."""
+"""The fit walks at this share of each node's coarsest step."""
 _PAIRED_STEPS = (1, 0.5, 0.25)
 _FLOOR_STEP = 1 / 16
 _BIAS_NOISE, _BIAS_WORK = 0.15, 0.1
@@ -22,46 +22,53 @@ _BIAS_NOISE, _BIAS_WORK = 0.15, 0.1
 
 
 @dataclass(frozen=True)
-class Constants:
+class NodalConstants:
+    """The constants that predict each node's bias, variance and cost, in the notation of the paper."""
+
     q: float
     delta: float
     coarsest: Array
-    rough: Scores
-    """At the step of the fit, without a control variate. It gives V and the mean exit time."""
+    rough: NodalMoments
+    """These walks, at the fit's step and without a control variate, give V and the mean exit time."""
     beta: StepBias
     work: float
-    """Of the fit, in weighted steps."""
+    """This is the fit's own work, in weighted steps."""
     kappa: float = 1.0
     sensitivity: Array | float = 0.0
-    """Var(psi) (1 - corr(phi, psi)^2) / 4"""
+    """This is Var(psi) (1 - corr(phi, psi)^2) / 4."""
     floor: Array | float = 0.0
-    """The variance that an exact control variate leaves, over the step."""
+    """An exact control variate leaves this variance, times the step."""
 
     def steps(self, tolerance: float) -> Array:
+        """Return the steps whose bias takes half the tolerance."""
         return np.minimum((tolerance / (2 * self.beta.bound)) ** (1 / self.delta), self.coarsest / 2)
 
     def counts(self, tolerance: float, variance: Array) -> Array:
+        """Return the walks at which q standard errors take half the tolerance."""
         return (2 * self.q / tolerance) ** 2 * variance
 
     def variance(self, tolerance: float, earlier: float | None) -> Array:
-        """With a control variate from a level of the `earlier` tolerance: the sensitivity formula."""
+        """Predict the variance with a control variate from the `earlier` tolerance, by the sensitivity formula."""
         if earlier is None:
             return self.rough.variance
         return np.minimum(earlier**2 * self.sensitivity + self.floor * self.steps(tolerance), self.rough.variance)
 
     def cost(self, tolerance: float, counts: Array) -> float:
-        """In steps."""
+        """Predict the steps of so many walks from each node."""
         return float((counts * (self.rough.time / self.steps(tolerance) + 1)).sum())
 
     def bias(self, steps: Array) -> StepBias:
+        """Predict the bias at these steps."""
         return self.beta.scaled(steps**self.delta)
 
     @property
     def rough_bias(self) -> StepBias:
+        """This is the bias of the fit's own walks."""
         return self.bias(FIT_STEP * self.coarsest)
 
     @property
     def rough_tolerance(self) -> float:
+        """This is the tolerance that the fit's own walks meet."""
         return 2 * max(_typical(self.rough_bias.bound), self.q * _typical(self.rough.error))
 
 
@@ -69,18 +76,23 @@ def _typical(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def fitted(nodes: Nodes, q: float, delta: float, tolerance: float, control: Control | None) -> Stage[Constants]:
-    """Regresses the differences of coupled steps on h^delta. A `control` only makes those less noisy."""
-    batch = Batch(nodes, FIT_STEP * nodes.coarsest)
+def fitted(
+    nodes: InterfaceNodes, q: float, delta: float, tolerance: float, control: MartingaleControl | None
+) -> Stage[NodalConstants]:
+    """Regress the differences of coupled steps on h^delta. A `control` only makes those less noisy."""
+    batch = NodalBatch(nodes, FIT_STEP * nodes.coarsest)
     rough = yield from batch.draw(2 * BLOCK)
-    pairs = [Batch(nodes, share * nodes.coarsest, control, paired=True) for share in _PAIRED_STEPS]
+    pairs = [NodalBatch(nodes, share * nodes.coarsest, control, paired=True) for share in _PAIRED_STEPS]
     slopes = np.array([(share * nodes.coarsest) ** delta * (2**-delta - 1) for share in _PAIRED_STEPS])
     counts = np.full(len(nodes), 1.0 * BLOCK if control else 2.0 * BLOCK)
     while True:
-        found = []
+        changes = []
         for pair in pairs:
-            found.append((yield from pair.draw(counts)))
-        betas, noises = np.array([own.mean for own in found]) / slopes, np.abs([own.error for own in found] / slopes)
+            changes.append((yield from pair.draw(counts)))
+        betas, noises = (
+            np.array([change.mean for change in changes]) / slopes,
+            np.abs([change.error for change in changes] / slopes),
+        )
         # Terms of higher order count against the longer steps.
         doubts = 0.1 * _typical(betas[0]) * (np.array(_PAIRED_STEPS)[:, None] / _PAIRED_STEPS[-1] - 1)
         weights = 1 / (noises**2 + doubts**2 + 1e-300)
@@ -88,7 +100,7 @@ def fitted(nodes: Nodes, q: float, delta: float, tolerance: float, control: Cont
         # Where beta happens to vanish, the next order does not.
         bound = np.maximum(np.abs(beta) + noise, _typical(beta) / 3)
         work = batch.work + sum(pair.work for pair in pairs)
-        constants = Constants(q, delta, nodes.coarsest, rough, StepBias(beta, noise, bound), work, pairs[-1].kappa)
+        constants = NodalConstants(q, delta, nodes.coarsest, rough, StepBias(beta, noise, bound), work, pairs[-1].kappa)
         is_noisy = noise > _BIAS_NOISE * bound
         run = constants.cost(tolerance, constants.counts(tolerance, rough.variance))
         if control or not is_noisy.any() or 4 * work > _BIAS_WORK * run:
@@ -97,12 +109,12 @@ def fitted(nodes: Nodes, q: float, delta: float, tolerance: float, control: Cont
 
 
 def with_sensitivities(
-    constants: Constants, nodes: Nodes, near_exact: Control, propagation: Control
-) -> Stage[Constants]:
-    """`propagation` is w, where (a/2) w is the error of a level of tolerance a. Its variate is the auxiliary psi."""
+    constants: NodalConstants, nodes: InterfaceNodes, near_exact: MartingaleControl, propagation: MartingaleControl
+) -> Stage[NodalConstants]:
+    """Fit the variance formula. `propagation` is w, where (a/2) w is the error at tolerance a; its variate is psi."""
     auxiliary, floor = (
-        Batch(nodes, FIT_STEP * nodes.coarsest, propagation),
-        Batch(nodes, _FLOOR_STEP * nodes.coarsest, near_exact),
+        NodalBatch(nodes, FIT_STEP * nodes.coarsest, propagation),
+        NodalBatch(nodes, _FLOOR_STEP * nodes.coarsest, near_exact),
     )
     psi, left = (yield from auxiliary.draw(BLOCK)), (yield from floor.draw(BLOCK))
     unexplained = np.maximum(psi.control_variance - np.nan_to_num(psi.covariance**2 / psi.plain_variance, posinf=0), 0)

@@ -9,11 +9,11 @@ import numpy as np
 from rmcserve._estimation import diagnostics, stopping
 from rmcserve._estimation.protocol import Diagnostic, Stage, Summary
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.pde.control import Control
-from rmcserve._methods.pde.decomposition.answer import Nodal
-from rmcserve._methods.pde.decomposition.fitting import FIT_STEP, Constants
-from rmcserve._methods.pde.decomposition.nodes import BLOCK, CAPPED, VALUE, Batch, Nodes, Scores
-from rmcserve._methods.pde.decomposition.schedule import PROBE_SHARE, Level
+from rmcserve._methods.pde.control import MartingaleControl
+from rmcserve._methods.pde.decomposition.fitting import FIT_STEP, NodalConstants
+from rmcserve._methods.pde.decomposition.nodes import BLOCK, CAPPED, VALUE, InterfaceNodes, NodalBatch, NodalMoments
+from rmcserve._methods.pde.decomposition.propagation import NodalValues
+from rmcserve._methods.pde.decomposition.schedule import PROBE_SHARE, PddLevel
 from rmcserve._methods.pde.score_bounds import range_of
 from rmcserve._models.pde.model import PdeModel
 
@@ -29,20 +29,26 @@ _ADVICE = "a positive potential may be too large, or the data may have a pole"
 def unseen(model: PdeModel, q: float, extent: float) -> float:
     """Over the count, what three walks that never came up would add to a standard error. Where the data fill their
     range, the scores' own shape tells."""
-    survey, boundary = model.survey, model.conditions.boundary
+    domain, boundary = model.domain, model.conditions.boundary
     assert boundary is not None
-    (source,) = survey.values([model.equation.source], survey.generic)
-    (values,) = survey.values([boundary.value], survey.boundary)
+    (source,) = domain.values([model.equation.source], domain.scattered_points)
+    (values,) = domain.values([boundary.value], domain.boundary)
     is_spiky = not (
-        np.abs(range_of(model.equation.source, survey, False)).max() <= _SPIKY * np.abs(source).mean()
-        and np.ptp(range_of(boundary.value, survey, True)) <= _SPIKY * np.abs(values - values.mean()).mean()
+        np.abs(range_of(model.equation.source, domain, False)).max() <= _SPIKY * np.abs(source).mean()
+        and np.ptp(range_of(boundary.value, domain, True)) <= _SPIKY * np.abs(values - values.mean()).mean()
     )
     return 3 / q * extent if is_spiky and math.isfinite(extent) else 0.0
 
 
-class Simulation:
+class LevelSimulation:
     def __init__(
-        self, nodes: Nodes, constants: Constants, level: Level, control: Control | None, extent: float, size: float
+        self,
+        nodes: InterfaceNodes,
+        constants: NodalConstants,
+        level: PddLevel,
+        control: MartingaleControl | None,
+        extent: float,
+        size: float,
     ) -> None:
         """`extent` bounds the range of the plain scores, and `size` is the field's."""
         self._nodes, self._constants, self._level, self._control = nodes, constants, level, control
@@ -51,11 +57,14 @@ class Simulation:
         self._has_moments = math.isfinite(extent)
         self.steps = constants.steps(level.tolerance)
         self._expected = constants.counts(level.tolerance, level.variance)
-        self._batch, self._bias = Batch(nodes, self.steps, control, expected=self._expected), constants.bias(self.steps)
+        self._batch, self._bias = (
+            NodalBatch(nodes, self.steps, control, expected=self._expected),
+            constants.bias(self.steps),
+        )
         self.work, self.is_hopeless = 0.0, False
-        self.scores: Scores
+        self.scores: NodalMoments
 
-    def run(self, samples: int | None, report: Callable[[Nodal], Stage[None]]) -> Stage[Nodal]:
+    def run(self, samples: int | None, report: Callable[[NodalValues], Stage[None]]) -> Stage[NodalValues]:
         """With `samples` at each node, or else to the tolerance. A long run reports on its way."""
         level, constants = self._level, self._constants
         least = diagnostics.LEAST_SAMPLES if level.is_last else BLOCK
@@ -83,28 +92,35 @@ class Simulation:
 
     def _check_bias(self, counts: Array) -> Stage[None]:
         """The fit was made at longer steps. Where this step's own pairs clearly show more, they overrule it."""
-        probe, series = Batch(self._nodes, 2 * self.steps, self._control, paired=True), 2**self._constants.delta - 1
-        found = yield from probe.draw(counts / PROBE_SHARE)
-        self._bias = self._bias.overruled(-found.mean / series, found.error / series)
+        probe, series = (
+            NodalBatch(self._nodes, 2 * self.steps, self._control, paired=True),
+            2**self._constants.delta - 1,
+        )
+        change = yield from probe.draw(counts / PROBE_SHARE)
+        self._bias = self._bias.overruled(-change.mean / series, change.error / series)
         self.work += probe.work
 
     def _allowances(self) -> Array:
         """For a poor shape. Each falls as the root of the count."""
-        return np.array([diagnostics.shape_allowance(own, is_pooled=True)[VALUE] for own in self._batch.summaries])
+        return np.array(
+            [diagnostics.shape_allowance(summary, is_pooled=True)[VALUE] for summary in self._batch.summaries]
+        )
 
-    def _judged(self, scores: Scores) -> tuple[Nodal, Array]:
+    def _judged(self, scores: NodalMoments) -> tuple[NodalValues, Array]:
         """Also the count that each node needs to dispel its doubts."""
-        found = [self._doubts(at, summary) for at, summary in enumerate(self._batch.summaries)]
-        by_need = sorted((diagnostic for own in found for diagnostic in own), key=lambda diagnostic: diagnostic.samples)
+        by_node = [self._doubts(at, summary) for at, summary in enumerate(self._batch.summaries)]
+        by_need = sorted(
+            (diagnostic for at_node in by_node for diagnostic in at_node), key=lambda diagnostic: diagnostic.samples
+        )
         doubts = {(diagnostic.code, diagnostic.is_severe): diagnostic for diagnostic in by_need}
-        nodal = Nodal(
+        nodal = NodalValues(
             scores.mean,
             scores.error * self._allowances() + self._unseen / scores.counts,
             self._bias,
             scores.counts,
             [*doubts.values()],
         )
-        return nodal, np.array([max((diagnostic.samples for diagnostic in own), default=0) for own in found])
+        return nodal, np.array([max((diagnostic.samples for diagnostic in at_node), default=0) for at_node in by_node])
 
     def _doubts(self, at: int, summary: Summary) -> list[Diagnostic]:
         name, outputs = f"the node at {self._nodes.model.space.describe(self._nodes.points[at], 0)}", len(summary.mean)
@@ -116,7 +132,8 @@ class Simulation:
         floor, size = np.full(outputs, 1e-6 * self._level.tolerance), np.full(outputs, self._size)
         every, judged = np.ones(outputs, dtype=bool), np.arange(outputs) == VALUE
         known = diagnostics.PriorBounds(floor, size, every, judged=judged, has_moments=self._has_moments)
-        found = diagnostics.doubts(summary, self._batch.samplers[at].tails, known, lambda _: name, _ADVICE)
+        checks = diagnostics.doubts(summary, self._batch.samplers[at].tails, known, lambda _: name, _ADVICE)
         return [
-            replace(own, samples=math.inf) if own.is_severe and summary.count >= _HOPELESS else own for own in found
+            replace(check, samples=math.inf) if check.is_severe and summary.count >= _HOPELESS else check
+            for check in checks
         ]

@@ -7,45 +7,49 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmcserve._geometry.outline import Outline, corner_angles, depths_at, outline_of, places_at
+from rmcserve._geometry.outline import Outline, corner_angles, distances_at, outline_of, point_set
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._models.pde.model import PdeModel
 
 _SAMPLES_ACROSS = 192
 _LEEWAY, _CLEARANCE = 0.3, 0.15
-"""Relative to a part's width: how far a cut may move, and how far from trouble is far enough."""
+"""A cut may move by the first share of a part's width, and is clear of trouble at the second."""
 _BOUNDARY_SAMPLES = 8192
 
 
 @dataclass(frozen=True)
-class Partition:
+class DomainPartition:
+    """The subdomains, each the part of the domain within a box, and the cuts between them."""
+
     cells: Array
-    """By subdomain: its lowest and its highest corner."""
+    """These are the lowest and the highest corner of each box."""
     cuts: Array
-    """Pairs of points. Each ends outside the domain, or on an earlier one."""
+    """Each cut is a pair of points. It ends outside the domain, or on an earlier cut."""
     outline: Outline
     reentrant: Array
-    """The corners at which the solution is singular."""
+    """The solution is singular at these corners."""
 
     def cell_of(self, points: Array) -> Indices:
+        """Return the number of the subdomain that holds each point."""
         cells = np.zeros(len(points), dtype=np.int64)
         for at, (low, high) in enumerate(self.cells):
             cells[((points >= low) & (points < high)).all(axis=1)] = at
         return cells
 
 
-def partitioned(model: PdeModel, count: int) -> Partition:
-    survey = model.survey
-    walls = outline_of(survey, np.zeros((0, 2, 2)))
-    angles, low, high = corner_angles(survey, walls), walls.points.min(axis=0), walls.points.max(axis=0)
+def partitioned(model: PdeModel, count: int) -> DomainPartition:
+    """Cut the domain into `count` parts by recursive bisection."""
+    domain = model.domain
+    walls = outline_of(domain, np.zeros((0, 2, 2)))
+    angles, low, high = corner_angles(domain, walls), walls.points.min(axis=0), walls.points.max(axis=0)
     shares = (np.indices([_SAMPLES_ACROSS] * 2).reshape(2, -1).T + 0.5) / _SAMPLES_ACROSS
     samples = low + shares * (high - low)
-    samples = samples[depths_at(survey, samples) > 0]
-    samples = samples if len(samples) > 16 * count else np.vstack([samples, survey.generic.x.T])
+    samples = samples[distances_at(domain, samples) > 0]
+    samples = samples if len(samples) > 16 * count else np.vstack([samples, domain.scattered_points.x.T])
     troubles = np.vstack([walls.points[np.abs(angles - 0.5) > 0.06], _tangents(walls), _jumps(model, walls)])
 
     cells, cuts = [], list[Array]()
-    pending = [(np.array([low - survey.size / 2, high + survey.size / 2]), samples, count)]
+    pending = [(np.array([low - domain.size / 2, high + domain.size / 2]), samples, count)]
     while pending:
         cell, inside, parts = pending.pop(0)
         if parts == 1 or len(inside) < 4:
@@ -59,7 +63,7 @@ def partitioned(model: PdeModel, count: int) -> Partition:
         is_below = inside[:, axis] < level
         pending += [(below, inside[is_below], parts // 2), (above, inside[~is_below], parts - parts // 2)]
     lines = np.array(cuts).reshape(-1, 2, 2)
-    return Partition(np.array(cells), lines, outline_of(survey, lines), walls.points[angles > 0.56])
+    return DomainPartition(np.array(cells), lines, outline_of(domain, lines), walls.points[angles > 0.56])
 
 
 def _level(inside: Array, axis: int, parts: int, troubles: Array, earlier: list[Array]) -> float:
@@ -83,6 +87,6 @@ def _tangents(walls: Outline) -> Array:
 
 def _jumps(model: PdeModel, walls: Outline) -> Array:
     points = walls.along(np.linspace(0.001, 0.999, max(_BOUNDARY_SAMPLES // len(walls.edges), 2)))
-    values = model.boundary_values(places_at(points)).reshape(points.shape[:2])
+    values = model.boundary_values(point_set(points)).reshape(points.shape[:2])
     values = np.nan_to_num(values, posinf=0, neginf=0)
     return np.asarray(points[:, 1:][np.abs(np.diff(values)) > 0.1 * np.ptp(values)])

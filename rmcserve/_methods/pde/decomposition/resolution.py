@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from rmcserve._geometry.outline import places_at
+from rmcserve._geometry.outline import point_set
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node
-from rmcserve._methods.pde.decomposition.mesh import Mesh
-from rmcserve._methods.pde.score_bounds import is_tame
+from rmcserve._methods.pde.decomposition.mesh import TriangleMesh
+from rmcserve._methods.pde.score_bounds import is_slowly_varying
 from rmcserve._models.pde.model import PdeModel
 
 _MOST_ROUNDS = 24
@@ -23,9 +23,14 @@ _PARABOLA = np.array([2 * (_ALONG - 0.5) * (_ALONG - 1), 4 * _ALONG * (1 - _ALON
 
 
 def resolved(
-    model: PdeModel, mesh: Mesh, reentrant: Array, remoteness: Callable[[Array], Array], target: float, size: float
-) -> Iterator[Mesh]:
-    """Ever finer meshes. `target` is the error allowed where `remoteness` is 0, and `size` that of the solution."""
+    model: PdeModel,
+    mesh: TriangleMesh,
+    reentrant: Array,
+    remoteness: Callable[[Array], Array],
+    target: float,
+    size: float,
+) -> Iterator[TriangleMesh]:
+    """Yield ever finer meshes. `target` is the error allowed where `remoteness` is 0, and `size` is the solution's."""
     yield mesh
     for _ in range(_MOST_ROUNDS):
         reach = np.minimum(mesh.sizes / np.maximum(remoteness(mesh.centres), 1e-300), 1)
@@ -33,16 +38,16 @@ def resolved(
         if len(reentrant):
             # The error there is like (size of the triangle)^(2/3), and it spreads with that power again.
             touches = KDTree(reentrant).query(mesh.centres)[0] < mesh.sizes
-            chosen |= touches & (size * (reach * mesh.sizes / model.survey.size) ** (2 / 3) > 10 * target)
-        chosen &= mesh.sizes > 1e-7 * model.survey.size
+            chosen |= touches & (size * (reach * mesh.sizes / model.domain.size) ** (2 / 3) > 10 * target)
+        chosen &= mesh.sizes > 1e-7 * model.domain.size
         if not chosen.any():
             return
         yield (mesh := mesh.refined(chosen))
 
 
 def _hidden(model: PdeModel, node: Node, corners: Array, seen: Array) -> Array:
-    """How far bounds over each cell pass the values `seen` in it, where that is out of all proportion."""
-    if is_tame(node):
+    """Return how far the bounds over each cell pass the values `seen` in it, where that is out of all proportion."""
+    if is_slowly_varying(node):
         return np.zeros(len(corners))
     ends = zip(model.space.x, corners.min(axis=1).T, corners.max(axis=1).T, strict=True)
     bounds = enclose([node], {symbol: Bounds(low, high) for symbol, low, high in ends}, len(corners))[node]
@@ -54,26 +59,26 @@ def _few(suspects: Flags) -> Flags:
     return suspects if suspects.sum() <= _MOST_SUSPECTS else np.zeros_like(suspects)
 
 
-def _at_rough_walls(model: PdeModel, mesh: Mesh, allowed: Array) -> Flags:
+def _at_rough_walls(model: PdeModel, mesh: TriangleMesh, allowed: Array) -> Flags:
     owners, sides = np.nonzero(np.isin(mesh.dofs[:, 3:], len(mesh.points) + mesh.wall_edges))
     start, end = mesh.points[mesh.edges[mesh.dofs[owners, 3 + sides] - len(mesh.points)].T]
-    feet = model.survey.feet(places_at(start[:, None] + (end - start)[:, None] * _ALONG[:, None]))
-    values = np.nan_to_num(model.boundary_values(feet).reshape(len(owners), -1), posinf=0, neginf=0)
+    closest_points = model.domain.closest_points(point_set(start[:, None] + (end - start)[:, None] * _ALONG[:, None]))
+    values = np.nan_to_num(model.boundary_values(closest_points).reshape(len(owners), -1), posinf=0, neginf=0)
     is_rough = np.abs(values - values[:, ::8] @ _PARABOLA).max(axis=1) > 2 * allowed[owners]
     assert model.conditions.boundary is not None
-    hidden = _hidden(model, model.conditions.boundary.value, feet.x.T.reshape(len(owners), -1, 2), values)
+    hidden = _hidden(model, model.conditions.boundary.value, closest_points.x.T.reshape(len(owners), -1, 2), values)
     return np.isin(np.arange(len(mesh)), owners[is_rough | _few(hidden > 16 * allowed[owners])])
 
 
-def _at_peaks(model: PdeModel, mesh: Mesh, target: float, size: float) -> Flags:
+def _at_peaks(model: PdeModel, mesh: TriangleMesh, target: float, size: float) -> Flags:
     equation, chosen = model.equation, np.zeros(len(mesh), dtype=bool)
     # What a unit of each, over one triangle, does to the solution.
     effects = {equation.source: mesh.sizes**2, equation.potential: size * mesh.sizes**2}
-    effects |= dict.fromkeys(equation.drift, size * mesh.sizes**2 / model.survey.inradius)
-    effects |= dict.fromkeys(equation.diffusion.values(), size * (mesh.sizes / model.survey.inradius) ** 2)
-    wild = [node for node in effects if not is_tame(node)]
-    places = places_at(np.einsum("sk,tkj->tsj", _WITHIN, mesh.corners))
-    traces, *values = (own.reshape(len(mesh), -1) for own in model.survey.values([equation.trace, *wild], places))
+    effects |= dict.fromkeys(equation.drift, size * mesh.sizes**2 / model.domain.inradius)
+    effects |= dict.fromkeys(equation.diffusion.values(), size * (mesh.sizes / model.domain.inradius) ** 2)
+    wild = [node for node in effects if not is_slowly_varying(node)]
+    places = point_set(np.einsum("sk,tkj->tsj", _WITHIN, mesh.corners))
+    traces, *values = (flat.reshape(len(mesh), -1) for flat in model.domain.values([equation.trace, *wild], places))
     for node, seen in zip(wild, values, strict=True):
         hidden = _hidden(model, node, mesh.corners, np.nan_to_num(seen, posinf=0, neginf=0))
         chosen |= _few(hidden * effects[node] > 16 * target * traces.min(axis=1))

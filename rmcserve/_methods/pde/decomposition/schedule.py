@@ -7,7 +7,7 @@ import numpy as np
 
 from rmcserve._estimation.diagnostics import LEAST_SAMPLES
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.pde.decomposition.fitting import Constants
+from rmcserve._methods.pde.decomposition.fitting import NodalConstants
 from rmcserve._methods.pde.decomposition.nodes import BLOCK
 
 PROBE_SHARE = 32
@@ -19,28 +19,29 @@ _CANDIDATES_PER_DOUBLING = 3
 
 
 @dataclass(frozen=True)
-class Level:
+class PddLevel:
+    """A level's nodal tolerance, with its predicted variance by node and its predicted cost in weighted steps."""
+
     tolerance: float
     variance: Array
-    """Predicted, by node."""
     has_control: bool
     is_last: bool
     cost: float
-    """Predicted, in weighted steps."""
 
 
-def planned(constants: Constants, tolerance: float, earlier: float | None, is_last: bool) -> Level:
+def planned(constants: NodalConstants, tolerance: float, earlier: float | None, is_last: bool) -> PddLevel:
+    """Predict a level whose control variate comes from a level of the `earlier` tolerance, if there is one."""
     variance = constants.variance(tolerance, earlier)
     counts = np.maximum(constants.counts(tolerance, variance) + BLOCK / 2, LEAST_SAMPLES if is_last else BLOCK)
     counts += is_last * _PAIR_COST * np.maximum(counts / PROBE_SHARE, BLOCK)
     cost = constants.cost(tolerance, counts) * (1 if earlier is None else constants.kappa)
-    return Level(tolerance, variance, earlier is not None, is_last, cost)
+    return PddLevel(tolerance, variance, earlier is not None, is_last, cost)
 
 
-def scheduled(constants: Constants, target: float) -> list[Level]:
-    """By dynamic programming. The coarsest level has no control variate, and the fit's own walks can serve as that."""
+def scheduled(constants: NodalConstants, target: float) -> list[PddLevel]:
+    """Find the cheapest levels by dynamic programming. The fit's own walks can serve as the coarsest."""
     count = max(math.ceil(_CANDIDATES_PER_DOUBLING * math.log2(max(constants.rough_tolerance / target, 1))), 1)
-    cheapest: dict[float, list[Level]] = {constants.rough_tolerance: []}
+    cheapest: dict[float, list[PddLevel]] = {constants.rough_tolerance: []}
     for at in reversed(range(count)):
         tolerance = target * 2 ** (at / _CANDIDATES_PER_DOUBLING)
         routes = [[*route, planned(constants, tolerance, earlier, at == 0)] for earlier, route in cheapest.items()]

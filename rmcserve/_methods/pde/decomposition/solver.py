@@ -16,15 +16,15 @@ from rmcserve._geometry.triangulation import TooThinError
 from rmcserve._graph.derivatives import first_jump
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.pde import score_bounds
-from rmcserve._methods.pde.decomposition.answer import Answer, Nodal
-from rmcserve._methods.pde.decomposition.fitting import FIT_STEP, Constants, fitted, with_sensitivities
-from rmcserve._methods.pde.decomposition.layout import Errors, Layout, UncutError
-from rmcserve._methods.pde.decomposition.levels import Simulation, unseen
-from rmcserve._methods.pde.decomposition.nodes import BLOCK, Batch, Nodes
-from rmcserve._methods.pde.decomposition.schedule import Level, planned, scheduled
+from rmcserve._methods.pde.decomposition.fitting import FIT_STEP, NodalConstants, fitted, with_sensitivities
+from rmcserve._methods.pde.decomposition.gradient_table import GradientTable
+from rmcserve._methods.pde.decomposition.levels import LevelSimulation, unseen
+from rmcserve._methods.pde.decomposition.nodes import BLOCK, InterfaceNodes, NodalBatch
+from rmcserve._methods.pde.decomposition.propagation import ErrorPropagation, NodalValues
+from rmcserve._methods.pde.decomposition.schedule import PddLevel, planned, scheduled
 from rmcserve._methods.pde.decomposition.step_bias import StepBias
-from rmcserve._methods.pde.decomposition.table import Table
-from rmcserve._methods.pde.options import Options
+from rmcserve._methods.pde.decomposition.subdomains import FieldErrors, SubdomainSolver, UncutError
+from rmcserve._methods.pde.options import PdeOptions
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._problem.errors import SolveError
 from rmcserve._problem.keys import Problem
@@ -43,14 +43,14 @@ class UnfitError(SolveError):
     """This domain cannot be decomposed, or not to this tolerance, or not at this cost."""
 
 
-class FieldSolver:
+class PddSolver:
     def __init__(
         self,
         problem: Problem,
         model: PdeModel,
         query_points: QueryPoints,
         estimand_map: EstimandMap,
-        options: Options,
+        options: PdeOptions,
         streams: Iterator[int],
     ) -> None:
         self._problem, self._model, self._query_points, self._estimand_map = problem, model, query_points, estimand_map
@@ -62,12 +62,12 @@ class FieldSolver:
         """With the cost of a `rival`, in additions, `UnfitError` is raised before the long work if that is dearer, or
         if the mesh cannot reach the tolerance."""
         self._details, self._rival, self._layout = details, rival, self._laid_out()
-        nodes = Nodes(self._model, self._layout.skeleton.nodes, self._streams)
-        pilot = Batch(nodes, nodes.coarsest / 2)
+        nodes = InterfaceNodes(self._model, self._layout.skeleton.nodes, self._streams)
+        pilot = NodalBatch(nodes, nodes.coarsest / 2)
         rough = yield from pilot.draw(BLOCK)
         self._work, self._deviation = pilot.work, math.sqrt(rough.variance.mean())
         nodal, others = (
-            Nodal(rough.mean, rough.error, StepBias(*np.zeros((3, len(nodes)))), rough.counts),
+            NodalValues(rough.mean, rough.error, StepBias(*np.zeros((3, len(nodes)))), rough.counts),
             np.zeros(len(self._query_points)),
         )
         yield from self._connect()
@@ -87,7 +87,7 @@ class FieldSolver:
             errors = yield from self._layout.errors(nodal.mean)
             nodal = replace(nodal, doubts=[*nodal.doubts, *self._cross_check(nodal, errors)])
             means = yield from self._means(nodal, errors.elements + errors.interpolation)
-            yield Report(budget := self._answer.budget(means, nodal))
+            yield Report(budget := self._propagation.budget(means, nodal))
             self._note_layout(errors)
             if any(diagnostic.is_severe for diagnostic in budget.doubts) or self._problem.samples:
                 return Termination("finished")
@@ -99,9 +99,9 @@ class FieldSolver:
             caution, attempts = (caution, attempts) if is_interim else (0.7 * caution, attempts + 1)
         return Termination("out_of_budget", [self._shortfall(excess > 1)])
 
-    def _laid_out(self) -> Layout:
+    def _laid_out(self) -> SubdomainSolver:
         try:
-            return Layout(self._model, self._query_points.places.x.T, self._options.subdomains)
+            return SubdomainSolver(self._model, self._query_points.locations.x.T, self._options.subdomains)
         except TooThinError:
             cause = "has a cusp or a long narrow gap, and cannot be meshed; use spheres or gobet_menozzi"
         except UncutError:
@@ -116,12 +116,14 @@ class FieldSolver:
 
     def _connect(self) -> Stage[None]:
         responses = yield from self._layout.responses()
-        self._answer = Answer(self._query_points, self._estimand_map, self._problem.confidence, responses)
+        self._propagation = ErrorPropagation(
+            self._query_points, self._estimand_map, self._problem.confidence, responses
+        )
 
-    def _means(self, nodal: Nodal, others: Array) -> Stage[Means]:
+    def _means(self, nodal: NodalValues, others: Array) -> Stage[Means]:
         self._field = yield from self._layout.field(nodal.mean)
         self._size = float(np.abs(self._field).max())
-        return self._answer.means(nodal, self._layout.reader @ self._field, others, self._size or _TINY)
+        return self._propagation.means(nodal, self._layout.reader @ self._field, others, self._size or _TINY)
 
     def _tolerance(self, budget: ErrorBudget) -> Array:
         """With none given, three digits of the field's largest value."""
@@ -129,14 +131,14 @@ class FieldSolver:
             return np.full(len(budget.mean), math.inf)
         return stopping.tolerance(self._problem, budget, small=1.0)
 
-    def _room(self, means: Means, nodal: Nodal) -> Array:
+    def _room(self, means: Means, nodal: NodalValues) -> Array:
         """At each point. A value that may still be 0 is taken to be as large as its error."""
         if self._is_fixed and not (self._problem.atol or self._problem.rtol):
             whole = self._fixed_tolerance() * self._spread() / 2 / _NODAL_SHARE
             return np.full(len(self._query_points), whole + 1e-9 * self._size)
-        budget = self._answer.budget(means, nodal)
+        budget = self._propagation.budget(means, nodal)
         hopeful = replace(budget, mean=np.maximum(np.abs(budget.mean), 2.1 * budget.half_width))
-        room = self._answer.room_of_points(self._tolerance(hopeful), means)
+        room = self._propagation.room_of_points(self._tolerance(hopeful), means)
         return np.asarray(room.clip(1e-9 * self._size + 1e-6 * _TINY, 1 / _TINY))
 
     def _fixed_tolerance(self) -> float:
@@ -147,38 +149,40 @@ class FieldSolver:
         standard errors at once. With a positive potential, the subdomains add to the interpolant's overshoot gamma."""
         skeleton = self._layout.skeleton
         z = NormalDist().inv_cdf((1 + self._problem.confidence ** (1 / len(skeleton.nodes))) / 2)
-        return max(skeleton.overshoot, float(self._answer.gains.max())) * (1 + z / self._q)
+        return max(skeleton.overshoot, float(self._propagation.gains.max())) * (1 + z / self._q)
 
     def _nodal_tolerance(self, room: Array) -> float:
         if self._is_fixed:
             return max(self._fixed_tolerance(), 1e-12 * self._size, _TINY)
         if self._problem.rtol:
             # A small value next to a wall hardly feels the nodes.
-            room = room * np.maximum(self._layout.skeleton.overshoot / np.maximum(self._answer.gains, 1e-9) / 2, 1)
+            room = room * np.maximum(self._layout.skeleton.overshoot / np.maximum(self._propagation.gains, 1e-9) / 2, 1)
         return 2 * _NODAL_SHARE * float(room.min()) / self._spread()
 
     def _weak_order(self) -> float:
-        equation, survey = self._model.equation, self._model.survey
-        if any(first_jump(node, set(survey.x)) for node in equation.nodes[:-2]):
+        equation, domain = self._model.equation, self._model.domain
+        if any(first_jump(node, set(domain.x)) for node in equation.nodes[:-2]):
             return 0.5
         return 2 / 3 if len(self._layout.partition.reentrant) else 1.0
 
-    def _fit(self, nodes: Nodes, smooth: Array, target: float, table: Table | None) -> Stage[Constants]:
+    def _fit(
+        self, nodes: InterfaceNodes, smooth: Array, target: float, table: GradientTable | None
+    ) -> Stage[NodalConstants]:
         if table is None:
             return (yield from fitted(nodes, self._q, self._weak_order(), target, None))
         near_exact = table.control((yield from self._layout.field(smooth)))
         constants = yield from fitted(nodes, self._q, self._weak_order(), target, near_exact)
         misses = np.sign(constants.beta.shown) + np.random.default_rng(0).standard_normal(len(nodes)) / self._q
         error = yield from self._layout.field(misses, has_data=False)
-        propagation = table.control((yield from self._layout.calmed(error, has_data=False)))
+        propagation = table.control((yield from self._layout.smoothed(error, has_data=False)))
         return (yield from with_sensitivities(constants, nodes, near_exact, propagation))
 
-    def _levels(self, smooth: Array, errors: Errors, target: float, goal: float) -> Stage[Nodal]:
+    def _levels(self, smooth: Array, errors: FieldErrors, target: float, goal: float) -> Stage[NodalValues]:
         """`smooth` holds nodal values from the refinement, which serve only the fit. `goal` is the last stage's
         `target`."""
         model, layout, options = self._model, self._layout, self._options
-        nodes = Nodes(model, layout.skeleton.nodes, self._streams)
-        table = Table(model, layout.mesh, options.order) if options.method == "iterpdd" else None
+        nodes = InterfaceNodes(model, layout.skeleton.nodes, self._streams)
+        table = GradientTable(model, layout.mesh, options.order) if options.method == "iterpdd" else None
         constants = yield from self._fit(nodes, smooth, target, table)
         levels = scheduled(constants, target) if table else [planned(constants, target, None, is_last=True)]
         self._work += constants.work
@@ -188,22 +192,22 @@ class FieldSolver:
         self._note_layout(errors)
         self._note_schedule(constants, levels)
 
-        def report(nodal: Nodal) -> Stage[None]:
+        def report(nodal: NodalValues) -> Stage[None]:
             means = yield from self._means(nodal, errors.elements + errors.interpolation)
-            budget = self._answer.budget(means, nodal)
+            budget = self._propagation.budget(means, nodal)
             if (width := float(budget.half_width.max())) < self._best or nodal.doubts:
                 self._best = width
                 yield Report(budget)
 
-        extent = score_bounds.extent(model, 2 * float(constants.rough.time.max()))
+        extent = score_bounds.score_range(model, 2 * float(constants.rough.time.max()))
         rough = constants.rough
-        nodal = Nodal(
+        nodal = NodalValues(
             rough.mean, rough.error + unseen(model, self._q, extent) / rough.counts, constants.rough_bias, rough.counts
         )
         if not math.isfinite(extent):
             # Without bounds on the scores, the fit means nothing until walks at its step have a variance.
             level = planned(constants, constants.rough_tolerance, None, is_last=True)
-            nodal = yield from (trial := Simulation(nodes, constants, level, None, extent, self._size)).run(
+            nodal = yield from (trial := LevelSimulation(nodes, constants, level, None, extent, self._size)).run(
                 None, report
             )
             self._work += trial.work
@@ -211,8 +215,8 @@ class FieldSolver:
                 return nodal
         for at, level in enumerate(levels):
             yield from report(nodal)
-            control = table.control((yield from layout.calmed(self._field))) if table and level.has_control else None
-            simulation = Simulation(nodes, constants, level, control, extent, self._size)
+            control = table.control((yield from layout.smoothed(self._field))) if table and level.has_control else None
+            simulation = LevelSimulation(nodes, constants, level, control, extent, self._size)
             nodal = yield from simulation.run(self._problem.samples if level.is_last else None, report)
             self._work += simulation.work
             self._note_level(at + 1, constants, simulation)
@@ -220,23 +224,23 @@ class FieldSolver:
                 break
         return nodal
 
-    def _cross_check(self, nodal: Nodal, errors: Errors) -> Iterator[Diagnostic]:
+    def _cross_check(self, nodal: NodalValues, errors: FieldErrors) -> Iterator[Diagnostic]:
         """A band's solve does not use its own nodes, so the two halves of the method check each other."""
         skeleton = self._layout.skeleton
         gaps = np.abs(self._layout.values(errors.smoothed, skeleton.nodes) - nodal.mean)
-        others = max(np.quantile(errors.by_triangle, 0.99), *(own.max() for own in errors.by_gap))
+        others = max(np.quantile(errors.by_triangle, 0.99), *(misses.max() for misses in errors.by_gap))
         allowed = (1 + skeleton.overshoot) * (4 * nodal.error + nodal.bias.bound).max() + 4 * others + 1e-9 * self._size
         if gaps.max() > allowed:
             place = self._model.space.describe(skeleton.nodes[gaps.argmax()], 0)
             message = f"walks and finite elements differ by {gaps.max():.2g} at {place}, so one misses a narrow feature"
             yield Diagnostic("cross_check", message, math.inf, is_severe=True)
 
-    def _note_layout(self, errors: Errors) -> None:
+    def _note_layout(self, errors: FieldErrors) -> None:
         layout = self._layout
         self._details |= {
             "variables": [symbol.label for symbol in self._model.space.x],
             "subdomains": len(layout.partition.cells),
-            "interfaces": [own.points(own.knots[[0, -1]]).tolist() for own in layout.skeleton.interfaces],
+            "interfaces": [line.points(line.knots[[0, -1]]).tolist() for line in layout.skeleton.interfaces],
             "nodes": layout.skeleton.nodes.tolist(),
             "triangles": len(layout.mesh),
             "overshoot": layout.skeleton.overshoot,
@@ -244,7 +248,7 @@ class FieldSolver:
             "element_error": float(errors.elements.max()),
         }
 
-    def _note_schedule(self, constants: Constants, levels: list[Level]) -> None:
+    def _note_schedule(self, constants: NodalConstants, levels: list[PddLevel]) -> None:
         """A speed-up is the cost of plain PDD at a level's tolerance, over that of everything up to that level."""
         total, steps = self._work, FIT_STEP * constants.coarsest
         fit = {
@@ -267,7 +271,7 @@ class FieldSolver:
             schedule.append({"role": role, "tolerance": level.tolerance, **predicted})
         self._details |= {"nodal_tolerance": levels[-1].tolerance, "kappa": constants.kappa, "schedule": schedule}
 
-    def _note_level(self, at: int, constants: Constants, simulation: Simulation) -> None:
+    def _note_level(self, at: int, constants: NodalConstants, simulation: LevelSimulation) -> None:
         schedule, scores = self._details["schedule"], simulation.scores
         tolerance, measured = (
             schedule[at]["tolerance"],
@@ -284,6 +288,6 @@ class FieldSolver:
         self._details |= {"weighted_steps": self._work, "mean_exit_time": float(scores.time.mean())}
 
 
-def _reduction(constants: Constants, tolerance: float, before: Array, after: Array) -> float:
+def _reduction(constants: NodalConstants, tolerance: float, before: Array, after: Array) -> float:
     """Nodes count by the cost of their walks."""
     return (constants.cost(tolerance, before) + 1e-300) / (constants.cost(tolerance, after) + 1e-300)

@@ -12,23 +12,22 @@ _UNCANCELLED = 0.5
 
 
 class StepBias(NamedTuple):
-    """By node."""
+    """The bias of each node: its signed estimate, the standard error of that, and a bound. Nodes are independent."""
 
     shown: Array
-    """With its sign."""
     noise: Array
-    """The standard error of that. Nodes are measured independently."""
     bound: Array
 
     def scaled(self, factors: Array) -> "StepBias":
-        return StepBias(*(own * factors for own in self))
+        """Multiply each node's bias by its factor."""
+        return StepBias(*(values * factors for values in self))
 
     def overruled(self, shown: Array, noise: Array) -> "StepBias":
-        """By another measurement, where that clearly shows more."""
+        """Take another measurement instead, where that clearly shows more."""
         is_more = np.abs(shown) - 2.5 * noise > self.bound
         return StepBias(*np.where(is_more, [shown, noise, np.abs(shown) + noise], self))
 
     def carried(self, weights: csr_array) -> Array:
-        """To weighted sums of the nodal values."""
+        """Return the bias of weighted sums of the nodal values."""
         measured = np.abs(weights @ self.shown) + np.sqrt(weights.power(2) @ self.noise**2)
         return np.asarray(np.maximum(measured, _UNCANCELLED * (abs(weights) @ self.bound)))

@@ -14,19 +14,19 @@ from scipy.sparse import coo_array, csr_array
 from scipy.spatial import KDTree
 
 from rmcserve._estimation.protocol import Stage, computed
-from rmcserve._geometry.outline import cross, places_at
+from rmcserve._geometry.outline import cross, point_set
 from rmcserve._geometry.triangulation import triangulated
 from rmcserve._graph.evaluation import Array, Flags, Indices
-from rmcserve._methods.pde.decomposition.elements import Piece, coefficients_on
+from rmcserve._methods.pde.decomposition.elements import Subproblem, coefficients_on
 from rmcserve._methods.pde.decomposition.interfaces import Interface, Skeleton, first_interfaces
-from rmcserve._methods.pde.decomposition.mesh import Mesh
+from rmcserve._methods.pde.decomposition.mesh import TriangleMesh
 from rmcserve._methods.pde.decomposition.partition import partitioned
 from rmcserve._methods.pde.decomposition.resolution import resolved
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem import limits
 
 _BAND = 0.3
-"""To each side of an interface, in widths of a subdomain."""
+"""A band reaches this many widths of a subdomain to each side of its interface."""
 _MOST_ROUNDS = 24
 
 
@@ -35,55 +35,61 @@ class UncutError(Exception):
 
 
 class _Subdomains:
-    """Those of one mesh."""
+    """The subproblems of one mesh."""
 
-    def __init__(self, model: PdeModel, mesh: Mesh, cells: Indices) -> None:
+    def __init__(self, model: PdeModel, mesh: TriangleMesh, cells: Indices) -> None:
         self.mesh, self.coefficients = mesh, coefficients_on(model, mesh)
         self.members = [np.flatnonzero(cells == cell) for cell in np.unique(cells)]
-        self.pieces = [Piece(mesh, self.coefficients, own) for own in self.members]
-        self.shared = np.setdiff1d(np.concatenate([piece.rim for piece in self.pieces]), mesh.wall_dofs)
-        """The places of the values on interfaces."""
+        self.subproblems = [Subproblem(mesh, self.coefficients, triangles) for triangles in self.members]
+        self.shared = np.setdiff1d(np.concatenate([subproblem.rim for subproblem in self.subproblems]), mesh.wall_dofs)
+        """These are the places of the values on interfaces."""
         self._walls = np.zeros(len(mesh.sites))
-        self._walls[mesh.wall_dofs] = model.boundary_values(places_at(mesh.sites[mesh.wall_dofs]))
+        self._walls[mesh.wall_dofs] = model.boundary_values(point_set(mesh.sites[mesh.wall_dofs]))
         # A pole of the boundary values may fall on a vertex.
         np.nan_to_num(self._walls, copy=False, posinf=0, neginf=0)
 
     def solved(self, shared: Array, has_data: bool = True) -> Stage[Array]:
-        """Without data, the source and the boundary values are 0."""
+        """Solve all subdomains from the values on the interfaces. Without data, source and boundary values are 0."""
         field = self._walls * has_data
         field[self.shared] = shared
-        parts = yield from computed([partial(own.solve, field[own.rim, None], has_data) for own in self.pieces])
-        for piece, part in zip(self.pieces, parts, strict=True):
-            field[piece.dofs] = part[:, 0]
+        parts = yield from computed(
+            [partial(subproblem.solve, field[subproblem.rim, None], has_data) for subproblem in self.subproblems]
+        )
+        for subproblem, part in zip(self.subproblems, parts, strict=True):
+            field[subproblem.dofs] = part[:, 0]
         return field
 
 
 @dataclass(frozen=True)
-class Errors:
+class FieldErrors:
+    """The errors of the elements and of the interpolation at each query point, and where they arise."""
+
     elements: Array
-    """At each point asked for."""
     interpolation: Array
     by_triangle: Array
-    """What each of the coarse mesh adds."""
+    """This is what each triangle of the coarse mesh adds."""
     by_gap: list[Array]
-    """For each interface."""
+    """This is the interpolant's error in each gap of each interface."""
     smoothed: Array
-    """A field with the bands' values on the interfaces."""
+    """This field has the bands' values on the interfaces."""
 
 
-class Layout:
+class SubdomainSolver:
+    """Turns nodal values into a field on `count` subdomains, and refines for the solution at the `points`."""
+
     def __init__(self, model: PdeModel, points: Array, count: int) -> None:
-        """For `count` subdomains, and the solution at the `points`."""
         self._model, self._points, self.partition = model, points, partitioned(model, count)
-        outline, size = self.partition.outline, model.survey.size
+        outline, size = self.partition.outline, model.domain.size
         if outline.is_wall.all():
             raise UncutError
-        vertices, triangles = triangulated(model.survey, outline, size / (4 * math.sqrt(count) + 2))
+        vertices, triangles = triangulated(model.domain, outline, size / (4 * math.sqrt(count) + 2))
         area = np.abs(cross(*(vertices[triangles[:, at]] - vertices[triangles[:, 0]] for at in (1, 2)))).sum() / 2
         self._width = math.sqrt(area / count)
         self._set_interfaces(first_interfaces(model, self.partition, self._width / 4))
         self._set_mesh(
-            Mesh(vertices, triangles, model.survey, np.unique(outline.circles[outline.circles[:, 2] > 0], axis=0))
+            TriangleMesh(
+                vertices, triangles, model.domain, np.unique(outline.circles[outline.circles[:, 2] > 0], axis=0)
+            )
         )
         self._outputs, self._watched = KDTree(points), KDTree(np.vstack([points, self.skeleton.samples]))
 
@@ -91,47 +97,48 @@ class Layout:
         self.skeleton = Skeleton(self._model, interfaces)
         vars(self).pop("_traces", None)
 
-    def _set_mesh(self, mesh: Mesh) -> None:
+    def _set_mesh(self, mesh: TriangleMesh) -> None:
         self._mesh, cells = mesh, self.partition.cell_of(mesh.centres)
         self._coarse = _Subdomains(self._model, mesh, cells)
         self._fine = _Subdomains(self._model, mesh.halved(), np.repeat(cells, 4))
         self._holders = self.mesh.locate(self._points)
         self.reader = self.mesh.reader(self._points, self._holders)
-        """From a field to its values at the points asked for."""
+        """This matrix takes a field to its values at the query points."""
         for name in ("_traces", "_bands", "_prolongation"):
             vars(self).pop(name, None)
 
     @property
-    def mesh(self) -> Mesh:
-        """That of the fields."""
+    def mesh(self) -> TriangleMesh:
+        """This is the fine mesh, on which fields live."""
         return self._fine.mesh
 
     @cached_property
     def _traces(self) -> list[csr_array]:
-        return [self.skeleton.trace(own.mesh.sites[own.shared]) for own in (self._coarse, self._fine)]
+        return [self.skeleton.trace(solver.mesh.sites[solver.shared]) for solver in (self._coarse, self._fine)]
 
     @cached_property
-    def _bands(self) -> list[Piece]:
+    def _bands(self) -> list[Subproblem]:
         mesh, reach = self._mesh, _BAND * self._width + self._mesh.sizes
-        members = (np.repeat(own.distances(mesh.centres) < reach, 4) for own in self.skeleton.interfaces)
-        return [Piece(self.mesh, self._fine.coefficients, np.flatnonzero(own)) for own in members]
+        members = (np.repeat(interface.distances(mesh.centres) < reach, 4) for interface in self.skeleton.interfaces)
+        return [Subproblem(self.mesh, self._fine.coefficients, np.flatnonzero(flags)) for flags in members]
 
     @cached_property
     def _prolongation(self) -> csr_array:
-        """From a coarse field to its values at the 24 sites of each triangle's children."""
+        """This matrix takes a coarse field to its values at the 24 sites of each triangle's children."""
         return self._mesh.reader(self.mesh.sites[self.mesh.dofs.ravel()], np.repeat(np.arange(len(self._mesh)), 24))
 
     def field(self, nodal: Array, has_data: bool = True) -> Stage[Array]:
+        """Interpolate the nodal values along the interfaces, and solve the subdomains."""
         return (yield from self._fine.solved(self._traces[1] @ np.append(has_data, nodal), has_data))
 
     def _banded(self, field: Array, has_data: bool = True) -> Stage[list[Array]]:
-        """Each band, solved anew from the field on its rim."""
+        """Solve each band anew from the field on its rim."""
         solutions = yield from computed([partial(band.solve, field[band.rim, None], has_data) for band in self._bands])
         return [solution[:, 0] for solution in solutions]
 
-    def calmed(self, field: Array, has_data: bool = True) -> Stage[Array]:
-        """A control variate needs gradients, and the nodes' noise makes them rough. One pass over the bands, which is
-        linear in the field, damps that."""
+    def smoothed(self, field: Array, has_data: bool = True) -> Stage[Array]:
+        """Damp the nodes' noise, which makes gradients rough, by one pass over the bands. This is linear in the
+        field."""
         shared, smoothed = self._fine.shared, field.copy()
         for interface, band, solution in zip(
             self.skeleton.interfaces, self._bands, (yield from self._banded(field, has_data)), strict=True
@@ -141,23 +148,25 @@ class Layout:
         return (yield from self._fine.solved(smoothed[shared], has_data))
 
     def values(self, field: Array, points: Array) -> Array:
+        """Evaluate a field at points."""
         return np.asarray(self.mesh.reader(points, self.mesh.locate(points)) @ field)
 
     def responses(self) -> Stage[csr_array]:
-        """By point asked for and node: how far the solution moves with the nodal value."""
+        """Return how far the solution at each query point moves with each nodal value."""
         fine, tasks, places = self._fine, [], []
-        for piece, members in zip(fine.pieces, fine.members, strict=True):
-            rows, is_shared = np.flatnonzero(np.isin(self._holders, members)), np.isin(piece.rim, fine.shared)
-            trace = self._traces[1][np.searchsorted(fine.shared, piece.rim[is_shared])][:, 1:]
+        for subproblem, members in zip(fine.subproblems, fine.members, strict=True):
+            rows, is_shared = np.flatnonzero(np.isin(self._holders, members)), np.isin(subproblem.rim, fine.shared)
+            trace = self._traces[1][np.searchsorted(fine.shared, subproblem.rim[is_shared])][:, 1:]
             nodes = np.unique(trace.indices)
-            rim = np.zeros((len(piece.rim), len(nodes)))
+            rim = np.zeros((len(subproblem.rim), len(nodes)))
             rim[is_shared] = trace[:, nodes].toarray()
-            tasks.append(partial(piece.read, self.reader[rows][:, piece.dofs], rim))
+            tasks.append(partial(subproblem.read, self.reader[rows][:, subproblem.dofs], rim))
             places.append(np.reshape(np.meshgrid(rows, nodes, indexing="ij"), (2, -1)))
         entries = np.concatenate([block.ravel() for block in (yield from computed(tasks))])
         return csr_array(coo_array((entries, tuple(np.hstack(places))), (len(self._points), len(self.skeleton.nodes))))
 
-    def errors(self, nodal: Array) -> Stage[Errors]:
+    def errors(self, nodal: Array) -> Stage[FieldErrors]:
+        """Measure the errors of the elements and of the interpolation, for these nodal values."""
         field, shared = (yield from self.field(nodal)), self._fine.shared
         coarse = yield from self._coarse.solved(self._traces[0] @ np.append(1, nodal))
         changes = (field[self.mesh.dofs.ravel()] - self._prolongation @ coarse).reshape(-1, 24)
@@ -175,21 +184,21 @@ class Layout:
             np.maximum.at(by_gap[-1], interface.gap_of(along), np.abs(misses))
             envelope[ours] = np.maximum(envelope[ours], by_gap[-1][interface.gap_of(along)])
         carried = np.abs(self.reader @ (yield from self._fine.solved(envelope, has_data=False)))
-        return Errors(
+        return FieldErrors(
             np.abs(changes).max(axis=1)[self._holders // 4], carried, np.ptp(changes, axis=1), by_gap, smoothed
         )
 
-    def _remoteness(self, points: Array) -> Array:
+    def _distance_to_watched(self, points: Array) -> Array:
         return np.asarray(self._watched.query(points)[0])
 
-    def refine(self, nodal: Array, allowed: Array) -> Stage[tuple[Array, Errors]]:
-        """Until each of the two errors is within what is `allowed` at each point, or a limit is reached.
-
-        Returns smooth values for the new nodes, and the errors.
-        """
+    def refine(self, nodal: Array, allowed: Array) -> Stage[tuple[Array, FieldErrors]]:
+        """Refine until both errors are `allowed` or a limit is reached. Return smooth new nodal values, and the
+        errors."""
         target, mesh = float(allowed.min()), self._mesh
         size = float(np.ptp((yield from self.field(nodal))))
-        for mesh in resolved(self._model, self._mesh, self.partition.reentrant, self._remoteness, target, size):
+        for mesh in resolved(
+            self._model, self._mesh, self.partition.reentrant, self._distance_to_watched, target, size
+        ):
             yield None
             if 16 * len(mesh) > limits.TRIANGLES:
                 break
@@ -208,24 +217,26 @@ class Layout:
                 break
         return nodal, errors
 
-    def _worst(self, errors: Errors, target: float) -> Flags:
-        """A jump's own triangles never get better, but they matter less as they shrink."""
+    def _worst(self, errors: FieldErrors, target: float) -> Flags:
+        """Choose the triangles to split. Those on a jump never get better, but they matter less as they shrink."""
         mesh = self._mesh
-        shares = errors.by_triangle * np.minimum(10 * mesh.sizes / (self._remoteness(mesh.centres) + 1e-300), 1)
+        shares = errors.by_triangle * np.minimum(
+            10 * mesh.sizes / (self._distance_to_watched(mesh.centres) + 1e-300), 1
+        )
         # Each that is split makes about six, counting its neighbours.
         room = (limits.TRIANGLES / 4 - len(mesh)) / 6 / len(mesh)
         least = max(min(0.7 * target, np.quantile(shares, 0.9)), np.quantile(shares, np.clip(1 - room, 0, 1)))
-        return np.asarray((shares >= least) & (mesh.sizes > 1e-7 * self._model.survey.size) & (room > 0.02))
+        return np.asarray((shares >= least) & (mesh.sizes > 1e-7 * self._model.domain.size) & (room > 0.02))
 
-    def _respace(self, errors: Errors, target: float) -> None:
+    def _respace(self, errors: FieldErrors, target: float) -> None:
         """The error goes as the fourth power of a gap. Gaps below the size of the triangles would gain nothing."""
         interfaces = []
-        for own, misses in zip(self.skeleton.interfaces, errors.by_gap, strict=True):
-            gaps, middles = np.diff(own.knots), own.points((own.knots[1:] + own.knots[:-1]) / 2)
+        for interface, misses in zip(self.skeleton.interfaces, errors.by_gap, strict=True):
+            gaps, middles = np.diff(interface.knots), interface.points((interface.knots[1:] + interface.knots[:-1]) / 2)
             misses = misses * np.minimum(8 * gaps / (self._outputs.query(middles)[0] + 1e-300), 1)
             least = np.clip(self.mesh.sizes[self.mesh.locate(middles)] / 4 / gaps, 0.5, 1)
             factors = np.clip((0.5 * target / (misses + 1e-300)) ** 0.25, least, 1)
-            interfaces.append(own.respaced(factors) if factors.min() < 0.95 else own)
-        count = sum(len(own.knots) - 2 for own in interfaces)
+            interfaces.append(interface.respaced(factors) if factors.min() < 0.95 else interface)
+        count = sum(len(interface.knots) - 2 for interface in interfaces)
         if len(self.skeleton.nodes) < count <= limits.NODES:
             self._set_interfaces(interfaces)

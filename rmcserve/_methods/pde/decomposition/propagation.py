@@ -17,7 +17,9 @@ _ROUNDING = 2**12 * sys.float_info.epsilon
 
 
 @dataclass(frozen=True)
-class Nodal:
+class NodalValues:
+    """The estimated solution at the nodes, with its errors."""
+
     mean: Array
     error: Array
     bias: StepBias
@@ -25,18 +27,20 @@ class Nodal:
     doubts: list[Diagnostic] = field(default_factory=list)
 
 
-class Answer:
+class ErrorPropagation:
+    """Carries the nodes' errors to the estimates, given each query point's response to each node."""
+
     def __init__(
         self, query_points: QueryPoints, estimand_map: EstimandMap, confidence: float, responses: csr_array
     ) -> None:
         self._query_points, self._estimand_map, self._confidence = query_points, estimand_map, confidence
         shape = (estimand_map.outputs, len(query_points))
-        self._sums = csr_array(coo_array((query_points.weight, (query_points.output, query_points.launch)), shape))
+        self._sums = csr_array(coo_array((query_points.weight, (query_points.output, query_points.point)), shape))
         self._weights = csr_array(self._sums @ responses)
         self.gains: Array = abs(responses).sum(axis=1)
-        """How far each point moves at most, if each nodal value moves by 1."""
+        """Each query point moves by at most this much, if each nodal value moves by 1."""
 
-    def means(self, nodal: Nodal, values: Array, others: Array, size: float) -> Means:
+    def means(self, nodal: NodalValues, values: Array, others: Array, size: float) -> Means:
         """`values` are the field's at the points, and `others` its errors that do not come from the nodes."""
         parts, count = csr_array(self._weights.multiply(nodal.error)), int(nodal.counts.max())
         error = np.sqrt(parts.power(2).sum(axis=1))
@@ -56,12 +60,12 @@ class Answer:
             size=sizes,
         )
 
-    def budget(self, means: Means, nodal: Nodal) -> ErrorBudget:
+    def budget(self, means: Means, nodal: NodalValues) -> ErrorBudget:
         return self._estimand_map.assess(means, list(nodal.doubts))
 
     def room_of_points(self, room: Array, means: Means) -> Array:
-        """How far the field may be off at each point, if each value may be off by its `room`."""
-        query_points, found = self._query_points, np.full(len(self._query_points), np.inf)
+        """Return how far the field may be off at each point, if each value may be off by its `room`."""
+        query_points, rooms = self._query_points, np.full(len(self._query_points), np.inf)
         shares = self._estimand_map.room_of_outputs(room, means) / abs(self._sums).sum(axis=1)
-        np.fmin.at(found, query_points.launch, shares[query_points.output])
-        return found
+        np.fmin.at(rooms, query_points.point, shares[query_points.output])
+        return rooms
