@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmcserve._graph.evaluation import Array
+from rmcserve._methods.registry import methods_of
 from rmcserve._problem.errors import printable, shorten
 from rmcserve._result.text import best_status, headline, rounded
 
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 _MOST_PANELS = 8
 _MOST_CURVES = 10
 _MOST_CURVES_IN_SPACE = 3
-_FIELD_METHODS = ("spheres", "gobet_menozzi", "lattice", "pdd", "iterpdd")
 _DANGER, _CAUTION = "#c0262d", "#975a00"
 _WORK = "work (steps)"
 
@@ -112,7 +112,7 @@ def _draw_curves(axes: "Axes", estimate: "Estimate", colour: str, best: str) -> 
 
 def _is_field(estimate: "Estimate", method: str) -> bool:
     """Tell whether curves would be too many to tell apart."""
-    most = _MOST_CURVES_IN_SPACE if method in _FIELD_METHODS else _MOST_CURVES
+    most = _MOST_CURVES_IN_SPACE if method in methods_of("pde") else _MOST_CURVES
     return sum(len(axis) > most for axis in estimate.grid.values()) >= 2
 
 

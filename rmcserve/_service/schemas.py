@@ -4,12 +4,13 @@ Problems are checked by `_problem`, so that all three doors give the same errors
 """
 
 from datetime import datetime
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, create_model
 from pydantic.json_schema import models_json_schema
 from typing_extensions import TypeAliasType
 
+from rmcserve._methods.registry import METHODS
 from rmcserve._problem.keys import Kind
 from rmcserve._result.result import Status
 from rmcserve._service.faults import Code
@@ -23,62 +24,32 @@ EXAMPLE: dict[str, Any] = {
 }
 
 Texts = str | list[str]
-MethodName = Literal[
-    "auto",
-    "rrmc",
-    "rmc",
-    "coupled_splitting",
-    "exact",
-    "euler",
-    "milstein",
-    "mlmc",
-    "plain",
-    "trapezoid",
-    "direct",
-    "shifted_kernel",
-    "walk",
-    "sis",
-    "rjmcmc",
-    "spheres",
-    "gobet_menozzi",
-    "lattice",
-    "pdd",
-    "iterpdd",
-]
+MethodName: Any = Literal[tuple(method.name for method in METHODS)]
 Values = TypeAliasType("Values", "float | list[Values] | None")
 Statuses = TypeAliasType("Statuses", "Status | list[Statuses]")
 Given = TypeAliasType("Given", "float | str | list[Given]")
 
 
-class Method(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+def _option_field(name: str) -> Any:
+    """Describe an option of the registry, with what it means and takes for each method that has it."""
+    uses = [(method.name, option) for method in METHODS for option in method.options if option.name == name]
+    meanings: dict[str, dict[str, None]] = {}
+    choices: list[Any] = []
+    for method, option in uses:
+        if method != "auto":
+            meanings.setdefault(option.about, {})[method] = None
+        choices += [choice for choice in option.schema.get("anyOf", [option.schema]) if choice not in choices]
+    description = " ".join(f"{about} ({', '.join(methods)})." for about, methods in meanings.items())
+    schema = WithJsonSchema({"anyOf": [*choices, {"type": "null"}]})
+    return Annotated[Any, schema], Field(None, description=description)
 
-    name: MethodName = "auto"
-    step: float | None = Field(None, gt=0, description="A fixed step size")
-    control: str | int | dict[str, Any] | None = Field(
-        None, description="none, or the degree of the control variate; for a pde, an approximate solution"
-    )
-    shell: float | None = Field(None, gt=0, lt=1, description="Where spheres stops, relative to the domain")
-    shift: bool | None = Field(None, description="Whether gobet_menozzi moves the boundary")
-    levels: bool | None = Field(None, description="Whether gobet_menozzi sums coupled levels")
-    subdomains: int | None = Field(None, ge=2, description="Of pdd and iterpdd")
-    nodal_tolerance: float | None = Field(None, gt=0, description="Of their nodes, instead of one from atol")
-    roulette: Literal["none"] | float | None = Field(None, description="The Russian roulette rate")
-    splitting: int | None = Field(None, ge=1, le=64, description="Copies of each recursive call, or coupled points")
-    linear_part: Literal["exact", "none"] | None = Field(None, description="Whether rrmc takes it exactly")
-    points: Literal["sobol", "random"] | None = None
-    paths: Literal["increments", "bridge", "pca"] | None = None
-    scheme: Literal["exact", "euler", "milstein"] | None = Field(None, description="Of the levels of mlmc")
-    form: Literal["a", "b"] | None = Field(None, description="Of the direct formula for a density")
-    epsilon: float | None = Field(None, gt=0, description="The regulariser of form a, or the variance of a kernel")
-    survival: float | None = Field(None, gt=0, lt=1, description="The chance that a walk of sis goes on")
-    proposal: str | None = Field(None, description="kernel, uniform, or a distribution")
-    partial_sums: bool | None = Field(None, description="Whether sis scores at every point")
-    exact_source: bool | None = Field(None, description="Whether the first step of sis is certain")
-    length: int | None = Field(None, ge=2, description="Of each chain of rjmcmc")
-    burn_in: int | None = Field(None, ge=0)
-    target: Literal["point", "function"] | None = None
-    direction: Literal["rows", "columns"] | None = Field(None, description="Which way a walk follows the matrix")
+
+Method = create_model(
+    "Method",
+    __config__=ConfigDict(extra="forbid"),
+    name=(MethodName, "auto"),
+    **{option.name: _option_field(option.name) for method in METHODS for option in method.options},
+)
 
 
 class Mesh(BaseModel):
@@ -102,7 +73,7 @@ class Problem(BaseModel):
         {}, description="Name to an upload's id, a vector, a matrix or a mesh"
     )
     calculus: Literal["ito", "stratonovich"] | None = Field(None, description="For an sde; ito by default")
-    method: MethodName | Method = "auto"
+    method: MethodName | Method = "auto"  # type: ignore[valid-type]
     atol: float | None = Field(None, ge=0, description="Stop when each half-width is at most max(atol, rtol*|mean|)")
     rtol: float | None = Field(None, ge=0)
     confidence: float = Field(0.95, gt=0, lt=1)

@@ -97,7 +97,7 @@ def _types(schema):
     elif "items" in schema:
         yield from (f"[{inner}]" for inner in _types(schema["items"]))
     elif "type" in schema:
-        yield schema["type"]
+        yield from [schema["type"]] if isinstance(schema["type"], str) else schema["type"]
 
 
 def _routes(openapi):

@@ -9,7 +9,6 @@ import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from typing import get_args
 
 import httpx
 import psutil
@@ -17,13 +16,13 @@ import pytest
 
 import rmcserve
 from rmcserve._examples import examples
-from rmcserve._models import reading
+from rmcserve._methods.registry import METHODS
 from rmcserve._problem.keys import KEYS, KINDS
 from rmcserve._service import schemas
 from tests.manual import ADDRESS, blocks
 from tests.services import MATRIX, PATIENCE, SYSTEM, eventually, free_port, lines_of_events
 from tests.shapes import cube
-from tests.support import ENDLESS, GROWTH, assert_right, comparable, expectation, pde, refusal
+from tests.support import ENDLESS, GROWTH, assert_right, comparable, expectation, pde
 
 
 def test_estimates_stream_in_and_end_on_the_digits_of_python(service):
@@ -209,13 +208,12 @@ def test_openapi_describes_what_is_really_sent(service):
         assert set(described[name]["properties"]) == set(members)
 
 
-def test_openapi_names_every_method_and_option(monkeypatch):
-    tables, read = [], reading.method_name
-    monkeypatch.setattr(reading, "method_name", lambda method, table: tables.append(table) or read(method, table))
-    for kind in KINDS:
-        assert refusal({"kind": kind, "estimate": "0", "method": "none"}).field == "method"
-    assert set(get_args(schemas.MethodName)) == set().union(*tables)
-    assert set(schemas.Method.model_fields) == {"name"}.union(*(keys for table in tables for keys in table.values()))
+def test_openapi_names_every_method_and_option(service):
+    described = service.get("/openapi.json").json()["components"]["schemas"]["Method"]["properties"]
+    assert set(described.pop("name")["enum"]) == {method.name for method in METHODS}
+    assert set(described) == {option.name for method in METHODS for option in method.options}
+    assert {"type": "integer", "minimum": 0, "maximum": 12} in described["control"]["anyOf"]
+    assert "An approximate solution (gobet_menozzi)." in described["control"]["description"]
 
 
 def test_metrics_and_the_log_follow_a_job(service):

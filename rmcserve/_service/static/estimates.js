@@ -8,14 +8,14 @@ import { Plot } from "./plot.js";
 import { badge, describeStatus, statusCounts } from "./status.js";
 
 const MOST_CURVES = 8;
+const MOST_CURVES_IN_SPACE = 3;
 const ROWS_A_PAGE = 100;
-const FIELD_METHODS = ["spheres", "gobet_menozzi", "lattice", "pdd", "iterpdd"];
 
 const level = (status, confidence) => (status === "unreliable" ? "nominal " : "") + percent(confidence);
 
-export function cardFor(result, index) {
+export function cardFor(result, index, problem) {
   const estimate = result.estimates[index];
-  return axesOf(estimate).length ? new GridCard(estimate, index, result.method) : new NumberCard(estimate, index);
+  return axesOf(estimate).length ? new GridCard(estimate, index, problem) : new NumberCard(estimate, index);
 }
 
 class Card {
@@ -92,12 +92,12 @@ class GridCard extends Card {
   #controls = element("div", { class: "controls" });
   #body = element("div");
 
-  constructor(estimate, index, method) {
+  constructor(estimate, index, problem) {
     super(estimate, index, "grid");
     const axes = (this.#axes = axesOf(estimate));
     const length = (at) => axes[at]?.values.length ?? 0;
     const [longest, next = null] = [...axes.keys()].sort((a, b) => length(b) - length(a));
-    const isField = length(next) > (FIELD_METHODS.includes(method) ? 3 : MOST_CURVES);
+    const isField = length(next) > (problem.kind === "pde" ? MOST_CURVES_IN_SPACE : MOST_CURVES);
     this.#form = isField ? "Map" : "Curves";
     [this.#across, this.#up] = isField && next < longest ? [next, longest] : [longest, next];
     this.#held = axes.map((axis) => axis.order[axis.order.length >> 1]);

@@ -48,7 +48,7 @@ export function showResult(result, problem) {
   byId("sampled-share").hidden = !remark;
   fillOnChange(byId("warnings"), result.warnings, warningItems);
   if (cards.length === 0) {
-    cards = result.estimates.map((_, index) => cardFor(result, index));
+    cards = result.estimates.map((_, index) => cardFor(result, index, problem));
     fill(
       byId("estimates"),
       cards.map((card) => card.node),
