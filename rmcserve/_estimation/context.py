@@ -129,8 +129,10 @@ class Context:
         choice: _Choice = self.tuning[name]
         return choice
 
-    def kept(self, name: Hashable, choice: _Choice) -> _Choice:
-        """A choice that needs no pilot: the borrowed one if there is one, and else this."""
+    def kept(self, name: Hashable, choice: _Choice, suits: Callable[[_Choice], bool] | None = None) -> _Choice:
+        """A choice that needs no pilot: the borrowed one if there is one that `suits` this run, and else this."""
+        if suits and name in self.tuning and not suits(self.tuning[name]):
+            self.is_retuned, self.tuning[name] = True, choice
         kept: _Choice = self.tuning.setdefault(name, choice)
         return kept
 
@@ -139,11 +141,11 @@ class Context:
 
         A cell that needs no step is a gap, and must stay one.
         """
-        borrowed: Indices = self.kept(name, needed)
-        if np.array_equal(borrowed > 0, needed > 0) and (needed <= _STEP_SLACK * borrowed).all():
-            return borrowed
-        self.is_retuned, self.tuning[name] = True, needed
-        return needed
+
+        def resolves(borrowed: Indices) -> bool:
+            return np.array_equal(borrowed > 0, needed > 0) and bool((needed <= _STEP_SLACK * borrowed).all())
+
+        return self.kept(name, needed, resolves)
 
 
 def check_finite(summary: Summary, explain: Explanation) -> None:
