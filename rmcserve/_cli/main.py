@@ -20,6 +20,7 @@ from rmcserve._service.settings import add_options, settings_of
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
     for output in (sys.stdout, sys.stderr):
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(errors="backslashreplace")
@@ -111,8 +112,8 @@ def _examples(arguments: argparse.Namespace) -> int:
 
 def _devices(_: argparse.Namespace) -> int:
     print(f"cpu    {counted(usable_cores(), 'core')}, {instruction_set()}")
-    found = [f"gpu {adapter.number}  {adapter}" for adapter in adapters()]
-    print("\n".join(found) or "gpu    none: no driver for Vulkan, Metal or DX12 offers an adapter")
+    lines = [f"gpu {adapter.number}  {adapter}" for adapter in adapters()]
+    print("\n".join(lines) or "gpu    none: no driver for Vulkan, Metal or DX12 offers an adapter")
     return 0
 
 

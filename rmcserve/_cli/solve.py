@@ -23,12 +23,14 @@ _PRINTED_ROWS = 101
 
 
 def source_of(file: str) -> Source:
+    """Return the problem that a FILE argument names, where `-` is the standard input."""
     if file != "-":
         return file
     return read_document(sys.stdin.buffer.read(limits.DOCUMENT_BYTES + 1), "the standard input")
 
 
 def solve_file(arguments: argparse.Namespace) -> int:
+    """Solve a problem, print its result, write the files asked for, and return the exit code of its status."""
     overrides = {key: value for key in ("seed", "threads") if (value := getattr(arguments, key)) is not None}
     result = _watched((_local if arguments.server is None else _remote)(arguments, overrides))
     print(json.dumps(result.to_dict(), allow_nan=False) if arguments.json else describe(result, _PRINTED_ROWS))
@@ -76,8 +78,8 @@ def _check_field(arguments: argparse.Namespace, grids: Sequence[Mapping[str, Siz
 
 
 def _check_outputs(arguments: argparse.Namespace, data: Mapping[str, object]) -> None:
-    """Before the run, so that no work is lost to a mistyped path."""
-    taken = {Path(own).resolve() for own in (arguments.file, *data.values()) if isinstance(own, str | os.PathLike)}
+    """Check the outputs before the run, so that no work is lost to a mistyped path."""
+    taken = {Path(file).resolve() for file in (arguments.file, *data.values()) if isinstance(file, str | os.PathLike)}
     for flag, path in (("--csv", arguments.csv), ("--vtu", arguments.vtu), ("--plot", arguments.plot)):
         if path is None:
             continue
@@ -99,7 +101,7 @@ def _check_outputs(arguments: argparse.Namespace, data: Mapping[str, object]) ->
 
 
 def _watched(results: Generator[Result, None, None]) -> Result:
-    """The last of the results. Those before it are shown on the terminal, unless the run is quick."""
+    """Return the last of the results. Those before it are shown on the terminal, unless the run is quick."""
     with ExitStack() as stack:
         show = None
         try:

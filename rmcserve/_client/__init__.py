@@ -42,14 +42,15 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        """Close the connection. Jobs go on."""
         self._connection.close()
 
     def solve(self, problem: Source = None, /, **keys: Any) -> Result:
-        """Like `rmcserve.solve`. The data that the problem names is uploaded. Ctrl-C cancels the job."""
+        """Solve a problem as `rmcserve.solve` does. The data that it names is uploaded. Ctrl-C cancels the job."""
         return _last(self.stream(problem, **keys))
 
     def stream(self, problem: Source = None, /, **keys: Any) -> Generator[Result, None, None]:
-        """Like `rmcserve.stream`, so closing it cancels the job. Given a job's id, it only watches that job."""
+        """Stream as `rmcserve.stream` does, so closing cancels the job. Given a job's id, only watch that job."""
         if isinstance(problem, str) and _JOB_ID.fullmatch(problem) and not keys and not Path(problem).exists():
             return self._results(problem)
         results = self._owned(self.submit(problem, **keys))
@@ -64,7 +65,7 @@ class Client:
         return self._started("v1/jobs", document)
 
     def wait(self, job: str) -> Result:
-        """The job's result, when it has one. Ctrl-C leaves the job running."""
+        """Return the job's result, when it has one. Ctrl-C leaves the job running."""
         return _last(self._results(job))
 
     def refine(
@@ -87,7 +88,7 @@ class Client:
         return Result.from_dict(result) if result and result["status"] != "running" else None
 
     def job(self, job: str) -> dict[str, Any]:
-        """The job as the service describes it: `state`, `problem`, `result`, `error` and the rest."""
+        """Return the job as the service describes it: `state`, `problem`, `result`, `error` and the rest."""
         return self._connection.request("GET", _path(job))
 
     def delete(self, job: str) -> None:
@@ -100,7 +101,7 @@ class Client:
         return str(self._connection.request("POST", path, payloads.as_json(document), headers)["id"])
 
     def _placed(self, name: str, value: Any) -> Any:
-        """What stands for an entry of `data` in the posted problem."""
+        """Return what stands for an entry of `data` in the posted problem."""
         if (kept := payloads.as_it_stands(value)) is not None:
             return kept
         label = Path(value).name if isinstance(value, str | os.PathLike) else name
@@ -116,7 +117,7 @@ class Client:
         return upload
 
     def _owned(self, job: str) -> Generator[Result | None, None, None]:
-        """Started by its first item, None: a generator that has not started would not hear that it is closed."""
+        """Yield None first, since a generator that has not started would not hear that it is closed."""
         is_over = False
         try:
             yield None

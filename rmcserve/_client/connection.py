@@ -17,6 +17,7 @@ _TIMEOUT = httpx.Timeout(120, connect=10)
 
 
 def error_of(fault: Mapping[str, Any]) -> Exception:
+    """Turn a service's fault into the exception that a local solve would raise, or else a `ServiceError`."""
     status, detail = fault["status"], fault["detail"]
     if fault.get("code") == "invalid_problem":
         return ProblemError(fault["message"], **{key: fault[key] for key in ("field", "text", "position", "length")})
@@ -48,6 +49,8 @@ class _Retries:
 
 
 class Connection:
+    """A connection to one service, which outlasts the service's restarts."""
+
     def __init__(self, url: str, token: str | None, patience: float) -> None:
         try:
             address = httpx.URL(url)
@@ -72,14 +75,15 @@ class Connection:
         headers: Mapping[str, str] | None = None,
         is_patient: bool = True,
     ) -> dict[str, Any]:
+        """Send a request, and return the JSON of its answer."""
         response = self._response(method, path, body, headers, _Retries(self._patience * is_patient))
         with suppress(ValueError):
-            if isinstance(found := {} if response.status_code == 204 else response.json(), dict):
-                return found
+            if isinstance(answer := {} if response.status_code == 204 else response.json(), dict):
+                return answer
         raise self._stranger(response)
 
     def events(self, path: str) -> Generator[tuple[str, str], None, None]:
-        """Names and data, up to the result or the error, over as many connections as that takes."""
+        """Yield each event's name and data, up to the result or the error, and reconnect as often as needed."""
         retries = _Retries(self._patience)
         headers: dict[str, str] = {}
         while True:
@@ -138,7 +142,7 @@ class Connection:
 
 
 def _events(lines: Iterable[str]) -> Iterator[dict[str, str]]:
-    """Each by its fields. One that a broken connection cuts short never gets its blank line."""
+    """Yield each event's fields. One that a broken connection cuts short never gets its blank line."""
     event: dict[str, str] = {}
     for line in lines:
         if line:

@@ -17,6 +17,8 @@ _INLINE_BYTES = 50_000
 
 
 def as_json(document: Mapping[str, Any]) -> bytes:
+    """Encode a problem, with NumPy's arrays and numbers as plain ones."""
+
     def plain(value: Any) -> Any:
         if hasattr(value, "tolist"):
             return value.tolist()
@@ -35,7 +37,7 @@ def as_json(document: Mapping[str, Any]) -> bytes:
 
 
 def as_it_stands(value: Any) -> Any:
-    """An upload's id, or a small list or table. None for all that must be uploaded."""
+    """Return an upload's id, or a small list or table, and None for all that must be uploaded."""
     if isinstance(value, str):
         # In a problem file, an id has been taken for a path beside that file.
         return name if UPLOAD_ID.fullmatch(name := Path(value).name) and not Path(value).exists() else None
@@ -46,6 +48,7 @@ def as_it_stands(value: Any) -> Any:
 
 
 def as_file(name: str, value: Any) -> IO[bytes]:
+    """Open an entry of `data` as a file to upload. Arrays and meshes are written to one in memory."""
     from rmcserve._io.files import DataError, about
 
     with about(name, value) as path:

@@ -42,7 +42,7 @@ async def _refuse(request: Request, error: Exception) -> Response:
 
 class _App(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """With what FastAPI cannot see: the bodies that workers read, and the token."""
+        """Add what FastAPI cannot see: the bodies that workers read, and the token."""
         document = super().openapi()
         document["components"]["schemas"] |= schemas.unseen()
         document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
@@ -54,6 +54,7 @@ class _App(FastAPI):
 
 
 def create_app(jobs: Jobs, token: str | None, is_local: bool) -> FastAPI:
+    """Put the routes and the page behind their guards."""
     summary = "Type an equation, get its Monte Carlo answer with an error bar that can be trusted."
     # FastAPI's own reference loads from a CDN, so `page` has another.
     app = _App(title="rmcserve", summary=summary, version=__version__, docs_url=None, redoc_url=None)

@@ -14,7 +14,7 @@ from rmcserve._service.logs import log
 from rmcserve._service.messages import restated
 from rmcserve._service.migrations import migrate
 
-_Found = TypeVar("_Found")
+_Outcome = TypeVar("_Outcome")
 _LOG_BYTES = 16_000_000
 """To which the write-ahead log is cut back after a large transaction."""
 
@@ -52,13 +52,15 @@ class Database:
             self._open = stack.pop_all()
 
     def close(self) -> None:
+        """Finish the waiting transactions, and release the directory."""
         self._open.close()
 
-    async def read(self, query: Callable[[sqlite3.Connection], _Found]) -> _Found:
+    async def read(self, query: Callable[[sqlite3.Connection], _Outcome]) -> _Outcome:
+        """Run a query on the reading thread."""
         return await self._run(self._reading, self._reader, query, "BEGIN")
 
-    async def write(self, change: Callable[[sqlite3.Connection], _Found], durable: bool = True) -> _Found:
-        """A durable one survives a power cut. Others survive only the process, and are for what can be done again."""
+    async def write(self, change: Callable[[sqlite3.Connection], _Outcome], durable: bool = True) -> _Outcome:
+        """Run a change. A durable one survives a power cut; others are for what can be done again."""
         start = f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}; BEGIN IMMEDIATE"
         return await self._run(self._writing, self._writer, change, start)
 
@@ -66,10 +68,10 @@ class Database:
         self,
         thread: ThreadPoolExecutor,
         connection: sqlite3.Connection,
-        action: Callable[[sqlite3.Connection], _Found],
+        action: Callable[[sqlite3.Connection], _Outcome],
         start: str,
-    ) -> _Found:
-        def transact() -> _Found:
+    ) -> _Outcome:
+        def transact() -> _Outcome:
             with connection:
                 connection.executescript(start)
                 return action(connection)

@@ -12,6 +12,8 @@ _PIECE_BYTES = 65_536
 
 
 class Event(NamedTuple):
+    """One server-sent event of a job."""
+
     number: int
     name: EventName
     data: str
@@ -27,6 +29,8 @@ def _pieces(event: Event) -> Iterator[str]:
 
 
 class Feed:
+    """The latest events of one job, for which readers can wait."""
+
     def __init__(self, events: Iterable[Event] = (), first_number: int = 1) -> None:
         self.events = deque(events)
         self.obstacle: str | None = None
@@ -37,17 +41,21 @@ class Feed:
 
     @property
     def snapshot(self) -> Event | None:
+        """The latest `estimate` event, if there is one."""
         return next((event for event in reversed(self.events) if event.name == "estimate"), None)
 
     @property
     def ending(self) -> Event | None:
+        """The `result` or `error` event, once the job has ended."""
         return self.events[-1] if self.events and self.events[-1].name != "estimate" else None
 
     def numbered(self, name: EventName, data: str) -> Event:
+        """Make the next event, which no reader sees until it is published."""
         self._next += 1
         return Event(self._next - 1, name, data)
 
     def publish(self, event: Event) -> None:
+        """Show an event to the readers, and forget old ones if there are too many."""
         self.events.append(event)
         self.obstacle = None
         while len(self.events) > 2 and (
@@ -57,11 +65,12 @@ class Feed:
         self._wake()
 
     def obstruct(self, fault: str) -> None:
+        """Tell the readers of a fault that keeps the job from ending for now."""
         self.obstacle = fault
         self._wake()
 
     def close(self) -> None:
-        """Lets the readers go, though the job has not ended."""
+        """Let the readers go, though the job has not ended."""
         self._is_closed = True
         self._wake()
 
@@ -70,13 +79,13 @@ class Feed:
         self._news = asyncio.Event()
 
     async def outcome(self) -> Event | None:
-        """The last event, or None if the feed is obstructed or closed first."""
+        """Wait for the last event. Return None if the feed is obstructed or closed first."""
         while not (self.ending or self.obstacle or self._is_closed):
             await self._news.wait()
         return self.ending
 
     async def as_stream(self, after: int, silence: float) -> AsyncIterator[str]:
-        """Server-sent events past number `after`. The last event is sent whatever its number."""
+        """Yield the server-sent events past number `after`. The last event is sent whatever its number."""
         while True:
             event = next((event for event in self.events if event.number > after), self.ending)
             if event:

@@ -24,7 +24,7 @@ async def _refuse(scope: Scope, receive: Receive, send: Send, status: int, detai
 
 
 class CheckSite:
-    """Middleware against web pages elsewhere. One can post a form here, which Origin gives away. Or it can point its
+    """This guards against web pages elsewhere. One can post a form here, which Origin gives away. Or it can point its
     own name at this address (DNS rebinding), which Host gives away."""
 
     def __init__(self, app: ASGIApp, settings: Settings, is_local: bool) -> None:
@@ -50,7 +50,7 @@ class CheckSite:
 
 
 class CheckToken:
-    """Middleware. Digests are compared, so that not even the token's length shows in the time taken."""
+    """This middleware demands the token. It compares digests, so that the time taken hides even the token's length."""
 
     def __init__(self, app: ASGIApp, token: str) -> None:
         self._app, self._digest = app, hashlib.sha256(token.encode()).digest()

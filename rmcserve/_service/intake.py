@@ -23,11 +23,12 @@ _LISTED_ESTIMATES, _LISTED_CHARACTERS = 20, 200
 
 
 def uploads_folder(settings: Settings) -> Path:
+    """Return the folder in which each upload is a file, named by its id."""
     return settings.data_dir / "uploads"
 
 
 def apply_limits(settings: Settings) -> None:
-    """For the whole process."""
+    """Lower the limits on problems to the service's, for the whole process."""
     limits.TEXT_CHARACTERS = settings.max_text_characters
     limits.EXPANDED_TERMS = settings.max_terms
     limits.GRID_VALUES = settings.max_grid_values
@@ -37,7 +38,7 @@ def apply_limits(settings: Settings) -> None:
 
 
 def document_text(request: messages.Read, settings: Settings) -> str:
-    """The problem as JSON, which is how it is stored, whatever it was posted as."""
+    """Return the problem as JSON, which is how it is stored, whatever it was posted as."""
     document = read_document(request.body, "the request's body")
     if request.refinement is not None:
         document = _refined(document, request.refinement)
@@ -66,6 +67,7 @@ def _refined(document: dict[str, Any], body: bytes) -> dict[str, Any]:
 
 
 def problem_of(document: dict[str, Any], settings: Settings) -> Problem:
+    """Check a document, hold it to the service's time and cores, and turn its uploads' ids into paths."""
     problem = read_problem(document)
     if problem.max_seconds > settings.max_job_seconds and document.get("max_seconds") is not None:
         what = f"max_seconds is {problem.max_seconds:,.15g}"
@@ -104,7 +106,8 @@ def without_paths(problem: Problem) -> Iterator[None]:
 
 
 def reading_of(text: str, problem: Problem, compiled: CompiledEstimator, seed: int) -> messages.Reading:
-    estimate = [shorten(own, _LISTED_CHARACTERS) for own in problem.estimate[:_LISTED_ESTIMATES]]
+    """Collect what the service stores of a problem, and what it answers to a check."""
+    estimate = [shorten(asked, _LISTED_CHARACTERS) for asked in problem.estimate[:_LISTED_ESTIMATES]]
     uploads = sorted({value.name for value in problem.data.values() if isinstance(value, Path)})
     warnings = [asdict(warning) for warning in compiled.warnings]
     description = {

@@ -30,6 +30,8 @@ _EXPIRED_AT_ONCE = 100
 
 
 class Jobs:
+    """All jobs of a service. Unfinished ones are live in memory, and the others only in the database."""
+
     def __init__(self, database: Database, settings: Settings) -> None:
         self.uploads = Uploads(database, settings)
         self.settings, self._database = settings, database
@@ -45,6 +47,7 @@ class Jobs:
         metrics.STREAMS.set_function(lambda: self._listeners)
 
     async def start(self) -> None:
+        """Start the first workers, and resume the jobs that the last service left unfinished."""
         await self.uploads.tidy()
         await self._scheduler.pool.warm_up()
         for job, events in await self._database.read(store.unfinished):
@@ -55,6 +58,7 @@ class Jobs:
             self._spawn(self._expire(self.settings.retention_days))
 
     def begin_stopping(self) -> None:
+        """Order all jobs to save and stop, and end the streams, so that no request holds up the stop."""
         self._is_stopping.set()
         for turn in self._readings:
             turn.interrupt(faults.stopping())
@@ -63,7 +67,7 @@ class Jobs:
             run.feed.close()
 
     async def stop(self) -> None:
-        """Returns when the running jobs have saved their checkpoints."""
+        """Stop, and return when the running jobs have saved their checkpoints."""
         self.begin_stopping()
         try:
             while self._tasks:
@@ -72,11 +76,11 @@ class Jobs:
             self._scheduler.pool.close()
 
     def obstacle(self) -> str | None:
-        """A fault that keeps jobs from ending."""
+        """Return a fault that keeps jobs from ending, if there is one."""
         return next((run.feed.obstacle for run in self._runs.values() if run.feed.obstacle), None)
 
     async def read(self, request: messages.Read) -> messages.Reading:
-        """Has a worker check a problem. One that dies of it gets a single successor."""
+        """Have a worker check a problem. One that dies of it gets a single successor."""
         limit = self.settings.max_queue
         if len(self._readings) >= limit or self._unread_bytes > _UNREAD_BYTES:
             raise faults.past_limit(429, "too many problems are waiting to be read", "max_queue", limit)
@@ -115,7 +119,7 @@ class Jobs:
         raise faults.FaultError(reply.fault)
 
     async def submit(self, body: bytes, key: str | None, refines: str | None = None) -> Job:
-        """With `refines`, the body holds the changes to that job's goal."""
+        """Check, store and queue a job. With `refines`, the body holds the changes to that job's goal."""
         digest = hashlib.sha256(f"{refines}:".encode() + body).hexdigest() if key else ""
         receipt = store.Receipt(key, digest) if key else None
         if receipt and (earlier := await self._database.read(partial(store.job_with, receipt=receipt))):
@@ -132,10 +136,12 @@ class Jobs:
             self._arriving -= 1
 
     async def _refinable(self, job: str) -> bytes:
-        found = await self.get(job)
-        if found.state not in ("done", "cancelled"):
-            raise faults.refusal(409, f"only a job that is done or cancelled can be refined; this one is {found.state}")
-        return found.problem.encode()
+        stored = await self.get(job)
+        if stored.state not in ("done", "cancelled"):
+            raise faults.refusal(
+                409, f"only a job that is done or cancelled can be refined; this one is {stored.state}"
+            )
+        return stored.problem.encode()
 
     async def _accept(self, reading: messages.Reading, receipt: store.Receipt | None, refines: str | None) -> Job:
         job = Job(
@@ -170,15 +176,16 @@ class Jobs:
         return {job for job, run in self._runs.items() if run.is_running}
 
     async def get(self, job: str) -> Job:
+        """Return a job, with its live state and snapshot if it is unfinished."""
         run = self._runs.get(job)
-        if (found := (run and run.stored) or await self._database.read(partial(store.get, job=job))) is None:
+        if (stored := (run and run.stored) or await self._database.read(partial(store.get, job=job))) is None:
             raise faults.no_job()
-        if run is None or found.finished:
-            return found
-        if len(found.problem) <= _COPIED_BYTES:
-            run.stored = found._replace(result=None)
+        if run is None or stored.finished:
+            return stored
+        if len(stored.problem) <= _COPIED_BYTES:
+            run.stored = stored._replace(result=None)
         snapshot = run.feed.snapshot
-        return found._replace(
+        return stored._replace(
             state="running" if run.is_running else "queued",
             started=run.job.started,
             reused_samples=run.job.reused_samples,
@@ -187,10 +194,12 @@ class Jobs:
         )
 
     async def page(self, limit: int, before: int | None, state: store.State | None, kind: str | None) -> str:
+        """Return a page of the list of jobs, as JSON."""
         running = self._running()
         return await self._database.read(lambda db: store.page(db, limit, before, state, kind, running))
 
     async def feed(self, job: str) -> Feed:
+        """Return a job's live feed, or one of its stored events if it has ended."""
         if run := self._runs.get(job):
             return run.feed
         feed = Feed(await self._database.read(partial(store.events, job=job)))
@@ -202,12 +211,14 @@ class Jobs:
         return feed
 
     def check_room_to_listen(self) -> None:
+        """Refuse a request that would pass the limit on streams."""
         if self._listeners >= self.settings.max_streams:
             what = f"{self._listeners:,} streams and calls are waiting for jobs"
             raise faults.past_limit(429, what, "max_streams", self.settings.max_streams)
 
     @contextmanager
     def listening(self) -> Iterator[None]:
+        """Count a stream or a waiting call for as long as it is open."""
         self._listeners += 1
         try:
             yield
@@ -215,18 +226,20 @@ class Jobs:
             self._listeners -= 1
 
     async def outcome(self, job: str) -> Event:
+        """Wait for a job's last event."""
         feed = await self.feed(job)
         if ending := await feed.outcome():
             return ending
         raise faults.FaultError(feed.obstacle) if feed.obstacle else faults.stopping()
 
     async def cancel(self, job: str) -> None:
-        """Returns when the job's end is on disk."""
+        """Cancel a job, and return when its end is on disk."""
         if run := self._runs.get(job):
             run.stop(Order.CANCEL)
             await self.outcome(job)
 
     async def delete(self, job: str) -> None:
+        """Cancel a job if need be, and forget it."""
         await self.cancel(job)
         if not await self._database.write(partial(store.delete, job=job)):
             raise faults.no_job()

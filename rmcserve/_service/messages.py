@@ -17,6 +17,8 @@ EndState: TypeAlias = Literal["done", "failed", "cancelled"]
 
 
 class Order(IntEnum):
+    """What the service wants of a busy worker."""
+
     GO_ON = 0
     CANCEL = 1
     SAVE_AND_STOP = 2
@@ -30,7 +32,7 @@ class Control(ctypes.Structure):
 
 @dataclass(frozen=True)
 class Read:
-    """Answered by `Reading` or `Failure`."""
+    """A request to check a problem, which is answered by `Reading` or `Failure`."""
 
     body: bytes
     refinement: bytes | None = None
@@ -38,7 +40,7 @@ class Read:
 
 @dataclass(frozen=True)
 class Solve:
-    """Answered by any number of `Snapshot` and `Progress`, and then `Answer`, `Failure` or `Stopped`."""
+    """A request to solve. Any number of `Snapshot` and `Progress` come before `Answer`, `Failure` or `Stopped`."""
 
     problem: str
     seed: int
@@ -47,6 +49,8 @@ class Solve:
 
 @dataclass(frozen=True)
 class Reading:
+    """A problem that has passed its checks, with what the service stores of it."""
+
     problem: str
     kind: str
     estimate: str
@@ -58,17 +62,23 @@ class Reading:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The estimates so far, as the JSON of a result."""
+
     result: str
 
 
 @dataclass(frozen=True)
 class Progress:
+    """What is to be saved, so that another worker could go on from here."""
+
     checkpoint: Checkpoint
     reused_samples: int
 
 
 @dataclass(frozen=True)
 class Answer:
+    """The result of a solve, with its last checkpoint, from which a refinement starts."""
+
     status: str
     result: str
     progress: Progress
@@ -78,9 +88,11 @@ class Answer:
 
 @dataclass(frozen=True)
 class Failure:
+    """The fault that ended a request."""
+
     fault: str
     traceback: str | None = None
-    """Of a bug."""
+    """Only a bug has one."""
 
 
 @dataclass(frozen=True)

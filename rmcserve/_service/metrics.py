@@ -24,7 +24,7 @@ _METHODS = ("GET", "HEAD", "POST", "DELETE", "OPTIONS")
 
 
 class CountRequests:
-    """Middleware. It names a request by its route's pattern, so a token put in a URL by mistake is never logged."""
+    """This middleware names a request by its route's pattern, so a token put in a URL by mistake is never logged."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app

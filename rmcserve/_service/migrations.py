@@ -68,7 +68,7 @@ SCRIPTS = (
 
 
 def migrate(database: sqlite3.Connection, scripts: Sequence[str] = SCRIPTS) -> None:
-    """Each script is one transaction, so a failure leaves the last whole version."""
+    """Bring a database up to date. Each script is one transaction, so a failure leaves the last whole version."""
     (version,) = database.execute("PRAGMA user_version").fetchone()
     if version > len(scripts):
         raise sqlite3.DatabaseError(f"its schema version {version} is from a later rmcserve")

@@ -48,6 +48,8 @@ router = APIRouter()
 
 
 class Example(BaseModel):
+    """An example problem, with the data files that it needs."""
+
     name: str
     kind: str
     title: str
@@ -58,6 +60,8 @@ class Example(BaseModel):
 
 
 class Examples(BaseModel):
+    """All the example problems."""
+
     examples: list[Example]
 
 
@@ -70,29 +74,31 @@ class _Content:
 
 @router.get("/v1/examples")
 def list_examples() -> Examples:
-    """The example problems. To run one that has `files`, upload each and put its id in place of its name."""
+    """List the example problems. To run one that has `files`, upload each and put its id in place of its name."""
     return Examples(examples=[_example(name, text) for name, text in _examples.examples().items()])
 
 
 @router.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
 def front_page(request: Request) -> Response:
+    """Serve the page."""
     return _file(_STATIC / "index.html", request, {**_POLICY, "style-src": f"'self' {_styles_of_plotly()}"})
 
 
 @router.api_route("/docs", methods=["GET", "HEAD"], include_in_schema=False)
 def reference(request: Request) -> Response:
+    """Serve the HTTP reference."""
     return _file(_STATIC / "reference.html", request)
 
 
 @router.api_route("/static/{name:path}", methods=["GET", "HEAD"], include_in_schema=False)
 def static_file(name: str, request: Request) -> Response:
-    """The name is only ever looked up in a listing, never joined to a path."""
+    """Serve a file of the page. The name is only ever looked up in a listing, never joined to a path."""
     if name in _LIBRARIES:
         if (library := _library(name)) is None:
             raise HTTPException(404, f"the Python package {_LIBRARIES[name][0]} is not installed, or lacks this file")
         return _file(library, request)
     if name.startswith("examples/"):
-        files = {f"examples/{file}": _EXAMPLES / file for own in list_examples().examples for file in own.files}
+        files = {f"examples/{file}": _EXAMPLES / file for example in list_examples().examples for file in example.files}
     else:
         files = {path.name: path for path in _STATIC.iterdir() if path.suffix in (".css", ".js", ".svg")}
     if name not in files:
@@ -115,7 +121,7 @@ def _library(name: str) -> Path | None:
 
 @cache
 def _styles_of_plotly() -> str:
-    """Hashes of the few inline styles that plotly.js writes, so that no others need be allowed."""
+    """Hash the few inline styles that plotly.js writes, so that no others need be allowed."""
     bundle = path.read_bytes() if (path := _library("plotly.js")) else b""
     of_maps = [style for _, style in re.findall(rb"""\.textContent=(['"`])(\.maplibregl.*?)\1""", bundle, re.DOTALL)]
     of_pixels = b"".join(b"%s: %s; " % pair for pair in re.findall(rb'\["(image-rendering)","([\w-]+)"\]', bundle))

@@ -28,7 +28,7 @@ _REUSED_GROWTH_BYTES = 200_000_000
 
 
 class WorkerDiedError(Exception):
-    """Says how."""
+    """A worker's process has ended. The message says how."""
 
 
 class NoWorkerError(Exception):
@@ -37,7 +37,7 @@ class NoWorkerError(Exception):
 
 @cache
 def start_forking() -> Any:
-    """The context for workers. Forking the service itself is not safe, as it has threads."""
+    """Start the fork server, and return its context. Forking the service itself is not safe, as it has threads."""
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     from multiprocessing import forkserver
@@ -50,6 +50,8 @@ def start_forking() -> Any:
 
 
 class Worker:
+    """One worker's process, and the socket to it."""
+
     def __init__(
         self, process: BaseProcess, control: Control, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> None:
@@ -61,13 +63,15 @@ class Worker:
 
     @property
     def is_alive(self) -> bool:
+        """Whether its socket is still open."""
         return not self._reader.at_eof() and self._reader.exception() is None
 
     def send(self, message: Message) -> None:
+        """Send a message without waiting for it to be read."""
         self._writer.write(messages.packed(message))
 
     async def receive(self) -> Message | None:
-        """None if the process has ended."""
+        """Wait for the next message. Return None if the process has ended."""
         try:
             header = await self._reader.readexactly(messages.LENGTH.size)
             message: Message = pickle.loads(await self._reader.readexactly(*messages.LENGTH.unpack(header)))
@@ -76,15 +80,18 @@ class Worker:
         return message
 
     def order(self, order: Order) -> None:
+        """Leave an order in shared memory, where even a busy worker sees it."""
         self._control.order = order
 
     def pause(self) -> None:
+        """Suspend the process, which works in the midst of planning too."""
         if self._paused_at is None and self._handle:
             with suppress(psutil.Error):
                 self._handle.suspend()
             self._paused_at = time.monotonic()
 
     def resume(self) -> None:
+        """Let the process go on, and tell it how long it stood still, so that its budget is not charged."""
         if self._paused_at is not None and self._handle:
             self._control.paused_seconds += time.monotonic() - self._paused_at
             self._paused_at = None
@@ -92,27 +99,32 @@ class Worker:
                 self._handle.resume()
 
     def resident_bytes(self) -> int:
+        """Return its memory in use, or 0 if it has ended."""
         with suppress(psutil.Error):
             return self._handle.memory_info().rss if self._handle else 0
         return 0
 
     def cpu_seconds(self) -> float:
+        """Return the CPU time that it has used, or 0 if it has ended."""
         with suppress(psutil.Error):
             return sum(self._handle.cpu_times()[:2]) if self._handle else 0.0
         return 0.0
 
     def kill(self) -> None:
-        """What it has already sent can still be received."""
+        """Kill the process. What it has already sent can still be received."""
         if self._handle:
             with suppress(psutil.Error):
                 self._handle.kill()
 
     def close(self) -> None:
+        """Kill the process, and drop its socket."""
         self.kill()
         self._writer.transport.abort()
 
 
 class Pool:
+    """All workers of a service. It keeps a few idle ones, so that a small job need not wait for a fork."""
+
     def __init__(self, settings: Settings, spares: int) -> None:
         self._settings, self._spares = settings, spares
         # multiprocessing blocks, and is not safe on several threads at once.
@@ -126,11 +138,12 @@ class Pool:
         return len(self._all)
 
     async def warm_up(self) -> None:
+        """Start the first workers, and note how large a fresh one is."""
         self._idle = [await self._new() for _ in range(2)]
         self._fresh_bytes = self._idle[0].resident_bytes()
 
     async def take(self) -> Worker:
-        """The one that was last in use, as it may still hold the problem that it read."""
+        """Return a new worker or, better, the last one in use, as it may still hold the problem that it read."""
         while self._idle:
             if (worker := self._idle.pop()).is_alive:
                 return worker
@@ -142,6 +155,7 @@ class Pool:
             raise NoWorkerError(error) from error
 
     def give_back(self, worker: Worker) -> None:
+        """Keep a worker as a spare, unless there are enough or it has grown large."""
         largest = min(self._fresh_bytes + _REUSED_GROWTH_BYTES, self._settings.max_worker_megabytes * 10**6)
         if len(self._idle) < self._spares and worker.resident_bytes() < largest:
             worker.order(Order.GO_ON)
@@ -151,10 +165,12 @@ class Pool:
             self.retire(worker)
 
     def retire(self, worker: Worker) -> None:
+        """End a worker and forget it."""
         worker.close()
         self._all.discard(worker)
 
     async def cause_of_death(self, worker: Worker) -> WorkerDiedError:
+        """Find out how a worker's process ended."""
         await asyncio.get_running_loop().run_in_executor(self._thread, worker.process.join, 0.2)
         code = worker.process.exitcode
         if code is not None and code < 0:
@@ -162,6 +178,7 @@ class Pool:
         return WorkerDiedError(f"ended with exit code {code}")
 
     def close(self) -> None:
+        """End all workers, and let the warden go."""
         self._thread.shutdown(cancel_futures=True)
         for worker in list(self._all):
             self.retire(worker)

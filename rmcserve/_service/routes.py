@@ -65,6 +65,7 @@ def _jobs(request: Request) -> Jobs:
 
 
 def json_response(text: str, status: int = 200, location: str | None = None) -> Response:
+    """Answer with a text that is JSON already."""
     headers = {"X-Content-Type-Options": "nosniff"}
     if location:
         headers["Location"] = location
@@ -74,6 +75,7 @@ def json_response(text: str, status: int = 200, location: str | None = None) -> 
 
 
 def fault_response(fault: str, location: str | None = None) -> Response:
+    """Answer with a fault, under its own status."""
     return json_response(fault, json.loads(fault)["status"], location)
 
 
@@ -118,13 +120,13 @@ async def list_jobs(
     state: State | None = None,
     kind: Kind | None = None,
 ) -> Response:
-    """A page of jobs, the newest first."""
+    """List a page of jobs, the newest first."""
     return json_response(await _jobs(request).page(limit, int(cursor) if cursor else None, state, kind))
 
 
 @router.get("/v1/jobs/{id}", response_model=schemas.Job, responses=_faults(404))
 async def read_job(request: Request, id: str) -> Response:
-    """The job, with its latest snapshot or its result."""
+    """Get the job, with its latest snapshot or its result."""
     return json_response((await _jobs(request).get(id)).as_json())
 
 
@@ -147,7 +149,7 @@ async def delete_job(request: Request, id: str) -> Response:
 async def stream_events(
     request: Request, id: str, last_event_id: Annotated[int, Header(ge=0, le=2**53)] = 0
 ) -> Response:
-    """Numbered events: `estimate` (a Result with status `running`), then one `result` or `error` (a Fault)."""
+    """Stream numbered events: `estimate` (a Result with status `running`), then one `result` or `error` (a Fault)."""
     jobs = _jobs(request)
     jobs.check_room_to_listen()
     feed = await jobs.feed(id)
@@ -207,7 +209,7 @@ async def solve(request: Request, idempotency_key: IdempotencyKey = None) -> Res
 
 @router.post("/v1/check", response_model=schemas.Check, responses=_faults(413, 422, 429), openapi_extra=_PROBLEM)
 async def check_problem(request: Request) -> Response:
-    """How a problem is read, and the method that it would get. Nothing is sampled or stored."""
+    """Show how a problem is read, and the method that it would get. Nothing is sampled or stored."""
     reading = await _jobs(request).read(messages.Read(await _content(request)))
     return json_response(f'{{"problem":{reading.problem},{reading.description.removeprefix("{")}')
 
@@ -229,7 +231,7 @@ async def upload_data(
 
 @router.get("/v1/data/{id}", response_model=schemas.Upload, responses=_faults(404))
 async def read_upload(request: Request, id: str) -> Response:
-    """What is known of an upload. Its content is not served."""
+    """Get what is known of an upload. Its content is not served."""
     return json_response(json.dumps((await _jobs(request).uploads.get(id))._asdict()))
 
 
@@ -242,7 +244,7 @@ async def delete_upload(request: Request, id: str) -> Response:
 
 @router.get("/healthz", responses=_faults(507), openapi_extra={"security": []})
 async def health(request: Request) -> schemas.Health:
-    """200, unless results are waiting for room on the disk."""
+    """Answer 200, unless results are waiting for room on the disk."""
     if obstacle := _jobs(request).obstacle():
         raise faults.FaultError(obstacle)
     return schemas.Health(status="ok", version=__version__)
@@ -250,5 +252,5 @@ async def health(request: Request) -> schemas.Health:
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}, **_faults()})
 async def read_metrics() -> Response:
-    """In Prometheus's text format."""
+    """Get the metrics, in Prometheus's text format."""
     return Response(generate_latest(metrics.REGISTRY), media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -41,6 +41,8 @@ class _Ending(NamedTuple):
 
 
 class Run:
+    """One unfinished job, which outlives any worker that runs it."""
+
     def __init__(
         self, job: store.Unfinished, feed: Feed, database: Database, scheduler: Scheduler, settings: Settings
     ) -> None:
@@ -55,11 +57,11 @@ class Run:
 
     @property
     def is_running(self) -> bool:
-        """Between its slices too, and until its end is stored."""
+        """Whether it has started. That holds between its slices too, and until its end is stored."""
         return self._turn is not None and self._turn.pid is not None
 
     def stop(self, order: Order) -> None:
-        """The first order stands."""
+        """Order the job to cancel, or to save and stop. The first order stands."""
         if order == Order.SAVE_AND_STOP:
             self._is_stopping.set()
         if self._order != Order.GO_ON:
@@ -69,7 +71,7 @@ class Run:
             self._turn.order(order, _GRACE_SECONDS[order], _StoppedError())
 
     async def see_through(self) -> None:
-        """Returns when the job's end is stored, or the service stops."""
+        """Run the job, and return when its end is stored or the service stops."""
         try:
             ending = await self._ending()
         except Exception:

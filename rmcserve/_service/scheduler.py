@@ -32,7 +32,7 @@ _BUSY_SLOWDOWN = 5
 _LONG_SLICE = 0.5
 _LONG_SHARE = 0.2
 _LONGEST_WAIT = 3.0
-"""Before work that newer work keeps passing gets another first slice."""
+"""After this long, work that newer work keeps passing gets another first slice."""
 _TICK_SECONDS = 0.025
 
 
@@ -42,10 +42,12 @@ class EvictedError(Exception):
 
 @dataclass(eq=False)
 class Lane:
+    """Work of one sort: the turns that have a place, and the queue of those that wait for one."""
+
     width: int
-    """Processes that run at a time."""
+    """This many processes run at a time."""
     room: int
-    """Processes in all."""
+    """It holds this many processes in all."""
     members: list["Turn"] = field(default_factory=list)
     queue: deque["Turn"] = field(default_factory=deque)
 
@@ -56,28 +58,30 @@ class Turn:
     def __init__(self, lane: Lane, number: int, time_limit: float, overtime: Exception, pool: Pool) -> None:
         self.lane, self.number, self.time_limit, self.overtime, self._pool = lane, number, time_limit, overtime, pool
         self.seconds = 0.0
-        """For which its process has run."""
+        """Its process has run for this long."""
         self.earlier_cpu_seconds = 0.0
-        """That its process had used before."""
+        """Its process had used this much before."""
         self.offset = 0.0
-        """In the long lane, what puts it level with those that were there before it."""
+        """In the long lane, this puts it level with those that were there before it."""
         self.favoured_until = _FIRST_SLICE
         self.last_ran = time.monotonic()
         self.is_running = False
         self.is_urgent = False
         self.is_reusable = False
-        """Set by the owner, once the worker has given its last reply and is fit for more."""
+        """The owner sets this once the worker has given its last reply and is fit for more."""
         self.worker: Worker | None = None
         self.pid: int | None = None
-        """Of its worker, from the first slice on."""
+        """This is its worker's, from the first slice on."""
         self.called = asyncio.Event()
         self.interruption: Exception | None = None
 
     def send(self, message: Message) -> None:
+        """Send a message to its worker."""
         assert self.worker
         self.worker.send(message)
 
     async def receive(self) -> Message:
+        """Wait for its worker's next message. If the worker has ended, raise the reason."""
         assert self.worker
         if (message := await self.worker.receive()) is None:
             raise self.interruption or await self._pool.cause_of_death(self.worker)
@@ -94,7 +98,7 @@ class Turn:
         asyncio.get_running_loop().call_later(grace, self.interrupt, otherwise)
 
     def interrupt(self, reason: Exception) -> None:
-        """Its owner gets `reason` raised."""
+        """Kill its worker, and have `reason` raised in its owner."""
         self.interruption = self.interruption or reason
         self.called.set()
         if self.worker:
@@ -102,6 +106,8 @@ class Turn:
 
 
 class Scheduler:
+    """This decides which workers run and which are paused, and holds each to its time and memory."""
+
     def __init__(self, settings: Settings) -> None:
         cores = max(_core.usable_cores(), 2)
         self.reading, self.short, self.long = (
@@ -115,11 +121,12 @@ class Scheduler:
         self._timer: asyncio.TimerHandle | None = None
 
     def turn(self, lane: Lane, time_limit: float, overtime: Exception) -> Turn:
+        """Make a turn, which is interrupted with `overtime` once it has run for `time_limit` seconds."""
         return Turn(lane, next(self._numbers), time_limit, overtime, self.pool)
 
     @asynccontextmanager
     async def taking(self, turn: Turn) -> AsyncIterator[None]:
-        """Waits for the first slice. Inside, the turn has a worker."""
+        """Wait for the turn's first slice. Inside the context, the turn has a worker."""
         turn.lane.queue.append(turn)
         try:
             self._plan()
@@ -175,7 +182,7 @@ class Scheduler:
             self._timer = asyncio.get_running_loop().call_later(_TICK_SECONDS, self._tick)
 
     def _has_proved_long(self, turn: Turn) -> bool:
-        """Sooner, if a newer job waits for its place. On a busy machine, time on the clock alone proves nothing."""
+        """A job proves long sooner if a newer one waits. On a busy machine, the clock alone proves nothing."""
         is_in_the_way = self.short.queue and self.short.queue[-1].number > turn.number
         limit = SHORT_SECONDS / (_SLICE_GROWTH if is_in_the_way else 1)
         if turn.is_urgent or turn.worker is None or turn.seconds < limit:

@@ -1,6 +1,6 @@
 """The shapes of requests and responses, for the OpenAPI document.
 
-Problems are checked by `_problem`, so that all three doors give the same errors. Tests hold these to it.
+Problems are checked by `_problem`, so that all doors give the same errors. Tests hold these to it.
 """
 
 from datetime import datetime
@@ -53,11 +53,15 @@ Method = create_model(
 
 
 class Mesh(BaseModel):
+    """A surface mesh, given in the problem itself."""
+
     vertices: list[list[float]]
     faces: list[list[int]] = Field(description="Rows of vertex numbers, which start at 0")
 
 
 class Problem(BaseModel):
+    """A problem, with its goal and its budget."""
+
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [EXAMPLE]})
 
     kind: Kind
@@ -68,7 +72,9 @@ class Problem(BaseModel):
     variables: Texts = Field(["t"], description="The independent variables")
     domain: str | None = Field(None, description="Of a pde, such as ball([0, 0], 1)")
     parameters: dict[str, Given] = Field({}, description="Name to a number, a list, an expression or a distribution")
-    grid: dict[str, Given] = Field({}, description="Name to a list or linspace(a, b, n)")
+    grid: dict[str, Given] = Field(
+        {}, description="Name to a list or linspace(a, b, n). It may stand wherever a parameter may"
+    )
     data: dict[str, str | list[float] | list[list[float]] | Mesh] = Field(
         {}, description="Name to an upload's id, a vector, a matrix or a mesh"
     )
@@ -96,7 +102,7 @@ class Refinement(BaseModel):
 
 
 class Estimate(BaseModel):
-    """Numbers, or nested lists with one level for each name in `grid`. What is not known is null."""
+    """Its fields are single values, or nested lists with a level for each name in `grid`. What is unknown is null."""
 
     name: str
     mean: Values
@@ -110,11 +116,15 @@ class Estimate(BaseModel):
 
 
 class ResultWarning(BaseModel):
+    """Something that one should know about a result. Programs can rely on its code."""
+
     code: str
     message: str
 
 
 class Result(BaseModel):
+    """The outcome of a solve, or a snapshot of one."""
+
     status: Status
     method: str
     unbiased: bool
@@ -147,6 +157,8 @@ class Fault(BaseModel):
 
 
 class Job(BaseModel):
+    """A posted problem, and what has become of it."""
+
     id: str
     state: State
     problem: dict[str, Any] = Field(description="The Problem as it was posted")
@@ -160,6 +172,8 @@ class Job(BaseModel):
 
 
 class ListedJob(BaseModel):
+    """A job in brief, as a listing shows it."""
+
     id: str
     state: State
     kind: Kind
@@ -171,11 +185,15 @@ class ListedJob(BaseModel):
 
 
 class JobPage(BaseModel):
+    """One page of the list of jobs."""
+
     jobs: list[ListedJob]
     next: str | None = Field(description="The cursor of the next page, if there is one")
 
 
 class Check(BaseModel):
+    """How a problem is read, and the method that it would get."""
+
     problem: dict[str, Any] = Field(description="The Problem as JSON")
     method: str
     unbiased: bool
@@ -184,6 +202,8 @@ class Check(BaseModel):
 
 
 class Upload(BaseModel):
+    """A stored data file."""
+
     id: str = Field(description="The first 32 hexadecimal digits of the content's SHA-256")
     name: str
     bytes: int
@@ -191,12 +211,14 @@ class Upload(BaseModel):
 
 
 class Health(BaseModel):
+    """The answer of a service that is in working order."""
+
     status: Literal["ok"]
     version: str
 
 
 def unseen() -> dict[str, Any]:
-    """The schemas of the request bodies, which no route's signature names."""
+    """Return the schemas of the request bodies, which no route's signature names."""
     models = [(model, "validation") for model in (Problem, Refinement)]
     definitions: dict[str, Any] = models_json_schema(models, ref_template="#/components/schemas/{model}")[1]["$defs"]  # type: ignore[arg-type]
     return definitions

@@ -25,6 +25,7 @@ _FAREWELL_SECONDS = 1
 
 
 def serve(settings: Settings) -> int:
+    """Run the service until a signal stops it, and return the exit code."""
     instruction_set()
     token = read_token(settings.token_file)
     # Workers have no use for it.

@@ -59,12 +59,14 @@ def _option(default: object, read: Callable[[str, str], object], meaning: str) -
 
 
 def _lowered(built_in: int, meaning: str) -> Any:
-    """A limit that every problem has, and that a service may lower."""
+    """Declare a limit that every problem has, and that a service may lower."""
     return _option(built_in, partial(_whole, high=built_in), meaning)
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The options and limits of a service."""
+
     host: str = _option("127.0.0.1", lambda text, _: text, "the address to listen on")
     port: int = _option(8000, partial(_whole, low=0, high=65535), "the port; 0 takes a free one")
     data_dir: Path = _option(Path("rmcserve-data"), _path, "where jobs and uploads are kept")
@@ -99,10 +101,12 @@ class Settings:
 
 
 def flag(name: str) -> str:
+    """Return the command line's name for a field of `Settings`."""
     return "--" + name.replace("_", "-")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Give the parser a flag for each field of `Settings`."""
     parser.epilog = (
         f"Each option can also be a variable: --data-dir is RMCSERVE_DATA_DIR. {TOKEN_VARIABLE} is the token."
     )
@@ -118,6 +122,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_of(arguments: argparse.Namespace) -> Settings:
+    """Read the settings from the flags, or else from the environment."""
     values: dict[str, Any] = {"data_dir": Settings.data_dir.absolute()}
     for option in fields(Settings):
         variable = f"RMCSERVE_{option.name.upper()}"

@@ -21,6 +21,8 @@ _DATA = "iif(name = 'error' OR json_type(data, '$.estimates[0].status') NOT NULL
 
 
 class Job(NamedTuple):
+    """A job as the routes give it. Its problem, result and error are JSON texts."""
+
     id: str
     state: State
     refines: str | None
@@ -33,6 +35,7 @@ class Job(NamedTuple):
     error: str | None
 
     def as_json(self) -> str:
+        """Write the job without parsing those texts."""
         members = (
             f'"{key}":{value if key in _JSON_MEMBERS and value else json.dumps(value)}'
             for key, value in self._asdict().items()
@@ -41,6 +44,8 @@ class Job(NamedTuple):
 
 
 class Unfinished(NamedTuple):
+    """What the service keeps in memory of a job that has not ended."""
+
     number: int
     id: str
     created: str
@@ -58,11 +63,12 @@ class Receipt(NamedTuple):
 
 
 def timestamp(days_ago: float = 0.0) -> str:
+    """Return the time in UTC, as a text that sorts in order."""
     return (datetime.now(UTC) - timedelta(min(days_ago, 365_000))).isoformat(timespec="milliseconds")
 
 
 def job_with(db: Connection, receipt: Receipt | None) -> str | None:
-    """The id of the job that the same request has already made."""
+    """Return the id of the job that the same request has already made, if any."""
     if receipt is None:
         return None
     row = db.execute("SELECT id, request_digest FROM jobs WHERE idempotency_key = ?", (receipt.key,)).fetchone()
@@ -72,7 +78,7 @@ def job_with(db: Connection, receipt: Receipt | None) -> str | None:
 
 
 def add(db: Connection, job: Job, reading: Reading, receipt: Receipt | None) -> Unfinished | str:
-    """A refinement gets the seed and the saved states of its job. Gives an id if the request came twice at once."""
+    """Store a job, or return an id if the request came twice at once. A refinement gets its job's seed and states."""
     if earlier := job_with(db, receipt):
         return earlier
     origin = db.execute("SELECT number, seed FROM jobs WHERE id = ?", (job.refines,)).fetchone()
@@ -96,6 +102,7 @@ def add(db: Connection, job: Job, reading: Reading, receipt: Receipt | None) -> 
 
 
 def get(db: Connection, job: str) -> Job | None:
+    """Return a job, with the last of its stored snapshots or its result."""
     last = f"SELECT {_DATA} FROM events WHERE job = jobs.number AND name {{}} 'error' ORDER BY number DESC LIMIT 1"
     row = db.execute(
         "SELECT id, state, refines, created, started, finished, reused_samples, document,"
@@ -108,7 +115,7 @@ def get(db: Connection, job: str) -> Job | None:
 def page(
     db: Connection, limit: int, before: int | None, state: State | None, kind: str | None, running: Collection[str]
 ) -> str:
-    """As JSON, newest first. A cursor is a job's number, so jobs that come and go do not shift the pages."""
+    """List jobs as JSON, newest first. A cursor is a job's number, so jobs that come and go do not shift the pages."""
     is_running = "state = 'queued' AND id IN (SELECT value FROM json_each(:running))"
     tests = [
         "number < :before",
@@ -132,16 +139,19 @@ def page(
 
 
 def events(db: Connection, job: str) -> list[Event]:
+    """Return a job's stored events, in order."""
     query = f"SELECT events.number, name, {_DATA} FROM events JOIN jobs ON job = jobs.number WHERE id = ? ORDER BY 1"
     return [Event(*row) for row in db.execute(query, (job,))]
 
 
 def unfinished(db: Connection) -> list[tuple[Unfinished, list[Event]]]:
+    """Return the jobs to resume, the oldest first, each with its stored events."""
     rows = db.execute(f"SELECT {', '.join(Unfinished._fields)} FROM jobs WHERE state = 'queued' ORDER BY number")
     return [(Unfinished(*row), events(db, row[1])) for row in rows.fetchall()]
 
 
 def assignment(db: Connection, number: int) -> Solve:
+    """Return what a worker needs to go on with a job."""
     query = "SELECT document, seed, rounds, seconds FROM jobs JOIN problems ON job = number WHERE number = ?"
     document, seed, rounds, seconds = db.execute(query, (number,)).fetchone()
     rows = db.execute(f"SELECT {', '.join(SavedState._fields)} FROM states WHERE job = ?", (number,))
@@ -149,7 +159,7 @@ def assignment(db: Connection, number: int) -> Solve:
 
 
 def save(db: Connection, job: Unfinished, progress: Progress | None, kept: Sequence[Event]) -> None:
-    """`kept` replaces the job's events."""
+    """Store a job's progress. `kept` replaces its events."""
     db.execute(
         "UPDATE jobs SET started = ?, reused_samples = ?, deaths = ?, status = ? WHERE number = ?",
         (job.started, job.reused_samples, job.deaths, "running" if kept else None, job.number),
@@ -175,6 +185,7 @@ def finish(
     state: EndState,
     status: str | None,
 ) -> None:
+    """Store a job's end. Its states are kept for refinements, unless it failed."""
     save(db, job, progress, kept)
     ending = (state, status, timestamp(), job.number)
     db.execute("UPDATE jobs SET state = ?, status = ?, finished = ? WHERE number = ?", ending)
@@ -183,9 +194,11 @@ def finish(
 
 
 def delete(db: Connection, job: str) -> bool:
+    """Delete a job that has ended, and tell whether there was one."""
     return db.execute("DELETE FROM jobs WHERE id = ? AND state != 'queued'", (job,)).rowcount > 0
 
 
 def expire(db: Connection, before: str, most: int) -> int:
+    """Delete up to `most` jobs that ended before that time, and return their number."""
     query = "DELETE FROM jobs WHERE number IN (SELECT number FROM jobs WHERE finished < ? LIMIT ?)"
     return db.execute(query, (before, most)).rowcount

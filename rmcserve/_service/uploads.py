@@ -27,6 +27,8 @@ _PARTIAL = "partial-"
 
 
 class Upload(NamedTuple):
+    """What is known of an uploaded file."""
+
     id: str
     name: str
     bytes: int
@@ -40,7 +42,7 @@ class Uploads:
         self._database, self._settings, self._folder = database, settings, uploads_folder(settings)
 
     async def tidy(self) -> None:
-        """Removes what a crash has left."""
+        """Remove what a crash has left."""
         known = {
             row[0] for row in await self._database.read(lambda db: db.execute("SELECT id FROM uploads").fetchall())
         }
@@ -50,6 +52,7 @@ class Uploads:
                     path.unlink()
 
     async def add(self, name: str, chunks: AsyncIterable[bytes]) -> Upload:
+        """Receive a file, and return once it is safely on disk."""
         path = None
         try:
             self._folder.mkdir(exist_ok=True)
@@ -91,20 +94,25 @@ class Uploads:
                 os.close(folder)
 
     async def get(self, upload: str) -> Upload:
+        """Return an upload, or refuse an unknown id."""
         return await self._database.read(partial(_find, upload=upload))
 
     async def delete(self, upload: str) -> None:
+        """Delete an upload, unless an unfinished job uses it."""
+
         def change(db: Connection) -> None:
-            found = _find(db, upload)
+            stored = _find(db, upload)
             users = "SELECT id FROM uses JOIN jobs ON job = number WHERE upload = ? AND state = 'queued'"
-            if user := db.execute(users, (found.id,)).fetchone():
+            if user := db.execute(users, (stored.id,)).fetchone():
                 raise faults.refusal(409, f"the unfinished job {user[0]} uses this upload")
-            self._remove(db, found.id)
+            self._remove(db, stored.id)
 
         await self._database.write(change)
         log("upload_deleted", upload=upload)
 
     async def expire(self, before: str) -> int:
+        """Delete the uploads from before that time that no job names, and return their number."""
+
         def change(db: Connection) -> int:
             unused = "SELECT id FROM uploads WHERE created < ? AND id NOT IN (SELECT upload FROM uses)"
             rows = db.execute(unused, (before,)).fetchall()
@@ -127,7 +135,7 @@ def _find(db: Connection, upload: str) -> Upload:
 
 
 def _unpacked_size(file: IO[bytes], limit: int) -> int:
-    """Counted only until it passes `limit`. A damaged archive is left to its reader, which says what is wrong."""
+    """Count bytes until they pass `limit`. A damaged archive is left to its reader, which says what is wrong."""
     file.seek(0)
     start, size = file.read(2), 0
     file.seek(0)

@@ -43,6 +43,7 @@ class _Prepared(NamedTuple):
 
 
 def work(channel: socket.socket, control: Control, settings: Settings) -> None:
+    """Serve requests until the service closes the channel. This is the whole life of a worker's process."""
     format_all_records()
     _stand_apart()
     if hasattr(os, "nice"):
@@ -57,7 +58,7 @@ def work(channel: socket.socket, control: Control, settings: Settings) -> None:
 
 
 def keep_watch(connection: Connection) -> None:
-    """The warden's process. A paused worker cannot notice that the service was killed, so this one ends it."""
+    """Be the warden. A paused worker cannot notice that the service was killed, so this process ends it."""
     format_all_records()
     _stand_apart()
     workers: list[psutil.Process] = []

@@ -51,7 +51,7 @@ export function withData(text, name, id, file) {
   if (owner) return owner.token.text === "{" ? inBraces(text, owner, pair) : spliced(text, owner, `{${pair}}`);
   if (isJson) return inBraces(text, entries.get(""), `"data": {${pair}}`);
   const dotted = [...entries.values()].find(
-    (own) => own.key && /^data\s*\./.test(text.slice(own.key.start, own.key.end)),
+    (entry) => entry.key && /^data\s*\./.test(text.slice(entry.key.start, entry.key.end)),
   );
   if (dotted) return spliced(text, { start: dotted.key.start }, `data.${pair}${remark}\n`);
   return `${text.trimEnd()}\n\n[data]\n${pair}${remark}\n`;

@@ -257,9 +257,9 @@ export function heatMap(result, estimate, { axes, across, up, held, summary, bes
   const isSpatial = x.name !== "t" && y.name !== "t" && shape >= 0.2 && shape <= 5;
   const margin = { l: 48, r: 62, t: 8, b: 44 };
   const inside = (width - margin.l - margin.r) * (isSpatial ? shape : 0.75);
-  const axis = (own) => ({
-    title: own.name,
-    range: edges(own.sorted),
+  const axis = ({ name, sorted }) => ({
+    title: name,
+    range: edges(sorted),
     showgrid: false,
     ticks: "",
     constrain: "domain",

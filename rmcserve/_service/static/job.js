@@ -37,12 +37,12 @@ export async function openJob(id, onRead) {
   const { signal } = watch;
   byId("welcome").hidden = true;
   try {
-    const found = await readJob(id, signal);
+    const stored = await readJob(id, signal);
     signal.throwIfAborted();
-    onRead(found);
+    onRead(stored);
     // The stream starts with older snapshots than the job's own, and the numbers should not run backwards.
-    show(isLive(found) ? { ...found, result: null } : found);
-    if (isLive(found)) await follow(id, signal);
+    show(isLive(stored) ? { ...stored, result: null } : stored);
+    if (isLive(stored)) await follow(id, signal);
   } catch (error) {
     if (signal.aborted) return;
     closeJob();

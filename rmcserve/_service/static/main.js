@@ -24,7 +24,7 @@ let loading = Promise.resolve();
 
 async function textOfExample(name) {
   const examples = await loadExamples();
-  const example = examples.find((own) => own.name === name);
+  const example = examples.find((each) => each.name === name);
   if (!example) throw new Error(`There is no example called ${name}.`);
   return runnableText(example);
 }
@@ -48,7 +48,7 @@ async function showRoute({ keepText = false } = {}) {
   if (keepText) return;
   try {
     if (kind === "draft") {
-      const draft = drafts().find((own) => own.id === name);
+      const draft = drafts().find((each) => each.id === name);
       if (draft) loadProblem(here, draft.text, draft.id);
       else if (editor.text === "") throw new Error("That draft has been run, or is kept in another browser.");
     } else if (kind === "example" || currentRoute() === null) {

@@ -1,4 +1,4 @@
-// Numbers as text. `rounded` gives the digits of `_display.rounded`, and a test holds the two together.
+// Numbers as text. `rounded` gives the digits of `_result.text.rounded`, and a test holds the two together.
 
 export const isKnown = (value) => Number.isFinite(value);
 export const halfWidth = (low, high) => (isKnown(low) && isKnown(high) ? high / 2 - low / 2 : null);

@@ -30,7 +30,7 @@ function themeOf(node) {
 
 function themed(layout, theme) {
   const axes = Object.entries(layout).filter(([name]) => /^[xy]axis/.test(name));
-  const axis = ({ title, ...own }) => ({
+  const axis = ({ title, ...settings }) => ({
     gridcolor: theme.grid,
     linecolor: theme.line,
     zeroline: false,
@@ -38,7 +38,7 @@ function themed(layout, theme) {
     exponentformat: "e",
     ticklabelstandoff: 4,
     title: { text: inert(title ?? ""), standoff: 8, font: { size: 12 } },
-    ...own,
+    ...settings,
   });
   return {
     font: { family: theme.font, size: 11, color: theme.faint },
@@ -51,7 +51,7 @@ function themed(layout, theme) {
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     uirevision: "zoom stays while snapshots arrive",
     ...layout,
-    ...Object.fromEntries(axes.map(([name, own]) => [name, axis(own)])),
+    ...Object.fromEntries(axes.map(([name, settings]) => [name, axis(settings)])),
   };
 }
 

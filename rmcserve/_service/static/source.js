@@ -109,7 +109,7 @@ function spanOfSyntaxError(text, { message, text: line, position }) {
   const lines = text.split("\n");
   const number = Number(/\bline (\d+)/.exec(message)?.[1]);
   if (!lines[number - 1] && line !== "") return { start: text.trimEnd().length, end: text.trimEnd().length };
-  const start = lines.slice(0, number - 1).reduce((sum, own) => sum + own.length + 1, 0);
+  const start = lines.slice(0, number - 1).reduce((sum, line) => sum + line.length + 1, 0);
   return { start: start + units(line, position), end: start + units(line, position + 1) };
 }
 
@@ -122,8 +122,8 @@ export function locate(text, fault) {
   while (path && !entries.has(path)) path = path.slice(0, Math.max(path.lastIndexOf("."), path.lastIndexOf("["), 0));
   const entry = path ? entries.get(path) : null;
   if (typeof fault.text === "string" && fault.position !== null) {
-    const strings = [entry, ...entries.values()].filter((own) => own?.token?.role === "string");
-    const holder = strings.find((own) => decode(own.token).value === fault.text);
+    const strings = [entry, ...entries.values()].filter((item) => item?.token?.role === "string");
+    const holder = strings.find((item) => decode(item.token).value === fault.text);
     if (holder) {
       const { offsets } = decode(holder.token);
       const [start, end] = [0, fault.length].map((more) => offsets[units(fault.text, fault.position + more)]);
