@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 24
 _SMALL_SHARE = 1e-3
 """Below this `sampled_share`, the first three digits are those of the deterministic solution."""
-_UNREMARKABLE = ("", "converged", "finished", "running")
+_UNREMARKABLE = ("converged", "finished", "running")
 
 
 def rounded(mean: float, half_width: float) -> str:
@@ -41,9 +41,16 @@ def rounded(mean: float, half_width: float) -> str:
     return f"({exact.scaleb(value, -exponent):f} ± {error.scaleb(-exponent):f})e{exponent}"
 
 
+def _statuses(estimate: "Estimate") -> list[str]:
+    """List the values' statuses. One that does not exist, as outside a domain, is no success and gets an empty one."""
+    is_absent = np.isnan(estimate.mean) & np.isin(estimate.status, ("converged", "finished"))
+    statuses: list[str] = np.where(is_absent, "", estimate.status).ravel().tolist()
+    return statuses
+
+
 def status_counts(*estimates: "Estimate") -> dict[str, int]:
     """Count the values that have each status, with the best status first."""
-    counts = Counter(status for estimate in estimates for status in np.ravel(estimate.status).tolist())
+    counts = Counter(status for estimate in estimates for status in _statuses(estimate))
     return {status: counts[status] for status in STATUSES if status in counts}
 
 
@@ -55,11 +62,11 @@ def best_status(result: "Result") -> str:
 def _rows(estimate: "Estimate", most: int, unmarked: Collection[str]) -> Iterator[tuple[str, str, str]]:
     """Yield each value's place, digits and mark. The middle of a long grid is left out, but its marks are counted."""
     mean, half_width = np.asarray(estimate.mean), np.asarray(estimate.half_width)
-    statuses = np.broadcast_to(estimate.status, mean.shape).ravel().tolist()
+    statuses = _statuses(estimate)
     head, tail = (mean.size, 0) if mean.size <= most else ((most + 1) // 2, most // 2)
     for position in [*range(head), *range(mean.size - tail, mean.size)]:
         if tail and position == mean.size - tail:
-            hidden = Counter(status for status in statuses[head:position] if status not in unmarked)
+            hidden = Counter(status for status in statuses[head:position] if status and status not in unmarked)
             yield "...", f"{mean.size - most:,} more", _tally(hidden)
         place = np.unravel_index(position, mean.shape)
         where = ", ".join(

@@ -81,6 +81,16 @@ def test_any_other_process_under_the_service_can_be_killed_too(fragile):
     assert fragile.post(f"{job}/cancel").json()["result"]["samples"] > 0
 
 
+def test_a_job_whose_worker_cannot_answer_is_cancelled_with_its_last_snapshot(fragile):
+    job = fragile.submit(ENDLESS | {"estimate": ["y(1)", "running*y(1)"], "grid": {"running": [1, 2]}})
+    fragile.wait_for_samples(job)
+    fragile.worker(job).suspend()
+    result = fragile.post(f"{job}/cancel").json()["result"]
+    single, curve = result["estimates"]
+    assert (result["status"], single["status"], curve["status"]) == ("cancelled", "cancelled", ["cancelled"] * 2)
+    assert (curve["grid"], curve["mean"][1]) == ({"running": [1, 2]}, pytest.approx(2 * single["mean"]))
+
+
 def test_a_job_that_keeps_killing_its_worker_fails_alone(fragile):
     job = fragile.submit(ENDLESS)
     for start in range(1, MOST_DEATHS + 1):

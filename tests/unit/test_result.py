@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 import rmcserve
 from rmcserve._cli.table import as_csv
 from rmcserve._result.text import describe, rounded
-from tests.support import ENDLESS, GROWTH, assert_right, ode
+from tests.support import ENDLESS, GROWTH, assert_right, ode, pde
 
 matplotlib.use("agg")
 
@@ -198,6 +198,13 @@ def test_values_that_fell_short_are_marked_in_text_html_and_csv(result, mixed):
     assert "values:" not in repr(result)
     # An estimate that is printed alone has no headline to speak for it.
     assert repr(replace(result[1], status="unreliable")).endswith("(unreliable)")
+
+
+def test_a_point_outside_the_domain_is_not_counted_as_a_success():
+    problem = pde("x y", "Δu = 0", "ball([0, 0], 1)", "u = x on boundary", "u(x, 0)", grid={"x": [0.5, 2]})
+    text = repr(rmcserve.solve(problem, samples=5))
+    assert "unreliable: 95%" in text
+    assert ("not known\n" in text, "values:" in text) == (True, False)
 
 
 @pytest.mark.parametrize(("share", "added"), [(1.2e-16, "1e-16 of the answer"), (0.0, "nothing"), (0.2, None)])

@@ -5,7 +5,7 @@ import { curves, hasHistory, heatMap, narrowing } from "./figures.js";
 import { axesOf, placesOf, pointAt, sizeOf, summaryOf } from "./grids.js";
 import { bound, brief, coordinate, counted, isKnown, percent, rounded } from "./numbers.js";
 import { Plot } from "./plot.js";
-import { badge, describeStatus, statusCounts } from "./status.js";
+import { badge, describeStatus, isAbsent, statusCounts } from "./status.js";
 
 const MOST_CURVES = 8;
 const MOST_CURVES_IN_SPACE = 3;
@@ -32,7 +32,7 @@ class Card {
   show(result) {
     // Each card shows its worst status, so that no screenful shows a doubtful number without it.
     const counts = statusCounts([result.estimates[this.index]]);
-    [[this.best], [this.worst]] = [counts[0], counts.at(-1)];
+    [this.best, this.worst] = [0, -1].map((end) => counts.at(end)?.[0] ?? result.status);
     Object.assign(this.node.dataset, { status: this.worst, tone: describeStatus(this.worst).tone });
     this.node.classList.toggle("mixed", counts.length > 1);
     const flags = counts.map(([status, count]) => {
@@ -226,7 +226,7 @@ class GridCard extends Card {
     const isMixed = this.best !== this.worst;
     const rows = Array.from(placesOf(axes, first, Math.min(first + ROWS_A_PAGE, sizeOf(axes))), (place) => {
       const { mean, error, status } = pointAt(estimate, place);
-      const mark = isMixed ? [status !== this.best && badge(status)] : [];
+      const mark = isMixed ? [status !== this.best && !isAbsent({ mean, status }) && badge(status)] : [];
       return [...axes.map((axis, at) => coordinate(axis.values[place[at]])), rounded(mean, error), ...mark];
     });
     const headings = [...axes.map((axis) => axis.name), "value", ...(isMixed ? ["status"] : [])];

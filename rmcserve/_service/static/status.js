@@ -44,11 +44,17 @@ const STATUSES = {
 /** A status that this page does not know is shown by its name, and not as a success. */
 export const describeStatus = (name) => STATUSES[name] ?? { label: name, tone: "caution", meaning: () => "" };
 
+/** A value that does not exist, as outside a domain, is no success. */
+export const isAbsent = ({ mean, status }) => mean === null && describeStatus(status).tone === "good";
+
 /** Pairs of a status and how many of the estimates' values have it, with the best first. */
 export function statusCounts(estimates) {
   const counts = new Map();
-  for (const status of estimates.map((estimate) => estimate.status).flat(Infinity)) {
-    counts.set(status, (counts.get(status) ?? 0) + 1);
+  for (const estimate of estimates) {
+    const means = [estimate.mean].flat(Infinity);
+    [estimate.status].flat(Infinity).forEach((status, at) => {
+      if (!isAbsent({ mean: means[at], status })) counts.set(status, (counts.get(status) ?? 0) + 1);
+    });
   }
   return [...counts].sort(([a], [b]) => BEST_FIRST.indexOf(a) - BEST_FIRST.indexOf(b));
 }
