@@ -275,9 +275,9 @@ class PathEstimator(MultilevelEstimator):
     designs: Sequence[Design]
     """That of the base, and then that of the corrections."""
 
-    def run(self, context: Context) -> Stage[Outcome]:
+    def run(self, context: Context, name: str = "main") -> Stage[Outcome]:
         """Run the stopping loop, and warn of what its samples cannot have shown."""
-        termination, assessment = yield from loop.run(context, self)
+        termination, assessment = yield from loop.run(context, self, name)
         unseen = yield from self._unseen_branches(context, assessment.base)
         warnings = [*termination.warnings, *self._negative_roots(assessment), *unseen]
         return Outcome(replace(termination, warnings=warnings), assessment)
