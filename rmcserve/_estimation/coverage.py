@@ -55,7 +55,33 @@ ROOT_ORDER = 0.75
 """For square roots and for extremes of a bridge, theory gives from 0.5 to 1, depending on the parameters. This lies
 between, and the calibration's rows for Heston's model and for lookback options check it."""
 
-# Densities.
+# Densities. Unless a derivation is given, these are judgements that the calibration's rows for densities check.
+
+KERNEL_ORDER = 2.0
+"""The shifted kernel's bias has this order in epsilon where nothing has a kink (Bouleau's theorem 2.2)."""
+LARGEST_EPSILON = 0.25
+"""A kernel starts no wider than half the root of Gamma, so that its first corrections already show that order."""
+TELLING_HITS = 32
+"""From so many hits of a window on, the height that samples are seen to have takes over from the generous one foreseen.
+Their variance is then known to about a quarter."""
+HITS_TO_JUDGE, ORDINARY_HEIGHT = 2048, 4
+"""The shape of a density's samples is judged only with so many hits, and if they are this many times as high as was
+foreseen. Otherwise the allowance for unseen hits stands in for it, since a narrow window is always skewed."""
+CANCELLED_TAIL_TO_TRY, CANCELLED_TAIL_TO_QUIT = 2.4, 1.6
+"""These are tail indices of what cancels in form b's weights. At 1 the form loses mass, and below 2 it has no variance.
+It is tried only well above 2, and is given up only when the run is clearly below."""
+CANCELLED_TAIL_VALUES, CANCELLED_BULK = 128, 3.0
+"""That index is read from at most so many values, which fix it to a tenth. They have no unit, and the second number is
+added to each, so that ordinary ones do not pass for a tail however they are spread."""
+MOST_PARTS_CHECKS = 15
+"""The integration by parts is tested at this many points at most, spread evenly over a grid."""
+PARTS_CHECK_SLACK = (6, 10)
+"""It fails if it is off by more than the sum of this many standard errors and this many hits. The test is made at each
+point in every round, so chance must fail it very rarely."""
+BIN_STEP_ERRORS = 4.0
+"""Bins around a point show a step or a bump if it has this many standard errors. A false alarm only narrows them."""
+BIN_HITS = 1500
+"""Bins are narrowed only while they would keep this many hits, with which a step of a third of the density shows."""
 
 # ODEs.
 

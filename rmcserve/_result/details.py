@@ -25,6 +25,10 @@ class Details(TypedDict, total=False):
 
     # Densities.
     estimator: str
+    form: str
+    regulariser: float
+    epsilon: float
+    atoms: list[dict[str, Any]]
 
     # ODEs.
     step_chosen_by: str

@@ -2,6 +2,7 @@
 
 import io
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib
 import numpy as np
@@ -9,7 +10,6 @@ import pytest
 from scipy import integrate, special, stats
 
 import rmcserve
-from rmcserve._api import driver_for
 from tests.support import REACH, assert_right, codes, comparable, expectation, failure, marked, ode, refusal, sde, slope
 
 matplotlib.use("agg")
@@ -335,11 +335,72 @@ def test_digits_do_not_depend_on_threads():
         drawn("density([X, X + 0.01*Y], [0.5, 0.51])"),
         drawn("E[X | max(X, 0) = 0] + E[U*Y + V*Z | X*U + Y*V = 1]"),
         drawn("density(max(X, 0), x)", grid={"x": [0, 1]}),
+        sde("dX = (X - X^3)*dt + 0.7*dW", "X(0) = 0", "density(X(1) + X(4), 1)"),
     ],
 )
 def test_what_is_compiled_gives_the_same_digits_each_time_that_it_runs(problem):
-    first, *later = (driver_for(problem, {"samples": 4096}) for _ in range(3))
-    for driver in later:
-        driver.compiled = first.compiled
-    results = [comparable(next(driver.results(snapshots=False))) for driver in (first, *later)]
-    assert results[0] == results[1] == results[2]
+    solver = rmcserve.compile(problem, samples=4096)
+    first = comparable(solver.solve())
+    with ThreadPoolExecutor(2) as pool:
+        assert [comparable(result) for result in pool.map(solver.solve, [None, None])] == [first, first]
+
+
+def shifted(method, **keys):
+    return expectation(
+        "density(a*X + Y^2/8, 0.5)", {"X": "normal(0, 1)", "Y": "normal(0, 1)", "a": 1}, method=method, **keys
+    )
+
+
+def shifted_density(a):
+    if a == 0:
+        return stats.chi2.pdf(0.5, 1, scale=1 / 8)
+    return 2 * integrate.quad(lambda y: pdf(y) * pdf(0.5, y * y / 8, abs(a)), 0, 9, points=[2])[0]
+
+
+@pytest.mark.parametrize("method", ["direct", "shifted_kernel"])
+def test_a_frozen_solver_errs_along_a_smooth_curve(method):
+    solver, values = (
+        rmcserve.compile(shifted({"name": method, "points": "random"}, atol=0.01), frozen=True),
+        np.linspace(0.8, 1.2, 21),
+    )
+    results = [solver.solve({"a": a}) for a in values.tolist()]
+    errors = [result[0].mean - shifted_density(a) for result, a in zip(results, values, strict=True)]
+    # On independent samples, second differences would have a spread of 2.4 standard errors.
+    assert np.std(np.diff(errors, 2)) < (0.6 if method == "direct" else 0.01) * results[10][0].std_error
+    assert not any(codes(result) for result in results)
+
+
+def test_a_frozen_kernel_can_be_differentiated():
+    solver = rmcserve.compile(shifted("shifted_kernel", atol=0.001), frozen=True)
+    low, high = (solver.solve({"a": 1.1 + change})[0].mean for change in (-1e-6, 1e-6))
+    assert (high - low) / 2e-6 == pytest.approx((shifted_density(1.101) - shifted_density(1.099)) / 0.002, rel=0.03)
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize("method", ["auto", "direct", "shifted_kernel"])
+def test_a_solver_is_honest_far_from_its_tuning(method, frozen):
+    solver = rmcserve.compile(shifted(method, atol=0.01), frozen=frozen)
+    for a in (10, 0.1, 0, -1):
+        result = solver.solve({"a": a})
+        assert_right(result, shifted_density(a), status=result.status if frozen else "converged")
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_borrowed_form_is_checked_anew(frozen):
+    problem = expectation(
+        "density(sqrt(X^2 + k) + Y, 0.5)", {"X": "normal(0, 1)", "Y": "normal(0, 1)", "k": 1}, rtol=0.02
+    )
+    solver = rmcserve.compile(problem, frozen=frozen)
+    assert estimator(solver.solve()) == "b"
+    assert_right(result := solver.solve({"k": 1e-20}), stats.skewnorm.pdf(0.5, 1, scale=2**0.5))
+    assert estimator(result) == "shifted_kernel"
+    assert ("retuned" in codes(result)) == frozen
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_solver_follows_the_volatility_of_a_stepped_path(frozen):
+    problem = sde("dX = s^2*X/2*dt + s*sqrt(1 + X^2)*dW", "X(0) = 0", "density(X(1), 0.3)", parameters={"s": 0.7})
+    solver = rmcserve.compile(problem, frozen=frozen, rtol=0.05)
+    for s in (0.6, 0.8, 0.2, -0.7):
+        result, truth = solver.solve({"s": s}), pdf(math.asinh(0.3), 0, abs(s)) / math.hypot(1, 0.3)
+        assert_right(result, truth, status=result.status if frozen else "converged")

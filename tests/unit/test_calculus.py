@@ -18,7 +18,7 @@ class Map:
     """A quantity and its derived values, as functions of all draws and normal numbers: a column for each sample."""
 
     def __init__(self, problem):
-        targets = driver_for(problem, {}).compiled.strategy.__self__.make_targets()
+        targets = driver_for(problem, {}).compiled.strategy.__self__.targets()
         (self.quantity,), self.process = targets.deltas[0].quantities, targets.process
         gamma = targets.smooth.gamma(self.quantity, self.quantity)
         self.derived = [gamma, targets.smooth.generator(self.quantity), targets.smooth.gamma(self.quantity, gamma)]

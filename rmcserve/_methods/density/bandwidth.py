@@ -10,16 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmcserve._estimation import coverage
+from rmcserve._estimation.context import Context
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.nodes import Node
 from rmcserve._methods.density.deltas import Place
 from rmcserve._methods.density.pilots import SAMPLES, DensityPilots, Footprint
 
-LARGEST_EPSILON = 0.25
 _NARROWING = 4
 _MOST_SAMPLES, _MOST_TURNS = 2**22, 12
-_ENOUGH_HITS = 1500
-_SIGNIFICANT = 4.0
 _Box = tuple[tuple[Node, float, float], ...]
 """For each axis, a box has the quantity, the centre and the half-width of the inner bin."""
 
@@ -34,7 +33,7 @@ class Bandwidth(NamedTuple):
     to it, and a bare kernel would never reach those samples: half of the density of sin(2 pi U) at 0."""
 
     def with_epsilon(self, epsilon: float) -> "Bandwidth":
-        """Rescale the kernel to the user's epsilon."""
+        """Rescale the kernel to another epsilon."""
         widening = (ratio := epsilon / self.epsilon) ** (len(self.floors) / 2)
         footprint = Footprint(self.footprint.hits * widening, self.footprint.height / widening)
         return Bandwidth(epsilon, footprint, [floor * min(ratio, 1) for floor in self.floors])
@@ -49,16 +48,22 @@ def select_bandwidths(pilots: DensityPilots, places: Sequence[Place]) -> Stage[d
             box_of = {place: _box(pilots, place, share) for place in left if len(place[1]) == size}
             boxes = {box: at for at, box in enumerate(dict.fromkeys(box_of.values()))}
             samples = min(2 * SAMPLES * _NARROWING ** (turn * size), _MOST_SAMPLES)
-            summary = yield from pilots.means([_bins(pilots, box) for box in boxes], samples)
+            summary = yield from pilots.means("bins", [_bins(pilots, box) for box in boxes], samples)
             scores = np.nan_to_num(np.abs(summary.mean) / summary.deviation * math.sqrt(summary.count))
             for place, box in box_of.items():
                 means = summary.mean[boxes[box]].tolist()
-                if scores[boxes[box], 1 + 2 * size :].max() < _SIGNIFICANT:
+                if scores[boxes[box], 1 + 2 * size :].max() < coverage.BIN_STEP_ERRORS:
                     bandwidths[place] = _start(pilots, place, box, means)
-                elif turn * size < 4 or means[0] * summary.count > _ENOUGH_HITS * _NARROWING**size:
+                elif turn * size < 4 or means[0] * summary.count > coverage.BIN_HITS * _NARROWING**size:
                     still_left.append(place)
         left = still_left
     return bandwidths
+
+
+def borrowed(context: Context, bandwidths: dict[Place, Bandwidth]) -> dict[Place, Bandwidth]:
+    """Keep the epsilons of the tuning while they still resolve each point. They are the steps of a density."""
+    counts = context.step_counts("bandwidths", np.array([1 / bandwidth.epsilon for bandwidth in bandwidths.values()]))
+    return {place: bandwidths[place].with_epsilon(1 / float(n)) for place, n in zip(bandwidths, counts, strict=True)}
 
 
 def _box(pilots: DensityPilots, place: Place, share: float) -> _Box:
@@ -72,7 +77,7 @@ def _box(pilots: DensityPilots, place: Place, share: float) -> _Box:
 def _bins(pilots: DensityPilots, box: _Box) -> list[Node]:
     """Return the payoffs of a box: the inner bin, and by axis Gamma in it, whether that is on its way to 0, a step and
     a bump. A linear density makes the means of the last two 0."""
-    graph, gammas = pilots.targets.graph, [pilots.targets.smooth.gamma(quantity, quantity) for quantity, _, _ in box]
+    graph, gammas = pilots.targets.graph, [pilots.targets.gamma(quantity) for quantity, _, _ in box]
     offsets = [(quantity - centre) / half for quantity, centre, half in box]
     is_live = graph.fold("mul", (graph.zero.apply("less", gamma) for gamma in gammas))
     inner = [abs(offset).apply("less", 1) for offset in offsets]
@@ -98,7 +103,8 @@ def _start(pilots: DensityPilots, place: Place, box: _Box, means: Sequence[float
         for axis, (quantity, x) in enumerate(zip(*place, strict=True))
     ]
     epsilon = min(
-        LARGEST_EPSILON, *((_NARROWING * half) ** 2 / gamma for half, gamma in zip(halves, gammas, strict=True))
+        coverage.LARGEST_EPSILON,
+        *((_NARROWING * half) ** 2 / gamma for half, gamma in zip(halves, gammas, strict=True)),
     )
     epsilon = 2.0 ** math.floor(math.log2(epsilon))
     widths = [math.sqrt(math.tau * epsilon * gamma) for gamma in gammas]

@@ -31,19 +31,21 @@ def fade_if_sensitive(pilots: DensityPilots) -> Stage[None]:
     if not (process.has_bias and process.inputs.normals) or steps < _FEWEST_STEPS or len(dates) > _MOST_DATES:
         return
     weights = [(_age(process, dates) * float(-rate * steps / (edges[-1] - edges[0]))).apply("exp") for rate in _RATES]
-    losses = []
+    best = yield from pilots.context.tuned("fading", lambda: _best_fading(pilots, weights))
+    if best is not None:
+        targets.fade(weights[best])
+
+
+def _best_fading(pilots: DensityPilots, weights: list[Node]) -> Stage[int | None]:
+    targets, losses = pilots.targets, []
     for faded in map(targets.calculus, weights):
-        pairs = [
-            (targets.smooth.gamma(quantity, quantity), faded.gamma(quantity, quantity))
-            for quantity in targets.quantities
-        ]
+        pairs = [(targets.gamma(quantity), faded.gamma(quantity, quantity)) for quantity in targets.quantities]
         losses += [whole.apply("select", whole / part, 1).apply("finite_or", 1e30) for whole, part in pairs]
-    summary = yield from pilots.means([[loss.apply("min", 1e30), loss.apply("log")] for loss in losses])
+    summary = yield from pilots.means("fading", [[loss.apply("min", 1e30), loss.apply("log")] for loss in losses])
     typical = summary.mean[:, 1].reshape(len(weights), -1).max(axis=1)
     uneven = (summary.deviation / summary.mean)[:, 0].reshape(len(weights), -1).max(axis=1)
     best = int(np.abs(typical - math.log(_BEST_LOSS)).argmin())
-    if uneven[best] > _UNEVEN and typical[best] < math.log(_MOST_LOSS):
-        targets.fade(weights[best])
+    return best if uneven[best] > _UNEVEN and typical[best] < math.log(_MOST_LOSS) else None
 
 
 def _age(process: Process, dates: list[float]) -> Node:

@@ -2,23 +2,24 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import count
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rmcserve._estimation import coverage
+from rmcserve._estimation.budget import unseen_error
+from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import hill
-from rmcserve._estimation.protocol import SampleRequest, Stage, Summary
+from rmcserve._estimation.protocol import Stage, Summary
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.nodes import Node, find, substitute
 from rmcserve._graph.operations import INEQUALITIES
 from rmcserve._methods.density.deltas import Place
 from rmcserve._methods.density.estimators import LocalisingWindow, is_full_rank
 from rmcserve._methods.density.targets import DensityTargets, is_at
-from rmcserve._methods.path_sampling import FIRST_FREE_STREAM
 from rmcserve._problem.errors import SolveError
 from rmcserve._processes.coupled_paths import Variant
-from rmcserve._processes.program import Design, PathProgram
+from rmcserve._processes.program import Design
 
 SAMPLES = 2**14
 _FEWEST_SAMPLES = 2**12
@@ -27,8 +28,6 @@ _MOST_WORK = 2**32
 _FIRST_LEVEL, _LAST_LEVEL = 2, 6
 _SETTLED = 0.3
 """The mean of log Gamma may still change by this much from one level to the next."""
-_TAIL, _BULK = 128, 3.0
-"""A tail index is read from at most `_TAIL` values. Those up to `_BULK` are ordinary, however they are spread."""
 _LEAST_INDEPENDENT_SHARE = 0.2
 """A group is decorrelated if less than this share of some quantity's Gamma is independent of the others."""
 _CLOSE = 16
@@ -68,70 +67,67 @@ class Footprint:
 class DensityPilots:
     """Draws one run's pilots, and keeps what they showed."""
 
-    def __init__(self, targets: DensityTargets) -> None:
-        self.targets, self._streams = targets, count(FIRST_FREE_STREAM)
+    def __init__(self, context: Context, targets: DensityTargets) -> None:
+        self.context, self.targets = context, targets
         self.level = _FIRST_LEVEL * targets.process.has_bias
         self.scales: dict[Node, QuantityScale] = {}
         self._lengths: dict[tuple[Node, float], float] = {}
         self.factors: dict[Node, tuple[float, float]] = {}
         """This says how often each factor Q is not 0, and gives its mean magnitude then."""
 
-    def drawn(self, nodes: Sequence[Node], samples: int = SAMPLES) -> Stage[Summary]:
+    def drawn(self, name: str, nodes: Sequence[Node], samples: int = SAMPLES) -> Stage[Summary]:
         """Sample the nodes, with fewer samples if so many would take too long."""
-        targets, level = self.targets, self.level
-        program = PathProgram(
-            [{(): node} for node in nodes], targets.process.copy(), targets.vocabulary, targets.span, may_warp=False
-        )
+        program, level = self.targets.program([{(): node} for node in nodes], may_warp=False), self.level
         yield None
-        sampler = program.sampler(program.outputs, Variant(level), Design(), next(self._streams))
-        summary = yield SampleRequest(sampler, max(min(samples, int(_MOST_WORK / sampler.cost)), _FEWEST_SAMPLES))
-        if not np.isfinite(summary.mean).all():
-            raise SolveError(program.explain_failure(program.outputs, level))
-        return summary
+        sampler = program.sampler(program.outputs, Variant(level), Design())
+        samples = max(min(samples, int(_MOST_WORK / sampler.cost)), _FEWEST_SAMPLES)
+        pilot = self.context.pilot(name, sampler, samples, lambda _: program.explain_failure(program.outputs, level))
+        return (yield from pilot)
 
-    def means(self, rows: Sequence[Sequence[Node]], samples: int = SAMPLES) -> Stage[Summary]:
+    def means(self, name: str, rows: Sequence[Sequence[Node]], samples: int = SAMPLES) -> Stage[Summary]:
         """Sample a table of nodes, and shape the moments like it."""
-        summary = yield from self.drawn([node for row in rows for node in row], samples)
-        shaped = {name: getattr(summary, name).reshape(len(rows), -1) for name in ("mean", "deviation", "kurtosis")}
-        return Summary(**{**vars(summary), **shaped})
+        summary = yield from self.drawn(name, [node for row in rows for node in row], samples)
+        moments = "mean", "deviation", "kurtosis"
+        return replace(summary, **{moment: getattr(summary, moment).reshape(len(rows), -1) for moment in moments})
 
     def settle_level(self) -> Stage[None]:
         """Refine the pilots' steps until Gamma settles. They are sized at the start, and may be too long further on."""
-        if not self.targets.process.has_bias:
-            return
-        gammas = [self.targets.smooth.gamma(quantity, quantity) for quantity in self.targets.quantities]
-        logarithms = [gamma.apply("log").apply("finite_or", 0) for gamma in gammas]
-        coarse = yield from self.drawn(logarithms, _FEWEST_SAMPLES)
+        if self.targets.process.has_bias:
+            self.level = yield from self.context.tuned("pilot level", self._settled_level)
+
+    def _settled_level(self) -> Stage[int]:
+        logarithms = [self.targets.gamma(x).apply("log").apply("finite_or", 0) for x in self.targets.quantities]
+        coarse = yield from self.drawn("level", logarithms, _FEWEST_SAMPLES)
         while self.level < _LAST_LEVEL:
             self.level += 1
-            fine = yield from self.drawn(logarithms, _FEWEST_SAMPLES)
+            fine = yield from self.drawn("level", logarithms, _FEWEST_SAMPLES)
             if (np.abs(fine.mean - coarse.mean) < _SETTLED + 4 * fine.deviation / math.sqrt(fine.count)).all():
-                self.level -= 1
-                return
+                return self.level - 1
             coarse = fine
+        return self.level
 
     def measure_factors(self) -> Stage[None]:
         """Note how often each factor Q is not 0, and how large it is then."""
         factors = list({delta.factor: None for delta in self.targets.deltas})
         nodes, graph = list(factors), self.targets.graph
         if centres := find(nodes, "centre"):
-            means = (yield from self.drawn([node.args[0] for node in centres])).mean.tolist()
+            means = (yield from self.drawn("centres", [node.args[0] for node in centres])).mean.tolist()
             nodes = substitute(nodes, dict(zip(centres, map(graph.constant, means), strict=True)))
         # Outside its condition, a factor may well be undefined.
         sizes = [abs(node).apply("finite_or", 0) for node in nodes]
-        moments = (yield from self.means([[node.apply("sign"), node] for node in sizes])).mean.tolist()
+        moments = (yield from self.means("factors", [[node.apply("sign"), node] for node in sizes])).mean.tolist()
         self.factors = {
             node: (share, size / share if size else 1.0) for node, (share, size) in zip(factors, moments, strict=True)
         }
 
     def measure(self, quantities: Sequence[Node]) -> Stage[dict[Node, PointMass]]:
         """Note the quantities' scales, and return their atoms."""
-        rows, zero = [], self.targets.graph.zero
+        rows = []
         for quantity in quantities:
-            is_live = zero.apply("less", gamma := self.targets.smooth.gamma(quantity, quantity))
-            logarithm = is_live.apply("select", gamma.apply("log"), 0)
+            is_live = self.targets.is_live(quantity)
+            logarithm = is_live.apply("select", self.targets.gamma(quantity).apply("log"), 0)
             rows.append([quantity, is_live, logarithm, is_live.apply("select", 0, quantity)])
-        summary, atoms = (yield from self.means(rows)), {}
+        summary, atoms = (yield from self.means("scales", rows)), {}
         for quantity, (_, live, logarithm, still), deviations in zip(
             quantities, summary.mean, summary.deviation, strict=True
         ):
@@ -156,7 +152,8 @@ class DensityPilots:
             ):
                 atoms[quantity] = empty
             if quantity not in atoms and (rare := _on_one_branch(quantity)) is not None:
-                atoms[quantity] = PointMass(0.0, rare, 1.5 / summary.count)
+                error = unseen_error(1, summary.count, self.context.problem.confidence)
+                atoms[quantity] = PointMass(0.0, rare, float(error))
         return atoms
 
     def decorrelate(self) -> Stage[None]:
@@ -164,9 +161,8 @@ class DensityPilots:
         targets = self.targets
         for group in {delta.quantities: None for delta in targets.deltas if len(delta.point) > 1}:
             gamma, entries = np.zeros((len(group),) * 2), [node for row in targets.matrix(group) for node in row]
-            gamma[np.tril_indices(len(group))] = (
-                yield from self.drawn([node.apply("finite_or", 0) for node in entries])
-            ).mean
+            summary = yield from self.drawn("gamma", [node.apply("finite_or", 0) for node in entries])
+            gamma[np.tril_indices(len(group))] = summary.mean
             if not gamma.diagonal().all():
                 continue
             lower = np.linalg.cholesky(gamma + np.tril(gamma, -1).T + 1e-13 * np.diag(gamma.diagonal()))
@@ -183,12 +179,9 @@ class DensityPilots:
             if 1e-12 * abs(x) < distance < self.scales[quantity].length / _CLOSE:
                 close[quantity, x] = distance
         if close:
-            gamma, zero = self.targets.smooth.gamma, self.targets.graph.zero
-            rows = [
-                abs(quantity - x).apply("less", _CLOSE * distance) * zero.apply("less", gamma(quantity, quantity))
-                for (quantity, x), distance in close.items()
-            ]
-            shares = (yield from self.drawn(rows, 4 * SAMPLES)).mean
+            is_live = self.targets.is_live
+            rows = [abs(q - x).apply("less", _CLOSE * distance) * is_live(q) for (q, x), distance in close.items()]
+            shares = (yield from self.drawn("edges", rows, 4 * SAMPLES)).mean
             self._lengths = {pair: close[pair] / 2 for pair, share in zip(close, shares, strict=True) if share > 0}
 
     def length(self, quantity: Node, point: float) -> float:
@@ -197,7 +190,7 @@ class DensityPilots:
 
     def singular(self, groups: Sequence[tuple[Node, ...]]) -> Stage[list[tuple[Node, ...]]]:
         """Find the groups whose Gamma never has full rank."""
-        summary = yield from self.drawn([is_full_rank(self.targets.matrix(group)) for group in groups])
+        summary = yield from self.drawn("rank", [is_full_rank(self.targets.matrix(group)) for group in groups])
         return [group for group, share in zip(groups, summary.mean, strict=True) if share < 0.5 / summary.count]
 
     def on_atoms(self, places: Sequence[Place], atoms: Mapping[Node, PointMass]) -> Stage[dict[Place, list[bool]]]:
@@ -210,18 +203,15 @@ class DensityPilots:
             if (at := atoms[quantity].place) is None or (x != at and math.isclose(x, at, rel_tol=1e-8))
         ]
         if unknown:
-            gamma = self.targets.smooth.gamma
-            summary = yield from self.drawn(
-                [is_at(quantity, x) * gamma(quantity, quantity).apply("equal", 0) for quantity, x in unknown],
-                4 * SAMPLES,
-            )
+            rows = [is_at(quantity, x) * self.targets.gamma(quantity).apply("equal", 0) for quantity, x in unknown]
+            summary = yield from self.drawn("atoms", rows, 4 * SAMPLES)
             hit |= {pair for pair, share in zip(unknown, summary.mean, strict=True) if share > 0}
         flags = {place: [pair in hit for pair in zip(*place, strict=True)] for place in places}
         return {place: is_hit for place, is_hit in flags.items() if any(is_hit)}
 
     def tail_index(self, node: Node) -> Stage[float]:
         """Estimate the index of the node's upper tail."""
-        summary = yield from self.drawn([node], 2 * SAMPLES)
+        summary = yield from self.drawn("cancelled", [node], 2 * SAMPLES)
         return upper_tail_index(summary)[0]
 
     def windows(
@@ -237,14 +227,10 @@ class DensityPilots:
         for turn in range(_MOST_TURNS):
             rows = []
             for ((quantity,), (x,)), radius in zip(places, radii.tolist(), strict=True):
-                is_near, weight = (
-                    abs(quantity - x).apply("less", radius / 2),
-                    self.targets.weights(quantity, epsilons[quantity]).weight,
-                )
-                rows.append(
-                    [is_near, is_near * (quantity - x).apply("less", 0), is_near.apply("select", abs(weight), 0)]
-                )
-            summary = yield from self.means(rows)
+                offset, weight = quantity - x, self.targets.weights(quantity, epsilons[quantity]).weight
+                is_near = abs(offset).apply("less", radius / 2)
+                rows.append([is_near, is_near * offset.apply("less", 0), is_near.apply("select", abs(weight), 0)])
+            summary = yield from self.means("windows a" if any(epsilons.values()) else "windows b", rows)
             near, below, weights = summary.mean.T
             is_seen = near > 0
             upper_shares = np.where(is_seen, below / near, upper_shares)
@@ -263,7 +249,9 @@ class DensityPilots:
 
 def upper_tail_index(summary: Summary) -> tuple[float, float]:
     """Return Hill's index of the last output, which has no unit and is never negative, with its standard error."""
-    tail = summary.extremes[-1][1][: min(summary.count // 128, _TAIL)] + _BULK
+    tail = (
+        summary.extremes[-1][1][: min(summary.count // 128, coverage.CANCELLED_TAIL_VALUES)] + coverage.CANCELLED_BULK
+    )
     return hill(tail) if len(tail) >= 8 else (math.inf, 0.0)
 
 

@@ -1,10 +1,9 @@
 """Finds a law's atoms, and gives up the values at which no density exists."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from rmcserve._estimation.estimands import EstimandMap
-from rmcserve._estimation.protocol import Notice, Stage
+from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.bounds import enclose
 from rmcserve._methods.density.deltas import Place
 from rmcserve._methods.density.pilots import DensityPilots, PointMass
@@ -15,12 +14,12 @@ from rmcserve._result.result import ResultWarning
 class Singularities:
     """Tracks which outputs one run has given up, and tells the user why."""
 
-    def __init__(self, estimand_map: EstimandMap, pilots: DensityPilots, counts_negative_roots: bool) -> None:
+    def __init__(self, estimand_map: EstimandMap, pilots: DensityPilots) -> None:
         self.estimand_map, self._pilots, self._targets = estimand_map, pilots, pilots.targets
-        self._counts_negative_roots = counts_negative_roots
+        self._context = pilots.context
         self.dropped: set[int] = set()
 
-    def find_atoms(self, details: dict[str, Any]) -> Stage[None]:
+    def find_atoms(self, is_reported: bool) -> Stage[None]:
         """Measure the atoms, and drop or rewrite each term that lies on one or outside its quantity's range."""
         targets, pilots, quantities = self._targets, self._pilots, self._targets.quantities
         atoms = yield from pilots.measure(quantities)
@@ -33,7 +32,7 @@ class Singularities:
             for delta in [term for term in targets.deltas if term.place == place and term.is_condition]:
                 targets.condition_on_atoms(delta, flags)
             mass = max(atoms[quantity].mass for quantity, flag in zip(place[0], flags, strict=True) if flag)
-            yield from self.drop([place], f"is on an atom, and the atoms have a mass of {mass:.3g}; that is P[X == x]")
+            self.drop([place], f"is on an atom, and the atoms have a mass of {mass:.3g}; that is P[X == x]")
         bounds = enclose(quantities, {}, 1)
         outside = [
             term.place
@@ -41,23 +40,23 @@ class Singularities:
             if term.is_condition
             and not all(bounds[q].low[0] <= x <= bounds[q].high[0] for q, x in zip(*term.place, strict=True))
         ]
-        yield from self.drop(outside, "has a condition that cannot hold", conditions_only=True)
+        self.drop(outside, "has a condition that cannot hold", conditions_only=True)
         if groups := list({term.quantities: None for term in targets.deltas if len(term.point) > 1}):
             for group in (yield from pilots.singular(groups)):
                 span = next(term.span for term in targets.deltas if term.quantities == group)
                 raise SolveError(f"the quantities of {span} lie on a curve or a surface, so they have no joint density")
-        # A step can carry a root's argument onto zero, which the true path does not share.
         named = {
             term.quantities[0]: term.span for term in targets.deltas if len(term.point) == 1 and not term.is_condition
         }
-        shown = [(named[q], atom) for q, atom in atoms.items() if q in named and not self._counts_negative_roots]
-        if shown:
-            details["atoms"] = [
+        shown = [(named[q], atom) for q, atom in atoms.items() if q in named]
+        if shown and is_reported:
+            rows = [
                 {"of": str(span), "at": atom.place, "mass": atom.mass, "std_error": atom.error} for span, atom in shown
             ]
-            yield Notice([ResultWarning("atom", f"{shown[0][0]} leaves out {_described(shown[0][1])}")])
+            self._context.note(atoms=rows)
+            self._context.warnings.append(ResultWarning("atom", f"{shown[0][0]} leaves out {_described(shown[0][1])}"))
 
-    def drop(self, places: Sequence[Place], cause: str, conditions_only: bool = False) -> Stage[None]:
+    def drop(self, places: Sequence[Place], cause: str, conditions_only: bool = False) -> None:
         """Give up the values at these places. On a grid they are null, and an estimate with none left is an error."""
         targets, chosen = self._targets, set(places)
         outputs = [
@@ -72,7 +71,8 @@ class Singularities:
         self.dropped.update(outputs)
         targets.deltas = [term for term in targets.deltas if term.output not in self.dropped]
         others = f", as are {len(set(absent)) - 1} more" if len(set(absent)) > 1 else ""
-        yield Notice([ResultWarning("no_density", f"{message}; its value is null{others}")], absent)
+        self._context.warnings.append(ResultWarning("no_density", f"{message}; its value is null{others}"))
+        self._context.absent += absent
 
 
 def _described(atom: PointMass) -> str:

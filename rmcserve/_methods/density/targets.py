@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 from rmcserve._graph.derivatives import first_jump
 from rmcserve._graph.evaluation import Array
-from rmcserve._graph.nodes import Node, dot, find, topological
+from rmcserve._graph.nodes import Graph, Node, dot, find, topological
 from rmcserve._graph.operations import TWO_SIDED
 from rmcserve._language.expander import Vocabulary
 from rmcserve._methods.density import estimators
@@ -20,15 +22,17 @@ from rmcserve._methods.density.error_structures import (
     standardised,
 )
 from rmcserve._methods.density.estimators import LocalisingWindow, MalliavinWeights
+from rmcserve._models.means import Payoff
 from rmcserve._problem.errors import Span
 from rmcserve._processes.process import Process
+from rmcserve._processes.program import PathProgram
 
 
 class DensityTargets:
     """One run's Dirac terms with their error calculus. Pilots reshape them, so each run makes its own."""
 
     def __init__(self, terms: DensityTerms, process: Process, vocabulary: Vocabulary, span: Span) -> None:
-        process = process.copy()
+        terms, process, vocabulary = _in_new_graph(terms, process, vocabulary)
         self.process, self.vocabulary, self.span, self.graph = process, vocabulary, span, vocabulary.graph
         remainders = [node for payoff in terms.remainders for node in payoff.values()]
         nodes = iter(standardised([*remainders, *terms.nodes], vocabulary, span))
@@ -49,8 +53,6 @@ class DensityTargets:
             "random", (self.graph.zero, self.graph.one), ("uniform", ("spare_uniform", 0), span, None)
         )
         """Nothing else uses this draw."""
-        self.is_steep = False
-        """This is set once sampling has shown a step or a kink that the text smooths."""
         self.irregular = find_irregular(DensityTerms(self.deltas, []).nodes, process)
         if self.irregular.switch:
             self.regular = self.calculus(self.graph.one, self.irregular)
@@ -122,6 +124,7 @@ class DensityTargets:
         counts = [node for node in nodes if node.op == "random" and not is_continuous(node)]
         return [*counts, *(node for node in nodes if node.op in TWO_SIDED and node in self.graph.origins)]
 
+    @cached_property
     def obstacle(self) -> tuple[Span, str] | None:
         """Say what keeps the direct formula from applying, and where, if anything does."""
         for delta in self.deltas:
@@ -140,6 +143,18 @@ class DensityTargets:
         draws = [node for node in topological(roots) if node.op == "random"]
         has_cases = bool(self.irregular.switch) or not all(map(is_continuous, draws))
         return has_cases and any(draw in self.regular and draw.label[0] != "normal" for draw in draws)
+
+    def program(self, payoffs: Sequence[Payoff], **options: Any) -> PathProgram:
+        """Make the program that samples these payoffs."""
+        return PathProgram(payoffs, self.process.copy(), self.vocabulary, self.span, **options)
+
+    def gamma(self, quantity: Node) -> Node:
+        """Return the quantity's Gamma, with kinks taken for smooth."""
+        return self.smooth.gamma(quantity, quantity)
+
+    def is_live(self, quantity: Node) -> Node:
+        """Return the indicator that a perturbation moves the quantity, which it does not on an atom."""
+        return self.graph.zero.apply("less", self.gamma(quantity))
 
     def matrix(self, quantities: Sequence[Node]) -> list[list[Node]]:
         """Return the lower triangle of the quantities' matrix Gamma."""
@@ -162,17 +177,24 @@ class DensityTargets:
         formula = estimators.residual if is_check else estimators.direct
         return formula(quantity, point, delta.factor, coupling, self.weights(quantity, epsilon), window)
 
-    def kernel(self, delta: DiracTerm, epsilon: Node, share: Node, floors: Sequence[Node]) -> Node:
-        """Return the shifted kernel's payoff for a `share` of each sample."""
+    def kernel(self, delta: DiracTerm, epsilon: Node, share: Node, floors: Sequence[Node], is_steep: bool) -> Node:
+        """Return the shifted kernel's payoff for a `share` of each sample. A steep factor's slope is of no use."""
         quantities, factor = delta.quantities, delta.factor * share
-        generators, couplings = (
-            map(self.smooth.generator, quantities),
-            (self.graph.zero if self.is_steep else self.smooth.gamma(quantity, factor) for quantity in quantities),
-        )
-        gamma = self.matrix(quantities)
-        return estimators.shifted_kernel(
-            quantities, delta.point, gamma, [*generators], factor, [*couplings], epsilon, floors
-        )
+        generators, gamma = [self.smooth.generator(x) for x in quantities], self.matrix(quantities)
+        couplings = [self.graph.zero if is_steep else self.smooth.gamma(x, factor) for x in quantities]
+        return estimators.shifted_kernel(quantities, delta.point, gamma, generators, factor, couplings, epsilon, floors)
+
+
+def _in_new_graph(
+    terms: DensityTerms, process: Process, vocabulary: Vocabulary
+) -> tuple[DensityTerms, Process, Vocabulary]:
+    """Copy what was compiled. Nodes that one run left behind would change the order of the next run's operations."""
+    graph, remainders = Graph(), [node for payoff in terms.remainders for node in payoff.values()]
+    new = graph.adopt([*terms.nodes, *remainders, *vocabulary.bumps.values(), *process.symbols(), *process.nodes()])
+    payoffs = [{tuple(map(new.__getitem__, by)): new[node] for by, node in old.items()} for old in terms.remainders]
+    terms = replace(terms, remainders=payoffs).with_nodes([new[node] for node in terms.nodes])
+    bumps = {name: new[bump] for name, bump in vocabulary.bumps.items()}
+    return terms, process.translated(new), replace(vocabulary, graph=graph, bumps=bumps)
 
 
 def is_at(quantity: Node, point: float) -> Node:

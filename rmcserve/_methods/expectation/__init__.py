@@ -5,8 +5,7 @@ integration. It is unbiased, and costs δ^-2 at most for a half-width δ. `trape
 """
 
 from rmcserve._estimation.compiled import CompiledEstimator
-from rmcserve._estimation.legacy import adapted
-from rmcserve._methods import density, path_sampling
+from rmcserve._methods import density
 from rmcserve._methods.options import Options
 from rmcserve._methods.paths import PathSampling
 from rmcserve._models import reading
@@ -21,12 +20,9 @@ def compile_expectation(problem: Problem, model: MeansModel, options: Options) -
     """`auto` takes `plain`, unless a density is asked for."""
     vocabulary, estimand_map, process = model.vocabulary, model.estimand_map, Process.empty(model.vocabulary.graph)
     if (split := density.split(model.payoffs, vocabulary, options.method)).has_deltas:
-        choices = path_sampling.Choices("exact", options["points"])
-        return adapted(
-            density.setup(
-                problem, model.estimands, estimand_map, split.restored(split.carried), process, vocabulary, choices, []
-            )
-        )
+        from rmcserve._methods.density.solver import DensityEstimator
+
+        return DensityEstimator(model, options, split.restored(split.carried), process, {}).compiled()
     program = PathProgram(model.payoffs, process, vocabulary, model.span)
     names = listed(dict.fromkeys(source.label for source in program.sources))
     lines = [f"{counted(len(program.sources), 'random dimension')}: {names}"]

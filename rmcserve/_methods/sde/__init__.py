@@ -5,9 +5,8 @@ themselves.
 """
 
 from rmcserve._estimation.compiled import CompiledEstimator
-from rmcserve._estimation.legacy import adapted
 from rmcserve._estimation.multilevel import Mode
-from rmcserve._methods import density, path_sampling
+from rmcserve._methods import density
 from rmcserve._methods.options import Options
 from rmcserve._methods.paths import PathSampling
 from rmcserve._models import reading
@@ -48,12 +47,11 @@ def compile_sde(problem: Problem, model: SdeMeans, options: Options) -> Compiled
         *([counted(len(sde.bridge_conditions), "pinned value")] if sde.bridge_conditions else []),
     ]
     if split.has_deltas:
-        choices = path_sampling.Choices(
-            "exact", options["points"], options["paths"], has_control, False, built.counts_negative_roots, details
-        )
+        from rmcserve._methods.density.solver import DensityEstimator
+
         terms = split.restored(built.payoffs)
-        return adapted(
-            density.setup(problem, means.estimands, estimand_map, terms, built.process, vocabulary, choices, lines)
+        return DensityEstimator(means, options, terms, built.process, details, built.counts_negative_roots).compiled(
+            lines
         )
 
     program, method = PathProgram(built.payoffs, built.process, vocabulary, means.span), options.method
