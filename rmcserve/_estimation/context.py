@@ -132,9 +132,13 @@ class Context:
     def kept(self, name: Hashable, choice: _Choice, suits: Callable[[_Choice], bool] | None = None) -> _Choice:
         """A choice that needs no pilot: the borrowed one if there is one that `suits` this run, and else this."""
         if suits and name in self.tuning and not suits(self.tuning[name]):
-            self.is_retuned, self.tuning[name] = True, choice
+            self.retune(name, choice)
         kept: _Choice = self.tuning.setdefault(name, choice)
         return kept
+
+    def retune(self, name: Hashable, choice: object) -> None:
+        """Make a choice anew, for a method that learns only from its samples that the last one will not do."""
+        self.is_retuned, self.tuning[name] = True, choice
 
     def step_counts(self, name: Hashable, needed: Indices) -> Indices:
         """The steps in each cell of a mesh: the borrowed counts while they resolve the problem, or those `needed`.
