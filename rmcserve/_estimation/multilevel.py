@@ -290,7 +290,9 @@ class MultilevelEstimator(Estimator):
         gradient = self.estimand_map.gradient_of(place, assessment.means)
         noises, shown = bias.noises @ gradient, gradient @ bias.shown
         term = Term("correction", _top(assessment.counts) - 2 + int(noises.argmax()))
-        is_clear = shown - 1.5 * noises.max() > 0.7 * allowed or noises.max() < 0.25 * allowed
+        # This value is the worst of n, which noise alone puts about sqrt(2 log n) standard errors high.
+        margin = max(1.5, math.sqrt(2 * math.log(len(assessment.budget.bias))))
+        is_clear = shown - margin * noises.max() > 0.7 * allowed or noises.max() < 0.25 * allowed
         return None if is_clear or assessment.terms[term].count >= MOST_SOBOL_SAMPLES else term
 
     def _is_step_too_large(self, assessment: Assessment, place: int, room: float) -> bool:
