@@ -87,7 +87,61 @@ BIN_HITS = 1500
 
 # Linear systems.
 
-# Integral equations.
+ROUNDINGS_PER_JUMP = 16
+"""A wait and a jump take about this many operations on a weight, each of which may round it by one unit."""
+BEYOND_REGION = 1e-30
+"""Walks that leave the searched rows add at most this share of the data's size, far below any rounding."""
+HOTTEST_ROWS = 3
+"""Gains are measured from this many rows of highest growth, and from that of highest diagonal. It is a judgement."""
+LOOSEST_GAIN, GAIN_ERRORS = 0.35, 4
+"""A measured gain is believed once it is three standard errors above 0, and is then raised by four of them."""
+LOOSEST_BOUND, MOST_JUMP_GAIN = 4, 16
+"""A bound on the weights replaces the tests of the samples' shape only if it is within the first factor of what was
+measured, and no jump multiplies a weight by more than the second. Both are judgements."""
+EXPLODED = 100
+"""Samples this many times the size of both the data and the answer are cancelling. It is a judgement."""
+OUT_OF_REACH = 300
+"""An allowance for unseen walks of this many tolerances needs as many times the samples, so the run says why."""
+
+# Integral equations. No finite number of terms proves that a series converges, so the thresholds of the particle
+# filter are judgements. Falls and rises of the terms are in e-folds.
+
+SLOWEST_DECAY = 4e-4
+"""A series that falls less in a step counts as divergent: the filter's 4,000 steps would not see it fall fivefold."""
+CLEAR_FALL = 0.6
+"""A slope is taken for a fall, and not for noise, if it would about halve the terms over the steps so far."""
+MINOR_FALL, NEGLIGIBLE_FALL, ROUNDING_FALL = 6, 12, 36
+"""After these falls a term is 2e-3 and 6e-6 of the largest, and then lost in its rounding."""
+STEADY_SLOPES = 0.2
+"""If the last two quarters' slopes agree within this share, the tail is geometric and can be summed from there."""
+RUNAWAY_RISE = 25
+"""Terms that have grown 1e11-fold, and still grow, are taken to diverge."""
+ONE_WAY_SWING = 200
+"""Walks that go one way may yet reach the end of their range, where a Volterra series turns or a payoff waits. So they
+are followed through this much larger rise or fall."""
+REMOTE_RATIOS = (1e3, 1e100)
+"""A point is remote if its value is smaller than the others' by a factor between these. Below the first, the others'
+series is followed far enough for it too. The second keeps the square of that factor from overflowing."""
+SERIES_ROUNDINGS = 64
+"""A walk's total is taken to be rounded by this many units in the last place of the series' absolute sum."""
+STRONGEST_POLE, MOST_LEFT_OUT = 1e-7, 1e-5
+"""A kernel is refused if the first share of its mass lies in a proposal's innermost bin, as for a pole like r^-0.82,
+or if rounding hides the second share. Both are far below the default tolerance."""
+RARE_MOVE_HITS = 10
+"""A rare move that matters should come up this often. It then stays away from one run in 20,000."""
+SAMPLES_PER_SECOND_MOMENT, RAREST_PATHS = 25, 4e8
+"""If a walk's mean square is m times the answer's square, then about one walk in m carries the answer, and a run must
+see 25 of those. Past the second value of m, no run would."""
+FEWEST_CHAINS = 256
+"""A chain is a long average, and so nearly normal. This many give the standard error to a twentieth."""
+UNMIXED_R_HAT = 1.1
+"""This is the customary limit of the split R-hat: a sixth of the variance then lies between the chains."""
+SETTLING_SAMPLES = 4
+"""After a burn-in of this many effective samples, a chain's start is forgotten to about exp(-8)."""
+CHAIN_ROUNDING = 1e-12
+"""A chain's sums of up to 1e5 terms round by some 1e-13, which is this share of their yardstick."""
+CHAIN_CHECK_WIDTHS = 3
+"""Chains and independent walks that differ by this many summed half-widths, some six standard errors, disagree."""
 
 # PDEs.
 

@@ -110,8 +110,8 @@ METHODS = (
     ),
     *_kind(
         "linear_system",
-        _method("auto", _WALK),
-        _method("walk", _WALK, "none", "δ^-2", _TEXTBOOK),
+        _method("auto", _WALK, compiler="linear_system.ulam_von_neumann:compile_walk"),
+        _method("walk", _WALK, "none", "δ^-2", _TEXTBOOK, compiler="linear_system.ulam_von_neumann:compile_walk"),
     ),
     *_kind(
         "sde",
@@ -134,9 +134,23 @@ METHODS = (
     *_kind(
         "integral_equation",
         _method("auto", _SIS),
-        _method("sis", _SIS, "none", "δ^-2", _DOUCET, gpu=True),
-        _method("rjmcmc", _RJMCMC, "from the burn-in and a ratio", "δ^-2", _DOUCET),
-        _method("coupled_splitting", _COUPLED, "none", "δ^-2", _THESIS),
+        _method("sis", _SIS, "none", "δ^-2", _DOUCET, gpu=True, compiler="integral_equation.sis:compile_sis"),
+        _method(
+            "rjmcmc",
+            _RJMCMC,
+            "from the burn-in and a ratio",
+            "δ^-2",
+            _DOUCET,
+            compiler="integral_equation.rjmcmc:compile_rjmcmc",
+        ),
+        _method(
+            "coupled_splitting",
+            _COUPLED,
+            "none",
+            "δ^-2",
+            _THESIS,
+            compiler="integral_equation.coupled_splitting:compile_coupled_splitting",
+        ),
     ),
     *_kind(
         "pde",

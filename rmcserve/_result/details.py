@@ -35,9 +35,23 @@ class Details(TypedDict, total=False):
 
     # Linear systems.
     direction: str
+    walks_per_sample: int
+    tilts: list[float | None]
 
     # Integral equations.
     series_ratio: float
+    survival: float
+    certain_steps: int
+    candidates: int
+    shared_paths: bool
+    target: str
+    length: int
+    burn_in: int
+    acceptance: dict[str, float]
+    path_lengths: list[float]
+    effective_samples: float
+    r_hat: float
+    second_moment_ratio: float
 
     # PDEs.
     walks: int

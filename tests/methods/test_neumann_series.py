@@ -1,6 +1,5 @@
 """The estimators of "On solving integral equations using Markov chain Monte Carlo methods"."""
 
-import json
 import math
 from dataclasses import replace
 
@@ -91,9 +90,7 @@ def test_the_law_of_path_lengths_is_right_and_with_the_printed_birth_move_wrong(
 
     def printed(*arguments):
         sampler = corrected(*arguments)
-        plan = json.loads(sampler.plan)
-        plan["sampler"]["chains"]["appends"] = False
-        return replace(sampler, plan=json.dumps(plan))
+        return replace(sampler, plan=sampler.plan.replace('"appends":true', '"appends":false'))
 
     monkeypatch.setattr(rjmcmc._Chains, "sampler", printed)
     assert length_law_misfit(target) > 20

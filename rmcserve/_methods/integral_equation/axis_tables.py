@@ -24,7 +24,7 @@ EDGES = np.concatenate([[0], 2.0 ** np.arange(-128, -32, 3), 2.0 ** np.arange(-3
 """The edges in t of the bins of a segment, in which the kernel's mass is measured."""
 _MOST_CENTRES = 4
 _CELLS = 2048
-_NEGLIGIBLE = 1e-14
+NEGLIGIBLE = 1e-14
 _ROUNDING = 2.0**-50
 _ALIKE = 1.1
 """Bins whose densities are within this factor become one."""
@@ -136,8 +136,8 @@ def _merged(masses: Array) -> list[tuple[float, float, float]]:
     first = 0.0
     for low, high, mass in zip(EDGES[:-1].tolist(), EDGES[1:].tolist(), masses.tolist(), strict=True):
         density = mass / (high - low)
-        if runs and (runs[-1][2] + mass < _NEGLIGIBLE or first / _ALIKE <= density <= first * _ALIKE):
-            first = density if runs[-1][2] + mass < _NEGLIGIBLE else first
+        if runs and (runs[-1][2] + mass < NEGLIGIBLE or first / _ALIKE <= density <= first * _ALIKE):
+            first = density if runs[-1][2] + mass < NEGLIGIBLE else first
             runs[-1] = (runs[-1][0], high, runs[-1][2] + mass)
         else:
             runs.append((low, high, mass))

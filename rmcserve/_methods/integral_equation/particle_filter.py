@@ -1,8 +1,7 @@
 """Measures the Neumann series before it is sampled, with a particle filter: a resampled population of walks.
 
 Resampling keeps the noise of term k from growing exponentially with k. So the filter shows what plain walks
-cannot: whether the series converges absolutely, and whether their second moment does. No finite number of terms
-proves either, so the thresholds below are judgements. They are in e-folds, and slopes are in e-folds a step.
+cannot: whether the series converges absolutely, and whether their second moment does.
 """
 
 import math
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmcserve._estimation import coverage
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Array, Compiled, Flags, blame, evaluate_all
 from rmcserve._graph.lowering import lower
@@ -19,19 +19,6 @@ from rmcserve._methods.integral_equation.transitions import PointFunction, Trans
 from rmcserve._problem.errors import SolveError, Span
 
 _PARTICLES, _MOST_STEPS = 512, 4000
-_SLOWEST_DECAY = 4e-4
-"""A series that falls more slowly counts as divergent: all the filter's steps would not see it fall fivefold."""
-_CLEAR_FALL = 0.6
-"""A slope is taken for a fall, and not for noise, if it would about halve the terms over the steps so far."""
-_MINOR_FALL, _NEGLIGIBLE_FALL, _ROUNDING_FALL = 6, 12, 36
-"""After these falls a term is 2e-3 and 6e-6 of the largest, and then lost in its rounding."""
-_STEADY = 0.2
-"""If the last two quarters' slopes agree within this share, the tail is geometric and can be summed from there."""
-_RUNAWAY_RISE = 25
-"""Terms that have grown 1e11-fold, and still grow, are taken to diverge."""
-_ONE_WAY_SWING = 200
-"""Walks that go one way may yet reach the end of their range, where a Volterra series turns or a payoff waits.
-So they are followed through this much larger rise or fall."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +38,7 @@ class NeumannSeries:
     @property
     def converges(self) -> bool:
         """Whether the terms fall fast enough to be summed."""
-        return self.slope < -_SLOWEST_DECAY
+        return self.slope < -coverage.SLOWEST_DECAY
 
     def joined(self, other: "NeumannSeries", log_factor: float) -> "NeumannSeries":
         """Take the larger of the two series term by term, with the other's terms times a factor."""
@@ -164,13 +151,13 @@ def measure(
             slope += power * noise**2 / 2 + 4 * noise / math.sqrt(len(logs) / 2)
     stride = np.median(np.abs(np.hstack(strides)), axis=1) if any(s.size for s in strides) else np.ones(len(points))
     half = len(masses) // 2
-    fades = not weights.any() or (half > 1 and _slope(masses[half:]) * half < -_CLEAR_FALL / 2)
+    fades = not weights.any() or (half > 1 and _slope(masses[half:]) * half < -coverage.CLEAR_FALL / 2)
     has_left_source = 0 < 2 * last_met < len(logs) == most_steps
     if has_left_source and _go_both_ways(longest_steps).any() and _has_escaped(step, points, random):
         logs, slope, fades = logs[:last_met], -math.inf, False
     if not fades and slope < 0:
         # The later terms come from the few walks that turn back, which a population loses. So go by the first ones.
-        slope = max(slope, -1 / (1 + int(np.flatnonzero(np.array(logs) > max(logs) - _MINOR_FALL)[-1])))
+        slope = max(slope, -1 / (1 + int(np.flatnonzero(np.array(logs) > max(logs) - coverage.MINOR_FALL)[-1])))
     # Terms before the first that met the source are less than one particle's worth.
     logs[:unmet] = [each - math.log(_PARTICLES) for each in logs[:unmet]]
     return NeumannSeries(np.array(logs or [-math.inf]), slope, np.hstack(visited or [points[:, :0]]), stride, fades)
@@ -198,15 +185,17 @@ def _final_slope(logs: Sequence[float], masses: Sequence[float], is_one_way: boo
     if count < 16 or count % 4:
         return None
     earlier, later = _slope(logs[count // 2 : 3 * count // 4]), _slope(logs[3 * count // 4 :])
-    if later * count >= -_CLEAR_FALL:
-        return later if later > 0 and logs[-1] - logs[0] > (_ONE_WAY_SWING if is_one_way else _RUNAWAY_RISE) else None
+    if later * count >= -coverage.CLEAR_FALL:
+        runaway = coverage.ONE_WAY_SWING if is_one_way else coverage.RUNAWAY_RISE
+        return later if later > 0 and logs[-1] - logs[0] > runaway else None
     fall, mass = max(logs) - logs[-1], _slope(masses[count // 2 :])
     # The longer a steady slope has been measured, the smaller the fall from which it is trusted.
-    needed = max(_MINOR_FALL - count / 128, 2) if abs(later - earlier) < _STEADY * -later else _NEGLIGIBLE_FALL
+    is_steady = abs(later - earlier) < coverage.STEADY_SLOPES * -later
+    needed = max(coverage.MINOR_FALL - count / 128, 2) if is_steady else coverage.NEGLIGIBLE_FALL
     # A source that is falling now may level off, and then only the kernel's own mass makes the terms fall.
-    if mass * count < -_CLEAR_FALL and fall > (_ROUNDING_FALL if is_one_way else needed):
+    if mass * count < -coverage.CLEAR_FALL and fall > (coverage.ROUNDING_FALL if is_one_way else needed):
         return max(later, mass)
-    return later if fall > (_ONE_WAY_SWING if is_one_way else _ROUNDING_FALL) else None
+    return later if fall > (coverage.ONE_WAY_SWING if is_one_way else coverage.ROUNDING_FALL) else None
 
 
 def capped_exp(exponent: float) -> float:

@@ -2,31 +2,33 @@
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from itertools import count
 
 import numpy as np
 
+from rmcserve._estimation import coverage
+from rmcserve._estimation.blas import on_one_thread
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
-from rmcserve._estimation.protocol import Stage
+from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._graph.evaluation import Array, Compiled, evaluate
 from rmcserve._graph.lowering import lower
 from rmcserve._methods.integral_equation import particle_filter
+from rmcserve._methods.integral_equation.collocation import MOST_DIMENSIONS, CoarseSolution, approximate
 from rmcserve._methods.integral_equation.particle_filter import NeumannSeries, Particles, ParticleStep, capped_exp
 from rmcserve._methods.integral_equation.proposals import UserProposal
 from rmcserve._methods.integral_equation.rare_events import is_empty, may_hide_events, unseen_reward
 from rmcserve._methods.integral_equation.state_space import BoxDistribution, StateBox, reachable_box
 from rmcserve._methods.integral_equation.transitions import PointFunction, TransitionKernel, UniformSymbols
+from rmcserve._models import reading
 from rmcserve._models.integral_equation import IntegralEquationModel
 from rmcserve._models.integral_equation.operators import guarded
 from rmcserve._problem.errors import SolveError
 
 _SCOUTING_STEPS = 12
-_RARE_HITS = 10
-_REMOTE_RATIOS = (1e3, 1e100)
-"""A point is remote if its value is smaller than the others' by a factor between these. Below the first, the
-others' series is followed far enough for it too. The second keeps the square of that factor from overflowing."""
 _LONG_SERIES, _FLAT_CANDIDATES = 30, 32
 """A series is long if its sum is this many times its largest term. Its steps may then take this many candidates."""
 
@@ -34,15 +36,15 @@ _LONG_SERIES, _FLAT_CANDIDATES = 30, 32
 class PilotAnalysis:
     """What one run learns of a model. It changes as it learns, and the model does not."""
 
-    def __init__(self, model: IntegralEquationModel) -> None:
-        self.model, self.graph = model, model.equation.source.graph
+    def __init__(self, model: IntegralEquationModel, context: Context) -> None:
+        self.model, self.context, self.graph = model, context, model.equation.source.graph
         self.kernel = TransitionKernel(model.equation, model)
         self.query_kernels = [
             TransitionKernel(query.operator, model) if query.atom else self.kernel for query in model.queries
         ]
         self._first_steps = [(k, query.points.T) for k, query in zip(self.query_kernels, model.queries, strict=True)]
         self._asked = [query.points.T for query in model.queries if not query.atom]
-        self.streams = count(1)
+        self._coarse_solutions: dict[int, CoarseSolution | None] = {}
         self.series: NeumannSeries
         self.least_candidates = 1
         self._remote: Array | None = None
@@ -71,6 +73,18 @@ class PilotAnalysis:
         if any(proposal.stretched for proposal in self.kernel.proposals):
             self.series = yield from self.measure(1)
         yield from self._favour_remote_point()
+        for number, kernel in enumerate(dict.fromkeys([self.kernel, *self.query_kernels])):
+            for at, proposal in enumerate(kernel.proposals):
+                proposal.borrow_tables(self.context, (number, at))
+
+    def check_convergence(self) -> None:
+        """End the solve unless the series converges absolutely."""
+        if not self.series.converges:
+            ratio = capped_exp(self.series.slope)
+            raise SolveError(
+                f"the Neumann series diverges, or falls too slowly to sum: in absolute value each term is {ratio:.4g}"
+                " times the last. The equation may still have a solution, which a quadrature method would find"
+            )
 
     def flatten(self) -> Stage[None]:
         """Put evenly spaced candidates in the place of tables, where they are seen to integrate the kernel better.
@@ -138,7 +152,7 @@ class PilotAnalysis:
         query = next((query for query in self.model.queries if not query.atom), None)
         if query is None or self.model.query_points == 1 or not (self.series.converges and self.series.visited.size):
             return
-        total, (least, most) = self.series.log_sum(), _REMOTE_RATIOS
+        total, (least, most) = self.series.log_sum(), coverage.REMOTE_RATIOS
         (sources,) = evaluate([query.operator.source], query.bindings(), len(query.points))
         small = query.points[(least * np.abs(sources) < capped_exp(total)) & ~is_empty(query)]
         if not len(small):
@@ -182,7 +196,28 @@ class PilotAnalysis:
     @cached_property
     def box_distribution(self) -> BoxDistribution:
         """A distribution that covers the box."""
-        return BoxDistribution(self.box, self.series.visited)
+        if self.box.is_finite or not self.series.visited.size:
+            return BoxDistribution(self.box, np.zeros((3, self.kernel.dimensions)))
+        return BoxDistribution(self.box, self._quantiles((0.16, 0.5, 0.84)))
+
+    def _quantiles(self, levels: tuple[float, ...]) -> Array:
+        """Return quantiles of the visited points, or another run's while those lie within half their range of these."""
+        quantiles = np.quantile(self.series.visited, levels, axis=1)
+
+        def is_near(borrowed: Array) -> bool:
+            reach = np.ptp(quantiles, axis=0) / 2
+            return borrowed.shape == quantiles.shape and bool((np.abs(borrowed - quantiles) <= reach).all())
+
+        return self.context.kept(("quantiles", levels), quantiles, is_near)
+
+    def coarse_solution(self, fineness: int) -> CoarseSolution | None:
+        """Solve by collocation on a little more than the range of the walks, in low dimensions."""
+        is_possible = self.kernel.dimensions <= MOST_DIMENSIONS and self.series.visited.size
+        if is_possible and fineness not in self._coarse_solutions:
+            least, most = self._quantiles((0, 1))
+            low, high = np.clip([least - (most - least) / 4, most + (most - least) / 4], self.box.low, self.box.high)
+            self._coarse_solutions[fineness] = approximate(self.kernel, low, high, fineness)
+        return self._coarse_solutions.get(fineness)
 
     @property
     def has_flat_queries(self) -> bool:
@@ -202,5 +237,23 @@ class PilotAnalysis:
             np.add.at(unseen, query.output, np.abs(query.weight) * reward * is_full)
             is_exact[query.output[is_full]] &= not (may_hide_events(query.operator) or may_hide_events(equation))
         chance = min(each.least_chance for kernel in [self.kernel, *self.query_kernels] for each in kernel.proposals)
-        rounding = 64 * sys.float_info.epsilon * size
-        return PriorBounds(rounding, size, is_exact | (unseen > 0), unseen=unseen, least_samples=_RARE_HITS / chance)
+        rounding = coverage.SERIES_ROUNDINGS * sys.float_info.epsilon * size
+        least_samples = coverage.RARE_MOVE_HITS / chance
+        return PriorBounds(rounding, size, is_exact | (unseen > 0), unseen=unseen, least_samples=least_samples)
+
+
+def after_analysis(
+    model: IntegralEquationModel, method: str, unbiased: bool, solve: Callable[[PilotAnalysis], Strategy]
+) -> CompiledEstimator:
+    """Compile a method whose every run begins with a pilot analysis of its own."""
+
+    def strategy(context: Context) -> Strategy:
+        analysis = PilotAnalysis(model, context)
+        yield from analysis.learn()
+        context.note(series_ratio=capped_exp(analysis.series.slope))
+        return (yield from solve(analysis))
+
+    lines, warnings = [model.description], reading.unused(model.expander.vocabulary)
+    return CompiledEstimator(
+        method, unbiased, model.estimands, lines, warnings, lambda run: on_one_thread(strategy(run))
+    )

@@ -1,16 +1,20 @@
 """Draws one term's next point and weight from uniform numbers, by a proposal that is learnt from the kernel."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from rmcserve._estimation import coverage
+from rmcserve._estimation.context import Context
 from rmcserve._graph.evaluation import Array, Compiled, blame, evaluate, evaluate_all
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Node, substitute
 from rmcserve._graph.overflow import rescued
 from rmcserve._methods.integral_equation import tails
-from rmcserve._methods.integral_equation.axis_tables import EDGES, AxisPartition
+from rmcserve._methods.integral_equation.axis_tables import EDGES, NEGLIGIBLE, AxisPartition, ProposalTable
 from rmcserve._models.integral_equation.operators import IntegralOperator, IntegralTerm, guarded
 from rmcserve._problem.errors import SolveError
 
@@ -21,9 +25,8 @@ _FLAT_ENOUGH = 1.25
 """A uniform proposal is kept if its second moment is within this factor of the table's."""
 _NARROW_SOURCE, _SOURCE_SHARE = 8.0, 0.3
 """If the kernel's draws would multiply the source's second moment by the first, it gets the second as its share."""
-_STRONGEST_POLE = 1e-7
-"""The share of a kernel's mass that may lie in the innermost bin: about that of a pole like r^-0.82."""
-_MOST_LEFT_OUT = 1e-5
+_STALE_LOSS = 2
+"""A borrowed table is kept while it multiplies a step's second moment by no more than this."""
 
 
 class UserProposal(NamedTuple):
@@ -60,6 +63,8 @@ class TermProposal:
         ]
         self.law: UserProposal | None = None
         """The user's proposal, for a term with one axis."""
+        self._fits: dict[int, tuple[Array, float]] = {}
+        """For each axis, the best shares of the bins, and the factor in second moment that uniform draws would cost."""
         self._overflows = False
         self.stretched: list[Node] = []
         """The uniforms of a sampled source that are drawn more often in their tails."""
@@ -133,21 +138,27 @@ class TermProposal:
         if weights.any() and with_source.any():
             masses, others = map(_least_second_moment, (weights, with_source))
             if np.nan_to_num(others**2 / masses, posinf=0.0).sum() * masses.sum() > _NARROW_SOURCE * others.sum() ** 2:
-                self.partitions[at] = whole
-                self.tables[at] = whole.table(masses / masses.sum() + _SOURCE_SHARE * others / others.sum())
-                return
+                return self._fit(at, whole, masses / masses.sum() + _SOURCE_SHARE * others / others.sum(), math.inf)
         plain.avoids_anchors = whole.avoids_anchors
         if len(plain.segments) < len(whole.segments) and weights.any():
             weights, _, lengths = self._profiles(at, plain, places, random)
-        partition = self.partitions[at] = plain if weights.shape[1] == len(plain.segments) else whole
+        partition = plain if weights.shape[1] == len(plain.segments) else whole
         if not weights.any():
-            vague = np.tile(np.diff(EDGES) ** 0.25, (len(partition.segments), 1))
-            self.tables[at] = None if partition.is_finite else partition.table(vague)
-            return
+            return self._fit(at, partition, np.tile(np.diff(EDGES) ** 0.25, (len(partition.segments), 1)), 1.0)
         masses, seen = _least_second_moment(weights), weights.sum(axis=(1, 2)) > 0
         uniform = np.nan_to_num(_normalised(weights) ** 2 / _normalised(lengths[seen])).sum(axis=(1, 2)).mean()
-        is_flat = partition.is_finite and uniform <= _FLAT_ENOUGH * masses.sum() ** 2
-        self.tables[at] = None if is_flat else partition.table(masses)
+        return self._fit(at, partition, masses, uniform / masses.sum() ** 2)
+
+    def _fit(self, at: int, partition: AxisPartition, masses: Array, flat_loss: float) -> None:
+        flat_loss = flat_loss if partition.is_finite else math.inf
+        self.partitions[at], self._fits[at] = partition, (masses / masses.sum(), flat_loss)
+        self.tables[at] = None if flat_loss <= _FLAT_ENOUGH else partition.table(masses)
+
+    def borrow_tables(self, context: Context, name: Hashable) -> None:
+        """Take another run's tables where they fit what this run has measured, so that the same points are drawn."""
+        for at, (shares, flat_loss) in self._fits.items():
+            choice, suits = (self.tables[at], shares), partial(_still_fits, shares, flat_loss)
+            self.tables[at], _ = context.kept(("proposal", name, at), choice, suits)
 
     def _profiles(
         self, at: int, axis: AxisPartition, places: Array, random: np.random.Generator
@@ -181,9 +192,17 @@ class TermProposal:
         shares, is_kept = _normalised(weights), slopes[weights.sum(axis=(1, 2)) > 0] > 0
         # The first bin that is kept holds about as much as those left out.
         left_out = (shares[..., 1:] * (is_kept[..., 1:] & ~is_kept[..., :-1])).sum(axis=(1, 2))
-        if shares[..., 0].sum(axis=1).max(initial=0) > _STRONGEST_POLE or (left_out > _MOST_LEFT_OUT).any():
+        innermost = shares[..., 0].sum(axis=1)
+        if (innermost > coverage.STRONGEST_POLE).any() or (left_out > coverage.MOST_LEFT_OUT).any():
             raise SolveError(f"{self.term.span} has a pole or a tail that is too strong to integrate, or nearly so")
         return weights, np.nan_to_num(weights * sources, posinf=0.0), slopes * np.diff(EDGES)
+
+
+def _still_fits(shares: Array, flat_loss: float, borrowed: tuple[ProposalTable | None, Array]) -> bool:
+    table, given = borrowed
+    if table is None:
+        return flat_loss <= _STALE_LOSS
+    return given.shape == shares.shape and bool((shares**2 / (given + NEGLIGIBLE)).sum() <= _STALE_LOSS)
 
 
 def _least_second_moment(masses: Array) -> Array:

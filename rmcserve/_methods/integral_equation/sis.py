@@ -1,252 +1,335 @@
-"""The method `sis`: chooses candidates, survival and a control variate on pilots, and runs the best design."""
+"""The method `sis`, sequential importance sampling (Doucet, Johansen and Tadić, section 2.1), for any linear equation
+of the second kind whose Neumann series converges absolutely. It is unbiased, and a half-width δ costs δ^-2.
 
+Pilots race designs that differ in their candidates, their survival and their control variate.
+"""
+
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from rmcserve._estimation import sequential, stopping
-from rmcserve._estimation.diagnostics import LEAST_SAMPLES
-from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, SampleRequest, Stage, Strategy, Summary
-from rmcserve._estimation.sequential import Estimator
-from rmcserve._graph.nodes import topological
+from rmcserve._estimation import coverage, loop, tuning
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.loop import Assessment
+from rmcserve._estimation.multilevel import SingleLevel
+from rmcserve._estimation.protocol import Diagnostic, Stage, Strategy
+from rmcserve._graph.evaluation import Array, evaluate
+from rmcserve._graph.nodes import find, substitute, topological
+from rmcserve._language.parser import parse_expression
 from rmcserve._methods.integral_equation import collocation, sis_tapes
-from rmcserve._methods.integral_equation.options import IntegralEquationOptions
 from rmcserve._methods.integral_equation.particle_filter import NeumannSeries, capped_exp
-from rmcserve._methods.integral_equation.pilot_analysis import PilotAnalysis
-from rmcserve._methods.integral_equation.sis_tapes import WalkDesign
+from rmcserve._methods.integral_equation.pilot_analysis import PilotAnalysis, after_analysis
+from rmcserve._methods.integral_equation.proposals import UserProposal
+from rmcserve._methods.integral_equation.sis_tapes import Importance, WalkDesign
 from rmcserve._methods.integral_equation.transitions import PointFunction
-from rmcserve._models.integral_equation.kernel_density import term_without_density
+from rmcserve._methods.options import Options
+from rmcserve._models.integral_equation import IntegralEquationModel
+from rmcserve._models.integral_equation.kernel_density import law_density
+from rmcserve._models.sources import Sources
+from rmcserve._problem.errors import ProblemError, Span
 from rmcserve._problem.keys import Problem
 
 _ADVICE = "try the method rjmcmc, or a change of variable that flattens the kernel"
 _CANDIDATES = (1, 4, 16, 64)
 _CONTROL_CANDIDATES = (8, 32, 128)
+"""The candidates that integrate a control variate, by its fineness."""
 _MOST_NODES = 12_000
-"""Of all candidates of a step together."""
+"""The most nodes of all candidates of a step together."""
 _SMALL_WORK = 2**26
-"""In additions: a run that is predicted to be this short is not worth another pilot."""
+"""A run that is predicted to take this few additions is not worth another pilot."""
 _TAIL_SHARES = (0.1, 0.01, 1e-4)
 """The shares of the series that may be left to the roulette."""
-_HOPELESS_SAMPLES = 1e10
 
 
 @dataclass(frozen=True)
-class WalkTrial:
-    design: WalkDesign
-    estimator: Estimator
-    summary: Summary
-    budget: ErrorBudget
-    samples: float
-    """That the tolerance should take."""
+class WalkSettings:
+    """What the user has fixed of a walk's design. None leaves a choice to the pilots."""
 
-    @property
-    def work(self) -> float:
-        has_fault = bool(self.estimator.known.faults)
-        return (
-            math.inf
-            if has_fault
-            else max(self.samples, self.estimator.known.least_samples) * self.estimator.sampler.cost
-        )
+    survival: float | None = None
+    has_control: bool | None = None
+    partial_sums: bool = True
+    exact_source: bool = True
+    has_proposal: bool = False
+    proposal: UserProposal | None = None
+    """If the user has given a proposal, None is the uniform one."""
+
+
+def compile_sis(problem: Problem, model: IntegralEquationModel, options: Options) -> CompiledEstimator:
+    """Run the best design that the options allow."""
+    settings = settings_of(model, options)
+
+    def strategy(analysis: PilotAnalysis) -> Strategy:
+        walks = WalkTuner(analysis, settings)
+        return (yield from walks.solve((yield from walks.tuned())))
+
+    return after_analysis(model, "sis", model.estimand_map.is_linear, strategy)
+
+
+def settings_of(model: IntegralEquationModel, options: Options) -> WalkSettings:
+    """Check the options against the equation. Only `auto` takes a control variate unasked."""
+    is_plain, has_control = not (options["partial_sums"] and options["exact_source"]), options["control"] == 1
+    if has_control and is_plain:
+        raise ProblemError("the control variate needs partial_sums and exact_source", field="method.control")
+    if has_control and len(model.equation.variables) > collocation.MOST_DIMENSIONS:
+        raise ProblemError(f"this is for up to {collocation.MOST_DIMENSIONS} dimensions", field="method.control")
+    is_open = options.method == "auto" and options["control"] is None and not is_plain
+    has_proposal = options["proposal"] not in (None, "kernel")
+    proposal = _read_proposal(model, Span.whole("method.proposal", options["proposal"])) if has_proposal else None
+    flags = options["partial_sums"], options["exact_source"]
+    return WalkSettings(options["survival"], None if is_open else has_control, *flags, has_proposal, proposal)
+
+
+def _read_proposal(model: IntegralEquationModel, span: Span) -> UserProposal | None:
+    integrals = [term for term in model.equation.terms if term.axes and term.point]
+    if span.text == "uniform":
+        if any(math.isinf(limit.value or 0) for term in integrals for limit in term.limits):
+            raise span.error("there is no uniform law on an infinite range")
+        return None
+    if not integrals or any(len(term.axes) > 1 for term in integrals):
+        raise span.error("a distribution can only stand in for the variable of a single integral")
+    expander = copy.copy(model.expander)
+    expander.owner = ("proposal", 0)
+    draw, sources = expander.scalar(parse_expression(span), {}), Sources(expander.vocabulary, span)
+    is_one_draw = draw.op == "random" and find([draw], "random", "unknown", "integral", "expectation") == [draw]
+    if not (is_one_draw and law_density(draw, draw)):
+        raise span.error('expected "kernel", "uniform", or one continuous distribution such as "normal(x, 1)"')
+    (value,) = sources.replaced([draw])
+    return UserProposal(lambda u: substitute([value], {sources.uniforms[0]: u})[0], lambda x: law_density(draw, x) or x)
+
+
+def cross_check(analysis: PilotAnalysis) -> Stage[Assessment | None]:
+    """Run a pilot of plain walks, against which another method can be checked. Return None if it cannot be trusted."""
+    walks = WalkTuner(analysis, WalkSettings())
+    estimator = yield from walks.estimator(next(iter((yield from walks.plain_designs()))))
+    pilot = yield from loop.trial(analysis.context, "cross-check", estimator, coverage.LEAST_SAMPLES)
+    return None if pilot.budget.is_distrusted.any() else pilot
+
+
+class _WalkTrial(NamedTuple):
+    design: WalkDesign
+    cost: float
+    """The additions that one sample takes."""
+    work: float
+    """The additions that the tolerance should take."""
 
     @property
     def is_worth_bettering(self) -> bool:
-        """Not if the run is short, or hardly longer than another pilot."""
-        return self.work > max(_SMALL_WORK, 2 * LEAST_SAMPLES * self.estimator.sampler.cost)
-
-    @property
-    def is_sound(self) -> bool:
-        return not any(diagnostic.is_severe for diagnostic in self.budget.doubts)
-
-
-def solve(problem: Problem, best: WalkTrial, details: dict[str, Any]) -> Strategy:
-    design = best.design
-    details.update(
-        survival=design.survival,
-        certain_steps=design.certain + design.exact_source,
-        candidates=design.candidates,
-        control=1 if design.control else "none",
-        shared_paths=design.is_shared,
-    )
-    return (
-        yield from sequential.sample(
-            problem, replace(best.estimator, sampler=replace(best.estimator.sampler, stream=0))
-        )
-    )
+        """It is not if the run is short, or hardly longer than another pilot."""
+        return self.work > max(_SMALL_WORK, 2 * coverage.LEAST_SAMPLES * self.cost)
 
 
 class WalkTuner:
-    def __init__(self, problem: Problem, analysis: PilotAnalysis, options: IntegralEquationOptions) -> None:
-        self._problem, self._analysis, self._options = problem, analysis, options
-        self._approximations: dict[int, collocation.CoarseSolution | None] = {}
-        proposals = [proposal.drawn() for proposal in analysis.kernel.proposals]
-        size = len(
-            topological(
-                [
-                    analysis.model.equation.source,
-                    *(node for proposal in proposals for node in (proposal.weight, *proposal.point)),
-                ]
-            )
-        )
-        self._most_candidates = _MOST_NODES / (size + 20 * len(proposals))
+    """Chooses one run's design. A design may be borrowed, but its second moment is always measured in this run."""
 
-    def best(self) -> Stage[WalkTrial]:
-        options, trials = self._options, []
-        # Other pilots never reach the source from a remote point, and so look better than they are.
-        is_remote = self._analysis.remote_factor > 1
-        if is_remote and (trials := (yield from self._guided())):
-            return min(trials, key=lambda trial: trial.work)
-        # With a control c the walks sum to f + lim K^n c.
-        if options.has_control is not False and self._analysis.series.fades:
-            trials += yield from self._controlled()
-        if not trials or (options.has_control is None and trials[-1].is_worth_bettering):
-            trials += yield from self.plain(_TAIL_SHARES)
-        is_long = all(trial.is_worth_bettering and trial.work > 16 * _SMALL_WORK for trial in trials)
-        if options.has_control is None and is_long and not is_remote:
-            trials += yield from self._guided()
-        return min(trials, key=lambda trial: trial.work)
+    def __init__(self, analysis: PilotAnalysis, settings: WalkSettings) -> None:
+        self._analysis, self._settings, self._context = analysis, settings, analysis.context
+        self._moments: dict[tuple[int, Importance, bool], NeumannSeries] = {}
+        self._estimators: dict[WalkDesign, SingleLevel] = {}
 
-    def _guided(self) -> Stage[list[WalkTrial]]:
-        """Walks that follow the coarse solution itself, with it as a control variate and without."""
-        analysis, coarse, trials = self._analysis, self._approximation(0), list[WalkTrial]()
-        count = max((count for count in _CONTROL_CANDIDATES[:2] if count <= self._most_candidates), default=0)
-        if (
-            not (coarse and coarse.importance and count)
-            or self._options.proposal
-            or any(query.atom for query in analysis.model.queries)
+    def tuned(self) -> Stage[WalkDesign]:
+        """Borrow a design if it works here, and else race for one."""
+        analysis, context = self._analysis, self._context
+        analysis.check_convergence()
+        if self._settings.has_proposal:
+            analysis.impose(self._settings.proposal)
+        else:
+            yield from analysis.flatten()
+        name = "walk design", analysis.least_candidates, analysis.series.fades, analysis.remote_factor > 1
+        if (design := context.tuning.get(name)) and not (
+            self._is_possible(design) and not (yield from self.estimator(design)).bounds.faults
         ):
+            del context.tuning[name]
+        return (yield from context.tuned(name, self._race))
+
+    def solve(self, design: WalkDesign) -> Strategy:
+        """Run walks of this design."""
+        estimator = yield from self.estimator(design)
+        self._context.note(
+            survival=design.survival,
+            certain_steps=design.certain + design.exact_source,
+            candidates=design.candidates,
+            control="none" if design.fineness is None else 1,
+            shared_paths=sis_tapes.is_shared(self._analysis, design),
+        )
+        return (yield from loop.solve(self._context, estimator))
+
+    def _race(self) -> Stage[WalkDesign]:
+        has_control, is_remote = self._settings.has_control, self._analysis.remote_factor > 1
+        # Other pilots never reach the source from a remote point, and so look better than they are.
+        trials = (yield from self._guided()) if is_remote else []
+        if not trials:
+            # With a control c the walks sum to f + lim K^n c, so the weights must fade.
+            if has_control is not False and self._analysis.series.fades:
+                trials += yield from self._controlled()
+            if not trials or (has_control is None and trials[-1].is_worth_bettering):
+                trials += yield from self._plain()
+            is_long = all(trial.is_worth_bettering and trial.work > 16 * _SMALL_WORK for trial in trials)
+            if has_control is None and is_long and not is_remote:
+                trials += yield from self._guided()
+        return min(trials, key=lambda trial: trial.work).design
+
+    def _guided(self) -> Stage[list[_WalkTrial]]:
+        """Try walks that follow the coarse solution itself, with it as a control variate and without."""
+        settings, trials = self._settings, list[_WalkTrial]()
+        count = max((count for count in _CONTROL_CANDIDATES[:2] if count <= self._most_candidates()), default=0)
+        has_atoms = any(query.atom for query in self._analysis.model.queries)
+        if not count or settings.has_proposal or has_atoms or not self._importance("solution"):
             return trials
-        # Relative to the solution, a grid's smallest values have as much say as its largest.
-        steps = max(4 * len(analysis.series.logs), 64)
-        moments = yield from analysis.measure(2, count, coarse.importance, most_steps=steps, is_relative=True)
-        certain = 0 if self._options.survival or not moments.converges else next(_steps_until(moments, (0.1,)), 0)
-        survival = self._options.survival or _best_survival(moments, certain, True)
-        for field in [None, coarse.control][: 1 + (analysis.series.fades and self._options.has_control is not False)]:
-            design = WalkDesign(survival, certain, count, field, coarse.importance)
-            # These moments may have missed a remote reward that the series has met, and the roulette must allow for it.
-            delays = (np.arange(len(analysis.series.logs)) - certain).clip(0)
-            late = (
-                np.logaddexp.reduce(analysis.series.logs - delays * math.log(survival) / 2) - analysis.series.log_sum()
-            )
-            trials.append((yield from self._tried(design, moments, math.log(2), least_excess=float(late))))
+        moments = yield from self._second_moments(count, "solution", False)
+        certain = 0 if settings.survival or not moments.converges else next(_steps_until(moments, (0.1,)), 0)
+        survival = settings.survival or _best_survival(moments, certain)
+        for fineness in [None, 0][: 1 + (self._analysis.series.fades and settings.has_control is not False)]:
+            trials.append((yield from self._tried(WalkDesign(survival, certain, count, fineness, "solution"))))
         return trials
 
-    def plain(self, shares: tuple[float, ...]) -> Stage[list[WalkTrial]]:
-        """Roulette from the start, and then from later and later on, for as long as that pays."""
-        options, trials = self._options, list[WalkTrial]()
-        count, importance, moments = yield from self._following(_CANDIDATES[: 1 if options.proposal else None], 0.0)
-        is_open = options.survival is None and options.partial_sums and options.exact_source
-        for certain in dict.fromkeys([0, *(_steps_until(self._analysis.series, shares) if is_open else ())]):
-            survival = options.survival or _best_survival(moments, certain, options.partial_sums)
-            design = WalkDesign(survival, certain, count, None, importance, options.partial_sums, options.exact_source)
-            trials.append((yield from self._tried(design, moments, self._analysis.series.log_sum())))
+    def plain_designs(self) -> Stage[list[WalkDesign]]:
+        """List designs with no control variate: with roulette from the start, and then from later and later on."""
+        settings, designs = self._settings, []
+        count, importance, moments = yield from self._following(_CANDIDATES[: 1 if settings.has_proposal else None])
+        is_open = settings.survival is None and settings.partial_sums and settings.exact_source
+        for certain in dict.fromkeys([0, *_steps_until(self._analysis.series, _TAIL_SHARES if is_open else ())]):
+            survival = settings.survival or _best_survival(moments, certain, settings.partial_sums)
+            flags = settings.partial_sums, settings.exact_source
+            designs.append(WalkDesign(survival, certain, count, None, importance, *flags))
+        return designs
+
+    def _plain(self) -> Stage[list[_WalkTrial]]:
+        trials: list[_WalkTrial] = []
+        for design in (yield from self.plain_designs()):
+            trials.append((yield from self._tried(design)))
             if not _SMALL_WORK < trials[-1].work <= min(trial.work for trial in trials):
                 break
         return trials
 
-    def _controlled(self) -> Stage[list[WalkTrial]]:
-        trials: list[WalkTrial] = []
+    def _controlled(self) -> Stage[list[_WalkTrial]]:
+        trials, least = list[_WalkTrial](), self._analysis.least_candidates
         for fineness, count in enumerate(_CONTROL_CANDIDATES):
-            if count < self._analysis.least_candidates:
+            if count < least:
                 continue
-            if (count > max(self._most_candidates, self._analysis.least_candidates, _CONTROL_CANDIDATES[0])) or not (
-                coarse := self._approximation(fineness)
-            ):
+            is_affordable = count <= max(self._most_candidates(), least, _CONTROL_CANDIDATES[0])
+            if not (is_affordable and self._analysis.coarse_solution(fineness)):
                 break
-            # The residual need not fall where the source does.
-            _, importance, moments = yield from self._following(
-                (count,), math.exp(min(self._analysis.series.logs[0], 300)) / self._analysis.remote_factor
-            )
-            survival = self._options.survival or _best_survival(moments, 0, True)
-            design = WalkDesign(survival, 0, count, coarse.control, importance)
-            trials.append((yield from self._tried(design, moments, self._analysis.series.log_sum() + math.log(2))))
+            _, importance, moments = yield from self._following((count,), has_control=True)
+            survival = self._settings.survival or _best_survival(moments, 0)
+            trials.append(last := (yield from self._tried(WalkDesign(survival, 0, count, fineness, importance))))
             # The next table and its tapes take some sixteen times as long to make.
-            is_long = trials[-1].work > 16 ** (fineness + 1) * _SMALL_WORK and trials[-1].samples > 8 * LEAST_SAMPLES
-            if not is_long or trials[-1].work > min(trial.work for trial in trials):
+            is_long = last.work > max(16 ** (fineness + 1) * _SMALL_WORK, 8 * coverage.LEAST_SAMPLES * last.cost)
+            if not is_long or last.work > min(trial.work for trial in trials):
                 break
         return trials
 
-    def _approximation(self, fineness: int) -> collocation.CoarseSolution | None:
-        analysis, visited = self._analysis, self._analysis.series.visited
-        if (
-            fineness not in self._approximations
-            and analysis.kernel.dimensions <= collocation.MOST_DIMENSIONS
-            and visited.size
-        ):
-            least, most = visited.min(axis=1), visited.max(axis=1)
-            low, high = (
-                np.maximum(analysis.box.low, least - (most - least) / 4),
-                np.minimum(analysis.box.high, most + (most - least) / 4),
-            )
-            self._approximations[fineness] = collocation.approximate(analysis.kernel, low, high, fineness)
-        return self._approximations.get(fineness)
+    def _most_candidates(self) -> float:
+        drawn = [proposal.drawn() for proposal in self._analysis.kernel.proposals]
+        roots = [self._analysis.model.equation.source, *(node for weight, point in drawn for node in (weight, *point))]
+        return _MOST_NODES / (len(topological(roots)) + 20 * len(drawn))
+
+    def _importance(self, kind: Importance) -> PointFunction | None:
+        coarse = self._analysis.coarse_solution(0) if kind else None
+        return (coarse.flattening if kind == "flattening" else coarse.importance) if coarse else None
+
+    def _is_possible(self, design: WalkDesign) -> bool:
+        has_control = design.fineness is None or self._analysis.coarse_solution(design.fineness)
+        return bool(has_control and (not design.importance or self._importance(design.importance)))
 
     def _following(
-        self, counts: tuple[int, ...], floor: float
-    ) -> Stage[tuple[int, PointFunction | None, NeumannSeries]]:
-        """The candidates and the tilt with which the second moment falls nearly as fast as the series does."""
-        analysis, first = self._analysis, self._analysis.series
-        counts = tuple(dict.fromkeys(max(count, analysis.least_candidates) for count in counts))
-        counts = tuple(count for count in counts if count <= max(self._most_candidates, counts[0]))
-        choices: list[tuple[float, int, PointFunction | None, NeumannSeries]] = []
-        for count, is_tilted in [*((count, False) for count in counts[:3]), *((count, True) for count in counts[-2:])]:
-            approximation = self._approximation(0) if is_tilted and count > 1 else None
-            if is_tilted and not approximation:
-                continue
-            importance = approximation.flattening if approximation else None
-            moments = yield from analysis.measure(2, count, importance, floor, most_steps=max(4 * len(first.logs), 64))
-            merit = _merit(moments, 0, _best_survival(moments, 0, True)) + math.log(count + 1)
-            choices.append((merit, count, importance, moments))
-            if moments.slope < 0.7 * max(first.slope, -0.5) and moments.log_sum() < first.log_sum() + (
-                1.5 if floor else 0.5
-            ):
+        self, counts: tuple[int, ...], has_control: bool = False
+    ) -> Stage[tuple[int, Importance, NeumannSeries]]:
+        """Find the candidates and the importance with which the second moment falls nearly as fast as the series."""
+        series, most = self._analysis.series, self._most_candidates()
+        counts = tuple(dict.fromkeys(max(count, self._analysis.least_candidates) for count in counts))
+        counts = tuple(count for count in counts if count <= max(most, counts[0]))
+        choices: list[tuple[int, Importance]] = [(count, None) for count in counts[:3]]
+        choices += [(count, "flattening") for count in counts[-2:] if count > 1]
+        ranked = []
+        for count, importance in choices:
+            if importance and not self._importance(importance):
                 break
-        return min(choices, key=lambda each: (each[0], each[3].slope))[1:]
+            moments = yield from self._second_moments(count, importance, has_control)
+            merit = _merit(moments, 0, _best_survival(moments, 0)) + math.log(count + 1)
+            ranked.append(((merit, moments.slope), count, importance, moments))
+            is_near = moments.log_sum() < series.log_sum() + (1.5 if has_control else 0.5)
+            if is_near and moments.slope < 0.7 * max(series.slope, -0.5):
+                break
+        return min(ranked, key=lambda choice: choice[0])[1:]
 
-    def _tried(
-        self, design: WalkDesign, moments: NeumannSeries, log_size: float, least_excess: float = -math.inf
-    ) -> Stage[WalkTrial]:
-        """`log_size` is that of the answer, in the units of the moments."""
-        analysis, known = self._analysis, self._analysis.prior_bounds
-        design = replace(design, is_shared=design.partial_sums and design.exact_source and self._can_share())
-        ratio = capped_exp(2 * moments.slope) / design.survival
-        excess = max(_log_moment(moments, design.certain, design.survival) - log_size, least_excess)
-        needed = 25 * capped_exp(2 * excess) if analysis.series.visited.size else 0
-        if ratio >= 1 and needed:
+    def _second_moments(self, count: int, importance: Importance, has_control: bool) -> Stage[NeumannSeries]:
+        # Relative to the solution, a grid's smallest values have as much say as its largest.
+        analysis, is_relative = self._analysis, importance == "solution"
+        if (key := (count, importance, has_control and not is_relative)) not in self._moments:
+            # A control variate's residual need not fall where the source does.
+            floor = math.exp(min(analysis.series.logs[0], 300)) / analysis.remote_factor if key[2] else 0.0
+            steps, function = max(4 * len(analysis.series.logs), 64), self._importance(importance)
+            self._moments[key] = yield from analysis.measure(2, count, function, floor, steps, is_relative)
+        return self._moments[key]
+
+    def second_moment_ratio(self, design: WalkDesign) -> Stage[float]:
+        """Return the factor by which each step multiplies the weights' second moment. A variance needs less than 1."""
+        moments = yield from self._second_moments(design.candidates, design.importance, design.fineness is not None)
+        return capped_exp(2 * moments.slope) / design.survival if self._analysis.series.visited.size else 0.0
+
+    def _relative_second_moment(self, design: WalkDesign) -> Stage[float]:
+        """Return a bound on a walk's mean square, over the square of the answer's size."""
+        series, has_control = self._analysis.series, design.fineness is not None
+        moments = yield from self._second_moments(design.candidates, design.importance, has_control)
+        excess = _log_moment(moments, design.certain, design.survival)
+        if design.importance == "solution":
+            # These moments may have missed a remote reward that the series has met, and the roulette must allow for it.
+            delays = (np.arange(len(series.logs)) - design.certain).clip(0)
+            late = np.logaddexp.reduce(series.logs - delays * math.log(design.survival) / 2) - series.log_sum()
+            excess = max(excess - math.log(2), float(late))
+        else:
+            excess -= series.log_sum() + math.log(2) * has_control
+        return capped_exp(2 * excess) if series.visited.size else 0.0
+
+    def estimator(self, design: WalkDesign) -> Stage[SingleLevel]:
+        """Build the design's estimator, with what its second moment says of the samples that it needs."""
+        if design in self._estimators:
+            return self._estimators[design]
+        analysis, bounds = self._analysis, self._analysis.prior_bounds
+        ratio, rarity = (yield from self.second_moment_ratio(design)), (yield from self._relative_second_moment(design))
+        if ratio >= 1 and rarity:
             advice = f"raise survival above {ratio * design.survival:.4g}" if ratio * design.survival < 1 else _ADVICE
-            message = (
-                f"each step multiplies the weights' second moment by {ratio:.4g}, so there is no variance; {advice}"
-            )
-            known = replace(known, faults=(Diagnostic("no_variance", message, math.inf, is_severe=True),))
-        elif needed > _HOPELESS_SAMPLES:
-            message = f"the paths that matter are about one in {needed / 25:.0e}; {_ADVICE}"
-            known = replace(known, faults=(Diagnostic("rare_paths", message, math.inf, is_severe=True),))
-        known = replace(known, least_samples=0 if known.faults else max(needed, known.least_samples))
-        sampler = sis_tapes.sampler(analysis, design, next(analysis.streams))
-        estimator = Estimator(sampler, analysis.model.estimand_map, known, self._problem.confidence, _ADVICE)
-        summary = yield SampleRequest(sampler, LEAST_SAMPLES, estimator.assess)
-        budget = estimator.assess(summary)
-        factor = stopping.shortfall(budget, stopping.tolerance(self._problem, budget))
-        samples = max([LEAST_SAMPLES * min(factor, 1e50) ** 2, *(min(d.samples, 1e100) for d in budget.doubts)])
-        return WalkTrial(design, estimator, summary, budget, samples)
+            message = f"each step multiplies the weights' second moment by {ratio:.4g}, so there is no variance"
+            bounds = replace(bounds, faults=(Diagnostic("no_variance", f"{message}; {advice}", math.inf, True),))
+        elif rarity > coverage.RAREST_PATHS:
+            message = f"the paths that matter are about one in {rarity:.0e}; {_ADVICE}"
+            bounds = replace(bounds, faults=(Diagnostic("rare_paths", message, math.inf, True),))
+        needed = 0 if bounds.faults else max(coverage.SAMPLES_PER_SECOND_MOMENT * rarity, bounds.least_samples)
+        coarse = None if design.fineness is None else analysis.coarse_solution(design.fineness)
+        control = coarse.control if coarse else None
+        self._estimators[design] = SingleLevel(
+            problem=self._context.problem,
+            estimand_map=analysis.model.estimand_map,
+            advice=_ADVICE,
+            main=sis_tapes.sampler(analysis, design, control, self._importance(design.importance)),
+            bounds=replace(bounds, least_samples=needed),
+            deterministic=_outputs_of(analysis.model, control) if control else None,
+        )
+        return self._estimators[design]
 
-    def _can_share(self) -> bool:
-        """Tell whether every point's kernel is flat on the whole box, and so is hit as well from anywhere in it."""
-        analysis, operators = self._analysis, [query.operator for query in self._analysis.model.queries]
-        if analysis.model.query_points < 4 or not analysis.has_flat_queries:
-            return False
-        sides = list(zip(analysis.box.low.tolist(), analysis.box.high.tolist(), strict=True))
-        for term in (term for operator in operators for term in operator.terms):
-            limits = {axis.symbol: (axis.low.value, axis.high.value) for axis in term.axes}
-            if [limits.get(x) for x in term.point] != sides:
-                return False
-        return not term_without_density(operators, len(sides))
+    def _tried(self, design: WalkDesign) -> Stage[_WalkTrial]:
+        estimator = yield from self.estimator(design)
+        pilot = yield from loop.trial(self._context, "walk design", estimator, coverage.LEAST_SAMPLES, is_answer=True)
+        work = tuning.work_to_tolerance(pilot, estimator.tolerance(pilot.budget))
+        return _WalkTrial(design, estimator.main.cost, math.inf if estimator.bounds.faults else work)
+
+
+def _outputs_of(model: IntegralEquationModel, solution: PointFunction) -> Array:
+    """Return what a coarse solution gives of each output by itself. An integral or a mean of it has to be sampled."""
+    outputs = model.offsets.copy()
+    for query in (query for query in model.queries if not query.atom):
+        gain = solution(query.operator.variables) - query.operator.source
+        (values,) = evaluate([gain], query.bindings(), len(query.points))
+        np.add.at(outputs, query.output, query.weight * values[query.row])
+    return outputs
 
 
 def _steps_until(series: NeumannSeries, shares: tuple[float, ...]) -> Iterator[int]:
-    """After how many steps only each share of the series is left."""
+    """Yield the number of steps after which only each share of the series is left."""
     total = series.log_sum()
     beyond = replace(series, logs=series.logs[-1:]).log_sum()
     tails = np.logaddexp.accumulate([beyond, *series.logs[-2::-1]])[::-1]
@@ -255,17 +338,18 @@ def _steps_until(series: NeumannSeries, shares: tuple[float, ...]) -> Iterator[i
 
 
 def _log_moment(moments: NeumannSeries, certain: int, survival: float) -> float:
-    """A bound on the logarithm of a total's root mean square, by Minkowski's inequality."""
+    """Bound the logarithm of a total's root mean square, by Minkowski's inequality."""
     growth, steps = -math.log(survival) / 2, np.arange(len(moments.logs))
     return moments.log_sum(growth * (steps - certain).clip(0), growth)
 
 
 def _merit(moments: NeumannSeries, certain: int, survival: float) -> float:
+    """Return the logarithm of second moment times length."""
     return 2 * _log_moment(moments, certain, survival) + math.log(certain + 1 / (1 - survival))
 
 
-def _best_survival(moments: NeumannSeries, certain: int, partial_sums: bool) -> float:
-    """High enough for a fourth moment too, where the weights are even. An absorbed walk alone must often end."""
+def _best_survival(moments: NeumannSeries, certain: int, partial_sums: bool = True) -> float:
+    """Choose a survival high enough for a fourth moment too. A walk that scores only at its end must often end."""
     least = math.exp(1.3 * min(moments.slope, -1e-3))
     least = max(least, 0.5) if certain else least
     # A series that ends at a horizon has no slope to go by, so its length counts too.

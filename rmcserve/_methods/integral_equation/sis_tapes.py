@@ -6,126 +6,138 @@ the residual g + K c - c instead, whose K c comes from the step's own candidates
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.lowering import Tape, lower
 from rmcserve._graph.nodes import Node, parts_of, substitute
 from rmcserve._methods.integral_equation.pilot_analysis import PilotAnalysis
 from rmcserve._methods.integral_equation.transitions import PointFunction, TransitionKernel, antithetic
-from rmcserve._models.integral_equation.kernel_density import kernel_density
+from rmcserve._models.integral_equation.kernel_density import kernel_density, term_without_density
 from rmcserve._models.integral_equation.operators import SolutionQuery, guarded
 
+Importance: TypeAlias = Literal["flattening", "solution"] | None
+"""Which importance function of the coarse solution a walk follows."""
+_Start: TypeAlias = tuple[Tape, Tape, list[tuple[list[float], list[tuple[int, list[float]]]]]]
+"""The tapes that start and finish a query's walks, and each walk's parameters and outputs."""
 
-@dataclass(frozen=True)
-class WalkDesign:
+
+class WalkDesign(NamedTuple):
     """The choices that make a walk. Each leaves it unbiased, and they differ only in variance and cost."""
 
     survival: float
-    certain: int = 0
+    certain: int
     """The number of steps after the first that play no roulette."""
-    candidates: int = 1
-    control: PointFunction | None = None
-    importance: PointFunction | None = None
+    candidates: int
+    fineness: int | None
+    """The fineness of the coarse solution that is the control variate, if there is one."""
+    importance: Importance
     partial_sums: bool = True
     exact_source: bool = True
-    is_shared: bool = False
-    """Whether one walk serves all points of a query, from a start that is uniform on the box."""
 
 
-def sampler(analysis: PilotAnalysis, design: WalkDesign, stream: int) -> Sampler:
+def is_shared(analysis: PilotAnalysis, design: WalkDesign) -> bool:
+    """Tell whether one walk serves all points of a query. Their kernels must be flat on the whole box for that."""
+    operators = [query.operator for query in analysis.model.queries]
+    if not (design.partial_sums and design.exact_source and analysis.model.query_points >= 4):
+        return False
+    sides = list(zip(analysis.box.low.tolist(), analysis.box.high.tolist(), strict=True))
+    for term in (term for operator in operators for term in operator.terms):
+        limits = {axis.symbol: (axis.low.value, axis.high.value) for axis in term.axes}
+        if [limits.get(x) for x in term.point] != sides:
+            return False
+    return analysis.has_flat_queries and not term_without_density(operators, len(sides))
+
+
+def sampler(
+    analysis: PilotAnalysis, design: WalkDesign, control: PointFunction | None, importance: PointFunction | None
+) -> Sampler:
     """Build the plan for rust/samplers/neumann_series."""
-    step, heads, cost = _step(analysis, design), [], 0.0
-    length = design.certain + design.survival / (1 - design.survival)
-    rows = step.rows
-    for query, kernel in zip(analysis.model.queries, analysis.query_kernels, strict=True):
-        start, finish, launches = (_shared if design.is_shared else _separate)(analysis, design, query, kernel)
+    tapes, model = _WalkTapes(analysis, design, control, importance), analysis.model
+    step, started = tapes.step(), tapes.shared if is_shared(analysis, design) else tapes.separate
+    length, heads, cost, rows = design.certain + design.survival / (1 - design.survival), [], 0.0, step.rows
+    for query, kernel in zip(model.queries, analysis.query_kernels, strict=True):
+        start, finish, launches = started(query, kernel)
         heads.append({"start": start.data, "finish": finish.data, "launches": launches})
         cost += len(launches) * (start.cost + length * (step.cost + 8)) + len(query.output) * (finish.cost + 2)
         rows = max(rows, start.rows)
     plan = {"step": step.data, "certain": design.certain, "survival": design.survival, "heads": heads}
-    layout: dict[str, Any] = {
-        "outputs": analysis.model.estimand_map.outputs,
-        "pairs": analysis.model.estimand_map.pairs,
-    }
+    layout: dict[str, Any] = {"outputs": model.estimand_map.outputs, "pairs": model.estimand_map.pairs}
     # The longest paths of a batch end nearly alone, so cheap samples come in long batches.
     if rows <= 64 and cost <= 2**14:
         layout["lanes"] = int(min(2**24 / cost, 8192))
-    return Sampler.of({"absorption": plan}, stream=stream, cost=cost, rows=rows, **layout)
+    return Sampler.of({"absorption": plan}, cost=cost, rows=rows, **layout)
 
 
-def _step(analysis: PilotAnalysis, design: WalkDesign) -> Tape:
-    graph, kernel = analysis.graph, analysis.kernel
-    odds, (weight, total), place = graph.symbol("odds"), graph.symbols("walk", 2), analysis.model.equation.variables
-    step = kernel.step(place, graph.draw, design.candidates, design.control, design.importance)
-    moved = guarded(weight, odds * step.factor) if _may_die(analysis) else weight * odds * step.factor
-    if design.control:
-        residual = kernel.source(place, graph.draw, design.candidates) + step.applied - design.control(place)
-        score = total + guarded(weight, odds * residual)
-    else:
-        score = _scored(analysis, design, moved, step.point) + (total if design.partial_sums else 0)
-    return lower([moved, score, *step.point], [odds], [weight, total, *place], feeds_back=True)
+@dataclass(frozen=True)
+class _WalkTapes:
+    analysis: PilotAnalysis
+    design: WalkDesign
+    control: PointFunction | None
+    importance: PointFunction | None
 
+    def step(self) -> Tape:
+        """Build the tape of one step, given the odds against its having been taken."""
+        graph, kernel, count = self.analysis.graph, self.analysis.kernel, self.design.candidates
+        odds, (weight, total), place = graph.symbol("odds"), graph.symbols("walk", 2), kernel.operator.variables
+        step = kernel.step(place, graph.draw, count, self.control, self.importance)
+        moved = guarded(weight, odds * step.factor) if self._may_die() else weight * odds * step.factor
+        if self.control:
+            residual = kernel.source(place, graph.draw, count) + step.applied - self.control(place)
+            score = total + guarded(weight, odds * residual)
+        else:
+            score = self._scored(moved, step.point) + (total if self.design.partial_sums else 0)
+        return lower([moved, score, *step.point], [odds], [weight, total, *place], feeds_back=True)
 
-def _may_die(analysis: PilotAnalysis) -> bool:
-    """Tell whether a walk's weight can become 0, after which it may be at a point where nothing is defined."""
-    weights = (proposal.drawn().weight for proposal in analysis.kernel.proposals if proposal.term.point)
-    return any(query.atom for query in analysis.model.queries) or not all(weight.value for weight in weights)
+    def _may_die(self) -> bool:
+        """Tell whether a walk's weight can become 0, after which it may be at a point where nothing is defined."""
+        weights = (proposal.drawn().weight for proposal in self.analysis.kernel.proposals if proposal.term.point)
+        return any(query.atom for query in self.analysis.model.queries) or not all(weight.value for weight in weights)
 
+    def _scored(self, weight: Node, point: list[Node]) -> Node:
+        source = self.analysis.kernel.source(point, weight.graph.draw)
+        source /= 1 if self.design.partial_sums else 1 - self.design.survival
+        return guarded(weight, source) if self._may_die() else weight * source
 
-def _scored(analysis: PilotAnalysis, design: WalkDesign, weight: Node, point: list[Node]) -> Node:
-    source = analysis.kernel.source(point, analysis.graph.draw) / (1 if design.partial_sums else 1 - design.survival)
-    return guarded(weight, source) if _may_die(analysis) else weight * source
+    def separate(self, query: SolutionQuery, kernel: TransitionKernel) -> _Start:
+        """Start a walk from each point."""
+        graph, design, place = kernel.graph, self.design, query.operator.variables
+        step = kernel.step(place, graph.draw, design.candidates, self.control, self.importance)
+        first_score, weight = kernel.source(place, graph.draw, design.candidates) + step.applied, step.factor
+        if not design.exact_source:
+            survives = graph.draw().apply("less", design.survival)
+            weight = weight * survives / design.survival
+            first_score = first_score if design.partial_sums else first_score * (1 - survives) / (1 - design.survival)
+        total = graph.zero if self.control else self._scored(weight, step.point)
+        factor, walked, kept = graph.symbols("finish", 3)
+        launches = [
+            (point, [(output, [share]) for output, share in entries])
+            for point, entries in zip(query.points.tolist(), query.entries_by_point(), strict=True)
+        ]
+        start = lower([weight, total, *step.point, first_score], place)
+        return start, lower([factor * (walked + kept)], [factor], [walked, kept]), launches
 
+    def shared(self, query: SolutionQuery, kernel: TransitionKernel) -> _Start:
+        """Build the smooth estimator: each value is its source, plus its kernel at the start times the walk's total."""
+        graph, on_box, count = kernel.graph, self.analysis.box_distribution, self.design.candidates
+        point, kept = graph.symbols("y", kernel.dimensions), dict[Node, Node]()
+        density = kernel_density(query.operator, point) / on_box.density(point)
+        parts = parts_of([density], set(point))
 
-_Launches = list[tuple[list[float], list[tuple[int, list[float]]]]]
+        def held(node: Node) -> Node:
+            kept[symbol := graph.symbol("kept")] = node
+            return symbol
 
+        def kernel_at(start: list[Node]) -> Node:
+            values = substitute(parts, dict(zip(point, start, strict=True)))
+            return substitute([density], {part: held(value) for part, value in zip(parts, values, strict=True)})[0]
 
-def _separate(
-    analysis: PilotAnalysis, design: WalkDesign, query: SolutionQuery, kernel: TransitionKernel
-) -> tuple[Tape, Tape, _Launches]:
-    graph, place = analysis.graph, query.operator.variables
-    step = kernel.step(place, graph.draw, design.candidates, design.control, design.importance)
-    first_score, weight = kernel.source(place, graph.draw, design.candidates) + step.applied, step.factor
-    if not design.exact_source:
-        survives = graph.draw().apply("less", design.survival)
-        weight = weight * survives / design.survival
-        first_score = first_score if design.partial_sums else first_score * (1 - survives) / (1 - design.survival)
-    total = graph.zero if design.control else _scored(analysis, design, weight, step.point)
-    factor, walked, kept = graph.symbols("finish", 3)
-    launches: _Launches = [
-        (parameters, [(output, [share]) for output, share in terms])
-        for parameters, terms in zip(query.points.tolist(), query.entries_by_point(), strict=True)
-    ]
-    start_tape = lower([weight, total, *step.point, first_score], place)
-    return start_tape, lower([factor * (walked + kept)], [factor], [walked, kept]), launches
-
-
-def _shared(
-    analysis: PilotAnalysis, design: WalkDesign, query: SolutionQuery, kernel: TransitionKernel
-) -> tuple[Tape, Tape, _Launches]:
-    """Build the smooth estimator: each value is its source, plus its kernel at the start times the walk's total."""
-    graph, place, starts = analysis.graph, query.operator.variables, analysis.box_distribution
-    point = graph.symbols("y", kernel.dimensions)
-    density = kernel_density(query.operator, point) / starts.density(point)
-    parts = parts_of([density], set(point))
-    kept: dict[Node, Node] = {}
-
-    def held(node: Node) -> Node:
-        symbol = graph.symbol("kept")
-        kept[symbol] = node
-        return symbol
-
-    def kernel_at(start: list[Node]) -> Node:
-        values = substitute(parts, dict(zip(point, start, strict=True)))
-        return substitute([density], {part: held(value) for part, value in zip(parts, values, strict=True)})[0]
-
-    first, (factor, walked) = starts.drawn([graph.draw() for _ in point]), graph.symbols("finish", 2)
-    value = query.operator.source + kernel_at(first) * walked
-    if design.control:
-        for uniforms in antithetic([graph.draw() for _ in point], design.candidates):
-            value += kernel_at(start := starts.drawn(uniforms)) * held(design.control(start) / design.candidates)
-    total = graph.zero if design.control else analysis.kernel.source(first, graph.draw)
-    launches: _Launches = [([], [(output, [weight, *parameters]) for output, weight, parameters in query.entries()])]
-    start_tape = lower([graph.one, total, *first, *kept.values()])
-    return start_tape, lower([factor * value], [factor, *place], [walked, *kept]), launches
+        first, (factor, walked) = on_box.drawn([graph.draw() for _ in point]), graph.symbols("finish", 2)
+        value = query.operator.source + kernel_at(first) * walked
+        if self.control:
+            for uniforms in antithetic([graph.draw() for _ in point], count):
+                value += kernel_at(start := on_box.drawn(uniforms)) * held(self.control(start) / count)
+        total = graph.zero if self.control else self.analysis.kernel.source(first, graph.draw)
+        finish = lower([factor * value], [factor, *query.operator.variables], [walked, *kept])
+        entries = [(output, [weight, *place]) for output, weight, place in query.entries()]
+        return lower([graph.one, total, *first, *kept.values()]), finish, [([], entries)]

@@ -76,10 +76,9 @@ def _either(ends: Sequence[Node], bindings: dict[Node, Array], count: int, rando
 
 
 class BoxDistribution:
-    """A distribution on a box: uniform between finite sides, and else Student's t, fitted to the visited points."""
+    """A distribution on a box: uniform between finite sides, and else Student's t, fitted to three quantiles."""
 
-    def __init__(self, box: StateBox, visited: Array) -> None:
-        quantiles = np.quantile(visited, [0.16, 0.5, 0.84], axis=1) if visited.size else np.zeros((3, len(box.low)))
+    def __init__(self, box: StateBox, quantiles: Array) -> None:
         # Each coordinate has an offset and a scale, and is uniform or not.
         self._sides = [
             (low, high - low or 1.0, True) if math.isfinite(high - low) else (middle, (upper - lower) / 2 or 1.0, False)

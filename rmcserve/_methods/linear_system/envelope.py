@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rmcserve._estimation import coverage
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._methods.linear_system.pilots import WalkGroup
-from rmcserve._methods.linear_system.rows import BEYOND, RowStatistics, UnitVector, integrated_exp, mass_of
+from rmcserve._methods.linear_system.rows import RowStatistics, UnitVector, integrated_exp, mass_of
 from rmcserve._methods.linear_system.walks import ROULETTE_WEIGHT, WalkSpec
 
 _HUGE = 1e290
-_MOST_EXCESS = 16
 _MOST_SAMPLES = 2.0**53
 
 
@@ -45,7 +45,7 @@ def envelope_of(statistics: RowStatistics, groups: Sequence[WalkGroup], outputs:
             # An exponential turns its argument's rounding into a relative error.
             roundings = 1 + np.abs(np.log(np.clip(gain, 1e-320, _HUGE))) + math.sqrt(len(gain))
             magnitude = _product(np.abs(ranges).max(axis=0), gain) * roundings
-            terms = np.array([spread, magnitude, plain * BEYOND * (not group.region.is_closed), plain])
+            terms = np.array([spread, magnitude, plain * coverage.BEYOND_REGION * (not group.region.is_closed), plain])
             scale = np.abs(walk.coefficient) * mass_of(walk.start, statistics.size)
             np.add.at(totals.T, walk.output, (np.nan_to_num(terms, nan=_HUGE) * scale).T)
             is_bound[walk.output[~is_firm]] = False
@@ -98,6 +98,7 @@ def _tilted(statistics: RowStatistics, group: WalkGroup, walk: WalkSpec, ranges:
     bound = _product(np.full(len(time), share, dtype=float), ceiling)
     # Below the highest growth, a jump can multiply the weight by 1 + excess. Early on, a walk makes one such at most.
     excess = max(region.highest - tilt, 0) * horizon
-    is_firm = (time == 0) | ((bound <= 4 * chancy) & (excess * time <= horizon) & (excess <= _MOST_EXCESS))
+    is_gentle = (excess * time <= horizon) & (excess <= coverage.MOST_JUMP_GAIN)
+    is_firm = (time == 0) | ((bound <= coverage.LOOSEST_BOUND * chancy) & is_gentle)
     chancy = np.where(is_firm & (time > 0), np.maximum(bound * (1 + excess), chancy), chancy)
     return _product(np.abs(ranges).max(axis=0), chancy), chancy + exact, is_firm

@@ -6,13 +6,15 @@ cannot mislead them.
 """
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rmcserve._estimation.protocol import SampleRequest, Summary
+from rmcserve._estimation import coverage
+from rmcserve._estimation.context import Context
+from rmcserve._estimation.protocol import Stage, Summary
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.linear_system.rows import (
     RowRegion,
@@ -31,8 +33,6 @@ _MOST_SEPARATE_ENTRIES = 32
 _EVEN_GROWTH = 2.0
 """Weights that stay within exp(2) of each other need no tilt."""
 _FEW_JUMPS = 0.25
-_LOOSEST_GAIN = 0.35
-"""The largest relative error of a gain that is believed."""
 _NEARLY_AS_GOOD = 1.3
 _WORTH_OF_A_BOUND = 3
 """The factor in variance that is paid for the highest tilt, at which no weight can pass exp(tilt * t)."""
@@ -58,13 +58,11 @@ class WalkGroup:
     gains: WeightGains | None = None
 
 
-def plan_groups(
-    statistics: RowStatistics, walks: Sequence[WalkSpec], streams: Iterator[int]
-) -> Generator[SampleRequest, Summary, list[WalkGroup]]:
+def plan_groups(context: Context, statistics: RowStatistics, walks: Sequence[WalkSpec]) -> Stage[list[WalkGroup]]:
     """Group the walks, and choose each group's tilt."""
     groups = []
-    for start, members in _grouped(walks, statistics.size):
-        groups.append((yield from _RatePilot(statistics, start, members, streams).tuned()))
+    for number, (start, members) in enumerate(_grouped(walks, statistics.size)):
+        groups.append((yield from _RatePilot(context, statistics, start, members).tuned(number)))
     return groups
 
 
@@ -87,15 +85,13 @@ def expected_steps(region: RowRegion, tilt: float | None, horizon: float) -> flo
 
 
 class _RatePilot:
-    def __init__(
-        self, statistics: RowStatistics, start: WalkVector, walks: list[WalkSpec], streams: Iterator[int]
-    ) -> None:
-        self.statistics, self.start, self.walks, self.streams = statistics, start, walks, streams
+    def __init__(self, context: Context, statistics: RowStatistics, start: WalkVector, walks: list[WalkSpec]) -> None:
+        self.context, self.statistics, self.start, self.walks = context, statistics, start, walks
         self.time_sign, self.horizon = walks[0].time_sign, max(float(walk.time.max()) for walk in walks)
         self.region = statistics.region(start, self.time_sign, self.horizon)
         self.integrates = any(score.integrates for score in walks[0].scores)
 
-    def tuned(self) -> Generator[SampleRequest, Summary, WalkGroup]:
+    def tuned(self, number: int) -> Stage[WalkGroup]:
         """Choose the tilt, with no pilot run where all rows grow about alike."""
         region, horizon = self.region, self.horizon
         is_even = (region.highest - region.lowest) * horizon <= _EVEN_GROWTH
@@ -108,7 +104,11 @@ class _RatePilot:
             return WalkGroup(self.walks, region, None)
         if is_even and not fades:
             return WalkGroup(self.walks, region, region.highest)
-        tilt = yield from self._tilt()
+        # A tilt is borrowed as a share of its useful range, which moves with the matrix. Its gains are measured anew.
+        floor, ceiling = max(region.lowest, region.top_diagonal), self._ceiling()
+        name = "tilt", self.statistics.direction, number
+        share = yield from self.context.tuned(name, lambda: self._best_share(floor, ceiling))
+        tilt = (1 - share) * floor + share * ceiling if floor < ceiling else ceiling
         is_bound_tight = tilt >= region.highest and rows and not self.integrates
         return WalkGroup(self.walks, region, tilt, None if is_bound_tight else (yield from self._gains(tilt)))
 
@@ -118,20 +118,14 @@ class _RatePilot:
         useful = max(region.highest, 2 / self.horizon) if self.integrates else region.highest
         return min(useful, max(region.lowest, region.top_diagonal, 0) + max(256 / self.horizon, -region.top_diagonal))
 
-    def _run(
-        self, tilted_walks: list[tuple[WalkSpec, float]], outputs: int
-    ) -> Generator[SampleRequest, Summary, Summary]:
+    def _run(self, name: str, tilted_walks: list[tuple[WalkSpec, float]], outputs: int) -> Stage[Summary]:
         steps = sum(expected_steps(self.region, tilt, self.horizon) for _, tilt in tilted_walks)
-        sampler = sampler_of(
-            self.statistics, tilted_walks, stream=next(self.streams), steps=steps, outputs=outputs, unsigned=True
-        )
-        return (yield SampleRequest(sampler, int(np.clip(_PILOT_STEPS / steps, *_SAMPLES))))
+        sampler = sampler_of(self.statistics, tilted_walks, steps, outputs, unsigned=True)
+        return self.context.pilot(name, sampler, int(np.clip(_PILOT_STEPS / steps, *_SAMPLES)))
 
-    def _tilt(self) -> Generator[SampleRequest, Summary, float]:
-        """Search for the best tilt, which is near the growth rate of the solution for |A|, and at least `floor`."""
-        region, horizon, ceiling = self.region, self.horizon, self._ceiling()
-        floor = max(region.lowest, region.top_diagonal)
-        level = min(max(floor, 0.0), ceiling)
+    def _best_share(self, floor: float, ceiling: float) -> Stage[float]:
+        """Search for the best tilt, which is near the growth rate of the solution for |A|."""
+        region, horizon, level = self.region, self.horizon, min(max(floor, 0.0), ceiling)
         guesses = [floor, ceiling, region.highest, level, *(level + step / horizon for step in (-4, 2, 6, 20, 64))]
         trials: dict[float, Array] = {}
         for _ in range(1 + _REFINEMENTS):
@@ -146,16 +140,13 @@ class _RatePilot:
             if tilts[best] < region.highest and region.highest in trials:
                 bounded = tilts.index(region.highest)
                 best = bounded if merits[bounded] <= _WORTH_OF_A_BOUND * merits.min() else best
-            near = [
-                at
-                for at in (best - 1, best + 1)
-                if 0 <= at < len(tilts) and merits[at] > _NEARLY_AS_GOOD * merits[best]
-            ]
+            is_worse = merits > _NEARLY_AS_GOOD * merits[best]
+            near = [at for at in (best - 1, best + 1) if 0 <= at < len(tilts) and is_worse[at]]
             gaps = [tilts[at] - tilts[best] for at in near if abs(tilts[at] - tilts[best]) * horizon > 1]
             guesses = [tilts[best] + gap * share for gap in gaps for share in (0.1, 0.4)]
-        return tilts[best]
+        return (tilts[best] - floor) / (ceiling - floor) if floor < ceiling else 1.0
 
-    def _try(self, tilts: list[float]) -> Generator[SampleRequest, Summary, Array]:
+    def _try(self, tilts: list[float]) -> Stage[Array]:
         """Return a row for each tilt: the mean of what is left to chance, its error, deviation and kurtosis."""
         sizes = np.zeros(2)
         for vector, integrates in self.walks[0].scores:
@@ -168,14 +159,14 @@ class _RatePilot:
             (WalkSpec(self.start, self.time_sign, scores, np.full(len(time), at), score, time, weights), tilt)
             for at, tilt in enumerate(tilts)
         ]
-        summary = yield from self._run(tilted_walks, len(tilts))
+        summary = yield from self._run("tilts", tilted_walks, len(tilts))
         mean = summary.mean
         if isinstance(self.start, UnitVector):
             diagonal = self.time_sign * self.statistics.diagonal[self.start.row]
             mean = mean - sizes @ [np.exp(diagonal * self.horizon), integrated_exp(diagonal, time)[0]]
         return np.array([mean, summary.deviation / math.sqrt(summary.count), summary.deviation, summary.kurtosis]).T
 
-    def _gains(self, tilt: float) -> Generator[SampleRequest, Summary, WeightGains]:
+    def _gains(self, tilt: float) -> Stage[WeightGains]:
         """Measure gains at times that double, also from the hottest rows, which the main run may never find."""
         region = self.region
         pace = max(abs(region.highest), abs(tilt), abs(region.top_diagonal)) * self.horizon
@@ -191,20 +182,18 @@ class _RatePilot:
             for each in tilts:
                 outputs = len(tilted_walks) * len(score) + np.arange(len(score))
                 tilted_walks.append((WalkSpec(start, self.time_sign, scores, outputs, score, times, weights), each))
-        summary = yield from self._run(tilted_walks, len(tilted_walks) * len(score))
+        summary = yield from self._run("gains", tilted_walks, len(tilted_walks) * len(score))
         shape = len(starts), len(tilts), len(scores), count
         mean, error = summary.mean.reshape(shape), summary.deviation.reshape(shape) / math.sqrt(summary.count)
-        is_known = (error < _LOOSEST_GAIN * mean).any(axis=1).all(axis=0)
-        measured = np.where(is_known, (mean + 4 * error).max(axis=(0, 1)), np.inf)
+        is_known = (error < coverage.LOOSEST_GAIN * mean).any(axis=1).all(axis=0)
+        measured = np.where(is_known, (mean + coverage.GAIN_ERRORS * error).max(axis=(0, 1)), np.inf)
 
         # Where nothing is known, the gain of a time is at most the square of the gain of its half.
         end, integral = np.exp(region.highest * time), integrated_exp(region.highest, time)
         for at in range(count):
             if at:
-                end[at], integral[at] = (
-                    np.fmin(end[at], end[at - 1] ** 2),
-                    np.fmin(integral[at], integral[at - 1] * (1 + end[at - 1])),
-                )
+                end[at] = np.fmin(end[at], end[at - 1] ** 2)
+                integral[at] = np.fmin(integral[at], integral[at - 1] * (1 + end[at - 1]))
             end[at] = np.fmin(end[at], measured[0, at])
             integral[at] = np.fmin(integral[at], measured[1, at] if self.integrates else np.inf)
         return WeightGains(time, end, integral)

@@ -12,14 +12,12 @@ from typing import TypeAlias
 import numpy as np
 
 from rmcserve import _core
+from rmcserve._estimation import coverage
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._models.linear_system.system import LinearSystem
 from rmcserve._problem.errors import SolveError
 
-BEYOND = 1e-30
-"""The most that walks which leave an open region add, as a share of the data's size."""
 _SEARCHED_ENTRIES = 50_000
-_HOTTEST = 3
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,7 @@ class RowStatistics:
     """The matrix in one direction, with each row's diagonal and outflow. The stored direction takes no copy."""
 
     def __init__(self, system: LinearSystem, direction: str) -> None:
+        self.direction = direction
         matrix = (system.matrix if direction == "rows" else system.matrix.T).tocsr()
         width = np.promote_types(matrix.indptr.dtype, matrix.indices.dtype)
         self.arrays = [*(np.require(part, width, ["C", "A"]) for part in (matrix.indptr, matrix.indices)), matrix.data]
@@ -61,7 +60,7 @@ class RowStatistics:
             return whole
         origins = [start.row] if isinstance(start, UnitVector) else np.flatnonzero(start).tolist()
         # Jumps are no more than a Poisson count, whose tail Bernstein's inequality bounds by exp(-level).
-        mean, level = whole.fastest * horizon, max(whole.highest, 0) * horizon - math.log(BEYOND)
+        mean, level = whole.fastest * horizon, max(whole.highest, 0) * horizon - math.log(coverage.BEYOND_REGION)
         jumps = math.ceil(min(mean + level + math.sqrt(2 * mean * level), 2.0**60))
         reached = _core.reach(self.arrays, origins, jumps, _SEARCHED_ENTRIES)
         return whole if reached is None else RowRegion(self, time_sign, np.sort(reached[0]), reached[1])
@@ -92,7 +91,7 @@ class RowRegion:
     @cached_property
     def hottest(self) -> list[int]:
         """The rows of highest growth, and of highest diagonal."""
-        count = min(_HOTTEST, len(self._growth))
+        count = min(coverage.HOTTEST_ROWS, len(self._growth))
         places = np.append(np.argpartition(self._growth, -count)[-count:], self._diagonal.argmax())
         return sorted(set((places if self.rows is None else self.rows[places]).tolist()))
 

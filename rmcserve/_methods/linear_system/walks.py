@@ -90,8 +90,6 @@ def _groups(keys: NDArray[Any]) -> Iterator[Indices]:
 def sampler_of(
     statistics: RowStatistics,
     walks: Sequence[tuple[WalkSpec, float | None]],
-    *,
-    stream: int,
     steps: float,
     outputs: int,
     pairs: Sequence[tuple[int, int]] = (),
@@ -125,6 +123,4 @@ def sampler_of(
     cost = STEP_COST * steps + 8 * sum(len(walk.output) for walk, _ in walks)
     # Walks run one after another, so only cheap ones gain from large batches.
     lanes = 512 if cost < 2**13 else 32
-    return Sampler.of(
-        method, stream=stream, cost=cost, rows=1, outputs=outputs, pairs=pairs, most_lanes=lanes, arrays=arrays
-    )
+    return Sampler.of(method, cost=cost, rows=1, outputs=outputs, pairs=pairs, most_lanes=lanes, arrays=arrays)

@@ -19,7 +19,7 @@ from rmcserve._language.estimates import Estimand, read_estimates, read_grid
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.values import Value
 from rmcserve._models import reading
-from rmcserve._models.integral_equation import operators
+from rmcserve._models.integral_equation import kernel_density, operators
 from rmcserve._models.integral_equation.notation import IntegralEquationExpander, read_signature
 from rmcserve._models.integral_equation.operators import IntegralOperator, IntegralTerm, SolutionQuery
 from rmcserve._problem.errors import ProblemError, Span, counted
@@ -47,6 +47,19 @@ class IntegralEquationModel:
     def query_points(self) -> int:
         """The number of points at which the estimates read the solution."""
         return sum(len(query.points) for query in self.queries)
+
+    @property
+    def term_without_density(self) -> IntegralTerm | None:
+        """The first term, of the equation or of an estimate, that is no integral of a function K(x, y) f(y)."""
+        everywhere = [self.equation, *(query.operator for query in self.queries)]
+        return kernel_density.term_without_density(everywhere, len(self.equation.variables))
+
+    def require_density(self, method: str) -> None:
+        """Refuse a method that needs the kernel as a function K(x, y), if it is none."""
+        if term := self.term_without_density:
+            cause = "has no density in the point at which the unknown is taken"
+            cause = cause if term.point else "is a source that must be sampled"
+            raise term.span.error(f"this {cause}, which {method} cannot take; use sis")
 
 
 def read(problem: Problem) -> IntegralEquationModel:
