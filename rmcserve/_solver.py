@@ -8,9 +8,9 @@ from typing import Any
 from rmcserve._api import Source, compiled_for, problem_for
 from rmcserve._backends import backend_for
 from rmcserve._backends.threads import seed_of
-from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Tuning
 from rmcserve._estimation.driver import Driver
+from rmcserve._methods.parametric import ParametricEstimator
 from rmcserve._problem.errors import ProblemError, listed, shorten, suggestion
 from rmcserve._problem.keys import Problem, named_values
 from rmcserve._result.result import Result
@@ -38,11 +38,17 @@ def compile(
     started = time.perf_counter()
     read = problem_for(problem, keys, cluster)
     read, names = replace(read, seed=seed_of(read)), _checked_names(vary, read)
-    compiled = compiled_for(read)
-    driver = Driver(read, compiled, backend_for(read, seed_of(read), cluster), time.perf_counter() - started)
-    if next(driver.results(snapshots=False)).status == "cancelled":
-        raise KeyboardInterrupt
-    return Solver(names, bool(frozen), seed_of(read), read, driver.context.tuning, cluster, compiled)
+    parametric = ParametricEstimator.of(read, names, compiled_for)
+    # Tapes that take a parameter of 0 as an input cannot see that it switches a noise off, so plain ones may do better.
+    for candidate in (parametric, replace(parametric, traced=None))[: 1 + parametric.has_zeros]:
+        backend = backend_for(read, seed_of(read), cluster)
+        driver = Driver(*candidate.at({}), backend, time.perf_counter() - started)
+        status = next(driver.results(snapshots=False)).status
+        if status == "cancelled":
+            raise KeyboardInterrupt
+        if status != "unreliable":
+            break
+    return Solver(names, bool(frozen), seed_of(read), candidate, driver.context.tuning, cluster)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +58,9 @@ class Solver:
     vary: tuple[str, ...]
     frozen: bool
     seed: int
-    _problem: Problem = field(repr=False)
+    _parametric: ParametricEstimator = field(repr=False)
     _tuning: Tuning = field(repr=False)
     _cluster: Any = field(repr=False)
-    _compiled: CompiledEstimator = field(repr=False)
 
     def solve(self, parameters: Mapping[str, Any] | None = None) -> Result:
         """Solve at these values. A parameter that is left out has the value that it was compiled with."""
@@ -71,19 +76,24 @@ class Solver:
         for name in values.keys() - self.vary:
             hint = suggestion(name, self.vary) or f"; vary names {listed(self.vary) or 'nothing'}"
             raise ProblemError(f"this solver was not compiled to vary this{hint}", field=f"parameters.{shorten(name)}")
-        problem = replace(self._problem, parameters={**self._problem.parameters, **values})
-        compiled = self._compiled if problem.parameters == self._problem.parameters else compiled_for(problem)
+        problem, compiled = self._parametric.at(values)
         backend = backend_for(problem, self.seed, self._cluster)
         return Driver(problem, compiled, backend, time.perf_counter() - started, self._tuning, self.frozen)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The tapes are made anew on the other side, and a client of a cluster travels as its address."""
         cluster = self._cluster.scheduler.address if hasattr(self._cluster, "submit") else self._cluster
-        return _unpickled, (self.vary, self.frozen, self._problem, self._tuning, cluster)
+        is_traced = self._parametric.traced is not None
+        return _unpickled, (self.vary, self.frozen, self._parametric.problem, is_traced, self._tuning, cluster)
 
 
-def _unpickled(vary: tuple[str, ...], frozen: bool, problem: Problem, tuning: Tuning, cluster: Any) -> Solver:
-    return Solver(vary, frozen, seed_of(problem), problem, tuning, cluster, compiled_for(problem))
+def _unpickled(
+    vary: tuple[str, ...], frozen: bool, problem: Problem, is_traced: bool, tuning: Tuning, cluster: Any
+) -> Solver:
+    parametric = (
+        ParametricEstimator.of(problem, vary, compiled_for) if is_traced else ParametricEstimator(problem, compiled_for)
+    )
+    return Solver(vary, frozen, seed_of(problem), parametric, tuning, cluster)
 
 
 def _checked_names(vary: Sequence[str] | None, problem: Problem) -> tuple[str, ...]:

@@ -62,10 +62,10 @@ def _beside_other_variation(outputs: Sequence[Node], random: dict[Node, None]) -
         seen.add(item)
         moving = list(dict.fromkeys(arg for arg in node.args if arg in random and arg.op != "centre"))
         is_floor = node.op in EXTREMA and len(moving) == 1
-        has_zero = any(arg.value == 0 for arg in node.args)
+        has_zero = any(arg is node.graph.zero for arg in node.args)
         if node.op in COMPARISONS or (is_floor and (has_zero or not is_factor)):
             parts += moving
-        elif node.op == "mul" or (node.op == "select" and node.args[2].value == 0):
+        elif node.op == "mul" or (node.op == "select" and node.args[2] is node.graph.zero):
             pending += [(arg, is_factor or len(moving) > 1) for arg in moving]
         elif len(moving) == 1 and not is_factor and node.op not in TWO_SIDED:
             pending.append((moving[0], False))

@@ -1,14 +1,17 @@
 """What a method makes of a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from threading import RLock
+from typing import Any, Self
 
 import numpy as np
 
 from rmcserve._estimation.context import Context, StaleTuningError
-from rmcserve._estimation.protocol import Strategy
+from rmcserve._estimation.protocol import Round, Strategy, Termination
+from rmcserve._graph.nodes import Graph, Parameter
 from rmcserve._language.estimates import Estimand
 from rmcserve._problem.errors import SolveError
 from rmcserve._result.result import ResultWarning
@@ -28,6 +31,16 @@ class CompiledEstimator:
     """How the problem was understood, in words."""
     warnings: Sequence[ResultWarning]
     strategy: Callable[[Context], Strategy]
+    takes_parameters: bool = False
+    """Whether the strategy follows the values of the graph's parameters, and keeps nothing that depends on them."""
+    values: Mapping[Parameter, float] = field(default_factory=dict)
+    lock: Any = field(default_factory=RLock)
+    """Runs on several threads take turns in the graph."""
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The graph that holds the problem's expressions."""
+        return next(piece.node.graph for estimand in self.estimands for piece in estimand.pieces)
 
     @cached_property
     def absent(self) -> list[int]:
@@ -35,14 +48,40 @@ class CompiledEstimator:
         places: list[int] = np.flatnonzero(np.concatenate([each.is_absent for each in self.estimands])).tolist()
         return places
 
+    def at(self, values: Mapping[Parameter, float]) -> Self:
+        """This estimator at other values of its parameters."""
+        other = replace(self, values=values)
+        vars(other).update(graph=self.graph, absent=self.absent)
+        return other
+
     def run(self, context: Context) -> Strategy:
         """The strategy. If borrowed tuning fails it and may be changed, it starts again without."""
         if context.is_borrowed and not context.is_frozen:
             with suppress(StaleTuningError, SolveError):
-                return (yield from self.strategy(context))
+                return (yield from self._in_workspace(context))
             context.restart()
-        termination = yield from self.strategy(context)
+        termination = yield from self._in_workspace(context)
         if context.is_frozen and context.is_retuned:
             message = "the frozen steps or levels do not suit these values, so the answer is not smooth up to them"
             context.warnings.append(ResultWarning("retuned", f"{message}; compile again near them"))
         return termination
+
+    def _in_workspace(self, context: Context) -> Strategy:
+        """Whatever the strategy builds goes into a workspace of this run, and leaves the graph as it was."""
+        with self.lock:
+            workspace = self.graph.workspace(dict(self.values))
+
+        def within(compute: Callable[..., Any], *arguments: Any) -> Any:
+            with self.lock, self.graph.working_in(workspace):
+                return compute(*arguments)
+
+        strategy = within(self.strategy, context)
+        while True:
+            try:
+                work = within(next, strategy)
+            except StopIteration as finish:
+                termination: Termination = finish.value
+                return termination
+            if isinstance(work, Round) and work.preview:
+                work = replace(work, preview=partial(within, work.preview))
+            yield work

@@ -4,11 +4,12 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar, Unpack
 
 import numpy as np
 
+from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._estimation.protocol import (
     STREAM_BITS,
     ErrorBudget,
@@ -30,8 +31,13 @@ Explanation: TypeAlias = Callable[[int], str]
 """Says why a sample was not finite, given the first output that shows it."""
 
 _Choice = TypeVar("_Choice")
-_STEP_SLACK = 2
-"""Remembered steps are kept while they are at most this much longer than those that a fresh run would start from."""
+
+
+@dataclass(frozen=True)
+class CountsOf:
+    """Names the counts of one stopping loop in the tuning."""
+
+    loop: Hashable
 
 
 class StaleTuningError(Exception):
@@ -76,6 +82,15 @@ class Context:
         """Forget the borrowed tuning and all that followed from it. The random numbers stay the same."""
         self._member += 1
         self._begin({})
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether the stopping loop has begun, so that the pilots have made their choices."""
+        return any(isinstance(name, CountsOf) for name in self.tuning)
+
+    def choices(self) -> Tuning:
+        """The tuning without the counts of samples, for a run that is to find its own."""
+        return {name: choice for name, choice in self.tuning.items() if not isinstance(name, CountsOf)}
 
     def note(self, **details: Unpack[Details]) -> None:
         """Add to the result's details."""
@@ -147,7 +162,7 @@ class Context:
         """
 
         def resolves(borrowed: Indices) -> bool:
-            return np.array_equal(borrowed > 0, needed > 0) and bool((needed <= _STEP_SLACK * borrowed).all())
+            return np.array_equal(borrowed > 0, needed > 0) and bool((needed <= STEP_SLACK * borrowed).all())
 
         return self.kept(name, needed, resolves)
 

@@ -44,6 +44,10 @@ of the rounding in double precision, and of a GPU's."""
 CERTAIN_BIAS_ERRORS = 4.0
 """A step is called too large once its bias passes the tolerance by this many standard errors of its measurement. The
 test is made in every round, so chance must pass it very rarely."""
+STEP_SLACK = 2
+"""Steps that were tuned for other parameters are kept while they are at most this much longer than those that a fresh
+run would start from. Of the three corrections that the bias is read from, the coarsest then still ends on a fresh run's
+first level."""
 
 # Weak orders: the power of the step by which a bias is taken to shrink, unless the corrections show otherwise.
 

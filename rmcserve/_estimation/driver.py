@@ -176,6 +176,8 @@ class Driver:
         if status != "converged" and (status != "unreliable" or is_distrusted.any()):
             with np.errstate(all="ignore"):
                 is_met = (budget.half_width <= stopping.tolerance(problem, budget)) & (problem.samples is None)
+            for diagnostic in budget.diagnostics if status == "out_of_budget" else ():
+                is_met[diagnostic.values] = False
             is_drawn = self.context.is_frozen or (problem.samples is not None and budget.count >= problem.samples)
             short = "finished" if is_drawn and status != "out_of_budget" else "out_of_budget"
             if is_distrusted.any() or not is_met.all():

@@ -16,8 +16,9 @@ import numpy as np
 from rmcserve._estimation.formulas import Formula
 from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Means
 from rmcserve._graph.derivatives import affine_parts, keeps_linearity
-from rmcserve._graph.evaluation import Array, Indices, blame, evaluate_all
+from rmcserve._graph.evaluation import Array, Indices, blame, evaluate, evaluate_all
 from rmcserve._graph.nodes import Node, dependents, substitute
+from rmcserve._graph.parameters import is_finite_constant
 from rmcserve._language.estimates import Estimand, Piece
 
 _MOST_PAIRS = 200_000
@@ -30,10 +31,19 @@ class LinearPart:
     request: Estimand
     piece: Piece
     outputs: Indices
-    weights: dict[Node, Array]
+    coefficients: dict[Node, Node]
+    """The weight of each atom, in terms of the piece's grid names."""
+
+    @cached_property
+    def weights(self) -> dict[Node, Array]:
+        """The weight of each atom, by output."""
+        values = evaluate([*self.coefficients.values()], self.piece.bindings, len(self.outputs))
+        return dict(zip(self.coefficients, values, strict=True))
 
 
 class EstimandMap:
+    """Says which outputs a sampler must have, and reads their means as the values of the estimates."""
+
     def __init__(self, requests: list[Estimand], is_atom: Callable[[Node], bool]) -> None:
         self.parts: list[LinearPart] = []
         self.pairs: list[tuple[int, int]] = []
@@ -43,7 +53,7 @@ class EstimandMap:
         self._starts = np.cumsum([0, *(request.size for request in requests)])
         # Where a value is linear, it is one output plus an offset.
         self._output_of = np.zeros(self._starts[-1], dtype=np.int64)
-        self._offsets = np.zeros(self._starts[-1])
+        self._offsets: list[tuple[Indices, Node, Piece]] = []
         self._is_absent = np.concatenate([request.is_absent for request in requests])
         for request, start in zip(requests, self._starts, strict=False):
             for piece in request.pieces:
@@ -51,10 +61,12 @@ class EstimandMap:
 
     @property
     def is_linear(self) -> bool:
+        """Whether every value is one output plus a constant."""
         return not self._formulas
 
     @property
     def is_unbiased_with_replicates(self) -> bool:
+        """Whether every function of means has an estimate without bias, given independent replicates."""
         return all(formula.has_unbiased_form for formula in self._formulas)
 
     @cached_property
@@ -73,10 +85,12 @@ class EstimandMap:
         return replace(diagnostic, values=values) if (values > self._is_absent).any() else diagnostic
 
     def name_output(self, output: int) -> str:
+        """The estimate that reads an output, and the point of its grid."""
         part = next(part for part in self.parts if output <= part.outputs[-1])
         return part.request.describe(int(part.piece.positions[output - part.outputs[0]]))
 
     def name_value(self, place: int) -> str:
+        """The estimate that a value belongs to, and the point of its grid."""
         at = int(np.searchsorted(self._starts, place, side="right")) - 1
         return self._requests[at].describe(place - int(self._starts[at]))
 
@@ -101,7 +115,9 @@ class EstimandMap:
                 curved[node] = None
         if not curved:
             self._output_of[places], offset = self._add_linear(request, piece, piece.node, atoms)
-            self._offsets[places] = _finite([offset], request, piece)[0]
+            _check_finite([offset], request, piece)
+            if offset is not offset.graph.zero:
+                self._offsets.append((places, offset, piece))
             return
 
         outputs, replacements = {}, {}
@@ -118,9 +134,9 @@ class EstimandMap:
 
     def _add_linear(self, request: Estimand, piece: Piece, node: Node, atoms: Collection[Node]) -> tuple[Indices, Node]:
         coefficients, offset = affine_parts(node, atoms)
-        weights = dict(zip(coefficients, _finite(list(coefficients.values()), request, piece), strict=True))
+        _check_finite(list(coefficients.values()), request, piece)
         outputs = np.arange(self.outputs, self.outputs + len(piece.positions))
-        self.parts.append(LinearPart(request, piece, outputs, weights))
+        self.parts.append(LinearPart(request, piece, outputs, coefficients))
         self.outputs += len(outputs)
         return outputs, offset
 
@@ -145,16 +161,18 @@ class EstimandMap:
 
     def assess(self, means: Means, diagnostics: Iterable[Diagnostic]) -> ErrorBudget:
         """The error budget of every value, from that of the outputs."""
-        at = self._output_of
+        at, offsets = self._output_of, np.zeros(len(self._output_of))
+        for places, offset, piece in self._offsets:
+            (offsets[places],) = evaluate([offset], piece.bindings, len(places))
         budget = ErrorBudget(
             count=means.count,
-            mean=means.mean[at] + self._offsets,
+            mean=means.mean[at] + offsets,
             deviation=means.deviation[at],
             error=means.error[at],
             sampling=(means.critical * means.error)[at],
             curvature=np.zeros(len(at)),
             bias=means.bias[at],
-            rounding=means.rounding[at] + np.finfo(float).eps * np.abs(self._offsets),
+            rounding=means.rounding[at] + np.finfo(float).eps * np.abs(offsets),
             size=means.size[at],
             diagnostics=[self.located(diagnostic) for diagnostic in diagnostics],
         )
@@ -168,10 +186,13 @@ class EstimandMap:
         return budget
 
 
-def _finite(nodes: list[Node], request: Estimand, piece: Piece) -> list[Array]:
-    values = evaluate_all(nodes, piece.bindings, len(piece.positions))
-    for node in nodes:
-        if (bad := ~np.isfinite(values[node])).any():
-            span, fault = blame(node, values, int(bad.argmax()), request.span)
-            raise span.error(f"{request.describe(int(piece.positions[bad.argmax()]))} is {fault}")
-    return [values[node] for node in nodes]
+def _check_finite(nodes: list[Node], request: Estimand, piece: Piece) -> None:
+    def check() -> None:
+        values = evaluate_all(nodes, piece.bindings, len(piece.positions))
+        for node in nodes:
+            if (bad := ~np.isfinite(values[node])).any():
+                span, fault = blame(node, values, int(bad.argmax()), request.span)
+                raise span.error(f"{request.describe(int(piece.positions[bad.argmax()]))} is {fault}")
+
+    if not all(map(is_finite_constant, nodes)):
+        piece.node.graph.decided(check)

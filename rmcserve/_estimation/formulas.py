@@ -6,7 +6,6 @@ Monte Carlo for linear ODEs", section 2.5). Replicates take each role in turn, s
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +41,8 @@ class Formula:
         partials = gradient(node, outputs)
         self._slopes = [partials.get(symbol, node.graph.zero) for symbol in outputs]
         (self._rounding,) = rounding_errors([node], {})
+        self._demands = demands([node], self._symbols, per_exponential=_PIVOT_REPLICATES + _SERIES_TERMS)
+        """How many replicates one unbiased estimate of each node takes."""
 
     def _at(self, means: Array) -> dict[Node, Array]:
         return {**self._piece.bindings, **dict(zip(self._symbols, means, strict=True))}
@@ -50,9 +51,11 @@ class Formula:
         return evaluate([self._node], self._at(means), len(self.places))[0]
 
     def slopes_at(self, means: Means) -> Array:
+        """The gradient, by mean and value."""
         return np.array(evaluate(self._slopes, self._at(means.mean[self.outputs]), len(self.places)))
 
     def assess(self, means: Means, into: ErrorBudget) -> None:
+        """Write the values and their errors into the budget, by the delta method."""
         node, places, outputs = self._node, self.places, self.outputs
         centre, critical = means.mean[outputs], means.critical[outputs]
         radii = critical * means.error[outputs] + means.bias[outputs] + means.rounding[outputs]
@@ -108,13 +111,9 @@ class Formula:
             is_smooth &= bounds[angle].width < math.tau
         return np.where(is_smooth, remainder, drift(self._node))
 
-    @cached_property
-    def _demands(self) -> dict[Node, float]:
-        """How many replicates one unbiased estimate of each node takes."""
-        return demands([self._node], self._symbols, per_exponential=_PIVOT_REPLICATES + _SERIES_TERMS)
-
     @property
     def has_unbiased_form(self) -> bool:
+        """Whether the replicates are enough to give each factor its own."""
         return self._demands[self._node] <= REPLICATES
 
     def _unbiased(self, replicates: Array, values: dict[Node, Array]) -> Array:

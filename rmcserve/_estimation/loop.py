@@ -16,7 +16,7 @@ import numpy as np
 
 from rmcserve._estimation import stopping
 from rmcserve._estimation.budget import LevelStats, Term, TermError
-from rmcserve._estimation.context import Context, StaleTuningError, check_finite
+from rmcserve._estimation.context import Context, CountsOf, StaleTuningError, check_finite
 from rmcserve._estimation.protocol import (
     Cause,
     ErrorBudget,
@@ -139,17 +139,17 @@ def solve(context: Context, estimator: Estimator) -> Strategy:
 def run(context: Context, estimator: Estimator, name: Hashable = "main") -> Stage[Outcome]:
     """Sample until the tolerance is met and no diagnostic stands, or until more work would not help."""
     key = name, estimator.structure
-    borrowed: Counts | None = context.tuning.get(("counts", key))
+    borrowed: Counts | None = context.tuning.get(CountsOf(key))
     context.is_retuned |= borrowed is None
     assessment = yield from _round(context, estimator, name, {}, borrowed or estimator.first_counts())
-    context.tuning["counts", key] = assessment.counts
+    context.tuning[CountsOf(key)] = assessment.counts
     yield from estimator.after_round(context, assessment)
     if context.is_frozen and borrowed:
         return Outcome(_judged(_as_frozen(estimator, assessment.budget), assessment), assessment)
     _check_tuning(context, estimator, key, assessment)
     while not isinstance(decision := _decide(estimator, assessment), Termination):
         before, assessment = assessment, (yield from _round(context, estimator, name, assessment.terms, decision))
-        context.tuning["counts", key] = assessment.counts
+        context.tuning[CountsOf(key)] = assessment.counts
         yield from estimator.after_round(context, assessment)
         if assessment.counts == before.counts:
             decision = _exhausted(estimator.problem)

@@ -58,7 +58,7 @@ def enclose(roots: Iterable[Node], cells: Mapping[Node, Bounds], count: int) -> 
                 bounds[node] = _support(node.label[0], [bounds[arg] for arg in node.args], count)
             elif not node.args or node.op in ("lookup", "rank", "attached", "finite_or", "centre", "spread"):
                 bounds[node] = Bounds(filled(-math.inf, count), filled(math.inf, count))
-            elif node.op in COMPARISONS and all(arg in stepwise or arg.value is not None for arg in node.args):
+            elif node.op in COMPARISONS and all(arg in stepwise or arg.is_constant for arg in node.args):
                 bounds[node] = _with_ties(node.op, enclose_operation("sub", *(bounds[arg] for arg in node.args)))
             elif node.op == "mul" and node.args[0] is node.args[1]:
                 bounds[node] = _even("mul", bounds[node.args[0]], twice=True)
@@ -73,7 +73,7 @@ def _has_atoms(node: Node, stepwise: set[Node]) -> bool:
         return node.label[0] in DISCRETE
     if node.op in PLATEAUS or node.op == "rank":
         return True
-    moving = [arg in stepwise for arg in node.args if arg.value is None]
+    moving = [arg in stepwise for arg in node.args if not arg.is_constant]
     return any(moving) and (node.op == "mul" or all(moving))
 
 

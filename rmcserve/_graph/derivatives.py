@@ -55,7 +55,7 @@ def _guarded_tangent(node: Node, changes: Sequence[Node]) -> Node:
     """A root's slope is infinite at 0, where its argument may well be held still. Where a denominator overflows, as
     a sigmoid's does, the slope is 0."""
     if node.op == "div" and _may_overflow(node.args[1]):
-        return change if (change := _tangent(node, changes)).value is not None else change.apply("finite_or", 0)
+        return change if (change := _tangent(node, changes)).is_constant else change.apply("finite_or", 0)
     is_root = node.op == "sqrt" or (node.op == "pow" and changes[1] is node.graph.zero)
     return changes[0].apply("select", _tangent(node, changes), 0) if is_root else _tangent(node, changes)
 
@@ -146,7 +146,7 @@ def rounding_errors(roots: Sequence[Node], known: Mapping[Node, Node]) -> list[N
         graph = node.graph
         error = abs(node) * sys.float_info.epsilon
         if not node.args or node.op in JUMPS:
-            inexact = node.value is not None and math.isfinite(node.value) and not node.value.is_integer()
+            inexact = node.op == "parameter" or (math.isfinite(value := node.value or 0.0) and not value.is_integer())
             errors[node] = known.get(node, error if inexact else graph.zero)
         elif node.op == "select":
             errors[node] = _tangent(node, [errors[arg] for arg in node.args])

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from rmcserve._graph.attached import Attachments
-from rmcserve._graph.nodes import Node, topological
+from rmcserve._graph.nodes import Node, Parameter, topological
 from rmcserve._graph.operations import COSTS, MULTIPLY_ADDS
+from rmcserve._graph.parameters import open_slot
 
 _Steps: TypeAlias = dict[Node, tuple[str, Sequence[Node]]]
 _LARGEST_MULTIPLIED_POWER = 16
@@ -23,6 +24,8 @@ class Tape:
     data: dict[str, Any]
     cost: int
     """The work for each lane, in additions."""
+    parameters: Sequence[Parameter] = ()
+    """Those whose slots are open."""
 
     @property
     def rows(self) -> int:
@@ -37,11 +40,13 @@ def lower(
     feeds_back: bool = False,
     attachments: Attachments | None = None,
     last_first: bool = False,
+    leaves_slots_open: bool = False,
 ) -> Tape:
     """Lower the outputs to a tape. `uniforms` are the symbols that all lanes share, and `inputs` those that differ.
 
     If the tape `feeds_back`, each output overwrites the input in its place where it can, which is once nothing
-    else needs that input. So it may pay to compute the outputs `last_first`.
+    else needs that input. So it may pay to compute the outputs `last_first`. If it `leaves_slots_open`,
+    each run fills in the parameters.
     """
 
     outputs = _reduce_strength(outputs)
@@ -50,12 +55,13 @@ def lower(
     for node in order:
         if node.op == "draw" or (node.op == "attached" and node.label.is_search) or not varying.isdisjoint(node.args):
             varying.add(node)
-    steps = _fuse([node for node in order if node.op not in ("constant", "symbol")], outputs, varying)
+    steps = _fuse([node for node in order if node.op not in ("constant", "parameter", "symbol")], outputs, varying)
     readers = Counter([arg for _, args in steps.values() for arg in args])
     readers.update([*outputs, *inputs])
     _pair_up(steps, readers, varying)
 
-    constants = [node for node in order if node.value is not None]
+    constants = [node for node in order if node.is_constant]
+    slots_left_open = [node for node in constants if isinstance(node, Parameter) and leaves_slots_open]
     # What all lanes share goes first, since it would part instructions that the core can run as one loop.
     prologue = {node: step for node, step in steps.items() if node not in varying}
     steps, shared = prologue | steps, [*uniforms, *constants, *prologue]
@@ -93,7 +99,10 @@ def lower(
         slots[node], end = end, end + 1
     data = {
         "uniform_inputs": len(uniforms),
-        "constants": [repr(node.value) for node in constants],
+        "constants": [
+            open_slot(node) if isinstance(node, Parameter) and leaves_slots_open else repr(node.value)
+            for node in constants
+        ],
         "uniform_slots": len(shared),
         "inputs": len(inputs),
         "rows": end - len(shared),
@@ -102,19 +111,21 @@ def lower(
         "code": code,
         "outputs": [slots[node] for node in outputs],
     }
-    return Tape(data, cost)
+    return Tape(data, cost, slots_left_open)
 
 
 def _reduce_strength(roots: Sequence[Node]) -> list[Node]:
     new: dict[Node, Node] = {}
     for node in topological(roots):
         args = [new[arg] for arg in node.args]
-        number = args[-1].value if args else None
+        number = args[-1].value if node.op == "pow" or (node.op == "div" and args[-1].op == "constant") else None
         if node.op == "pow" and number is not None and abs(number) <= _LARGEST_MULTIPLIED_POWER and 2 * number % 1 == 0:
             power = _multiplied(args[0], abs(number))
             new[node] = power if number > 0 else 1 / power
         elif node.op == "div" and number is not None and 1e-300 < abs(number) < 1e300:
             new[node] = _product(args[0], node.graph.constant(1 / number))
+        elif node.op == "div" and isinstance(args[1], Parameter):
+            new[node] = _product(args[0], 1 / args[1])
         elif node.op == "mul":
             new[node] = _product(*args)
         else:
@@ -127,7 +138,7 @@ def _product(x: Node, y: Node) -> Node:
     x, y = (y, x) if y.op == "neg" else (x, y)
     if x.op != "neg":
         return x * y
-    return x.args[0] * -y if y.op in ("neg", "constant") else -(x.args[0] * y)
+    return x.args[0] * -y if y.op in ("neg", "constant", "parameter") else -(x.args[0] * y)
 
 
 def _multiplied(base: Node, exponent: float) -> Node:
@@ -161,7 +172,7 @@ def _fuse(nodes: list[Node], outputs: Sequence[Node], varying: set[Node]) -> _St
     for node in nodes:
         steps[node] = (node.op, node.args)
         clamp = node.args[0] if node.op == "sqrt" else node
-        if node.op == "sqrt" and clamp.op == "max" and clamp.args[0].value == 0 and readers[clamp] == 1:
+        if node.op == "sqrt" and clamp.op == "max" and clamp.args[0] is node.graph.zero and readers[clamp] == 1:
             steps[node] = ("sqrt_or_zero", clamp.args[1:])
             del steps[clamp]
         if node.op == "normal_quantile" and node.args[0].op == "draw" and readers[node.args[0]] == 1:

@@ -1,8 +1,10 @@
 """The expression graph. Equal expressions are one node, and constants are folded as it is built."""
 
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from rmcserve import _core
 from rmcserve._graph.operations import COMMUTATIVE, COMPARISONS
@@ -12,12 +14,15 @@ _OPAQUE = frozenset(
     {"lookup", "rank", "attached", "unknown", "integral", "extreme", "random"}
     | {"expectation", "sensitivity", "centre", "spread", "delta"}
 )
+_MOST_MEMOS = 256
+_Answer = TypeVar("_Answer")
 
 
 class Node:
     """An operation of the core's table, or one of these:
 
     constant    `value` is its number; on all other nodes it is None
+    parameter   a constant whose number may differ from run to run; see `parameters`
     symbol      stands for something given later; `label` is its name
     draw        a uniform random number
     lookup      the entry of the table `label` at its argument
@@ -35,11 +40,11 @@ class Node:
     spread      a constant near its standard deviation; for the gap of a typed comparison, `label` is its text
     """
 
-    __slots__ = ("args", "graph", "label", "number", "op", "value")
+    __slots__ = ("args", "graph", "is_constant", "label", "number", "op", "value")
 
     def __init__(self, graph: "Graph", op: str, args: tuple["Node", ...], label: Any, value: float | None) -> None:
         self.graph, self.op, self.args, self.label, self.value = graph, op, args, label, value
-        self.number = graph.size
+        self.is_constant, self.number = value is not None, graph.size
         graph.size += 1
 
     def apply(self, op: str, *others: "Node | float") -> "Node":
@@ -77,6 +82,41 @@ class Node:
     __rmul__ = __mul__
 
 
+class Parameter(Node):
+    """A constant that a run may give another value: an input of the problem, or the operation `label` on such."""
+
+    __slots__ = ("nominal", "operands")
+
+    def __init__(self, graph: "Graph", label: str, operands: tuple[Node, ...], nominal: float) -> None:
+        self.graph, self.op, self.args, self.label = graph, "parameter", (), label
+        self.operands, self.nominal, self.is_constant, self.number = operands, nominal, True, graph.size
+        graph.size += 1
+
+    @property
+    def value(self) -> float:  # type: ignore[override]
+        """Its number in the present run. The graph notes that it was read."""
+        graph = self.graph
+        graph.reads += 1
+        if (values := graph.values) is None:
+            graph.pinned.add(self)
+            return self.nominal
+        if self not in values:
+            numbers: list[Any] = [operand.value for operand in self.operands]
+            values[self] = _core.apply_scalar(self.label, numbers) if numbers else self.nominal
+        return values[self]
+
+
+@dataclass
+class Workspace:
+    """What a run adds to a compiled graph, and the values that it gives the parameters."""
+
+    size: int
+    nodes: dict[Hashable, Node]
+    origins: dict[Node, Span]
+    parameters: list[Parameter]
+    values: dict[Parameter, float] | None
+
+
 class Graph:
     """The nodes of one problem. It builds each distinct expression once, so nodes are compared by identity."""
 
@@ -86,7 +126,67 @@ class Graph:
         self._nodes: dict[Hashable, Node] = {}
         self.origins: dict[Node, Span] = {}
         """Where each node was first typed."""
-        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+        self.inputs: dict[str, Parameter] = {}
+        self.parameters: list[Parameter] = []
+        """The inputs and all that is folded from them, each after its operands."""
+        self.values: dict[Parameter, float] | None = None
+        self.pinned: set[Parameter] = set()
+        self.decisions: list[tuple[Callable[[], Any], Any]] = []
+        self.reads = 0
+        self.zero, self.one, self._minus_one = self.constant(0.0), self.constant(1.0), self.constant(-1.0)
+
+    def workspace(self, values: dict[Parameter, float] | None = None) -> Workspace:
+        """A copy of the graph as it stands, to build in without a trace. It keeps the present values by default."""
+        values = self.values if values is None else values
+        return Workspace(self.size, self._nodes.copy(), self.origins.copy(), self.parameters.copy(), values)
+
+    @contextmanager
+    def working_in(self, workspace: Workspace) -> Iterator[None]:
+        """Build in a workspace for a while. The order of operands follows the order in which nodes were built, so
+        this is also what keeps the last digits of a run from depending on the runs before it."""
+        outer = self.size, self._nodes, self.origins, self.parameters, self.values
+        self.size, self._nodes, self.origins, self.parameters, self.values = vars(workspace).values()
+        try:
+            yield
+        finally:
+            workspace.size = self.size
+            self.size, self._nodes, self.origins, self.parameters, self.values = outer
+
+    def decided(self, question: Callable[[], _Answer]) -> _Answer:
+        """Answer a question that may read parameters. What is compiled then holds wherever the answer stays equal."""
+        if not self.inputs or self.values is not None:
+            return question()
+        reads, answer = self.reads, self.at_nominal(question)
+        if self.reads != reads:
+            self.decisions.append((question, answer))
+        return answer
+
+    def at_nominal(self, compute: Callable[[], _Answer]) -> _Answer:
+        """Compute what may read parameters, but bears only on cost or is checked in another way."""
+        outer, self.values = self.values, {} if self.values is None else self.values
+        try:
+            return compute()
+        finally:
+            self.values = outer
+
+    def memoised(self, memos: dict[Hashable, Any], key: Hashable, compute: Callable[[], _Answer]) -> _Answer:
+        """Compute in a workspace, and keep the answer for all later runs unless it depends on this run's values."""
+        if key in memos:
+            kept: _Answer = memos[key]
+            return kept
+        reads = self.reads
+        with self.working_in(self.workspace()):
+            answer = compute()
+        if self.reads == reads and len(memos) < _MOST_MEMOS:
+            memos[key] = answer
+        return answer
+
+    def input(self, name: str, nominal: float) -> Node:
+        """Return the parameter that stands for a number of the problem."""
+        if name not in self.inputs:
+            self.inputs[name] = Parameter(self, name, (), nominal)
+            self.parameters.append(self.inputs[name])
+        return self.inputs[name]
 
     def constant(self, value: float) -> Node:
         """Return the node of a number."""
@@ -134,29 +234,36 @@ class Graph:
     def apply(self, op: str, *operands: Node | float) -> Node:
         """Apply an operation of the core, folding constants and dropping neutral operands."""
         # Most of planning is spent here, and one loop takes half the time of two comprehensions.
-        args, values = [], []
+        args, is_constant = [], True
         for operand in operands:
             arg = operand if isinstance(operand, Node) else self.constant(operand)
             args.append(arg)
-            if arg.value is not None:
-                values.append(arg.value)
-        if len(values) == len(args):
-            return self.constant(_core.apply_scalar(op, values))
+            is_constant = is_constant and arg.is_constant
+        if is_constant and not (self.inputs and any(arg.op == "parameter" for arg in args)):
+            return self.constant(_core.apply_scalar(op, [arg.value for arg in args]))  # type: ignore[misc]
         if op in COMMUTATIVE and args[0].number > args[1].number:
             args.reverse()
-        return self._simplified(op, args) or self.opaque(op, tuple(args))
+        return self._simplified(op, args) or (self._derived if is_constant else self.opaque)(op, tuple(args))
+
+    def _derived(self, op: str, operands: tuple[Node, ...]) -> Node:
+        node = self._nodes.get(key := (op, operands))
+        if node is None:
+            numbers: list[Any] = [each.nominal if isinstance(each, Parameter) else each.value for each in operands]
+            node = self._nodes[key] = Parameter(self, op, operands, _core.apply_scalar(op, numbers))
+            self.parameters.append(node)
+        return node
 
     def _simplified(self, op: str, args: list[Node]) -> Node | None:
         zero, one = self.zero, self.one
         x, y = args[0], args[-1]
         if op in ("add", "mul"):
-            # Zero and one are the first nodes, so the ordering of operands puts them in front.
+            # Zero, one and minus one are the first nodes, so the ordering of operands puts them in front.
             if x is zero:
                 return y if op == "add" else zero
             if op == "mul" and x is one:
                 return y
-            if op == "mul" and -1 in (x.value, y.value):
-                return -(y if x.value == -1 else x)
+            if op == "mul" and x is self._minus_one:
+                return -y
             if op == "add" and "neg" in (x.op, y.op):
                 return x - y.args[0] if y.op == "neg" else y - x.args[0]
         elif op == "sub":
@@ -164,15 +271,18 @@ class Graph:
                 return x if y is zero else x + y.args[0]
             return -y if x is zero else zero if x is y else None
         elif op == "div":
-            return x if x is zero or y is one else -x if y.value == -1 else None
+            return x if x is zero or y is one else -x if y is self._minus_one else None
         elif op == "pow":
             return x if y is one else one if y is zero else None
         elif op in COMPARISONS and x is y:
             return zero if op == "less" else one
         elif op == "neg" and x.op == "neg":
             return x.args[0]
-        elif op == "select" and (args[1] is y or (x.value is not None and not math.isnan(x.value))):
-            return y if x is zero else args[1]
+        elif op == "select" and args[1] is y:
+            return y
+        elif op == "select" and x.is_constant:
+            is_nan, holds = self.decided(lambda: (math.isnan(x.value or 0), bool(x.value)))
+            return None if is_nan else args[1] if holds else y
         return None
 
     def fold(self, op: str, terms: Iterable[Node]) -> Node:
@@ -188,7 +298,7 @@ class Graph:
         if tuple(args) == node.args:
             return node
         copy = self.opaque(node.op, tuple(args), node.label) if node.op in _OPAQUE else self.apply(node.op, *args)
-        if node in self.origins and copy.value is None:
+        if node in self.origins and not copy.is_constant:
             self.origins.setdefault(copy, self.origins[node])
         return copy
 

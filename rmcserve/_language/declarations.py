@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+from rmcserve._graph.parameters import Varied
 from rmcserve._language.parser import parse_expression, parse_statement
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.tokens import is_name, plain_name
@@ -59,7 +60,7 @@ def literal(value: Any, field: str) -> Syntax:
     if isinstance(value, list):
         items = tuple(literal(item, f"{field}[{at}]") for at, item in enumerate(value))
         return Syntax("list", Span.whole(field, "[...]"), parts=items)
-    return Syntax("number", Span.whole(field, repr(value)), repr(value))
+    return Syntax("input" if isinstance(value, Varied) else "number", Span.whole(field, repr(value)), repr(value))
 
 
 def declare(

@@ -75,6 +75,7 @@ def read_grid(grid: Mapping[str, Any], vocabulary: Vocabulary) -> dict[str, Arra
             raise ProblemError(f"'{name}' already names something else", field=field)
         axes[name] = _axis(literal(value, field), Expander(vocabulary, {}))
         vocabulary.grid_symbols[name] = vocabulary.graph.symbol(name)
+    vocabulary.grid_axes = axes
     return axes
 
 

@@ -6,7 +6,9 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
+from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Graph, Node, substitute, topological
+from rmcserve._graph.parameters import is_finite_constant
 from rmcserve._language import builtins
 from rmcserve._language.declarations import BINDERS, Declaration, too_large
 from rmcserve._language.forms import FORMS, differentiated, distribution, is_distribution
@@ -28,6 +30,13 @@ class GridValueNeeded(Exception):
         self.symbol = symbol
 
 
+class SweepNeeded(Exception):
+    """A grid name stands outside the estimates, so each of its values makes a problem of its own."""
+
+    def __init__(self, name: str, axis: Array) -> None:
+        self.name, self.axis = name, axis
+
+
 @dataclass
 class Vocabulary:
     """Holds what all texts of one problem share: its names, its graph, and the count of the work done."""
@@ -44,6 +53,7 @@ class Vocabulary:
     unknowns: dict[str, int] = field(default_factory=dict)
     """This gives each unknown's number of components if it is a vector, and otherwise 0."""
     grid_symbols: dict[str, Node] = field(default_factory=dict)
+    grid_axes: dict[str, Array] = field(default_factory=dict)
     processes: dict[Hashable, dict[Span, str]] = field(default_factory=dict)
     """Each range and rate of a Poisson process maps to its sums, and the name of the points in each."""
     used: set[str] = field(default_factory=set)
@@ -182,9 +192,9 @@ class Expander:
 
     def checked(self, result: Node, operands: Sequence[Node], span: Span) -> Node:
         """Refuse a constant that is undefined, or infinite although its operands are not."""
-        if result.value is None or math.isfinite(result.value):
+        if not result.is_constant or is_finite_constant(result):
             return result
-        if math.isnan(result.value):
+        if math.isnan(result.value or 0):
             raise span.error(f"{span} is undefined")
         if all(operand.value is not None and math.isfinite(operand.value) for operand in operands):
             raise span.error(f"{span} is infinite")
@@ -192,6 +202,9 @@ class Expander:
 
     def _number(self, syntax: Syntax, scope: Scope) -> Node:
         return self.graph.constant(float(syntax.text))
+
+    def _input(self, syntax: Syntax, scope: Scope) -> Node:
+        return self.graph.input(syntax.span.field, float(syntax.text))
 
     def _list(self, syntax: Syntax, scope: Scope) -> Value:
         return tuple([self.expand(part, scope) for part in syntax.parts])
@@ -216,7 +229,7 @@ class Expander:
             signed = (-term if sign == "-" else term for sign, term in zip(syntax.signs, terms, strict=True))
             return self.checked(self.graph.fold("add", [result, *signed]), [result, *terms], syntax.span)
         for sign, part in zip(syntax.signs, rest, strict=True):
-            if result.value is not None and sign == ("or" if result.value else "and"):
+            if sign in ("and", "or") and result.is_constant and sign == ("or" if result.value else "and"):
                 return self.graph.constant(sign == "or")
             operands = [result, self.scalar(part, scope)]
             result = self.checked(builtins.OPERATORS[sign](*operands), operands, syntax.span)
@@ -275,12 +288,14 @@ class Expander:
 
     def _unknown_name(self, syntax: Syntax, scope: Scope) -> ProblemError:
         name, vocabulary, error = syntax.text, self.vocabulary, syntax.span.error
+        if name in vocabulary.grid_axes and name not in vocabulary.variables:
+            raise SweepNeeded(name, vocabulary.grid_axes[name])
         if name in FORMS:
             return error(f"'{name}' needs its arguments: {FORMS[name].usage}")
+        if name in vocabulary.grid_symbols and not vocabulary.grid_axes:
+            return error(f"'{name}' is a grid name, which another axis cannot use")
         if name in vocabulary.variables:
             return error(f"'{name}' has no value here; put a number in its place, or for estimates list it in grid")
-        if name in vocabulary.grid_symbols:
-            return error(f"'{name}' is a grid name, which only estimates can use")
         known = [*scope, *self.free, *vocabulary.declarations, *vocabulary.unknowns]
         hint = suggestion(name, known)
         if splits := [at for at in range(1, min(len(name), 20)) if name[:at] in known and name[at:] in known]:

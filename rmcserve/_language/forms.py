@@ -151,6 +151,8 @@ def distribution(expander: "Expander", name: str, parts: Sequence[Syntax], scope
 
     if name in DISTRIBUTIONS:
         return draw(name, *given)
+    for argument in given:
+        expander.count_grid_names(argument)
     families.check(name, nominal := [expander.at_nominal(argument) for argument in given], span)
     if name == "binomial" and given[0] is not nominal[0]:
         raise span.error("nothing can be differentiated by the trials of binomial")

@@ -105,7 +105,7 @@ def is_truth(root: Node) -> bool:
     stack = [root]
     while stack:
         node = stack.pop()
-        if node.op in ("mul", "select", *EXTREMA) or (node.op == "sub" and node.args[0].value == 1):
+        if node.op in ("mul", "select", *EXTREMA) or (node.op == "sub" and node.args[0] is node.graph.one):
             stack += node.args[node.op == "select" :]
         elif node.op == "random":
             if node.label[0] != "bernoulli":

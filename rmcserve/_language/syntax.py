@@ -6,7 +6,7 @@ from typing import Literal
 
 from rmcserve._problem.errors import Span
 
-SyntaxForm = Literal["number", "name", "call", "index", "list", "derivative", "prefix", "chain", "given"]
+SyntaxForm = Literal["number", "input", "name", "call", "index", "list", "derivative", "prefix", "chain", "given"]
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -6,13 +6,25 @@ import numpy as np
 
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.legacy import adapted
+from rmcserve._graph.evaluation import Array
+from rmcserve._language.expander import SweepNeeded
 from rmcserve._methods.registry import methods_of, read_options, refuse_on_gpu
+from rmcserve._methods.sweep import compile_sweep
 from rmcserve._problem.errors import USE_CPU, ProblemError
 from rmcserve._problem.keys import Problem
 
 
 def compile_estimator(problem: Problem) -> CompiledEstimator:
     """Do all that can be done without sampling. A fault of the problem is found here or earlier."""
+    swept: dict[str, Array] = {}
+    while True:
+        try:
+            return compile_sweep(problem, swept, _compiled) if swept else _compiled(problem)
+        except SweepNeeded as needed:
+            swept[needed.name] = needed.axis
+
+
+def _compiled(problem: Problem) -> CompiledEstimator:
     options, methods = read_options(problem), methods_of(problem.kind)
     module, function = methods[options.method].compiler.split(":")
     # Planning meets infinities on purpose, and says so in its own words.

@@ -7,11 +7,11 @@ multilevel Monte Carlo (Giles, "Multilevel Monte Carlo path simulation"), at a c
 
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, wraps
 from itertools import compress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -50,6 +50,7 @@ _INFLATION, _TAIL_INFLATION = 1.3, 3.0
 _LOPSIDED = 100
 """With such a kurtosis in a pilot, some ten of its samples carry the variance."""
 _MOST_SMOOTHING_LEVELS = 24
+_Finding = TypeVar("_Finding")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,7 @@ class PathSampling:
     counts_negative_roots: bool = False
     """Whether there is an output past those that the estimates read: 1 on a path that met a negative square root."""
     details: Details = field(default_factory=Details)
+    _memos: dict[Hashable, Any] = field(default_factory=dict)
 
     def solve(self, context: Context) -> Strategy:
         """Tune, sample, and check what the samples may have missed."""
@@ -81,10 +83,12 @@ class PathSampling:
         context.note(**self.details)
         payoffs = yield from self._settled(context, program)
         designs = []
-        for is_correction in (False, True)[: 1 + (self.mode != "exact")]:
+        for is_correction in (False, True)[: 1 + program.process.has_bias]:
             name = "design", is_correction, self.mode, len(program.process.inputs.normals), program.can_inflate
             name += (bool(program.steps_at(0)), bool(payoffs.jumps.any()))  # type: ignore[assignment]
             designs.append((yield from context.tuned(name, partial(self._design, context, payoffs, is_correction))))
+        # Without steps, a correction has the dimensions of the base, and suits the same points.
+        designs.append(replace(designs[0], inflation=1.0))
         context.note(points=designs[0].points)
         if program.process.inputs.normals:
             context.note(paths=designs[0].paths)
@@ -110,11 +114,6 @@ class PathSampling:
             designs=designs,
         )
 
-    @cached_property
-    def _as_compiled(self) -> "Payoffs":
-        """Every run shares these, with all that is known of them, unless its pilots have something to put in."""
-        return Payoffs(self.program, self.program.outputs)
-
     def _settled(self, context: Context, program: PathProgram) -> Stage["Payoffs"]:
         """Replace each centring and scaling placeholder by its pilot estimate, innermost first."""
         outputs, quantised = program.outputs, 0.0
@@ -135,7 +134,7 @@ class PathSampling:
             grain = np.nan_to_num(sys.float_info.epsilon * np.abs(means) / deviations, posinf=0.0)
             quantised = max(quantised, float(grain.max()) ** 2)
         is_unchanged = program is self.program and outputs is program.outputs
-        return self._as_compiled if is_unchanged else Payoffs(program, outputs, quantised)
+        return Payoffs(program, outputs, quantised, self._memos if is_unchanged else {})
 
     def _moments(self, context: Context, program: PathProgram, nodes: list[Node]) -> Stage[tuple[Array, Array]]:
         """Rough means and standard deviations."""
@@ -150,7 +149,7 @@ class PathSampling:
             summary = yield from drawn([*(node * weight for node in outputs), weight])
             return summary.mean[:-1] / float(summary.mean[-1])
 
-        if weight.value is not None:
+        if weight.is_constant:
             summary = yield from drawn(nodes)
             return summary.mean, summary.deviation
         means = yield from weighted(nodes)
@@ -213,16 +212,27 @@ def _reaches_tail(context: Context, payoffs: "Payoffs", inflated: Design, plain:
     return bool(np.isfinite(wide.mean).all() and kurtosis(wide) < min(kurtosis(plain) / 2, 4 * _LOPSIDED))
 
 
+def _shared(find_out: Callable[["Payoffs"], _Finding]) -> "cached_property[_Finding]":
+    """A property that later runs take over, unless it depends on the values of the parameters."""
+
+    @wraps(find_out)
+    def memoised(self: "Payoffs") -> _Finding:
+        return self.program.graph.memoised(self.memos, find_out.__name__, lambda: find_out(self))
+
+    return cached_property(memoised)
+
+
 @dataclass(frozen=True, eq=False)
 class Payoffs:
     """A program's outputs once the pilots' constants are in them, and what the analysis finds there."""
 
     program: PathProgram
     outputs: Sequence[Node]
-    quantised: float = 0.0
+    quantised: float
     """The relative error of a variance, from the rounding of what it is the variance of."""
+    memos: dict[Hashable, Any]
 
-    @cached_property
+    @_shared
     def random(self) -> dict[Node, None]:
         """The nodes of the outputs that differ from sample to sample."""
         process, sources = self.program.process, set(self.program.sources)
@@ -230,18 +240,18 @@ class Payoffs:
         leaves = sources | {record for record, (state, _) in process.records.items() if state in noisy}
         return dependents(self.outputs, leaves.__contains__)
 
-    @cached_property
+    @_shared
     def is_random(self) -> Flags:
         """The outputs that differ from sample to sample."""
         return np.array([output in self.random for output in self.outputs])
 
-    @cached_property
+    @_shared
     def jumps(self) -> Flags:
         """The outputs that jump as the random numbers change."""
         jumpy = dependents(self.outputs, lambda node: node in self.random and (node.op in JUMPS or node.op == "rank"))
         return np.array([output in jumpy for output in self.outputs])
 
-    @cached_property
+    @_shared
     def extent(self) -> Array:
         """The width of the range of each output that jumps. It is infinite where that is not known."""
         extent, roots = np.full(len(self.outputs), math.inf), list(compress(self.outputs, self.jumps))
@@ -250,17 +260,17 @@ class Payoffs:
         extent[self.jumps] = [bounds[root].width[0] or math.inf for root in roots]
         return extent
 
-    @cached_property
+    @_shared
     def _plain(self) -> list[Node]:
         """The outputs that have no pole by design."""
         return [output for at, output in enumerate(self.outputs) if at not in self.program.windowed]
 
-    @cached_property
+    @_shared
     def faults(self) -> list[Diagnostic]:
         """The means that do not exist."""
         return poles(self._plain, self.program.sources) if self.program.sources else []
 
-    @cached_property
+    @_shared
     def branches(self) -> list[Branch]:
         """The kinks and conditions whose rare side would leave no trace."""
         return open_branches(self._plain, self.random, self.program.sources, self.program.watched)

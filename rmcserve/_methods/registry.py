@@ -28,6 +28,8 @@ class Method:
     """How the cost of a half-width δ grows in theory, for smooth data."""
     source: str = ""
     has_gpu_kernel: bool = False
+    takes_parameters: bool = False
+    """Whether its tapes can take parameters as inputs. Any other is compiled anew for each set of values."""
 
 
 _THESIS = "Pinillo Esquivel, Recursive Monte Carlo for linear ODEs"
@@ -89,9 +91,13 @@ _PDD = (_SUBDOMAINS, real("nodal_tolerance", "The tolerance of the nodes, in pla
 _ITERPDD = (*_PDD, whole("control", "The order of the control variate", 1, 2))
 
 
-def _kind(kind: str, *methods: Method) -> list[Method]:
+def _kind(kind: str, *methods: Method, takes_parameters: bool = False) -> list[Method]:
     """A method that names no compiler of its own goes through the kind's."""
-    return [replace(method, kind=kind, compiler=method.compiler or f"{kind}:compile_{kind}") for method in methods]
+    compiler = f"{kind}:compile_{kind}"
+    return [
+        replace(each, kind=kind, compiler=each.compiler or compiler, takes_parameters=takes_parameters)
+        for each in methods
+    ]
 
 
 def _method(name: str, options: tuple[Option, ...], *about: str, gpu: bool = False, compiler: str = "") -> Method:
@@ -122,6 +128,7 @@ METHODS = (
         _method("mlmc", (*_SDE, _SCHEME), "h at the finest level", "δ^-2", _GILES, gpu=True),
         _method("direct", (*_STEPPING, *_DIRECT), "the scheme's", "δ^-2", _BOULEAU, gpu=True),
         _method("shifted_kernel", (*_STEPPING, *_KERNEL), "ε^2 and the scheme's", "δ^(-2 - d/4)", _BOULEAU, gpu=True),
+        takes_parameters=True,
     ),
     *_kind(
         "expectation",
@@ -130,6 +137,7 @@ METHODS = (
         _method("trapezoid", _TRAPEZOID, "none", "δ^-0.4", _THESIS, compiler="expectation.trapezoid:compile_trapezoid"),
         _method("direct", _DIRECT, "none in form b", "δ^-2", _BOULEAU, gpu=True),
         _method("shifted_kernel", _KERNEL, "ε^2", "δ^(-2 - d/4)", _BOULEAU, gpu=True),
+        takes_parameters=True,
     ),
     *_kind(
         "integral_equation",

@@ -27,7 +27,7 @@ def draw(
     A tabulated value stays put when a shape is bumped, and the ratio carries the change instead.
     """
     zero, first, last = uniform.graph.zero, arguments[0], arguments[-1]
-    _check_all(family, nominal, span)
+    first.graph.decided(lambda: _check_all(family, nominal, span))
     match family:
         case "uniform":
             return first + (last - first) * uniform, zero
@@ -79,7 +79,7 @@ def draw(
 def standardised(draw: Node, arguments: Sequence[Node], nominal: Sequence[Node], span: Span) -> Node:
     """Write a random parameter in terms of a standard variate, whose arguments are not random."""
     graph, (family, *identity), first, last = draw.graph, draw.label, arguments[0], arguments[-1]
-    _check_all(family, nominal, span)
+    first.graph.decided(lambda: _check_all(family, nominal, span))
 
     def standard(name: str, *parameters: Node) -> Node:
         node = graph.opaque("random", parameters, (name, *identity))
@@ -110,7 +110,7 @@ def _check_all(family: str, nominal: Sequence[Node], span: Span) -> None:
 
 def _at_least_zero(scale: Node) -> Node:
     """A random scale that turns out negative is an error, not a reflection."""
-    is_random = scale.value is None
+    is_random = not scale.is_constant
     return scale.apply("less", 0).apply("select", scale.apply("sqrt"), scale) if is_random else scale
 
 

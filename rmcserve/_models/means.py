@@ -72,19 +72,22 @@ def payoffs_of(estimand_map: EstimandMap) -> list[Payoff]:
     """Write out the payoff of each output. Grid names take their values here, and the rest of the graph is shared."""
     payoffs, terms = [], 0
     for part in estimand_map.parts:
-        bindings, roots = part.piece.bindings, [atom.args[0] for atom in part.weights]
+        bindings, roots = part.piece.bindings, [atom.args[0] for atom in part.coefficients]
         moving = [node for node in dependents(roots, bindings.__contains__) if node not in bindings]
         terms += (len(moving) + 1) * len(part.outputs)
         if terms > limits.EXPANDED_TERMS:
             raise too_large(part.request.span)
-        graph = part.piece.node.graph
+        # A weight that holds a parameter stays an expression, so that it follows the parameter.
+        graph, factors = part.piece.node.graph, [*part.coefficients.values()]
+        is_parametric = graph.inputs and any(node.op == "parameter" for node in topological(factors))
         for at in range(len(part.outputs)):
             new = {symbol: graph.constant(numbers[at]) for symbol, numbers in bindings.items()}
             for node in moving:
                 new[node] = graph.rebuilt(node, [new.get(arg, arg) for arg in node.args])
             payoff: Payoff = {(): graph.zero}
-            for (atom, weights), root in zip(part.weights.items(), roots, strict=True):
-                payoff[atom.label] = payoff.get(atom.label, graph.zero) + new.get(root, root) * float(weights[at])
+            weights = substitute(factors, new) if is_parametric else [each[at] for each in part.weights.values()]
+            for atom, root, weight in zip(part.coefficients, roots, weights, strict=True):
+                payoff[atom.label] = payoff.get(atom.label, graph.zero) + new.get(root, root) * weight
             payoffs.append(payoff)
     return payoffs
 

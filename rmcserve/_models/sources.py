@@ -89,7 +89,7 @@ class Sources:
         integrand, symbol, low, high = args
         graph = node.graph
         u = self.all[symbol].uniform if symbol in self.all else graph.symbol(symbol.label)
-        ends = [limit.value if limit.value is not None and math.isinf(limit.value) else 0 for limit in (low, high)]
+        ends = [limit.value or 0 if _is_infinite(limit) else 0 for limit in (low, high)]
         sign = math.copysign(1, ends[1] or -ends[0])
         self.has_infinite_range |= any(ends)
         if ends[0] and ends[1]:
@@ -106,8 +106,12 @@ class Sources:
         return substitute([integrand], {symbol: point})[0] * jacobian
 
 
+def _is_infinite(limit: Node) -> bool:
+    return limit.graph.decided(lambda: math.isinf(limit.value or 0))
+
+
 def _rebuilt(node: Node, args: list[Node]) -> Node:
     """A beta variate is an exponential that may round to 1, so its complement is taken from the exponent."""
-    if node.op == "sub" and args[0].value == 1 and args[1].op == "exp":
+    if node.op == "sub" and args[0] is node.graph.one and args[1].op == "exp":
         return -args[1].args[0].apply("expm1")
     return node.graph.rebuilt(node, args)

@@ -15,6 +15,9 @@ EXPANDED_TERMS = 500_000
 GRID_VALUES = 100_000
 """Values of all estimates together."""
 
+SWEEP_VALUES = 4_096
+"""Combinations of the grid names that stand outside the estimates. Each is a problem of its own."""
+
 STATES = 2_000
 """Unknowns of an ODE system, each counted as often as its order."""
 

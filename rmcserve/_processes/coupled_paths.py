@@ -48,7 +48,7 @@ class CoupledPaths:
             self.initial[state] = graph.one
             self._steps.append(state)
             self.slots.append((0, state, weight))
-            finish = [output if output.value is not None else output * weight for output in finish]
+            finish = [output if output.is_constant else output * weight for output in finish]
 
         self.sources = [*program.sources, *(self.principal_components if variant.only_control else ())]
         clock = [process.inputs.begin, process.inputs.end, process.inputs.length, self.number]
@@ -57,8 +57,8 @@ class CoupledPaths:
         drawn += [u for half in self.inputs for u in half.uniforms]
         slots = [slot for _, _, slot in sorted(self.slots, key=lambda slot: slot[0])]
         self.tapes = {
-            "step": lower(self._steps, clock, [*self.initial, *drawn], feeds_back=True),
-            "finish": lower(finish, (), [*self.sources, *slots]),
+            "step": lower(self._steps, clock, [*self.initial, *drawn], feeds_back=True, leaves_slots_open=True),
+            "finish": lower(finish, (), [*self.sources, *slots], leaves_slots_open=True),
         }
 
     def _assemble(self) -> list[Node]:

@@ -12,9 +12,10 @@ from rmcserve._analysis.branches import widening
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.evaluation import Indices
 from rmcserve._graph.lowering import lower
-from rmcserve._graph.nodes import Node, dependents, find, substitute
+from rmcserve._graph.nodes import Node, Parameter, dependents, find, substitute
 from rmcserve._graph.operations import INEQUALITIES
 from rmcserve._graph.overflow import rescued_where_needed
+from rmcserve._graph.parameters import filled
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import Payoff, at_nominal
 from rmcserve._models.sources import Sources
@@ -104,8 +105,8 @@ class PathProgram:
         )
         self.outputs = [node * self.warps.weight for node in outputs]
         self._hoist()
-        self._builds: dict[tuple[tuple[Node, ...], Variant], CoupledPaths] = {}
-        self._samplers: dict[Hashable, Sampler] = {}
+        self._builds: dict[Hashable, CoupledPaths] = {}
+        self._samplers: dict[Hashable, tuple[Sampler, Sequence[Parameter]]] = {}
 
     def with_steps(self, steps: Indices) -> Self:
         """This program with other counts of steps at level 0."""
@@ -171,15 +172,21 @@ class PathProgram:
         """The plan that samples these outputs. It is lowered once, however often it is asked for."""
         layout = {**layout, "replicates": True, "is_sobol": design.points == "sobol"}
         key = (tuple(outputs), variant, design, *((name, repr(value)) for name, value in layout.items()))
-        if key not in self._samplers:
-            self._samplers[key] = self._lowered(outputs, variant, design, layout)
-        return replace(self._samplers[key], stream=stream) if stream else self._samplers[key]
+        sampler, parameters = self.graph.memoised(
+            self._samplers, key, lambda: self._lowered(outputs, variant, design, layout)
+        )
+        return (
+            replace(sampler, plan=filled(sampler.plan, parameters), stream=stream) if parameters or stream else sampler
+        )
 
-    def _lowered(self, outputs: Sequence[Node], variant: Variant, design: Design, layout: dict[str, Any]) -> Sampler:
+    def _lowered(
+        self, outputs: Sequence[Node], variant: Variant, design: Design, layout: dict[str, Any]
+    ) -> tuple[Sampler, Sequence[Parameter]]:
+        """The plan, and the parameters whose slots in it are open."""
         # Designs differ in their start at most, and levels with steps in their segments.
         is_alike = not (self.is_smoothed or variant.less_control or variant.only_control)
         key = (tuple(outputs), replace(variant, level=0) if is_alike else variant)
-        build = self._builds[key] = self._builds.get(key) or CoupledPaths(self, outputs, variant)
+        build = self.graph.memoised(self._builds, key, lambda: CoupledPaths(self, outputs, variant))
         inputs, initial, sources = build.inputs, build.initial, build.sources
         noises = 0 if variant.only_control else len(inputs[0].normals)
         construction = design.paths if noises else "increments"
@@ -187,7 +194,7 @@ class PathProgram:
         starts = list(initial.values())
         if design.inflation > 1:
             starts[-1] = design.inflation * ((0.5 / design.inflation**2 - 0.5) * components[0] ** 2).apply("exp")
-        tapes = {"start": lower(starts, (), [*sources, *components]), **build.tapes}
+        tapes = {"start": lower(starts, (), [*sources, *components], leaves_slots_open=True), **build.tapes}
 
         count = self.steps_at(variant.level)
         normals, dimensions = count * noises, len(sources) + count * (noises + len(inputs[0].uniforms))
@@ -209,4 +216,5 @@ class PathProgram:
         cost = tapes["start"].cost + tapes["finish"].cost + count / len(inputs) * (tapes["step"].cost + len(initial))
         cost += _SOBOL_COST * sobol + _RANDOM_COST * (dimensions - sobol) + _CONSTRUCTION_COSTS[construction] * normals
         rows = 4 * max(tapes["step"].rows * bool(count), tapes["finish"].rows / 4, normals / 16 * bool(components), 1)
-        return Sampler.of({"paths": plan}, cost=cost, rows=math.ceil(rows), outputs=len(outputs), **layout)
+        sampler = Sampler.of({"paths": plan}, cost=cost, rows=math.ceil(rows), outputs=len(outputs), **layout)
+        return sampler, [parameter for tape in tapes.values() for parameter in tape.parameters]

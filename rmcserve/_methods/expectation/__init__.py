@@ -28,4 +28,6 @@ def compile_expectation(problem: Problem, model: MeansModel, options: Options) -
     lines = [f"{counted(len(program.sources), 'random dimension')}: {names}"]
     sampling = PathSampling(program, estimand_map, "multi" if program.has_bias else "exact", options["points"])
     unbiased = estimand_map.is_unbiased_with_replicates and not program.has_bias
-    return CompiledEstimator("plain", unbiased, model.estimands, lines, reading.unused(vocabulary), sampling.solve)
+    return CompiledEstimator(
+        "plain", unbiased, model.estimands, lines, reading.unused(vocabulary), sampling.solve, takes_parameters=True
+    )

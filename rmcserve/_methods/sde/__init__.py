@@ -70,4 +70,6 @@ def compile_sde(problem: Problem, model: SdeMeans, options: Options) -> Compiled
     )
     lines += ["jumps of the payoff are blurred for the sensitivities"] if program.is_smoothed else []
     unbiased = estimand_map.is_unbiased_with_replicates and not program.has_bias
-    return CompiledEstimator(method, unbiased, means.estimands, lines, reading.unused(vocabulary), sampling.solve)
+    return CompiledEstimator(
+        method, unbiased, means.estimands, lines, reading.unused(vocabulary), sampling.solve, takes_parameters=True
+    )

@@ -1,6 +1,7 @@
 """Expresses correlated noises in terms of independent ones."""
 
 import math
+from functools import partial
 
 from rmcserve._graph.nodes import Node
 from rmcserve._language.expander import Vocabulary
@@ -37,15 +38,21 @@ def cholesky(
             elif span and abs(at_nominal([remainder], vocabulary)[0].value or 0) > math.sqrt(_SINGULAR):
                 raise _impossible(span)
         variance = 1 - graph.fold("add", (entry * entry for entry in row.values()))
-        nominal = at_nominal([variance], vocabulary)[0].value
-        if span and nominal is not None and nominal < -_SINGULAR:
+        sign = graph.decided(partial(_sign, *at_nominal([variance], vocabulary)))
+        if span and sign < 0:
             raise _impossible(span)
-        if nominal is None or nominal > _SINGULAR:
+        if sign > 0:
             row[i] = variance.apply("sqrt")
-        elif span and variance.value is None:
+        elif span and not variance.is_constant:
             raise span.error("a correlation cannot be differentiated at the edge of its range")
         rows.append(row)
     return rows
+
+
+def _sign(variance: Node) -> int:
+    """A variance within rounding of 0 is 0, and a random one is taken to be positive."""
+    value = variance.value
+    return 1 if value is None else (value > _SINGULAR) - (value < -_SINGULAR)
 
 
 def _impossible(span: Span) -> ProblemError:

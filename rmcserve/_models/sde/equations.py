@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from rmcserve._graph.derivatives import affine_parts, first_jump, first_nonlinearity
 from rmcserve._graph.nodes import Node, find, substitute, topological
+from rmcserve._graph.parameters import is_finite_constant
 from rmcserve._language.declarations import free_names
 from rmcserve._language.expander import Expander, Vocabulary, split_subscript
 from rmcserve._language.syntax import Statement, Syntax
@@ -63,6 +64,10 @@ def find_names(equations: Sequence[Statement], readers: Sequence[Syntax], vocabu
     for name in names.keys() & declared.keys():
         raise declared[name].span.error(f"'{name}' is part of the equations, so it cannot be declared too")
     return SdeNames(list(names), noises, motions)
+
+
+def _may_be_finite(node: Node) -> bool:
+    return not node.is_constant or is_finite_constant(node)
 
 
 def _may_be_noise(name: str) -> bool:
@@ -169,7 +174,7 @@ class _DifferentialReader:
         # dS/S = ... is a multiple of S, not a division by 1/S.
         inverse = scale.args[1] / scale.args[0] if scale.op == "div" else 1 / scale
         terms = {atoms[atom]: -coefficient * inverse for atom, coefficient in coefficients.items()}
-        if not all(math.isfinite(term.value or 0) for term in terms.values()):
+        if not all(map(_may_be_finite, terms.values())):
             raise span.error("a coefficient here is infinite or undefined")
         drift = terms.pop(self._dt, graph.zero)
         for term in (term for term in (drift, *terms.values()) if term.args):
@@ -249,6 +254,6 @@ def _values(
             value_of(atoms[0], known, condition.span)
             coefficients, rest = affine_parts(node, atoms)
             time, value = atoms[0].args[0].value, -rest / coefficients.get(atoms[0], node.graph.zero)
-            if time is None or not math.isfinite(time) or not math.isfinite(value.value or 0):
+            if time is None or not math.isfinite(time) or not _may_be_finite(value):
                 raise condition.span.error("a condition needs a finite, constant time and a finite value")
             yield time, atoms[0].label[0], value, condition.span

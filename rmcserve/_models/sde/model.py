@@ -70,7 +70,7 @@ class SdeModel:
 
 def guarded(product: Node) -> Node:
     """Make b db/dx count as 0 where it is 0/0, as it is where a root b vanishes."""
-    return product.apply("finite_or", 0) if find([product], "sqrt", "pow") and product.value is None else product
+    return product.apply("finite_or", 0) if find([product], "sqrt", "pow") and not product.is_constant else product
 
 
 def in_states(nodes: Sequence[Node], values: dict[str, Node], point: Node, fallback: Span) -> list[Node]:

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from rmcserve._analysis.partition import partition
+from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._graph.derivatives import first_jump, first_nonlinearity, gradient
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, substitute, topological
@@ -62,16 +64,16 @@ def assemble(
     """
     graph = vocabulary.graph
     roots = [node for payoff in payoffs for node in payoff.values()]
-    poles = repelling_poles(model, vocabulary)
-    boundaries = [*invariant_boundaries(model, vocabulary), *poles]
+    poles = graph.decided(partial(repelling_poles, model, vocabulary))
+    boundaries = [*graph.decided(partial(invariant_boundaries, model, vocabulary)), *poles]
     if boundaries and not is_drawn:
-        refuse_touching(at_nominal(roots, vocabulary), model, boundaries, vocabulary)
+        graph.decided(partial(refuse_touching, at_nominal(roots, vocabulary), model, boundaries, vocabulary))
     roots = within_boundaries(roots, model, boundaries, everywhere=is_drawn)
     may_be_exact = scheme in (None, "exact") or (scheme == "stepped" and bool(model.bridge_conditions))
     model = in_logarithms(model) if may_be_exact else model
     functionals = Functionals(model, vocabulary)
     roots = functionals.replaced(roots)
-    nodes = iter(with_settled_comparisons(roots) if boundaries else roots)
+    nodes = iter(graph.decided(partial(with_settled_comparisons, roots)) if boundaries else roots)
     payoffs = [{bumps: next(nodes) for bumps in payoff} for payoff in payoffs]
     running = list(functionals.running.values())
     dates = {
@@ -111,7 +113,9 @@ def assemble(
         edges, is_gap = np.array(sorted(dates)), np.zeros(len(dates) - 1, dtype=bool)
     widths = np.diff(edges)
     duration = float(widths.sum()) or 1.0
-    density = max(stepper.rate(duration), _FEWEST_STEPS / duration) if has_bias else 0
+    density = max(graph.at_nominal(lambda: stepper.rate(duration)), _FEWEST_STEPS / duration) if has_bias else 0
+    if has_bias and not step:
+        graph.decided(lambda: stepper.rate(duration) <= STEP_SLACK * density)
     steps = np.where(is_gap, 0, np.ceil(widths * (1 / step if step else density) - 1e-9).clip(1, 1e15)).astype(np.int64)
     if (total := steps.sum(dtype=float)) * (8 if has_bias else 1) > limits.STEPS:
         cause, field = (
@@ -164,7 +168,7 @@ def _why_not_exact(what: str) -> str:
 def _stepped_scheme(stepper: ExplicitStepper, scheme: str | None, prefers_euler: bool) -> str:
     if scheme == "euler" or (prefers_euler and scheme != "milstein"):
         return "euler"
-    culprit = stepper.non_commuting()
+    culprit = stepper.model.time.graph.decided(stepper.non_commuting)
     if scheme == "milstein" and culprit:
         raise ProblemError(
             f"the noises of {culprit} do not commute, so Milstein's scheme would need Levy areas; use euler or mlmc",

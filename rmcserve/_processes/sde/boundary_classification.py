@@ -101,7 +101,7 @@ def refuse_touching(
     slowly as h^0.04.
     """
     model, atoms = _at_nominal(model, vocabulary), find(roots, "unknown")
-    guards = {node.args[0] for node in find(roots, "select") if any(arg.value is None for arg in node.args[1:])}
+    guards = {node.args[0] for node in find(roots, "select") if any(not arg.is_constant for arg in node.args[1:])}
     tests = [test for test in find(roots, *COMPARISONS) if test not in guards and not find([test], "integral")]
     for at, level, side in boundaries:
         if substitute([model.drift[at]], {model.state[at]: model.time.graph.constant(level)})[0].value == 0:

@@ -7,6 +7,7 @@ extreme is that of a Brownian bridge between the step's ends, drawn from its kno
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.derivatives import gradient
@@ -138,7 +139,7 @@ class Functionals:
         outer: list[tuple[Node, int]] = []
         while sum(arg in varying for arg in value.args) == 1:
             at = next(at for at, arg in enumerate(value.args) if arg in varying)
-            other = at_nominal([value.args[-1 - at]], self._vocabulary)[0].value or 0
+            other = self._graph.decided(partial(_sign, *at_nominal([value.args[-1 - at]], self._vocabulary)))
             slope = _direction(value.op, at, other)
             if not slope:
                 break
@@ -161,6 +162,12 @@ def _direction(op: str, at: int, other: float) -> float:
     if (row := OPERATIONS.get(op)) and row.direction and row.domain[0] <= 0 and math.isinf(row.domain[1]):
         return row.direction
     return {"add": 1, "sub": 1 - 2 * at, "mul": other, "div": other * (1 - at)}.get(op, op in EXTREMA)
+
+
+def _sign(node: Node) -> int:
+    """The sign of a constant, or 0 for anything else."""
+    value = node.value or 0
+    return (value > 0) - (value < 0)
 
 
 def _reads_path(integral: Node) -> bool:

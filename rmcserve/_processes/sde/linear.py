@@ -4,7 +4,7 @@ A step is X' = M X + c + L z, whose numbers come from the Gaussian transition la
 conditioned on the conditions still ahead, which a backward information filter sums up as one noisy observation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -45,10 +45,10 @@ class LinearStepper:
         parts = [affine_parts(a, set(model.state)) for a in model.drift]
         self._entries = [row.get(x, zero) for row, _ in parts for x in model.state] + [rest for _, rest in parts]
         self._entries += [row.get(noise, zero) for row in model.diffusion for noise in range(model.noises)]
-        self.is_constant = all(entry.value is not None for entry in self._entries)
+        self.is_constant = all(entry.is_constant for entry in self._entries)
         self.accuracy = 1e-13 if self.is_constant else 100 * TOLERANCE
         self._cells: tuple[Array, Flags] = (np.zeros(0), np.zeros(0, dtype=bool))
-        self._tables: dict[bytes, Array] = {}
+        self._tables: dict[Hashable, Array] = {}
 
         # States that share neither drift nor noise stay apart, which keeps the step sparse.
         drift, _, noise = self._split(np.array([entry is not zero for entry in self._entries], dtype=float))
@@ -78,9 +78,7 @@ class LinearStepper:
     def parameters(self, starts: Array, ends: Array) -> Array:
         """Return a row of the entries of M, c and L for each of these steps."""
         key = starts.tobytes() + ends.tobytes()
-        if key not in self._tables:
-            self._tables[key] = self._table(starts, ends)
-        return self._tables[key]
+        return self._model.time.graph.memoised(self._tables, key, lambda: self._table(starts, ends))
 
     def _constant_laws(self, starts: Array, ends: Array) -> list[Transition]:
         drift, forcing, noise = self._split(np.array([entry.value or 0.0 for entry in self._entries]))

@@ -1,5 +1,7 @@
 """Evaluates expressions in the state at a few points, to learn what kind of equation this is."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rmcserve._graph.evaluation import Array, evaluate
@@ -15,10 +17,12 @@ class CoefficientProbe:
 
     def __init__(self, model: SdeModel, end: float, typical: list[Node]) -> None:
         """`typical` has the initial values, with nothing symbolic left in them but random parameters."""
-        self._model, self._random = model, np.random.default_rng(0)
+        self._model, self._typical = model, typical
         self._times = np.linspace(model.start, end, _PROBES + 2)[1:-1]
-        self._parameters: dict[Node, Array] = {}
-        self._start = dict(zip(model.state, self._evaluate(typical, {}), strict=True))
+
+    @property
+    def _start(self) -> dict[Node, Array]:
+        return dict(zip(self._model.state, self._evaluate(self._typical, {}), strict=True))
 
     def _evaluate(self, nodes: list[Node], state: dict[Node, Array]) -> Array:
         bindings = {**state, self._model.time: self._times}
@@ -26,12 +30,12 @@ class CoefficientProbe:
             if node.op == "symbol" and node not in bindings:
                 bindings[node] = np.zeros(_PROBES)
             elif node.op == "random":
-                if node not in self._parameters:
-                    uniform, graph = node.graph.symbol("uniform"), node.graph
-                    middle = [graph.constant(np.median(value)) for value in evaluate(node.args, bindings, _PROBES)]
-                    value, _ = draw(node.label[0], middle, middle, uniform, node.label[2])
-                    self._parameters[node] = evaluate([value], {uniform: self._random.random(_PROBES)}, _PROBES)[0]
-                bindings[node] = self._parameters[node]
+                uniform, graph = node.graph.symbol("uniform"), node.graph
+                middle = [graph.constant(np.median(value)) for value in evaluate(node.args, bindings, _PROBES)]
+                value, _ = draw(node.label[0], middle, middle, uniform, node.label[2])
+                bindings[node] = evaluate(
+                    [value], {uniform: np.random.default_rng(node.number).random(_PROBES)}, _PROBES
+                )[0]
         return np.array(evaluate(nodes, bindings, _PROBES)).reshape(len(nodes), _PROBES)
 
     def at_start(self, nodes: list[Node]) -> Array:
@@ -40,7 +44,7 @@ class CoefficientProbe:
 
     def nearby(self, nodes: list[Node]) -> Array:
         """Evaluate the nodes at states spread around the start, which are the same in every call."""
-        shifts = np.random.default_rng(1).normal(size=(len(self._start), _PROBES)) * np.geomspace(0.1, 10, _PROBES)
+        shifts = np.random.default_rng(1).normal(size=(len(self._typical), _PROBES)) * np.geomspace(0.1, 10, _PROBES)
         return self._evaluate(
             nodes,
             {
@@ -49,13 +53,16 @@ class CoefficientProbe:
             },
         )
 
-    def grows(self, node: Node, states: list[Node]) -> bool:
-        """Tell whether the node is unbounded as these states go to infinity together."""
-        if node.value is not None:
-            return False
+    def growing(self, candidates: Sequence[tuple[Node, list[Node]]]) -> list[bool]:
+        """Tell for each node whether it is unbounded as its states go to infinity together."""
+        if all(node.is_constant for node, _ in candidates):
+            return [False] * len(candidates)
+        start = self._start
+        return [not node.is_constant and self._grows(node, states, start) for node, states in candidates]
+
+    def _grows(self, node: Node, states: list[Node], start: dict[Node, Array]) -> bool:
         ways = np.random.default_rng(2).normal(size=(len(states), _PROBES))
         near, far = (
-            self._evaluate([node], {**self._start, **dict(zip(states, ways * scale, strict=True))})[0]
-            for scale in (1e10, 1e30)
+            self._evaluate([node], start | dict(zip(states, ways * scale, strict=True)))[0] for scale in (1e10, 1e30)
         )
         return bool(((far > 1e3 * near) | np.isinf(far)).any())

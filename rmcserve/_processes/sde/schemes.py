@@ -38,13 +38,13 @@ class ExplicitStepper:
             for x, row in zip(model.state, model.diffusion, strict=True)
         ]
         self._poles, singular = poles, {pole.state for pole in poles}
+        candidates = [(loop, model.state) for loops in self._loops for loop in loops]
+        candidates += [(rate, [x]) for rate, x in zip(self._noise_rates, model.state, strict=True)]
+        grows = iter(graph.decided(lambda: probe.growing(candidates)))
         self._superlinear_drift = [
-            [loop for loop in loops if at in singular or probe.grows(loop, model.state)]
-            for at, loops in enumerate(self._loops)
+            [loop for loop in loops if next(grows) or at in singular] for at, loops in enumerate(self._loops)
         ]
-        self._superlinear_noise = [
-            probe.grows(noise_rate, [x]) for noise_rate, x in zip(self._noise_rates, model.state, strict=True)
-        ]
+        self._superlinear_noise = list(grows)
 
     @property
     def is_tamed(self) -> bool:
@@ -124,9 +124,9 @@ def _mixed(row: dict[int, Node], normals: list[Node], root: Node) -> Node:
     groups: dict[Node, Node] = {}
     for noise, coefficient in row.items():
         scale = root
-        while coefficient.op == "mul" and (constants := [arg for arg in coefficient.args if arg.value is not None]):
+        while coefficient.op == "mul" and (constants := [arg for arg in coefficient.args if arg.is_constant]):
             scale, coefficient = scale * constants[0], coefficient.args[coefficient.args[0] is constants[0]]
-        if coefficient.value is not None:
+        if coefficient.is_constant:
             scale, coefficient = scale * coefficient, root.graph.one
         groups[coefficient] = groups.get(coefficient, root.graph.zero) + scale * normals[noise]
     return dot(groups, list(groups.values()), root.graph.zero)
