@@ -89,6 +89,48 @@ BIN_HITS = 1500
 
 # ODEs.
 
+STEPS_PER_RATE = 2.0
+"""The coarsest safe mesh has this many steps for each unit of time times the spectral radius of |A|. A step then adds
+little variance, so that it does not compound into a heavy tail. It is a judgement, which the calibration checks."""
+BORROWED_STEP_SLACK = 2.0
+"""A mesh from other parameters may have steps this much longer than the safe ones, which is one for each unit of time
+times the rate. It is a judgement."""
+REFERENCE_TAIL = 1e-4
+"""A random ODE's steps suit parameters out to this quantile, where a run of the fewest samples seldom gets."""
+NONLINEAR_ORDER_GAIN = 0.5
+"""With a control of degree p, the noise has the order p + 1.5, and the bias that a smooth nonlinearity makes of it has
+twice that. To be safe, only this times p + 1 is added, and nothing for a right-hand side with switches."""
+JUMP_BIAS = 1.0
+"""The step that crosses a jump is about as biased as it is noisy, however small it is. This is that ratio."""
+SWITCH_ACCURACY = 3e-11
+"""The reference path finds a switch to 1e-12 of the range, so the step across it may add this share of the solution's
+size with no variance to show it. The factor between the two is a judgement."""
+SWAMPED_SHARE = 0.02
+"""A nonlinear solution whose samples spread by more than this share of its size may have forgotten its start, and then
+all step sizes agree on a wrong mean. It is a judgement, which the tests of chaos and of blow-up check."""
+RARE_PATH_HITS = 25
+"""The deepest recursion that carries variance must come up this often, which gives its share to a fifth."""
+STEPPED_REFERENCE_DEVIATIONS = 3.0
+GALERKIN_REFERENCE_DEVIATIONS = 6.0
+"""In a cross-check, the reference may be off by this many standard deviations of one sample. The first is for a mean of
+32, and the second for the Galerkin solution, whose error is at most a sample's root mean square. Both are generous."""
+SERIES_GAIN_FOR_MOMENTS = 0.35
+SERIES_GAIN_FOR_VARIANCE = 0.65
+"""If each term of a series is g times the last, and a roulette of a half doubles its weight, the k-th moment is finite
+for (2g)^k < 2. That is g < 0.59 for four moments and g < 0.71 for two. The margins are for the pilot's noise."""
+LOOSEST_CELL_TOLERANCE = 1e-2
+"""However loose the tolerance, cells aim at this share of the solution's size. The frozen operator must resemble the
+true one for their pilot to mean anything. It is a judgement."""
+MOST_ROUNDING_GAIN = 1e-3
+"""A boundary value problem whose solution rounding could change by this share counts as having no unique one."""
+GREEN_ROUNDING = 16
+"""A Green's function in closed form errs by this many units in the last place, times its condition: a judgement."""
+MOST_SHOOTING_GROWTH = 12
+"""Shooting may amplify rounding by this many e-folds, which leaves about ten digits."""
+BRANCHING_GROWTH = 1.2
+"""If a branching recursion's second moment grows by more than this in the last 256th of the range, it is taken to be
+blowing up. Near a simple pole, that is within five such parts of it."""
+
 # Linear systems.
 
 ROUNDINGS_PER_JUMP = 16

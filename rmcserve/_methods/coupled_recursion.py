@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rmcserve._estimation.context import Context
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.protocol import Diagnostic, Sampler
 from rmcserve._graph.derivatives import gradient
@@ -82,6 +83,12 @@ def default_roulette(radius: float) -> float:
     return min(_LARGEST_DEFAULT_ROULETTE, max(radius, 1e-9) ** (-1 / 3)) if radius < 0.97 else 1.01
 
 
+def tuned_roulette(context: Context, radius: float) -> float:
+    """Keep a borrowed roulette while it leaves at least half of the default's margin to an infinite variance."""
+    default = default_roulette(radius)
+    return context.kept("roulette", default, lambda rate: 2 * (1 - rate * radius) >= 1 - default * radius)
+
+
 def faults(radius: float, roulette: float, advice: str) -> tuple[Diagnostic, ...]:
     """Return a diagnostic if the recursion has no variance."""
     if roulette * radius < 1:
@@ -91,7 +98,7 @@ def faults(radius: float, roulette: float, advice: str) -> tuple[Diagnostic, ...
     return (Diagnostic("no_variance", f"{message}, so there is no variance; {advice}", math.inf, is_severe=True),)
 
 
-def sampler(equation: Fredholm, points: int, roulette: float, estimand_map: EstimandMap, stream: int) -> Sampler:
+def sampler(equation: Fredholm, points: int, roulette: float, estimand_map: EstimandMap, stream: int = 0) -> Sampler:
     """Make the sampler. What depends on one point alone is computed once for that point, and not for each pair."""
     stratum, shift, point, weight = _placed(equation, points)
     graph, roots = weight.graph, [*equation.kernel, equation.observed]

@@ -51,6 +51,7 @@ _ROULETTE = real(
 ).or_none()
 _RECURSION = (_DEGREE, _ROULETTE, whole("splitting", "The copies of each recursive call", 1, 16))
 _RRMC = (_STEP, *_RECURSION, one_of("linear_part", "Whether it is taken exactly", "exact", "none"), _POINTS)
+_BY_RRMC, _BY_COUPLING = "ode.rrmc:compile_rrmc", "ode.boundary_value:compile_coupled_splitting"
 
 _WALK = (one_of("direction", "Which way a walk follows the matrix", "rows", "columns"),)
 
@@ -109,10 +110,10 @@ def _method(name: str, options: tuple[Option, ...], *about: str, gpu: bool = Fal
 METHODS = (
     *_kind(
         "ode",
-        _method("auto", _RRMC),
-        _method("rrmc", _RRMC, "none if linear", "δ^(-1/(p + 1.5)) for degree p", _THESIS, gpu=True),
-        _method("rmc", (*_RECURSION, _POINTS), "none", "δ^-2", _THESIS, gpu=True),
-        _method("coupled_splitting", (_ROULETTE, _COUPLED_POINTS), "none", "δ^-2", _THESIS),
+        _method("auto", _RRMC, compiler=_BY_RRMC),
+        _method("rrmc", _RRMC, "none if linear", "δ^(-1/(p + 1.5)) for degree p", _THESIS, gpu=True, compiler=_BY_RRMC),
+        _method("rmc", (*_RECURSION, _POINTS), "none", "δ^-2", _THESIS, gpu=True, compiler="ode.rmc:compile_rmc"),
+        _method("coupled_splitting", (_ROULETTE, _COUPLED_POINTS), "none", "δ^-2", _THESIS, compiler=_BY_COUPLING),
     ),
     *_kind(
         "linear_system",

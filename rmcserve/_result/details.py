@@ -32,6 +32,9 @@ class Details(TypedDict, total=False):
 
     # ODEs.
     step_chosen_by: str
+    smallest_step: float
+    linear_part: str
+    second_moment_ratio: float
 
     # Linear systems.
     direction: str

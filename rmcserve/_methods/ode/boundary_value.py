@@ -1,5 +1,6 @@
 """The methods `rmc` and `coupled_splitting` for boundary value problems (Pinillo Esquivel, "Recursive Monte Carlo
-for linear ODEs", section 3.1): through the Green's function of the highest derivatives alone.
+for linear ODEs", section 3.1): through the Green's function of the highest derivatives alone. Both are unbiased
+for linear problems on short intervals, and a half-width δ costs δ^-2.
 
 With y' = F y for those, its fundamental matrix Y, and conditions C y = c at the times t_k,
 
@@ -12,20 +13,26 @@ Where the conditions leave that operator singular, as two of Neumann's do, F is 
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from rmcserve._estimation import sequential
+from rmcserve._estimation import coverage, loop
+from rmcserve._estimation.blas import on_one_thread
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.multilevel import SingleLevel
 from rmcserve._estimation.protocol import Strategy
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dot, substitute, topological
 from rmcserve._methods import coupled_recursion
+from rmcserve._methods.ode import compiled, meshed_model
 from rmcserve._methods.ode.green.balanced import BalancedSystem
-from rmcserve._methods.ode.green.refinement import CellRefinement
-from rmcserve._methods.ode.options import OdeOptions
+from rmcserve._methods.ode.green.refinement import CellRefinement, balanced, default_degree
+from rmcserve._methods.ode.mesh import MeshedSystem
+from rmcserve._methods.options import Options
+from rmcserve._models.ode import DeterministicOde, RandomOde
 from rmcserve._problem.errors import ProblemError, SolveError
 from rmcserve._problem.keys import Problem
 from rmcserve._variance import importance_map
@@ -37,39 +44,47 @@ _MOST_CONDITION = 1e8
 _ADVICE = "this recursion suits short intervals only, so try the method rrmc"
 
 
-def check(equations: BalancedSystem, options: OdeOptions) -> None:
-    options.refuse("to the plain recursion of a boundary value problem", "control")
-    if options.method == "rmc":
-        options.refuse("to rmc on a boundary value problem; use coupled_splitting", "splitting")
-    if options.roulette is not None and options.roulette < 1.001:
+def compile_coupled_splitting(
+    problem: Problem, model: DeterministicOde | RandomOde, options: Options
+) -> CompiledEstimator:
+    """Compile the recursion with a row of points at each level."""
+    if isinstance(model, RandomOde) or not model.boundary:
+        raise ProblemError("coupled_splitting is for boundary value problems; use rrmc or rmc", field="method")
+    return compile_recursion(problem, *meshed_model(model, options), options, options["splitting"] or _DEFAULT_POINTS)
+
+
+def compile_recursion(
+    problem: Problem, model: DeterministicOde, meshed: MeshedSystem, options: Options, points: int
+) -> CompiledEstimator:
+    """Compile the recursion with so many points at each level."""
+    equations, estimand_map, given = balanced(problem, model, meshed), model.estimand_map, options["roulette"]
+    if given == "none" or (given and given < 1.001):
         raise ProblemError("for a boundary value problem this rate must be 1.001 or more", field="method.roulette")
     if equations.states > _MOST_STATES:
         raise ProblemError(f"{options.method} takes up to {_MOST_STATES} states here; use rrmc", field="method")
 
+    def solve(context: Context) -> Strategy:
+        # The pilot of rrmc names a problem with no unique solution, and gives the cross-check.
+        pilot = yield from CellRefinement(context, equations, estimand_map, default_degree(equations)).adapted()
+        green, exact = _GreensFunction(equations), pilot.solution.exact_part
+        fredholm = green.equation(estimand_map)
+        radius = coupled_recursion.second_moment_radius(fredholm, points)
+        roulette = given or coupled_recursion.tuned_roulette(context, radius)
+        context.note(roulette=roulette, splitting=points, second_moment_ratio=roulette * radius)
+        bounds = PriorBounds(
+            exact.rounding + coverage.GREEN_ROUNDING * sys.float_info.epsilon * green.amplification * exact.size,
+            exact.size,
+            reference=(exact.mean, pilot.error + exact.rounding),
+            faults=coupled_recursion.faults(radius, roulette, _ADVICE),
+        )
+        main = coupled_recursion.sampler(fredholm, points, roulette, estimand_map)
+        estimator = SingleLevel(
+            problem=context.problem, estimand_map=estimand_map, advice=_ADVICE, main=main, bounds=bounds
+        )
+        return (yield from loop.solve(context, estimator))
 
-def solve(
-    problem: Problem, equations: BalancedSystem, estimand_map: EstimandMap, options: OdeOptions, details: dict[str, Any]
-) -> Strategy:
-    # The other method's pilot names a problem with no unique solution, and gives the cross-check.
-    pilot = yield from CellRefinement(problem, equations, estimand_map, None).adapted()
-    green = _GreensFunction(equations)
-    fredholm = green.equation(estimand_map)
-    points = 1 if options.method == "rmc" else options.splitting or _DEFAULT_POINTS
-    radius = coupled_recursion.second_moment_radius(fredholm, points)
-    roulette = options.roulette or coupled_recursion.default_roulette(radius)
-    details.update(roulette=roulette, splitting=points, second_moment_ratio=roulette * radius)
-    exact_part = pilot.discretisation.exact_part
-    rounding = exact_part.rounding + 16 * sys.float_info.epsilon * green.amplification * exact_part.size
-    reference, is_exact = (
-        (exact_part.mean, pilot.error + exact_part.rounding),
-        np.ones(estimand_map.outputs, dtype=bool),
-    )
-    foreknowledge = PriorBounds(
-        rounding, exact_part.size, is_exact, reference, faults=coupled_recursion.faults(radius, roulette, _ADVICE)
-    )
-    sampler = coupled_recursion.sampler(fredholm, points, roulette, estimand_map, 0)
-    estimator = sequential.Estimator(sampler, estimand_map, foreknowledge, problem.confidence, _ADVICE)
-    return (yield from sequential.sample(problem, estimator))
+    lines = meshed.describe()
+    return compiled(options.method, model, lines, estimand_map.is_linear, lambda context: on_one_thread(solve(context)))
 
 
 class _GreensFunction:

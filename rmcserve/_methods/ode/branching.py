@@ -7,6 +7,7 @@ second is polynomial too, and can blow up long before the solution does.
 
 import numpy as np
 
+from rmcserve._estimation import coverage
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Compiled
 from rmcserve._methods.ode.recursion import RecursionTapes
@@ -15,8 +16,6 @@ _STEPS = 256
 _LANES = 512
 _LAG = 12
 """Euler's rule blows up about this many steps late."""
-_FASTEST_GROWTH = 1.2
-"""If the second moment grows by more than this in the last step, a blow-up is under way."""
 
 
 def horizon(tapes: RecursionTapes) -> Stage[float | None]:
@@ -36,4 +35,4 @@ def horizon(tapes: RecursionTapes) -> Stage[float | None]:
         if not sizes[-1] < 1e200:
             return max(float(position) - _LAG / _STEPS, float(position) / 2)
         yield None
-    return None if sizes[-1] <= _FASTEST_GROWTH * sizes[-2] else 1 - _LAG / _STEPS
+    return None if sizes[-1] <= coverage.BRANCHING_GROWTH * sizes[-2] else 1 - _LAG / _STEPS

@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from rmcserve._analysis.partition import Partition, partition
+from rmcserve._estimation import coverage
 from rmcserve._graph.evaluation import Array, Flags, Indices, evaluate, evaluate_all, first_fault
 from rmcserve._graph.nodes import Node, dependents, parts_of, substitute
 from rmcserve._graph.operations import SWITCHES
+from rmcserve._graph.products import demands
 from rmcserve._models.ode.observations import Observations
 from rmcserve._models.ode.system import AffineRow, OdeSystem
-from rmcserve._problem.errors import Span, counted
+from rmcserve._problem.errors import Span, counted, listed
 from rmcserve._variance import importance_map
 
-_STEPS_PER_RATE = 2.0
-"""With this many steps per unit of time times the spectral radius of |A|, each step adds little variance."""
 _NARROW = 1 / 32
 _MOST_PRODUCTS = 2_000_000
 _MOST_RATE_PER_PILOT_STEP = 16
@@ -33,18 +33,13 @@ class TimeMesh:
     """Each step of a segment has this share of the gaps beside it, which are not integrated over."""
 
     @property
-    def total(self) -> int:
-        """Count the steps."""
-        return int(self.steps.sum(dtype=float))
+    def step_sizes(self) -> Array:
+        """Measure the steps of each segment. Those of a gap count as 0."""
+        return np.where(self.steps > 0, np.abs(np.diff(self.edges)) / np.maximum(self.steps, 1), 0.0)
 
     def doubled(self, times: int = 1) -> "TimeMesh":
         """Return the mesh with each step halved so many times."""
         return TimeMesh(self.edges, self.steps << times, self.slack / 2**times)
-
-    def step_range(self) -> tuple[float, float]:
-        """Return the smallest and the largest step."""
-        sizes = np.abs(np.diff(self.edges))[self.steps > 0] / self.steps[self.steps > 0]
-        return float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -76,6 +71,17 @@ class IntegrationInterval:
         """Measure the interval."""
         return float(self.edges[-1] - self.edges[0])
 
+    @property
+    def growth(self) -> float:
+        """Integrate the rate, which bounds the e-folds by which a solution can grow."""
+        return float(self.rate @ np.diff(self.edges))
+
+    @property
+    def breakpoints(self) -> Array:
+        """List the places at which every mesh has an edge: the start, the stops, and the ends of gaps."""
+        ends_of_gaps = self.edges[np.diff(self.is_gap, prepend=False, append=False)]
+        return np.unique(np.concatenate([self.edges[:1], self.stops, ends_of_gaps]))
+
     def describe(self, variable: str) -> str:
         """Say in words where the interval leads."""
         way = f"{'forwards' if self.direction > 0 else 'backwards'} to {variable} = {self.direction * self.edges[-1]:g}"
@@ -100,13 +106,13 @@ class IntegrationInterval:
             - onsets[np.searchsorted(onsets, starts, side="right") - 1]
         )
         needs = [
-            _STEPS_PER_RATE * self.rate[cell] * widths,
+            coverage.STEPS_PER_RATE * self.rate[cell] * widths,
             2 * self.change[cell] * widths / np.diff(self.edges)[cell],
             4 * widths / self.length,
             self.density[cell] * widths,
             self.depth * widths / age,
         ]
-        return self._mesh(edges, refinement * np.maximum.reduce(needs))
+        return self.mesh_on(edges, refinement * np.maximum.reduce(needs))
 
     def along(self, ends: Array, rates: Array) -> "IntegrationInterval":
         """Add a cell for every two steps of a reference path, given their ends and the rate in each."""
@@ -131,9 +137,15 @@ class IntegrationInterval:
         widths = np.diff(self.edges)
         kept = self.is_gap | (widths < _NARROW * min(step, widths.max(initial=0)))
         edges = np.unique(np.concatenate([self.edges[:1], self.edges[:-1][kept], self.edges[1:][kept], self.stops]))
-        return self._mesh(edges, np.diff(edges) / step - 1e-9)
+        return self.mesh_on(edges, np.diff(edges) / step - 1e-9)
 
-    def _mesh(self, edges: Array, steps: Array) -> TimeMesh:
+    def through(self, times: Array) -> TimeMesh:
+        """Return single steps from each breakpoint, and from each of these times that lies inside."""
+        edges = np.union1d(self.breakpoints, (self.direction * times).clip(self.edges[0], self.edges[-1]))
+        return self.mesh_on(edges, np.ones(len(edges) - 1))
+
+    def mesh_on(self, edges: Array, steps: Array) -> TimeMesh:
+        """Return the mesh with at least so many steps between the edges, and none in gaps."""
         in_gap = self.is_gap[np.searchsorted(self.edges, edges[:-1], side="right") - 1]
         counts = np.where(in_gap, 0, np.ceil(np.nan_to_num(steps).clip(1, 1e15))).astype(np.int64)
         gaps = np.pad(np.diff(edges) * in_gap, 1)
@@ -172,6 +184,40 @@ class MeshedSystem:
         moving = dependents(system.entries, {*system.states, *system.sources}.__contains__)
         timed = dependents(system.entries, {*system.states, system.time}.__contains__)
         return {node.op for node in moving if node.op in SWITCHES and node in timed}
+
+    @cached_property
+    def polynomial_degree(self) -> float:
+        """Return the degree of the right-hand side in the states, which is infinite if it is no polynomial."""
+        rests = [row.rest for row in self.system.slopes]
+        needed = demands(rests, self.system.states)
+        return max(needed.get(rest, 1) for rest in rests)
+
+    def adapted(self, refinement: float) -> list[TimeMesh]:
+        """Return each interval's coarsest safe mesh, made `refinement` times finer."""
+        return [interval.adapted(refinement) for interval in self.intervals]
+
+    def fixed(self, step: float) -> list[TimeMesh]:
+        """Return each interval's mesh with steps of at most `step`."""
+        return [interval.fixed(step) for interval in self.intervals]
+
+    def describe(self, adjective: str = "") -> list[str]:
+        """Say in words how the problem was understood."""
+        system, variable, count = self.system, self.system.time.label, counted(len(self.system.states), "state")
+        kind, names = f"a {adjective}{'nonlinear' if self.nonlinearity else 'linear'}", [y.label for y in system.states]
+        if not system.initial:
+            ends = f"from {system.start:g} to {self.intervals[0].edges[-1]:g}"
+            return [f"{kind} boundary value problem in {variable}, {ends}", f"{count}: {listed(names)}"]
+        values = [" is random" if value.value is None else f" = {value.value:g}" for value in system.initial]
+        return [
+            f"{kind} initial value problem in {variable}, starting at {variable} = {system.start:g}",
+            f"{count}: {listed(name + value for name, value in zip(names, values, strict=True))}",
+            *(interval.describe(variable) for interval in self.intervals),
+        ]
+
+
+def total_steps(meshes: Sequence[TimeMesh]) -> int:
+    """Count the steps of all meshes."""
+    return int(sum(mesh.steps.sum(dtype=float) for mesh in meshes))
 
 
 def mesh_system(system: OdeSystem, observations: Observations, extra_stops: Sequence[float] = ()) -> MeshedSystem:

@@ -5,19 +5,22 @@ Polynomials and exponentials of a linear equation's solution are unbiased, from 
 the parameters. For anything else, coupled levels measure what the inner error leaves.
 """
 
-import itertools
+import copy
 import math
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from rmcserve._analysis.branches import widened
-from rmcserve._estimation.diagnostics import LEAST_SAMPLES
-from rmcserve._estimation.estimands import EstimandMap
-from rmcserve._estimation.protocol import Sampler, SampleRequest, Stage, Strategy
-from rmcserve._estimation.terms import LevelStats
+from rmcserve._estimation import coverage, stopping, tuning
+from rmcserve._estimation.budget import LevelStats, Term
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.context import Context
+from rmcserve._estimation.multilevel import Mode
+from rmcserve._estimation.protocol import ErrorBudget, Sampler, Stage, Strategy
 from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.lowering import lower
@@ -25,16 +28,18 @@ from rmcserve._graph.nodes import Node, dependents, find, parts_of, substitute
 from rmcserve._graph.operations import SINGULAR, SWITCHES
 from rmcserve._graph.products import demands, with_independent_factors
 from rmcserve._language.expander import Vocabulary
-from rmcserve._methods import path_sampling
-from rmcserve._methods.ode import initial_value, recursion, samplers, shooting
-from rmcserve._methods.ode.mesh import TimeMesh, mesh_system
-from rmcserve._methods.ode.options import OdeOptions, described
+from rmcserve._methods.ode import borrowing, compiled, samplers, shooting
+from rmcserve._methods.ode.mesh import MeshedSystem, TimeMesh, mesh_system, total_steps
 from rmcserve._methods.ode.records import as_process, as_system
+from rmcserve._methods.ode.recursion import RecursionScheme
 from rmcserve._methods.ode.reference_path import with_reference_path
-from rmcserve._models.means import Payoff
+from rmcserve._methods.options import Options
+from rmcserve._methods.paths import PathSampling
+from rmcserve._methods.registry import refuse_on_gpu
+from rmcserve._models import means
+from rmcserve._models.ode import RandomOde
 from rmcserve._models.ode.system import OdeSystem
 from rmcserve._problem import limits
-from rmcserve._problem.errors import SolveError
 from rmcserve._problem.keys import Problem
 from rmcserve._processes.coupled_paths import Variant
 from rmcserve._processes.program import Design, PathProgram
@@ -45,15 +50,15 @@ _MOST_COPIES = 16
 _SERIES_ROULETTE = 1e-3
 """A term of an exponential's series that is smaller than this plays the roulette."""
 _SOBOL_DIMENSIONS = 1000
-_PILOT_SAMPLES = 256
-_PILOT_ROUNDS = 4
+_MOST_REFINEMENT = 64
+_Planner = Callable[[Sequence[TimeMesh]], samplers.RecursionPlan]
 
 
 class RandomOdeProgram(PathProgram):
     """The payoffs of a random ODE, ready to be lowered to the sampler `ensemble` at any level."""
 
     def __init__(
-        self, system: OdeSystem, payoffs: Sequence[Payoff], vocabulary: Vocabulary, options: OdeOptions
+        self, system: OdeSystem, payoffs: Sequence[means.Payoff], vocabulary: Vocabulary, options: Options
     ) -> None:
         process, payoffs, times = as_process(system, payoffs, vocabulary)
         # Importance sampling reaches far into the tails, whose rates would then set every sample's steps. So it is
@@ -62,14 +67,13 @@ class RandomOdeProgram(PathProgram):
         conditions = find(roots, *SWITCHES) + [node for node in find(roots, "random") if node.label[0] in DISCRETE]
         moving = dependents(conditions, {system.time, *process.rules, *process.records}.__contains__)
         may_warp = any(condition not in moving for condition in conditions)
-        self._may_widen = system.nonlinearity(system.slopes) is None and options.points != "random"
+        self._may_widen = system.nonlinearity(system.slopes) is None and options["points"] != "random"
         super().__init__(payoffs, process, vocabulary, system.span, may_warp)
         # A symbol marks the system as random even if only the payoffs are.
         self.sources = self.sources or [self.graph.symbol("unused")]
         self.meshed = mesh_system(*as_system(process, system, self.sources, times))
-        self.options = options
-        self.scheme = options.scheme(initial_value.default_degree(self.meshed))
-        self.meshes: list[TimeMesh] = []
+        self._meshes: Sequence[TimeMesh] = ()
+        self._plan: _Planner | None = None
         settled = substitute(self.outputs, dict.fromkeys(find(self.outputs, "centre", "spread"), self.graph.one))
         process.has_bias = self.meshed.nonlinearity is not None or self._copies_for(settled) > _MOST_COPIES
 
@@ -101,15 +105,15 @@ class RandomOdeProgram(PathProgram):
         return max(needed.get(output, 1) for output in outputs)
 
     def _meshes_at(self, level: int) -> list[TimeMesh]:
-        return [mesh.doubled(level if self.process.has_bias else 0) for mesh in self.meshes]
+        return [mesh.doubled(level if self.process.has_bias else 0) for mesh in self._meshes]
 
     def steps_at(self, level: int) -> int:
         """Count the steps of one solution at a level."""
-        return sum(mesh.total for mesh in self._meshes_at(level))
+        return total_steps(self._meshes_at(level))
 
     def largest_step(self, level: int) -> float:
         """Return the largest step at a level."""
-        return max((mesh.step_range()[1] for mesh in self._meshes_at(level)), default=0.0)
+        return max((float(mesh.step_sizes.max(initial=0)) for mesh in self._meshes_at(level)), default=0.0)
 
     def explain_failure(self, outputs: Sequence[Node], level: int) -> str:
         """Say why a sample may not have been finite."""
@@ -118,19 +122,14 @@ class RandomOdeProgram(PathProgram):
             " or leave the domain of a log, root or division"
         )
 
-    @cached_property
-    def _tapes(self) -> recursion.RecursionTapes:
-        return recursion.stepped_tapes(samplers.dynamics_of(self.meshed), self.scheme)
+    def solved_by(self, plan: _Planner, meshes: Sequence[TimeMesh] = ()) -> Self:
+        """Return this program with an inner solver, and the meshes that it takes at level 0."""
+        program = copy.copy(self)
+        program._plan, program._meshes, program._samplers = plan, meshes, {}
+        return program
 
-    def _solver(self, level: int) -> samplers.RecursionPlan:
-        if self.options.method == "rmc":
-            return samplers.plain_plan(self.meshed, self.scheme)
-        return samplers.stepped_plan(self.meshed, self._tapes, self._meshes_at(level))
-
-    def sampler(
-        self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int = 0, **layout: Any
-    ) -> Sampler:
-        """Make a sampler of the outputs. A correction at level 0 is the difference of two estimates alike."""
+    def _lowered(self, outputs: Sequence[Node], variant: Variant, design: Design, layout: dict[str, Any]) -> Sampler:
+        """A correction at level 0 is the difference of two estimates alike."""
         graph, records = self.graph, list(self.process.records)
         levels = [variant.level, max(variant.level - 1, 0)][: 1 + variant.is_correction]
         count = self._copies_for(outputs)
@@ -138,17 +137,18 @@ class RandomOdeProgram(PathProgram):
         series, readings, estimates = _ExponentialSeries(graph.symbol("round")), [], []
         for level in levels:
             copies = [graph.symbols("reading", len(records)) for _ in range(count)]
-            readings += [reading for copy in copies for reading in copy]
+            readings += [reading for each in copies for reading in each]
             payoffs = self.smoothed(outputs, level)
             if self.process.has_bias or self._copies_for(outputs) > _MOST_COPIES:
                 estimates.append(substitute(payoffs, dict(zip(records, copies[0], strict=True))))
             else:
-                by_record = {record: [copy[at] for copy in copies] for at, record in enumerate(records)}
+                by_record = {record: [each[at] for each in copies] for at, record in enumerate(records)}
                 estimates.append(with_independent_factors(payoffs, by_record, series.exponential))
         values = [fine - coarse[0] if coarse else fine for fine, *coarse in zip(*estimates, strict=True)]
         memory = series.memory()
         finish = lower([*memory.values(), *values], [series.round], [*memory, *self.sources, *readings])
-        solvers = [self._solver(level) for level in levels]
+        assert self._plan is not None
+        solvers = [self._plan(self._meshes_at(level)) for level in levels]
         plan = {
             "sources": len(self.sources),
             "sobol_dimensions": min(len(self.sources), _SOBOL_DIMENSIONS) if design.points == "sobol" else 0,
@@ -160,7 +160,7 @@ class RandomOdeProgram(PathProgram):
         }
         cost = (count * sum(solver.cost for solver in solvers) + finish.cost) * (3 if memory else 1)
         rows = max(*(solver.rows for solver in solvers), finish.rows)
-        return Sampler.of({"ensemble": plan}, stream=stream, cost=cost, rows=rows, outputs=len(outputs), **layout)
+        return Sampler.of({"ensemble": plan}, cost=cost, rows=rows, outputs=len(outputs), **layout)
 
 
 class _ExponentialSeries:
@@ -190,49 +190,87 @@ class _ExponentialSeries:
         return {graph.symbol("more"): graph.fold("max", sizes), **self._updates} if sizes else {}
 
 
-def solve(
-    problem: Problem, program: RandomOdeProgram, estimand_map: EstimandMap, is_shot: bool, details: dict[str, Any]
-) -> Strategy:
-    options = program.options
-    program.meshed = yield from with_reference_path(program.meshed)
-    if is_shot:
-        shooting.check_growth(program.meshed)
-    details.update(described(program.scheme))
-    if options.step is not None:
-        program.meshes = [interval.fixed(options.step) for interval in program.meshed.intervals]
-    elif options.method == "rrmc":
-        yield from _refine(problem, program)
-    is_fixed = options.step is not None and program.process.has_bias
-    choices = path_sampling.Choices("fixed" if is_fixed else "multi" if program.has_bias else "exact", options.points)
-    return (yield from path_sampling.solve(problem, program, estimand_map, choices, details))
+class RandomOdeSampling:
+    """A random ODE as a program of means, with a strategy for each inner solver."""
+
+    def __init__(self, problem: Problem, model: RandomOde, options: Options) -> None:
+        refuse_on_gpu(problem, "a random ODE")
+        if options["linear_part"] == "exact":
+            options.refuse("to a random ODE", "linear_part")
+        self._options, self._is_shot = options, not model.system.initial
+        model = shooting.as_initial_value_problem(model) if self._is_shot else model
+        estimands, self._estimand_map = means.as_means(model.estimands, model.vocabulary)
+        self._model = replace(model, estimands=estimands)
+        self.program = RandomOdeProgram(model.system, means.payoffs_of(self._estimand_map), model.vocabulary, options)
+        self._scheme = RecursionScheme.of(options, samplers.default_degree(self.program.meshed))
+
+    def compiled(self, method: str, strategy: Callable[[Context], Strategy]) -> CompiledEstimator:
+        """Compile one of the strategies."""
+        unbiased = self._estimand_map.is_unbiased_with_replicates and not self.program.has_bias
+        return compiled(method, self._model, self.program.meshed.describe("random "), unbiased, strategy)
+
+    def plain(self, context: Context) -> Strategy:
+        """Solve each sample by plain recursion."""
+        plan = samplers.PlainRecursion(context, (yield from self._meshed(context))).plan(self._scheme)
+        return (yield from self._sampled(context, self.program.solved_by(lambda _: plan)))
+
+    def stepped(self, context: Context) -> Strategy:
+        """Solve each sample by recursion in recursion. All samples share their steps."""
+        meshed = yield from self._meshed(context)
+        plan = partial(samplers.stepped_plan, meshed, samplers.stepped_tapes(meshed, self._scheme))
+        if step := self._options["step"]:
+            meshes = borrowing.fixed(context, meshed, step)
+        elif not (meshes := borrowing.borrowed(context, "steps", meshed.intervals, meshed.adapted(1)) or []):
+            meshes = meshed.adapted((yield from self._refinement(context, meshed, plan)))
+            borrowing.lend(context, "steps", meshed.intervals, meshes)
+        return (yield from self._sampled(context, self.program.solved_by(plan, meshes)))
+
+    def _meshed(self, context: Context) -> Stage[MeshedSystem]:
+        meshed = yield from with_reference_path(context, self.program.meshed)
+        if self._is_shot:
+            shooting.check_growth(meshed)
+        return meshed
+
+    def _sampled(self, context: Context, program: RandomOdeProgram) -> Strategy:
+        mode: Mode = "multi" if program.has_bias else "exact"
+        mode = "probed" if self._options["step"] and program.process.has_bias else mode
+        points, details = self._options["points"], self._scheme.details()
+        return PathSampling(program, self._estimand_map, mode, points, details=details).solve(context)
+
+    def _refinement(self, context: Context, meshed: MeshedSystem, plan: _Planner) -> Stage[float]:
+        """Refine until the inner error is small for as many samples as the parameters need, or stops falling."""
+        readings = [record * self.program.warps.weight for record in self.program.process.records]
+        steps, order, excesses = total_steps(meshed.adapted(1)), self._scheme.order, dict[float, float]()
+        most = min(_MOST_REFINEMENT, limits.STEPS / 16 / max(steps, 1))
+        if not readings or most < 1:
+            return 1.0
+
+        def shortfall(refinement: float) -> Stage[float]:
+            excess = yield from _inner_error(
+                context, self.program.solved_by(plan, meshed.adapted(refinement)), readings
+            )
+            if any(excess > before * (coarser / refinement) ** (order / 2) for coarser, before in excesses.items()):
+                return 0.0
+            excesses[refinement] = excess
+            return 0.8 * excess
+
+        last = yield from tuning.refined(context, ("refinement", steps), shortfall, 1.0, most, order, fastest=4)
+        return max(excesses, default=last)
 
 
-def _refine(problem: Problem, program: RandomOdeProgram) -> Stage[None]:
-    """Until the inner error is small for as many samples as the parameters need, or stops falling."""
-    readings = [record * program.warps.weight for record in program.process.records]
-    streams = itertools.count(path_sampling.FIRST_FREE_STREAM)
-    refinement, last, order = 1.0, math.inf, program.scheme.order
-    for _ in range(_PILOT_ROUNDS):
-        coarser, program.meshes = (
-            program.meshes,
-            [interval.adapted(refinement) for interval in program.meshed.intervals],
-        )
-        if not readings or 16 * program.steps_at(0) > limits.STEPS:
-            return
-        sampler = program.sampler(readings, Variant(), Design("sobol"), next(streams), replicates=True)
-        values = yield SampleRequest(sampler, _PILOT_SAMPLES)
-        gaps = yield SampleRequest(program.sampler(readings, Variant(0, True), Design(), next(streams)), _PILOT_SAMPLES)
-        if not np.isfinite([values.mean, gaps.mean]).all():
-            raise SolveError(program.explain_failure(readings, 0))
-        size = np.hypot(values.mean, values.deviation)
-        allowed = np.maximum(problem.atol or 0.0, (problem.rtol or (0.0 if problem.atol else 1e-3)) * size)
-        # Sobol points gain at best with the power 3/2 of their number.
-        growths = np.nan_to_num(2 * LevelStats(sampler, True, 0, values).error / allowed, posinf=0.0) ** (2 / 3)
-        allowed *= math.sqrt(max(_PILOT_SAMPLES * growths.max(), LEAST_SAMPLES)) / 16
-        excess = float(np.nan_to_num(gaps.deviation / allowed.clip(1e-11 * size, 1e-2 * size)).max())
-        if excess > last:
-            program.meshes = coarser
-        if not 1 < excess <= last:
-            return
-        growth = min(max((1.5 * excess) ** (1 / order), 1.5), 4)
-        refinement, last = refinement * growth, excess / growth ** (order / 2)
+def _inner_error(context: Context, program: RandomOdeProgram, readings: Sequence[Node]) -> Stage[float]:
+    """Return the spread of the solutions for given parameters, over what the tolerance allows of it."""
+    outer, inner = (
+        program.sampler(readings, Variant(), Design("sobol")),
+        program.sampler(readings, Variant(0, True), Design()),
+    )
+    count, failure = tuning.PILOT_SAMPLES, program.explain_failure(readings, 0)
+    values, gaps = yield from context.pilots("steps", [outer, inner], count, lambda _: failure)
+    size, zero = np.hypot(values.mean, values.deviation), np.zeros(len(readings))
+    allowed = stopping.tolerance(
+        context.problem, ErrorBudget(count, size, zero, zero, zero, zero, zero, zero, size, [])
+    )
+    # Sobol points gain at best with the power 3/2 of their number.
+    growths = np.nan_to_num(2 * LevelStats(Term("pilot", 0), outer, values).error / allowed, posinf=0.0) ** (2 / 3)
+    allowed *= math.sqrt(max(count * growths.max(), coverage.LEAST_SAMPLES)) / 16
+    return float(np.nan_to_num(gaps.deviation / allowed.clip(1e-11 * size, 1e-2 * size)).max())

@@ -15,7 +15,7 @@ a nonlinear f turns variance into bias, whose order is twice that of the error.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -26,9 +26,13 @@ from rmcserve._graph.lowering import Tape, lower
 from rmcserve._graph.nodes import Graph, Node, dot, substitute
 from rmcserve._graph.products import with_independent_factors
 from rmcserve._graph.roots import clamped_roots
+from rmcserve._methods.options import Options
+from rmcserve._result.details import Details
 from rmcserve._variance import importance_map
 
 NO_CONTROL = -1
+_LATEST_ROULETTE = 2.0**-53
+"""What is left of a path by then is below rounding, and ending it there is still unbiased."""
 VectorField: TypeAlias = Callable[[Node, Sequence[Node]], list[Node]]
 """A vector field is a function of time and state."""
 Terms: TypeAlias = list[tuple[int, int, float]]
@@ -46,6 +50,23 @@ class RecursionScheme:
     roulette: float = 1.0
     splitting: int = 1
     factors: int = 1
+
+    @classmethod
+    def of(cls, options: Options, degree: int) -> "RecursionScheme":
+        """Take the user's options, and this `degree` unless one is given."""
+        degree = {None: degree, "none": NO_CONTROL}.get(options["control"], options["control"])
+        roulette = {None: 1.0, "none": _LATEST_ROULETTE}.get(options["roulette"], options["roulette"])
+        return cls(degree, roulette, options["splitting"] or 1)
+
+    def details(self) -> Details:
+        """Give the options as the user would write them."""
+        control = "none" if self.degree == NO_CONTROL else self.degree
+        roulette = "none" if self.roulette == _LATEST_ROULETTE else self.roulette
+        return {"control": control, "roulette": roulette, "splitting": self.splitting}
+
+    def slowed(self, factor: float) -> "RecursionScheme":
+        """Return the scheme with a roulette that starts this many times later."""
+        return replace(self, roulette=self.roulette / factor)
 
     @property
     def children(self) -> int:

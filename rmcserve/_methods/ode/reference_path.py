@@ -11,7 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rmcserve._estimation.protocol import Notice, Stage
+from rmcserve._estimation import coverage
+from rmcserve._estimation.context import Context
+from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.derivatives import directional, gap_of
 from rmcserve._graph.evaluation import Array, Compiled, blame, evaluate, evaluate_all
 from rmcserve._graph.lowering import lower
@@ -40,7 +42,6 @@ _CROSSING = 1e-12
 """A step across a switch may take this share of the range."""
 _SMALL_ARGUMENT = 4
 _LANES = 128
-_TAIL = 1e-4
 _CHUNK = 256
 _MOST_STEPS = 200_000
 _STIFF_STEP = 2.5
@@ -48,7 +49,7 @@ _STIFF_STEP = 2.5
 _STIFF_ADVICE = "an implicit classical solver, such as Radau or BDF, is the better tool"
 
 
-def with_reference_path(meshed: MeshedSystem) -> Stage[MeshedSystem]:
+def with_reference_path(context: Context, meshed: MeshedSystem) -> Stage[MeshedSystem]:
     """Refine the cells along the reference path, unless the coefficients were known without one."""
     if meshed.has_known_coefficients:
         return meshed
@@ -59,13 +60,12 @@ def with_reference_path(meshed: MeshedSystem) -> Stage[MeshedSystem]:
             typical = _ReferencePath(meshed.system, bool(meshed.switches), is_typical=True)
             yield from typical.follow(interval)
             narrowest = np.diff(typical.crossings).min(initial=np.inf)
-            interval = replace(
-                interval, density=np.maximum(interval.density, min(1 / narrowest, _MOST_STEPS / interval.length))
-            )
+            density = np.maximum(interval.density, min(1 / narrowest, _MOST_STEPS / interval.length))
+            interval = replace(interval, density=density)
         intervals.append((yield from path.follow(interval)))
     if path.stiff_steps > 4 * _CHUNK:
         message = f"the equations are stiff, so stability and not accuracy sets the steps; {_STIFF_ADVICE}"
-        yield Notice([ResultWarning("stiff", message)])
+        context.warnings.append(ResultWarning("stiff", message))
     return replace(meshed, intervals=intervals)
 
 
@@ -104,7 +104,7 @@ def _is_even(node: Node) -> bool:
 
 def _parameter_values(sources: int) -> Array:
     """Return a Latin hypercube, whose outermost values lie far in the tails."""
-    levels = np.linspace(0, 1, _LANES).clip(_TAIL, 1 - _TAIL)
+    levels = np.linspace(0, 1, _LANES).clip(coverage.REFERENCE_TAIL, 1 - coverage.REFERENCE_TAIL)
     return np.random.default_rng(0).permuted(np.tile(levels, (sources, 1)), axis=1) if sources else np.zeros((0, 1))
 
 

@@ -11,22 +11,23 @@ choosing is checked.
 import math
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rmcserve._analysis.partition import GAP_WEIGHT
+from rmcserve._estimation import coverage
+from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.estimands import EstimandMap
-from rmcserve._estimation.protocol import Sampler, SampleRequest, Stage
+from rmcserve._estimation.protocol import Sampler, Stage
 from rmcserve._graph.derivatives import rounding_errors
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, substitute
 from rmcserve._methods.ode import recursion
-from rmcserve._methods.ode.mesh import MeshedSystem
+from rmcserve._methods.ode.mesh import MeshedSystem, total_steps
 from rmcserve._methods.ode.samplers import terms_by_edge
 from rmcserve._models.ode.system import AffineRow
-from rmcserve._problem.errors import SolveError
 
 _SAMPLES = 32
 _EPSILON = sys.float_info.epsilon
@@ -44,49 +45,40 @@ class RoundingPilot:
     rounding: Array
     size: Array
 
-    def foreknowledge(self, steps: int, cross_check: bool) -> PriorBounds:
-        """Return what is known of a run of `steps` steps. On a safe mesh no event is rare, so it needs no cross-
-        check."""
+    def prior_bounds(self, steps: int, least_samples: float, cross_check: bool) -> PriorBounds:
+        """Return what is known of a run of so many steps. On a safe mesh no event is rare, so it needs no check."""
         rounding = self.rounding * max(1, steps / max(self.steps, 1))
         # Where noise has swamped the solution, its size is no yardstick.
         size = np.where(self.deviation < 0.01 * self.size, self.size, 0.0)
+        bounds = PriorBounds(rounding, size, least_samples=least_samples, rare_advice="lower the rate of the roulette")
         if not cross_check:
-            return PriorBounds(rounding, size, np.ones(len(rounding), dtype=bool))
-        return PriorBounds(rounding, size, self.deviation <= rounding, (self.mean, 3 * self.deviation + self.rounding))
+            return bounds
+        reference = self.mean, coverage.STEPPED_REFERENCE_DEVIATIONS * self.deviation + self.rounding
+        return replace(bounds, exact_if_equal=self.deviation <= rounding, reference=reference)
 
 
 def measure_rounding(
-    meshed: MeshedSystem, estimand_map: EstimandMap, degree: int, stream: int, refinement: float
+    context: Context, meshed: MeshedSystem, estimand_map: EstimandMap, degree: int, refinement: float
 ) -> Stage[RoundingPilot]:
     """Run the pilot, and raise an error if the solution overflows."""
     tapes = recursion.stepped_tapes(_shadowed(meshed), recursion.RecursionScheme(degree))
-    outputs, observed = estimand_map.outputs, len(meshed.observations.rows)
-    plans, steps = [], 0
-    for interval in meshed.intervals:
-        mesh = interval.adapted(refinement)
+    outputs, rows, meshes, plans = estimand_map.outputs, len(meshed.observations.rows), meshed.adapted(refinement), []
+    for interval, mesh in zip(meshed.intervals, meshes, strict=True):
         terms = [
-            [
-                (o + kind * outputs, r + kind * observed, abs(w) if kind == 2 else w)
-                for o, r, w in here
-                for kind in range(3)
-            ]
+            [(o + k * outputs, r + k * rows, abs(w) if k == 2 else w) for o, r, w in here for k in range(3)]
             for here in terms_by_edge(meshed.observations, interval, mesh.edges)
         ]
         plans.append(tapes.plan(mesh.edges, mesh.steps.tolist(), [0.0, *(GAP_WEIGHT * mesh.slack).tolist()], terms))
-        steps += mesh.total
-    sampler = Sampler.of(
-        {"recursion": plans},
-        stream=stream,
-        cost=tapes.step_cost * steps,
-        rows=tapes.rows,
-        outputs=3 * outputs,
-        most_lanes=_SAMPLES // 2,
-    )
-    summary = yield SampleRequest(sampler, _SAMPLES)
+    steps, lanes = total_steps(meshes), _SAMPLES // 2
+    cost = tapes.step_cost * steps
+    sampler = Sampler.of({"recursion": plans}, cost=cost, rows=tapes.rows, outputs=3 * outputs, most_lanes=lanes)
+
+    def explain(output: int) -> str:
+        name = estimand_map.name_output(output % outputs)
+        return f"the solution overflows double precision (1.8e308), or is undefined, on its way to {name}"
+
+    summary = yield from context.pilot("rounding", sampler, _SAMPLES, explain)
     (mean, error, size), (deviation, spread, _) = summary.mean.reshape(3, -1), summary.deviation.reshape(3, -1)
-    if not (finite := np.isfinite([mean, error, size]).all(axis=0)).all():
-        name = estimand_map.name_output(int(finite.argmin()))
-        raise SolveError(f"the solution overflows double precision (1.8e308), or is undefined, on its way to {name}")
     return RoundingPilot(steps, mean, deviation, math.sqrt(steps + 2) * np.hypot(error, spread), size)
 
 

@@ -7,8 +7,7 @@ from a unit vector, and Cramer's rule gives the c[j] from the conditions, sample
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
+from rmcserve._estimation import coverage
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.nodes import Node, dot, find, substitute
 from rmcserve._language.estimates import Estimand
@@ -19,8 +18,6 @@ from rmcserve._models.ode.system import read_orders, states_of
 from rmcserve._problem.errors import ProblemError, SolveError
 
 _MOST_STATES = 4
-_MOST_GROWTH = 12
-"""The h[j], and with them the rounding error, may outgrow the solution by this many e-folds."""
 
 
 def as_initial_value_problem(model: RandomOde) -> RandomOde:
@@ -65,9 +62,10 @@ def _superposed(estimand: Estimand, factors: Sequence[Node]) -> Estimand:
 
 def check_growth(meshed: MeshedSystem) -> None:
     """Refuse a problem in which shooting would lose its digits, given the rates along the reference path."""
-    if (growth := sum(float(interval.rate @ np.diff(interval.edges)) for interval in meshed.intervals)) > _MOST_GROWTH:
+    growth, most = sum(interval.growth for interval in meshed.intervals), coverage.MOST_SHOOTING_GROWTH
+    if growth > most:
         raise SolveError(
-            f"a random boundary value problem is solved by shooting, up to a rate times length of {_MOST_GROWTH};"
+            f"a random boundary value problem is solved by shooting, up to a rate times length of {most};"
             f" here it reaches {growth:.3g}. Shorten the range, or solve for fixed values of the parameters"
         )
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from rmcserve._graph.evaluation import evaluate
-from rmcserve._methods.ode.mesh import MeshedSystem
-from rmcserve._methods.ode.options import OdeOptions
+from rmcserve._methods.ode.mesh import MeshedSystem, total_steps
+from rmcserve._methods.options import Options
 from rmcserve._problem import limits
 
 _FEWEST_STIFF_STEPS = 128
@@ -15,15 +15,13 @@ _LIFETIME = 25
 _PROBES = 5
 
 
-def is_stiff(meshed: MeshedSystem, options: OdeOptions) -> bool:
+def is_stiff(meshed: MeshedSystem, options: Options) -> bool:
     """Compare the explicit steps that stability needs with the cells that the modes need while they last."""
     system, states = meshed.system, len(meshed.system.states)
-    is_open = options.method == "rrmc" and not (
-        options.linear_part or options.step or options.roulette or options.splitting
-    )
+    is_open = options.given.isdisjoint(("linear_part", "step", "roulette", "splitting"))
     if not (is_open and meshed.has_known_coefficients) or states > limits.EXACT_STATES:
         return False
-    steps = sum(interval.adapted(1).total for interval in meshed.intervals)
+    steps = total_steps(meshed.adapted(1))
     if steps < _FEWEST_STIFF_STEPS:
         return False
 

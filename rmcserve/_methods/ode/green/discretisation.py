@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rmcserve._analysis.partition import GAP_WEIGHT
+from rmcserve._estimation import coverage
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.protocol import Means, Sampler
 from rmcserve._graph.evaluation import Array
@@ -19,7 +20,6 @@ PILOT_SAMPLES = 32
 _SURVIVAL = 0.5
 _EPSILON = sys.float_info.epsilon
 _UNDERFLOW = 1e-250
-_MOST_ROUNDING_GAIN = 1e-3
 _KICKS = 16
 _FUNCTIONALS = 4
 
@@ -44,7 +44,7 @@ class Discretisation:
             galerkin = ContinuityEquations(cells, outflows[..., :-1], conditions, start, is_boundary)
             nodes = galerkin.solve(continuity.stacked(outflows[..., -1:], values))
             checked = continuity if equations.is_constant else galerkin
-        if is_boundary and not checked.rounding_gain(self._random) < _MOST_ROUNDING_GAIN:
+        if is_boundary and not checked.rounding_gain(self._random) < coverage.MOST_ROUNDING_GAIN:
             raise SingularSystem
 
         inflows, outflows = self._flows(nodes)
@@ -113,14 +113,14 @@ class Discretisation:
         bound: Array = math.sqrt(len(widths) + 2) * spread
         return bound
 
-    def sampler(self, stream: int) -> Sampler:
+    def sampler(self) -> Sampler:
         """Make the sampler of the outputs."""
         weights, estimand_map = self._weights.tocoo(), self._estimand_map
         terms = list(zip(weights.row.tolist(), weights.col.tolist(), weights.data.tolist(), strict=True))
         goal = {"solve": {"offsets": self.exact_part.mean.tolist(), "terms": terms}}
-        return self._sampler(goal, stream, outputs=estimand_map.outputs, pairs=estimand_map.pairs)
+        return self._sampler(goal, outputs=estimand_map.outputs, pairs=estimand_map.pairs)
 
-    def pilot_sampler(self, room: Array, terms: int, stream: int) -> Sampler:
+    def pilot_sampler(self, room: Array, terms: int) -> Sampler:
         """Make a sampler of the mean square of what each cell adds to the outputs, in units of their `room`."""
         count, states = len(self.cells.lows), self.equations.states
         mixtures = np.eye(len(room)) if len(room) <= _FUNCTIONALS else None
@@ -129,14 +129,14 @@ class Discretisation:
         adjoints = self.continuity.solve(self._weights.T @ (mixtures / room[:, None]), transposed=True)
         by_cell = np.nan_to_num(adjoints).reshape(count + 1, states, -1)[self.continuity.rows].transpose(0, 2, 1)
         goal = {"survey": {"terms": terms, "functionals": by_cell.reshape(count, -1).tolist()}}
-        return self._sampler(goal, stream, outputs=2 * count + terms)
+        return self._sampler(goal, outputs=2 * count + terms)
 
-    def _sampler(self, goal: dict[str, Any], stream: int, **layout: Any) -> Sampler:
+    def _sampler(self, goal: dict[str, Any], **layout: Any) -> Sampler:
         cells, states = self.cells, self.equations.states
         doublings = small_steps(cells.generator, cells.widths)[1]
         cost = float(((8 + doublings / 2) * (states + 2) ** 2 + 300).sum()) * (1 if self.equations.is_constant else 8)
         method = {"green": {**self._plan, "goal": goal}}
-        return Sampler.of(method, stream=stream, cost=cost, rows=1, most_lanes=PILOT_SAMPLES // 2, **layout)
+        return Sampler.of(method, cost=cost, rows=1, most_lanes=PILOT_SAMPLES // 2, **layout)
 
     @cached_property
     def _plan(self) -> dict[str, Any]:
