@@ -98,7 +98,7 @@ def faults(radius: float, roulette: float, advice: str) -> tuple[Diagnostic, ...
     return (Diagnostic("no_variance", f"{message}, so there is no variance; {advice}", math.inf, is_severe=True),)
 
 
-def sampler(equation: Fredholm, points: int, roulette: float, estimand_map: EstimandMap, stream: int = 0) -> Sampler:
+def sampler(equation: Fredholm, points: int, roulette: float, estimand_map: EstimandMap) -> Sampler:
     """Make the sampler. What depends on one point alone is computed once for that point, and not for each pair."""
     stratum, shift, point, weight = _placed(equation, points)
     graph, roots = weight.graph, [*equation.kernel, equation.observed]
@@ -129,6 +129,4 @@ def sampler(equation: Fredholm, points: int, roulette: float, estimand_map: Esti
     generation = points * (tapes["place"].cost + points * (tapes["kernel"].cost + len(targets) + len(kernel)))
     cost = generation / (roulette - 1) + points * len(equation.terms) * (tapes["observe"].cost + 1)
     rows = 2 * max(tape.rows for tape in tapes.values())
-    return Sampler.of(
-        {"splitting": plan}, stream=stream, cost=cost, rows=rows, outputs=estimand_map.outputs, pairs=estimand_map.pairs
-    )
+    return Sampler.of({"splitting": plan}, cost=cost, rows=rows, outputs=estimand_map.outputs, pairs=estimand_map.pairs)

@@ -33,7 +33,7 @@ from rmcserve._graph.operations import JUMPS
 from rmcserve._problem import limits
 from rmcserve._problem.errors import SolveError, Span
 from rmcserve._processes.coupled_paths import Variant
-from rmcserve._processes.program import Design, PathProgram
+from rmcserve._processes.program import Design, Program
 from rmcserve._processes.sensitivities import TIED
 from rmcserve._result.details import Details
 from rmcserve._result.result import ResultWarning
@@ -57,7 +57,7 @@ _Finding = TypeVar("_Finding")
 class PathSampling:
     """A program, and the choices that its method has made. None leaves a choice to the pilots."""
 
-    program: PathProgram
+    program: Program
     estimand_map: EstimandMap
     mode: Mode = "exact"
     points: str | None = None
@@ -114,7 +114,7 @@ class PathSampling:
             designs=designs,
         )
 
-    def _settled(self, context: Context, program: PathProgram) -> Stage["Payoffs"]:
+    def _settled(self, context: Context, program: Program) -> Stage["Payoffs"]:
         """Replace each centring and scaling placeholder by its pilot estimate, innermost first."""
         outputs, quantised = program.outputs, 0.0
         while pending := find(outputs, "centre", "spread"):
@@ -136,7 +136,7 @@ class PathSampling:
         is_unchanged = program is self.program and outputs is program.outputs
         return Payoffs(program, outputs, quantised, self._memos if is_unchanged else {})
 
-    def _moments(self, context: Context, program: PathProgram, nodes: list[Node]) -> Stage[tuple[Array, Array]]:
+    def _moments(self, context: Context, program: Program, nodes: list[Node]) -> Stage[tuple[Array, Array]]:
         """Rough means and standard deviations."""
         weight, samples = program.warps.weight, 32 if self.mode == "probed" else _PILOT_SAMPLES
 
@@ -226,7 +226,7 @@ def _shared(find_out: Callable[["Payoffs"], _Finding]) -> "cached_property[_Find
 class Payoffs:
     """A program's outputs once the pilots' constants are in them, and what the analysis finds there."""
 
-    program: PathProgram
+    program: Program
     outputs: Sequence[Node]
     quantised: float
     """The relative error of a variance, from the rounding of what it is the variance of."""

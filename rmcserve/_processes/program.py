@@ -2,6 +2,7 @@
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -46,7 +47,7 @@ class Design:
     payoff then fades at the ends of that coordinate's range, which is where Sobol points lose most."""
 
 
-class PathProgram:
+class Program(ABC):
     """Payoffs of a process, with their sensitivities and importance maps. It gives a sampler for any level."""
 
     def __init__(
@@ -104,7 +105,7 @@ class PathProgram:
             self.warps, points=self.warps.points | wider, weight=self.graph.fold("mul", [weight, *weights])
         )
         self.outputs = [node * self.warps.weight for node in outputs]
-        self._hoist()
+        self._prepare_steps()
         self._builds: dict[Hashable, CoupledPaths] = {}
         self._samplers: dict[Hashable, tuple[Sampler, Sequence[Parameter]]] = {}
 
@@ -130,7 +131,55 @@ class PathProgram:
     def _widening(self, outputs: Sequence[Node], watched: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
         return widening(outputs, self.sources, watched)
 
-    def _hoist(self) -> None:
+    def smoothed(self, outputs: Sequence[Node], level: int) -> list[Node]:
+        """The outputs with their jumps smoothed for this level. That bias goes as the square of the width, so beside
+        steps the width shrinks as the root of the step."""
+        widths = {self._smoothing: 2.0 ** (-level / 2 if self.process.has_bias else -level)}
+        widths |= {self._width: 2 ** (-level / 2)} if self._width else {}
+        return substitute(
+            outputs, {symbol: self.graph.constant(widths[symbol]) for symbol in widths if self.is_smoothed}
+        )
+
+    def sampler(
+        self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int = 0, **layout: Any
+    ) -> Sampler:
+        """The plan that samples these outputs. It is lowered once, however often it is asked for."""
+        layout = {**layout, "replicates": True, "is_sobol": design.points == "sobol"}
+        key = (tuple(outputs), variant, design, *((name, repr(value)) for name, value in layout.items()))
+        sampler, parameters = self.graph.memoised(
+            self._samplers, key, lambda: self._lowered(outputs, variant, design, layout)
+        )
+        return (
+            replace(sampler, plan=filled(sampler.plan, parameters), stream=stream) if parameters or stream else sampler
+        )
+
+    @abstractmethod
+    def steps_at(self, level: int) -> int:
+        """The number of steps of one path."""
+
+    @abstractmethod
+    def largest_step(self, level: int) -> float:
+        """The length of the longest step."""
+
+    @abstractmethod
+    def explain_failure(self, outputs: Sequence[Node], level: int) -> str:
+        """Why a sample was not finite."""
+
+    @abstractmethod
+    def _prepare_steps(self) -> None:
+        """Put the finished process into the form that the sampler takes."""
+
+    @abstractmethod
+    def _lowered(
+        self, outputs: Sequence[Node], variant: Variant, design: Design, layout: dict[str, Any]
+    ) -> tuple[Sampler, Sequence[Parameter]]:
+        """The plan, and the parameters whose slots in it are open."""
+
+
+class PathProgram(Program):
+    """A program whose sampler takes the process's own steps."""
+
+    def _prepare_steps(self) -> None:
         """What a step computes from the sources alone becomes a state that never changes."""
         process, sources = self.process, set(self.sources)
         roots = [node for rule in process.rules.values() for node in (rule.step, rule.coarse)]
@@ -153,36 +202,13 @@ class PathProgram:
         sizes = np.diff(timeline.edges)[timeline.steps > 0] / timeline.steps[timeline.steps > 0]
         return float(sizes.max(initial=0)) / 2.0 ** (level if self.process.has_bias else 0)
 
-    def smoothed(self, outputs: Sequence[Node], level: int) -> list[Node]:
-        """The outputs with their jumps smoothed for this level. That bias goes as the square of the width, so beside
-        steps the width shrinks as the root of the step."""
-        widths = {self._smoothing: 2.0 ** (-level / 2 if self.process.has_bias else -level)}
-        widths |= {self._width: 2 ** (-level / 2)} if self._width else {}
-        return substitute(
-            outputs, {symbol: self.graph.constant(widths[symbol]) for symbol in widths if self.is_smoothed}
-        )
-
     def explain_failure(self, outputs: Sequence[Node], level: int) -> str:
         """Name the expression behind a sample that was not finite."""
         return replay.explain_failure(self, list(outputs), level)
 
-    def sampler(
-        self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int = 0, **layout: Any
-    ) -> Sampler:
-        """The plan that samples these outputs. It is lowered once, however often it is asked for."""
-        layout = {**layout, "replicates": True, "is_sobol": design.points == "sobol"}
-        key = (tuple(outputs), variant, design, *((name, repr(value)) for name, value in layout.items()))
-        sampler, parameters = self.graph.memoised(
-            self._samplers, key, lambda: self._lowered(outputs, variant, design, layout)
-        )
-        return (
-            replace(sampler, plan=filled(sampler.plan, parameters), stream=stream) if parameters or stream else sampler
-        )
-
     def _lowered(
         self, outputs: Sequence[Node], variant: Variant, design: Design, layout: dict[str, Any]
     ) -> tuple[Sampler, Sequence[Parameter]]:
-        """The plan, and the parameters whose slots in it are open."""
         # Designs differ in their start at most, and levels with steps in their segments.
         is_alike = not (self.is_smoothed or variant.less_control or variant.only_control)
         key = (tuple(outputs), replace(variant, level=0) if is_alike else variant)

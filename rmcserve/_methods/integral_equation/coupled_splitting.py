@@ -86,6 +86,6 @@ def solve(analysis: PilotAnalysis, options: Options) -> Strategy:
     if check:
         slack = coverage.CROSS_CHECK_ERRORS * check.means.error + check.means.rounding
         bounds = replace(bounds, reference=(check.means.mean, slack))
-    main = coupled_recursion.sampler(equation, splitting, roulette, estimand_map, 0)
+    main = coupled_recursion.sampler(equation, splitting, roulette, estimand_map)
     estimator = SingleLevel(problem=context.problem, estimand_map=estimand_map, advice=advice, main=main, bounds=bounds)
     return (yield from loop.run(context, estimator, "coupled points")).termination

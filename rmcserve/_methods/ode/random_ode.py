@@ -24,7 +24,7 @@ from rmcserve._estimation.protocol import ErrorBudget, Sampler, Stage, Strategy
 from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.lowering import lower
-from rmcserve._graph.nodes import Node, dependents, find, parts_of, substitute
+from rmcserve._graph.nodes import Node, Parameter, dependents, find, parts_of, substitute
 from rmcserve._graph.operations import SINGULAR, SWITCHES
 from rmcserve._graph.products import demands, with_independent_factors
 from rmcserve._language.expander import Vocabulary
@@ -42,7 +42,7 @@ from rmcserve._models.ode.system import OdeSystem
 from rmcserve._problem import limits
 from rmcserve._problem.keys import Problem
 from rmcserve._processes.coupled_paths import Variant
-from rmcserve._processes.program import Design, PathProgram
+from rmcserve._processes.program import Design, Program
 
 _MOST_WIDENED = 3
 _WIDTH = 1.5
@@ -54,7 +54,7 @@ _MOST_REFINEMENT = 64
 _Planner = Callable[[Sequence[TimeMesh]], samplers.RecursionPlan]
 
 
-class RandomOdeProgram(PathProgram):
+class RandomOdeProgram(Program):
     """The payoffs of a random ODE, ready to be lowered to the sampler `ensemble` at any level."""
 
     def __init__(
@@ -68,10 +68,8 @@ class RandomOdeProgram(PathProgram):
         moving = dependents(conditions, {system.time, *process.rules, *process.records}.__contains__)
         may_warp = any(condition not in moving for condition in conditions)
         self._may_widen = system.nonlinearity(system.slopes) is None and options["points"] != "random"
+        self._system, self._times = system, times
         super().__init__(payoffs, process, vocabulary, system.span, may_warp)
-        # A symbol marks the system as random even if only the payoffs are.
-        self.sources = self.sources or [self.graph.symbol("unused")]
-        self.meshed = mesh_system(*as_system(process, system, self.sources, times))
         self._meshes: Sequence[TimeMesh] = ()
         self._plan: _Planner | None = None
         settled = substitute(self.outputs, dict.fromkeys(find(self.outputs, "centre", "spread"), self.graph.one))
@@ -97,8 +95,10 @@ class RandomOdeProgram(PathProgram):
         low, middle, high = np.abs(np.diff(np.reshape(evaluate(parts, places, 4), (-1, 4)))).T
         return bool((low + high > 0.01 * middle).any())
 
-    def _hoist(self) -> None:
-        """The recursion does that."""
+    def _prepare_steps(self) -> None:
+        # A symbol marks the system as random even if only the payoffs are.
+        self.sources = self.sources or [self.graph.symbol("unused")]
+        self.meshed = mesh_system(*as_system(self.process, self._system, self.sources, self._times))
 
     def _copies_for(self, outputs: Sequence[Node]) -> float:
         needed = demands(outputs, self.process.records, per_exponential=1)
@@ -128,7 +128,9 @@ class RandomOdeProgram(PathProgram):
         program._plan, program._meshes, program._samplers = plan, meshes, {}
         return program
 
-    def _lowered(self, outputs: Sequence[Node], variant: Variant, design: Design, layout: dict[str, Any]) -> Sampler:
+    def _lowered(
+        self, outputs: Sequence[Node], variant: Variant, design: Design, layout: dict[str, Any]
+    ) -> tuple[Sampler, Sequence[Parameter]]:
         """A correction at level 0 is the difference of two estimates alike."""
         graph, records = self.graph, list(self.process.records)
         levels = [variant.level, max(variant.level - 1, 0)][: 1 + variant.is_correction]
@@ -160,7 +162,7 @@ class RandomOdeProgram(PathProgram):
         }
         cost = (count * sum(solver.cost for solver in solvers) + finish.cost) * (3 if memory else 1)
         rows = max(*(solver.rows for solver in solvers), finish.rows)
-        return Sampler.of({"ensemble": plan}, cost=cost, rows=rows, outputs=len(outputs), **layout)
+        return Sampler.of({"ensemble": plan}, cost=cost, rows=rows, outputs=len(outputs), **layout), ()
 
 
 class _ExponentialSeries:
