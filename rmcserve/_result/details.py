@@ -53,7 +53,6 @@ class Details(TypedDict, total=False):
     path_lengths: list[float]
     effective_samples: float
     r_hat: float
-    second_moment_ratio: float
 
     # PDEs.
     walks: int

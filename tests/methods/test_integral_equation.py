@@ -1,6 +1,7 @@
 """Integral equations as people write them, by each method that can take them."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -291,6 +292,73 @@ def test_the_digits_do_not_depend_on_threads(method):
     assert one == two
 
 
+FAMILIES = {
+    "Fredholm": (
+        "f(x) = exp(x) + 0.3*a*integral(exp(x - y)*f(y), y, 0, 1)",
+        "f(0.5)",
+        lambda a: E**0.5 / (1 - 0.3 * a),
+    ),
+    "Gauss": (
+        "f(x) = cos(x) + 0.5*integral(normal_pdf((y - x)/a)/abs(a)*f(y), y, -inf, inf)",
+        "f(0)",
+        lambda a: 1 / (1 - 0.5 * E ** (-(a**2) / 2)),
+    ),
+    "Bellman": ("V(x) = x^2 + 0.5*E[V(0.5*x + a*Z)]", "V(1)", lambda a: (1 + a**2) / 0.875),
+}
+
+
+def solver_of(family, method, frozen):
+    """A function from the parameter to the result, compiled at 1, and one from the parameter to the truth."""
+    equation, estimate, truth = FAMILIES[family]
+    problem = integral_equation(equation, estimate, parameters={**NORMAL, "a": 1}, method=method, rtol=1e-2)
+    solver = pickle.loads(pickle.dumps(rmcserve.compile(problem, vary=["a"], frozen=frozen)))
+    return lambda a: solver.solve(parameters={"a": a}), truth
+
+
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [*(("Gauss", method) for method in ("auto", "sis")), ("Fredholm", "auto"), ("Bellman", "coupled_splitting")],
+)
+def test_a_frozen_solver_is_smooth(family, method):
+    solve, truth = solver_of(family, method, frozen=True)
+    values = np.linspace(0.8, 1.2, 7)
+    errors = np.array([solve(a)[0].mean - truth(a) for a in values])
+    # Fresh random numbers would scatter the errors by half a half-width.
+    assert np.abs(errors - np.polyval(np.polyfit(values, errors, 3), values)).max() < 0.1 * solve(1)[0].half_width
+    ours, true = ((f(1 + 1e-6) - f(1 - 1e-6)) / 2e-6 for f in (lambda a: solve(a)[0].mean, truth))
+    assert ours == pytest.approx(true, rel=0.1)
+
+
+@pytest.mark.parametrize("frozen", [True, False])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_solver_is_honest_far_from_its_tuning(method, frozen):
+    solve, truth = solver_of("Fredholm", method, frozen)
+    assert comparable(solve(1)) == comparable(solve(1))
+    trusted = {a: result for a in (2.5, 0.1, 0, -1) if (result := solve(a)).status != "unreliable"}
+    assert len(trusted) >= (2 if frozen else 4)
+    for a, result in trusted.items():
+        assert_right(result, truth(a), status="finished" if frozen and result.status == "finished" else "converged")
+    with pytest.raises(rmcserve.SolveError, match="diverges"):
+        solve(10)
+
+
+@pytest.mark.parametrize("method", ["auto", "sis"])
+def test_borrowed_tables_give_way_to_a_kernel_that_they_would_miss(method):
+    solve, truth = solver_of("Gauss", method, frozen=True)
+    assert "retuned" not in codes(solve(1.1))
+    for a in (1e-9, 30):
+        result = solve(a)
+        assert "retuned" in codes(result)
+        assert_right(result, truth(a), status="finished" if result.status == "finished" else "converged")
+
+
+def test_the_result_says_how_little_sampling_added_to_a_coarse_solution():
+    assert 0 < rmcserve.solve(TOY).details["sampled_share"] < 1e-3
+    # An integral of the coarse solution is sampled too.
+    assert rmcserve.solve(TOY, estimate="integral(f(s), s, 0, 1)").details["sampled_share"] == pytest.approx(1)
+    assert "sampled_share" not in rmcserve.solve(TOY, method="sis", rtol=1e-2).details
+
+
 @pytest.mark.parametrize(
     ("keys", "under_caret", "says"),
     [
@@ -299,6 +367,7 @@ def test_the_digits_do_not_depend_on_threads(method):
         ({"equations": "f(x) = if(x < 0, 0, E[f(x + Z)])"}, "f(x) = if(x < 0, 0, E[f(x + Z)])", "eigenfunction"),
         ({"equations": "f(x) = 1 + integral(f(y)^2, y, 0, x)"}, "f(y)^2", "nonlinear"),
         ({"equations": "f(x) = max(x, E[f(x + Z)]/2)"}, "max(x, E[f(x + Z)]/2)", "nonlinear"),
+        ({"equations": "f(x) = integral(x*y, y, 0, 1)"}, "f(x) = integral(x*y, y, 0, 1)", "kind expectation"),
         ({"equations": "f(x) = 1 + f(f(x))/2"}, "f(f(x))", "cannot depend"),
         ({"equations": "f'(x) = 1 + integral(f(y), y, 0, x)"}, "f'", "integro-differential"),
         ({"equations": "f(x) = cso(x) + integral(f(y), y, 0, x)"}, "cso", "did you mean 'cos'"),

@@ -1,5 +1,6 @@
 """Walks on matrices, against the dense matrix exponential."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -196,6 +197,38 @@ def test_exploding_weights_are_unreliable():
     assert "expm_multiply" in next(each.message for each in result.warnings if each.code == "exploding_weights")
     with pytest.raises(rmcserve.SolveError, match="overflowed"):
         rmcserve.solve(homogeneous([[0, 1], [1, 0]], [1, 1], "y[1](800)"))
+
+
+def test_a_value_whose_weights_explode_does_not_spoil_the_others():
+    result = rmcserve.solve(homogeneous([[0, 1], [-1, 0]], [1, 0], ["y[1](0.5)", "y[1](30)"], samples=20_000))
+    assert [estimate.status for estimate in result.estimates] == ["finished", "unreliable"]
+    assert abs(result[0].mean - np.cos(0.5)) < 2.5 * result[0].half_width
+
+
+def solver_of(equation, condition, frozen):
+    """Rows that decay at unlike rates need a tilt from pilots."""
+    problem = system(equation, condition, definitions="M = A - diag(u)", parameters={"k": 1, "u": range(6)}, atol=0.02)
+    solver = pickle.loads(pickle.dumps(rmcserve.compile(problem, vary=["k"], frozen=frozen)))
+    return lambda k: solver.solve(parameters={"k": k})
+
+
+def test_a_frozen_solver_is_linear_in_the_data():
+    solve, matrix = solver_of("y' = M*y + k*b", "y(0) = v + k", frozen=True), A - np.diag(range(6))
+    low, middle, near, high = (solve(k)[0].mean for k in (0.8, 1, 1 + 1e-6, 1.2))
+    assert middle == pytest.approx((low + high) / 2, abs=1e-12)
+    assert (near - middle) / 1e-6 == pytest.approx(exact(matrix, 1, SOURCE)[1], abs=0.05)
+    assert solve(1).details["tilts"][0] is not None
+
+
+@pytest.mark.parametrize("frozen", [True, False])
+def test_a_solver_is_honest_far_from_its_tuning(frozen):
+    solve, matrix = solver_of("y' = k*M*y + b", "y(0) = v", frozen), A - np.diag(range(6))
+    assert comparable(solve(1)) == comparable(solve(1))
+    trusted = {k: result for k in (10, 0.1, 0, -0.3) if (result := solve(k)).status != "unreliable"}
+    assert len(trusted) >= (2 if frozen else 4)
+    for k, result in trusted.items():
+        status = "finished" if frozen and result.status == "finished" else "converged"
+        assert_right(result, exact(k * matrix, V, SOURCE)[1], status=status)
 
 
 def test_an_endless_walk_ends_with_the_budget():

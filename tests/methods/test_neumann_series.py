@@ -141,3 +141,10 @@ def test_a_point_with_no_shortest_path_is_not_zero(estimate):
     result = rmcserve.solve(integral_equation(dickman, estimate, method="rjmcmc", samples=256))
     assert result.status == "unreliable"
     assert "no_shortest_path" in codes(result)
+
+
+def test_a_point_with_no_shortest_path_does_not_spoil_the_others():
+    dickman = "r(u) = if(u <= 1, 1, integral(r(t), t, u - 1, u)/u)"
+    result = rmcserve.solve(integral_equation(dickman, ["r(1.5)", "r(20)"], method="rjmcmc", samples=256))
+    assert [estimate.status for estimate in result.estimates] == ["finished", "unreliable"]
+    assert abs(result[0].mean - (1 - math.log(1.5))) < 2.5 * result[0].half_width

@@ -236,9 +236,9 @@ class PilotAnalysis:
             np.add.at(size, query.output, np.abs(query.weight) * capped_exp(mass) * is_full)
             np.add.at(unseen, query.output, np.abs(query.weight) * reward * is_full)
             is_exact[query.output[is_full]] &= not (may_hide_events(query.operator) or may_hide_events(equation))
-        chance = min(each.least_chance for kernel in [self.kernel, *self.query_kernels] for each in kernel.proposals)
+        chances = [each.least_chance for kernel in [self.kernel, *self.query_kernels] for each in kernel.proposals]
         rounding = coverage.SERIES_ROUNDINGS * sys.float_info.epsilon * size
-        least_samples = coverage.RARE_MOVE_HITS / chance
+        least_samples = coverage.RARE_MOVE_HITS / min(chances, default=1.0)
         return PriorBounds(rounding, size, is_exact | (unseen > 0), unseen=unseen, least_samples=least_samples)
 
 

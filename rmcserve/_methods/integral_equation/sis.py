@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -175,7 +176,7 @@ class WalkTuner:
     def _guided(self) -> Stage[list[_WalkTrial]]:
         """Try walks that follow the coarse solution itself, with it as a control variate and without."""
         settings, trials = self._settings, list[_WalkTrial]()
-        count = max((count for count in _CONTROL_CANDIDATES[:2] if count <= self._most_candidates()), default=0)
+        count = max((count for count in _CONTROL_CANDIDATES[:2] if count <= self._most_candidates), default=0)
         has_atoms = any(query.atom for query in self._analysis.model.queries)
         if not count or settings.has_proposal or has_atoms or not self._importance("solution"):
             return trials
@@ -210,7 +211,7 @@ class WalkTuner:
         for fineness, count in enumerate(_CONTROL_CANDIDATES):
             if count < least:
                 continue
-            is_affordable = count <= max(self._most_candidates(), least, _CONTROL_CANDIDATES[0])
+            is_affordable = count <= max(self._most_candidates, least, _CONTROL_CANDIDATES[0])
             if not (is_affordable and self._analysis.coarse_solution(fineness)):
                 break
             _, importance, moments = yield from self._following((count,), has_control=True)
@@ -222,6 +223,7 @@ class WalkTuner:
                 break
         return trials
 
+    @cached_property
     def _most_candidates(self) -> float:
         drawn = [proposal.drawn() for proposal in self._analysis.kernel.proposals]
         roots = [self._analysis.model.equation.source, *(node for weight, point in drawn for node in (weight, *point))]
@@ -239,7 +241,7 @@ class WalkTuner:
         self, counts: tuple[int, ...], has_control: bool = False
     ) -> Stage[tuple[int, Importance, NeumannSeries]]:
         """Find the candidates and the importance with which the second moment falls nearly as fast as the series."""
-        series, most = self._analysis.series, self._most_candidates()
+        series, most = self._analysis.series, self._most_candidates
         counts = tuple(dict.fromkeys(max(count, self._analysis.least_candidates) for count in counts))
         counts = tuple(count for count in counts if count <= max(most, counts[0]))
         choices: list[tuple[int, Importance]] = [(count, None) for count in counts[:3]]

@@ -76,6 +76,9 @@ def read(problem: Problem) -> IntegralEquationModel:
     grid, expander = read_grid(problem.grid, vocabulary), IntegralEquationExpander(vocabulary, signature, free)
     balance = expander.scalar(statement.left, {}) - expander.scalar(statement.right, {})
     equation = operators.read_equation(balance, [x for xs in symbols.values() for x in xs], signature.name, span)
+    if len(expander.points) == 1 and not any(term.point for term in equation.terms):
+        advice = "for a plain integral, use the kind expectation"
+        raise span.error(f"{signature.name} stands in no integral or mean; {advice}")
 
     vocabulary.used -= grid.keys()
     expander_of = partial(IntegralEquationExpander, vocabulary, signature)

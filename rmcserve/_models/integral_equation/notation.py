@@ -96,6 +96,8 @@ class IntegralEquationExpander(VectorExpander):
     def __init__(self, vocabulary: Vocabulary, signature: UnknownSignature, free: Scope) -> None:
         super().__init__(vocabulary, free)
         self._signature = signature
+        self.points: set[tuple[Node, ...]] = set()
+        """The points at which the texts so far call the unknown, even in terms that a parameter of 0 removes."""
 
     def _name(self, syntax: Syntax, scope: Scope) -> Value:
         if syntax.text == self._signature.name and syntax.text not in scope:
@@ -127,6 +129,7 @@ class IntegralEquationExpander(VectorExpander):
         point = tuple(coordinate for value in values for coordinate in value)
         if len(point) != signature.dimensions:
             raise span.error(f"{signature.name} takes {counted(signature.dimensions, 'coordinate')}, not {len(point)}")
+        self.points.add(point)
         return self.graph.opaque("unknown", point, (signature.name, 0))
 
     def _integral(self, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:

@@ -143,9 +143,7 @@ def read_equation(node: Node, variables: list[Node], name: str, span: Span) -> I
     if factor is node.graph.zero:
         raise first_kind(name, span)
     others = [replace(term, coefficient=term.coefficient / factor) for term in terms if term not in plain]
-    if not any(term.point for term in others):
-        raise span.error(f"{name} stands in no integral or mean; for a plain integral, use the kind expectation")
-    if rest.value == 0 and all(term.point for term in others):
+    if others and rest.value == 0 and all(term.point for term in others):
         raise span.error(
             f"every term holds {name}, so 0 solves this, and any other solution is an eigenfunction, which is not"
             f" sought; if {name} tends to 1 far away, write the equation for 1 - {name}"
