@@ -36,7 +36,7 @@ def pyplot() -> Any:
 def draw(result: "Result") -> "Figure":
     """Draw a panel for each curve or number, two for each field, and one for the convergence."""
     shown = result.estimates[:_MOST_PANELS]
-    is_field = [_is_field(estimate, result.method) for estimate in shown]
+    is_field = [_is_field(estimate, result) for estimate in shown]
     figure, panels = _panels(len(shown) + sum(is_field) + 1)
     left_out = len(result.estimates) - len(shown)
     figure.suptitle(headline(result) + (f" ({left_out} more estimates not drawn)" if left_out else ""), fontsize=10)
@@ -75,13 +75,21 @@ def _series(history: list[dict[str, Any]], key: str, at: int) -> Array:
 
 def _mark(axes: "Axes", x: Array, y: Array, statuses: NDArray[np.str_], best: str, size: float = 7) -> None:
     """Cross out each unreliable value, and ring each other one that fell short of the `best` status."""
-    for status in np.unique(statuses[np.isfinite(y)]):
+    for status in np.unique(statuses):
         if status == "unreliable" or status != best:
             marker, colour = ("x", _DANGER) if status == "unreliable" else ("o", _CAUTION)
             chosen = statuses == status
             axes.plot(x[chosen], y[chosen], marker, color=colour, markersize=size, fillstyle="none", label=status)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize=8)
+
+
+def _trusted_range(values: Array, statuses: NDArray[np.str_]) -> tuple[float, float]:
+    """Return the range of the values that are not unreliable, or else of all. One wild value would hide the rest."""
+    is_known = np.isfinite(values)
+    is_trusted = is_known & (statuses != "unreliable")
+    chosen = values[is_trusted if is_trusted.any() else is_known]
+    return (chosen.min(), chosen.max()) if chosen.size else (0.0, 1.0)
 
 
 def _draw_curves(axes: "Axes", estimate: "Estimate", colour: str, best: str) -> None:
@@ -94,6 +102,9 @@ def _draw_curves(axes: "Axes", estimate: "Estimate", colour: str, best: str) -> 
         np.moveaxis(np.asarray(values), list(estimate.grid).index(along), -1)[..., order]
         for values in (estimate.mean, estimate.low, estimate.high, estimate.status)
     )
+    least, most = _trusted_range(mean, statuses)
+    reach = most - least or abs(most)
+    mean = np.where((least - reach <= mean) & (mean <= most + reach), mean, np.nan)
     places = list(np.ndindex(mean.shape[:-1]))
     places = places[:: -(-len(places) // _MOST_CURVES)]
     for place in places:
@@ -105,42 +116,58 @@ def _draw_curves(axes: "Axes", estimate: "Estimate", colour: str, best: str) -> 
         if not is_trusted.all():
             axes.plot(points, mean[place], ":", color=line.get_color(), linewidth=1)
     drawn_mean, drawn_statuses = (np.concatenate([values[place] for place in places]) for values in (mean, statuses))
-    _mark(axes, np.tile(points, len(places)), drawn_mean, drawn_statuses, best)
+    x, is_drawn = np.tile(points, len(places)), np.isfinite(drawn_mean)
+    if (missing := x[~is_drawn & (drawn_statuses == "unreliable")]).size:
+        edge = {"transform": axes.get_xaxis_transform(), "label": "unreliable, not drawn"}
+        axes.plot(missing, np.zeros(missing.size), "X", color=_DANGER, clip_on=False, **edge)  # type: ignore[arg-type]
+    _mark(axes, x[is_drawn], drawn_mean[is_drawn], drawn_statuses[is_drawn], best)
     widths = np.nan_to_num(estimate.half_width)[np.asarray(estimate.status) != "unreliable"]
     axes.set(title=_label(estimate) + (f", band up to ± {widths.max():.2g}" if widths.size else ""), xlabel=along)
 
 
-def _is_field(estimate: "Estimate", method: str) -> bool:
-    """Tell whether curves would be too many to tell apart."""
-    most = _MOST_CURVES_IN_SPACE if method in methods_of("pde") else _MOST_CURVES
-    return sum(len(axis) > most for axis in estimate.grid.values()) >= 2
+def _swept(details: Mapping[str, Any]) -> set[str]:
+    """Return the grid names that stand for parameters, and so are no coordinates."""
+    return {name for member in details.get("sweep", ()) for name in member["at"]}
+
+
+def _is_field(estimate: "Estimate", result: "Result") -> bool:
+    """Tell whether curves would be too many to tell apart, or would hide the shape of a PDE's domain."""
+    coordinates = estimate.grid.keys() - _swept(result.details) if result.method in methods_of("pde") else set()
+    in_space = sum(len(estimate.grid[name]) > _MOST_CURVES_IN_SPACE for name in coordinates)
+    return in_space >= 2 or sum(len(axis) > _MOST_CURVES for axis in estimate.grid.values()) >= 2
 
 
 def _draw_field(left: "Axes", right: "Axes", estimate: "Estimate", details: Mapping[str, Any], best: str) -> None:
-    """Draw heat maps over the two longest axes, at the middle of any others."""
-    grid = estimate.grid
-    longest = sorted(grid, key=lambda name: -len(grid[name]))[:2]
+    """Draw heat maps over the two longest axes, coordinates first, at the middle of any others."""
+    grid, swept = estimate.grid, _swept(details)
+    axes_by_length = sorted(grid, key=lambda name: -len(grid[name]))
+    coordinates = [name for name in axes_by_length if name not in swept and len(grid[name]) > _MOST_CURVES_IN_SPACE]
+    longest = (coordinates if len(coordinates) >= 2 else axes_by_length)[:2]
     across, up = (name for name in grid if name in longest)
     cut = tuple(slice(None) if name in longest else len(axis) // 2 for name, axis in grid.items())
     held = "".join(f", {name} = {axis[len(axis) // 2]:g}" for name, axis in grid.items() if name not in longest)
     order = np.ix_(np.argsort(grid[across]), np.argsort(grid[up]))
     x, y = np.sort(grid[across]), np.sort(grid[up])
-    is_spatial = "t" not in longest and 0.2 * np.ptp(x) <= np.ptp(y) <= 5 * np.ptp(x)
+    is_spatial = {"t", *swept}.isdisjoint(longest) and 0.2 * np.ptp(x) <= np.ptp(y) <= 5 * np.ptp(x)
     statuses = np.asarray(estimate.status)[cut][order]
-    is_known = np.isfinite(np.asarray(estimate.mean)[cut][order])
-    centres = [mesh[is_known] for mesh in np.meshgrid(x, y, indexing="ij")]
+    is_doubtful = statuses == "unreliable"
+    is_marked = is_doubtful | np.isfinite(np.asarray(estimate.mean)[cut][order])
+    centres = [mesh[is_marked] for mesh in np.meshgrid(x, y, indexing="ij")]
     maps = (
         (left, estimate.mean, "viridis", _label(estimate) + held),
         (right, estimate.half_width, "magma", "half-width"),
     )
     for axes, values, colours, title in maps:
-        least = 0 if axes is right else None
-        image = axes.pcolormesh(x, y, np.asarray(values)[cut][order].T, cmap=colours, shading="nearest", vmin=least)
+        shown = np.asarray(values)[cut][order]
+        least, most = _trusted_range(shown, statuses)
+        image = axes.pcolormesh(
+            x, y, shown.T, cmap=colours, shading="nearest", vmin=least if axes is left else 0, vmax=most
+        )
         axes.figure.colorbar(image, ax=axes)
-        if (is_doubtful := is_known & (statuses == "unreliable")).any():
+        if is_doubtful.any():
             veil = np.where(is_doubtful, 0.0, np.nan).T
             axes.pcolormesh(x, y, veil, cmap="binary", shading="nearest", vmin=0, vmax=1, alpha=0.75)
-        _mark(axes, centres[0], centres[1], statuses[is_known], best, size=min(7, 120 / max(len(x), len(y))))
+        _mark(axes, centres[0], centres[1], statuses[is_marked], best, size=min(7, 120 / max(len(x), len(y))))
         axes.grid(False)
         axes.set(title=title, xlabel=across, ylabel=up, aspect="equal" if is_spatial else "auto")
         if "nodes" in details and {across, up} == set(details["variables"]):

@@ -20,7 +20,7 @@ from rmcserve._backends.cluster import backend, errands
 from rmcserve._examples import examples
 from rmcserve._problem.documents import read_document
 from tests.services import Service, eventually
-from tests.support import COMMAND, ENDLESS, GROWTH, codes, comparable, expectation, failure, pde, refusal, sde
+from tests.support import COMMAND, ENDLESS, GROWTH, codes, comparable, expectation, failure, ode, pde, refusal, sde
 
 # Dask's workers leave their own sockets to the collector.
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
@@ -80,6 +80,20 @@ def long_result():
     ids=lambda problem: problem["kind"],
 )
 def test_every_kind_has_the_digits_of_a_local_run(client, replies, problem):
+    assert comparable(rmcserve.solve(problem, cluster=client)) == comparable(rmcserve.solve(problem))
+    assert any(reply.outcomes for reply in replies)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        sde("dX = -k*sin(X)*dt + dW", "X(0) = 1", "E[X(1)^2]", grid={"k": [0, 1, 2]}, atol=0.02),
+        ode("y' = y^2", "y(0) = a", "y(1)", grid={"a": [0, 0.5, 2]}),
+        FIELD | {"equations": "Δu = -q", "grid": {"x": [0.2, 0.7], "q": [0, 1]}, "method": "pdd"},
+    ],
+    ids=lambda problem: problem["kind"],
+)
+def test_a_sweep_has_the_digits_of_a_local_run(client, replies, problem):
     assert comparable(rmcserve.solve(problem, cluster=client)) == comparable(rmcserve.solve(problem))
     assert any(reply.outcomes for reply in replies)
 

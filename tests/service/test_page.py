@@ -373,6 +373,24 @@ def test_each_value_shows_its_own_status(page, api):
     assert [row["status"] for row in rows] == [*curve["status"], *np.ravel(field["status"]), "converged"]
 
 
+def test_a_swept_parameter_is_no_coordinate_and_a_value_that_fails_hides_no_other(page, api):
+    grid = {"x": "linspace(-0.8, 0.8, 9)", "R": [-1, 1, 1.5, 2, 3]}
+    problem = pde("x y", "Δu = u", "ball([0, 0], R)", "u = 1 on boundary", "u(x, 0)", grid=grid, atol=0.05)
+    assert run(page, problem) == "Unreliable"
+    expect(page.locator(".flag")).to_have_text("9 values not to be trusted")
+    (estimate,) = result_of(api, page)["estimates"]
+    drawn = {trace.get("name"): trace for trace in traces(page)}
+    assert drawn["R = 2"]["y"] == [row[3] for row in estimate["mean"]]
+    assert drawn["off the scale or not known"]["x"] == estimate["grid"]["x"]
+    page.get_by_role("radio", name="Map").check()
+    assert traces(page)[-1]["y"] == [-1] * 9
+    grid = {"R": "linspace(1, 2, 6)", "x": "linspace(-0.5, 0.5, 4)", "y": "linspace(-0.5, 0.5, 5)"}
+    assert run(page, problem | {"estimate": "u(x, y)", "grid": grid}) == "Converged"
+    field = traces(page)[0]
+    assert (field["type"], len(field["x"]), len(field["y"])) == ("heatmap", 4, 5)
+    expect(page.get_by_role("slider", name="R")).to_be_visible()
+
+
 def test_a_small_sampled_share_is_told_as_in_python(page):
     result, shares = rmcserve.solve(GROWTH), [None, 0, 1.2e-16, 3e-7, 9e-4, 1e-3, 0.5]
     for share, remark in zip(shares, call(page, "result", "m.shareRemark", shares), strict=True):

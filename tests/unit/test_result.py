@@ -23,6 +23,7 @@ from rmcserve._result.text import describe, rounded
 from tests.support import ENDLESS, GROWTH, assert_right, ode, pde
 
 matplotlib.use("agg")
+matplotlib.rcParams["figure.max_open_warning"] = 0
 
 
 @pytest.fixture(scope="module")
@@ -221,6 +222,14 @@ def test_an_unreliable_value_is_crossed_out_and_has_no_band(mixed):
     assert lines["out_of_budget"].get_xydata().tolist() == [[0, mixed[0].mean[0, 1]]]
     assert np.isnan(lines["a = 1"].get_ydata()).tolist() == [False, False, True]
     assert [band.get_paths()[0].vertices[:, 0].max() for band in curves.collections] == [1, 2]
+
+
+@pytest.mark.parametrize("wild", [1e19, math.nan])
+def test_a_wild_or_failed_value_is_marked_on_the_edge_and_hides_no_other(mixed, wild):
+    mean = np.where(mixed[0].status == "unreliable", wild, mixed[0].mean)
+    curves = replace(mixed, estimates=[replace(mixed[0], mean=mean)]).plot().axes[0]
+    assert [line.get_xdata().tolist() for line in curves.lines if "not drawn" in line.get_label()] == [[2]]
+    assert 0 < curves.get_ylim()[0] < curves.get_ylim()[1] < 6
 
 
 def test_an_unreliable_value_of_a_field_is_marked_in_its_map_and_file(tmp_path):

@@ -2,7 +2,7 @@
 
 import { element, fill, setText, table } from "./dom.js";
 import { curves, hasHistory, heatMap, narrowing } from "./figures.js";
-import { axesOf, placesOf, pointAt, sizeOf, summaryOf } from "./grids.js";
+import { axesOf, placesOf, pointAt, sizeOf, summaryOf, sweptNames } from "./grids.js";
 import { bound, brief, coordinate, counted, isKnown, percent, rounded } from "./numbers.js";
 import { Plot } from "./plot.js";
 import { badge, describeStatus, isAbsent, statusCounts } from "./status.js";
@@ -15,7 +15,7 @@ const level = (status, confidence) => (status === "unreliable" ? "nominal " : ""
 
 export function cardFor(result, index, problem) {
   const estimate = result.estimates[index];
-  return axesOf(estimate).length ? new GridCard(estimate, index, problem) : new NumberCard(estimate, index);
+  return axesOf(estimate).length ? new GridCard(result, index, problem) : new NumberCard(estimate, index);
 }
 
 class Card {
@@ -92,12 +92,16 @@ class GridCard extends Card {
   #controls = element("div", { class: "controls" });
   #body = element("div");
 
-  constructor(estimate, index, problem) {
+  constructor(result, index, problem) {
+    const estimate = result.estimates[index];
     super(estimate, index, "grid");
     const axes = (this.#axes = axesOf(estimate));
     const length = (at) => axes[at]?.values.length ?? 0;
-    const [longest, next = null] = [...axes.keys()].sort((a, b) => length(b) - length(a));
-    const isField = length(next) > (problem.kind === "pde" ? MOST_CURVES_IN_SPACE : MOST_CURVES);
+    const byLength = [...axes.keys()].sort((a, b) => length(b) - length(a));
+    const isCoordinate = (at) => problem.kind === "pde" && !sweptNames(result).includes(axes[at].name);
+    const inSpace = byLength.filter((at) => isCoordinate(at) && length(at) > MOST_CURVES_IN_SPACE);
+    const [longest, next = null] = inSpace.length > 1 ? inSpace : byLength;
+    const isField = inSpace.length > 1 || length(next) > MOST_CURVES;
     this.#form = isField ? "Map" : "Curves";
     [this.#across, this.#up] = isField && next < longest ? [next, longest] : [longest, next];
     this.#held = axes.map((axis) => axis.order[axis.order.length >> 1]);
@@ -114,11 +118,11 @@ class GridCard extends Card {
   show(result) {
     super.show(result);
     this.#result = result;
-    const { known, unbounded, widest } = (this.#summary = summaryOf(result.estimates[this.index]));
+    const { known, unbounded, widest } = (this.#summary = summaryOf(result.estimates[this.index], this.best));
     const size = sizeOf(this.#axes);
     const parts = [
       counted(size, "value"),
-      known > unbounded && `${level(this.worst, result.confidence)} intervals up to ± ${bound(widest)}`,
+      known > unbounded && `${level(this.best, result.confidence)} intervals up to ± ${bound(widest)}`,
       unbounded > 0 && `${unbounded.toLocaleString("en")} with no known interval`,
       known > 0 && known < size && `${(size - known).toLocaleString("en")} outside the domain or not known`,
       known === 0 && "none is known",

@@ -1,6 +1,6 @@
 // What is drawn. Each function gives the traces and the layout of one figure, and touches no element.
 
-import { describePlace, pointAt } from "./grids.js";
+import { describePlace, isDoubtful, pointAt, sweptNames } from "./grids.js";
 import { bound, coordinate, counted, isKnown, rounded } from "./numbers.js";
 import { inert } from "./plot.js";
 import { describeStatus } from "./status.js";
@@ -27,11 +27,9 @@ function colourOf(status, theme) {
   return { unreliable: theme.danger, out_of_budget: theme.caution, cancelled: theme.faint }[status] ?? theme.accent;
 }
 
-const isDoubtful = (point, best) => point.status === "unreliable" && best !== "unreliable" && isKnown(point.mean);
-
 /** A cross on each unreliable value, and a ring on each other one that fell short of the `best` status. */
 function marks(points, best, position, theme, size = 9) {
-  const marked = points.filter((point) => point.status !== best && isKnown(point.mean));
+  const marked = points.filter((point) => isDoubtful(point, best) || (point.status !== best && isKnown(point.mean)));
   return [...Map.groupBy(marked, (point) => point.status)].map(([status, group]) => {
     const [color, positions] = [colourOf(status, theme), group.map(position)];
     return {
@@ -158,7 +156,7 @@ const describePoint = (axes, { mean, error, place, status }) =>
   [rounded(mean, error), describePlace(axes, place), describeStatus(status).flag].filter(Boolean);
 
 /** Along one axis, with a curve for each value of `family` if that is given. The half-width gets a strip of its own. */
-export function curves(estimate, { axes, across, family, held, best }, theme) {
+export function curves(estimate, { axes, across, family, held, best, summary }, theme) {
   const xs = axes[across].sorted;
   const members = family === null ? [held] : axes[family].order.map((index) => held.with(family, index));
   const rows = members.map((place) => axes[across].order.map((index) => pointAt(estimate, place.with(across, index))));
@@ -187,22 +185,31 @@ export function curves(estimate, { axes, across, family, held, best }, theme) {
       ),
     ].map((trace) => ({ ...trace, legendgroup: String(at), meta: at }));
   });
+  // One wild value would hide the rest, so those far off the scale are marked on its edge, as unknown ones are.
+  const reach = summary.most - summary.least || Math.abs(summary.most);
+  const isOnScale = ({ mean }) => isKnown(mean) && mean >= summary.least - reach && mean <= summary.most + reach;
   rows.forEach((row, at) => {
     const style = { mode: "lines", line: { color: colourAt(at), width: 1, dash: "dot" }, showlegend: false };
-    const means = row.map((point) => point.mean);
+    const means = row.map((point) => (isOnScale(point) ? point.mean : null));
     if (!row.some((point) => isDoubtful(point, best))) return;
     traces.push(line(xs, means, null, null, { ...style, legendgroup: String(at), meta: at }));
   });
-  traces.push(...marks(rows.flat(), best, ({ place, mean }) => [axes[across].values[place[across]], mean], theme));
+  const xOf = ({ place }) => axes[across].values[place[across]];
+  const { true: onScale = [], false: offScale = [] } = Object.groupBy(rows.flat(), isOnScale);
+  const onEdge = { name: "off the scale or not known", yaxis: "y3", cliponaxis: false };
+  const edgeMarks = marks(offScale, best, (point) => [xOf(point), 0], theme);
+  traces.push(...marks(onScale, best, (point) => [xOf(point), point.mean], theme));
+  traces.push(...edgeMarks.map((trace) => ({ ...trace, ...onEdge, marker: { ...trace.marker, symbol: "x" } })));
   // An index has no halves.
   const isIndex = xs.every(Number.isInteger) && extent(xs) <= MOST_ERROR_BARS;
   const layout = {
     height: 340,
-    showlegend: family !== null,
+    showlegend: family !== null || edgeMarks.length > 0,
     uirevision: across,
     xaxis: { title: axes[across].name, anchor: "y2", showline: true, ...(isIndex && { dtick: 1 }) },
     yaxis: { domain: [0.29, 1] },
     yaxis2: { domain: [0, 0.21], title: "half-width", rangemode: "tozero", nticks: 3, minexponent: 2 },
+    yaxis3: { overlaying: "y", range: [0, 1], fixedrange: true, visible: false },
   };
   return { traces, layout, describe: ({ data, pointIndex }) => describePoint(axes, rows[data.meta][pointIndex]) };
 }
@@ -254,7 +261,8 @@ export function heatMap(result, estimate, { axes, across, up, held, summary, bes
   const markSize = Math.min(9, Math.max(2, (0.5 * width) / Math.max(x.sorted.length, y.sorted.length)));
   const marked = marks(rows.flat(), best, position, theme, markSize);
   const shape = extent(edges(y.sorted)) / extent(edges(x.sorted));
-  const isSpatial = x.name !== "t" && y.name !== "t" && shape >= 0.2 && shape <= 5;
+  const isCoordinate = ({ name }) => !["t", ...sweptNames(result)].includes(name);
+  const isSpatial = [x, y].every(isCoordinate) && shape >= 0.2 && shape <= 5;
   const margin = { l: 48, r: 62, t: 8, b: 44 };
   const inside = (width - margin.l - margin.r) * (isSpatial ? shape : 0.75);
   const axis = ({ name, sorted }) => ({

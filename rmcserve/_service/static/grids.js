@@ -10,6 +10,9 @@ export function axesOf(estimate) {
   });
 }
 
+/** The grid names that stand for parameters, and so are no coordinates. */
+export const sweptNames = ({ details }) => Object.keys(details.sweep?.[0]?.at ?? {});
+
 export const valueAt = (values, place) => place.reduce((inner, index) => inner?.[index], values) ?? null;
 export const sizeOf = (axes) => axes.reduce((size, axis) => size * axis.values.length, 1);
 
@@ -33,18 +36,24 @@ export function pointAt(estimate, place) {
 export const describePlace = (axes, place) =>
   axes.map((axis, at) => `${axis.name} = ${coordinate(axis.values[place[at]])}`).join(", ");
 
-/** The mean and half-width of every value whose mean is known. */
+/** The mean, half-width and status of every value whose mean is known. */
 export function knownValues(estimate) {
-  const [means, lows, highs] = [estimate.mean, estimate.low, estimate.high].map((values) => [values].flat(Infinity));
-  return means.map((mean, at) => ({ mean, error: halfWidth(lows[at], highs[at]) })).filter(({ mean }) => isKnown(mean));
+  const [means, lows, highs, statuses] = ["mean", "low", "high", "status"].map((key) => [estimate[key]].flat(Infinity));
+  return means
+    .map((mean, at) => ({ mean, error: halfWidth(lows[at], highs[at]), status: statuses[at] }))
+    .filter(({ mean }) => isKnown(mean));
 }
 
-/** Of all the values, not only those in view. */
-export function summaryOf(estimate) {
+/** Whether a value is unreliable while others of its estimate, with the `best` status, are not. */
+export const isDoubtful = ({ status }, best) => status === "unreliable" && best !== "unreliable";
+
+/** Covers all values, not only those in view. Given the `best` status, its ranges leave out the doubtful ones. */
+export function summaryOf(estimate, best = "unreliable") {
   const summary = { known: 0, unbounded: 0, least: Infinity, most: -Infinity, widest: 0 };
-  for (const { mean, error } of knownValues(estimate)) {
+  for (const { mean, error, status } of knownValues(estimate)) {
     summary.known += 1;
     summary.unbounded += error === null;
+    if (isDoubtful({ status }, best)) continue;
     summary.least = Math.min(summary.least, mean);
     summary.most = Math.max(summary.most, mean);
     summary.widest = Math.max(summary.widest, error ?? 0);

@@ -3,7 +3,7 @@
 import { byId, element, fill, fillOnChange, setText, table } from "./dom.js";
 import { cardFor } from "./estimates.js";
 import { convergence, hasHistory } from "./figures.js";
-import { summaryOf } from "./grids.js";
+import { summaryOf, sweptNames } from "./grids.js";
 import { brief, isKnown } from "./numbers.js";
 import { Plot } from "./plot.js";
 
@@ -16,6 +16,7 @@ const SMALL_SHARE = 1e-3;
 const convergencePlot = new Plot();
 byId("convergence").append(convergencePlot.node);
 let cards = [];
+let swept = "";
 
 export const warningItems = (warnings) =>
   warnings.map(({ code, message }) => element("li", {}, element("code", {}, code), " ", message));
@@ -47,7 +48,10 @@ export function showResult(result, problem) {
   setText(byId("sampled-share"), remark);
   byId("sampled-share").hidden = !remark;
   fillOnChange(byId("warnings"), result.warnings, warningItems);
-  if (cards.length === 0) {
+  // The first snapshots of a sweep do not yet say which axes are parameters.
+  if (cards.length === 0 || swept !== sweptNames(result).join()) {
+    swept = sweptNames(result).join();
+    for (const card of cards) card.dispose();
     cards = result.estimates.map((_, index) => cardFor(result, index, problem));
     fill(
       byId("estimates"),
