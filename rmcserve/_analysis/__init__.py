@@ -1,1 +1,11 @@
-"""Finds what samples could miss in an expression: jumps, kinks, poles, narrow peaks and rare branches."""
+"""Finds what samples could miss in an expression. What to do about it is left to the caller.
+
+features   the entry point, `analyse`, and the record that it returns
+inputs     what expressions vary with: time, space, a state, a random number, a path's value
+switches   jumps and kinks, hidden or not
+branches   switches that can go either way, and how rare their rarer side is
+poles      divisors that pass through zero, so that no mean or integral exists
+peaks      narrow peaks and pulses in one input
+partition  cells of one input on which everything is smooth and tame
+feller     whether a diffusion can reach a boundary
+"""

@@ -1,58 +1,55 @@
-"""Kinks and conditions whose other side is too rare for samples to reach.
+"""Finds the kinks and conditions whose other side may be too rare for samples to reach.
 
-Beside other variation, such a side leaves no trace in the variance, however much it holds. Where a few sources
-decide it, their normal scores are drawn wider and weighted back. Any other is counted, so that it can be named.
+Beside other variation, such a side leaves no trace in the variance, however much it holds.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rmcserve._graph.bounds import Bounds, enclose
-from rmcserve._graph.derivatives import gap_of
-from rmcserve._graph.evaluation import evaluate
-from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
-from rmcserve._graph.operations import COMPARISONS, EXTREMA, TWO_SIDED
+from rmcserve._analysis.inputs import Inputs, is_free, ranges_of, values_at
+from rmcserve._analysis.switches import Switch, find_switches
+from rmcserve._graph.bounds import enclose
+from rmcserve._graph.nodes import Node, dependents, topological
+from rmcserve._graph.operations import COMPARISONS, EXTREMA, SWITCHES, TWO_SIDED
 
-_MOST_BRANCHES = 256
-_MOST_WIDENED = 6
 _WIDTHS = (1.5, 2.0, 3.0)
 _PROBES = 4096
 _ENOUGH_HITS = 16
 
 
-class Branch(NamedTuple):
-    switch: Node
-    gap: Node
-    """Its sign tells the side."""
+class RareBranch(NamedTuple):
+    """A switch with a side that ordinary probes never took, and wider ones did."""
+
+    switch: Switch
+    symbols: list[Node]
+    """These inputs decide it."""
+    width: float
+    """The rare side comes up often enough if their normal scores are this many times as large."""
+    chance: float
+    """This is a rough estimate of the rare side's probability."""
 
 
-def open_branches(
-    outputs: Sequence[Node], random: dict[Node, None], sources: Sequence[Node], watched: Sequence[Node] = ()
-) -> list[Branch]:
-    """The user's switches that bounds allow to go either way, unless equal samples would give a miss away.
+def find_branches(roots: Sequence[Node], watched: Sequence[Node], inputs: Inputs) -> list[Switch]:
+    """List the user's switches that can go either way, unless equal samples would give a miss away.
 
-    Those under the `watched` nodes count in any case.
+    Those under the `watched` nodes count in any case. The sign of each gap tells the side, ties included.
     """
+    if not roots and not watched:
+        return []
+    parts = [*_beside_other_variation(roots, dependents(roots, inputs.__contains__)), *watched]
     switches = [
-        node
-        for node in find([*_beside_other_variation(outputs, random), *watched], *TWO_SIDED)
-        if node in random and node in node.graph.origins
+        switch._replace(gap=switch.node - 0.5) if switch.node.op in COMPARISONS else switch
+        for switch in find_switches(parts, inputs, SWITCHES)
+        if switch.node in switch.node.graph.origins and switch.node.op != "floor"
     ]
-    switches = switches[:: -(-len(switches) // _MOST_BRANCHES) or 1]
-    gaps = [node - 0.5 if node.op in COMPARISONS else gap_of(node) for node in switches]
-    bounds = enclose(gaps, dict.fromkeys(sources, Bounds(np.zeros(1), np.ones(1))), 1)
-    return [
-        Branch(*pair)
-        for pair in zip(switches, gaps, strict=True)
-        if bounds[pair[1]].low[0] < 0 < bounds[pair[1]].high[0]
-    ]
+    bounds = enclose([switch.gap for switch in switches], ranges_of(inputs), 1) if switches else {}
+    return [switch for switch in switches if bounds[switch.gap].low[0] < 0 < bounds[switch.gap].high[0]]
 
 
 def _beside_other_variation(outputs: Sequence[Node], random: dict[Node, None]) -> list[Node]:
-    """The parts below those switches that make an output constant on one side, as the max in E[max(X - 9, 0)*Y]."""
+    """List the parts below the switches that make an output constant on one side, as in E[max(X - 9, 0)*Y]."""
     parts: list[Node] = []
     pending, seen = [(output, False) for output in outputs], set()
     while pending:
@@ -74,41 +71,22 @@ def _beside_other_variation(outputs: Sequence[Node], random: dict[Node, None]) -
     return parts
 
 
-def widening(
-    outputs: Sequence[Node], sources: Sequence[Node], watched: Sequence[Node]
-) -> tuple[dict[Node, Node], list[Node]]:
-    """What to put in place of the sources behind rare branches, and the weights that make up for it."""
-    known = set(sources)
-    branches = (
-        open_branches(outputs, dependents([*outputs, *watched], known.__contains__), sources, watched)
-        if sources
-        else []
-    )
+def find_rare_branches(branches: Sequence[Switch], inputs: Inputs) -> Iterator[RareBranch]:
+    """Probe the branches that inputs of a known law decide."""
     gaps = [branch.gap for branch in branches]
-    unknown = dependents(gaps, lambda node: node.op in ("symbol", "centre", "spread") and node not in known)
-    gaps = [gap for gap in gaps if gap not in unknown]
-    random = np.random.default_rng(0)
-    probes = {node: random.random(_PROBES) for node in topological(gaps) if node in known}
-
-    def hits(gaps: list[Node]) -> list[int]:
-        return [min(int(np.sum(values < 0)), int(np.sum(values > 0))) for values in evaluate(gaps, probes, _PROBES)]
-
-    widths: dict[Node, float] = {}
-    for gap in (gap for gap, count in zip(gaps, hits(gaps), strict=True) if not count):
-        behind = [node for node in topological([gap]) if node in known]
-        if len({*behind, *widths}) <= _MOST_WIDENED:
-            counts = hits([substitute([gap], {u: widened(u, width)[0] for u in behind})[0] for width in _WIDTHS])
-            if max(counts):
-                width = _WIDTHS[int(np.minimum(counts, _ENOUGH_HITS).argmax())]
-                widths |= {u: max(width, widths.get(u, 1)) for u in behind}
-    maps = {u: widened(u, width) for u, width in widths.items()}
-    return {u: point for u, (point, _) in maps.items()}, [weight for _, weight in maps.values()]
-
-
-def widened(uniform: Node, width: float) -> tuple[Node, Node]:
-    """The uniform number whose normal score is `width` times as large, and the slope of that map."""
-    score = uniform.apply("normal_quantile")
-    point = 0.5 * (score * (-width * math.sqrt(0.5))).apply("erfc")
-    return point.apply("max", 2.0**-53).apply("min", 1 - 2.0**-53), width * (0.5 * (1 - width**2) * score**2).apply(
-        "exp"
-    )
+    unknown = dependents(gaps, lambda node: inputs[node].law == "unknown" if node in inputs else is_free(node))
+    if not (branches := [branch for branch in branches if branch.gap not in unknown]):
+        return
+    gaps, generator = [branch.gap for branch in branches], np.random.default_rng(0)
+    scores = {node: generator.normal(size=_PROBES) for node in topological(gaps) if node in inputs}
+    for branch, values in zip(branches, values_at(gaps, scores, inputs), strict=True):
+        if (values < 0).any() and (values > 0).any():
+            continue
+        symbols, rare_sign = [node for node in topological([branch.gap]) if node in inputs], 1 - 2 * (values > 0).any()
+        wider = {symbol: np.multiply.outer(_WIDTHS, scores[symbol]) for symbol in symbols}
+        hits = rare_sign * values_at([branch.gap], wider, inputs)[0] > 0
+        if hits.any():
+            at = int(np.minimum(hits.sum(axis=1), _ENOUGH_HITS).argmax())
+            width, squares = _WIDTHS[at], sum(scores[symbol] ** 2 for symbol in symbols)
+            weights = np.exp(len(symbols) * np.log(width) + 0.5 * (1 - width**2) * squares)
+            yield RareBranch(branch, symbols, width, float(np.mean(weights * hits[at])))

@@ -22,17 +22,19 @@ _FIRST_CELLS = 8
 _MOST_CELLS = 200_000
 _MOST_BOUNDS = 20_000_000
 _NARROWEST = 2.0**-120
-"""For a range of 1 or more. It only matters near 0, where numbers are denser than that."""
+"""This holds for a range of 1 or more. It only matters near 0, where numbers are denser than that."""
 _HALVINGS = 0.5 ** np.arange(160)
 _STRONGEST_SINGULARITY = 0.8
 _INTEGRABLE_SINGULARITY = 0.97
 _PROBES = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
 _PLAIN = Operation()
+NARROW = 1 / 512
+"""A cell that is a smaller share of the range than this is one that a first round of samples could miss."""
 GAP_WEIGHT = 8
 """Beside a singularity, a gap holds a few times its width times the neighbouring value."""
 
 Place: TypeAlias = Callable[[float], str]
-"""Describes a point to the user."""
+"""Such a function describes a point to the user."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Partition:
     edges: Array
     is_gap: Flags
     values: Array
-    """By coefficient, probe point and cell; 0 in gaps."""
+    """These are by coefficient, probe point and cell. They are 0 in gaps."""
 
 
 class _Search:
@@ -76,7 +78,7 @@ class _Search:
         return enclose(self.entries, {self.time: cells}, len(cells.low))
 
     def in_use(self, bounds: Mapping[Node, Bounds]) -> dict[Node, Flags]:
-        """Where each node can matter: not in the branch of an `if` that is never taken."""
+        """Tell where each node can matter: not in the branch of an `if` that is never taken."""
         used = dict.fromkeys(self.entries, np.array(True))
         for node in reversed(self.nodes):
             taken = (True, *branches(bounds[node.args[0]])) if node.op == "select" else (True,) * len(node.args)
@@ -108,7 +110,7 @@ class _Search:
         test: Callable[[Node, Mapping[Node, Bounds]], Flags | None],
         ignored: Collection[str] = (),
     ) -> tuple[Flags, list[Node]]:
-        """The cells in which a node fails `test`, and those nodes."""
+        """Return the cells in which a node fails `test`, and those nodes."""
         bounds = self.bounds(cells)
         used = self.in_use(bounds)
         failing, culprits = np.zeros(len(cells.low), dtype=bool), []
@@ -120,25 +122,25 @@ class _Search:
         return failing, culprits
 
     def switches(self) -> Bounds:
-        """Narrow cells outside of which nothing switches."""
-        cells, found = Bounds(np.array([self.low]), np.array([self.high])), []
+        """Find narrow cells outside of which nothing switches."""
+        cells, narrow = Bounds(np.array([self.low]), np.array([self.high])), []
         while len(cells.low):
             undecided, culprits = self.flagged(cells, _may_switch)
             narrowest = self.is_narrowest(cells)
-            found.append(_taken(cells, undecided & narrowest))
+            narrow.append(_taken(cells, undecided & narrowest))
             cells = _taken(cells, undecided & ~narrowest)
             parts = min(16, self.most_cells // max(len(cells.low), 1))
             if parts < 2:
                 # Where a kink only grazes zero, as in abs(t - sin(t)), bounds close in slowly. It hides nothing.
                 if jumps := [node for node in culprits if node.op not in KINKS]:
                     raise self.too_rough(jumps[0])
-                found.append(cells)
+                narrow.append(cells)
                 break
             cells = _split(cells, parts)
-        return _runs(found)
+        return _runs(narrow)
 
     def resolve(self, cells: Bounds, follow_waves: bool) -> list[Bounds]:
-        """Halves cells until they are tame or as narrow as can be."""
+        """Halve cells until they are tame or as narrow as can be."""
         done: list[Bounds] = []
         ignored: Collection[str] = () if follow_waves else WAVES
         cells = self._graded_towards_zero(cells, ignored)
@@ -156,7 +158,7 @@ class _Search:
         return done
 
     def _graded_towards_zero(self, cells: Bounds, ignored: Collection[str]) -> Bounds:
-        """What halving would make of the cells that end at 0, in one pass: a pole there takes over a hundred."""
+        """Do what halving would make of the cells that end at 0, in one pass: a pole there takes over a hundred."""
         edges = [cells.low, cells.high]
         for end in np.concatenate([cells.high[cells.low == 0], cells.low[cells.high == 0]]):
             ends = end * _HALVINGS
@@ -167,7 +169,7 @@ class _Search:
         return Bounds(merged[:-1], merged[1:])
 
     def check_gaps(self, gaps: Bounds) -> None:
-        """Refuses gaps that hold a share of an integral."""
+        """Refuse gaps that hold a share of an integral."""
         bounds, length = self.bounds(gaps), self.high - self.low
         highest = np.array([bounds[entry].farthest for entry in self.entries])
         near, far = (self._beside(gaps, np.minimum(gaps.width * ratio, length / 8)) for ratio in (16, 16 * 64))
@@ -191,7 +193,7 @@ class _Search:
             )
 
     def _beside(self, gaps: Bounds, distances: Array) -> Array:
-        """Each entry's size at a distance from each gap."""
+        """Return each entry's size at a distance from each gap."""
         sides = np.array([gaps.low - distances, gaps.high + distances])
         sides = np.where((self.low < sides) & (sides < self.high), sides, sides[::-1]).clip(self.low, self.high)
         return self._sizes(sides)
@@ -212,9 +214,10 @@ def partition(
     stand_ins: Sequence[Node] | None = None,
     point: Node | None = None,
 ) -> Partition:
-    """`entries` are the coefficients, as functions of `time`. `stand_ins` are equal to them, and give their values.
+    """Partition a range of `time`, and refuse `entries` that are undefined on it or cannot be integrated over it.
 
-    If they see `time` only through a `point`, no cell is narrower than that can resolve.
+    `stand_ins` are equal to the entries, and give their values. If the entries see `time` only through a `point`,
+    no cell is narrower than that can resolve.
     """
     place = place or (lambda at: f"{time.label} = {round(at, 20):.12g}")
     search = _Search(entries, time, low, high, fallback, place, stand_ins or entries, point)
@@ -280,7 +283,7 @@ def _moves_too_far(node: Node, bounds: Mapping[Node, Bounds]) -> Flags | None:
 
 
 def _meets_zero(x: Bounds) -> Flags:
-    """Ends included: a switch may lie exactly on the edge between two cells."""
+    """The ends count, since a switch may lie exactly on the edge between two cells."""
     touches: Flags = x.nearest == 0
     return touches & (x.width > 0)
 
@@ -290,7 +293,7 @@ def _nears_zero(x: Bounds) -> Flags:
 
 
 def _leaves_middle(x: Bounds, reach: float) -> Flags:
-    """For functions that change on a scale of 1 near 0. Cells may grow away from it, in proportion."""
+    """A function that changes on a scale of 1 near 0 lets cells grow away from there, in proportion."""
     return (x.width > np.maximum(1.5, x.nearest / 2)) & (x.nearest < reach)
 
 
@@ -310,7 +313,7 @@ def _split(cells: Bounds, parts: int) -> Bounds:
 
 
 def _runs(parts: Sequence[Bounds]) -> Bounds:
-    """The union of disjoint cells: those that touch become one."""
+    """Join disjoint cells, so that those that touch become one."""
     low, high = (np.sort(np.concatenate(ends)) for ends in zip(*parts, strict=True))
     return Bounds(low[~np.isin(low, high)], high[~np.isin(high, low)])
 

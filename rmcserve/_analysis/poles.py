@@ -1,100 +1,122 @@
-"""Divisors that pass through zero, as in E[X/Y] for a normal Y. Such a mean does not exist, however calm the samples
-are that stay away from that place."""
+"""Finds divisors that pass through zero, as in E[X/Y] for a normal Y.
 
-import math
-from collections.abc import Iterator, Sequence
-from itertools import islice
+Such a mean does not exist, however calm the samples are that stay away from that place. The zeros are found by
+bisection between probes of opposite signs. Then the whole expression is evaluated beside them, so that a guard, a
+numerator that vanishes too, or a pole that can be integrated raises no alarm.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from rmcserve import _core
-from rmcserve._estimation.protocol import Diagnostic
+from rmcserve._analysis.inputs import Inputs, ranges_of, values_at
+from rmcserve._analysis.switches import divisor_of
+from rmcserve._graph.bounds import enclose
 from rmcserve._graph.derivatives import rounding_errors
-from rmcserve._graph.evaluation import Array, Flags, evaluate
+from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
-from rmcserve._graph.operations import KEEPING_ZEROS
+from rmcserve._graph.operations import KEEPING_ZEROS, QUOTIENTS
+from rmcserve._problem.errors import Span
 
 _PROBES = 2048
 _WIDTH = 2.0
-"""Of the probes' normal scores. They then reach some 7 deviations, and no run gets further."""
-_MOST_DIVISORS = 16
+"""The probes' normal scores have this deviation, so they reach about as far as `inputs.REACH`."""
 _FACTORS = KEEPING_ZEROS - {"div"}
 _LINES, _CUTS, _REFINEMENTS = 32, 64, 6
 _DISTANCES = 2.0 ** np.array([-24, -18, -12])
-"""From the zero, in the length of its line."""
+"""The expression is read this far from a zero, in units of the length of its line."""
+
+
+class Divisor(NamedTuple):
+    """A quotient, one factor of its divisor, and where the user typed the one or else the other."""
+
+    quotient: Node
+    factor: Node
+    span: Span
 
 
 def keeps_its_mass(masses: Array) -> Flags:
-    """Given size times distance, with the nearest first. Beside a pole that is integrable, that shrinks."""
+    """Tell a pole that cannot be integrated, from size times distance with the nearest first: that fails to shrink."""
     return np.asarray((masses[:-1] > 0.9 * masses[1:]).all(axis=0) & (masses[-1] > 1e-12 * masses[0]))
 
 
-def poles(outputs: Sequence[Node], sources: Sequence[Node]) -> list[Diagnostic]:
-    """Of the outputs that depend on the sources alone."""
-    known = set(sources)
-    others = dependents(outputs, lambda node: node.op in ("symbol", "draw") and node not in known)
-    outputs = [output for output in outputs if output not in others]
-    random = dependents(outputs, known.__contains__)
-    for quotient, factor in islice(_divisors(outputs, random), _MOST_DIVISORS):
-        zeros = _zeros(factor, [node for node in topological([factor]) if node in known])
-        if zeros and _has_pole(outputs, zeros, [node for node in random if node in known]):
-            message = (
-                f"{quotient.graph.origins[quotient]} divides by what can be zero, so its mean does not exist; guard it"
-                " with if(...), or take a distribution that stays away from there, such as lognormal"
-            )
-            return [Diagnostic("no_mean", message, math.inf, is_severe=True)]
-    return []
+def find_divisors(roots: Sequence[Node], inputs: Inputs) -> list[Divisor]:
+    """List the factors of divisors that bounds allow to have either sign."""
+    divisors = [
+        (node, divisor, span)
+        for node in find(roots, *QUOTIENTS)
+        if (divisor := divisor_of(node)) and not divisor.is_constant
+        if (span := node.graph.origins.get(node) or node.graph.origins.get(divisor))
+    ]
+    if not divisors:
+        return []
+    varying = dependents([divisor for _, divisor, _ in divisors], inputs.__contains__)
+    factors = [
+        Divisor(quotient, part, span)
+        for quotient, divisor, span in divisors
+        for part in topological([divisor], lambda part: part.op not in _FACTORS)
+        if part in varying and part.op not in _FACTORS and part.op != "exp"
+    ]
+    bounds = enclose([each.factor for each in factors], ranges_of(inputs), 1) if factors else {}
+    return [each for each in factors if bounds[each.factor].low[0] < 0 < bounds[each.factor].high[0]]
 
 
-def _divisors(outputs: Sequence[Node], random: dict[Node, None]) -> Iterator[tuple[Node, Node]]:
-    """Each typed quotient, with each factor of its divisor."""
-    for node in find(outputs, "div", "pow"):
-        if node in node.graph.origins and (node.op == "div" or (node.args[1].value or 0) < 0):
-            below = topological([node.args[node.op == "div"]], lambda part: part.op not in _FACTORS)
-            yield from ((node, part) for part in below if part in random and part.op not in _FACTORS)
+def has_pole(divisor: Divisor, roots: Sequence[Node], inputs: Inputs) -> bool:
+    """Tell whether some root grows too fast to be integrated where the factor is 0."""
+    behind = _inputs_of([divisor.factor], inputs)
+    if any(inputs[symbol].law == "unknown" for symbol in behind):
+        return False
+    # Probes treat inputs as independent. One that is not might vanish with the divisor, or guard it.
+    affected = dependents(roots, lambda node: node is divisor.quotient)
+    terms = [part for part in topological(roots, _is_term) if _is_term(part) and part in affected]
+    pairs = combinations({*behind, *_inputs_of(terms, inputs)}, 2)
+    if any(inputs[one].causes & inputs[other].causes for one, other in pairs if one in behind or other in behind):
+        return False
+    zeros = _zeros(divisor.factor, behind, inputs)
+    return bool(zeros) and _grows_at(zeros, [root for root in roots if root in affected], inputs)
 
 
-def _zeros(factor: Node, sources: Sequence[Node]) -> dict[Node, tuple[Array, Array]]:
-    """On lines between probes at which the factor has opposite signs: each source's score at a zero, and its change
-    along the whole line."""
+def _is_term(node: Node) -> bool:
+    return node.op not in ("add", "sub", "neg")
+
+
+def _inputs_of(roots: Sequence[Node], inputs: Inputs) -> list[Node]:
+    return [node for node in topological(roots, inputs.__contains__) if node in inputs]
+
+
+def _zeros(factor: Node, behind: Sequence[Node], inputs: Inputs) -> dict[Node, tuple[Array, Array]]:
+    """Find zeros on lines between probes. Each input gets its score there, and its change along the whole line."""
     generator = np.random.default_rng(0)
-    probes = {source: _WIDTH * generator.normal(size=_PROBES) for source in sources}
-    (found,) = _values([factor], probes)
-    if not ((found < 0).any() and (found > 0).any()):
+    probes = {symbol: _WIDTH * generator.normal(size=_PROBES) for symbol in behind}
+    (values,) = values_at([factor], probes, inputs)
+    if not ((values < 0).any() and (values > 0).any()):
         return {}
     # The outermost probes lie in all directions, and so behind every surface on which the factor is zero.
     outermost = np.argsort(-np.linalg.norm(list(probes.values()), axis=0))
-    first, last = (np.resize(outermost[side[outermost]], _LINES) for side in (found < 0, found > 0))
-    lines = {source: (scores[first], scores[last] - scores[first]) for source, scores in probes.items()}
+    first, last = (np.resize(outermost[side[outermost]], _LINES) for side in (values < 0, values > 0))
+    lines = {symbol: (scores[first], scores[last] - scores[first]) for symbol, scores in probes.items()}
     shares = np.zeros(_LINES)
     for width in _CUTS ** -np.arange(1.0, _REFINEMENTS + 1):
         cuts = shares + width * np.arange(1, _CUTS + 1)[:, None]
-        (found,) = _values([factor], {source: start + cuts * way for source, (start, way) in lines.items()})
-        shares += width * (found >= 0).argmax(axis=0)
-    return {source: (start + shares * way, way) for source, (start, way) in lines.items()}
+        (values,) = values_at([factor], {symbol: start + cuts * way for symbol, (start, way) in lines.items()}, inputs)
+        shares += width * (values >= 0).argmax(axis=0)
+    return {symbol: (start + shares * way, way) for symbol, (start, way) in lines.items()}
 
 
-def _has_pole(outputs: Sequence[Node], zeros: dict[Node, tuple[Array, Array]], sources: Sequence[Node]) -> bool:
-    # By multiple of the distance, distance, side and line.
+def _grows_at(zeros: dict[Node, tuple[Array, Array]], roots: Sequence[Node], inputs: Inputs) -> bool:
+    # The axes are the multiple of the distance, the distance, the side and the line.
     distances = np.multiply.outer(_DISTANCES, np.ones((2, _LINES)))
     offsets = np.multiply.outer([1, 2], distances) * np.array([[-1], [1]])
     generator = np.random.default_rng(0)
-    scores = {source: generator.normal(size=_LINES) + 0 * offsets for source in sources}
-    scores |= {source: zero + offsets * way for source, (zero, way) in zeros.items()}
+    scores = {symbol: generator.normal(size=_LINES) + 0 * offsets for symbol in _inputs_of(roots, inputs)}
+    scores |= {symbol: zero + offsets * way for symbol, (zero, way) in zeros.items()}
     # A table has no slope to pass an error on by, so its entries count as given.
-    tables = {node: node.graph.symbol("entry") for node in find(outputs, "lookup", "rank")}
-    errors = substitute(rounding_errors(substitute(outputs, tables), {}), {new: old for old, new in tables.items()})
-    values, noises = np.split(_values([*outputs, *errors], scores), 2)
+    tables = {node: node.graph.symbol("entry") for node in find(roots, "lookup", "rank", "attached")}
+    errors = substitute(rounding_errors(substitute(roots, tables), {}), {new: old for old, new in tables.items()})
+    values, noises = np.split(values_at([*roots, *errors], scores, inputs), 2)
     # A difference takes off what is smooth, and what rounding explains is no pole.
     changes = np.abs(values[:, 0] - values[:, 1]) - 4 * noises.sum(axis=1)
-    return bool(keeps_its_mass(np.moveaxis(np.maximum(changes, 0) * distances, 1, 0)).any())
-
-
-def _values(nodes: Sequence[Node], scores: dict[Node, Array]) -> Array:
-    """By node, and then in the shape of the scores."""
-    shape = next(iter(scores.values())).shape
-    uniforms = {
-        source: (0.5 * _core.apply("erfc", [-math.sqrt(0.5) * own.ravel()])).clip(2.0**-53, 1 - 2.0**-53)
-        for source, own in scores.items()
-    }
-    return np.reshape(evaluate(nodes, uniforms, math.prod(shape)), (len(nodes), *shape))
+    grows = keeps_its_mass(np.moveaxis(np.maximum(changes, 0) * distances, 1, 0))
+    return bool(grows.any() or np.isinf(values).all(axis=(1, 2)).any())

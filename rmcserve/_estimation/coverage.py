@@ -193,6 +193,13 @@ CHAIN_CHECK_WIDTHS = 3
 
 # The analysis.
 
+PEAK_HITS = 10
+"""A run is trusted once a narrow peak is expected to have come up this often. It has then been missed once in 20,000
+runs, and otherwise shows in the shape of the samples."""
+NORMAL_SHAPE = (0.1, 0.2)
+"""A path's value with less skewness and excess kurtosis is taken for normal, and so to reach 7 standard deviations. A
+gamma or lognormal law that ends within those has a skewness of 0.29 or more, and a symmetric beta law that ends within
+5 has an excess of -0.22 or less. Between 5 and 7, this is a judgement."""
 FEWEST_BRANCH_HITS = 4.5
 """A branch that a check took fewer times, in as many samples as the run had, may well have been taken in none of the
 run's: at 5 expected hits, that happens once in 150."""

@@ -68,7 +68,7 @@ def enclose(roots: Iterable[Node], cells: Mapping[Node, Bounds], count: int) -> 
 
 
 def _has_atoms(node: Node, stepwise: set[Node]) -> bool:
-    """Whether it may keep one value on more than single points, and so be equal to a number."""
+    """Tell whether the node may keep one value on more than single points, and so be equal to a number."""
     if node.op == "random":
         return node.label[0] in DISCRETE
     if node.op in PLATEAUS or node.op == "rank":
@@ -78,7 +78,7 @@ def _has_atoms(node: Node, stepwise: set[Node]) -> bool:
 
 
 def _with_ties(op: str, gap: Bounds) -> Bounds:
-    """A comparison of the gap with 0, where a tie is more than a single point."""
+    """Bound a comparison of the gap with 0, where a tie is more than a single point."""
     below, up_to = (gap.high < 0, gap.low < 0), (gap.high <= 0, gap.low <= 0)
     surely, possibly = {"less": below, "less_equal": up_to, "equal": (gap.farthest == 0, gap.nearest == 0)}[op]
     return Bounds(surely.astype(float), possibly.astype(float))
@@ -169,7 +169,7 @@ def _power(x: Bounds, y: Bounds) -> Bounds:
 
 
 def _reaches(x: Bounds, phase: float, period: float) -> Flags:
-    """Whether the cell holds phase + k*period for a whole k."""
+    """Tell whether the cell holds phase + k*period for a whole k."""
     return ~(np.ceil((x.low - phase) / period) > np.floor((x.high - phase) / period))
 
 

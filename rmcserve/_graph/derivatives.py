@@ -5,7 +5,7 @@ import sys
 from collections.abc import Collection, Container, Mapping, Sequence
 
 from rmcserve._graph.nodes import Node, dependents, substitute, topological
-from rmcserve._graph.operations import EXPONENTIALS, JUMPS, OPERATIONS, SIGMOIDS
+from rmcserve._graph.operations import EXPONENTIALS, JUMPS, OPERATIONS
 
 
 def _tangent(node: Node, changes: Sequence[Node]) -> Node:
@@ -99,18 +99,9 @@ def gap_of(switch: Node) -> Node:
 
 
 def first_jump(root: Node, atoms: Collection[Node]) -> Node | None:
-    """Find a place where `root` may jump as the atoms move."""
+    """Find a condition or a step that moves with the atoms. Only the analysis also finds the jumps that are hidden."""
     moving = dependents([root], atoms.__contains__)
     return next((node for node in moving if node.op in JUMPS and node not in atoms), None)
-
-
-def first_cut(root: Node, atoms: Collection[Node]) -> Node | None:
-    """Find a place where `root` may jump with no condition to show it: atan2, or a bounded function across a pole."""
-    moving = dependents([root], atoms.__contains__)
-    poles = dependents(
-        [root], lambda node: node in moving and (node.op == "tan" or (node.op == "div" and node.args[1] in moving))
-    )
-    return next((node for node in moving if node.op == "atan2" or (node.op in SIGMOIDS and node in poles)), None)
 
 
 def keeps_linearity(node: Node, varying: Collection[Node]) -> bool:

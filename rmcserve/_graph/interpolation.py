@@ -7,17 +7,17 @@ from rmcserve._graph.nodes import Node
 
 
 def cell_of(axes: Sequence[Array], point: Sequence[Node]) -> tuple[list[Node], list[Node]]:
-    """On evenly spaced axes: the lowest corner's number along each, and the share of the way to the next."""
+    """Return the number of the cell's lowest corner along each axis, and the share of the way to the next."""
     places = [
-        ((own - axis[0]) * ((len(axis) - 1) / (axis[-1] - axis[0]))).apply("max", 0).apply("min", len(axis) - 1 - 1e-9)
-        for own, axis in zip(point, axes, strict=True)
+        ((x - axis[0]) * ((len(axis) - 1) / (axis[-1] - axis[0]))).apply("max", 0).apply("min", len(axis) - 1 - 1e-9)
+        for x, axis in zip(point, axes, strict=True)
     ]
     corner = [place.apply("floor") for place in places]
-    return corner, [place - own for place, own in zip(places, corner, strict=True)]
+    return corner, [place - low for place, low in zip(places, corner, strict=True)]
 
 
 def blended(corners: Sequence[Node], shares: Sequence[Node]) -> Node:
-    """From the values at a cell's corners, along which the last axis changes fastest."""
+    """Interpolate between the values at a cell's corners, along which the last axis changes fastest."""
     for share in reversed(shares):
         corners = [low + share * (high - low) for low, high in zip(corners[::2], corners[1::2], strict=True)]
     return corners[0]

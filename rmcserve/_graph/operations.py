@@ -158,6 +158,7 @@ TWO_SIDED = SWITCHES - {"floor"}
 PLATEAUS = JUMPS | _family("extremum", "choice")
 """These can hold one value while their arguments move."""
 SINGULAR = QUOTIENTS | _where(lambda row: row.infinite_at or row.folds_at)
+FOLDING = _where(lambda row: row.folds_at) | {"pow"}
 SHARP_AT_ZERO = SIGMOIDS | EVEN | {"sign"} | _where(lambda row: 0 in row.infinite_at + row.folds_at)
 """These functions of one argument have their peak, step or singularity where that is 0."""
 FEATURELESS = ARITHMETIC | WAVES | _family("kink")

@@ -21,12 +21,13 @@ class _Scaled(NamedTuple):
 
     @property
     def value(self) -> Node:
-        if self.exponent.value == 0:
+        if self.exponent is self.exponent.graph.zero:
             return self.mantissa
         return self.mantissa.apply("sign") * (self.exponent + abs(self.mantissa).apply("log")).apply("exp")
 
 
 def rescued(roots: Sequence[Node]) -> list[Node]:
+    """Return the roots with the second computation as their fallback."""
     scaled: dict[Node, _Scaled] = {}
     for node in topological(roots):
         scaled[node] = _scaled(node, [scaled[arg] for arg in node.args])
@@ -34,7 +35,13 @@ def rescued(roots: Sequence[Node]) -> list[Node]:
 
 
 def rescued_where_needed(roots: Sequence[Node], uniforms: Sequence[Node]) -> list[Node]:
-    """The second computation costs time, so it is only added if it helps at the far ends of the sources."""
+    """Rescue only the roots that it helps at the far ends of the sources, since the second computation costs time."""
+    failing = roots[0].graph.decided(lambda: _worth_rescuing(roots, uniforms)) if roots else []
+    better = dict(zip(failing, rescued(failing), strict=True))
+    return [better.get(root, root) for root in roots]
+
+
+def _worth_rescuing(roots: Sequence[Node], uniforms: Sequence[Node]) -> list[Node]:
     random = np.random.default_rng(0)
     bindings = {node: np.ones(_PROBES) for node in topological(roots) if node.op in ("symbol", "centre", "spread")}
     for uniform in uniforms:
@@ -42,10 +49,8 @@ def rescued_where_needed(roots: Sequence[Node], uniforms: Sequence[Node]) -> lis
         bindings[uniform] = np.choose(random.integers(3, size=_PROBES), [tails, 1 - tails, random.random(_PROBES)])
     fails = {root: ~np.isfinite(x) for root, x in zip(roots, evaluate(roots, bindings, _PROBES), strict=True)}
     failing = [root for root in fails if fails[root].any()]
-    others = rescued(failing)
-    values = zip(failing, others, evaluate(others, bindings, _PROBES), strict=True)
-    better = {root: other for root, other, value in values if np.isfinite(value[fails[root]]).any()}
-    return [better.get(root, root) for root in roots]
+    values = zip(failing, evaluate(rescued(failing), bindings, _PROBES), strict=True)
+    return [root for root, value in values if np.isfinite(value[fails[root]]).any()]
 
 
 def _scaled(node: Node, args: Sequence[_Scaled]) -> _Scaled:
@@ -62,7 +67,7 @@ def _scaled(node: Node, args: Sequence[_Scaled]) -> _Scaled:
         case "cosh" | "sinh":
             rest = (-2 * abs(x.value)).apply("expm1")
             return _Scaled(0.5 * (2 + rest if node.op == "cosh" else -rest * x.value.apply("sign")), abs(x.value))
-        case "pow" if node.args[1].value is None:
+        case "pow" if not node.args[1].is_constant:
             return _Scaled(graph.one, y.value * (x.mantissa.apply("log") + x.exponent))
         case "pow":
             size = abs(x.mantissa).apply("max", 1)

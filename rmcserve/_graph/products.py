@@ -9,7 +9,7 @@ from rmcserve._graph.nodes import Node, dependents
 
 
 def demands(roots: Sequence[Node], variables: Collection[Node], per_exponential: float = math.inf) -> dict[Node, float]:
-    """How many copies each node that depends on the variables takes: its degree, or infinity if it has none.
+    """Count the copies that each node that depends on the variables takes: its degree, or infinity if it has none.
 
     An exponential takes `per_exponential` estimates of its argument, in which there can be no other.
     """
@@ -34,11 +34,11 @@ def demands(roots: Sequence[Node], variables: Collection[Node], per_exponential:
 def with_independent_factors(
     roots: Sequence[Node], copies: Mapping[Node, Sequence[Node]], exponential: Callable[[Node], Node] | None = None
 ) -> list[Node]:
-    """`copies` has enough for each variable. `exponential` makes an unbiased exp(x) from an unbiased x."""
+    """Give each factor its own `copies` of the variables. `exponential` makes an unbiased exp(x) of an unbiased x."""
     needed = demands(roots, copies, per_exponential=1)
 
     def operands(node: Node, first: int) -> Iterator[tuple[Node, int]]:
-        """Each with the first copy that it may use."""
+        """List the operands, each with the first copy that it may use."""
         stride = int(needed.get(node.args[0], 0))
         if node.op == "pow":
             return ((node.args[0], first + turn * stride) for turn in range(int(needed[node]) // stride))

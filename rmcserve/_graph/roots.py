@@ -7,7 +7,7 @@ from rmcserve._graph.nodes import Node, dependents, find, substitute
 
 
 def clamped_roots(nodes: Sequence[Node], noisy: Collection[Node]) -> dict[Node, Node]:
-    """For each root of the `noisy` symbols under the nodes, one that reads a negative argument as zero."""
+    """Map each root of the `noisy` symbols under the nodes to one that reads a negative argument as zero."""
     powers = {node: 0.5 if node.op == "sqrt" else node.args[1].value or 0 for node in find(nodes, "sqrt", "pow")}
     varying = dependents(powers, noisy.__contains__)
     roots = [node for node, power in powers.items() if node in varying and power > 0 and power % 1]

@@ -6,7 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from rmcserve._graph.derivatives import derivative, first_cut, first_jump
+from rmcserve._analysis.features import analyse
+from rmcserve._graph.derivatives import derivative
 from rmcserve._graph.nodes import Node, find, substitute
 from rmcserve._language import families
 from rmcserve._language.builtins import DISTRIBUTIONS
@@ -41,7 +42,7 @@ def differentiated(node: Node, symbol: Node, span: Span) -> Node:
 
 def may_jump(node: Node, symbol: Node) -> bool:
     """Tell whether the node may be discontinuous in the symbol."""
-    return bool(first_jump(node, {symbol}) or first_cut(node, {symbol}))
+    return node.graph.decided(lambda: bool(analyse([node], [symbol]).jumps))
 
 
 def _bound_name(syntax: Syntax) -> str:

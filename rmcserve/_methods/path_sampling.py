@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rmcserve._analysis.branches import Branch, open_branches
-from rmcserve._analysis.poles import poles
+from rmcserve._analysis.features import analyse
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.ladder import MOST_SOBOL_SAMPLES, Family, Ladder, Mode, Role
 from rmcserve._estimation.protocol import Sampler, SampleRequest, Strategy, Summary
@@ -104,7 +103,7 @@ class _Strategy:
     def _unseen_branches(self, base: LevelStats) -> Generator[SampleRequest, Summary, list[ResultWarning]]:
         """Draws until each branch has gone both ways, or has had as many chances as in the run itself."""
         program = self._program
-        unseen: list[Branch] = open_branches(self._plain, self._random, program.sources, program.watched)
+        unseen = analyse(self._plain, self._random, program.watched).branches
         samples = _FIRST_BRANCH_SAMPLES
         while unseen:
             gaps = program.smoothed([branch.gap for branch in unseen], base.level)
@@ -114,7 +113,7 @@ class _Strategy:
             unseen = list(compress(unseen, shares.min(axis=1) * samples < _FEWEST_BRANCH_HITS))
             if unseen and samples >= max(base.count, _FIRST_BRANCH_SAMPLES):
                 message = (
-                    f"{program.graph.origins[unseen[0].switch]} went the same way in all or nearly all of {samples:,}"
+                    f"{program.graph.origins[unseen[0].node]} went the same way in all or nearly all of {samples:,}"
                     " samples; the interval may leave out what its other side adds, so estimate that part by itself"
                 )
                 return [ResultWarning("unseen_branch", message)]
@@ -278,7 +277,7 @@ class _Strategy:
         if self._choices.has_control and self._choices.mode == "single":
             highest = min(highest, int(math.log2(16 * _MOST_BUILT_NORMALS / base_steps)))
         fixed = program.warps.lost + process.accuracy + self._quantised
-        faults = poles(self._plain, sources) if sources else []
+        faults = list(program.features().findings().diagnostics(2**62))
         return Family(
             mode=self._choices.mode,
             sampler=self._sampler,

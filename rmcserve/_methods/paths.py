@@ -15,21 +15,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rmcserve._analysis.branches import Branch, open_branches
-from rmcserve._analysis.poles import poles
+from rmcserve._analysis.features import analyse
+from rmcserve._analysis.inputs import Input
+from rmcserve._analysis.switches import Switch
 from rmcserve._estimation import coverage, loop
 from rmcserve._estimation.bias import Probe
 from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.findings import Findings, unseen_branch
 from rmcserve._estimation.loop import MOST_SOBOL_SAMPLES, Assessment, Outcome
 from rmcserve._estimation.multilevel import Mode, MultilevelEstimator
 from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy, Summary
-from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, find, substitute
-from rmcserve._graph.operations import JUMPS
 from rmcserve._problem import limits
 from rmcserve._problem.errors import SolveError, Span
 from rmcserve._processes.coupled_paths import Variant
@@ -39,6 +39,7 @@ from rmcserve._result.details import Details
 from rmcserve._result.result import ResultWarning
 
 _PILOT_SAMPLES = 1024
+_RANGE_SAMPLES = 4096
 _FIRST_BRANCH_SAMPLES = 256
 _MOST_BUILT_NORMALS = 2**16
 """A bridge or a transform holds a whole path in memory."""
@@ -82,6 +83,8 @@ class PathSampling:
             program = program.with_steps(context.step_counts("steps", program.process.timeline.steps))
         context.note(**self.details)
         payoffs = yield from self._settled(context, program)
+        findings = yield from self._findings(context, payoffs)
+        context.warnings += [warning for warning in findings.warnings if warning not in context.warnings]
         designs = []
         for is_correction in (False, True)[: 1 + program.process.has_bias]:
             name = "design", is_correction, self.mode, len(program.process.inputs.normals), program.can_inflate
@@ -112,6 +115,7 @@ class PathSampling:
             sampling=self,
             payoffs=payoffs,
             designs=designs,
+            findings=findings,
         )
 
     def _settled(self, context: Context, program: Program) -> Stage["Payoffs"]:
@@ -135,6 +139,18 @@ class PathSampling:
             quantised = max(quantised, float(grain.max()) ** 2)
         is_unchanged = program is self.program and outputs is program.outputs
         return Payoffs(program, outputs, quantised, self._memos if is_unchanged else {})
+
+    def _findings(self, context: Context, payoffs: "Payoffs") -> Stage[Findings]:
+        """Look for poles and peaks, with a pilot of the path's values where those decide. It is never borrowed."""
+        program, findings = payoffs.program, payoffs.findings
+        if not isinstance(findings, Findings):
+            records, level = findings, 0 if self.mode == "probed" else 2 * program.process.has_bias
+            sampler = program.sampler(records, Variant(level), Design("sobol"))
+            pilot = yield from context.pilot(
+                "ranges", sampler, _RANGE_SAMPLES, lambda _: program.explain_failure(records, level)
+            )
+            findings = program.features().findings(pilot, bool(program.warps.points), np.isfinite(payoffs.extent))
+        return replace(findings, skipped=[*findings.skipped, *program.warps.skipped, *payoffs.branches[1]])
 
     def _moments(self, context: Context, program: Program, nodes: list[Node]) -> Stage[tuple[Array, Array]]:
         """Rough means and standard deviations."""
@@ -233,12 +249,17 @@ class Payoffs:
     memos: dict[Hashable, Any]
 
     @_shared
+    def inputs(self) -> list[Input]:
+        """The sources and the records that differ from sample to sample."""
+        process, sources = self.program.process, self.program.sources
+        noisy = process.reached_from({*sources, *process.inputs.normals, *process.inputs.uniforms})
+        records = [Input(record) for record, (state, _) in process.records.items() if state in noisy]
+        return [*map(Input.quantile, sources), *records]
+
+    @_shared
     def random(self) -> dict[Node, None]:
         """The nodes of the outputs that differ from sample to sample."""
-        process, sources = self.program.process, set(self.program.sources)
-        noisy = process.reached_from({*sources, *process.inputs.normals, *process.inputs.uniforms})
-        leaves = sources | {record for record, (state, _) in process.records.items() if state in noisy}
-        return dependents(self.outputs, leaves.__contains__)
+        return dependents(self.outputs, {variable.symbol for variable in self.inputs}.__contains__)
 
     @_shared
     def is_random(self) -> Flags:
@@ -248,32 +269,33 @@ class Payoffs:
     @_shared
     def jumps(self) -> Flags:
         """The outputs that jump as the random numbers change."""
-        jumpy = dependents(self.outputs, lambda node: node in self.random and (node.op in JUMPS or node.op == "rank"))
+        steps = {jump.node for jump in analyse(self.outputs, self.inputs).jumps}
+        steps.update(node for node in find(self.outputs, "rank") if node in self.random)
+        jumpy = dependents(self.outputs, steps.__contains__) if steps else {}
         return np.array([output in jumpy for output in self.outputs])
 
     @_shared
     def extent(self) -> Array:
         """The width of the range of each output that jumps. It is infinite where that is not known."""
         extent, roots = np.full(len(self.outputs), math.inf), list(compress(self.outputs, self.jumps))
-        bounds = enclose(roots, dict.fromkeys(self.program.sources, Bounds(np.zeros(1), np.ones(1))), 1)
+        if not roots:
+            return extent
         # Bounds take a path for continuous, though it may be equal to a number.
-        extent[self.jumps] = [bounds[root].width[0] or math.inf for root in roots]
+        extent[self.jumps] = [bounds.width[0] or math.inf for bounds in analyse(roots, self.inputs).ranges]
         return extent
 
     @_shared
-    def _plain(self) -> list[Node]:
-        """The outputs that have no pole by design."""
-        return [output for at, output in enumerate(self.outputs) if at not in self.program.windowed]
+    def branches(self) -> tuple[list[Switch], list[str]]:
+        """The kinks and conditions whose rare side would leave no trace, and a note if they were too many to list."""
+        plain = [output for at, output in enumerate(self.outputs) if at not in self.program.windowed]
+        features = analyse(plain, self.inputs, self.program.watched)
+        return features.branches, features.skipped_branches
 
     @_shared
-    def faults(self) -> list[Diagnostic]:
-        """The means that do not exist."""
-        return poles(self._plain, self.program.sources) if self.program.sources else []
-
-    @_shared
-    def branches(self) -> list[Branch]:
-        """The kinks and conditions whose rare side would leave no trace."""
-        return open_branches(self._plain, self.random, self.program.sources, self.program.watched)
+    def findings(self) -> Findings | list[Node]:
+        """The poles and peaks that stand against the samples, or else the records that a pilot must measure first."""
+        features = self.program.features()
+        return features.piloted or features.findings()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -284,6 +306,7 @@ class PathEstimator(MultilevelEstimator):
     payoffs: Payoffs
     designs: Sequence[Design]
     """That of the base, and then that of the corrections."""
+    findings: Findings
 
     def run(self, context: Context, name: str = "main") -> Stage[Outcome]:
         """Run the stopping loop, and warn of what its samples cannot have shown."""
@@ -316,7 +339,7 @@ class PathEstimator(MultilevelEstimator):
 
     def diagnose(self, assessment: Assessment) -> Iterable[Diagnostic]:
         """What the analysis found before any sample was drawn."""
-        return self.payoffs.faults
+        return self.findings.diagnostics(assessment.base.count)
 
     def describe_level(self, level: int) -> Details:
         """The steps of a path, if it has any."""
@@ -330,7 +353,7 @@ class PathEstimator(MultilevelEstimator):
 
     def _unseen_branches(self, context: Context, base: LevelStats) -> Stage[list[ResultWarning]]:
         """Draw until each branch has gone both ways, or has had as many chances as in the run itself."""
-        program, unseen, samples = self.payoffs.program, self.payoffs.branches, _FIRST_BRANCH_SAMPLES
+        program, unseen, samples = self.payoffs.program, self.payoffs.branches[0], _FIRST_BRANCH_SAMPLES
         while unseen:
             gaps = program.smoothed([branch.gap for branch in unseen], base.term.level)
             sides = [side for gap in gaps for side in (gap.apply("less", 0), (-gap).apply("less", 0))]
@@ -338,11 +361,7 @@ class PathEstimator(MultilevelEstimator):
             shares = (yield from context.pilot("branches", sampler, samples)).mean.reshape(-1, 2)
             unseen = list(compress(unseen, shares.min(axis=1) * samples < coverage.FEWEST_BRANCH_HITS))
             if unseen and samples >= max(base.count, _FIRST_BRANCH_SAMPLES):
-                message = (
-                    f"{program.graph.origins[unseen[0].switch]} went the same way in all or nearly all of {samples:,}"
-                    " samples; the interval may leave out what its other side adds, so estimate that part by itself"
-                )
-                return [ResultWarning("unseen_branch", message)]
+                return [unseen_branch(unseen[0], samples)]
             samples = min(16 * samples, base.count)
         return []
 

@@ -5,15 +5,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from rmcserve._analysis.branches import widening
+from rmcserve._analysis.features import analyse
+from rmcserve._analysis.inputs import Input
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.evaluation import Indices
 from rmcserve._graph.lowering import lower
-from rmcserve._graph.nodes import Node, Parameter, dependents, find, substitute
+from rmcserve._graph.nodes import Node, Parameter, dependents, find, parts_of, substitute
 from rmcserve._graph.operations import INEQUALITIES
 from rmcserve._graph.overflow import rescued_where_needed
 from rmcserve._graph.parameters import filled
@@ -23,9 +25,11 @@ from rmcserve._models.sources import Sources
 from rmcserve._problem.errors import Span
 from rmcserve._processes import replay
 from rmcserve._processes.coupled_paths import CoupledPaths, Variant
+from rmcserve._processes.path_features import PathFeatures, without_centres
 from rmcserve._processes.process import Process, Rule
 from rmcserve._processes.sensitivities import Sensitivities
 from rmcserve._variance.importance import find_importance_maps
+from rmcserve._variance.inflation import inflated, inflation_for
 
 _SOBOL_DIMENSIONS = 1000
 _SOBOL_COMPONENTS = 24
@@ -60,15 +64,19 @@ class Program(ABC):
         windowed: Collection[int] = (),
         width: Node | None = None,
         watched: Sequence[Node] = (),
+        conditioned: Sequence[tuple[Node, Sequence[Node]]] = (),
+        maps_tails: bool = True,
     ) -> None:
-        """The payoffs that are `windowed` have poles by design, which call for no warp; only the rare sides of the
-        `watched` switches in them do. A kernel's `width` is 1 at level 0, and its square halves with each level."""
+        """The payoffs that are `windowed` have poles by design, so the analysis reads what is `conditioned` in their
+        place: each factor of a Dirac delta, with the delta's quantities. The rare sides of the `watched` switches count
+        too. Unless the program `maps_tails`, only narrow peaks get an importance map. A kernel's `width` is 1 at level
+        0, and its square halves with each level."""
         self.process, self.graph, self.span = process, vocabulary.graph, span
         sources = Sources(vocabulary, span)
         process.rewrite(sources.replaced)
         terms = [(at, bumps, node) for at, payoff in enumerate(payoffs) for bumps, node in payoff.items()]
         nodes = sources.replaced([node for *_, node in terms])
-        watched = at_nominal(sources.replaced(watched), vocabulary)
+        watched = at_nominal(sources.replaced([*watched, *(factor for factor, _ in conditioned)]), vocabulary)
         self.sources = sources.uniforms
 
         sensitivities = Sensitivities(process, self.sources, vocabulary, span)
@@ -85,19 +93,29 @@ class Program(ABC):
         outputs = at_nominal(outputs, vocabulary)
         process.rewrite(lambda nodes: at_nominal(nodes, vocabulary))
 
-        def searched() -> list[Node]:
-            return [output for at, output in enumerate(outputs) if may_warp and at not in windowed]
+        deltas = {self.graph.symbol("delta"): at_nominal(sources.replaced(each), vocabulary) for _, each in conditioned}
+        factors = at_nominal(sources.replaced([factor for factor, _ in conditioned]), vocabulary)
+        plain = [self.graph.zero if at in windowed else output for at, output in enumerate(outputs)]
+        averaged = without_centres([*plain, *(factor * delta for factor, delta in zip(factors, deltas, strict=True))])
+        self.features = partial(PathFeatures, averaged, process.copy(), self.sources, span, deltas)
+        """This starts an analysis at the present values of the parameters."""
 
-        conditions = find(watched, *INEQUALITIES)
-        self.warps = find_importance_maps(
-            [*([*searched(), *process.nodes()] if searched() else []), *conditions], sources
-        )
+        mapped = find(watched, *INEQUALITIES)
+        if may_warp and self.sources:
+            is_whole = maps_tails and len(windowed) < len(outputs)
+            mapped += [*averaged[: len(plain)], *process.nodes()] if is_whole else []
+            mapped += [peak.node for peak in self.features().parameter_peaks] if factors or not is_whole else []
+            watched += parts_of(process.nodes(), set(self.sources))
+        self.warps = find_importance_maps(mapped, sources)
         watched = substitute(watched, self.warps.replacements)
         outputs = substitute(outputs, self.warps.replacements)
         if self.warps.points or sources.has_infinite_range:
             outputs = rescued_where_needed(outputs, self.sources)
         process.replace_symbols(self.warps.replacements)
-        wider, weights = self._widening(searched(), watched)
+        searched = [output for at, output in enumerate(outputs) if may_warp and at not in windowed]
+        inflation = self.graph.decided(partial(self._inflation, searched, watched))
+        maps = {source: inflated(source, factor) for source, factor in inflation.items()}
+        wider, weights = {source: point for source, (point, _) in maps.items()}, [weight for _, weight in maps.values()]
         self.watched = substitute(watched, wider)
         process.replace_symbols(wider)
         weight, *outputs = substitute([self.warps.weight, *outputs], wider)
@@ -128,8 +146,10 @@ class Program(ABC):
         """Whether a design may inflate the variance of its noise."""
         return len(self.process.inputs.normals) == 1 and self.steps_at(0) > 0
 
-    def _widening(self, outputs: Sequence[Node], watched: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
-        return widening(outputs, self.sources, watched)
+    def _inflation(self, outputs: Sequence[Node], watched: Sequence[Node]) -> dict[Node, float]:
+        """Choose the sources whose normal scores are drawn wider, and the factor for each."""
+        inputs = map(Input.quantile, self.sources)
+        return inflation_for(analyse(outputs, inputs, watched).rare_branches) if self.sources else {}
 
     def smoothed(self, outputs: Sequence[Node], level: int) -> list[Node]:
         """The outputs with their jumps smoothed for this level. That bias goes as the square of the width, so beside

@@ -8,8 +8,10 @@ narrows from level to level, and its bias is measured with that of the step.
 import math
 from collections.abc import Sequence
 
+from rmcserve._analysis.features import analyse
+from rmcserve._analysis.inputs import Input
 from rmcserve._graph.bounds import enclose
-from rmcserve._graph.derivatives import directional, first_cut, gap_of
+from rmcserve._graph.derivatives import directional, gap_of
 from rmcserve._graph.nodes import Node, dependents, topological
 from rmcserve._graph.operations import JUMPS, PLATEAUS
 from rmcserve._language.expander import Vocabulary
@@ -85,9 +87,16 @@ class Sensitivities:
     def _is_random(self, node: Node) -> bool:
         return any(inner in self._uniforms or inner in self._process.records for inner in topological([node]))
 
+    def _hidden_jump(self, payoff: Node, direction: dict[Node, Node]) -> Node | None:
+        """Find a jump that moves in this direction, and has no condition that could be smoothed."""
+        bumps = [Input.uniform(bump, 0, 0) for bump in self._vocabulary.bumps.values()]
+        inputs = [*map(Input, self._process.records), *map(Input.quantile, self._uniforms), *bumps]
+        hidden = [jump for jump in analyse([payoff], inputs).jumps if jump.is_hidden]
+        return next((jump.node for jump in hidden if dependents([jump.gap], direction.__contains__)), None)
+
     def _smoothed(self, payoff: Node, direction: dict[Node, Node]) -> Node:
         graph = self._graph
-        if cut := first_cut(payoff, direction):
+        if cut := graph.decided(lambda: self._hidden_jump(payoff, direction)):
             raise graph.origins.get(cut, self._span).error(
                 "this may jump; to differentiate it, write the jump as a condition"
             )

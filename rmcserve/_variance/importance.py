@@ -7,37 +7,43 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from rmcserve._analysis.partition import GAP_WEIGHT, Partition, partition
+from rmcserve._analysis.features import MOST_INPUTS, MOST_PARTS, Features, analyse, thinned
+from rmcserve._analysis.inputs import Input
+from rmcserve._analysis.partition import GAP_WEIGHT, NARROW, Partition, partition
 from rmcserve._analysis.poles import keeps_its_mass
 from rmcserve._graph.evaluation import Array, Flags, evaluate
-from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
+from rmcserve._graph.nodes import Node, dependents, substitute, topological
 from rmcserve._graph.overflow import rescued
 from rmcserve._models.sources import Source, Sources
 from rmcserve._problem.errors import ProblemError
 from rmcserve._variance import importance_map
 
-_NARROW = 1 / 512
 _FIRST, _LAST = 2.0**-128, 1 - 2.0**-53
 _DISTANCES = 2.0 ** np.array([4, 10, 16])
 """From a gap, in its widths."""
-_MOST_SOURCES = 16
-_MOST_ENTRIES = 256
+_SLACK = 4
+"""A map is kept at other values of the parameters while its density is nowhere this many times too low."""
 _MOST_SOURCES_FOR_TAILS = 3
-"""Each warp may double the variance, so with many sources only hidden peaks get one."""
+"""Each map may double the variance, so with many sources only hidden peaks get one."""
 
 
 @dataclass(frozen=True)
 class ImportanceMaps:
+    """A piecewise linear map for each source that needs one, and the weight that makes up for them all."""
+
     points: dict[Node, Node]
-    """What to put in place of each warped source."""
+    """These take the place of the sources that are mapped."""
     replacements: dict[Node, Node]
-    """Those, and the functions of them that keep their digits near 1."""
+    """These are the points, and the functions of them that keep their digits near 1."""
     weight: Node
     lost: float
-    """The share of a mean that may lie in gaps."""
+    """This share of a mean may lie in gaps."""
+    skipped: list[str]
+    """These searches were cut short."""
 
 
 @dataclass(frozen=True)
@@ -50,56 +56,97 @@ class _Cells:
     values: Array
 
 
+class _Table(NamedTuple):
+    """One source's equally likely cells, the starts of the gaps between them, and the share of a mean in those."""
+
+    starts: Array
+    widths: Array
+    gaps: Array
+    lost: float
+
+
 def find_importance_maps(roots: Sequence[Node], sources: Sources) -> ImportanceMaps:
-    graph = sources.log_likelihood_ratio.graph
-    points, weight, lost = {}, graph.one, 0.0
+    """Map each source on which some part of the roots is narrow. A pole that cannot be integrated is refused."""
+    graph, analysis = sources.log_likelihood_ratio.graph, partial(_tables, roots, sources)
+    tables, skipped = graph.at_nominal(analysis)
+    if graph.inputs:
+        graph.decided(lambda: _suit(tables, analysis()[0]))
+    points, weight = {}, graph.one
     replacements: dict[Node, Node] = {}
-    # A centre has no value yet, and would hide the square in a variance from the search.
-    roots = substitute(roots, dict.fromkeys(find(roots, "centre"), graph.zero))
-    by_source = _single_source_parts(roots, set(sources.uniforms)) if sources.all else {}
-    for source in [source for source in sources.all.values() if not source.is_tabulated][:_MOST_SOURCES]:
-        entries = by_source.get(source.uniform, [])
-        entries = entries[:: -(-len(entries) // _MOST_ENTRIES) or 1]
+    for uniform, table in tables.items():
+        point, width = importance_map.mapped(uniform, table.starts, table.widths)
+        replacements |= _placed(uniform, point, is_folded=bool(table.starts[-1] < 0))
+        points[uniform] = replacements[uniform]
+        weight = weight * width * len(table.starts)
+    return ImportanceMaps(points, replacements, weight, sum(table.lost for table in tables.values()), skipped)
+
+
+def _suit(tables: dict[Node, _Table], fresh: dict[Node, _Table]) -> bool:
+    """Tell whether the tables serve for other values of the parameters, for which a search would make `fresh` ones."""
+    if tables.keys() != fresh.keys():
+        return False
+    for old, new in zip(tables.values(), fresh.values(), strict=True):
+        order = old.starts.argsort()
+        around = order[np.searchsorted(old.starts[order], new.starts + new.widths / 2) - 1]
+        is_dense = (old.widths[around] * len(old.widths) <= _SLACK * new.widths * len(new.widths)).all()
+        if not (is_dense and np.array_equal(old.gaps, new.gaps) and new.lost <= 2 * old.lost):
+            return False
+    return True
+
+
+def _tables(roots: Sequence[Node], sources: Sources) -> tuple[dict[Node, _Table], list[str]]:
+    tables = {}
+    features = analyse(roots if sources.all else (), map(Input.quantile, sources.uniforms))
+    for source, entries in _searched(features, sources):
         try:
-            found = _search(entries, source, sources) if entries else None
+            cells = _search(entries, source, sources)
         except ProblemError:
             # A factor that is singular or undefined may be tamed or guarded by another source.
             if set(roots) >= set(entries):
                 raise
             continue
-        if found is None:
-            continue
-        widths, kept = found.widths, ~found.is_gap
-        sizes = _departures(found)
+        widths, kept = cells.widths, ~cells.is_gap
+        sizes = _departures(cells)
         masses = sizes * widths
         totals = np.maximum(masses.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-        is_narrow = kept & (widths < _NARROW)
-        is_inner = (found.starts % 1 > 2 * _NARROW) & (found.starts % 1 + widths < 1 - 2 * _NARROW)
+        is_narrow = kept & (widths < NARROW)
+        is_inner = (cells.starts % 1 > 2 * NARROW) & (cells.starts % 1 + widths < 1 - 2 * NARROW)
         stands_out = (sizes > 8 * totals).any(axis=0) & (len(sources.all) <= _MOST_SOURCES_FOR_TAILS)
         if not (is_narrow & (is_inner | stands_out)).any():
             continue
-        _check_whole(roots, found, source, sources)
-        cells = importance_map.equally_likely_cells(
-            found.starts[kept], widths[kept], (masses / totals).max(axis=0)[kept]
+        _check_whole(roots, cells, source, sources)
+        likely = importance_map.equally_likely_cells(
+            cells.starts[kept], widths[kept], (masses / totals).max(axis=0)[kept]
         )
-        point, width = importance_map.mapped(source.uniform, *cells)
-        replacements |= _placed(source.uniform, point, is_folded=bool(found.starts[-1] < 0))
-        points[source.uniform] = replacements[source.uniform]
-        weight = weight * width * len(cells[0])
         padded = np.pad(sizes, ((0, 0), (1, 1)))
         beside = np.maximum(padded[:, :-2], padded[:, 2:])
-        lost += GAP_WEIGHT * float(((beside * widths)[:, found.is_gap].sum(axis=1) / totals[:, 0]).max())
-    return ImportanceMaps(points, replacements, weight, lost)
+        lost = GAP_WEIGHT * float(((beside * widths)[:, cells.is_gap].sum(axis=1) / totals[:, 0]).max())
+        tables[source.uniform] = _Table(*likely, cells.starts[cells.is_gap], lost)
+    return tables, features.skipped_peaks
+
+
+def _searched(features: Features, sources: Sources) -> list[tuple[Source, list[Node]]]:
+    """Pair the sources to search with their expressions. Past the limits, those that could have a peak come first."""
+    parts = features.parts
+    chosen = [source for source in sources.all.values() if not source.is_tabulated and source.uniform in parts]
+    if len(chosen) > MOST_INPUTS:
+        chosen = sorted(chosen, key=lambda source: source.uniform not in features.peak_candidates)[:MOST_INPUTS]
+    pairs = []
+    for source in chosen:
+        entries = parts[source.uniform]
+        suspects = features.peak_candidates.get(source.uniform) if len(entries) > MOST_PARTS else None
+        pairs.append((source, thinned(suspects or entries, MOST_PARTS)))
+    return pairs
 
 
 def _mirror(u: Node) -> dict[Node, Node]:
-    """Each function of u at 1 - u. All but the last are written so that they lose no digits where u is small."""
+    """Write each function of u at 1 - u. All but the last are written so that they lose no digits where u is small."""
     score = u.apply("normal_quantile")
     return {score: -score, u.apply("log"): (-u).apply("log1p"), 1 - u: u, u: 1 - u}
 
 
 def _placed(u: Node, point: Node, is_folded: bool) -> dict[Node, Node]:
-    """What to put in place of u and its functions. If the range `is_folded`, a point below 0 stands for 1 + point."""
+    """Give what stands for u and its functions. If the range `is_folded`, a point below 0 stands for 1 + point."""
     if not is_folded:
         return {u: point.apply("min", _LAST)}
     mirror, is_upper = _mirror(u), point.apply("less", 0)
@@ -146,18 +193,18 @@ def _describe(source: Source, at: float) -> str:
     return f"{source.name} = {round(value, 12) if abs(value) < 1e15 else value * np.inf:.6g}"
 
 
-def _check_whole(roots: Sequence[Node], found: _Cells, source: Source, sources: Sources) -> None:
-    """A part may be integrable where the whole is not, as in (U^-0.6 + Z)^2. Its warp would hide the heavy tail."""
+def _check_whole(roots: Sequence[Node], cells: _Cells, source: Source, sources: Sources) -> None:
+    """A part may be integrable where the whole is not, as in (U^-0.6 + Z)^2. Its map would hide the heavy tail."""
     uniforms, u = set(sources.uniforms), source.uniform
     unknown = dependents(roots, lambda node: node.op in ("symbol", "spread") and node not in uniforms)
-    roots = [root for root in roots if root not in unknown][:_MOST_ENTRIES]
-    starts, widths = (part[found.is_gap][:_MOST_ENTRIES] for part in (found.starts, found.widths))
-    # By distance, side and gap.
+    roots = [root for root in roots if root not in unknown][:MOST_PARTS]
+    starts, widths = (part[cells.is_gap][:MOST_PARTS] for part in (cells.starts, cells.widths))
+    # The axes are the distance, the side and the gap.
     distances = _DISTANCES[:, None, None] * widths
     places = starts + widths / 2 + np.array([[-1], [1]]) * distances
-    is_inside = (distances[-1] < _NARROW) & (places[-1] * (starts + widths / 2) > 0) & (places[-1] < 1)
+    is_inside = (distances[-1] < NARROW) & (places[-1] * (starts + widths / 2) > 0) & (places[-1] < 1)
     random, point = np.random.default_rng(0), u.graph.symbol("point")
-    roots = substitute(roots, _placed(u, point, is_folded=bool(found.starts[-1] < 0)))
+    roots = substitute(roots, _placed(u, point, is_folded=bool(cells.starts[-1] < 0)))
     others = {other: np.resize(random.random(places[0].size), places.size) for other in sources.uniforms}
     for root, values in zip(roots, evaluate(roots, {**others, point: places.ravel()}, places.size), strict=True):
         grows = keeps_its_mass(np.abs(values).reshape(places.shape) * distances) & is_inside
@@ -167,33 +214,10 @@ def _check_whole(roots: Sequence[Node], found: _Cells, source: Source, sources: 
             raise span.error(f"this is singular at {where}, too strongly to be integrated")
 
 
-def _departures(found: _Cells) -> Array:
-    """By entry and cell: how far the entry gets from its median."""
-    widths, middles = found.widths, found.values[:, len(found.values[0]) // 2]
+def _departures(cells: _Cells) -> Array:
+    """Tell, by entry and cell, how far the entry gets from its median."""
+    widths, middles = cells.widths, cells.values[:, len(cells.values[0]) // 2]
     order = middles.argsort(axis=1)
     at = (widths[order].cumsum(axis=1) >= 0.5).argmax(axis=1)
     medians = middles[np.arange(len(middles)), order[np.arange(len(middles)), at]]
-    return np.where(found.is_gap, 0.0, np.abs(found.values - medians[:, None, None]).max(axis=1))
-
-
-def _single_source_parts(roots: Sequence[Node], uniforms: set[Node]) -> dict[Node, list[Node]]:
-    """For each source, the largest expressions that depend on nothing else."""
-    mixed = object()
-    support: dict[Node, object] = {}
-    parts: dict[Node, None] = {}
-    for node in topological(roots):
-        below = {support[arg] for arg in node.args if arg in support}
-        if node in uniforms:
-            support[node] = node
-        elif (
-            node.op in ("symbol", "lookup", "rank", "finite_or", "centre", "spread") or len(below) > 1 or mixed in below
-        ):
-            support[node] = mixed
-            parts |= dict.fromkeys(node.args)
-        elif below:
-            support[node] = below.pop()
-    by_source: dict[Node, list[Node]] = {}
-    for node in {**parts, **dict.fromkeys(roots)}:
-        if isinstance(source := support.get(node), Node) and node.args:
-            by_source.setdefault(source, []).append(node)
-    return by_source
+    return np.where(cells.is_gap, 0.0, np.abs(cells.values - medians[:, None, None]).max(axis=1))

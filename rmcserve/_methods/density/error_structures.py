@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmcserve._analysis import kinks
+from rmcserve._analysis.features import analyse
 from rmcserve._graph.derivatives import gradient
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import Node, topological
@@ -79,7 +79,8 @@ def find_irregular(roots: Sequence[Node], process: Process) -> IrregularDraws:
     draws = {*normals, *(node for node in topological([*roots, *rules]) if is_continuous(node))}
     noisy = process.reached_from(draws)
     moving = {*draws, *noisy, *(record for record, (state, _) in process.records.items() if state in noisy)}
-    if not (switches := kinks.switches([*roots, *rules], moving)):
+    switches = [switch.node for switch in analyse([*roots, *rules], moving).switches if switch.node.op != "equal"]
+    if not switches:
         return none_irregular(process)
     gaps = [arg for switch in switches for arg in (switch.args[:1] if switch.op == "select" else switch.args)]
     held, front = set[Node](), gaps

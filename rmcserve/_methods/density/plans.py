@@ -108,7 +108,10 @@ def planned(
         payoffs.append({(): targets.direct(delta, regularisers[delta.quantities[0]], window, is_check=True)})
     payoffs += [{(): cancelled(pilots)}] if form == "b" else []
     windowed, branches = {*(delta.output for delta in targets.deltas), *range(outputs, len(payoffs))}, targets.branches
-    program = targets.program(payoffs, windowed=windowed, width=width if kernels else None, watched=branches)
+    conditioned = [(delta.factor, delta.quantities) for delta in targets.deltas]
+    program = targets.program(
+        payoffs, windowed=windowed, width=width if kernels else None, watched=branches, conditioned=conditioned
+    )
 
     is_rough = form != "b" and bool(targets.irregular.switch or is_steep)
     has_remainder = any(node.value is None for remainder in targets.remainders for node in remainder.values())

@@ -14,7 +14,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from rmcserve._analysis.branches import widened
 from rmcserve._estimation import coverage, stopping, tuning
 from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.compiled import CompiledEstimator
@@ -66,29 +65,28 @@ class RandomOdeProgram(Program):
         roots = [*process.nodes(), *(node for payoff in payoffs for node in payoff.values())]
         conditions = find(roots, *SWITCHES) + [node for node in find(roots, "random") if node.label[0] in DISCRETE]
         moving = dependents(conditions, {system.time, *process.rules, *process.records}.__contains__)
-        may_warp = any(condition not in moving for condition in conditions)
+        has_conditions = any(condition not in moving for condition in conditions)
         self._may_widen = system.nonlinearity(system.slopes) is None and options["points"] != "random"
         self._system, self._times = system, times
-        super().__init__(payoffs, process, vocabulary, system.span, may_warp)
+        super().__init__(payoffs, process, vocabulary, system.span, maps_tails=has_conditions)
         self._meshes: Sequence[TimeMesh] = ()
         self._plan: _Planner | None = None
         settled = substitute(self.outputs, dict.fromkeys(find(self.outputs, "centre", "spread"), self.graph.one))
         process.has_bias = self.meshed.nonlinearity is not None or self._copies_for(settled) > _MOST_COPIES
 
-    def _widening(self, outputs: Sequence[Node], watched: Sequence[Node]) -> tuple[dict[Node, Node], list[Node]]:
+    def _inflation(self, outputs: Sequence[Node], watched: Sequence[Node]) -> dict[Node, float]:
         """Inflate the variance of unbounded parameters, unless far tails could end a solution or meet a pole. A
         solution is exponential in its rates, so tails weigh more than their share."""
-        points, weights = super()._widening(outputs, watched)
-        if points or self.warps.points or not self._may_widen or len(self.sources) > _MOST_WIDENED:
-            return points, weights
+        factors = super()._inflation(outputs, watched)
+        if factors or self.warps.points or not self._may_widen or len(self.sources) > _MOST_WIDENED:
+            return factors
         parts, ends = parts_of(self.process.nodes(), set(self.sources)), np.array([2.0**-53, 1 - 2.0**-53])
         risky = find(parts, *SINGULAR)
         bounds = enclose(risky, dict.fromkeys(self.sources, Bounds(ends[:1], ends[1:])), 1)
         values = evaluate(parts, dict.fromkeys(self.sources, ends), 2)
         if not (np.isfinite(values).all() and np.isfinite([bounds[node] for node in risky]).all()):
-            return points, weights
-        maps = {source: widened(source, _WIDTH) for source in self.sources if self._is_unbounded(source, parts)}
-        return {source: point for source, (point, _) in maps.items()}, [weight for _, weight in maps.values()]
+            return factors
+        return {source: _WIDTH for source in self.sources if self._is_unbounded(source, parts)}
 
     def _is_unbounded(self, source: Node, parts: Sequence[Node]) -> bool:
         places = {**dict.fromkeys(self.sources, np.full(4, 0.5)), source: np.array([1e-15, 1e-6, 1 - 1e-6, 1 - 1e-15])}

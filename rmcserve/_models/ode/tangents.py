@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 
-from rmcserve._graph.derivatives import directional, first_cut, first_jump
+from rmcserve._analysis.features import analyse
+from rmcserve._graph.derivatives import directional
 from rmcserve._graph.nodes import Node, find, topological
 from rmcserve._language.estimates import Estimand
 from rmcserve._language.expander import Vocabulary
@@ -64,8 +65,8 @@ class TangentEquations:
             # A grid name moves the point, and not the solution.
             if bump.label in self._vocabulary.declarations:
                 direction[atom] += graph.opaque("unknown", atom.args, (self._name(name, bump.label), order))
-        if jump := first_jump(root, direction) or first_cut(root, direction):
-            raise graph.origins.get(jump, span).error(
+        for jump in analyse([root], direction).jumps:
+            raise graph.origins.get(jump.node, span).error(
                 f"this may jump as {bump.label} changes; to differentiate it, write it as a steep tanh"
             )
         return directional([root], direction)[0]

@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from rmcserve._analysis.features import analyse
 from rmcserve._analysis.partition import partition
 from rmcserve._estimation.coverage import STEP_SLACK
-from rmcserve._graph.derivatives import first_jump, first_nonlinearity, gradient
+from rmcserve._graph.derivatives import first_nonlinearity, gradient
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, substitute, topological
 from rmcserve._language.expander import Vocabulary
@@ -147,8 +148,7 @@ def assemble(
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}
     process.records = {record: (state, numbers[time]) for (state, time), record in functionals.records.items()}
 
-    states = set(model.state)
-    jumps = any(first_jump(node, states) for node in timed)
+    jumps = graph.decided(lambda: bool(analyse(timed, model.state).jumps))
     nested = dependents([item.value for item in running], {item.state for item in running if item.sign}.__contains__)
     # Extremes of two values may fall in one step at any level, and are then drawn apart by its root.
     tied = any(value is not other for (value, _), correlated in extrema.items() for other, _ in correlated)
@@ -212,10 +212,7 @@ def _has_exact_extremes(
 
 def _edges(model: SdeModel, roots: Sequence[Node], dates: list[float]) -> tuple[Array, Flags]:
     """Return the dates with the edges that jumps and peaks in time call for, and flag the segments to skip."""
-    timed = dependents(roots, lambda node: node is model.time)
-    mixed = dependents(roots, lambda node: node.op in ("symbol", "random", "finite_or") and node is not model.time)
-    parts = [*roots, *(arg for node in mixed for arg in node.args)]
-    entries = [part for part in dict.fromkeys(parts) if part in timed and part not in mixed and part.args]
+    entries = analyse(roots, [model.time]).parts.get(model.time)
     if not entries or len(dates) == 1:
         return np.array(dates), np.zeros(len(dates) - 1, dtype=bool)
     cells = partition(entries, model.time, dates[0], dates[-1], model.span)

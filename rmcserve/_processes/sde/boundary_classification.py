@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmcserve._analysis import feller
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.nodes import Node, find, substitute, topological
@@ -56,7 +57,7 @@ def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary) -> list[StateB
 
 
 def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBoundary]:
-    """Find the poles of the drift near which 2 (x - level) a >= b^2, as in a Bessel process of dimension 2 or more."""
+    """Find the poles of the drift that outweigh the noise, as in a Bessel process of dimension 2 or more."""
     model, poles = _at_nominal(model, vocabulary), []
     for at, (x, drift) in enumerate(zip(model.state, model.drift, strict=True)):
         divisors = [node.args[node.op == "div"] for node in find([drift], "div", "pow") if not _is_polynomial(node)]
@@ -65,10 +66,13 @@ def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBounda
         variance = x.graph.fold("add", (b * b for b in model.diffusion[at].values()))
         for pole in _around_start(model, at, set(_zeros(parts, x))):
             near = pole.level + pole.side * 1e-12 * max(abs(pole.level), 1e-6)
-            nodes = substitute([2 * (x - pole.level) * drift, variance], {x: x.graph.constant(near)})
-            push, noise = (_bounds(node, _ranges(model, [])) for node in nodes)
-            is_infinite = math.isinf(_bounds(drift, {**_ranges(model, []), x: _between(pole.level, near)}).farthest[0])
-            if is_infinite and push.low[0] >= (1 - 1e-6) * noise.high[0] > 0:
+            distance, ranges = abs(near - pole.level), _ranges(model, [])
+            points = [{x: x.graph.constant(pole.level + pole.side * distance * k)} for k in (1, feller.RATIO)]
+            # The test must hold at every time, and whatever the other states are.
+            halves = [_bounds(substitute([variance / 2], point)[0], ranges).high for point in points]
+            pushes = [_bounds(substitute([drift * pole.side], point)[0], ranges).low for point in points]
+            is_infinite = math.isinf(_bounds(drift, {**ranges, x: _between(pole.level, near)}).farthest[0])
+            if is_infinite and feller.classify_boundary(distance, np.array(halves), np.array(pushes)).is_repelling[0]:
                 poles.append(pole)
     return poles
 

@@ -1,0 +1,56 @@
+"""What a result says of the features that the analysis found and the method has no remedy for.
+
+Every kind goes through here, so one feature has one outcome however the problem was spelled.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from rmcserve._analysis.peaks import Peak
+from rmcserve._analysis.poles import Divisor
+from rmcserve._analysis.switches import Switch
+from rmcserve._estimation import coverage
+from rmcserve._estimation.protocol import Diagnostic
+from rmcserve._result.result import ResultWarning
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The poles and the peaks that stand against a run, and the searches for them that were cut short."""
+
+    poles: Sequence[Divisor] = ()
+    peaks: Sequence[Peak] = ()
+    skipped: Sequence[str] = ()
+
+    def diagnostics(self, samples: int) -> Iterator[Diagnostic]:
+        """Give the reasons to distrust so many samples. Enough of them will have hit a peak, but none cure a pole."""
+        for pole in self.poles[:1]:
+            message = (
+                f"{pole.span} divides by what can be zero, so its mean does not exist; guard it with if(...), or keep"
+                " the divisor away from zero, as a lognormal distribution does"
+            )
+            yield Diagnostic("no_mean", message, math.inf, is_severe=True)
+        if self.peaks:
+            peak = min(self.peaks, key=lambda peak: peak.chance)
+            if samples < (needed := coverage.PEAK_HITS / peak.chance):
+                message = (
+                    f"{peak.span} has a narrow peak that only one sample in {1 / peak.chance:.2g} hits, too few to show"
+                    f" in {samples:,} samples; widen the peak, or draw {needed:.2g} samples"
+                )
+                yield Diagnostic("rare_paths", message, needed, is_severe=True)
+
+    @property
+    def warnings(self) -> list[ResultWarning]:
+        """Say which searches were cut short, if any."""
+        message = f"{'; '.join(dict.fromkeys(self.skipped))}. What the others hide may be left out of the interval"
+        return [ResultWarning("check_skipped", message)] if self.skipped else []
+
+
+def unseen_branch(switch: Switch, samples: int) -> ResultWarning:
+    """Warn of a switch that so many samples may never have seen go its other way."""
+    message = (
+        f"{switch.node.graph.origins[switch.node]} went the same way in all or nearly all of {samples:,} samples; the"
+        " interval may leave out what its other side adds, so estimate that part by itself"
+    )
+    return ResultWarning("unseen_branch", message)
