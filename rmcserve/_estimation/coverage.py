@@ -191,6 +191,43 @@ CHAIN_CHECK_WIDTHS = 3
 
 # PDEs.
 
+CORNER_ORDER = 2 / 3
+"""At a corner of 270 degrees the solution goes as r^(2/3), and the error of a shifted boundary as h^(2/3). Any domain
+that may have a reentrant corner, or has a natural side, is taken to have this order."""
+SHELL_ORDER = 0.75
+"""The bias of walk on spheres is of first order in the shell for smooth data, and lower at corners. This is a judgement
+between the two, which the calibration's rows for `spheres` check."""
+SLOWEST_WALL_ORDER = 0.2
+"""A wall that the drift keeps walks from is refused below this order. Three corrections then shrink by less than a
+quarter in all, which their noise hides."""
+FAR_NOISE = 4
+"""A step is tested against thin walls within this many standard deviations. One in 30,000 goes further."""
+RETURN_CHANCE = 1e-9
+"""A walk is taken to have escaped once it would come back with this probability, which counts as a rounding error."""
+MOST_CAPPED_SHARE = 0.1
+"""Walks that were capped may move a value by this share of its half-width. That costs about 2% of coverage at worst."""
+SPIKY_DATA = 50
+"""Data whose range is this many times their mean size may be missed by a node's walks, so the rule of three applies.
+Below it, the 512 walks of a node's least batch meet the large values some ten times."""
+LEAST_RESIDUAL = 0.25
+"""A regression on a node's control variate is believed to leave at least this share of the variance, since a better fit
+may be that of a single rare walk. This is a judgement."""
+LEAST_NODAL_BIAS = 1 / 3
+"""Where a node's leading bias happens to vanish, the next order does not, so its bound is at least this share of the
+typical node's. This is a judgement, which the calibration's rows for `pdd` and `iterpdd` check."""
+UNCANCELLED_BIAS = 0.5
+"""Where the nodes' biases cancel in the field, their terms of higher order need not, so this share of their bounds is
+kept. This too is a judgement that those rows check."""
+OVERRULING_ERRORS = 2.5
+"""A probe overrules a node's fitted bias when it shows more by this many standard errors. Chance does that at one node
+in 160, and only widens the interval."""
+BAND_CHECK_ERRORS = 4.0
+"""Walks and finite elements must agree at every node within this many times their errors. Chance passes that at one
+node in 16,000, and the interpolant's overshoot adds a further margin."""
+FIELD_ROUNDING = 2**12
+"""The solves of the subdomains lose up to this many units in the last place: about the condition number of a mesh that
+is 64 elements across."""
+
 # The analysis.
 
 PEAK_HITS = 10

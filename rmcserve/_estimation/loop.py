@@ -210,7 +210,9 @@ def _opened(context: Context, estimator: Estimator, name: Hashable, term: Term, 
     """Which random numbers a sample gets depends on the sizes of the blocks too, so those are part of the tuning."""
     sampler = estimator.sampler(term)
     if not is_pilot:
-        blocks = context.kept(("blocks", name, estimator.structure), (sampler.lanes, sampler.block_size))
+        blocks = context.kept(
+            (name, estimator.structure, "blocks", sampler.is_sobol), (sampler.lanes, sampler.block_size)
+        )
         sampler = sampler.as_main(*blocks)
     return context.on_stream(name, sampler)
 

@@ -49,7 +49,7 @@ class Domain:
 
     def __init__(self, shape: Shape, x: list[Node], t: Node, queried: PointSet, times: tuple[float, float]) -> None:
         self.shape, self.x, self.t, self.times = shape, x, t, times
-        self._random, self._queried = np.random.default_rng(0), queried
+        self._queried, self.wall = queried, shape.wall(x)
         self._distance, self._boxes = (
             shape.signed_distance(x, DistanceQuery()),
             {part: self._box(part) for part in primitives(shape)},
@@ -89,11 +89,13 @@ class Domain:
 
     def closest_points(self, points: PointSet, shape: Shape | None = None) -> PointSet:
         """Project the points onto the walls of the domain, or of another shape."""
-        return PointSet(np.array(self.values((shape or self.shape).wall(self.x).closest_point, points)), points.t)
+        return PointSet(
+            np.array(self.values((shape.wall(self.x) if shape else self.wall).closest_point, points)), points.t
+        )
 
     def scattered(self, centres: PointSet, radii: Array | float, count: int) -> PointSet:
         """Return `count` random points around each centre, at its radius."""
-        rays = self._random.standard_normal((len(self.x), len(centres), count))
+        rays = np.random.default_rng(0).standard_normal((len(self.x), len(centres), count))
         x = centres.x[..., None] + np.reshape(radii, (-1, 1)) * rays / np.linalg.norm(rays, axis=0)
         return PointSet(x.reshape(len(self.x), -1), np.repeat(centres.t, count))
 
@@ -114,21 +116,22 @@ class Domain:
         lows, highs = zip(*map(self._bounds, shape.parts), strict=True)
         return (np.min(lows, 0), np.max(highs, 0)) if shape.is_union else (np.max(lows, 0), np.min(highs, 0))
 
-    def _uniform(self, low: Array, high: Array, count: int) -> PointSet:
+    def _uniform(self, low: Array, high: Array, count: int, random: np.random.Generator) -> PointSet:
         low, high = (
             np.where(np.isfinite(low), low, self.core_box[0]),
             np.where(np.isfinite(high), high, self.core_box[1]),
         )
-        x = low[:, None] + (high - low)[:, None] * self._random.random((len(low), count))
-        return PointSet(x, self._random.uniform(*self.times, count))
+        x = low[:, None] + (high - low)[:, None] * random.random((len(low), count))
+        return PointSet(x, random.uniform(*self.times, count))
 
     @cached_property
     def _primitive_points(self) -> PointSet:
         """These are random points on the walls of all primitives."""
         points, count = self._queried[:0], max(_SAMPLES // len(self._boxes), 128)
+        random = np.random.default_rng(1)
         for part, box in self._boxes.items():
             if not isinstance(part, Box) or any(part.faces()):
-                drawn = self._uniform(*box, count if len(self.x) <= 10 else 128)
+                drawn = self._uniform(*box, count if len(self.x) <= 10 else 128, random)
                 points += self.closest_points(drawn, part)
         return points
 
@@ -147,10 +150,10 @@ class Domain:
     @cached_property
     def scattered_points(self) -> PointSet:
         """These are random points inside. In many dimensions or a thin domain, most lie on chords between walls."""
-        walls = self.boundary
-        drawn = self._uniform(*self.core_box, _SAMPLES if len(self.x) <= 10 else 128)
+        walls, random = self.boundary, np.random.default_rng(2)
+        drawn = self._uniform(*self.core_box, _SAMPLES if len(self.x) <= 10 else 128, random)
         if len(walls):
-            other, share = walls[self._random.permutation(len(walls))], self._random.random(len(walls))
+            other, share = walls[random.permutation(len(walls))], random.random(len(walls))
             share = np.where(np.arange(len(walls)) % 2, share, share**4)
             drawn += PointSet(walls.x + share * (other.x - walls.x), walls.t)
         return drawn[self.distances(drawn) > self.resolution]
@@ -193,7 +196,7 @@ class Domain:
         near = self._queried[:: -(-len(self._queried) // 16)]
         near = near[self.distances(near) > self.resolution]
         walls = self.boundary + self.closest_points(self.scattered(near, 2 * self.distances(near), 16))
-        normals = np.array(self.values(self.shape.wall(self.x).normal, walls))
+        normals = np.array(self.values(self.wall.normal, walls))
         for distance in self.size * 4.0 ** np.arange(-6, 1):
             if (self.distances(PointSet(walls.x + distance * normals, walls.t)) > distance / 100).any():
                 return float(distance / 4)

@@ -89,6 +89,7 @@ _EULER_WALKS = (
 )
 _SUBDOMAINS = whole("subdomains", "The number of subdomains", 2, limits.SUBDOMAINS, default=4)
 _PDD = (_SUBDOMAINS, real("nodal_tolerance", "The tolerance of the nodes, in place of one from atol"))
+_DECOMPOSITION = "pde.decomposition:compile_decomposition"
 _ITERPDD = (*_PDD, whole("control", "The order of the control variate", 1, 2))
 
 
@@ -164,11 +165,21 @@ METHODS = (
     *_kind(
         "pde",
         _method("auto", (_STEP, _SOLUTION, _POINTS, _SUBDOMAINS)),
-        _method("spheres", _SPHERES, "of the order of the shell", "δ^-2 log(1/δ)", _MULLER, gpu=True),
-        _method("gobet_menozzi", _EULER_WALKS, "h", "δ^-2", _GOBET, gpu=True),
-        _method("lattice", (_STEP,), "h", "δ^-3", _THESIS, gpu=True),
-        _method("pdd", _PDD, "from steps, interpolation and elements", "δ^-3", _BERNAL),
-        _method("iterpdd", _ITERPDD, "from steps, interpolation and elements", "δ^-2", _BERNAL),
+        _method(
+            "spheres",
+            _SPHERES,
+            "of the order of the shell",
+            "δ^-2 log(1/δ)",
+            _MULLER,
+            gpu=True,
+            compiler="pde.spheres:compile_spheres",
+        ),
+        _method("gobet_menozzi", _EULER_WALKS, "h", "δ^-2", _GOBET, gpu=True, compiler="pde:compile_gobet_menozzi"),
+        _method("lattice", (_STEP,), "h", "δ^-3", _THESIS, gpu=True, compiler="pde.lattice:compile_lattice"),
+        _method("pdd", _PDD, "from steps, interpolation and elements", "δ^-3", _BERNAL, compiler=_DECOMPOSITION),
+        _method(
+            "iterpdd", _ITERPDD, "from steps, interpolation and elements", "δ^-2", _BERNAL, compiler=_DECOMPOSITION
+        ),
     ),
 )
 

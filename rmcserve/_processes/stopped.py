@@ -12,6 +12,7 @@ from rmcserve._graph.attached import Attachments
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._graph.lowering import Tape, lower
 from rmcserve._graph.nodes import Graph, Node, substitute, topological
+from rmcserve._result.details import Details
 
 State: TypeAlias = dict[str | int, Node]
 """A state's first entry is "to_exit", which is above 0 while the walk goes on. Its "clock" counts down."""
@@ -104,7 +105,7 @@ class StoppedProcess(ABC):
         """Return the number of steps after which a walk is capped."""
 
     @abstractmethod
-    def describe(self, level: int) -> dict[str, Any]:
+    def describe(self, level: int) -> Details:
         """Return the level's step or shell, for the result's details."""
 
 
@@ -175,6 +176,7 @@ class WalkTapes:
             scores = [ending.value * sign, ending.is_capped, state["clock"] * -sign]
             scores += [ending.other * sign] if ending.other else []
             finish = lower(scores, (), symbols, attachments=self.attachments)
+            self.scores = len(scores)
             self._legs.append({"stride": data, "finish": finish.data})
             self.step_costs.append(tape.cost + 12 * len(normals))
             self._ending_cost += finish.cost + _ENDING_COST + 10 * len(symbols)
@@ -226,13 +228,12 @@ def batch_for(walks: float, least: int, most: int = 16384) -> int:
 def sampler(
     process: StoppedProcess,
     levels: Sequence[int],
-    stream: int,
     steps: float,
     pairs: Sequence[tuple[int, int]] = (),
     most_lanes: int = 8192,
     wants_sobol: bool = False,
-) -> tuple[Sampler, bool]:
-    """Return the sampler and whether it has Sobol points. A walk at level 0 takes about so many `steps`."""
+) -> Sampler:
+    """Return the sampler of one level, or of a correction. A walk at level 0 takes about so many `steps`."""
     starts, tapes, count = process.starts, WalkTapes(process, levels), len(process.starts.clocks)
     used, timed = len(starts.offsets), count if count <= _MOST_TIMED_STARTS else 1
     offsets = np.zeros(used + TIMES + timed)
@@ -247,7 +248,7 @@ def sampler(
     lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(count), 2**18 / len(tapes.first)))
     layout: dict[str, Any] = {"outputs": len(offsets), "pairs": pairs, "replicates": True, "rows": tapes.rows}
     layout |= {"lanes": max(lanes, REPLICATES if is_sobol else 1), "arrays": tapes.attachments.arrays}
-    return Sampler.of({"exits": plan}, stream=stream, cost=cost, **layout), is_sobol
+    return Sampler.of({"exits": plan}, cost=cost, is_sobol=is_sobol, **layout)
 
 
 def _start_points(process: StoppedProcess, timed: int) -> list[dict[str, Any]]:

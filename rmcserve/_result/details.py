@@ -55,7 +55,24 @@ class Details(TypedDict, total=False):
     r_hat: float
 
     # PDEs.
+    variables: list[str]
+    shell: float
+    spacing: float
     walks: int
+    capped_walks: int
+    escaped_walks: int
+    mean_exit_time: float | None
+    subdomains: int
+    interfaces: list[list[list[float]]]
+    nodes: list[list[float]]
+    triangles: int
+    overshoot: float
+    interpolation_error: float
+    element_error: float
+    nodal_tolerance: float
+    kappa: float
+    schedule: list[dict[str, Any]]
+    weighted_steps: float
 
     # Sweeps.
     sweep: list[dict[str, Any]]

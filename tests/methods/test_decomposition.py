@@ -135,7 +135,7 @@ def test_auto_decomposes_a_dense_grid(count, atol, method):
         ({"estimate": "u_x(x, y)"}, "derivative"),
         ({"variables": ["x", "y", "z"], "estimate": "u(x, y, 0.5)"}, "two dimensions"),
         ({"method": {"name": "pdd", "subdomains": 1}}, "from 2 to 256"),
-        ({"method": {"name": "auto", "subdomains": 4, "step": 0.1}}, "does not go with"),
+        ({"method": {"name": "auto", "subdomains": 4, "step": 0.1}}, "does not apply with subdomains"),
     ],
 )
 def test_refusals(keys, cause):

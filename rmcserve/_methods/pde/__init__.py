@@ -5,34 +5,87 @@ step_size, step_limits            the time step, and the narrow features that it
 adaptive_step                     shorter steps near small holes
 exit_test                         exits that fall between steps
 control                           a control variate from an approximate solution
-score_bounds, unbounded           how large an unseen score could be; sources in unbounded domains
-points                            pilots and levels
-decomposition, decomposable       whole fields in the plane, and the problems that allow them
-options, routes                   the options, and the choice of `auto`
+score_bounds                      how large an unseen score could be
+points                            the pilot and the levels of a walk
+decomposition                     whole fields in the plane
 """
 
-from rmcserve._estimation.estimands import EstimandMap
-from rmcserve._estimation.protocol import CompiledEstimator
-from rmcserve._geometry.shapes import Faceted, primitives
-from rmcserve._methods.pde.options import OPTIONS, read_options
-from rmcserve._methods.pde.routes import Router
-from rmcserve._methods.registry import refuse_on_gpu
-from rmcserve._models import pde, reading
-from rmcserve._models.pde.model import is_atom, read_query_points
-from rmcserve._problem.keys import Problem
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.context import Context
+from rmcserve._estimation.protocol import Strategy
+from rmcserve._methods.options import Options
+from rmcserve._methods.pde import decomposition, spheres
+from rmcserve._methods.pde.control import read_control
+from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
+from rmcserve._methods.pde.points import WalkPilot, compile_model, compile_walk
+from rmcserve._methods.pde.step_size import coarsest_step
+from rmcserve._methods.pde.walk import PdeWalk
+from rmcserve._models.pde.model import PdeModel
+from rmcserve._problem.errors import ProblemError
+from rmcserve._problem.keys import Problem, whole_number
+
+_MOST_ELONGATION = 100
+"""Flatter ellipsoids take more steps than Euler's scheme does."""
+_FEWEST_FIELD_POINTS = 32
+_FIELD_COST = 1.5e10
+"""A decomposition's imports, meshes and solves take about a second, which is this many additions."""
+_FIELD_STEPS, _STEP_COST = 2e6, 200
+"""The walks of a decomposition take about so many times the steps of one at the coarsest."""
 
 
-def prepare(problem: Problem) -> CompiledEstimator:
-    """Read the problem, choose its method, and compile its estimator."""
-    reading.method_name(problem.method, OPTIONS)
-    model = pde.read(problem)
-    if any(isinstance(part, Faceted) for part in primitives(model.domain.shape)):
-        refuse_on_gpu(problem, "a domain with a polygon or a mesh")
-    estimand_map = EstimandMap(model.estimands, is_atom)
-    query_points = read_query_points(model, estimand_map)
-    options = read_options(problem.method, model, query_points)
-    router = Router(problem, model, query_points, estimand_map, options)
-    warnings = [*reading.unused(model.space.vocabulary), *model.warnings]
-    is_unbiased = router.points.is_exact and estimand_map.is_linear
-    description = model.describe(len(query_points))
-    return CompiledEstimator(options.method, is_unbiased, model.estimands, description, warnings, router.solve)
+def compile_pde(problem: Problem, model: PdeModel, options: Options) -> CompiledEstimator:
+    """`auto` takes spheres where they apply, and else Euler's steps. A dense field is decomposed if that is cheaper."""
+    if "subdomains" in options.given:
+        options.refuse("with subdomains", "step", "points")
+        if "control" in options.given:
+            whole_number(options["control"], "method.control", 1, 2)
+        return decomposition.compile_decomposition(problem, model, replace(options, method="iterpdd"))
+    query_points, cause = model.query_points, spheres.unsupported(model)
+    control, has_derivatives = read_control(options["control"], model.space), (query_points.axes >= 0).any()
+    if has_derivatives and cause:
+        message = f"a derivative of the solution needs the method spheres, and that cannot take {cause}"
+        raise ProblemError(f"{message}; estimate a difference quotient instead", field="estimate")
+    walk: PdeWalk
+    if not (cause or options["step"] or control) and (has_derivatives or spheres.elongation(model) <= _MOST_ELONGATION):
+        method, walk = "spheres", spheres.WalkOnSpheres(model, None)
+    else:
+        method, walk = "gobet_menozzi", GobetMenozzi(model, query_points, options["step"], control=control)
+    is_free = not (options.given or problem.samples) and problem.device == "cpu"
+    if is_free and len(query_points) >= _FEWEST_FIELD_POINTS and not decomposition.unsupported(model):
+        return compile_model(problem, model, method, False, partial(_cheaper, walk, options))
+    return compile_walk(problem, method, walk, options)
+
+
+def compile_gobet_menozzi(problem: Problem, model: PdeModel, options: Options) -> CompiledEstimator:
+    """Compile Euler's steps, which take every equation. The other methods use them too, for scouts and for nodes."""
+    control = read_control(options["control"], model.space)
+    walk = GobetMenozzi(model, model.query_points, options["step"], options["shift"], control, options["levels"])
+    return compile_walk(problem, "gobet_menozzi", walk, options)
+
+
+def _cheaper(walk: PdeWalk, options: Options, context: Context) -> Strategy:
+    """Decompose the domain, unless the pilot or the decomposition's own fit shows walks at the points to be cheaper."""
+    pilot = yield from WalkPilot.of(context, walk)
+    if context.kept("decomposes", (cost := pilot.cost) > _field_cost(pilot)):
+        from rmcserve._methods.pde.decomposition.solver import PddSolver, UnfitError
+
+        with context.attempt() as take_back:
+            context.method = "iterpdd"
+            with suppress(UnfitError):
+                return (yield from PddSolver(context, walk.model, replace(options, method="iterpdd"), cost).solve())
+            take_back()
+        context.retune("decomposes", False)
+    return (yield from pilot.solve(context))
+
+
+def _field_cost(pilot: WalkPilot) -> float:
+    """Bound a decomposition's cost from below. Its steps resolve the smallest hole, which spheres need not."""
+    model, time = pilot.estimator.walk.model, float(pilot.times.mean())
+    if not pilot.estimator.walk.is_timed:
+        (traces,) = model.domain.values([model.equation.trace], model.domain.scattered_points)
+        time = model.domain.inradius**2 / float(traces.mean())
+    return _FIELD_COST + _FIELD_STEPS * _STEP_COST * time / coarsest_step(model, model.query_points)

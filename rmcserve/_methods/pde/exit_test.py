@@ -4,13 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmcserve._estimation import coverage
 from rmcserve._geometry.domain import Domain
 from rmcserve._geometry.shapes import DistanceQuery, Point
 from rmcserve._graph.nodes import Node, dot, substitute
 from rmcserve._models.pde.model import PdeModel, QueryPoints
-
-_FAR_NOISE = 4
-"""A step's noise is taken to reach this many standard deviations."""
 
 
 class StepEnd(NamedTuple):
@@ -30,7 +28,7 @@ class ExitTest:
         noise, drift = np.sqrt(model.variances(points) * step), model.speeds(points) * step
         self.is_swept = model.domain.has_walls and bool((drift > 2 * noise).any())
         """This says whether the drift outruns the noise."""
-        reach = np.nan_to_num(np.linalg.norm(_FAR_NOISE * noise + drift, axis=0), posinf=0).max(initial=0)
+        reach = np.nan_to_num(np.linalg.norm(coverage.FAR_NOISE * noise + drift, axis=0), posinf=0).max(initial=0)
         self.has_thin_walls = domain.has_walls and domain.thinnest_wall < reach
 
     def checked(self, x: Point, moved: Point, drift: Point, clock: Node, step: Node, query: DistanceQuery) -> StepEnd:

@@ -10,23 +10,26 @@ its steps start short, and double with each step of level 0 until they are full.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from rmcserve._estimation import coverage
+from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import Ball, Box, DistanceQuery, Point, length
 from rmcserve._graph.derivatives import first_jump
+from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dependents
 from rmcserve._methods.pde.adaptive_step import adaptive_step_for
 from rmcserve._methods.pde.control import MartingaleControl
 from rmcserve._methods.pde.exit_test import ExitTest
 from rmcserve._methods.pde.step_limits import moving_walls
-from rmcserve._methods.pde.step_size import coarsest_step, opening_rates
+from rmcserve._methods.pde.step_size import coarsest_step, kept_steps, opening_rates
 from rmcserve._methods.pde.walk import PdeWalk
 from rmcserve._models.pde.boundary_classification import wall_order
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._problem import limits
 from rmcserve._processes.stopped import State, WalkScore, after_roulette
+from rmcserve._result.details import Details
 
 OVERSHOOT = 0.5825971579390107
 """A Gaussian random walk passes a far level by this much on average: -zeta(1/2) / sqrt(2 pi)."""
@@ -49,44 +52,58 @@ class GobetMenozzi(PdeWalk):
         step: float | None = None,
         has_shift: bool = True,
         control: MartingaleControl | None = None,
+        has_levels: bool = True,
+        grid: Array | None = None,
     ) -> None:
-        queried, query_points = query_points, replace(query_points, locations=model.off_poles(query_points.locations))
-        super().__init__(model, query_points)
+        self._queried = query_points
+        super().__init__(model, replace(query_points, locations=model.off_poles(query_points.locations)))
         equation, domain, self._has_shift, self._control = model.equation, model.domain, has_shift, control
+        self.is_fixed, self.has_levels, self._noise = step is not None, has_levels and not step, equation.noise()
         is_constant = all(node.value is not None for node in equation.nodes) and equation.source.value == 0
         self.is_exact = is_constant and model.is_parabolic and not domain.has_walls and control is None
         # Where every unit of time earns the same, the clock gives the total, which then needs no row of its own.
         is_steady = equation.source.value is not None and equation.potential.value == 0 and not model.is_parabolic
         self._steady_source = equation.source if is_steady else self.graph.zero
-        self._adaptive = None if step else adaptive_step_for(model, queried)
+        self._adaptive = None if step else adaptive_step_for(model, query_points)
         filled = self._adaptive.filled if self._adaptive else model
-        full = np.full(len(query_points), step or (math.inf if self.is_exact else coarsest_step(filled, queried)))
-        doublings = np.zeros(len(query_points))
-        if model.is_parabolic:
-            full = np.minimum(full, query_points.horizons / (1 if step or self.is_exact else _FEWEST_STEPS))
-        if step is None and not self.is_exact:
-            doublings = np.ceil(np.log2(np.maximum(full * opening_rates(model, query_points), 1)))
-        self._whole_steps = np.zeros(len(query_points))
-        if model.is_parabolic:
-            graded = (1 - 2**-doublings) / math.log(2)
-            self._whole_steps = np.ceil(query_points.horizons / full - graded - 1e-9).clip(1)
-            full = query_points.horizons / (self._whole_steps + graded)
-        self._full = full
-        self._is_graded = bool(doublings.any())
-        self._sqrt_step, self._first = self.per_start(np.sqrt(self._full)), self.per_start(2 ** (-doublings / 2))
+        self._grid = self._needed_grid(step, filled) if grid is None else grid
+        full, first = self._grid
+        whole_steps = np.rint(1 / full) * model.is_parabolic
+        # The graded steps at the start take as long as (1 - first) / log 2 full ones.
+        self._full = query_points.horizons / (whole_steps + (1 - first) / math.log(2)) if model.is_parabolic else full
+        self._is_graded = bool((first < 1).any())
+        self._sqrt_step, self._first = self.per_start(np.sqrt(self._full)), self.per_start(np.sqrt(first))
         self._horizon = self.per_start(query_points.horizons)
         is_endless = not (model.is_parabolic or domain.is_bounded)
         self._roulette = self.graph.draw() if is_endless and equation.potential.value != 0 else None
         (everywhere,) = domain.values([equation.trace], domain.interior)
         self._widest = math.sqrt(np.nanmax(everywhere, initial=0) * self._full.max(initial=0))
-        self.highest_level = max(int(math.log2(limits.STEPS / (self._whole_steps + doublings + 8).max(initial=1))), 3)
-        self._exit_test = ExitTest(model, query_points, float(self._full.max(initial=0)), filled.domain)
-        is_rough = any(first_jump(node, set(model.space.x)) for node in equation.nodes[:-2])
+        self.highest_level = max(int(math.log2(limits.STEPS / (whole_steps - np.log2(first) + 8).max(initial=1))), 3)
+        self._exit_test = ExitTest(model, self.query_points, float(self._full.max(initial=0)), filled.domain)
+        is_rough = equation.has_jumps(domain.x) or not has_shift
         is_rough |= self._exit_test.has_thin_walls or any(first_jump(node, {domain.t}) for node in moving_walls(model))
         is_convex = isinstance(domain.shape, Box | Ball) and not model.natural.faces
         # At a reentrant corner or a natural side, the solution is singular.
-        self.least_order = 0.5 if is_rough or not has_shift else 1.0 if is_convex else 0.67
-        self.least_order = min(self.least_order, wall_order(equation, model.space, domain))
+        order = coverage.ROUGH_ORDER if is_rough else coverage.SMOOTH_ORDER if is_convex else coverage.CORNER_ORDER
+        self.least_order = min(order, wall_order(equation, model.space, domain))
+
+    def _needed_grid(self, step: float | None, filled: PdeModel) -> Array:
+        """Return each point's full step, as a share of its horizon if it has one, and its first step over that."""
+        model, query_points, is_graded = self.model, self.query_points, not (step or self.is_exact)
+        full = np.full(len(query_points), coarsest_step(filled, self._queried) if is_graded else step or math.inf)
+        if model.is_parabolic:
+            full = np.minimum(full, query_points.horizons / (_FEWEST_STEPS if is_graded else 1))
+        halvings = np.log2(np.maximum(full * opening_rates(model, query_points), 1)) if is_graded else 0 * full
+        first = 2 ** -np.ceil(halvings)
+        if model.is_parabolic:
+            full = 1 / np.ceil(query_points.horizons / full - (1 - first) / math.log(2) - 1e-9).clip(1)
+        return np.array([full, first])
+
+    def tuned(self, context: Context, relative_tolerance: float) -> PdeWalk:
+        """Borrow the steps while they resolve the problem."""
+        if self.is_fixed or np.array_equal(grid := kept_steps(context, "steps", self._grid), self._grid):
+            return self
+        return GobetMenozzi(self.model, self._queried, None, self._has_shift, self._control, self.has_levels, grid)
 
     def start(self, level: int) -> State:
         """Start with a short step if the walk is graded."""
@@ -98,7 +115,7 @@ class GobetMenozzi(PdeWalk):
         return {**state, "clock": self._horizon, "sqrt_step": sqrt_step if self._is_graded else full, "sqrt_full": full}
 
     def _normals(self) -> list[Node]:
-        return self.graph.symbols("normal", len({j for _, j in self.model.equation.noise}))
+        return self.graph.symbols("normal", len({j for _, j in self._noise}))
 
     def step(self, state: State, level: int) -> tuple[State, list[Node]]:
         """Take one Euler-Maruyama step."""
@@ -129,9 +146,9 @@ class GobetMenozzi(PdeWalk):
         step = sqrt_step * sqrt_step
         # At a random time within the step, so that no pulse can fall between the times of all levels.
         time = model.time(state["clock"] - graph.draw() * step)
-        wanted = [equation.potential, equation.source, *model.regular_drift, *equation.noise.values()]
+        wanted = [equation.potential, equation.source, *model.regular_drift, *self._noise.values()]
         potential, source, *rest = model.at(wanted, x, time)
-        drift, noise = rest[:dimensions], dict(zip(equation.noise, rest[dimensions:], strict=True))
+        drift, noise = rest[:dimensions], dict(zip(self._noise, rest[dimensions:], strict=True))
 
         by_column, increments = (
             dict(zip(sorted({j for _, j in noise}), normals, strict=True)),
@@ -219,6 +236,6 @@ class GobetMenozzi(PdeWalk):
         """What is left of a path is about sqrt(h) of it, so this many copies cost no more than the path did."""
         return round(2 ** (level / 2 + 0.5)) if self.model.domain.has_walls else 1
 
-    def describe(self, level: int) -> dict[str, Any]:
+    def describe(self, level: int) -> Details:
         """Return the largest time step."""
         return {"step": float(self._full.max(initial=0)) * 2.0**-level}

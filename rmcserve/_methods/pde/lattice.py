@@ -6,45 +6,63 @@ Values are read at a uniform point of a lattice cell, so that nothing can hide b
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
+from rmcserve._estimation import coverage
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import DistanceQuery
+from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node
-from rmcserve._methods.pde.step_size import coarsest_step
+from rmcserve._methods.options import Options
+from rmcserve._methods.pde.points import compile_walk
+from rmcserve._methods.pde.step_size import coarsest_step, kept_steps
 from rmcserve._methods.pde.walk import PdeWalk
-from rmcserve._models.pde.model import PdeModel, QueryPoints
+from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem import limits
+from rmcserve._problem.errors import ProblemError
+from rmcserve._problem.keys import Problem
 from rmcserve._processes.stopped import State, WalkScore
+from rmcserve._result.details import Details
 
 _FEWEST_STEPS = 4
 _SHELL = 1e-6
 """This is relative to an arm. Only slanted and curved walls are not met exactly."""
 
 
-def unsupported(model: PdeModel) -> str | None:
-    """Name what keeps the method from applying, if anything does."""
+def compile_lattice(problem: Problem, model: PdeModel, options: Options) -> CompiledEstimator:
+    """Compile the walk on a lattice, or say why it does not apply."""
     equation = model.equation
-    if not model.is_parabolic or equation.has_drift:
-        return "a drift (a first derivative in space)" if model.is_parabolic else "no time derivative"
-    return None if equation.isotropic and equation.isotropic.value else "a varying or anisotropic diffusion"
+    for is_in_the_way, cause in (
+        (not model.is_parabolic, "no time derivative"),
+        (equation.has_drift, "a drift (a first derivative in space)"),
+        (not (equation.isotropic and equation.isotropic.value), "a varying or anisotropic diffusion"),
+    ):
+        if is_in_the_way:
+            raise ProblemError(f"lattice cannot take an equation with {cause}; use gobet_menozzi", field="method")
+    return compile_walk(problem, "lattice", LatticeWalk(model, options["step"]), options)
 
 
 class LatticeWalk(PdeWalk):
     """The walk of the implicit difference scheme. Each level halves its time step."""
 
-    least_order = 1.0
+    least_order = coverage.SMOOTH_ORDER
 
-    def __init__(self, model: PdeModel, query_points: QueryPoints, step: float | None = None) -> None:
-        super().__init__(model, query_points)
-        self._diffusion = (model.equation.isotropic or self.graph.one).value or 1.0
+    def __init__(self, model: PdeModel, step: float | None, counts: Array | None = None) -> None:
+        super().__init__(model, query_points := model.query_points)
+        self._diffusion, self.is_fixed = (model.equation.isotropic or self.graph.one).value or 1.0, step is not None
         longest = step or np.minimum(coarsest_step(model, query_points), query_points.horizons / _FEWEST_STEPS)
-        self._counts = np.ceil(query_points.horizons / longest - 1e-9).clip(1)
+        self._counts = np.ceil(query_points.horizons / longest - 1e-9).clip(1) if counts is None else counts
         self._steps = query_points.horizons / self._counts
         self._step, self._horizon = self.per_start(self._steps), self.per_start(query_points.horizons)
         self._distance = self.per_start(np.minimum(query_points.distances, 1e300))
         self.highest_level = max(int(math.log2(limits.STEPS / (4 * self.dimensions * self._counts.max(initial=1)))), 3)
+
+    def tuned(self, context: Context, relative_tolerance: float) -> PdeWalk:
+        """Borrow the numbers of time steps while they resolve the problem."""
+        counts = self._counts if self.is_fixed else np.rint(1 / kept_steps(context, "lattice", 1 / self._counts))
+        return self if np.array_equal(counts, self._counts) else LatticeWalk(self.model, None, counts)
 
     def start(self, level: int) -> State:
         """Start with the whole horizon on the clock."""
@@ -93,7 +111,7 @@ class LatticeWalk(PdeWalk):
         """Leave room for twice the steps that the highest level expects."""
         return 2 * limits.STEPS
 
-    def describe(self, level: int) -> dict[str, Any]:
+    def describe(self, level: int) -> Details:
         """Return the largest time step and its spacing."""
         step = float(self._steps.max(initial=0)) * 2.0**-level
         return {"step": step, "spacing": math.sqrt(2 * self._diffusion * step)}

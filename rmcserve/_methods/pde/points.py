@@ -1,47 +1,73 @@
-"""Solves at points: a pilot sizes the walks, and a ladder of levels brings error and bias within the tolerance."""
+"""Solves at the query points: a pilot sizes the walks, and levels bring the error and the bias within the tolerance."""
 
 import math
 import sys
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import replace
-from itertools import count
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from rmcserve._estimation.diagnostics import LEAST_SAMPLES
-from rmcserve._estimation.estimands import EstimandMap
-from rmcserve._estimation.ladder import Family, Ladder, Mode, Role
-from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Sampler, SampleRequest, Stage, Strategy, Summary
-from rmcserve._estimation.terms import LevelStats
-from rmcserve._geometry.shapes import Ball
-from rmcserve._methods.pde import score_bounds
+from rmcserve._estimation import coverage, loop, stopping
+from rmcserve._estimation.bias import Probe
+from rmcserve._estimation.budget import LevelStats, Term
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.context import Context
+from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.loop import Assessment
+from rmcserve._estimation.multilevel import Mode, MultilevelEstimator
+from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy
+from rmcserve._geometry.shapes import Ball, Faceted, primitives
+from rmcserve._graph.evaluation import Array
+from rmcserve._methods.options import Options
 from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
-from rmcserve._methods.pde.lattice import LatticeWalk
-from rmcserve._methods.pde.options import PdeOptions
-from rmcserve._methods.pde.spheres import RETURN_CHANCE, WalkOnSpheres
+from rmcserve._methods.pde.score_bounds import score_range
 from rmcserve._methods.pde.walk import PdeWalk
+from rmcserve._methods.registry import refuse_on_gpu
+from rmcserve._models import reading
 from rmcserve._models.pde.equation import signs
 from rmcserve._models.pde.model import PdeModel, QueryPoints
-from rmcserve._problem.errors import SolveError, counted
+from rmcserve._problem.errors import ProblemError, counted
 from rmcserve._problem.keys import Problem
 from rmcserve._processes import stopped
 from rmcserve._processes.stopped import CAPPED, ESCAPED, TIMES
+from rmcserve._result.details import Details
 from rmcserve._result.result import ResultWarning
 
-_PILOT_WALKS, _SCOUTS = 512, 16
+_PILOT_WALKS, _PILOT_LANES, _PILOT_STEPS = 512, 256, 16.0
+_SCOUTS = 16
 
 
-def method_for(model: PdeModel, query_points: QueryPoints, options: PdeOptions, scale: float) -> PdeWalk:
-    if options.method == "spheres":
-        return WalkOnSpheres(model, query_points, options.shell, scale)
-    if options.method == "lattice":
-        return LatticeWalk(model, query_points, options.step)
-    return GobetMenozzi(model, query_points, options.step, options.has_shift, options.control)
+def compile_model(
+    problem: Problem, model: PdeModel, method: str, is_exact: bool, solve: Callable[[Context], Strategy]
+) -> CompiledEstimator:
+    """Wrap a method's strategy with what all results of PDEs have."""
+    if any(isinstance(part, Faceted) for part in primitives(model.domain.shape)):
+        refuse_on_gpu(problem, "a domain with a polygon or a mesh")
+
+    def strategy(context: Context) -> Strategy:
+        context.note(variables=[symbol.label for symbol in model.space.x])
+        return solve(context)
+
+    warnings = [*reading.unused(model.space.vocabulary), *model.warnings]
+    is_unbiased = is_exact and model.estimand_map.is_linear
+    return CompiledEstimator(method, is_unbiased, model.estimands, model.describe(), warnings, strategy)
+
+
+def compile_walk(problem: Problem, method: str, walk: PdeWalk, options: Options) -> CompiledEstimator:
+    """Compile a method that walks from each query point."""
+    if (walk.query_points.axes >= 0).any() and not walk.has_derivatives:
+        raise ProblemError("a derivative of the solution needs the method spheres", field="estimate")
+    is_exact = walk.is_exact or not len(walk.query_points)
+    return compile_model(problem, walk.model, method, is_exact, partial(_solve, walk, options["points"]))
+
+
+def _solve(walk: PdeWalk, points: str | None, context: Context) -> Strategy:
+    return (yield from (yield from WalkPilot.of(context, walk)).solve(context, points))
 
 
 def explain_failure(model: PdeModel) -> str:
-    """Looks further and further from the points asked for."""
+    """Say why a walk was not finite, by looking further and further from the query points."""
     domain, space = model.domain, model.space
     for scale in np.geomspace(1e-3, 1e3, 13) * (domain.size or 1):
         cloud = domain.scattered(domain.interior[:64], scale, 32)
@@ -54,76 +80,156 @@ def explain_failure(model: PdeModel) -> str:
     return "a walk overflowed or met an undefined value; the solution may not exist"
 
 
-class PointSolver:
-    def __init__(
-        self,
-        problem: Problem,
-        model: PdeModel,
-        query_points: QueryPoints,
-        estimand_map: EstimandMap,
-        options: PdeOptions,
-        scale: float,
-    ) -> None:
-        """`scale` is that of a source in an unbounded domain."""
-        self._problem, self._model, self._query_points, self._estimand_map = problem, model, query_points, estimand_map
-        self._options, self._scale, self._streams = options, scale, count()
-        self.method = method_for(model, query_points, options, scale)
-        self.is_exact = not len(query_points) or self.method.is_exact
-        self._is_stuck = False
-        """Whether so many walks are capped that their bias is not worth measuring."""
-        self._has_levels = options.method == "gobet_menozzi" and options.has_levels and not options.step
-        self._steps, self._extent, self._details = 16.0, np.zeros(estimand_map.outputs), dict[str, Any]()
-        self._walks = 0.0
-        """About as many as the tolerance will take."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WalkEstimator(MultilevelEstimator):
+    """The levels of a walk. With the defaults, it is a pilot."""
 
-    def cost(self, pilot: Summary) -> float:
-        """Of reaching the tolerance, roughly, in additions."""
-        samples = np.clip((4 / self._relative_tolerance(pilot)) ** 2, 4 * LEAST_SAMPLES, 1e30)
-        count = len(self._query_points)
-        each = stopped.WalkTapes(self.method, [0]).cost(pilot.steps / pilot.count / count) * count
-        return float(samples * each * self.method.cost_factor)
+    walk: PdeWalk
+    ranges: Array
+    """Each output's scores lie in a range of this width, which is infinite if it is not known."""
+    steps: float = _PILOT_STEPS
+    """A walk at level 0 takes about so many steps."""
+    walks: float = 0.0
+    """The tolerance will take about so many walks."""
+    wants_sobol: bool = False
+    is_stuck: bool = False
+    """This says that so many walks are capped that their bias is not worth measuring."""
 
-    def solve(self, details: dict[str, Any], pilot: Summary) -> Strategy:
-        model, query_points, options, outputs = (
-            self._model,
-            self._query_points,
-            self._options,
-            self._estimand_map.outputs,
+    @property
+    def structure(self) -> Hashable:
+        """Counts make sense only for the same walk from as many points."""
+        return type(self.walk).__name__, self.mode, len(self.walk.query_points)
+
+    def sampler(self, term: Term) -> Sampler:
+        """Lower one level, or its difference from the level below."""
+        walk, level, is_base = self.walk, term.level, term.role == "base"
+        lanes = 4096 if is_base and self.steps * walk.growth(level) <= 200 else 1024
+        if is_base or walk.has_levels:
+            # Each correction needs about half the walks of the one before.
+            lanes = stopped.batch_for(self.walks / (1 if is_base else 2**level), lanes) if self.walks else _PILOT_LANES
+        levels = [level] if is_base else [level, level - 1]
+        return stopped.sampler(walk, levels, self.steps, self.estimand_map.pairs, lanes, self.wants_sobol)
+
+    def prior(self, stats: LevelStats, base: LevelStats) -> PriorBounds:
+        """A walk that never came up may differ by the whole range of the scores."""
+        walk, level, ranges = self.walk, stats.term.level, self.ranges
+        is_constant, decoupling = (ranges == 0) | walk.may_be_constant, walk.decoupling_probability(level)
+        prior = PriorBounds.of_ranges(base.summary, stats is base, is_constant, np.isfinite(ranges), ranges, decoupling)
+        rounding = sys.float_info.epsilon * (16 + self.steps * walk.growth(level))
+        return replace(prior, relative_rounding=rounding + coverage.RETURN_CHANCE * walk.can_escape)
+
+    def diagnose(self, assessment: Assessment) -> Iterator[Diagnostic]:
+        """A capped walk takes the nearest wall's value, though it may be bound for infinity and worth 0."""
+        share = max(self._scores(stats)[CAPPED] for stats in self.summed(assessment.terms))
+        stake = self.ranges.max() + np.abs(assessment.base.summary.mean).max()
+        if self.is_stuck or (share and share * stake > coverage.MOST_CAPPED_SHARE * assessment.budget.half_width.min()):
+            yield Diagnostic("capped_walks", self._capped_message(assessment), math.inf, is_severe=True)
+
+    def describe_level(self, level: int) -> Details:
+        """Return the step or the shell."""
+        return self.walk.describe(level)
+
+    def describe(self, assessment: Assessment) -> Details:
+        """Also count the walks, and give their mean exit time."""
+        walk, base, details = self.walk, assessment.base, super().describe(assessment)
+        details["walks"], details["capped_walks"] = base.count * len(walk.query_points), self._capped(assessment)
+        details["escaped_walks"] = round(self._scores(base)[ESCAPED] * base.count)
+        if walk.is_timed and len(walk.query_points):
+            time = sum(self._scores(stats)[TIMES:].mean() for stats in self.summed(assessment.terms))
+            details["mean_exit_time"] = float(time) if walk.has_finite_time else None
+        return details
+
+    def explain_failure(self, term: Term, output: int) -> str:
+        """Name the coefficient or the condition that was not finite."""
+        return explain_failure(self.walk.model)
+
+    def solve(self, context: Context) -> Strategy:
+        """Run the stopping loop, and warn of the walks that never reached a wall."""
+        termination, assessment = yield from loop.run(context, self)
+        details, warnings = self.describe(assessment), list(termination.warnings)
+        if details["capped_walks"] and termination.status != "unreliable":
+            message = f"{self._capped_message(assessment)}. They are too few to move the result"
+            warnings.append(ResultWarning("capped_walks", message))
+        if escaped := details["escaped_walks"]:
+            message = f"{escaped:,} of {details['walks']:,} walks went to infinity, where the solution is taken as 0"
+            warnings.append(ResultWarning("escaped_walks", message))
+        return replace(termination, warnings=warnings)
+
+    def _scores(self, stats: LevelStats) -> Array:
+        """Return the means of the outputs after those that the estimates read."""
+        return stats.whole.mean[self.estimand_map.outputs :]
+
+    def _capped(self, assessment: Assessment) -> int:
+        return math.ceil(sum(self._scores(each)[CAPPED] * each.count for each in self.summed(assessment.terms)) - 1e-6)
+
+    def _capped_message(self, assessment: Assessment) -> str:
+        cause = "a drift may trap them" if self.walk.model.domain.is_bounded else "bound the domain"
+        return (
+            f"{counted(self._capped(assessment), 'walk')} had not reached the boundary at the limit on steps; {cause}"
         )
-        self._details = details
-        self._steps = pilot.steps / pilot.count / max(len(query_points), 1)
-        extent = score_bounds.score_range(model, (yield from self._longest_time(pilot))) if len(query_points) else 0.0
-        self._walks = self._relative_tolerance(pilot) ** -2
-        mode: Mode = "multi" if self._has_levels else "single"
-        self.method = self.method.tuned(self._relative_tolerance(pilot))
-        self._extent = query_points.by_output(np.maximum(self.method.gains, 1e-300) * extent)
-        self._is_stuck = bool(pilot.mean[outputs + CAPPED] * pilot.count > 2)
-        if self.is_exact or self._is_stuck:
-            mode = "exact"
-        elif options.step or options.shell:
-            mode = "fixed"
-        termination = yield from Ladder(
-            self._problem, self._estimand_map, self._family(mode, len(pilot.mean)), details
-        ).run()
-        return replace(termination, warnings=[*termination.warnings, *self._warnings(termination.status)])
 
-    def pilot(self) -> Stage[Summary]:
-        return (yield from self._pilot(self.method))
 
-    def _pilot(self, method: PdeWalk) -> Stage[Summary]:
-        samples = max(_PILOT_WALKS // max(len(method.query_points), 1), 32)
-        sampler = stopped.sampler(method, [0], next(self._streams), 16.0, most_lanes=256)[0]
-        summary = yield SampleRequest(sampler, samples)
-        if not np.isfinite(summary.mean).all():
-            raise SolveError(explain_failure(self._model))
-        return summary
+@dataclass(frozen=True)
+class WalkPilot:
+    """What a few hundred walks at level 0 have shown."""
 
-    def _longest_time(self, pilot: Summary) -> Stage[float]:
-        """A drift can trap walks in a place that those from the launches rarely reach, so scouts start all over."""
-        model, domain = self._model, self._model.domain
-        longest = float(pilot.mean[self._estimand_map.outputs + TIMES :].max())
-        if model.is_parabolic:
-            longest = float(self._query_points.horizons.max())
+    estimator: WalkEstimator
+    relative_tolerance: float
+    """This is the least tolerance of an output, in standard deviations of one sample."""
+    times: Array
+    """These are the mean exit times."""
+
+    @classmethod
+    def of(cls, context: Context, walk: PdeWalk) -> Stage["WalkPilot"]:
+        """Run the pilot. Every run does, since the exit times and the capped walks bear on the interval."""
+        problem, estimand_map, count = context.problem, walk.model.estimand_map, max(len(walk.query_points), 1)
+        unknown = np.full(estimand_map.outputs, math.inf)
+        advice = "the data may have a pole, or grow too fast"
+        estimator = WalkEstimator(problem=problem, estimand_map=estimand_map, advice=advice, walk=walk, ranges=unknown)
+        trial = yield from loop.trial(context, "pilot", estimator, max(_PILOT_WALKS // count, 32))
+        allowed = estimand_map.room_of_outputs(stopping.tolerance(problem, trial.budget), trial.means)
+        relative = np.nan_to_num(allowed / trial.means.deviation, nan=1.0).clip(1e-12).min(initial=1.0)
+        relative = problem.samples**-0.5 if problem.samples else context.kept("relative tolerance", float(relative))
+        summary, scores = trial.base.whole, trial.base.whole.mean[estimand_map.outputs :]
+        steps, is_stuck = summary.steps / summary.count / count, bool(scores[CAPPED] * summary.count > 2)
+        return cls(replace(estimator, steps=steps, walks=relative**-2, is_stuck=is_stuck), relative, scores[TIMES:])
+
+    @property
+    def cost(self) -> float:
+        """This is roughly the cost of reaching the tolerance, in additions."""
+        walk, samples = self.estimator.walk, np.clip(16 * self.estimator.walks, 4 * coverage.LEAST_SAMPLES, 1e30)
+        each = stopped.WalkTapes(walk, [0]).cost(self.estimator.steps) * len(walk.query_points)
+        return float(samples * each * walk.cost_factor)
+
+    def solve(self, context: Context, points: str | None = None) -> Strategy:
+        """Sample to the tolerance, on the kind of `points` that the user asked for or else that suits the walk."""
+        pilot, walk = self.estimator, self.estimator.walk.tuned(context, self.relative_tolerance)
+        model, query_points = walk.model, walk.query_points
+        width = score_range(model, (yield from self._longest_time(context))) if len(query_points) else 0.0
+        ranges = query_points.by_output(np.maximum(walk.gains, 1e-300) * width)
+        mode: Mode = "probed" if walk.is_fixed else "multi" if walk.has_levels else "single"
+        mode = "exact" if walk.is_exact or pilot.is_stuck or not len(query_points) else mode
+        may_grow = model.equation.potential.value != 0 and not np.isfinite(ranges).all()
+        growth = "a positive potential may be too near the lowest eigenvalue of the domain, or past it"
+        estimator = replace(
+            pilot,
+            advice=growth if may_grow else pilot.advice,
+            mode=mode,
+            probe=Probe.correction(walk.least_order) if mode == "probed" else None,
+            highest_level=walk.highest_level,
+            weak_orders=(walk.least_order, coverage.SMOOTH_ORDER),
+            bias_share=walk.bias_share,
+            walk=walk,
+            ranges=ranges,
+            # Euler's first steps are too short for Sobol points to matter much.
+            wants_sobol=points == "sobol" if points else walk.is_exact or walk.prefers_sobol,
+        )
+        return (yield from estimator.solve(context))
+
+    def _longest_time(self, context: Context) -> Stage[float]:
+        """Estimate the greatest mean exit time. A drift can trap walks in a remote place, so scouts start all over."""
+        model = self.estimator.walk.model
+        domain, longest = model.domain, float((model.query_points.horizons if model.is_parabolic else self.times).max())
         if math.isinf(domain.inradius):
             potential = model.equation.potential.value or 0
             return longest if model.is_parabolic else -1 / potential if potential < 0 else math.inf
@@ -137,87 +243,6 @@ class PointSolver:
         if model.is_parabolic or model.equation.source.value == 0:
             return longest or 1.0
         scouts = QueryPoints.at(model, domain.interior[:: -(-len(domain.interior) // _SCOUTS)])
-        summary = yield from self._pilot(GobetMenozzi(model, scouts))
+        sampler = stopped.sampler(GobetMenozzi(model, scouts), [0], _PILOT_STEPS, most_lanes=_PILOT_LANES)
+        summary = yield from context.pilot("scouts", sampler, _PILOT_WALKS // _SCOUTS, lambda _: explain_failure(model))
         return max(longest, float(summary.mean[len(scouts) + TIMES :].max()))
-
-    def _relative_tolerance(self, pilot: Summary) -> float:
-        """The least, in deviations of one sample."""
-        problem, outputs = self._problem, self._estimand_map.outputs
-        mean, deviation = np.abs(pilot.mean[:outputs]), pilot.deviation[:outputs]
-        allowed = np.maximum(problem.atol or 0, (problem.rtol or 0) * mean)
-        if problem.samples or not (problem.atol or problem.rtol):
-            allowed = (
-                deviation / math.sqrt(problem.samples) if problem.samples else 1e-3 * np.maximum(mean, deviation / 10)
-            )
-        return max(float(np.nan_to_num(allowed / deviation, nan=1.0).min(initial=1.0)), 1e-12)
-
-    def _sampler(self, role: Role, level: int) -> tuple[Sampler, bool]:
-        levels = [level, level - 1] if role == "correction" else [level]
-        lanes = 1024 if role == "correction" or self._steps * self.method.growth(level) > 200 else 4096
-        if role == "base" or self._has_levels:
-            # Each correction needs about half the walks of the one before.
-            lanes = stopped.batch_for(self._walks / (2**level if role == "correction" else 1), lanes)
-        # Euler's first steps are too short to matter much.
-        is_even = (
-            self._options.points == "sobol"
-            if self._options.points
-            else self.method.is_exact or self.method.prefers_sobol
-        )
-        return stopped.sampler(
-            self.method, levels, next(self._streams), self._steps, self._estimand_map.pairs, lanes, is_even
-        )
-
-    def _family(self, mode: Mode, outputs: int) -> Family:
-        method = self.method
-        extent = np.concatenate([self._extent, np.full(outputs - len(self._extent), math.inf)])
-        lost = RETURN_CHANCE if method.can_escape else 0.0
-        has_growth = self._model.equation.potential.value != 0 and not np.isfinite(self._extent).all()
-        return Family(
-            mode=mode,
-            sampler=self._sampler,
-            has_control=False,
-            highest_level=method.highest_level,
-            least_order=method.least_order,
-            relative_rounding=lambda level: lost + sys.float_info.epsilon * (16 + self._steps * method.growth(level)),
-            is_constant=(extent == 0) | method.may_be_constant,
-            jumps=np.isfinite(extent),
-            extent=extent,
-            explain_failure=lambda: explain_failure(self._model),
-            describe=method.describe,
-            advice="a positive potential may be too near the lowest eigenvalue of the domain, or past it"
-            if has_growth
-            else "the data may have a pole, or grow too fast",
-            parting=method.decoupling_probability,
-            bias_share=method.bias_share,
-            review=self._review,
-        )
-
-    def _review(self, terms: Mapping[Hashable, LevelStats], budget: ErrorBudget) -> Iterator[Diagnostic]:
-        outputs, base, details = self._estimand_map.outputs, terms["base"], self._details
-        capped = [term.summary.mean[outputs + CAPPED] for term in terms.values()]
-        details["walks"] = base.count * len(self._query_points)
-        details["capped_walks"] = math.ceil(
-            sum(share * term.count for share, term in zip(capped, terms.values(), strict=True)) - 1e-6
-        )
-        details["escaped_walks"] = round(base.summary.mean[outputs + ESCAPED] * base.count)
-        if self.method.is_timed and len(self._query_points):
-            times = np.sum([term.summary.mean[outputs + TIMES :] for term in terms.values()], axis=0)
-            details["mean_exit_time"] = float(times.mean()) if self.method.has_finite_time else None
-        # A capped walk takes the nearest wall's value, though it may be bound for infinity and worth 0.
-        stake = self._extent.max() + np.abs(base.summary.mean[:outputs]).max()
-        if self._is_stuck or (max(capped) and max(capped) * stake > 0.1 * budget.half_width.min()):
-            yield Diagnostic("capped_walks", self._capped(), math.inf, is_severe=True)
-
-    def _capped(self) -> str:
-        cause = "a drift may trap them" if self._model.domain.is_bounded else "bound the domain"
-        capped = counted(self._details["capped_walks"], "walk")
-        return f"{capped} had not reached the boundary at the limit on steps; {cause}"
-
-    def _warnings(self, status: str) -> Iterator[ResultWarning]:
-        if self._details.get("capped_walks") and status != "unreliable":
-            yield ResultWarning("capped_walks", f"{self._capped()}. They are too few to move the result")
-        if escaped := self._details.get("escaped_walks"):
-            message = (
-                f"{escaped:,} of {self._details['walks']:,} walks went to infinity, where the solution is taken as 0"
-            )
-            yield ResultWarning("escaped_walks", message)

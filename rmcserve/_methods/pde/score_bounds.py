@@ -48,7 +48,7 @@ def _cells(domain: Domain, on_walls: bool) -> tuple[Array, Array]:
     count = round(_CELLS ** (1 / dimensions))
     width = ((domain.high - domain.low) / count)[:, None]
     low = domain.low[:, None] + width * np.indices([count] * dimensions).reshape(dimensions, -1)
-    if domain.times[0] == domain.times[1] or domain.t not in topological([domain.shape.wall(domain.x).distance]):
+    if domain.times[0] == domain.times[1] or domain.t not in topological([domain.wall.distance]):
         distances = domain.distances(PointSet(low + width / 2, np.full(low.shape[1], domain.times[0])))
         low = low[:, (np.abs(distances) if on_walls else -distances) <= np.linalg.norm(width) / 2 * 1.001]
     return low - pad, low + width + pad

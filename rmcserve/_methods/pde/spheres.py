@@ -12,16 +12,23 @@ A walk ends in a shell along the boundary. That is the only bias, of first order
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
+from rmcserve._estimation import coverage
+from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import DistanceQuery, Point, length
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dot
+from rmcserve._methods.options import Options
+from rmcserve._methods.pde.points import compile_walk
 from rmcserve._methods.pde.walk import PdeWalk
-from rmcserve._models.pde.model import PdeModel, QueryPoints
+from rmcserve._models.pde.model import PdeModel
+from rmcserve._problem.errors import ProblemError
+from rmcserve._problem.keys import Problem
 from rmcserve._processes.stopped import TURN, State, WalkScore, after_roulette, from_uniforms
+from rmcserve._result.details import Details
 
 _PILOT_SHELL = 1e-2
 _SHELL_PER_TOLERANCE = 0.2
@@ -30,10 +37,15 @@ _LEAST_WEIGHT = 1e-9
 """Below it, Russian roulette ends walks."""
 _MOST_SCREENING = 16
 """k R^2 is kept below this, so that F is a short polynomial."""
-RETURN_CHANCE = 1e-9
-"""A walk that is taken to have escaped would come back with at most this probability."""
 _LOST = 1e30
 """A walk is capped once it is this many sizes of the domain away."""
+
+
+def compile_spheres(problem: Problem, model: PdeModel, options: Options) -> CompiledEstimator:
+    """Compile walk on spheres, or say why it does not apply."""
+    if cause := unsupported(model):
+        raise ProblemError(f"spheres cannot take an equation with {cause}; use gobet_menozzi", field="method")
+    return compile_walk(problem, "spheres", WalkOnSpheres(model, options["shell"]), options)
 
 
 def unsupported(model: PdeModel) -> str | None:
@@ -60,16 +72,16 @@ def elongation(model: PdeModel) -> float:
 class WalkOnSpheres(PdeWalk):
     """Walk on spheres. The `shell` of level 0 is relative to the domain's features or a start's distance."""
 
-    least_order = 0.75
+    least_order = coverage.SHELL_ORDER
     sobol_dimensions, prefers_sobol = 24, True
+    has_derivatives = True
     bias_share, cost_factor = 0.1, 0.25
 
-    def __init__(
-        self, model: PdeModel, query_points: QueryPoints, shell: float | None, source_scale: float = math.inf
-    ) -> None:
-        super().__init__(model, query_points)
+    def __init__(self, model: PdeModel, shell: float | None) -> None:
+        super().__init__(model, query_points := model.query_points)
+        source_scale = model.source_scale
         equation, domain, dimensions = model.equation, model.domain, self.dimensions
-        self._is_shell_given, shell = shell is not None, shell or _PILOT_SHELL
+        self.is_fixed, shell = shell is not None, shell or _PILOT_SHELL
         self.has_finite_time = math.isfinite(domain.inradius)
         # From a ball's centre, the first sphere ends every walk.
         self.may_be_constant = None not in (equation.source.value, model.boundary_value(domain.x, domain.t).value)
@@ -110,10 +122,10 @@ class WalkOnSpheres(PdeWalk):
         gains: Array = slopes * np.nan_to_num(fading, nan=1.0)
         return gains
 
-    def tuned(self, relative_tolerance: float) -> PdeWalk:
+    def tuned(self, context: Context, relative_tolerance: float) -> PdeWalk:
         """Narrow the shell in proportion to the tolerance, unless the user has chosen it."""
         shell = float(np.clip(_SHELL_PER_TOLERANCE * relative_tolerance, 1e-7, _PILOT_SHELL))
-        return self if self._is_shell_given else WalkOnSpheres(self.model, self.query_points, shell, self._source_scale)
+        return self if self.is_fixed else WalkOnSpheres(self.model, shell)
 
     def _radial(self, square: Node, dimensions: int) -> Node:
         """Return F at the radius with this square: the hypergeometric series 0F1(; d/2; k r^2 / 4)."""
@@ -206,7 +218,7 @@ class WalkOnSpheres(PdeWalk):
         return length([coordinate - centre for coordinate, centre in zip(x, self._centre, strict=True)])
 
     def _to_escape(self, x: Point) -> Node:
-        factor = RETURN_CHANCE ** (-1 / (self.dimensions - 2)) * 2 if self.can_escape else _LOST
+        factor = coverage.RETURN_CHANCE ** (-1 / (self.dimensions - 2)) * 2 if self.can_escape else _LOST
         reach = max(self._reach, self._largest if self._screening else 0, self._radii.max(initial=0))
         return float(factor * reach) - self._distance_to_centre(x)
 
@@ -278,6 +290,6 @@ class WalkOnSpheres(PdeWalk):
         """Only a walk that is lost in an unbounded domain takes this many."""
         return 2**20
 
-    def describe(self, level: int) -> dict[str, Any]:
+    def describe(self, level: int) -> Details:
         """Return the widest shell."""
         return {"shell": float(self._shells.max(initial=0)) * 2.0**-level}

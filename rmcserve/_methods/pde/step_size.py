@@ -2,9 +2,12 @@
 measured by its own diffusion."""
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 
+from rmcserve._estimation.context import Context
+from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._geometry.domain import PointSet
 from rmcserve._geometry.shapes import Box
 from rmcserve._graph.evaluation import Array
@@ -45,6 +48,15 @@ def coarsest_step(model: PdeModel, query_points: QueryPoints) -> float:
             break
         step /= 2
     return step_for_spikes(model, starts, float(step))
+
+
+def kept_steps(context: Context, name: Hashable, needed: Array) -> Array:
+    """Return the borrowed sizes of steps while they are neither much longer nor far shorter than those `needed`."""
+
+    def suits(borrowed: Array) -> bool:
+        return bool(((borrowed <= STEP_SLACK * needed) & (needed <= STEP_SLACK**2 * borrowed)).all())
+
+    return context.kept((name, needed.shape), needed, suits)
 
 
 def opening_rates(model: PdeModel, query_points: QueryPoints) -> Array:

@@ -1,7 +1,10 @@
 """What the walks of all methods for PDEs share."""
 
+from abc import abstractmethod
+
 import numpy as np
 
+from rmcserve._estimation.context import Context
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node
 from rmcserve._models.pde.model import PdeModel, QueryPoints
@@ -12,9 +15,12 @@ class PdeWalk(StoppedProcess):
     """A walk from the query points. Its state holds the coordinates under their numbers, a "weight" and a "score"."""
 
     cost_factor = 4.0
-    """The cost of a run, over that of plain sampling at level 0. Levels raise it, and Sobol points lower it."""
+    """A run costs this many times plain sampling at level 0. Levels raise that, and Sobol points lower it."""
+    has_derivatives = False
+    is_fixed, has_levels = False, False
+    """These say whether the user chose the step or the shell, and whether coupled levels are summed."""
     has_finite_time, may_be_constant = True, False
-    """Whether the mean exit time is worth reporting, and whether all walks from a point may score the same."""
+    """These say whether the mean exit time is worth reporting, and whether all walks may score the same."""
 
     def __init__(self, model: PdeModel, query_points: QueryPoints) -> None:
         sums = query_points.point, query_points.output, query_points.weight, query_points.offsets
@@ -24,13 +30,13 @@ class PdeWalk(StoppedProcess):
 
     @property
     def gains(self) -> Array:
-        """About the size of the first weight, for each query point."""
+        """These are about the sizes of the first weights, by query point."""
         return np.ones(len(self.query_points))
 
     def point(self, state: State) -> list[Node]:
         """Return the coordinates of a state."""
         return [state[axis] for axis in range(self.dimensions)]
 
-    def tuned(self, relative_tolerance: float) -> "PdeWalk":
-        """Return the walk whose level 0 suits a tolerance, given in standard deviations of one sample."""
-        return self
+    @abstractmethod
+    def tuned(self, context: Context, relative_tolerance: float) -> "PdeWalk":
+        """Return the walk for one run. It may borrow its steps, or suit them to a tolerance in standard deviations."""

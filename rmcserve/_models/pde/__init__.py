@@ -6,6 +6,7 @@ domain, inequalities      the key `domain`
 conditions                boundary values, and initial or final ones
 natural                   sides that need no condition (Fichera)
 boundary_classification   walls that the drift keeps walks from (Feller)
+unbounded                 what a source must be like in an unbounded domain
 model                     all that together, and the query points that need walks
 """
 
@@ -25,6 +26,7 @@ from rmcserve._models.pde.equation import classified, read_equation
 from rmcserve._models.pde.model import PdeModel, queried_points, within_domain
 from rmcserve._models.pde.natural import NaturalBoundary, implied_faces, is_natural, unreached_faces
 from rmcserve._models.pde.notation import PdeExpander, SpaceTime, find_unknown, read_variables
+from rmcserve._models.pde.unbounded import source_scale
 from rmcserve._problem.errors import ProblemError, Span
 from rmcserve._problem.keys import Problem
 from rmcserve._result.result import ResultWarning
@@ -81,4 +83,4 @@ def read(problem: Problem) -> PdeModel:
     notes = [
         ResultWarning("unreached_side", f"no walk reaches {side}, so a condition there has no effect") for side in idle
     ]
-    return replace(model, estimands=estimands, warnings=[*region.unused(), *notes])
+    return replace(model, source_scale=source_scale(model), estimands=estimands, warnings=[*region.unused(), *notes])

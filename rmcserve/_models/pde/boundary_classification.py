@@ -7,6 +7,7 @@ they do not resolve s < h^(1/(2 - m)), and their bias falls only as h^((1 - p)/(
 
 import numpy as np
 
+from rmcserve._estimation import coverage
 from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._graph.evaluation import Array
 from rmcserve._models.pde.equation import LinearPde
@@ -16,7 +17,6 @@ from rmcserve._problem.errors import ProblemError
 _NEAR, _RATIO = 1e-7, 16
 _NEVER = 1e-3
 """An order below this is 0 but for rounding."""
-_SLOWEST = 0.2
 _MOST_PLACES = 256
 
 
@@ -47,8 +47,8 @@ def wall_order(equation: LinearPde, space: SpaceTime, domain: Domain) -> float:
     walls = domain.boundary[:: -(-len(domain.boundary) // _MOST_PLACES) or 1]
     if not (len(walls) and equation.has_drift):
         return 1.0
-    orders = _orders(equation, domain, walls, np.array(domain.values(domain.shape.wall(domain.x).normal, walls)))
-    if orders[at := int(orders.argmin())] < _SLOWEST:
+    orders = _orders(equation, domain, walls, np.array(domain.values(domain.wall.normal, walls)))
+    if orders[at := int(orders.argmin())] < coverage.SLOWEST_WALL_ORDER:
         raise ProblemError(
             f"the drift keeps walks from the wall at {space.describe(walls.x[:, at].tolist(), walls.t[at])}, so steps"
             " cannot hold a condition there; make it the side of a box with no condition, or use Cartesian coordinates",

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from rmcserve._geometry.domain import Domain, PointSet
-from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
+from rmcserve._graph.derivatives import affine_parts, first_jump, first_nonlinearity
 from rmcserve._graph.evaluation import Array, Flags, evaluate_all, first_fault
 from rmcserve._graph.nodes import Node, dot, find
 from rmcserve._language.declarations import too_large
@@ -44,6 +43,10 @@ class LinearPde:
         """This says whether there is a first derivative in space."""
         return any(node.value != 0 for node in self.drift)
 
+    def has_jumps(self, x: list[Node]) -> bool:
+        """Say whether the diffusion or the drift jumps in space, which lowers the weak order of a step."""
+        return any(first_jump(node, set(x)) for node in self.nodes[:-2])
+
     @property
     def isotropic(self) -> Node | None:
         """This is the a of a diffusion that is a times the Laplacian, or else None."""
@@ -60,9 +63,8 @@ class LinearPde:
         """The variance of a step along each axis, per unit of time."""
         return [2 * self.diffusion.get((axis, axis), self.rate.graph.zero) for axis in range(len(self.drift))]
 
-    @cached_property
     def noise(self) -> dict[tuple[int, int], Node]:
-        """This is the Cholesky factor of twice the diffusion. It may be singular, and is NaN if that is indefinite."""
+        """Return the Cholesky factor of twice the diffusion. It may be singular, and is NaN if that is indefinite."""
         graph, rows = self.rate.graph, [dict[int, Node]() for _ in self.drift]
         for i, row in enumerate(rows):
             for j in range(i + 1):

@@ -30,6 +30,8 @@ class PdeModel:
     conditions: PdeConditions
     domain: Domain
     natural: NaturalBoundary
+    source_scale: float = math.inf
+    """In an unbounded domain, the source adds most to the solution at this distance."""
     estimands: list[Estimand] = field(default_factory=list)
     warnings: list[ResultWarning] = field(default_factory=list)
 
@@ -42,6 +44,16 @@ class PdeModel:
     def regular_drift(self) -> list[Node]:
         """This is the drift without its poles on natural sides."""
         return self.natural.regular(self.equation.drift, self.space)
+
+    @cached_property
+    def estimand_map(self) -> EstimandMap:
+        """This connects the estimates with their linear parts in the unknown, which are the outputs."""
+        return EstimandMap(self.estimands, lambda node: node.op == "unknown")
+
+    @cached_property
+    def query_points(self) -> "QueryPoints":
+        """These are the distinct points that need walks. Values that the conditions give become offsets."""
+        return _query_points(self)
 
     def horizons(self, points: PointSet) -> Array:
         """Return the time from each point to the initial or final values."""
@@ -106,7 +118,7 @@ class PdeModel:
             direction = direction * np.where((axes == axis) & (points.x == place.value), -sign, 1)
         return PointSet(points.x + is_on_pole * share * room * direction / np.linalg.norm(direction, axis=0), points.t)
 
-    def describe(self, query_points: int) -> list[str]:
+    def describe(self) -> list[str]:
         """Say in words how the problem was understood."""
         equation, space, domain = self.equation, self.space, self.domain
         direction = "forward" if equation.rate.value == -1 else "backward"
@@ -119,13 +131,8 @@ class PdeModel:
         extent = "a bounded domain" if domain.is_bounded else unbounded
         return [
             f"{kind} in {counted(len(space.x), 'dimension')} for {space.unknown}, with {', '.join(terms)}",
-            f"in {extent}; walks start from {counted(query_points, 'point')}",
+            f"in {extent}; walks start from {counted(len(self.query_points), 'point')}",
         ]
-
-
-def is_atom(node: Node) -> bool:
-    """Say whether a node is a value or a derivative of the unknown, which walks can sample."""
-    return node.op == "unknown"
 
 
 def points_of(atom: Node, piece: Piece, space: SpaceTime) -> PointSet:
@@ -227,9 +234,8 @@ class QueryPoints:
         return np.bincount(self.output, parts, len(self.offsets)).astype(float)
 
 
-def read_query_points(model: PdeModel, estimand_map: EstimandMap) -> QueryPoints:
-    """Collect the distinct points that need walks. Values that the conditions give become offsets."""
-    space, columns = model.space, []
+def _query_points(model: PdeModel) -> QueryPoints:
+    space, estimand_map, columns = model.space, model.estimand_map, []
     for part in estimand_map.parts:
         for atom, weights in part.weights.items():
             points = points_of(atom, part.piece, space)

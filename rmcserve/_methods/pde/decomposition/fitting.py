@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rmcserve._estimation import coverage
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.pde.control import MartingaleControl
@@ -89,16 +90,13 @@ def fitted(
         changes = []
         for pair in pairs:
             changes.append((yield from pair.draw(counts)))
-        betas, noises = (
-            np.array([change.mean for change in changes]) / slopes,
-            np.abs([change.error for change in changes] / slopes),
-        )
+        betas = np.array([change.mean for change in changes]) / slopes
+        noises = np.abs([change.error for change in changes] / slopes)
         # Terms of higher order count against the longer steps.
-        doubts = 0.1 * _typical(betas[0]) * (np.array(_PAIRED_STEPS)[:, None] / _PAIRED_STEPS[-1] - 1)
-        weights = 1 / (noises**2 + doubts**2 + 1e-300)
+        higher_orders = 0.1 * _typical(betas[0]) * (np.array(_PAIRED_STEPS)[:, None] / _PAIRED_STEPS[-1] - 1)
+        weights = 1 / (noises**2 + higher_orders**2 + 1e-300)
         beta, noise = np.average(betas, axis=0, weights=weights / weights.max(axis=0)), weights.sum(axis=0) ** -0.5
-        # Where beta happens to vanish, the next order does not.
-        bound = np.maximum(np.abs(beta) + noise, _typical(beta) / 3)
+        bound = np.maximum(np.abs(beta) + noise, coverage.LEAST_NODAL_BIAS * _typical(beta))
         work = batch.work + sum(pair.work for pair in pairs)
         constants = NodalConstants(q, delta, nodes.coarsest, rough, StepBias(beta, noise, bound), work, pairs[-1].kappa)
         is_noisy = noise > _BIAS_NOISE * bound
@@ -112,10 +110,8 @@ def with_sensitivities(
     constants: NodalConstants, nodes: InterfaceNodes, near_exact: MartingaleControl, propagation: MartingaleControl
 ) -> Stage[NodalConstants]:
     """Fit the variance formula. `propagation` is w, where (a/2) w is the error at tolerance a; its variate is psi."""
-    auxiliary, floor = (
-        NodalBatch(nodes, FIT_STEP * nodes.coarsest, propagation),
-        NodalBatch(nodes, _FLOOR_STEP * nodes.coarsest, near_exact),
-    )
+    auxiliary = NodalBatch(nodes, FIT_STEP * nodes.coarsest, propagation)
+    floor = NodalBatch(nodes, _FLOOR_STEP * nodes.coarsest, near_exact)
     psi, left = (yield from auxiliary.draw(BLOCK)), (yield from floor.draw(BLOCK))
     unexplained = np.maximum(psi.control_variance - np.nan_to_num(psi.covariance**2 / psi.plain_variance, posinf=0), 0)
     per_step, work = left.variance / (_FLOOR_STEP * nodes.coarsest), constants.work + auxiliary.work + floor.work

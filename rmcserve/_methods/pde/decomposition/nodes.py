@@ -1,29 +1,29 @@
 """Gobet-Menozzi walks from the nodes. Each node is a sampler of its own, with its own step and count."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from rmcserve._estimation import coverage
+from rmcserve._estimation.context import Context, check_finite
 from rmcserve._estimation.protocol import Sampler, SampleRequest, Stage, Summary, drawn_together
 from rmcserve._geometry.outline import point_set
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.pde.control import MartingaleControl
 from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
 from rmcserve._methods.pde.points import explain_failure
-from rmcserve._methods.pde.step_size import coarsest_step, crossing_rates
+from rmcserve._methods.pde.step_size import coarsest_step, crossing_rates, kept_steps
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._problem import limits
-from rmcserve._problem.errors import SolveError
 from rmcserve._processes.stopped import State, WalkTapes, batch_for
 
 BLOCK, _LONGEST_BLOCK = 512, 4096
 VALUE, CAPPED, TIME, CONTROL = range(4)
 _COPIES = 4
-_LEAST_RESIDUAL = 0.25
-"""A regression that seems to explain more of the variance may have fitted a single rare walk."""
 
 
 class _Walk(GobetMenozzi):
@@ -49,12 +49,11 @@ class _Walk(GobetMenozzi):
 class InterfaceNodes:
     """The points on the interfaces from which walks start."""
 
-    def __init__(self, model: PdeModel, points: Array, streams: Iterator[int]) -> None:
-        self.model, self.points, self.streams = model, points, streams
-        self._query_points = QueryPoints.at(model, point_set(points))
-        self.coarsest = np.minimum(
-            coarsest_step(model, self._query_points), 0.25 / crossing_rates(model, self._query_points)
-        )
+    def __init__(self, context: Context, model: PdeModel, points: Array) -> None:
+        self.context, self.model, self.points = context, model, points
+        self._query_points = queried = QueryPoints.at(model, point_set(points))
+        needed = np.minimum(coarsest_step(model, queried), 0.25 / crossing_rates(model, queried))
+        self.coarsest = kept_steps(context, ("nodes", points.tobytes()), needed)
         """Each node's coarsest step resolves the domain, the coefficients and its distance from a wall."""
 
     def __len__(self) -> int:
@@ -89,70 +88,56 @@ class NodalMoments:
         """This is the standard error."""
         return np.sqrt(self.variance / self.counts)
 
-
-class NodalBatch:
-    """Walks from all nodes. If they are `paired`, a score is that of half the step less that of the whole."""
-
-    def __init__(
-        self,
-        nodes: InterfaceNodes,
-        steps: Array,
-        control: MartingaleControl | None = None,
-        paired: bool = False,
-        expected: Array | float = 0,
-    ) -> None:
-        """`expected` is about each node's count in the end."""
-        self._blocks = np.array(
-            [batch_for(walks, BLOCK, _LONGEST_BLOCK) for walks in np.broadcast_to(expected, len(nodes))]
-        )
-        tapes = nodes.tapes(control, [1, 0] if paired else [0], steps)
-        plan, outputs, self._model = tapes.plan(), 4 if control else 3, nodes.model
-        self.kappa = tapes.step_costs[0] / nodes.step_cost
-        """This is the cost of a step, over that of one without a control variate."""
-        terms = [(at, at, 1.0) for at in range(outputs)]
-        query_points = np.column_stack([nodes.points, np.sqrt(steps)]).tolist()
-        self.samplers = [
-            Sampler.of(
-                {"exits": plan | {"launches": [{"parameters": given, "terms": terms}], "offsets": [0.0] * outputs}},
-                stream=next(nodes.streams),
-                cost=math.inf,
-                rows=tapes.rows,
-                outputs=outputs,
-                pairs=[(VALUE, CONTROL)] if control else [],
-                lanes=block,
-                arrays=tapes.attachments.arrays,
-            )
-            for given, block in zip(query_points, self._blocks.tolist(), strict=True)
-        ]
-        self.summaries: list[Summary] = []
-
-    @property
-    def work(self) -> float:
-        """This counts the steps so far, weighted by their cost."""
-        return self.kappa * sum(summary.steps for summary in self.summaries)
-
-    def whole(self, counts: Array | float) -> Array:
-        """Round the counts up to whole blocks."""
-        return np.asarray(np.ceil(counts / self._blocks) * self._blocks)
-
-    def draw(self, counts: Array | float, is_last: bool = False) -> Stage[NodalMoments]:
-        """Bring each node to its count, in whole blocks unless this `is_last`."""
-        wanted = np.broadcast_to(counts if is_last else self.whole(counts), len(self.samplers))
-        wanted = np.maximum(wanted, [summary.count for summary in self.summaries] or 0)
-        draws = [SampleRequest(sampler, int(count)) for sampler, count in zip(self.samplers, wanted, strict=True)]
-        self.summaries = yield from drawn_together(draws)
-        means, deviations = (
-            np.array([getattr(summary, name) for summary in self.summaries]).T for name in ("mean", "deviation")
-        )
-        if not np.isfinite(means).all():
-            raise SolveError(explain_failure(self._model))
-        mean, variance, zeros = means[VALUE], deviations[VALUE] ** 2, np.zeros(len(wanted))
+    @classmethod
+    def of(cls, summaries: Sequence[Summary]) -> "NodalMoments":
+        """Collect the moments. A score is phi + xi, and a regression finds the best coefficient of the variate xi."""
+        means, deviations = np.transpose([(summary.mean, summary.deviation) for summary in summaries], (1, 2, 0))
+        mean, variance, counts = means[VALUE], deviations[VALUE] ** 2, np.array([each.count for each in summaries])
         if len(means) <= CONTROL:
-            return NodalMoments(mean, variance, variance, zeros, zeros, means[TIME], wanted)
-        # The score is phi + xi. The best coefficient of xi, whose mean is 0, is seldom quite 1.
-        rho, spread = np.nan_to_num([summary.correlation[0] for summary in self.summaries]), deviations[CONTROL]
+            return cls(mean, variance, variance, np.zeros(len(mean)), np.zeros(len(mean)), means[TIME], counts)
+        rho, spread = np.nan_to_num([summary.correlation[0] for summary in summaries]), deviations[CONTROL]
         shared = rho * deviations[VALUE] * spread
         best = mean - np.nan_to_num(shared / spread**2) * means[CONTROL]
         plain = np.maximum(variance - 2 * shared + spread**2, 0)
-        left = variance * np.maximum(1 - rho**2, _LEAST_RESIDUAL)
-        return NodalMoments(best, left, plain, spread**2, shared - spread**2, means[TIME], wanted)
+        left = variance * np.maximum(1 - rho**2, coverage.LEAST_RESIDUAL)
+        return cls(best, left, plain, spread**2, shared - spread**2, means[TIME], counts)
+
+
+def node_samplers(
+    nodes: InterfaceNodes, tapes: WalkTapes, steps: Array, walks: Array | float = 0, times: Array | float = math.inf
+) -> list[Sampler]:
+    """Make each node's sampler. It will take about so many `walks`, of these mean exit `times` if those are known."""
+    plan, outputs, samplers = tapes.plan(), tapes.scores, []
+    terms, pairs = [(at, at, 1.0) for at in range(outputs)], [(VALUE, CONTROL)] * (outputs > CONTROL)
+    layout: dict[str, Any] = {"rows": tapes.rows, "outputs": outputs, "arrays": tapes.attachments.arrays}
+    for *given, count, length in np.column_stack(
+        [nodes.points, *np.broadcast_arrays(steps**0.5, walks, times / steps)]
+    ).tolist():
+        method = {"exits": plan | {"launches": [{"parameters": given, "terms": terms}], "offsets": [0.0] * outputs}}
+        lanes = batch_for(count, BLOCK, _LONGEST_BLOCK)
+        samplers.append(Sampler.of(method, cost=tapes.cost(length), pairs=pairs, lanes=lanes, block_cost=0, **layout))
+    return samplers
+
+
+class NodalBatch:
+    """A pilot from all nodes. If its walks are `paired`, a score is that of half the step less that of the whole."""
+
+    def __init__(
+        self, nodes: InterfaceNodes, steps: Array, control: MartingaleControl | None = None, paired: bool = False
+    ) -> None:
+        tapes, self._model, self.work = nodes.tapes(control, [1, 0] if paired else [0], steps), nodes.model, 0.0
+        self.kappa = tapes.step_costs[0] / nodes.step_cost
+        """This is the cost of a step, over that of one without a control variate. The `work` is weighted by it."""
+        self._samplers = [nodes.context.on_stream("nodes", sampler) for sampler in node_samplers(nodes, tapes, steps)]
+
+    def draw(self, counts: Array | float) -> Stage[NodalMoments]:
+        """Bring each node to its count, in whole blocks."""
+        blocks = np.broadcast_to(np.ceil(counts / BLOCK), len(self._samplers))
+        requests = [
+            SampleRequest(sampler, BLOCK * int(count)) for sampler, count in zip(self._samplers, blocks, strict=True)
+        ]
+        summaries = yield from drawn_together(requests)
+        for summary in summaries:
+            check_finite(summary, lambda _: explain_failure(self._model))
+        self.work = self.kappa * sum(summary.steps for summary in summaries)
+        return NodalMoments.of(summaries)

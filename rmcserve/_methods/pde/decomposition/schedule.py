@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmcserve._estimation.diagnostics import LEAST_SAMPLES
+from rmcserve._estimation.coverage import LEAST_SAMPLES
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.pde.decomposition.fitting import NodalConstants
 from rmcserve._methods.pde.decomposition.nodes import BLOCK
@@ -20,13 +20,14 @@ _CANDIDATES_PER_DOUBLING = 3
 
 @dataclass(frozen=True)
 class PddLevel:
-    """A level's nodal tolerance, with its predicted variance by node and its predicted cost in weighted steps."""
+    """A level's nodal tolerance, its predicted variance and its step by node, and its predicted weighted steps."""
 
     tolerance: float
     variance: Array
     has_control: bool
     is_last: bool
     cost: float
+    steps: Array
 
 
 def planned(constants: NodalConstants, tolerance: float, earlier: float | None, is_last: bool) -> PddLevel:
@@ -35,7 +36,7 @@ def planned(constants: NodalConstants, tolerance: float, earlier: float | None, 
     counts = np.maximum(constants.counts(tolerance, variance) + BLOCK / 2, LEAST_SAMPLES if is_last else BLOCK)
     counts += is_last * _PAIR_COST * np.maximum(counts / PROBE_SHARE, BLOCK)
     cost = constants.cost(tolerance, counts) * (1 if earlier is None else constants.kappa)
-    return PddLevel(tolerance, variance, earlier is not None, is_last, cost)
+    return PddLevel(tolerance, variance, earlier is not None, is_last, cost, constants.steps(tolerance))
 
 
 def scheduled(constants: NodalConstants, target: float) -> list[PddLevel]:

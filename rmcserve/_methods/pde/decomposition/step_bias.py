@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from rmcserve._estimation import coverage
 from rmcserve._graph.evaluation import Array
-
-_UNCANCELLED = 0.5
-"""Where the nodes' biases cancel, their terms of higher order need not. This share of the bounds stays for those."""
 
 
 class StepBias(NamedTuple):
@@ -24,10 +22,10 @@ class StepBias(NamedTuple):
 
     def overruled(self, shown: Array, noise: Array) -> "StepBias":
         """Take another measurement instead, where that clearly shows more."""
-        is_more = np.abs(shown) - 2.5 * noise > self.bound
+        is_more = np.abs(shown) - coverage.OVERRULING_ERRORS * noise > self.bound
         return StepBias(*np.where(is_more, [shown, noise, np.abs(shown) + noise], self))
 
     def carried(self, weights: csr_array) -> Array:
         """Return the bias of weighted sums of the nodal values."""
         measured = np.abs(weights @ self.shown) + np.sqrt(weights.power(2) @ self.noise**2)
-        return np.asarray(np.maximum(measured, _UNCANCELLED * (abs(weights) @ self.bound)))
+        return np.asarray(np.maximum(measured, coverage.UNCANCELLED_BIAS * (abs(weights) @ self.bound)))

@@ -6,8 +6,10 @@ points asked for. No system is ever assembled for the whole domain.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -25,6 +27,7 @@ from rmcserve._methods.pde.decomposition.resolution import resolved
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem import limits
 
+Layout: TypeAlias = tuple[Sequence[Interface], Array, Indices]
 _BAND = 0.3
 """A band reaches this many widths of a subdomain to each side of its interface."""
 _MOST_ROUNDS = 24
@@ -86,14 +89,21 @@ class SubdomainSolver:
         area = np.abs(cross(*(vertices[triangles[:, at]] - vertices[triangles[:, 0]] for at in (1, 2)))).sum() / 2
         self._width = math.sqrt(area / count)
         self._set_interfaces(first_interfaces(model, self.partition, self._width / 4))
-        self._set_mesh(
-            TriangleMesh(
-                vertices, triangles, model.domain, np.unique(outline.circles[outline.circles[:, 2] > 0], axis=0)
-            )
-        )
+        self._circles = np.unique(outline.circles[outline.circles[:, 2] > 0], axis=0)
+        self._set_mesh(TriangleMesh(vertices, triangles, model.domain, self._circles))
         self._outputs, self._watched = KDTree(points), KDTree(np.vstack([points, self.skeleton.samples]))
 
-    def _set_interfaces(self, interfaces: list[Interface]) -> None:
+    @property
+    def layout(self) -> Layout:
+        """This is what refinement has made, as plain data."""
+        return self.skeleton.interfaces, self._mesh.points, self._mesh.triangles
+
+    def restore(self, layout: Layout) -> None:
+        """Take up the layout of another run on the same outline."""
+        self._set_interfaces(layout[0])
+        self._set_mesh(TriangleMesh(*layout[1:], self._model.domain, self._circles))
+
+    def _set_interfaces(self, interfaces: Sequence[Interface]) -> None:
         self.skeleton = Skeleton(self._model, interfaces)
         vars(self).pop("_traces", None)
 
@@ -191,19 +201,20 @@ class SubdomainSolver:
     def _distance_to_watched(self, points: Array) -> Array:
         return np.asarray(self._watched.query(points)[0])
 
-    def refine(self, nodal: Array, allowed: Array) -> Stage[tuple[Array, FieldErrors]]:
-        """Refine until both errors are `allowed` or a limit is reached. Return smooth new nodal values, and the
-        errors."""
-        target, mesh = float(allowed.min()), self._mesh
-        size = float(np.ptp((yield from self.field(nodal))))
-        for mesh in resolved(
-            self._model, self._mesh, self.partition.reentrant, self._distance_to_watched, target, size
-        ):
+    def resolve(self, nodal: Array, target: float) -> Stage[bool]:
+        """Refine where the two meshes could miss the same feature of this size. Return whether there was any."""
+        mesh, size, corners = self._mesh, float(np.ptp((yield from self.field(nodal)))), self.partition.reentrant
+        for mesh in resolved(self._model, self._mesh, corners, self._distance_to_watched, target, size):
             yield None
             if 16 * len(mesh) > limits.TRIANGLES:
                 break
-        if mesh is not self._mesh:
+        if is_refined := mesh is not self._mesh:
             self._set_mesh(mesh)
+        return is_refined
+
+    def refine(self, nodal: Array, allowed: Array) -> Stage[tuple[Array, FieldErrors]]:
+        """Refine until both errors are `allowed` or a limit is met. Return smooth nodal values, and the errors."""
+        target = float(allowed.min())
         # Noise in the nodal values would pass for detail, and the bands smooth it away.
         nodal = self.values((yield from self.errors(nodal)).smoothed, self.skeleton.nodes)
         for turn in range(_MOST_ROUNDS + 1):
