@@ -352,6 +352,16 @@ def test_borrowed_tables_give_way_to_a_kernel_that_they_would_miss(method):
         assert_right(result, truth(a), status="finished" if result.status == "finished" else "converged")
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_sweep_passes_through_a_kernel_of_zero(method):
+    equation, estimate, truth = FAMILIES["Fredholm"]
+    values = np.array([0, 1, -1])
+    assert_right(
+        rmcserve.solve(integral_equation(equation, estimate, grid={"a": values}, method=method, rtol=2e-2)),
+        truth(values),
+    )
+
+
 def test_the_result_says_how_little_sampling_added_to_a_coarse_solution():
     assert 0 < rmcserve.solve(TOY).details["sampled_share"] < 1e-3
     # An integral of the coarse solution is sampled too.

@@ -231,6 +231,12 @@ def test_a_solver_is_honest_far_from_its_tuning(frozen):
         assert_right(result, exact(k * matrix, V, SOURCE)[1], status=status)
 
 
+def test_a_sweep_passes_through_a_matrix_of_zero():
+    result = rmcserve.solve(system("y' = k*A*y + b", "y(0) = c*v", grid={"k": [0, 1, 2], "c": [0, 1]}, atol=0.02))
+    assert_right(result, [[exact(k * A, c * V, SOURCE)[1] for c in (0, 1)] for k in (0, 1, 2)])
+    assert result[0].half_width[0].max() < 1e-12
+
+
 def test_an_endless_walk_ends_with_the_budget():
     result = rmcserve.solve(homogeneous(Q, V, "y[1](1e15)", max_seconds=0.2))
     assert (result.status, codes(result)) == ("unreliable", {"no_samples"})

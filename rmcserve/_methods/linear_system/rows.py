@@ -61,7 +61,7 @@ class RowStatistics:
         origins = [start.row] if isinstance(start, UnitVector) else np.flatnonzero(start).tolist()
         # Jumps are no more than a Poisson count, whose tail Bernstein's inequality bounds by exp(-level).
         mean, level = whole.fastest * horizon, max(whole.highest, 0) * horizon - math.log(coverage.BEYOND_REGION)
-        jumps = math.ceil(min(mean + level + math.sqrt(2 * mean * level), 2.0**60))
+        jumps = math.ceil(min(mean + level + math.sqrt(2 * mean * level), 2.0**60)) if mean else 0
         reached = _core.reach(self.arrays, origins, jumps, _SEARCHED_ENTRIES)
         return whole if reached is None else RowRegion(self, time_sign, np.sort(reached[0]), reached[1])
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.evaluation import Array, Flags, Indices
 from rmcserve._methods.linear_system.rows import RowStatistics, UnitVector, WalkVector
-from rmcserve._models.linear_system.functionals import Functionals
+from rmcserve._models.linear_system.functionals import LinearFunctionals
 from rmcserve._models.linear_system.system import LinearSystem
 
 STEP_COST = 48
@@ -52,7 +52,7 @@ class WalkSpec:
         return np.array([score.integrates for score in self.scores])[self.score]
 
 
-def walks_of(system: LinearSystem, functionals: Functionals, direction: str) -> list[WalkSpec]:
+def walks_of(system: LinearSystem, functionals: LinearFunctionals, direction: str) -> list[WalkSpec]:
     """List the walks that give all functionals, along "rows" or "columns"."""
     given = ((system.initial, False), (system.source, True))
     parts = [Score(vector, integrates) for vector, integrates in given if np.any(vector)]

@@ -14,8 +14,8 @@ from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._graph.nodes import find
 from rmcserve._language.estimates import Estimand, read_estimates, read_grid
 from rmcserve._models import reading
-from rmcserve._models.linear_system.algebra import MatrixExpander
-from rmcserve._models.linear_system.functionals import Functionals, read_functionals
+from rmcserve._models.linear_system.algebra import LinearAlgebraExpander
+from rmcserve._models.linear_system.functionals import LinearFunctionals, read_functionals
 from rmcserve._models.linear_system.space import VectorSpace
 from rmcserve._models.linear_system.system import LinearSystem, read_system
 from rmcserve._problem.errors import ProblemError
@@ -30,7 +30,7 @@ class LinearSystemModel:
     system: LinearSystem
     estimands: list[Estimand]
     estimand_map: EstimandMap
-    functionals: Functionals
+    functionals: LinearFunctionals
     description: list[str]
     warnings: list[ResultWarning]
 
@@ -46,7 +46,7 @@ def read(problem: Problem) -> LinearSystemModel:
     grid = read_grid(problem.grid, vocabulary)
     system = read_system(equations, conditions, space)
     vocabulary.used -= grid.keys()
-    estimands = read_estimates(problem.estimate, grid, vocabulary, partial(MatrixExpander, space))
+    estimands = read_estimates(problem.estimate, grid, vocabulary, partial(LinearAlgebraExpander, space))
     for estimand in estimands:
         if find([piece.node for piece in estimand.pieces], "random", "expectation"):
             raise estimand.span.error("a linear_system has nothing random to average over")

@@ -21,7 +21,7 @@ from rmcserve._problem.errors import ProblemError, Span, suggestion
 _SAMPLED_FORMS = ("integral", "diff", "maximum", "minimum")
 
 
-class MatrixExpander(Expander):
+class LinearAlgebraExpander(Expander):
     """Expands entries and functionals of y to nodes `unknown`, with the arguments (time, index) or (time)."""
 
     def __init__(self, space: VectorSpace, free: Scope, point: Node | None = None) -> None:

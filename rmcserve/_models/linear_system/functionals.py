@@ -17,7 +17,7 @@ _MOST_GATHERED_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
-class Functionals:
+class LinearFunctionals:
     """Term k adds weight[k] times a functional of y(time[k]) to output[k].
 
     A functional from 0 on is that entry of y, and -1 - j is the dot product with vectors[j].
@@ -30,7 +30,7 @@ class Functionals:
     weight: Array
 
 
-def read_functionals(estimand_map: EstimandMap, space: VectorSpace) -> Functionals:
+def read_functionals(estimand_map: EstimandMap, space: VectorSpace) -> LinearFunctionals:
     """List the values of y that each output reads."""
     terms, count = [np.empty((4, 0))], 0
     for part in estimand_map.parts:
@@ -46,11 +46,11 @@ def read_functionals(estimand_map: EstimandMap, space: VectorSpace) -> Functiona
             functionals = _rows(indices[0], space.size, atom.label) if indices else np.full(len(times), -1 - atom.label)
             terms.append(np.array([part.outputs[used], functionals, times, weights[used]]))
     output, functional, time, weight = np.concatenate(terms, axis=1)
-    plain = Functionals(space.functionals, output.astype(np.int64), functional.astype(np.int64), time, weight)
+    plain = LinearFunctionals(space.functionals, output.astype(np.int64), functional.astype(np.int64), time, weight)
     return _gathered(plain, space.size)
 
 
-def _gathered(plain: Functionals, size: int) -> Functionals:
+def _gathered(plain: LinearFunctionals, size: int) -> LinearFunctionals:
     """Make each long sum of entries one dot product, which takes one walk instead of one for each."""
     vectors, places = list(plain.vectors), dict[bytes, int]()
     functional, weight, is_kept = plain.functional.copy(), plain.weight.copy(), np.ones(len(plain.time), dtype=bool)
@@ -65,7 +65,7 @@ def _gathered(plain: Functionals, size: int) -> Functionals:
                 places[key] = len(vectors)
                 vectors.append(np.bincount(functional[terms], weight[terms], size).astype(float))
             functional[terms[0]], weight[terms[0]], is_kept[terms[1:]] = -1 - places[key], 1.0, False
-    return Functionals(vectors, plain.output[is_kept], functional[is_kept], plain.time[is_kept], weight[is_kept])
+    return LinearFunctionals(vectors, plain.output[is_kept], functional[is_kept], plain.time[is_kept], weight[is_kept])
 
 
 def _rows(indices: Array, size: int, span: Span) -> Array:

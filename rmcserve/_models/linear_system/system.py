@@ -9,7 +9,7 @@ from scipy import sparse
 from rmcserve._io.checks import Matrix
 from rmcserve._language.syntax import Statement
 from rmcserve._models.linear_system import values
-from rmcserve._models.linear_system.algebra import MatrixExpander, finite
+from rmcserve._models.linear_system.algebra import LinearAlgebraExpander, finite
 from rmcserve._models.linear_system.space import VectorSpace
 from rmcserve._models.linear_system.values import AffineVector, MatrixOperator, StateAtTime, Vector
 from rmcserve._problem.errors import ProblemError, Span, counted
@@ -39,7 +39,7 @@ def read_system(equations: Sequence[Statement], conditions: Sequence[Statement],
     """Solve the equation for y', and the condition for y."""
     name, variable = space.unknown, space.vocabulary.variables[0]
     time = space.vocabulary.graph.symbol(variable)
-    equation = _balance(equations, MatrixExpander(space, {variable: time}, time), f"{name}' = A*{name} + b")
+    equation = _balance(equations, LinearAlgebraExpander(space, {variable: time}, time), f"{name}' = A*{name} + b")
     span = equations[0].span
     per_slope = -1 / _coefficient(equation.terms.get(StateAtTime(1, time), MatrixOperator()), f"{name}'", span)
     operator = equation.terms.get(StateAtTime(0, time), MatrixOperator()).times(per_slope)
@@ -48,7 +48,7 @@ def read_system(equations: Sequence[Statement], conditions: Sequence[Statement],
 
     if not conditions:
         raise ProblemError(f'the initial value is needed, as in conditions = ["{name}(0) = v"]', field="conditions")
-    condition, span = _balance(conditions, MatrixExpander(space, {}), f"{name}(0) = v"), conditions[0].span
+    condition, span = _balance(conditions, LinearAlgebraExpander(space, {}), f"{name}(0) = v"), conditions[0].span
     if len(condition.terms) != 1:
         raise span.error(f"this should give the unknown at one time, as in {name}(0) = v")
     ((state, term),) = condition.terms.items()
@@ -61,7 +61,7 @@ def read_system(equations: Sequence[Statement], conditions: Sequence[Statement],
     return LinearSystem(matrix, operator.scale, operator.shift, source, state.time.value, initial)
 
 
-def _balance(statements: Sequence[Statement], algebra: MatrixExpander, example: str) -> AffineVector:
+def _balance(statements: Sequence[Statement], algebra: LinearAlgebraExpander, example: str) -> AffineVector:
     """Return right - left for the only statement."""
     statement = statements[-1]
     if len(statements) > 1 or statement.loops:
