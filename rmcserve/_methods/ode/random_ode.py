@@ -211,7 +211,8 @@ class RandomOdeSampling:
 
     def plain(self, context: Context) -> Strategy:
         """Solve each sample by plain recursion."""
-        plan = samplers.PlainRecursion(context, (yield from self._meshed(context))).plan(self._scheme)
+        along_path = yield from self._meshed(context)
+        plan = samplers.PlainRecursion(context, self.program.meshed, along_path).plan(self._scheme)
         return (yield from self._sampled(context, self.program.solved_by(lambda _: plan)))
 
     def stepped(self, context: Context) -> Strategy:

@@ -68,13 +68,13 @@ def _check(meshed: MeshedSystem, options: Options) -> None:
 
 def _solve(meshed: MeshedSystem, estimand_map: EstimandMap, options: Options, context: Context) -> Strategy:
     """Unless it is given, take the control variate with the least variance times cost on a pilot."""
-    meshed = yield from with_reference_path(context, meshed)
-    recursion, degree = samplers.PlainRecursion(context, meshed), samplers.default_degree(meshed)
+    along_path = yield from with_reference_path(context, meshed)
+    recursion, degree = samplers.PlainRecursion(context, meshed, along_path), samplers.default_degree(meshed)
     schemes = dict.fromkeys(RecursionScheme.of(options, each) for each in (NO_CONTROL, 1, degree))
     candidates = [replace(scheme, factors=int(meshed.polynomial_degree)) for scheme in schemes]
     if meshed.nonlinearity:
         candidates = yield from _with_variance(recursion, candidates)
-    pilot = yield from measure_rounding(context, meshed, estimand_map, max(degree, candidates[-1].degree), 1)
+    pilot = yield from measure_rounding(context, along_path, estimand_map, max(degree, candidates[-1].degree), 1)
 
     def race() -> Stage[int]:
         plans = [recursion.plan(scheme).sampler(estimand_map) for scheme in candidates]

@@ -115,9 +115,10 @@ def slowdown(interval: IntegrationInterval) -> float:
 class PlainRecursion:
     """Plain recursion over each interval, with the roulette and the importance cells of one run."""
 
-    def __init__(self, context: Context, meshed: MeshedSystem) -> None:
+    def __init__(self, context: Context, meshed: MeshedSystem, along_path: MeshedSystem) -> None:
+        """The cells follow the coefficients alone. The rates are those along the reference path."""
         self.meshed, self.cells = meshed, [interval.importance_cells() for interval in meshed.intervals]
-        needed = np.array([slowdown(interval) for interval in meshed.intervals])
+        needed = np.array([slowdown(interval) for interval in along_path.intervals])
 
         def suits(borrowed: Array) -> bool:
             return bool((needed <= coverage.BORROWED_STEP_SLACK * borrowed).all() and (borrowed <= 4 * needed).all())
