@@ -35,6 +35,7 @@ class Details(TypedDict, total=False):
     step_chosen_by: str
     smallest_step: float
     linear_part: str
+    second_moment_ratio: float
 
     # Linear systems.
     direction: str

@@ -183,3 +183,19 @@ def test_what_does_not_fit_is_refused(keys, field, says):
     error = refusal(dirichlet(1), **keys)
     assert error.field == field
     assert says in error.message
+
+
+def test_the_result_says_how_much_of_it_was_sampled():
+    fine = rmcserve.solve(dirichlet(1))
+    assert fine.details["sampled_share"] < 1e-10
+    assert "deterministic" in str(fine)
+    assert "sampled_share" not in rmcserve.solve(dirichlet(0.5), method="rmc").details
+
+    # On one cell with no polynomial, the deterministic part solves y'' = A(1/2) y, and sampling adds the rest.
+    problem = ode("y'' = t*y", [f"y(0) = {airy(0)[0]}", f"y(1) = {airy(1)[0]}"], "y'(0)", atol=1e-4)
+    coarse = rmcserve.solve(problem, method={"control": "none", "step": 1})
+    rate = math.sqrt(0.5)
+    frozen = rate * (airy(1)[0] - airy(0)[0] * math.cosh(rate)) / math.sinh(rate)
+    assert_right(coarse, airy(0)[1])
+    assert coarse.details["sampled_share"] == pytest.approx(abs(1 - frozen / coarse[0].mean))
+    assert "deterministic" not in str(coarse)

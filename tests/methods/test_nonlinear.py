@@ -188,3 +188,15 @@ def test_noise_does_not_take_a_solution_past_the_root_that_it_starts_from():
     assert_right(rmcserve.solve(problem, samples=400_000), 1, status="finished")
     with pytest.raises(rmcserve.SolveError, match="undefined near t = 2"):
         rmcserve.solve(ode("y' = -sqrt(y)", "y(0) = 1", "y(3)"))
+
+
+def test_steps_are_halved_if_the_pilots_left_too_much_bias(monkeypatch):
+    def coarsest(*arguments):
+        yield None
+        return 1.0
+
+    problem = ode("y' = 1 + sin(y)", "y(0) = 0", "y(3)", method={"control": "none"})
+    monkeypatch.setattr("rmcserve._estimation.tuning.refined", coarsest)
+    loose, tight = (rmcserve.solve(problem, atol=atol) for atol in (0.1, 1e-4))
+    assert_right(tight, 2 * math.atan(2) + math.pi / 2)
+    assert tight.details["steps_per_sample"] >= 2 * loose.details["steps_per_sample"]

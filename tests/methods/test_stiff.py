@@ -21,6 +21,7 @@ def test_the_work_does_not_grow_with_the_stiffness(rate):
         assert_right(result, math.cos(2))
         assert result.unbiased
         assert result.details["linear_part"] == "exact"
+        assert result.details["sampled_share"] < 1e-6
         assert result.steps < 1.5 * results[0].steps
 
 

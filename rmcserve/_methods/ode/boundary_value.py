@@ -96,9 +96,8 @@ class _GreensFunction:
         self._middle, self._length = self._nodes[[0, -1]].mean(), float(np.ptp(self._nodes))
         widths = equations.highs - equations.lows
         mean = np.average(equations.at(equations.lows + widths / 2)[0], axis=0, weights=widths)
-        mean = np.where(
-            np.ptp(equations.at(equations.probe_times)[0], axis=0) == 0, equations.at(self._middle[None])[0][0], mean
-        )
+        is_constant = np.ptp(equations.at(equations.probe_times)[0], axis=0) == 0
+        mean = np.where(is_constant, equations.at(self._middle[None])[0][0], mean)
         orders = dict(sorted(system.derivatives))
         highest = [system.derivatives[derivative] for derivative in orders.items()]
         bare = mean * np.array([all(row is not other for other in highest) for row in system.slopes])[:, None]
@@ -158,15 +157,10 @@ class _GreensFunction:
         amplitudes = [s.apply("less", t) * local - taken for local, taken in zip(origin, later, strict=True)]
         free = self._inverse @ self._values
         used = set(topological(remainder))
-        pairs = zip(
-            [one, *state],
-            [graph.one, *self._moved(t, 1, list(map(graph.constant, free)))],
-            [zero, *self._moved(t, 1, amplitudes)],
-            strict=True,
-        )
-        values, source, kernel = zip(
-            *([each for each in pairs if each[0] in used] or [(one, graph.one, zero)]), strict=True
-        )
+        sources = [graph.one, *self._moved(t, 1, list(map(graph.constant, free)))]
+        unknowns = zip([one, *state], sources, [zero, *self._moved(t, 1, amplitudes)], strict=True)
+        needed = [each for each in unknowns if each[0] in used] or [(one, graph.one, zero)]
+        values, source, kernel = map(list, zip(*needed, strict=True))
 
         weights, constants = equations.functionals(equations.meshed.observations, estimand_map.outputs, equations.highs)
         sparse, fundamental = weights.tocoo(), self._fundamental(self._nodes)
@@ -180,16 +174,7 @@ class _GreensFunction:
         (observed,) = substitute([dot(covector, amplitudes, zero)], {t: when})
         listed = [(output, [float(self._nodes[node]), *row.tolist()]) for (output, node), row in terms.items()]
         return coupled_recursion.Fredholm(
-            [t],
-            [s],
-            list(values),
-            list(source),
-            list(kernel),
-            self._place,
-            [when, *covector],
-            observed,
-            listed,
-            constants,
+            [t], [s], values, source, kernel, self._place, [when, *covector], observed, listed, constants
         )
 
     def _place(self, uniforms: Sequence[Node]) -> tuple[list[Node], Node]:

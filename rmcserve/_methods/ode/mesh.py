@@ -101,10 +101,8 @@ class IntegrationInterval:
         cell = np.searchsorted(self.edges, starts, side="right") - 1
         # Each step passes a value one equation on for certain. With fewer steps that would be a rare event.
         onsets = np.append(self.edges[0], self.edges[1:][self.is_gap])
-        age = (
-            self.stops[np.searchsorted(self.stops, edges[1:])]
-            - onsets[np.searchsorted(onsets, starts, side="right") - 1]
-        )
+        onset = onsets[np.searchsorted(onsets, starts, side="right") - 1]
+        age = self.stops[np.searchsorted(self.stops, edges[1:])] - onset
         needs = [
             coverage.STEPS_PER_RATE * self.rate[cell] * widths,
             2 * self.change[cell] * widths / np.diff(self.edges)[cell],
@@ -224,7 +222,7 @@ def mesh_system(system: OdeSystem, observations: Observations, extra_stops: Sequ
     """Partition the range on each side of the start. Steps will also end at the `extra_stops`, which lie past it."""
     check_observed_rows(system, observations)
     meshed, intervals = MeshedSystem(system, observations, []), []
-    entries = parts_of(system.entries, {system.time})
+    entries, depth = parts_of(system.entries, {system.time}), _coupling_depth(system)
     backwards = observations.time < system.start
     for direction, terms in ((1.0, ~backwards), (-1.0, backwards)):
         stops = np.union1d(direction * observations.time[terms], extra_stops if direction > 0 else [])
@@ -245,13 +243,11 @@ def mesh_system(system: OdeSystem, observations: Observations, extra_stops: Sequ
         weights = (masses / masses.cumsum(axis=1)[:, horizons]) ** 0.2
         change = np.nan_to_num(weights * np.ptp(values, axis=1) / sizes).max(axis=0, initial=0)
         share = np.nan_to_num(masses / masses.sum(axis=1, keepdims=True)).max(axis=0, initial=0)
-        count, depth = len(cells.is_gap), _coupling_depth(system)
-        rate = spectral_radius(
-            system.slopes if meshed.has_known_coefficients else [], dict(zip(entries, sizes, strict=True)), count
-        )
-        density = np.full(count, _moving_feature_density(system, cells, low, high))
+        known = system.slopes if meshed.has_known_coefficients else []
+        rate = spectral_radius(known, dict(zip(entries, sizes, strict=True)), len(cells.is_gap))
+        density, is_gap = np.full(len(rate), _moving_feature_density(system, cells, low, high)), cells.is_gap[way]
         intervals.append(
-            IntegrationInterval(direction, stops, terms, edges, cells.is_gap[way], rate, change, share, depth, density)
+            IntegrationInterval(direction, stops, terms, edges, is_gap, rate, change, share, depth, density)
         )
     return replace(meshed, intervals=intervals)
 

@@ -247,9 +247,8 @@ class RandomOdeSampling:
             return 1.0
 
         def shortfall(refinement: float) -> Stage[float]:
-            excess = yield from _inner_error(
-                context, self.program.solved_by(plan, meshed.adapted(refinement)), readings
-            )
+            program = self.program.solved_by(plan, meshed.adapted(refinement))
+            excess = yield from _inner_error(context, program, readings)
             if any(excess > before * (coarser / refinement) ** (order / 2) for coarser, before in excesses.items()):
                 return 0.0
             excesses[refinement] = excess
@@ -261,16 +260,13 @@ class RandomOdeSampling:
 
 def _inner_error(context: Context, program: RandomOdeProgram, readings: Sequence[Node]) -> Stage[float]:
     """Return the spread of the solutions for given parameters, over what the tolerance allows of it."""
-    outer, inner = (
-        program.sampler(readings, Variant(), Design("sobol")),
-        program.sampler(readings, Variant(0, True), Design()),
-    )
+    outer = program.sampler(readings, Variant(), Design("sobol"))
+    inner = program.sampler(readings, Variant(0, True), Design())
     count, failure = tuning.PILOT_SAMPLES, program.explain_failure(readings, 0)
     values, gaps = yield from context.pilots("steps", [outer, inner], count, lambda _: failure)
     size, zero = np.hypot(values.mean, values.deviation), np.zeros(len(readings))
-    allowed = stopping.tolerance(
-        context.problem, ErrorBudget(count, size, zero, zero, zero, zero, zero, zero, size, [])
-    )
+    budget = ErrorBudget(count, size, zero, zero, zero, zero, zero, zero, size, [])
+    allowed = stopping.tolerance(context.problem, budget)
     # Sobol points gain at best with the power 3/2 of their number.
     growths = np.nan_to_num(2 * LevelStats(Term("pilot", 0), outer, values).error / allowed, posinf=0.0) ** (2 / 3)
     allowed *= math.sqrt(max(count * growths.max(), coverage.LEAST_SAMPLES)) / 16

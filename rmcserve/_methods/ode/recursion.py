@@ -120,10 +120,8 @@ class RecursionTapes:
     @property
     def step_cost(self) -> float:
         """Return the mean cost of one step, in additions."""
-        integrand = self.by_name["integrand"].cost + 2 * self.carried + 8
-        return (
-            self.by_name["freeze"].cost + self.by_name["advance"].cost + integrand * max(self.scheme.evaluations, 0.1)
-        )
+        freeze, integrand, advance = (self.by_name[name].cost for name in ("freeze", "integrand", "advance"))
+        return freeze + advance + (integrand + 2 * self.carried + 8) * max(self.scheme.evaluations, 0.1)
 
     @property
     def rows(self) -> int:

@@ -150,14 +150,8 @@ class _ReferencePath:
             for at, (old, new) in enumerate(zip(largest, sizes, strict=True))
         ]
         rates = substitute(self._entries, places[-1])
-        outputs = [
-            *ends,
-            *sizes,
-            *system.sources,
-            graph.fold("max", errors),
-            _crossed(watched, places),
-            *map(abs, rates),
-        ]
+        error = graph.fold("max", errors)
+        outputs = [*ends, *sizes, *system.sources, error, _crossed(watched, places), *map(abs, rates)]
         self._inputs = [*states, *largest, *system.sources]
         self._clock = (begin, step)
         self._step = Compiled(lower(outputs, self._clock, self._inputs))
@@ -200,18 +194,13 @@ class _ReferencePath:
         step = 1e-4 * interval.length
         # Every lane switches at a time of its own, and no mesh can suit them all.
         worst = np.median if self._is_rough else np.max
-        for now, last in zip(
-            interval.edges[:-1][~interval.is_gap].tolist(), interval.edges[1:][~interval.is_gap].tolist(), strict=True
-        ):
+        for now, last in np.array([interval.edges[:-1], interval.edges[1:]]).T[~interval.is_gap].tolist():
             while now < last:
                 end = min(now + step, last)
                 clock = [interval.direction * now, interval.direction * (end - now)]
                 stepped = self._step(clock, values)
-                error = (
-                    float(worst(stepped[rows])) / self._tolerance
-                    if np.isfinite(stepped[: rows + 1]).all()
-                    else math.inf
-                )
+                is_finite = np.isfinite(stepped[: rows + 1]).all()
+                error = float(worst(stepped[rows])) / self._tolerance if is_finite else math.inf
                 if stepped[rows + 1, 0] > 0 and end - now > max(_CROSSING * interval.length, 64 * math.ulp(now)):
                     step = (end - now) / 3
                     continue

@@ -105,20 +105,14 @@ def _shadowed(meshed: MeshedSystem) -> recursion.Dynamics:
     def after_step(step: Sequence[Node], state: Sequence[Node]) -> list[Node]:
         begin, end, slack = step
         middle, values = (begin + end) / 2, list(state[:count])
-        parts = zip(
-            values,
-            system.rows_at(system.slopes, middle, values),
-            rounding(system.slopes, middle, values),
-            strict=True,
-        )
+        rates, errors = system.rows_at(system.slopes, middle, values), rounding(system.slopes, middle, values)
         sizes = [abs(y).apply("max", size) for y, size in zip(values, state[2 * count :], strict=True)]
         kicks = [
             _EPSILON * abs(y) + size.apply("min", _UNDERFLOW) + abs(end - begin) * error + slack * abs(slope)
-            for (y, slope, error), size in zip(parts, sizes, strict=True)
+            for y, slope, error, size in zip(values, rates, errors, sizes, strict=True)
         ]
-        return (
-            values + [error + kick * random_sign() for error, kick in zip(state[count:], kicks, strict=False)] + sizes
-        )
+        kicked = [error + kick * random_sign() for error, kick in zip(state[count:], kicks, strict=False)]
+        return values + kicked + sizes
 
     def observables(time: Node, state: Sequence[Node]) -> list[Node]:
         rows = meshed.observations.rows

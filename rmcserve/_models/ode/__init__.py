@@ -79,9 +79,8 @@ def read(problem: Problem) -> OdeModel:
 
     roots = [node for node, _ in equations + conditions] + [piece.node for each in estimands for piece in each.pieces]
     if find(roots, "random", "expectation"):
-        return RandomOde(
-            vocabulary, system_with_conditions(time, equations, conditions), estimands, equations, conditions
-        )
+        system = system_with_conditions(time, equations, conditions)
+        return RandomOde(vocabulary, system, estimands, equations, conditions)
     return _deterministic(vocabulary, time, equations, conditions, estimands)
 
 

@@ -94,10 +94,8 @@ class OdeSystem:
         """Return the system with one more state, the last: the integrand's running total between two times."""
         graph, atoms = symbol.graph, unknowns_in(integrand, span, symbol)
         rows = [self.row_of(atom, span) for atom in atoms]
-        (slope,) = substitute(
-            [integrand],
-            {symbol: self.time, **dict(zip(atoms, self.rows_at(rows, self.time, self.states), strict=True))},
-        )
+        values = dict(zip(atoms, self.rows_at(rows, self.time, self.states), strict=True))
+        (slope,) = substitute([integrand], {symbol: self.time, **values})
         row = self._row_for(slope)
         # Outside its limits the integrand need not even be defined.
         inside = graph.apply("less", first, self.time) * self.time.apply("less", last)
@@ -157,9 +155,7 @@ def read_system(equations: Sequence[Residual], orders: Mapping[str, int], time: 
     graph, states = time.graph, states_of(orders)
     symbols = [graph.symbol(written(state)) for state in states]
     atoms = [unknowns_in(node, span, time) for node, span in equations]
-    is_linear = not any(
-        first_nonlinearity(node, set(present)) for (node, _), present in zip(equations, atoms, strict=True)
-    )
+    is_linear = not any(first_nonlinearity(node, set(each)) for (node, _), each in zip(equations, atoms, strict=True))
     keyed = []
     for (node, span), present in zip(equations, atoms, strict=True):
         lower = {} if is_linear else {atom: symbols[states[atom.label]] for atom in present if atom.label in states}

@@ -31,11 +31,7 @@ def find_unknowns(equations: Sequence[Statement], vocabulary: Vocabulary) -> lis
         for equation in equations
         for side in (equation.left, equation.right)
     ]
-    texts += [
-        (declared.body, list(declared.arguments))
-        for declared in vocabulary.declarations.values()
-        if not declared.is_parameter
-    ]
+    texts += [(each.body, list(each.arguments)) for each in vocabulary.declarations.values() if not each.is_parameter]
     unknowns = list(dict.fromkeys(name for text, bound in texts for name in _differentiated(text, bound, vocabulary)))
     for equation in equations:
         _check_left_side(equation, unknowns, vocabulary)

@@ -24,9 +24,7 @@ class BalancedSystem:
     def __init__(self, meshed: MeshedSystem, boundary: BoundaryConditions | None) -> None:
         self.meshed, self.boundary, system = meshed, boundary, meshed.system
         self.states = len(system.states)
-        cells = [
-            np.sort(interval.direction * np.array(interval.smooth_cells()), axis=0) for interval in meshed.intervals
-        ]
+        cells = [np.sort(each.direction * np.array(each.smooth_cells()), axis=0) for each in meshed.intervals]
         lows, highs = np.concatenate(cells, axis=1)
         self.lows, self.highs = np.sort(lows), np.sort(highs)
         if not len(lows):

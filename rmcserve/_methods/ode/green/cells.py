@@ -106,9 +106,8 @@ def refined(equations: BalancedSystem, cells: FrozenCells, parts: Indices, degre
 
 
 def _joined(chunks: list[FrozenCells], order: Indices | slice) -> FrozenCells:
-    return FrozenCells(
-        *(np.concatenate([getattr(chunk, key.name) for chunk in chunks])[order] for key in fields(FrozenCells))
-    )
+    arrays = (np.concatenate([getattr(chunk, key.name) for chunk in chunks]) for key in fields(FrozenCells))
+    return FrozenCells(*(array[order] for array in arrays))
 
 
 def _cells(equations: BalancedSystem, lows: Array, highs: Array, degree: int) -> FrozenCells:

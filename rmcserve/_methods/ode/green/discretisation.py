@@ -92,10 +92,8 @@ class Discretisation:
         sizes, inflows = np.abs(control).sum(axis=1), np.abs(self._inflows[..., 0])
         slopes, errors = self.equations.slopes_and_rounding(cells.lows + cells.widths / math.e, sizes)
         gaps = np.pad(cells.lows[1:] - cells.highs[:-1], 1)
-        if len(self.equations.meshed.intervals) == 1:
-            ends = np.sort(
-                self.equations.meshed.intervals[0].direction * self.equations.meshed.intervals[0].edges[[0, -1]]
-            )
+        if len(intervals := self.equations.meshed.intervals) == 1:
+            ends = np.sort(intervals[0].direction * intervals[0].edges[[0, -1]])
             gaps[[0, -1]] = np.maximum([cells.lows[0] - ends[0], ends[1] - cells.highs[-1]], 0)
         sources = widths * errors + GAP_WEIGHT * (gaps[:-1] + gaps[1:])[:, None] * np.abs(slopes)
         sources += _EPSILON * (np.abs(generators) @ inflows[..., None])[..., 0]
@@ -154,18 +152,11 @@ class Discretisation:
             return flat
 
         backward = cells.backward_modes[firsts].tolist()
-        operators = zip(
-            columns(cells.frozen[firsts]),
-            columns(generators),
-            [
-                flat if modes % states else []
-                for flat, modes in zip(columns(cells.projector[firsts]), backward, strict=True)
-            ],
-            [["forwards"] * (modes < states) + ["backwards"] * (modes > 0) for modes in backward],
-            units.tolist(),
-            doublings.tolist(),
-            strict=True,
-        )
+        projectors = zip(columns(cells.projector[firsts]), backward, strict=True)
+        mixed = [flat if modes % states else [] for flat, modes in projectors]
+        ways = [["forwards"] * (modes < states) + ["backwards"] * (modes > 0) for modes in backward]
+        matrices = columns(cells.frozen[firsts]), columns(generators), mixed
+        operators = zip(*matrices, ways, units.tolist(), doublings.tolist(), strict=True)
         reaches = np.minimum(1 / cells.rate, 16 * cells.widths)
         by_cell = [array.tolist() for array in (cells.lows, cells.highs, operator, reaches, self.continuity.rows)]
         return {
@@ -180,6 +171,5 @@ class Discretisation:
     @property
     def is_finite(self) -> bool:
         """Say whether nothing has overflowed."""
-        return all(
-            np.isfinite(array).all() for array in (self._nodes, self._control, self._inflows, self.exact_part.rounding)
-        )
+        arrays = self._nodes, self._control, self._inflows, self.exact_part.rounding
+        return all(np.isfinite(array).all() for array in arrays)
