@@ -7,6 +7,7 @@ from benchmarks import manual
 NAMES = (
     "race",
     "libraries",
+    "repeated",
     "threads",
     "scaling",
     "ode",

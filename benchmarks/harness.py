@@ -28,8 +28,8 @@ class Finding:
 
     def __str__(self) -> str:
         sides = f"{self.peer} against {self.ours}: " if self.peer else ""
-        termination = f"  (target {self.target}: {'met' if self.met else 'MISSED'})" if self.target else ""
-        return f"{self.what:70} {sides}{self.value}{termination}"
+        verdict = f"  (target {self.target}: {'met' if self.met else 'MISSED'})" if self.target else ""
+        return f"{self.what:70} {sides}{self.value}{verdict}"
 
 
 def ratio(what: str, value: float, at_least: float | None = None, peer: str = "", ours: str = "") -> Finding:

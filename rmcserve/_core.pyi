@@ -104,6 +104,8 @@ class Run:
     def extend(self, pool: Pool, samples: int) -> None:
         """Start drawing until there are `samples` in all."""
 
+    def extend_here(self, samples: int) -> None:
+        """Draw on this thread until there are `samples` in all. Nothing can interrupt it."""
     def delegate(self, samples: int) -> int:
         """In place of `extend`, if other runs are to draw the samples. Returns the first that is missing."""
 

@@ -1,7 +1,7 @@
 """`compile`: read, analyse and tune a problem once, and solve it for many values of its parameters."""
 
 import time
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ def compile(
     problem: Source = None,
     /,
     *,
-    vary: Sequence[str] | None = None,
+    vary: Iterable[str] | None = None,
     frozen: bool = False,
     cluster: Any = None,
     **keys: Any,
@@ -96,12 +96,14 @@ def _unpickled(
     return Solver(vary, frozen, seed_of(problem), parametric, tuning, cluster)
 
 
-def _checked_names(vary: Sequence[str] | None, problem: Problem) -> tuple[str, ...]:
+def _checked_names(vary: Iterable[str] | None, problem: Problem) -> tuple[str, ...]:
     if vary is None:
         return tuple(problem.parameters)
-    names = [vary] if isinstance(vary, str) else list(vary)
+    names = [vary] if isinstance(vary, str) else list(vary) if isinstance(vary, Iterable) else [vary]
+    if not all(isinstance(name, str) for name in names):
+        raise ProblemError("expected a list of names of parameters", field="vary")
     for name in names:
         if name not in problem.parameters:
-            hint = suggestion(str(name), problem.parameters) or "; give it a value in parameters"
-            raise ProblemError(f"'{shorten(str(name))}' is not a parameter{hint}", field="vary")
+            hint = suggestion(name, problem.parameters) or "; give it a value in parameters"
+            raise ProblemError(f"'{shorten(name)}' is not a parameter{hint}", field="vary")
     return tuple(dict.fromkeys(names))

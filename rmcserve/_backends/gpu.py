@@ -8,7 +8,7 @@ import numpy as np
 from rmcserve import _core
 from rmcserve._backends.adapters import chosen_adapter
 from rmcserve._backends.threads import ThreadBackend
-from rmcserve._estimation.protocol import Sampler, Summary, random_stream
+from rmcserve._estimation.protocol import Round, Sampler, Summary, random_stream
 from rmcserve._methods.registry import gpu_kernels
 from rmcserve._problem.errors import USE_CPU, SolveError
 from rmcserve._problem.keys import Problem
@@ -36,6 +36,9 @@ class GpuBackend(ThreadBackend):
             raise SolveError(f"a GPU cannot take this problem: {error}, so {USE_CPU}; {gpu_kernels()}") from None
         except RuntimeError as error:
             raise self._failure(error) from None
+
+    def _is_small(self, work: Round) -> bool:
+        return not any(draw.sampler.is_main for draw in work.draws) and super()._is_small(work)
 
     def wait(self, seconds: float) -> bool:
         try:

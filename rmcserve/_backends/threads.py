@@ -1,9 +1,11 @@
 """Draws samples and runs tasks on this machine's threads."""
 
+import math
 import os
 import secrets
 import time
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     from concurrent.futures import Future, ThreadPoolExecutor
 
 _STOP_SECONDS = 1.0
+_SMALL_ROUND = 2**21
+"""In additions, about a fifth of a millisecond. Starting and waking threads takes longer than such a round does."""
 
 
 def instruction_set() -> str:
@@ -31,9 +35,11 @@ def seed_of(problem: Problem) -> int:
 
 
 class ThreadBackend:
+    """The back end of this machine's CPU. `Backend` says what its methods do."""
+
     def __init__(self, problem: Problem, seed: int) -> None:
         self.seed = seed
-        self._threads = problem.threads or _core.usable_cores()
+        self._asked_threads = problem.threads
         self._instruction_set = instruction_set()
         self._pool: _core.Pool | None = None
         self._runs: dict[int, _core.Run] = {}
@@ -41,6 +47,10 @@ class ThreadBackend:
         self._workers: ThreadPoolExecutor | None = None
         self._tasks: list[Future[Any]] = []
         self._cleanup = ExitStack()
+
+    @cached_property
+    def _threads(self) -> int:
+        return self._asked_threads or _core.usable_cores()
 
     def details(self) -> dict[str, Any]:
         return {"instruction_set": self._instruction_set}
@@ -54,6 +64,11 @@ class ThreadBackend:
         return self._runs[sampler.stream]
 
     def start_round(self, work: Round) -> None:
+        self._tasks = []
+        if not work.tasks and self._is_small(work):
+            for draw in work.draws:
+                self._kept_run(draw.sampler).extend_here(draw.samples)
+            return
         try:
             self._pool = self._pool or _core.Pool(self._threads)
         except RuntimeError as error:
@@ -61,10 +76,14 @@ class ThreadBackend:
         for draw in work.draws:
             self._busy.append(self._kept_run(draw.sampler))
             self._busy[-1].extend(self._pool, draw.samples)
-        self._tasks = []
         if work.tasks:
             self._workers = self._workers or self._hired()
             self._tasks = [self._workers.submit(task) for task in work.tasks]
+
+    def _is_small(self, work: Round) -> bool:
+        """A walk may take far longer than foreseen, and must stay on threads that can be stopped."""
+        costs = (draw.samples * draw.sampler.cost if draw.sampler.has_fixed_cost else math.inf for draw in work.draws)
+        return sum(costs) <= _SMALL_ROUND
 
     def _hired(self) -> "ThreadPoolExecutor":
         from concurrent.futures import ThreadPoolExecutor

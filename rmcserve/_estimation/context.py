@@ -20,6 +20,7 @@ from rmcserve._estimation.protocol import (
     drawn_together,
 )
 from rmcserve._graph.evaluation import Indices
+from rmcserve._problem import limits
 from rmcserve._problem.errors import SolveError
 from rmcserve._problem.keys import Problem
 from rmcserve._result.details import Details
@@ -58,11 +59,9 @@ class Context:
         unbiased: bool,
         tuning: Mapping[Hashable, Any] | None = None,
         is_frozen: bool = False,
-        member: int = 0,
     ) -> None:
-        """The runs of a sweep share a back end, which tells them apart by their `member`."""
         self.problem, self.is_frozen = problem, is_frozen
-        self._compiled_as, self._member = (method, unbiased), 2 * member
+        self._compiled_as, self._run = (method, unbiased), 0
         self.budget: ErrorBudget | None = None
         """The answer as it stands."""
         self._begin(tuning or {})
@@ -78,9 +77,15 @@ class Context:
         self._uses: Counter[Hashable] = Counter()
         self._streams: set[int] = set()
 
+    def for_member(self, member: int, method: str, unbiased: bool, tuning: Tuning, is_frozen: bool) -> "Context":
+        """The context of one member of a sweep. It draws the same numbers, under streams that no other member has."""
+        context = Context(self.problem, method, unbiased, tuning, is_frozen)
+        context._run = 2 * (self._run * limits.SWEEP_VALUES + member)
+        return context
+
     def restart(self) -> None:
         """Forget the borrowed tuning and all that followed from it. The random numbers stay the same."""
-        self._member += 1
+        self._run += 1
         self._begin({})
 
     @property
@@ -118,7 +123,7 @@ class Context:
         while stream in self._streams:
             stream = (stream + 1) % 2**STREAM_BITS
         self._streams.add(stream)
-        return replace(sampler, stream=self._member << STREAM_BITS | stream)
+        return replace(sampler, stream=self._run << STREAM_BITS | stream)
 
     def pilots(
         self, name: str, samplers: Sequence[Sampler], samples: int, explain: Explanation | None = None

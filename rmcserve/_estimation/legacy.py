@@ -30,7 +30,7 @@ def adapted(old: protocol.CompiledEstimator) -> CompiledEstimator:
                 def preview(summaries: Any, assess: Any = item.assess) -> Any:
                     return assess(summaries[0]) if assess and summaries[0].count >= 2 else None
 
-                item = replace(item, sampler=replace(item.sampler, stream=context._member << 48 | item.sampler.stream))
+                item = replace(item, sampler=replace(item.sampler, stream=context._run << 48 | item.sampler.stream))
                 (summary,) = yield from protocol.drawn_together([item], preview)
                 context.budget = preview([summary]) or context.budget
             else:

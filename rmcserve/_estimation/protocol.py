@@ -41,6 +41,8 @@ class Sampler:
     is_main: bool = False
     """Whether its samples are part of the answer, and no pilot's."""
     is_sobol: bool = False
+    has_fixed_cost: bool = False
+    """Whether every sample takes the same steps, so that its cost is known and not only expected."""
 
     @classmethod
     def of(
@@ -69,7 +71,9 @@ class Sampler:
         layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates or is_sobol}
         plan = {"sampler": method, "layout": layout, "lanes": lanes, "block_size": block_size}
         text = json.dumps(plan, separators=(",", ":"), check_circular=False)
-        return cls(text, stream, lanes, block_size, cost, tails, arrays, is_sobol=is_sobol)
+        return cls(
+            text, stream, lanes, block_size, cost, tails, arrays, is_sobol=is_sobol, has_fixed_cost="paths" in method
+        )
 
     def as_main(self, lanes: int, block_size: int) -> "Sampler":
         """This plan as part of the answer, in blocks of the given shape."""

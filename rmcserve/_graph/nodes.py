@@ -217,20 +217,6 @@ class Graph:
             self.operations.add(op)
         return node
 
-    def adopt(self, roots: Iterable[Node]) -> dict[Node, Node]:
-        """Copy the expressions of another graph into this one, oldest first, and return the copy of each node."""
-        new: dict[Node, Node] = {}
-        for node in sorted(topological(roots), key=lambda node: node.number):
-            if node.value is not None:
-                new[node] = self.constant(node.value)
-            elif node.op in ("symbol", "draw"):
-                new[node] = Node(self, node.op, (), node.label, None)
-            else:
-                new[node] = self.opaque(node.op, tuple([new[arg] for arg in node.args]), node.label)
-            if origin := node.graph.origins.get(node):
-                self.origins[new[node]] = origin
-        return new
-
     def apply(self, op: str, *operands: Node | float) -> Node:
         """Apply an operation of the core, folding constants and dropping neutral operands."""
         # Most of planning is spent here, and one loop takes half the time of two comprehensions.

@@ -192,8 +192,8 @@ class _SweepRun:
         # Under `compile`, each member takes up its own tuning again.
         tuning = context.tuning.get(member.number)
         is_frozen = context.is_frozen and tuning is not None
-        member.context = Context(
-            context.problem, compiled.method, compiled.unbiased, tuning or self._tuning, is_frozen, member.number
+        member.context = context.for_member(
+            member.number, compiled.method, compiled.unbiased, tuning or self._tuning, is_frozen
         )
         return compiled.run(member.context)
 

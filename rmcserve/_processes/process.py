@@ -41,11 +41,6 @@ class Inputs:
         """Pair each symbol with its counterpart in `other`, for substitution."""
         return dict(zip(self.symbols(), other.symbols(), strict=True))
 
-    def translated(self, new: Mapping[Node, Node]) -> "Inputs":
-        """Return the same inputs in terms of the `new` node for each symbol."""
-        lists = ([new[symbol] for symbol in symbols] for symbols in (self.parameters, self.normals, self.uniforms))
-        return Inputs(new[self.begin], new[self.end], new[self.length], *lists)
-
     def symbols(self) -> list[Node]:
         """List all of its symbols."""
         return [self.begin, self.end, self.length, *self.parameters, *self.normals, *self.uniforms]
@@ -98,17 +93,6 @@ class Process:
     def copy(self) -> "Process":
         """Return a copy whose rules and records can be changed without touching these."""
         return replace(self, rules=dict(self.rules), records=dict(self.records))
-
-    def translated(self, new: Mapping[Node, Node]) -> "Process":
-        """Return the same process in terms of the `new` node for each of its `symbols` and `nodes`."""
-        rules = {new[x]: Rule(new[rule.initial], new[rule.step], new[rule.coarse]) for x, rule in self.rules.items()}
-        records = {new[record]: (new[state], edge) for record, (state, edge) in self.records.items()}
-        inputs, second = self.inputs.translated(new), self.second.translated(new)
-        return replace(self, inputs=inputs, second=second, rules=rules, records=records)
-
-    def symbols(self) -> list[Node]:
-        """List its inputs, states and records."""
-        return [*self.inputs.symbols(), *self.second.symbols(), *self.rules, *self.records]
 
     def nodes(self) -> list[Node]:
         """List the three expressions of every rule."""

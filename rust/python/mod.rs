@@ -193,6 +193,10 @@ impl Run {
         self.0.extend(&pool.0, samples).map_err(PyRuntimeError::new_err)
     }
 
+    fn extend_here(&self, py: Python<'_>, samples: u64) -> PyResult<()> {
+        py.detach(|| self.0.extend_here(samples)).map_err(PyRuntimeError::new_err)
+    }
+
     fn delegate(&self, samples: u64) -> u64 {
         self.0.delegate(samples)
     }

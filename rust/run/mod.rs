@@ -50,6 +50,14 @@ struct Progress {
 }
 
 impl Progress {
+    /// Raises the goal to `samples`, and returns an empty tally to follow those so far.
+    fn want(&mut self, samples: u64, plan: &Plan) -> Result<Tally, String> {
+        require(self.busy_threads == 0, "the run is still drawing")?;
+        self.reopen(samples, plan.block_size);
+        self.wanted = samples;
+        Ok(self.state.tally(plan).sequel())
+    }
+
     /// A last block that was not whole is drawn anew if more are wanted.
     fn reopen(&mut self, samples: u64, block_size: u64) {
         if samples > self.handed_out {
@@ -74,6 +82,12 @@ impl Run {
         })
     }
 
+    /// Draws on this thread until there are `samples` in all, for work that takes less time than waking a pool.
+    pub fn extend_here(&self, samples: u64) -> Result<(), String> {
+        let empty = self.0.progress().want(samples, &self.0.plan)?;
+        with_arrays(&*self.0.attached, |arrays| self.0.work(&empty, arrays))
+    }
+
     /// `threads` is given the number of missing blocks, and `work` an empty tally to follow those so far.
     fn spawn(
         &self,
@@ -84,10 +98,7 @@ impl Run {
     ) -> Result<(), String> {
         let mut progress = self.0.progress();
         let block_size = self.0.plan.block_size;
-        require(progress.busy_threads == 0, "the run is still drawing")?;
-        progress.reopen(samples, block_size);
-        let empty = Arc::new(progress.state.tally(&self.0.plan).sequel());
-        progress.wanted = samples;
+        let empty = Arc::new(progress.want(samples, &self.0.plan)?);
         progress.busy_threads = threads(samples.saturating_sub(progress.handed_out).div_ceil(block_size));
         for _ in 0..progress.busy_threads {
             let (shared, empty, work) = (Arc::clone(&self.0), Arc::clone(&empty), work.clone());

@@ -7,7 +7,7 @@ from typing import Any
 
 from rmcserve._graph.derivatives import first_jump
 from rmcserve._graph.evaluation import Array
-from rmcserve._graph.nodes import Graph, Node, dot, find, topological
+from rmcserve._graph.nodes import Node, dot, find, topological
 from rmcserve._graph.operations import TWO_SIDED
 from rmcserve._language.expander import Vocabulary
 from rmcserve._methods.density import estimators
@@ -32,7 +32,7 @@ class DensityTargets:
     """One run's Dirac terms with their error calculus. Pilots reshape them, so each run makes its own."""
 
     def __init__(self, terms: DensityTerms, process: Process, vocabulary: Vocabulary, span: Span) -> None:
-        terms, process, vocabulary = _in_new_graph(terms, process, vocabulary)
+        process = process.copy()
         self.process, self.vocabulary, self.span, self.graph = process, vocabulary, span, vocabulary.graph
         remainders = [node for payoff in terms.remainders for node in payoff.values()]
         nodes = iter(standardised([*remainders, *terms.nodes], vocabulary, span))
@@ -183,18 +183,6 @@ class DensityTargets:
         generators, gamma = [self.smooth.generator(x) for x in quantities], self.matrix(quantities)
         couplings = [self.graph.zero if is_steep else self.smooth.gamma(x, factor) for x in quantities]
         return estimators.shifted_kernel(quantities, delta.point, gamma, generators, factor, couplings, epsilon, floors)
-
-
-def _in_new_graph(
-    terms: DensityTerms, process: Process, vocabulary: Vocabulary
-) -> tuple[DensityTerms, Process, Vocabulary]:
-    """Copy what was compiled. Nodes that one run left behind would change the order of the next run's operations."""
-    graph, remainders = Graph(), [node for payoff in terms.remainders for node in payoff.values()]
-    new = graph.adopt([*terms.nodes, *remainders, *vocabulary.bumps.values(), *process.symbols(), *process.nodes()])
-    payoffs = [{tuple(map(new.__getitem__, by)): new[node] for by, node in old.items()} for old in terms.remainders]
-    terms = replace(terms, remainders=payoffs).with_nodes([new[node] for node in terms.nodes])
-    bumps = {name: new[bump] for name, bump in vocabulary.bumps.items()}
-    return terms, process.translated(new), replace(vocabulary, graph=graph, bumps=bumps)
 
 
 def is_at(quantity: Node, point: float) -> Node:

@@ -55,7 +55,8 @@ class LinearStepper:
         linked = (drift + drift.T + noise @ noise.T + np.eye(size)) > 0
         self._together = _closure(linked)
         self._reaches = self._together if model.bridge_conditions else _closure((drift + np.eye(size)) > 0)
-        self.parameter_count = int(self._reaches.sum() + size + self._together.sum())
+        self._noisy = self._together & (self._together @ noise.any(axis=1))
+        self.parameter_count = int(self._reaches.sum() + size + self._noisy.sum())
 
     def _split(self, values: Array) -> tuple[Array, Array, Array]:
         size = len(self._model.state)
@@ -67,7 +68,7 @@ class LinearStepper:
         numbers = iter(parameters)
         matrix = [[(next(numbers), x) for x in compress(state, row)] for row in self._reaches]
         shift = [next(numbers) for _ in state]
-        factor = [[(next(numbers), z) for z in compress(normals, row)] for row in self._together]
+        factor = [[(next(numbers), z) for z in compress(normals, row)] for row in self._noisy]
         rows = zip(matrix, factor, shift, strict=True)
         return [sum((number * x for number, x in moves + noise), start) for moves, noise, start in rows]
 
@@ -108,7 +109,7 @@ class LinearStepper:
         if self._model.bridge_conditions:
             laws = self._conditioned(laws, ends)
         rows = [
-            [*law.matrix[self._reaches], *law.shift, *self._factor(law.covariance, scale)[self._together]]
+            [*law.matrix[self._reaches], *law.shift, *self._factor(law.covariance, scale)[self._noisy]]
             for law, scale in zip(laws, scales, strict=True)
         ]
         return np.array(rows).reshape(len(starts), self.parameter_count)
