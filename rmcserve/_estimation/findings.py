@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from rmcserve._analysis.branches import RareBranch
 from rmcserve._analysis.peaks import Peak
 from rmcserve._analysis.poles import Divisor
 from rmcserve._analysis.switches import Switch
@@ -17,20 +18,18 @@ from rmcserve._result.result import ResultWarning
 
 @dataclass(frozen=True)
 class Findings:
-    """The poles and the peaks that stand against a run, and the searches for them that were cut short."""
+    """The features that stand against a run, and the searches for them that were cut short."""
 
     poles: Sequence[Divisor] = ()
     peaks: Sequence[Peak] = ()
+    branches: Sequence[RareBranch] = ()
+    """A method that cannot count its branches gives those that are rare, with their chances."""
     skipped: Sequence[str] = ()
 
     def diagnostics(self, samples: int) -> Iterator[Diagnostic]:
         """Give the reasons to distrust so many samples. Enough of them will have hit a peak, but none cure a pole."""
         for pole in self.poles[:1]:
-            message = (
-                f"{pole.span} divides by what can be zero, so its mean does not exist; guard it with if(...), or keep"
-                " the divisor away from zero, as a lognormal distribution does"
-            )
-            yield Diagnostic("no_mean", message, math.inf, is_severe=True)
+            yield Diagnostic("no_mean", no_mean(pole), math.inf, is_severe=True)
         if self.peaks:
             peak = min(self.peaks, key=lambda peak: peak.chance)
             if samples < (needed := coverage.PEAK_HITS / peak.chance):
@@ -40,11 +39,20 @@ class Findings:
                 )
                 yield Diagnostic("rare_paths", message, needed, is_severe=True)
 
-    @property
-    def warnings(self) -> list[ResultWarning]:
-        """Say which searches were cut short, if any."""
+    def warnings(self, samples: int = 0) -> list[ResultWarning]:
+        """Name a branch that so many samples may have missed, and the searches that were cut short."""
+        unseen = [branch for branch in self.branches if branch.chance * samples < coverage.FEWEST_BRANCH_HITS]
+        warnings = [unseen_branch(branch.switch, samples) for branch in unseen[:1]]
         message = f"{'; '.join(dict.fromkeys(self.skipped))}. What the others hide may be left out of the interval"
-        return [ResultWarning("check_skipped", message)] if self.skipped else []
+        return [*warnings, ResultWarning("check_skipped", message)] if self.skipped else warnings
+
+
+def no_mean(pole: Divisor) -> str:
+    """Say what is wrong with a pole, and how to mend it."""
+    return (
+        f"{pole.span} divides by what can be zero, so its mean or integral does not exist; guard it with if(...), or"
+        " keep the divisor away from zero, as a lognormal distribution does"
+    )
 
 
 def unseen_branch(switch: Switch, samples: int) -> ResultWarning:

@@ -84,7 +84,7 @@ class PathSampling:
         context.note(**self.details)
         payoffs = yield from self._settled(context, program)
         findings = yield from self._findings(context, payoffs)
-        context.warnings += [warning for warning in findings.warnings if warning not in context.warnings]
+        context.warnings += [warning for warning in findings.warnings() if warning not in context.warnings]
         designs = []
         for is_correction in (False, True)[: 1 + program.process.has_bias]:
             name = "design", is_correction, self.mode, len(program.process.inputs.normals), program.can_inflate

@@ -66,7 +66,7 @@ class PathFeatures:
             unbounded = [payoff for payoff, bounded in zip(self.payoffs, is_bounded, strict=False) if not bounded]
             peaks += analyse(unbounded, records.values()).peaks(self.span)
         skipped = features.skipped_poles + (self._unpiloted.skipped_peaks if pilot else [])
-        return Findings([*features.poles, *self._driving_poles()], peaks, skipped)
+        return Findings([*features.poles, *self._driving_poles()], peaks, skipped=skipped)
 
     @cached_property
     def _unpiloted(self) -> Features:
