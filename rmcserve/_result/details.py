@@ -15,7 +15,6 @@ class Details(TypedDict, total=False):
     control: str | int
     roulette: str | float
     splitting: int
-    second_moment_ratio: float
 
     # Means over paths and random parameters.
     scheme: str
