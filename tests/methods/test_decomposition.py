@@ -3,6 +3,7 @@
 import gc
 import io
 import math
+import pickle
 import threading
 
 import matplotlib
@@ -91,7 +92,7 @@ def test_levels_stream_and_keep_their_promises():
     assert len(levels) >= 2
     assert all(level["role"] == "controlled" for level in levels[1:])
     assert (np.diff([level["tolerance"] for level in levels]) < 0).all()
-    assert len({np.nan_to_num(own.estimates[0].half_width).max() for own in snapshots}) > len(levels)
+    assert len({np.nan_to_num(each.estimates[0].half_width).max() for each in snapshots}) > len(levels)
     assert levels[-1]["speed_up"] > 20
     for name in ("speed_up", "variance_reduction"):
         assert 0.5 < levels[-1][f"predicted_{name}"] / levels[-1][name] < 2
@@ -101,6 +102,40 @@ def test_levels_stream_and_keep_their_promises():
 def test_digits_do_not_depend_on_threads():
     first, second = (comparable(rmcserve.solve(field(domain=HOLED, atol=0.05, threads=count))) for count in (1, 3))
     assert first == second
+
+
+def tuned(method, frozen):
+    """The solution is a^2 x + a (1 - x^2 - y^2), whatever the box."""
+    problem = field("Δu = -4*a", "box(0, L)", "a^2*x + a*(1 - x^2 - y^2)", count=3, parameters={"a": 0.9, "L": 1})
+    solver = pickle.loads(pickle.dumps(rmcserve.compile(problem, method=method, atol=0.1, frozen=frozen)))
+    return solver, lambda a: lambda x, y: a**2 * x + a * (1 - x**2 - y**2)
+
+
+@pytest.mark.parametrize("method", ["pdd", "iterpdd"])
+def test_a_frozen_field_is_smooth(method):
+    solver, _ = tuned(method, frozen=True)
+    results = [solver.solve(parameters={"a": a}) for a in (0.74, 0.85, 0.96, 1.07, 0.85 + 1e-6)]
+    assert not any("retuned" in codes(result) for result in results)
+    means = np.array([result[0].mean for result in results])
+    assert np.abs(np.diff(means[:4], 3, axis=0)).max() < 0.05 * results[0][0].std_error.max()
+    x, y = np.meshgrid(*results[0][0].grid.values(), indexing="ij")
+    assert (means[4] - means[1]) / 1e-6 == pytest.approx(1.7 * x + 1 - x**2 - y**2, abs=0.1)
+
+
+@pytest.mark.parametrize(("method", "frozen"), [("pdd", True), ("iterpdd", True), ("iterpdd", False)])
+def test_a_solver_is_honest_far_from_its_tuning(method, frozen):
+    solver, truth = tuned(method, frozen)
+    for a, side in ((4, 1), (0, 1), (-0.09, 1), (0.9, 1.5)):
+        result = solver.solve(parameters={"a": a, "L": side})
+        assert result.status in ("converged", "finished" if frozen else "converged")
+        assert misses(result, truth(a)).max() <= REACH
+
+
+def test_a_sweep_decomposes_at_every_value():
+    problem = field("Δu = -4*a", boundary="a*(1 - x^2 - y^2)", count=3, atol=0.1)
+    result = rmcserve.solve(problem, grid={**problem["grid"], "a": [0, 1]})
+    assert result.status == "converged"
+    assert misses(result, lambda x, y, a: a * (1 - x**2 - y**2)).max() <= REACH
 
 
 def test_samples_count_the_walks_from_each_node():
@@ -168,8 +203,8 @@ def test_a_field_is_drawn_with_its_nodes_and_saved(tmp_path):
 def test_interpolation_is_of_fourth_order():
     counts, places = np.array([8, 16, 32]), np.linspace(0, 1, 301)
     knots = [np.linspace(0, 1, count + 1) for count in counts]
-    errors = [np.abs(Interface(0, 0, own).cardinals(places) @ np.sin(4 * own) - np.sin(4 * places)) for own in knots]
-    assert slope(counts, [own.max() for own in errors]) < -3.7
+    errors = [np.abs(Interface(0, 0, each).cardinals(places) @ np.sin(4 * each) - np.sin(4 * places)) for each in knots]
+    assert slope(counts, [each.max() for each in errors]) < -3.7
 
 
 @pytest.mark.parametrize("seed", range(5))

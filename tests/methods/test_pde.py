@@ -2,6 +2,7 @@
 
 import io
 import math
+import pickle
 
 import matplotlib
 import numpy as np
@@ -392,3 +393,78 @@ def test_threads_do_not_change_the_digits(method):
     problem = pde("x y z", "Δu = 0", "mesh(part)", "u = x*y on boundary", "u(1, 0.1, 0)", method=method, atol=0.01)
     one, two = (rmcserve.solve(problem, data={"part": shapes.torus(12, 8)}, threads=count) for count in (1, 2))
     assert comparable(one) == comparable(two)
+
+
+def test_a_shell_that_was_not_given_is_refined_by_levels():
+    def roles(method):
+        return sorted(level["role"] for level in rmcserve.solve(TORSION, method=method, atol=2e-3).details["levels"])
+
+    assert roles("spheres").count("bias pilot") >= 3
+    assert roles({"name": "spheres", "shell": 1e-3}) == ["base", "bias pilot"]
+
+
+# In each, the parameter a leaves the lengths of the walks alone.
+TUNABLE = {
+    "spheres": (
+        pde("x y", "Δu = -4*a", "ball(0, 1)", "u = a^2*x on boundary", "u(0.5, 0)"),
+        lambda a: 0.75 * a + a**2 / 2,
+    ),
+    EULER: (
+        pde("x t", "u_t = (0.1 + a^2)*u_xx - x*u_x", None, "u = x^2 at t = 0", "u(0.5, 1)"),
+        lambda a: math.exp(-2) / 4 + (0.1 + a**2) * (1 - math.exp(-2)),
+    ),
+    "lattice": (
+        pde("x t", "u_t = u_xx - a*u", "box(0, 1)", [ZERO, "u = sin(pi*x) at t = 0"], "u(0.5, 0.1)"),
+        lambda a: math.exp(-0.1 * (PI**2 + a)),
+    ),
+}
+
+
+def tuned(method, frozen):
+    problem, truth = TUNABLE[method]
+    solver = rmcserve.compile(problem, parameters={"a": 0.9}, method=method, atol=0.03, rtol=0.03, frozen=frozen)
+    return pickle.loads(pickle.dumps(solver)), truth
+
+
+@pytest.mark.parametrize("method", TUNABLE)
+def test_a_frozen_solver_is_smooth(method):
+    solver, truth = tuned(method, frozen=True)
+    values = np.linspace(0.73, 1.08, 6)
+    results = [solver.solve(parameters={"a": a}) for a in values]
+    assert not any("retuned" in codes(result) for result in results)
+    errors = np.array([result[0].mean - truth(a) for result, a in zip(results, values, strict=True)])
+    assert np.abs(np.diff(errors, 3)).max() < 0.01 * results[0][0].std_error
+    low, high = (solver.solve(parameters={"a": a})[0].mean for a in (0.8, 0.8 + 1e-6))
+    assert high - low == pytest.approx(truth(0.8 + 1e-6) - truth(0.8), rel=0.2)
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize("method", TUNABLE)
+def test_a_solver_is_honest_far_from_its_tuning(method, frozen):
+    solver, truth = tuned(method, frozen)
+    for a in (9, 0.09, 0, -0.9):
+        result = solver.solve(parameters={"a": a})
+        assert_right(result, truth(a), status="finished" if frozen and result.status == "finished" else "converged")
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize("method", ["auto", EULER])
+def test_a_solver_follows_its_domain_and_its_drift(method, frozen):
+    problem = pde("x", "u'' + b*u' = -2 - 2*b*x", "box(-R, R)", ZERO, "u(0)", parameters={"R": 1, "b": 0})
+    solver = rmcserve.compile(problem, method=method, rtol=0.05, frozen=frozen)
+    assert comparable(solver.solve()) == comparable(solver.solve())
+    for radius, drift in ((10, 0), (0.1, 0), (1.1, 1)):
+        result = solver.solve(parameters={"R": radius, "b": drift})
+        assert_right(result, radius**2, status="finished" if frozen and result.status == "finished" else "converged")
+
+
+@pytest.mark.parametrize("method", TUNABLE)
+def test_a_sweep_is_right_at_every_value(method):
+    (problem, truth), values = TUNABLE[method], [0, 0.5, 1]
+    result = rmcserve.solve(problem, grid={"a": values}, method=method, atol=0.03)
+    assert_right(result, np.array([truth(a) for a in values]))
+
+
+def test_a_sweep_may_move_the_domain():
+    problem = pde("x y", "Δu = -4", "ball(0, R)", ZERO, "u(0.3, 0)", grid={"R": [0.5, 1, 2]}, atol=0.01)
+    assert_right(rmcserve.solve(problem), np.array([0.5, 1, 2]) ** 2 - 0.09)

@@ -77,11 +77,11 @@ class WalkOnSpheres(PdeWalk):
     has_derivatives = True
     bias_share, cost_factor = 0.1, 0.25
 
-    def __init__(self, model: PdeModel, shell: float | None) -> None:
+    def __init__(self, model: PdeModel, shell: float | None, default_shell: float = _PILOT_SHELL) -> None:
         super().__init__(model, query_points := model.query_points)
         source_scale = model.source_scale
         equation, domain, dimensions = model.equation, model.domain, self.dimensions
-        self.is_fixed, shell = shell is not None, shell or _PILOT_SHELL
+        self.is_fixed, shell = shell is not None, shell or default_shell
         self.has_finite_time = math.isfinite(domain.inradius)
         # From a ball's centre, the first sphere ends every walk.
         self.may_be_constant = None not in (equation.source.value, model.boundary_value(domain.x, domain.t).value)
@@ -125,7 +125,7 @@ class WalkOnSpheres(PdeWalk):
     def tuned(self, context: Context, relative_tolerance: float) -> PdeWalk:
         """Narrow the shell in proportion to the tolerance, unless the user has chosen it."""
         shell = float(np.clip(_SHELL_PER_TOLERANCE * relative_tolerance, 1e-7, _PILOT_SHELL))
-        return self if self.is_fixed else WalkOnSpheres(self.model, shell)
+        return self if self.is_fixed else WalkOnSpheres(self.model, None, shell)
 
     def _radial(self, square: Node, dimensions: int) -> Node:
         """Return F at the radius with this square: the hypergeometric series 0F1(; d/2; k r^2 / 4)."""
