@@ -13,6 +13,8 @@ from rmcserve._graph.evaluation import Array, Flags
 class Bias(NamedTuple):
     """A bound on the bias of each output."""
 
+    total: Array
+    """What goes into the interval."""
     shown: Array
     """What the measurements show."""
     noises: Array
@@ -23,13 +25,7 @@ class Bias(NamedTuple):
     @classmethod
     def measured(cls, shown: Array, noise: Array) -> "Bias":
         """The bias from a single measurement."""
-        return cls(shown, noise[None], np.zeros(len(shown), dtype=bool))
-
-    @property
-    def total(self) -> Array:
-        """What goes into the interval."""
-        total: Array = self.shown + self.noises.max(axis=0)
-        return total
+        return cls(shown + noise, shown, noise[None], np.zeros(len(shown), dtype=bool))
 
 
 @dataclass(frozen=True)
@@ -53,7 +49,8 @@ def remaining_bias(means: Sequence[Array], errors: Sequence[Array], orders: tupl
     """The sum of the corrections after these three, were each 2^-order times the one before.
 
     The order stays within the `orders`, unless the corrections insist on a lower one. Each correction then predicts the
-    sum, and the bound is the largest of their weighted average and the predictions of the finer two.
+    sum. The bound is their weighted average plus its standard error. It is never less than the root mean square that
+    either of the finer two leaves possible, so a correction that is too noisy to confirm the average widens it.
     """
     sizes, noises = np.abs(means), np.array(errors)
     at_least = np.log2(np.maximum(sizes[0] - noises[0], 0) / (sizes[2] + noises[2])) / 2
@@ -65,6 +62,7 @@ def remaining_bias(means: Sequence[Array], errors: Sequence[Array], orders: tupl
     least = noises.min(axis=0)
     weights = np.nan_to_num(np.square(least / noises), nan=1.0)
     average = np.abs((weights * sizes * np.sign(means)).sum(axis=0)) / weights.sum(axis=0)
-    # One small correction may be a change of sign, so any that is larger overrules the average.
-    shown = np.maximum(average, sizes[1:].max(axis=0))
-    return Bias(shown, np.array([least / np.sqrt(weights.sum(axis=0)), *noises[1:]]), order < SLOWEST_ORDER)
+    noises = np.array([least / np.sqrt(weights.sum(axis=0)), *noises[1:]])
+    # A coarse correction may be small by a change of sign, so either of the finer two can overrule the average.
+    total = np.maximum(average + noises[0], np.hypot(sizes[1:], noises[1:]).max(axis=0))
+    return Bias(total, np.maximum(average, sizes[1:].max(axis=0)), noises, order < SLOWEST_ORDER)

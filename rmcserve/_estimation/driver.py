@@ -178,6 +178,7 @@ class Driver:
                 is_met = (budget.half_width <= stopping.tolerance(problem, budget)) & (problem.samples is None)
             for diagnostic in budget.diagnostics if status == "out_of_budget" else ():
                 is_met[diagnostic.values] = False
+            is_met[[*self.compiled.absent, *self.context.absent]] = problem.samples is None
             is_drawn = self.context.is_frozen or (problem.samples is not None and budget.count >= problem.samples)
             short = "finished" if is_drawn and status != "out_of_budget" else "out_of_budget"
             if is_distrusted.any() or not is_met.all():

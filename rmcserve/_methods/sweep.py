@@ -221,6 +221,7 @@ class _SweepRun:
                 counts.append(budget.count)
                 for name in _ARRAYS:
                     arrays[name][self._sweep.places[member.number]] = getattr(budget, name)
+                arrays["mean"][self._sweep.places[member.number][member.absent]] = np.nan
                 for diagnostic in budget.diagnostics:
                     add(diagnostic, member.number)
         return ErrorBudget(max(counts), **arrays, diagnostics=list(diagnostics.values())) if counts else None
