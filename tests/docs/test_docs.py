@@ -18,7 +18,7 @@ from tests.manual import ADDRESS, FENCE, PAGES, ROOT, SPAN, blocks
 from tests.services import PATIENCE, environment, eventually, free_port
 from tests.support import COMMAND, REACH
 
-RECIPES = ("Adding a function", "Adding a method", "Adding a kind")
+RECIPES = ("Adding a function", "Adding a method")
 NOT_RUN = {
     "make run ": "it builds the project, and starts these tests",
     "docker compose ": "it needs an engine; tests/containers/test_compose.py runs that file, with its cluster too",
@@ -26,7 +26,7 @@ NOT_RUN = {
     "proxy_pass ": "tests/service/test_service.py reads it, and streams through it",
     "FROM rmcserve": "it needs an engine and a graphics card",
     "SLURMCluster(": "it needs Slurm",
-    "problem -> language": "it is a diagram",
+    "read -> analyse": "it is a diagram",
 }
 INTERVAL = re.compile(r" *\(?(-?[\d.]+) ± ([\d.]+(?:e-?\d+)?)(?:\)e(-?\d+))?")
 LINK = re.compile(r'(?:\]\(|src=")(?!https:)([\w./]*)(?:#([\w-]+))?[)"]')
