@@ -218,7 +218,9 @@ class MultilevelEstimator(Estimator):
 
     def _with_next_level(self, counts: Counts) -> Counts:
         level = _top(counts) + 1
-        counts = counts | {Term("correction", level): self.fewest}
+        # A summed level will need about half the samples of the last. With far fewer, its noise would pass for bias.
+        inherited = counts[Term("correction", level - 1)] / 4 if self.mode == "multi" else 0
+        counts = counts | {Term("correction", level): max(self.fewest, inherited)}
         return self._with_base_at(counts, level) if self.mode == "single" else counts
 
     def _with_probe(self, counts: Counts) -> Counts:
@@ -250,7 +252,7 @@ class MultilevelEstimator(Estimator):
         errors = np.array([gradient @ assessment.errors[stats.term].total for stats in summed])
         shares = np.nan_to_num(np.square(errors / errors.max()), nan=1.0)
         work = np.array([stats.count * stats.sampler.cost for stats in summed])
-        growths = np.sqrt(shares / work) * np.sqrt(shares * work).sum() / shares.sum() * 1.1 * factors.max() ** 2
+        growths = _cheapest_growths(shares, work, 1.1 * factors.max() ** 2)
         # Sobol points usually converge faster than the square root, and their counts can only double.
         return {
             stats.term: stats.count * (growth**0.5 if stats.sampler.is_sobol else growth)
@@ -337,6 +339,19 @@ def sampled_share(means: Means, deterministic: Array) -> float:
     to have a tenth of its yardstick."""
     sizes = np.maximum(np.abs(means.mean), 0.1 * means.size)
     return float(stopping.ratios(np.abs(means.mean - deterministic), sizes).max())
+
+
+def _cheapest_growths(variances: Array, work: Array, reduction: float) -> Array:
+    """The factors on the counts that cut the sum of the terms' variances by the `reduction` for the least work.
+
+    A term that already has more samples than its share keeps them, which leaves more of the variance to the others.
+    """
+    goal, growths = variances.sum() / reduction, np.full(len(work), math.inf)
+    for _ in work:
+        grows = growths >= min(1, growths.max())
+        left = goal - variances[~grows].sum()
+        growths = np.where(grows, np.sqrt(variances / work) * np.sqrt(variances * work)[grows].sum() / left, 0.0)
+    return growths
 
 
 def _top(counts: Counts) -> int:
