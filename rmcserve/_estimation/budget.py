@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -133,7 +133,7 @@ def summed_means(
 ) -> Means:
     """What is known of the sum of the terms' means. The first term is the base, and `prior` is its own."""
     base, normal = terms[0].summary, critical_value(confidence)
-    error = np.hypot.reduce([each.total for each in errors])
+    error = reduce(np.hypot, (each.total for each in errors))
     unit = np.maximum(error, _TINY)
     mean, critical, correlation = np.zeros(len(error)), np.full(len(error), normal), np.zeros(len(pairs))
     for stats, (seen, total) in zip(terms, errors, strict=True):

@@ -71,7 +71,6 @@ def diagnose(
     prior: PriorBounds,
     name: Callable[[int], str],
     advice: str,
-    is_judged: Flags | bool = True,
     term: object = None,
     fewest: int = 0,
 ) -> Iterator[Diagnostic]:
@@ -100,7 +99,7 @@ def diagnose(
         yield flagged("no_variation", f"{message}; {advice}", 8 * count, True, stuck)
 
     # Variation that rounding alone explains has no shape worth judging.
-    varies = (summary.deviation > prior.rounding + summary.rounding) & prior.judged & is_judged
+    varies = (summary.deviation > prior.rounding + summary.rounding) & prior.judged
     if not prior.has_moments:
         to_stop = _samples_for_shape(summary, coverage.SHAPE_TO_STOP)
         if (is_skewed := varies & (to_stop > count)).any():
@@ -145,7 +144,7 @@ def _tail_indices(summary: Summary, tails: Sequence[int], varies: Flags) -> tupl
     indices, errors = np.full(len(varies), math.inf), np.zeros(len(varies))
     for output, (low, high) in zip(tails, summary.extremes, strict=True):
         if varies[output]:
-            mean, deviation = summary.mean[output], summary.deviation[output]
+            mean, deviation = float(summary.mean[output]), float(summary.deviation[output])
             fits = (tail_index(scores / deviation, summary.count) for scores in (mean - low, high - mean))
             indices[output], errors[output] = min(fits)
     return indices, errors
@@ -170,7 +169,7 @@ def tail_index(scores: Array, count: int) -> tuple[float, float]:
     """
     tail = scores[: count // 32]
     tail = tail[tail > 1]
-    is_light = len(tail) < coverage.SHORTEST_TAIL or np.square(tail).sum() < coverage.LEAST_TAIL_SHARE * count
+    is_light = len(tail) < coverage.SHORTEST_TAIL or tail @ tail < coverage.LEAST_TAIL_SHARE * count
     return (math.inf, 0.0) if is_light else hill(tail)
 
 
@@ -186,7 +185,7 @@ def hill(tail: Array) -> tuple[float, float]:
     if len(above) < coverage.SHORTEST_TAIL:
         index = 1 / float(np.log(tail[:-1] / tail[-1]).mean())
         return index, index / math.sqrt(len(tail) - 1)
-    step, excess = math.log(above[-1] / tail[-1]), float(np.log(above / above[-1]).mean())
+    step, excess = math.log(above[-1] / tail[-1]), float(np.log(above / above[-1]).sum()) / len(above)
     index = math.log1p(step / excess) / step if excess else math.inf
     return index, index / math.sqrt(len(above)) if excess else 0.0
 

@@ -5,9 +5,11 @@ import math
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rmcserve._core import __version__
 from rmcserve._estimation import stopping
@@ -42,7 +44,8 @@ class Driver:
         self._history: list[dict[str, Any]] = []
         self._steps: dict[int, int] = {}
         self._noted: ErrorBudget | None = None
-        self._ends = np.cumsum([estimand.size for estimand in compiled.estimands]).tolist()
+        self._tabled: tuple[ErrorBudget, Array] | None = None
+        self._ends = list(accumulate(estimand.size for estimand in compiled.estimands))
 
     def results(
         self, snapshots: bool, cancelled: Callable[[], bool] = bool, clock: Callable[[], float] | None = None
@@ -116,10 +119,10 @@ class Driver:
             return False
         self._noted, means, widths = budget, [], []
         table = self._table()
+        half_widths = table[5] / 2 - table[4] / 2
         for estimand, end in zip(self.compiled.estimands, self._ends, strict=True):
-            mean, *_, low, high = table[:, end - estimand.size : end]
-            means.append(None if estimand.axes else _known(mean[0]))
-            widths.append(_known(np.fmax.reduce(high / 2 - low / 2)))
+            means.append(None if estimand.axes else _known(table[0, end - 1]))
+            widths.append(_known(np.fmax.reduce(half_widths[end - estimand.size : end])))
         self._history.append({"steps": sum(self._steps.values()), "mean": means, "half_width": widths})
         return True
 
@@ -139,6 +142,10 @@ class Driver:
         for diagnostic in budget.diagnostics if budget else ():
             if diagnostic.is_severe:
                 severe.setdefault(diagnostic.code, ResultWarning(diagnostic.code, diagnostic.message))
+        details = {
+            key: copy.deepcopy(value) if isinstance(value, list | dict) else value
+            for key, value in context.details.items()
+        }
         return Result(
             status="unreliable" if severe and status not in ("running", "cancelled") else status,
             method=context.method,
@@ -152,37 +159,43 @@ class Driver:
             version=__version__,
             estimates=list(self._estimates(status)),
             warnings=[*severe.values(), *termination.warnings, *context.warnings, *self.compiled.warnings],
-            details={**self._machine, **copy.deepcopy(context.details), "convergence": list(self._history)},
+            details={**self._machine, **details, "convergence": list(self._history)},
         )
 
     def _table(self) -> Array:
         """By value: the mean, the variance, the standard error, the bias, and the ends of the interval."""
         if (budget := self.context.budget) is None:
             return np.full((6, self._ends[-1]), np.nan)
-        with np.errstate(all="ignore"):
-            mean, half_width = budget.mean, budget.half_width
-            bias = budget.bias + budget.curvature
-            table = np.array([mean, budget.deviation**2, budget.error, bias, mean - half_width, mean + half_width])
-        table[np.isinf(table)] = table[:, [*self.compiled.absent, *self.context.absent]] = np.nan
+        if self._tabled is None or self._tabled[0] is not budget:
+            with np.errstate(all="ignore"):
+                mean, width, bias = budget.mean, budget.half_width, budget.bias + budget.curvature
+                table = np.array([mean, budget.deviation**2, budget.error, bias, mean - width, mean + width])
+            table[np.isinf(table)] = np.nan
+            self._tabled = budget, table
+        table = self._tabled[1].copy()
+        if absent := [*self.compiled.absent, *self.context.absent]:
+            table[:, absent] = np.nan
         return table
 
-    def _statuses(self, status: Status) -> Any:
-        """The status of each value. The worst of them is the result's."""
+    def _statuses(self, status: Status) -> NDArray[np.str_]:
+        """The status of each value, given that of the run. The worst of them is the result's."""
         budget, problem = self.context.budget, self.problem
         statuses = np.full(self._ends[-1], status, dtype="U13")
-        if budget is None or status in ("running", "cancelled"):
+        is_whole = status == "converged" or (status == "finished" and problem.samples is not None)
+        if budget is None or status in ("running", "cancelled") or (is_whole and not budget.diagnostics):
             return statuses
+        with np.errstate(all="ignore"):
+            is_met = (budget.half_width <= stopping.tolerance(problem, budget)) & (problem.samples is None)
+        # A value is not settled while a diagnostic still asks for samples that the time did not allow.
+        for diagnostic in budget.diagnostics if status == "out_of_budget" else ():
+            is_met[diagnostic.values] = False
+        is_met[[*self.compiled.absent, *self.context.absent]] = problem.samples is None
         is_distrusted = budget.is_distrusted
-        if status != "converged" and (status != "unreliable" or is_distrusted.any()):
-            with np.errstate(all="ignore"):
-                is_met = (budget.half_width <= stopping.tolerance(problem, budget)) & (problem.samples is None)
-            for diagnostic in budget.diagnostics if status == "out_of_budget" else ():
-                is_met[diagnostic.values] = False
-            is_met[[*self.compiled.absent, *self.context.absent]] = problem.samples is None
-            is_drawn = self.context.is_frozen or (problem.samples is not None and budget.count >= problem.samples)
-            short = "finished" if is_drawn and status != "out_of_budget" else "out_of_budget"
-            if is_distrusted.any() or not is_met.all():
-                statuses[:] = np.where(is_met, "converged", short if status == "unreliable" else status)
+        if status == "unreliable" and is_distrusted.any():
+            is_drawn = self.context.is_frozen or budget.count >= (problem.samples or math.inf)
+            statuses[:] = np.where(is_met, "converged", "finished" if is_drawn else "out_of_budget")
+        elif status != "unreliable" and not is_whole and (is_distrusted.any() or not is_met.all()):
+            statuses[is_met] = "converged"
         statuses[is_distrusted] = "unreliable"
         return statuses
 

@@ -133,14 +133,16 @@ class MultilevelEstimator(Estimator):
             is_sequential=problem.samples is None,
         )
         diagnostics = list(self._divergence(terms, bias, means))
+        rounding = means.rounding - sum(stats.summary.rounding for stats in summed)
         for stats in summed:
-            is_judged = errors[stats.term].total ** 2 >= coverage.LEAST_JUDGED_SHARE * means.error**2
+            is_judged = (
+                len(summed) == 1 or errors[stats.term].total ** 2 >= coverage.LEAST_JUDGED_SHARE * means.error**2
+            )
             known = priors[stats.term]
-            known = replace(known, rounding=means.rounding - sum(each.summary.rounding for each in summed))
-            if known.reference is not None:
-                known = replace(known, reference=(known.reference[0], known.reference[1] + means.bias))
-            name, tails = estimand_map.name_output, stats.tails
-            diagnostics += diagnose(stats.summary, tails, known, name, self.advice, is_judged, stats.term, self.fewest)
+            reference = known.reference and (known.reference[0], known.reference[1] + means.bias)
+            known = replace(known, rounding=rounding, reference=reference, judged=is_judged & known.judged)
+            name = estimand_map.name_output
+            diagnostics += diagnose(stats.summary, stats.tails, known, name, self.advice, stats.term, self.fewest)
         assessment = Assessment(terms, errors, means, estimand_map.assess(means, diagnostics))
         assessment.budget.diagnostics[:0] = map(estimand_map.located, self.diagnose(assessment))
         return assessment

@@ -67,7 +67,11 @@ class Sampler:
         room = lanes or min(2**15 / rows, max(_BLOCK_COST / cost, 128, min(8 * _BLOCK_COST / cost, 512)), most_lanes)
         lanes = min(2 ** int(math.log2(max(min(room, 2**22 / outputs), 32))), lanes or most_lanes)
         block_size = lanes * 2 ** int(math.log2(max(block_cost / (cost * lanes), 1)))
-        tails = sorted({*np.linspace(0, outputs - 1, min(outputs, _WATCHED_TAILS)).round().astype(int).tolist()})
+        tails = (
+            sorted({round(at * (outputs - 1) / (_WATCHED_TAILS - 1)) for at in range(_WATCHED_TAILS)})
+            if outputs > _WATCHED_TAILS
+            else list(range(outputs))
+        )
         layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates or is_sobol}
         plan = {"sampler": method, "layout": layout, "lanes": lanes, "block_size": block_size}
         text = json.dumps(plan, separators=(",", ":"), check_circular=False)

@@ -97,14 +97,25 @@ def _axis(syntax: Syntax, expander: Expander) -> Array:
     return np.linspace(numbers[0], numbers[1], count) if is_linspace else numbers
 
 
+def parsed(span: Span, vocabulary: Vocabulary) -> Syntax:
+    """The syntax of an estimate, which is parsed only once."""
+    if span not in vocabulary.parsed:
+        vocabulary.parsed[span] = parse_expression(span)
+    return vocabulary.parsed[span]
+
+
+def spans_of(texts: Sequence[str]) -> list[Span]:
+    """The texts of the key `estimate`, each with its field."""
+    return [Span.whole(f"estimate[{at}]", text) for at, text in enumerate(texts)]
+
+
 def read_estimates(
     texts: Sequence[str], grid: Mapping[str, Array], vocabulary: Vocabulary, expander: ExpanderFactory | None = None
 ) -> list[Estimand]:
     """Expand the estimates. A kind with notation of its own gives the `expander` for a scope of grid names."""
     expander = expander or partial(Expander, vocabulary)
     estimands, total = [], 0
-    for at, text in enumerate(texts):
-        span = Span.whole(f"estimate[{at}]", text)
+    for span in spans_of(texts):
         estimands.append(_estimand(span, grid, vocabulary, expander, total))
         total += estimands[-1].size
     return estimands
@@ -113,7 +124,7 @@ def read_estimates(
 def _estimand(
     span: Span, grid: Mapping[str, Array], vocabulary: Vocabulary, expander: ExpanderFactory, earlier_values: int
 ) -> Estimand:
-    syntax = parse_expression(span, vocabulary.variables if vocabulary.has_derivatives else ())
+    syntax = parse_expression(span, vocabulary.variables) if vocabulary.has_derivatives else parsed(span, vocabulary)
     symbols = vocabulary.grid_symbols
     used_earlier, vocabulary.used = vocabulary.used, set()
     # Grid names stay symbols, except those used as indices, whose values are taken in turn.

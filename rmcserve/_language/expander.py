@@ -53,6 +53,8 @@ class Vocabulary:
     unknowns: dict[str, int] = field(default_factory=dict)
     """This gives each unknown's number of components if it is a vector, and otherwise 0."""
     grid_symbols: dict[str, Node] = field(default_factory=dict)
+    parsed: dict[Span, Syntax] = field(default_factory=dict)
+    """The estimates' syntax, which several steps of reading look at."""
     grid_axes: dict[str, Array] = field(default_factory=dict)
     processes: dict[Hashable, dict[Span, str]] = field(default_factory=dict)
     """Each range and rate of a Poisson process maps to its sums, and the name of the points in each."""

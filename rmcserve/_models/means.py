@@ -10,9 +10,8 @@ from rmcserve._graph.derivatives import derivative, first_jump, first_nonlineari
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
 from rmcserve._language.declarations import too_large
-from rmcserve._language.estimates import Estimand, read_estimates
+from rmcserve._language.estimates import Estimand, parsed, read_estimates, spans_of
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.parser import parse_expression
 from rmcserve._language.statistics import SAMPLED
 from rmcserve._problem import limits
 from rmcserve._problem.errors import Span
@@ -24,7 +23,7 @@ _HIGHEST_MOMENT = 8
 
 def mark_sensitivities(estimates: Sequence[str], vocabulary: Vocabulary) -> None:
     """Give a bump to each parameter and grid name that is differentiated by. Call it before any text is expanded."""
-    texts = [parse_expression(Span.whole(f"estimate[{at}]", text)) for at, text in enumerate(estimates)]
+    texts = [parsed(span, vocabulary) for span in spans_of(estimates)]
     texts += [declaration.body for declaration in vocabulary.declarations.values()]
     for node in (node for text in texts for node in text.walk()):
         if node.form == "call" and node.parts[0].text == "diff" and len(node.parts) > 2:

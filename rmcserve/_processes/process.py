@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -67,6 +68,16 @@ class Timeline:
     """Given the starts and the ends of all steps, this returns a row of parameters for each."""
     is_homogeneous: bool = True
     """If this is set, the steps of a segment share their parameters."""
+
+    @cached_property
+    def total_steps(self) -> int:
+        """The number of steps at level 0."""
+        return int(self.steps.sum(dtype=float))
+
+    @cached_property
+    def largest_step(self) -> float:
+        """The length of the longest step at level 0."""
+        return float((np.diff(self.edges)[self.steps > 0] / self.steps[self.steps > 0]).max(initial=0))
 
 
 @dataclass

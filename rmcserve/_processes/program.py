@@ -214,13 +214,11 @@ class PathProgram(Program):
 
     def steps_at(self, level: int) -> int:
         """The number of steps of one path."""
-        return int(self.process.timeline.steps.sum(dtype=float)) << (level if self.process.has_bias else 0)
+        return self.process.timeline.total_steps << (level if self.process.has_bias else 0)
 
     def largest_step(self, level: int) -> float:
         """The length of the longest step."""
-        timeline = self.process.timeline
-        sizes = np.diff(timeline.edges)[timeline.steps > 0] / timeline.steps[timeline.steps > 0]
-        return float(sizes.max(initial=0)) / 2.0 ** (level if self.process.has_bias else 0)
+        return self.process.timeline.largest_step / 2.0 ** (level if self.process.has_bias else 0)
 
     def explain_failure(self, outputs: Sequence[Node], level: int) -> str:
         """Name the expression behind a sample that was not finite."""

@@ -7,13 +7,11 @@ model          dX = a dt + B dW, with independent noises
 from dataclasses import dataclass
 
 from rmcserve._graph.evaluation import Array
-from rmcserve._language.estimates import read_grid
+from rmcserve._language.estimates import parsed, read_grid, spans_of
 from rmcserve._language.expander import Vocabulary
-from rmcserve._language.parser import parse_expression
 from rmcserve._models import means, reading
 from rmcserve._models.sde.equations import find_names, read_model
 from rmcserve._models.sde.model import SdeModel
-from rmcserve._problem.errors import Span
 from rmcserve._problem.keys import Problem
 
 
@@ -36,7 +34,7 @@ def read_equations(problem: Problem) -> tuple[SdeModel, dict[str, Array], Vocabu
     reading.refuse_keys(problem, "domain", "data")
     vocabulary = reading.vocabulary_of(problem)
     equations, conditions = reading.statements(problem, "dX = -X*dt + dW", [])
-    estimates = [parse_expression(Span.whole(f"estimate[{at}]", text)) for at, text in enumerate(problem.estimate)]
+    estimates = [parsed(span, vocabulary) for span in spans_of(problem.estimate)]
     names = find_names(equations, [*estimates, *(condition.left for condition in conditions)], vocabulary)
     vocabulary.unknowns = dict.fromkeys(names.unknowns, 0)
     grid = read_grid(problem.grid, vocabulary)
