@@ -3,18 +3,17 @@ while they wait for one another, and make it a hundred times slower. Their numbe
 
 from threadpoolctl import ThreadpoolController
 
-from rmcserve._estimation.protocol import Strategy, Summary, Termination
+from rmcserve._estimation.protocol import Strategy, Termination
 
 
 def on_one_thread(strategy: Strategy) -> Strategy:
-    """The limit holds only while the strategy itself runs."""
+    """Run a strategy with one thread for each BLAS. The limit holds only while the strategy itself runs."""
     libraries = ThreadpoolController()
-    summary: Summary | None = None
     while True:
         try:
             with libraries.limit(limits=1, user_api="blas"):
-                draw = next(strategy) if summary is None else strategy.send(summary)
+                work = next(strategy)
         except StopIteration as finish:
             termination: Termination = finish.value
             return termination
-        summary = yield draw
+        yield work

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from rmcserve._estimation.context import Context, StaleTuningError
-from rmcserve._estimation.protocol import Round, Strategy, Termination
+from rmcserve._estimation.protocol import Strategy, Termination
 from rmcserve._graph.nodes import Graph, Parameter
 from rmcserve._language.estimates import Estimand
 from rmcserve._problem.errors import SolveError
@@ -82,6 +82,6 @@ class CompiledEstimator:
             except StopIteration as finish:
                 termination: Termination = finish.value
                 return termination
-            if isinstance(work, Round) and work.preview:
+            if work and work.preview:
                 work = replace(work, preview=partial(within, work.preview))
             yield work

@@ -10,8 +10,6 @@ from rmcserve._estimation import coverage
 from rmcserve._estimation.protocol import Cause, Diagnostic, Summary
 from rmcserve._graph.evaluation import Array, Flags
 
-LEAST_SAMPLES = coverage.LEAST_SAMPLES
-
 
 @dataclass(frozen=True, eq=False)
 class PriorBounds:
@@ -29,7 +27,6 @@ class PriorBounds:
     rare_advice: str = ""
     judged: Flags | bool = True
     """Whether the interval leans on the shape of these samples. It does not where `unseen` bounds every sample."""
-    fewest: int = LEAST_SAMPLES
     unseen: Array | float = 0.0
     """What one sample would gain from an event that may be too rare to come up."""
     has_moments: bool = False
@@ -72,10 +69,10 @@ def diagnose(
     name: Callable[[int], str],
     advice: str,
     term: object = None,
-    fewest: int = 0,
+    fewest: int = coverage.LEAST_SAMPLES,
 ) -> Iterator[Diagnostic]:
     """The reasons not to stop on one term's samples yet. `name` describes an output, and `advice` says what to try."""
-    count, fewest = summary.count, fewest or prior.fewest
+    count = summary.count
 
     def flagged(
         code: str, message: str, samples: float, is_severe: bool, outputs: Flags | None = None, is_shape: bool = False
@@ -127,9 +124,6 @@ def diagnose(
             worst = int(apart.argmax())
             gap = f"{name(worst)} is {summary.mean[worst] - expected[worst]:.2g} off what a safer pilot run gave"
             yield flagged("cross_check", f"{gap}, so rare samples are being missed; {advice}", 8 * count, True)
-
-
-doubts = diagnose
 
 
 def _by_severity(flags: Flags, is_severe: Flags) -> list[tuple[bool, Flags]]:

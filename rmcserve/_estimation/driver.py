@@ -77,7 +77,7 @@ class Driver:
                 return termination
             if self._note_convergence() and snapshots:
                 yield self._result(Termination("running"))
-            is_done = (yield from self._work(work, snapshots)) if isinstance(work, Round) else not self._must_stop()
+            is_done = (yield from self._work(work, snapshots)) if work else not self._must_stop()
             if not is_done:
                 return Termination("cancelled") if self._cancelled() else self._out_of_time()
 

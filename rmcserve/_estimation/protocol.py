@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmcserve._graph.evaluation import Array, Flags
-from rmcserve._language.estimates import Estimand
 from rmcserve._result.result import ResultWarning, Status
 
 REPLICATES = 32
@@ -26,7 +25,7 @@ _BLOCK_COST = 2**21
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """A plan for the core, and which of the seed's independent streams it draws from."""
+    """A plan for the core, and the stream of random numbers that a context has given it."""
 
     plan: str
     stream: int
@@ -49,7 +48,6 @@ class Sampler:
         cls,
         method: dict[str, Any],
         *,
-        stream: int = 0,
         cost: float,
         rows: int,
         outputs: int,
@@ -75,9 +73,7 @@ class Sampler:
         layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates or is_sobol}
         plan = {"sampler": method, "layout": layout, "lanes": lanes, "block_size": block_size}
         text = json.dumps(plan, separators=(",", ":"), check_circular=False)
-        return cls(
-            text, stream, lanes, block_size, cost, tails, arrays, is_sobol=is_sobol, has_fixed_cost="paths" in method
-        )
+        return cls(text, 0, lanes, block_size, cost, tails, arrays, is_sobol=is_sobol, has_fixed_cost="paths" in method)
 
     def as_main(self, lanes: int, block_size: int) -> "Sampler":
         """This plan as part of the answer, in blocks of the given shape."""
@@ -193,10 +189,6 @@ class ErrorBudget:
     diagnostics: list[Diagnostic]
 
     @property
-    def doubts(self) -> list[Diagnostic]:
-        return self.diagnostics
-
-    @property
     def is_distrusted(self) -> Flags:
         """The values that a severe diagnostic stands against."""
         flags = np.zeros(len(self.mean), dtype=bool)
@@ -216,8 +208,6 @@ class SampleRequest:
 
     sampler: Sampler
     samples: int
-    assess: Callable[[Summary], ErrorBudget | None] | None = None
-    """How to read these samples as an answer, for snapshots or if the run is cut short."""
 
 
 @dataclass(frozen=True)
@@ -263,13 +253,6 @@ class ResumableBackend(Backend, Protocol):
 
 
 @dataclass(frozen=True)
-class Report:
-    """The answer as it stands, where it is not read from one draw."""
-
-    budget: ErrorBudget
-
-
-@dataclass(frozen=True)
 class Termination:
     """How a run ends. Its answer is the last assessment."""
 
@@ -279,25 +262,8 @@ class Termination:
     """Whether it ended since the bias alone passes the tolerance, which a finer step or a longer burn-in would mend."""
 
 
-@dataclass(frozen=True)
-class MethodChanged:
-    """Says that `auto` has chosen another method, on what its pilots showed."""
-
-    method: str
-    unbiased: bool
-
-
-@dataclass(frozen=True)
-class Notice:
-    """What pilots found, for the result however the run ends."""
-
-    warnings: Sequence[ResultWarning]
-    absent: Sequence[int] = ()
-    """The values that do not exist, by their places among all."""
-
-
 _Outcome = TypeVar("_Outcome")
-Stage: TypeAlias = Generator[SampleRequest | Round | Report | MethodChanged | Notice | None, Summary, _Outcome]
+Stage: TypeAlias = Generator[Round | None, None, _Outcome]
 """A part of a strategy. Long planning yields None now and then, so that the driver can look at the clock."""
 Strategy: TypeAlias = Stage[Termination]
 
@@ -314,17 +280,3 @@ def computed(tasks: Sequence[Callable[[], _Outcome]]) -> Stage[list[_Outcome]]:
     """Ask for tasks to be run in one round, and return their results."""
     yield (work := Round(tasks=tasks))
     return work.results
-
-
-@dataclass(frozen=True)
-class CompiledEstimator:
-    """A problem that has been read and accepted. Nothing has been sampled yet."""
-
-    method: str
-    unbiased: bool
-    requests: list[Estimand]
-    reading: list[str]
-    """How the problem was understood, in words."""
-    warnings: list[ResultWarning]
-    strategy: Callable[[dict[str, Any]], Strategy]
-    """Takes the result's `details`, in which it notes its choices."""

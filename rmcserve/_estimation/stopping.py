@@ -76,10 +76,6 @@ def is_patient(count: int, cost: float) -> bool:
     return count * cost <= _PATIENCE_COST or count < 8 * LEAST_SAMPLES
 
 
-def is_hopeless(budget: ErrorBudget, factor: float) -> bool:
-    return factor > _HOPELESS_FACTOR and any(diagnostic.is_severe for diagnostic in budget.doubts)
-
-
 def lost_values(budget: ErrorBudget, allowed: Array, is_patient: bool) -> Flags:
     """The values that no work can save. Once patience has run out, those include any that are distrusted and far from
     their tolerance."""
@@ -96,12 +92,6 @@ def grown(counts: dict[_Key, float], needs: dict[_Key, float]) -> dict[_Key, flo
     return counts | {
         key: min(max(need, counts[key] * GROWTH[0]), counts[key] * GROWTH[1]) for key, need in needs.items()
     }
-
-
-def outweighed_by_bias(budget: ErrorBudget, allowed: Array, names: _Names) -> Termination | None:
-    """A bias of several half-widths is no noise, and more samples cannot shrink it."""
-    excess = ratios(budget.bias - 3 * budget.sampling, room(budget, allowed))
-    return step_too_large(budget, int(excess.argmax()), names) if excess.max() > 1 else None
 
 
 def step_too_large(budget: ErrorBudget, place: int, names: _Names) -> Termination:

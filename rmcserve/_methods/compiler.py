@@ -5,7 +5,6 @@ from importlib import import_module
 import numpy as np
 
 from rmcserve._estimation.compiled import CompiledEstimator
-from rmcserve._estimation.legacy import adapted
 from rmcserve._graph.evaluation import Array
 from rmcserve._language.expander import SweepNeeded
 from rmcserve._methods.registry import methods_of, read_options, refuse_on_gpu
@@ -29,11 +28,9 @@ def _compiled(problem: Problem) -> CompiledEstimator:
     module, function = methods[options.method].compiler.split(":")
     # Planning meets infinities on purpose, and says so in its own words.
     with np.errstate(all="ignore"):
-        if hasattr(kind := import_module(f"rmcserve._methods.{problem.kind}"), "prepare"):
-            compiled = adapted(kind.prepare(problem))
-        else:
-            model = import_module(f"rmcserve._models.{problem.kind}").read(problem)
-            compiled = getattr(import_module(f"rmcserve._methods.{module}"), function)(problem, model, options)
+        model = import_module(f"rmcserve._models.{problem.kind}").read(problem)
+        compile_method = getattr(import_module(f"rmcserve._methods.{module}"), function)
+        compiled: CompiledEstimator = compile_method(problem, model, options)
     if problem.device == "gpu":
         if not methods[compiled.method].has_gpu_kernel:
             refuse_on_gpu(problem, f"the method {compiled.method}")

@@ -4,7 +4,8 @@ All lists of methods come from here: what a problem may name, the HTTP schema, w
 field. No method is imported until it is used, since start-up time counts.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from rmcserve._methods.options import Option, Options, flag, one_of, real, text, whole
 from rmcserve._problem import limits
@@ -27,6 +28,8 @@ class Method:
     work: str = ""
     """How the cost of a half-width δ grows in theory, for smooth data."""
     source: str = ""
+    """Its paper, by author and title. A textbook method has none."""
+    _: KW_ONLY
     has_gpu_kernel: bool = False
     takes_parameters: bool = False
     """Whether its tapes can take parameters as inputs. Any other is compiled anew for each set of values."""
@@ -39,7 +42,6 @@ _BOULEAU = "Bouleau, Improving Monte Carlo simulations by Dirichlet forms"
 _GILES = "Giles, Multilevel Monte Carlo path simulation"
 _MULLER = "Muller, Some continuous Monte Carlo methods for the Dirichlet problem"
 _GOBET = "Gobet and Menozzi, Stopped diffusion processes: boundary corrections and overshoot"
-_TEXTBOOK = "A textbook method"
 
 _STEP = real("step", "A fixed step size", wanted="a step size above 0")
 _POINTS = one_of("points", "Randomised quasi-Monte Carlo, or pseudo-random numbers", "sobol", "random")
@@ -51,7 +53,6 @@ _ROULETTE = real(
 ).or_none()
 _RECURSION = (_DEGREE, _ROULETTE, whole("splitting", "The copies of each recursive call", 1, 16))
 _RRMC = (_STEP, *_RECURSION, one_of("linear_part", "Whether it is taken exactly", "exact", "none"), _POINTS)
-_BY_RRMC, _BY_COUPLING = "ode.rrmc:compile_rrmc", "ode.boundary_value:compile_coupled_splitting"
 
 _WALK = (one_of("direction", "Which way a walk follows the matrix", "rows", "columns"),)
 
@@ -89,103 +90,103 @@ _EULER_WALKS = (
 )
 _SUBDOMAINS = whole("subdomains", "The number of subdomains", 2, limits.SUBDOMAINS, default=4)
 _PDD = (_SUBDOMAINS, real("nodal_tolerance", "The tolerance of the nodes, in place of one from atol"))
-_DECOMPOSITION = "pde.decomposition:compile_decomposition"
 _ITERPDD = (*_PDD, whole("control", "The order of the control variate", 1, 2))
 
 
-def _kind(kind: str, *methods: Method, takes_parameters: bool = False) -> list[Method]:
-    """A method that names no compiler of its own goes through the kind's."""
-    compiler = f"{kind}:compile_{kind}"
-    return [
-        replace(each, kind=kind, compiler=each.compiler or compiler, takes_parameters=takes_parameters)
-        for each in methods
-    ]
-
-
-def _method(name: str, options: tuple[Option, ...], *about: str, gpu: bool = False, compiler: str = "") -> Method:
-    """`about` holds the bias, the work and the source."""
-    bias, work, source = about or ("", "", "")
-    return Method("", name, compiler, options, bias, work, source, gpu)
-
+_BY_RRMC = "ode.rrmc:compile_rrmc"
+_BY_WALKS = "linear_system.ulam_von_neumann:compile_walk"
+_BY_PATHS, _BY_MEANS = "sde:compile_sde", "expectation:compile_expectation"
+_BY_PDD = "pde.decomposition:compile_decomposition"
+_PDD_BIAS = "from steps, interpolation and elements"
+_ON_PATHS: dict[str, Any] = {"has_gpu_kernel": True, "takes_parameters": True}
 
 METHODS = (
-    *_kind(
+    Method("ode", "auto", _BY_RRMC, _RRMC),
+    Method("ode", "rrmc", _BY_RRMC, _RRMC, "none if linear", "δ^(-1/(p + 1.5))", _THESIS, has_gpu_kernel=True),
+    Method("ode", "rmc", "ode.rmc:compile_rmc", (*_RECURSION, _POINTS), "none", "δ^-2", _THESIS, has_gpu_kernel=True),
+    Method(
         "ode",
-        _method("auto", _RRMC, compiler=_BY_RRMC),
-        _method("rrmc", _RRMC, "none if linear", "δ^(-1/(p + 1.5)) for degree p", _THESIS, gpu=True, compiler=_BY_RRMC),
-        _method("rmc", (*_RECURSION, _POINTS), "none", "δ^-2", _THESIS, gpu=True, compiler="ode.rmc:compile_rmc"),
-        _method("coupled_splitting", (_ROULETTE, _COUPLED_POINTS), "none", "δ^-2", _THESIS, compiler=_BY_COUPLING),
+        "coupled_splitting",
+        "ode.boundary_value:compile_coupled_splitting",
+        (_ROULETTE, _COUPLED_POINTS),
+        "none",
+        "δ^-2",
+        _THESIS,
     ),
-    *_kind(
-        "linear_system",
-        _method("auto", _WALK, compiler="linear_system.ulam_von_neumann:compile_walk"),
-        _method("walk", _WALK, "none", "δ^-2", _TEXTBOOK, compiler="linear_system.ulam_von_neumann:compile_walk"),
-    ),
-    *_kind(
+    Method("linear_system", "auto", _BY_WALKS, _WALK),
+    Method("linear_system", "walk", _BY_WALKS, _WALK, "none", "δ^-2"),
+    Method("sde", "auto", _BY_PATHS, _SDE, takes_parameters=True),
+    Method("sde", "exact", _BY_PATHS, _SDE, "none for values at given times", "δ^-2", **_ON_PATHS),
+    Method("sde", "euler", _BY_PATHS, _SDE, "h", "δ^-3", **_ON_PATHS),
+    Method("sde", "milstein", _BY_PATHS, _SDE, "h", "δ^-3", **_ON_PATHS),
+    Method("sde", "mlmc", _BY_PATHS, (*_SDE, _SCHEME), "h at the finest level", "δ^-2", _GILES, **_ON_PATHS),
+    Method("sde", "direct", _BY_PATHS, (*_STEPPING, *_DIRECT), "h", "δ^-2", _BOULEAU, has_gpu_kernel=True),
+    Method(
         "sde",
-        _method("auto", _SDE),
-        _method("exact", _SDE, "none for values at given times", "δ^-2", _TEXTBOOK, gpu=True),
-        _method("euler", _SDE, "h", "δ^-3", _TEXTBOOK, gpu=True),
-        _method("milstein", _SDE, "h", "δ^-3", _TEXTBOOK, gpu=True),
-        _method("mlmc", (*_SDE, _SCHEME), "h at the finest level", "δ^-2", _GILES, gpu=True),
-        _method("direct", (*_STEPPING, *_DIRECT), "the scheme's", "δ^-2", _BOULEAU, gpu=True),
-        _method("shifted_kernel", (*_STEPPING, *_KERNEL), "ε^2 and the scheme's", "δ^(-2 - d/4)", _BOULEAU, gpu=True),
-        takes_parameters=True,
+        "shifted_kernel",
+        _BY_PATHS,
+        (*_STEPPING, *_KERNEL),
+        "ε^2 + h",
+        "δ^(-2 - d/4)",
+        _BOULEAU,
+        has_gpu_kernel=True,
     ),
-    *_kind(
-        "expectation",
-        _method("auto", (_POINTS,)),
-        _method("plain", (_POINTS,), "none", "δ^-2", _TEXTBOOK, gpu=True),
-        _method("trapezoid", _TRAPEZOID, "none", "δ^-0.4", _THESIS, compiler="expectation.trapezoid:compile_trapezoid"),
-        _method("direct", _DIRECT, "none in form b", "δ^-2", _BOULEAU, gpu=True),
-        _method("shifted_kernel", _KERNEL, "ε^2", "δ^(-2 - d/4)", _BOULEAU, gpu=True),
-        takes_parameters=True,
+    Method("expectation", "auto", _BY_MEANS, (_POINTS,), takes_parameters=True),
+    Method("expectation", "plain", _BY_MEANS, (_POINTS,), "none", "δ^-2", **_ON_PATHS),
+    Method(
+        "expectation", "trapezoid", "expectation.trapezoid:compile_trapezoid", _TRAPEZOID, "none", "δ^-0.4", _THESIS
     ),
-    *_kind(
+    Method("expectation", "direct", _BY_MEANS, _DIRECT, "none in form b", "δ^-2", _BOULEAU, has_gpu_kernel=True),
+    Method("expectation", "shifted_kernel", _BY_MEANS, _KERNEL, "ε^2", "δ^(-2 - d/4)", _BOULEAU, has_gpu_kernel=True),
+    Method("integral_equation", "auto", "integral_equation:compile_integral_equation", _SIS),
+    Method(
         "integral_equation",
-        _method("auto", _SIS),
-        _method("sis", _SIS, "none", "δ^-2", _DOUCET, gpu=True, compiler="integral_equation.sis:compile_sis"),
-        _method(
-            "rjmcmc",
-            _RJMCMC,
-            "from the burn-in and a ratio",
-            "δ^-2",
-            _DOUCET,
-            compiler="integral_equation.rjmcmc:compile_rjmcmc",
-        ),
-        _method(
-            "coupled_splitting",
-            _COUPLED,
-            "none",
-            "δ^-2",
-            _THESIS,
-            compiler="integral_equation.coupled_splitting:compile_coupled_splitting",
-        ),
+        "sis",
+        "integral_equation.sis:compile_sis",
+        _SIS,
+        "none",
+        "δ^-2",
+        _DOUCET,
+        has_gpu_kernel=True,
     ),
-    *_kind(
+    Method(
+        "integral_equation",
+        "rjmcmc",
+        "integral_equation.rjmcmc:compile_rjmcmc",
+        _RJMCMC,
+        "from the burn-in and a ratio",
+        "δ^-2",
+        _DOUCET,
+    ),
+    Method(
+        "integral_equation",
+        "coupled_splitting",
+        "integral_equation.coupled_splitting:compile_coupled_splitting",
+        _COUPLED,
+        "none",
+        "δ^-2",
+        _THESIS,
+    ),
+    Method("pde", "auto", "pde:compile_pde", (_STEP, _SOLUTION, _POINTS, _SUBDOMAINS)),
+    Method(
         "pde",
-        _method("auto", (_STEP, _SOLUTION, _POINTS, _SUBDOMAINS)),
-        _method(
-            "spheres",
-            _SPHERES,
-            "of the order of the shell",
-            "δ^-2 log(1/δ)",
-            _MULLER,
-            gpu=True,
-            compiler="pde.spheres:compile_spheres",
-        ),
-        _method("gobet_menozzi", _EULER_WALKS, "h", "δ^-2", _GOBET, gpu=True, compiler="pde:compile_gobet_menozzi"),
-        _method("lattice", (_STEP,), "h", "δ^-3", _THESIS, gpu=True, compiler="pde.lattice:compile_lattice"),
-        _method("pdd", _PDD, "from steps, interpolation and elements", "δ^-3", _BERNAL, compiler=_DECOMPOSITION),
-        _method(
-            "iterpdd", _ITERPDD, "from steps, interpolation and elements", "δ^-2", _BERNAL, compiler=_DECOMPOSITION
-        ),
+        "spheres",
+        "pde.spheres:compile_spheres",
+        _SPHERES,
+        "the shell's width",
+        "δ^-2 log(1/δ)",
+        _MULLER,
+        has_gpu_kernel=True,
     ),
+    Method("pde", "gobet_menozzi", "pde:compile_gobet_menozzi", _EULER_WALKS, "h", "δ^-2", _GOBET, has_gpu_kernel=True),
+    Method("pde", "lattice", "pde.lattice:compile_lattice", (_STEP,), "h", "δ^-3", _THESIS, has_gpu_kernel=True),
+    Method("pde", "pdd", _BY_PDD, _PDD, _PDD_BIAS, "δ^-3", _BERNAL),
+    Method("pde", "iterpdd", _BY_PDD, _ITERPDD, _PDD_BIAS, "δ^-2", _BERNAL),
 )
 
 
 def methods_of(kind: str) -> dict[str, Method]:
-    """The kind's methods by name, `auto` first."""
+    """The kind's methods by name."""
     return {method.name: method for method in METHODS if method.kind == kind}
 
 
@@ -194,14 +195,23 @@ def read_options(problem: Problem) -> Options:
     methods = methods_of(problem.kind)
     method = methods[choice(problem.method.name, "method", methods)]
     taken = {option.name: option for option in method.options}
-    values = {option.name: None for other in methods.values() for option in other.options}
-    values |= {option.name: option.default for other in methods.values() for option in other.options if option.default}
+    values = {option.name: option.default for other in methods.values() for option in other.options}
     for name, value in problem.method.options.items():
         if name not in taken:
             hint = suggestion(name, taken) or f"; it takes {', '.join(taken)}"
             raise ProblemError(f"{method.name} has no such option{hint}", field=f"method.{shorten(name)}")
         values[name] = taken[name].read(value, f"method.{name}")
     return Options(method.name, frozenset(problem.method.options), values)
+
+
+def describe_methods() -> str:
+    """A line for each method, with its orders and its source."""
+    return "\n".join(
+        f"- {each.name} ({each.kind}): bias {each.bias}; work {each.work}"
+        + (f"; after {each.source}" if each.source else "")
+        for each in METHODS
+        if each.name != "auto"
+    )
 
 
 def gpu_kernels() -> str:

@@ -166,7 +166,7 @@ class _SweepRun:
         try:
             member.strategy = member.strategy or self._started(member)
             yield None
-            while not isinstance(work := next(member.strategy), Round):
+            while (work := next(member.strategy)) is None:
                 yield None
             return work
         except StopIteration as finish:

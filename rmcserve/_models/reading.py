@@ -1,15 +1,15 @@
 """The steps of reading a problem that all kinds share."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable
 
 from rmcserve._language.declarations import checked_name, declare
 from rmcserve._language.expander import Expander, Vocabulary
 from rmcserve._language.parser import parse_expression, parse_statement, parse_statements, split_statements
 from rmcserve._language.syntax import Statement
 from rmcserve._problem import limits
-from rmcserve._problem.errors import ProblemError, Span, listed, shorten, suggestion
-from rmcserve._problem.keys import KEYS, MethodChoice, Problem, choice, number
+from rmcserve._problem.errors import ProblemError, Span, listed, shorten
+from rmcserve._problem.keys import KEYS, Problem
 from rmcserve._result.result import ResultWarning
 
 
@@ -17,32 +17,6 @@ def refuse_keys(problem: Problem, *keys: str) -> None:
     for key in keys:
         if getattr(problem, key):
             raise ProblemError(f"a problem of kind {problem.kind} does not take this key", field=key)
-
-
-def method_name(method: MethodChoice, options: Mapping[str, Sequence[str]]) -> str:
-    """`options` lists what each of the kind's methods takes."""
-    name = choice(method.name, "method", options)
-    for key in method.options:
-        if key not in options[name]:
-            hint = suggestion(key, options[name]) or f"; it takes {', '.join(options[name])}"
-            raise ProblemError(f"{name} has no such option{hint}", field=f"method.{shorten(key)}")
-    return name
-
-
-def step_of(method: MethodChoice) -> float | None:
-    step = method.options.get("step")
-    return None if step is None else number(step, "method.step", "a step size above 0", low=0)
-
-
-def option(method: MethodChoice, key: str, choices: Collection[str]) -> str | None:
-    return choice(method.options[key], f"method.{key}", choices) if key in method.options else None
-
-
-def flag(method: MethodChoice, key: str) -> bool:
-    """True unless it is given."""
-    if not isinstance(value := method.options.get(key, True), bool):
-        raise ProblemError("expected true or false", field=f"method.{key}")
-    return value
 
 
 def vocabulary_of(problem: Problem) -> Vocabulary:

@@ -5,19 +5,35 @@ import numbers
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, shorten, suggestion
 
 Kind = Literal["ode", "linear_system", "sde", "integral_equation", "pde", "expectation"]
 KINDS = get_args(Kind)
+_Read = TypeVar("_Read")
 
 
 @dataclass(frozen=True)
 class MethodChoice:
     name: str = "auto"
     options: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Data(dict[str, Any]):
+    """A problem's files and arrays by name. Each is read once, for all members of a sweep and all calls of a solver."""
+
+    def __init__(self, entries: Mapping[str, Any] | None = None) -> None:
+        super().__init__(entries or {})
+        self._read: dict[tuple[str, Callable[[str, Any], Any]], Any] = {}
+
+    def read(self, name: str, reader: Callable[[str, Any], _Read]) -> _Read:
+        """What the reader makes of the entry, given its name and its value."""
+        if (name, reader) not in self._read:
+            self._read[name, reader] = reader(name, self[name])
+        content: _Read = self._read[name, reader]
+        return content
 
 
 @dataclass(frozen=True)
@@ -31,7 +47,7 @@ class Problem:
     parameters: Mapping[str, Any] = field(default_factory=dict)
     grid: Mapping[str, Any] = field(default_factory=dict)
     domain: str | None = None
-    data: Mapping[str, Any] = field(default_factory=dict)
+    data: Data = field(default_factory=Data)
     calculus: str | None = None
     method: MethodChoice = MethodChoice()
     atol: float | None = None
@@ -168,7 +184,7 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     **dict.fromkeys(["estimate", "equations", "conditions", "definitions", "variables"], _texts),
     **dict.fromkeys(["parameters", "grid"], named_values),
     "domain": _text,
-    "data": _table,
+    "data": lambda value, key: Data(_table(value, key)),
     "calculus": partial(choice, choices=("ito", "stratonovich")),
     "method": _method,
     **dict.fromkeys(["atol", "rtol"], partial(number, wanted="a number of 0 or more", low=-math.ulp(0.0))),

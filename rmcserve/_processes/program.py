@@ -160,18 +160,14 @@ class Program(ABC):
             outputs, {symbol: self.graph.constant(widths[symbol]) for symbol in widths if self.is_smoothed}
         )
 
-    def sampler(
-        self, outputs: Sequence[Node], variant: Variant, design: Design, stream: int = 0, **layout: Any
-    ) -> Sampler:
+    def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, **layout: Any) -> Sampler:
         """The plan that samples these outputs. It is lowered once, however often it is asked for."""
         layout = {**layout, "replicates": True, "is_sobol": design.points == "sobol"}
         key = (tuple(outputs), variant, design, *((name, repr(value)) for name, value in layout.items()))
         sampler, parameters = self.graph.memoised(
             self._samplers, key, lambda: self._lowered(outputs, variant, design, layout)
         )
-        return (
-            replace(sampler, plan=filled(sampler.plan, parameters), stream=stream) if parameters or stream else sampler
-        )
+        return replace(sampler, plan=filled(sampler.plan, parameters)) if parameters else sampler
 
     @abstractmethod
     def steps_at(self, level: int) -> int:

@@ -13,7 +13,7 @@ from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._problem import limits
 from rmcserve._problem.documents import read_document
 from rmcserve._problem.errors import ProblemError, shorten, suggestion
-from rmcserve._problem.keys import Problem, read_problem
+from rmcserve._problem.keys import Data, Problem, read_problem
 from rmcserve._service import faults, messages
 from rmcserve._service.settings import Settings
 
@@ -74,7 +74,7 @@ def problem_of(document: dict[str, Any], settings: Settings) -> Problem:
         raise faults.past_limit(422, what, "max_job_seconds", settings.max_job_seconds)
     return replace(
         problem,
-        data={name: _resolved(name, value, settings) for name, value in problem.data.items()},
+        data=Data({name: _resolved(name, value, settings) for name, value in problem.data.items()}),
         max_seconds=min(problem.max_seconds, settings.max_job_seconds),
         threads=min(problem.threads or limits.THREADS, _core.usable_cores()),
     )

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, create_model
 from pydantic.json_schema import models_json_schema
 from typing_extensions import TypeAliasType
 
-from rmcserve._methods.registry import METHODS
+from rmcserve._methods.registry import METHODS, describe_methods
 from rmcserve._problem.keys import Kind
 from rmcserve._result.result import Status
 from rmcserve._service.faults import Code
@@ -47,7 +47,7 @@ def _option_field(name: str) -> Any:
 Method = create_model(
     "Method",
     __config__=ConfigDict(extra="forbid"),
-    name=(MethodName, "auto"),
+    name=(MethodName, Field("auto", description=f"The step is h, and the half-width δ.\n\n{describe_methods()}")),
     **{option.name: _option_field(option.name) for method in METHODS for option in method.options},
 )
 

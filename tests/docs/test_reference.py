@@ -14,6 +14,7 @@ from rmcserve import gaussian
 from rmcserve._cli.main import _parser
 from rmcserve._examples import examples
 from rmcserve._language.builtins import DISTRIBUTIONS, FUNCTIONS
+from rmcserve._methods.registry import METHODS
 from rmcserve._problem.keys import KEYS, KINDS
 from rmcserve._service import faults, metrics, page, routes, schemas
 from rmcserve._service.settings import Settings
@@ -123,6 +124,13 @@ def test_methods_with_their_options_and_papers(kind):
         options = refusal(problem, method={"name": method, "?": 1}).message.partition("it takes ")[2].split(", ")
         assert set(spans(listed)) == set(options)
         assert_named(options, PAGES[re.search(r"\w+\.md", solves)[0]])
+
+
+def test_each_method_has_the_source_that_the_manual_credits():
+    rows = [row.replace("*", "") for row in PAGES["papers.md"].partition("\n## ")[0].splitlines()]
+    for method in (method for method in METHODS if method.source):
+        author, title = method.source.split()[0].rstrip(","), method.source.rpartition(", ")[2]
+        assert any(f"`{method.name}`" in row and author in row and title in row for row in rows), method.name
 
 
 def test_warning_codes():

@@ -32,30 +32,30 @@ def test_students_t_is_scipys(confidence, freedom):
     assert critical_value(confidence, freedom) == pytest.approx(stats.t.isf((1 - confidence) / 2, freedom), rel=1e-5)
 
 
-def doubts_about(samples, exact_if_equal=False):
+def diagnostics_of(samples, exact_if_equal=False):
     ordered = np.sort(samples)
     shape = [stats.skew(samples), stats.kurtosis(samples, fisher=False)] if np.ptp(samples) else [0, 0]
     moments = (np.array([value]) for value in (samples.mean(), samples.std(ddof=1), *shape))
     summary = Summary(len(samples), 0, *moments, np.array([]), np.array([]), [(ordered[:256], ordered[::-1][:256])])
     known = diagnostics.PriorBounds(np.zeros(1), np.ones(1), np.array([exact_if_equal]))
-    return {diagnostic.code: diagnostic.is_severe for diagnostic in diagnostics.doubts(summary, [0], known, str, "")}
+    return {diagnostic.code: diagnostic.is_severe for diagnostic in diagnostics.diagnose(summary, [0], known, str, "")}
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_tail_check_tells_missing_variances_from_finite_ones(seed):
     random = np.random.default_rng(seed)
-    assert doubts_about(random.pareto(1.4, 10**6))["heavy_tail"]
-    assert doubts_about(-random.pareto(1.4, 10**6))["heavy_tail"]
+    assert diagnostics_of(random.pareto(1.4, 10**6))["heavy_tail"]
+    assert diagnostics_of(-random.pareto(1.4, 10**6))["heavy_tail"]
     for law in (random.normal, random.exponential, random.lognormal, random.poisson):
-        assert not doubts_about(law(size=10**6))
-    assert "heavy_tail" not in doubts_about(random.pareto(3.5, 10**6))
+        assert not diagnostics_of(law(size=10**6))
+    assert "heavy_tail" not in diagnostics_of(random.pareto(3.5, 10**6))
 
 
 def test_few_hits_and_no_hits_are_doubted():
-    assert doubts_about((np.arange(10**5) < 5) * 1.0)["skewed"]
-    assert not doubts_about((np.arange(10**5) < 500) * 1.0)
-    assert doubts_about(np.zeros(10**5)) == {"no_variation": True}
-    assert not doubts_about(np.zeros(10**5), exact_if_equal=True)
+    assert diagnostics_of((np.arange(10**5) < 5) * 1.0)["skewed"]
+    assert not diagnostics_of((np.arange(10**5) < 500) * 1.0)
+    assert diagnostics_of(np.zeros(10**5)) == {"no_variation": True}
+    assert not diagnostics_of(np.zeros(10**5), exact_if_equal=True)
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,7 @@ def run_tape(outputs, uniform, lane, instruction_set):
     sweep = {name: tape.data for name, tape in tapes.items()}
     terms = [(at, at, 1.0) for at in range(len(outputs))]
     sweep |= {"carried": 0, "children": 0, "roulette": 1, "nested": True, "segments": [(0, 0, 0, 1.3, terms)]}
-    sampler = Sampler.of({"recursion": [sweep]}, stream=0, cost=1, rows=1, outputs=len(outputs))
+    sampler = Sampler.of({"recursion": [sweep]}, cost=1, rows=1, outputs=len(outputs))
     run, pool = _core.Run(sampler.plan, instruction_set, 0, 0), _core.Pool(1)
     run.extend(pool, 1)
     assert run.wait(60)

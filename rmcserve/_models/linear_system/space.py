@@ -1,8 +1,5 @@
 """What all texts of one linear system share."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from rmcserve._graph.evaluation import Array
@@ -13,19 +10,20 @@ from rmcserve._language.expander import Vocabulary, split_subscript
 from rmcserve._language.syntax import Statement
 from rmcserve._models.linear_system.values import MatrixOperator, Quantity, Vector
 from rmcserve._problem.errors import ProblemError, Span, shorten
+from rmcserve._problem.keys import Data
 
 
 class VectorSpace:
     """The data, the unknown's name, and the one length of all vectors and matrices."""
 
-    def __init__(self, vocabulary: Vocabulary, data: Mapping[str, Any], equation: Statement) -> None:
+    def __init__(self, vocabulary: Vocabulary, data: Data, equation: Statement) -> None:
         self.vocabulary = vocabulary
         self.data: dict[str, Array | Matrix] = {}
-        for key, value in data.items():
+        for key in data:
             name = checked_name(key, f"data.{shorten(key)}")
             if name in (*vocabulary.declarations, *vocabulary.variables, *self.data):
                 raise ProblemError(f"'{name}' already names something else", field=f"data.{shorten(key)}")
-            self.data[name] = read_array(name, value)
+            self.data[name] = data.read(key, read_array)
         self.unknown = self._find_unknown(equation)
         vocabulary.unknowns = {self.unknown: 0}
         self.size, self._sized_by = 0, ""

@@ -129,7 +129,7 @@ class DomainReader:
             from rmcserve._io import read_array
 
             self._used.add(parts[0].text)
-            table = read_array(parts[0].text, self._data[parts[0].text])
+            table = self._data.read(parts[0].text, read_array)
             points = np.zeros(0) if isinstance(table, np.ndarray) or table.shape[1] != 2 else table.toarray()
         else:
             rows = self._expander.expand(parts[0], {})
@@ -150,4 +150,4 @@ class DomainReader:
             hint = suggestion(parts[0].text, self._data) or '; give its file, as in data = {part = "part.stl"}'
             raise parts[0].span.error(f"this is not a name in data{hint}")
         self._used.add(name)
-        return Faceted(read_mesh(name, self._data[name]))
+        return Faceted(self._data.read(name, read_mesh))

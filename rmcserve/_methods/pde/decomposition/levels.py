@@ -137,7 +137,7 @@ class NodalEstimator(Estimator):
             yield Diagnostic("capped_walks", f"walks from {name} passed the limit on steps", math.inf, is_severe=True)
             return
         for each in diagnose(
-            stats.summary, stats.tails, self.bounds, lambda _: name, _ADVICE, True, stats.term, self._fewest
+            stats.summary, stats.tails, self.bounds, lambda _: name, _ADVICE, stats.term, self._fewest
         ):
             is_final = each.is_severe and stats.count >= _HOPELESS
             yield replace(each, outputs=None, samples=math.inf if is_final else each.samples)
