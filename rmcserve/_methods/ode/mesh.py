@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from rmcserve._analysis.features import analyse
+from rmcserve._analysis.inputs import Input
 from rmcserve._analysis.partition import Partition, partition
+from rmcserve._analysis.switches import Switch
 from rmcserve._estimation import coverage
 from rmcserve._graph.evaluation import Array, Flags, Indices, evaluate, evaluate_all, first_fault
 from rmcserve._graph.nodes import Node, dependents, parts_of, substitute
-from rmcserve._graph.operations import SWITCHES
 from rmcserve._graph.products import demands
 from rmcserve._models.ode.observations import Observations
 from rmcserve._models.ode.system import AffineRow, OdeSystem
@@ -176,12 +178,14 @@ class MeshedSystem:
         return self.nonlinearity is None and not self.system.sources
 
     @cached_property
-    def switches(self) -> set[str]:
-        """Name the operations by which the right-hand side jumps or has a kink at times not known beforehand."""
+    def switches(self) -> list[Switch]:
+        """List the jumps and kinks of the right-hand side whose times are not known beforehand."""
         system = self.system
-        moving = dependents(system.entries, {*system.states, *system.sources}.__contains__)
-        timed = dependents(system.entries, {*system.states, system.time}.__contains__)
-        return {node.op for node in moving if node.op in SWITCHES and node in timed}
+        if self.has_known_coefficients:
+            return []
+        switches = analyse(system.entries, [*system.states, *map(Input.quantile, system.sources)]).switches
+        timed = dependents([switch.node for switch in switches], {*system.states, system.time}.__contains__)
+        return [switch for switch in switches if switch.node in timed]
 
     @cached_property
     def polynomial_degree(self) -> float:

@@ -9,7 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rmcserve._graph.derivatives import directional, first_jump
+from rmcserve._analysis.features import analyse
+from rmcserve._analysis.inputs import Input
+from rmcserve._graph.derivatives import directional
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, find, substitute, topological
 from rmcserve._language.expander import Vocabulary
@@ -55,8 +57,8 @@ def as_process(
 
     slopes = system.rows_at(system.slopes, system.time, system.states)
     for state, initial, slope in zip(system.states, system.initial, slopes, strict=True):
-        if jump := first_jump(slope, bumps):
-            raise graph.origins.get(jump, system.span).error(
+        for jump in analyse([slope], [Input.uniform(bump, 0, 0) for bump in bumps]).jumps:
+            raise graph.origins.get(jump.node, system.span).error(
                 "this may jump as a parameter changes; to differentiate it, write it as a steep tanh"
             )
         step = state + process.inputs.length * slope

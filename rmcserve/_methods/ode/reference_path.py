@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from rmcserve._analysis.features import analyse
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.protocol import Stage
-from rmcserve._graph.derivatives import directional, gap_of
+from rmcserve._graph.derivatives import directional
 from rmcserve._graph.evaluation import Array, Compiled, blame, evaluate, evaluate_all
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Node, dependents, dot, find, substitute
@@ -79,14 +80,14 @@ def _watched(system: OdeSystem, step: Node) -> list[tuple[Node, Node | None]]:
     slopes = system.rows_at(system.slopes, system.time, system.states)
     flow = {system.time: step.graph.one, **dict(zip(system.states, slopes, strict=True))}
     watched: list[tuple[Node, Node | None]] = []
-    for node in moving:
-        if node.op == "floor":
-            watched.append((((node.args[0] * math.pi).apply("sin")), None))
-        elif node.op in SWITCHES and node.op != "equal":
+    for node, gap, _ in analyse(system.entries, system.states).switches:
+        watched += [(gap, None)] * (node.op != "equal")
+        if node.op not in ("equal", "floor"):
             # A window lies around a turn of its gap. That matters while the gap could reach 0 within a step.
-            (rate,) = directional([gap := gap_of(node)], flow)
-            watched += [(gap, None), (rate, _SMALL_ARGUMENT * step * rate / gap)]
-        elif node.op in SIGMOIDS or node.op in EVEN:
+            (rate,) = directional([gap], flow)
+            watched.append((rate, _SMALL_ARGUMENT * step * rate / gap))
+    for node in moving:
+        if node.op in SIGMOIDS or node.op in EVEN - SWITCHES:
             watched.append((node.args[0], node.args[0]))
         elif node.op == "exp" or (node.op == "pow" and (node.args[0].value or 0) > 0):
             exponent = node.args[-1] * (1 if node.op == "exp" else node.args[0].apply("log"))

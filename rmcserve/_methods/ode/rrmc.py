@@ -22,7 +22,6 @@ from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.multilevel import SingleLevel
 from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy
 from rmcserve._graph.evaluation import Array, Flags
-from rmcserve._graph.operations import JUMPS
 from rmcserve._methods.ode import borrowing, compiled, meshed_model, samplers
 from rmcserve._methods.ode.mesh import MeshedSystem, TimeMesh, total_steps
 from rmcserve._methods.ode.recursion import NO_CONTROL, RecursionScheme
@@ -181,7 +180,7 @@ class _SteppedRun:
         bounds = self._rounding.prior_bounds(steps, least, cross_check=is_given or roulette > 1)
         kind: Callable[..., SingleLevel] = SingleLevel
         if self._is_biased:
-            has_jumps = not switches.isdisjoint(JUMPS)
+            has_jumps = any(switch.is_jump for switch in switches)
             kind = partial(
                 _NonlinearEstimator, rounding_pilot=self._rounding, has_jumps=has_jumps, is_step_given=is_given
             )
