@@ -6,6 +6,7 @@ switches   jumps and kinks, hidden or not
 branches   switches that can go either way, and how rare their rarer side is
 poles      divisors that pass through zero, so that no mean or integral exists
 peaks      narrow peaks and pulses in one input
+centres    where such features lie along one variable, in closed form
 partition  cells of one input on which everything is smooth and tame
 feller     whether a diffusion can reach a boundary
 """

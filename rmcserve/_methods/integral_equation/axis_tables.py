@@ -6,18 +6,17 @@ law of the segment and of the distance. Its cells shrink geometrically towards t
 """
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from rmcserve._graph.derivatives import affine_parts, keeps_linearity
+from rmcserve._analysis.centres import affine_gaps, curved_centres
 from rmcserve._graph.evaluation import Array, Indices
-from rmcserve._graph.nodes import Node, dependents, topological
-from rmcserve._graph.operations import EXTREMA, INEQUALITIES, SHARP_AT_ZERO, WAVES
-from rmcserve._models.integral_equation.operators import IntegrationAxis, undone
+from rmcserve._graph.nodes import Node
+from rmcserve._models.integral_equation.operators import IntegrationAxis
 from rmcserve._variance import importance_map
 
 EDGES = np.concatenate([[0], 2.0 ** np.arange(-128, -32, 3), 2.0 ** np.arange(-32, -3, 0.25), np.arange(4, 33) / 32])
@@ -54,8 +53,8 @@ class AxisPartition:
 
     def __init__(self, axis: IntegrationAxis, roots: Sequence[Node], inner: Sequence[Node]) -> None:
         self.axis, graph = axis, axis.symbol.graph
-        self._gaps = _gaps(roots, axis.symbol, set(inner))
-        curved = _curved_centres(roots, axis.symbol, set(inner))
+        self._gaps = affine_gaps(roots, axis.symbol, set(inner))
+        curved = curved_centres(roots, axis.symbol, set(inner))
         centres = list(dict.fromkeys([*(centre for _, centre in self._gaps.values()), *curved]))
         centres = sorted((c for c in centres if c not in (axis.low, axis.high)), key=lambda c: c.value is not None)
         centres, self.is_finite = centres[:_MOST_CENTRES], not any(map(_is_infinite, (axis.low, axis.high)))
@@ -143,65 +142,3 @@ def _merged(masses: Array) -> list[tuple[float, float, float]]:
             runs.append((low, high, mass))
             first = density
     return runs
-
-
-def _gaps(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> dict[Node, tuple[Node, Node]]:
-    """Find the affine functions of the variable at whose zero something happens, with their slope and that zero."""
-    moving, barred = dependents(roots, lambda node: node is symbol), dependents(roots, inner.__contains__)
-    affine: set[Node] = {symbol}
-    candidates: list[Node] = []
-    for node in moving:
-        args = [arg for arg in node.args if arg in moving]
-        if not args:
-            continue
-        if keeps_linearity(node, moving) and node.op != "select" and affine.issuperset(args):
-            affine.add(node)
-        elif node.op in INEQUALITIES | EXTREMA and affine.issuperset(args):
-            candidates.append(node.args[0] - node.args[1])
-        elif node.op in {*SHARP_AT_ZERO, "pow", "div"} or (node.op == "mul" and node.args[0] is node.args[1]):
-            candidates += [arg for arg in (node.args[-1 if node.op == "div" else 0],) if arg in affine]
-    gaps = {}
-    for gap in candidates:
-        if barred.keys().isdisjoint(topological([gap])) and gap.value is None:
-            slopes, rest = affine_parts(gap, {symbol})
-            if symbol in slopes:
-                gaps[gap] = (slopes[symbol], -rest / slopes[symbol])
-    return gaps
-
-
-def _curved_centres(roots: Sequence[Node], symbol: Node, inner: set[Node]) -> list[Node]:
-    """Find centres behind a logarithm or a power, as in a lognormal density, or in cos(x - y)."""
-    moving, barred = dependents(roots, lambda node: node is symbol), dependents(roots, inner.__contains__)
-    centres = []
-    for node in moving:
-        is_square = node.op == "mul" and node.args[0] is node.args[1]
-        if node not in barred and (is_square or node.op in {*WAVES, "pow", "abs"}):
-            centre, is_curved = _zero(node.args[0], symbol, moving)
-            if centre is None or (centre.value is not None and not math.isfinite(centre.value)):
-                continue
-            if is_curved or (node.op in WAVES and centre.value is None):
-                centres.append(centre)
-    return centres
-
-
-def _zero(node: Node, symbol: Node, moving: Container[Node]) -> tuple[Node | None, bool]:
-    """Solve node = 0 for a symbol that it holds once. Also tell whether the node is not affine in it."""
-    value, is_curved = node.graph.zero, False
-    while node is not symbol:
-        sides = [at for at, arg in enumerate(node.args) if arg in moving]
-        if node.op == "mul" and node.args == (symbol, symbol):
-            return value.apply("sqrt"), True
-        if len(sides) != 1:
-            return None, False
-        if inner := undone(node, sides[0], value):
-            value = inner
-        elif node.op == "div":
-            value, is_curved = node.args[0] / value, True
-        elif node.op == "log":
-            value, is_curved = value.apply("exp"), True
-        elif node.op in ("sqrt", "pow") and node.args[0] is symbol and value.value != 0:
-            value, is_curved = value ** (2 if node.op == "sqrt" else 1 / node.args[1]), True
-        else:
-            return None, False
-        node = node.args[sides[0]]
-    return value, is_curved

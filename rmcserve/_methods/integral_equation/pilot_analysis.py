@@ -13,6 +13,7 @@ from rmcserve._estimation.blas import on_one_thread
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.findings import no_mean
 from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._graph.evaluation import Array, Compiled, evaluate
 from rmcserve._graph.lowering import lower
@@ -20,7 +21,7 @@ from rmcserve._methods.integral_equation import particle_filter
 from rmcserve._methods.integral_equation.collocation import MOST_DIMENSIONS, CoarseSolution, approximate
 from rmcserve._methods.integral_equation.particle_filter import NeumannSeries, Particles, ParticleStep, capped_exp
 from rmcserve._methods.integral_equation.proposals import UserProposal
-from rmcserve._methods.integral_equation.rare_events import is_empty, may_hide_events, unseen_reward
+from rmcserve._methods.integral_equation.rare_events import findings_of, is_empty, may_hide_events, unseen_reward
 from rmcserve._methods.integral_equation.state_space import BoxDistribution, StateBox, reachable_box
 from rmcserve._methods.integral_equation.transitions import PointFunction, TransitionKernel, UniformSymbols
 from rmcserve._models import reading
@@ -47,6 +48,7 @@ class PilotAnalysis:
         self._coarse_solutions: dict[int, CoarseSolution | None] = {}
         self.series: NeumannSeries
         self.least_candidates = 1
+        self._peak_chances: list[float] = []
         self._remote: Array | None = None
         self.remote_factor = 1.0
         """The factor by which walks from the remote point are scaled up, in every series."""
@@ -67,6 +69,11 @@ class PilotAnalysis:
         self.series = yield from self.measure(1)
         others = [(kernel, places) for kernel, places in self._first_steps if kernel is not self.kernel]
         for kernel, places in [*others, (self.kernel, np.hstack([*self._asked, self.series.visited]))]:
+            findings = findings_of(kernel.proposals, places, self.model.span)
+            for pole in findings.poles:
+                raise SolveError(no_mean(pole))
+            self._peak_chances += [peak.chance for peak in findings.peaks]
+            self.context.warnings += findings.warnings()
             for proposal in kernel.proposals:
                 proposal.learn_tails(places, self._random)
                 yield None
@@ -238,7 +245,7 @@ class PilotAnalysis:
             is_exact[query.output[is_full]] &= not (may_hide_events(query.operator) or may_hide_events(equation))
         chances = [each.least_chance for kernel in [self.kernel, *self.query_kernels] for each in kernel.proposals]
         rounding = coverage.SERIES_ROUNDINGS * sys.float_info.epsilon * size
-        least_samples = coverage.RARE_MOVE_HITS / min(chances, default=1.0)
+        least_samples = coverage.RARE_MOVE_HITS / min([*chances, *self._peak_chances], default=1.0)
         return PriorBounds(rounding, size, is_exact | (unseen > 0), unseen=unseen, least_samples=least_samples)
 
 

@@ -49,6 +49,8 @@ class TermProposal:
     def __init__(self, term: IntegralTerm, variables: Sequence[Node], equation: IntegralOperator) -> None:
         self.term, self.variables, graph = term, variables, term.coefficient.graph
         self._source = equation.source_at(term.point) if term.point else graph.one
+        self.reward = guarded(term.coefficient, self._source)
+        """What the term adds to a walk that ends after it."""
         self._symbols = [axis.symbol for axis in term.axes]
         self.partitions = [
             AxisPartition(axis, [term.coefficient, self._source], self._symbols[at + 1 :])

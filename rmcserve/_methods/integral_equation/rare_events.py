@@ -1,18 +1,40 @@
 """Finds what walks may never meet, so that their interval can allow for it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from rmcserve._analysis.features import analyse
+from rmcserve._analysis.inputs import Input
+from rmcserve._estimation.findings import Findings
 from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
 from rmcserve._graph.derivatives import gap_of
 from rmcserve._graph.evaluation import Array, Flags, evaluate
 from rmcserve._graph.nodes import find, substitute
-from rmcserve._graph.operations import EXTREMA, INEQUALITIES, JUMPS
+from rmcserve._graph.operations import EXTREMA, INEQUALITIES
+from rmcserve._methods.integral_equation.proposals import TermProposal
 from rmcserve._methods.integral_equation.state_space import StateBox
 from rmcserve._models.integral_equation.operators import IntegralOperator, SolutionQuery
+from rmcserve._problem.errors import Span
 
 _STRETCHES = (1.25, 1.5, 2.0, 3.0)
 _FEWEST_HITS = 8
 _MOST_SWITCHES = 64
+
+
+def findings_of(terms: Sequence[TermProposal], places: Array, span: Span) -> Findings:
+    """Find the poles and the narrow peaks in the terms' random parameters, which are drawn as they are.
+
+    The terms are read at two of the `places`, since a walk may keep to a lattice between whose points anything goes.
+    """
+    roots, uniforms = [], [uniform for proposal in terms for uniform in proposal.term.uniforms]
+    for proposal in (proposal for proposal in terms if proposal.term.uniforms and places.shape[1]):
+        for place in (places[:, 0], places[:, -1]):
+            point = dict(zip(proposal.variables, map(proposal.reward.graph.constant, place), strict=True))
+            roots += substitute([proposal.reward], point)
+    axes = [axis.symbol for proposal in terms for axis in proposal.term.axes]
+    features = analyse(roots, [*map(Input.quantile, uniforms), *axes])
+    return Findings(features.poles, features.peaks(span), skipped=features.skipped_poles + features.skipped_peaks)
 
 
 def unseen_reward(equation: IntegralOperator, visited: Array, box: StateBox) -> float:
@@ -63,8 +85,15 @@ def may_hide_events(operator: IntegralOperator) -> bool:
     """Tell whether a rare event could be hidden from equal samples."""
     roots = [operator.source, *(term.coefficient for term in operator.terms)]
     roots += [x for term in operator.terms for x in term.point] if any(root.value is None for root in roots) else []
+    symbols = [
+        *operator.variables,
+        *(axis.symbol for term in operator.terms for axis in term.axes),
+        *find(roots, "random"),
+    ]
     is_discrete = any(draw.label[0] in DISCRETE for draw in find(roots, "random"))
-    return is_discrete or bool(find(roots, *JUMPS, *EXTREMA))
+    return is_discrete or any(
+        switch.is_jump or switch.node.op in EXTREMA for switch in analyse(roots, symbols).switches
+    )
 
 
 def is_empty(query: SolutionQuery) -> Flags:

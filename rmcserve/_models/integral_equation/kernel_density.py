@@ -3,9 +3,10 @@
 import math
 from collections.abc import Sequence
 
+from rmcserve._analysis.centres import undone
 from rmcserve._graph.derivatives import derivative
 from rmcserve._graph.nodes import Node, dependents, find, substitute
-from rmcserve._models.integral_equation.operators import IntegralOperator, IntegralTerm, SolutionQuery, guarded, undone
+from rmcserve._models.integral_equation.operators import IntegralOperator, IntegralTerm, SolutionQuery, guarded
 
 
 def law_density(draw: Node, x: Node) -> Node | None:

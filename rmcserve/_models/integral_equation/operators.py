@@ -114,23 +114,6 @@ def guarded(weight: Node, value: Node) -> Node:
     return weight.apply("select", weight * value, 0)
 
 
-def undone(node: Node, at: int, value: Node) -> Node | None:
-    """Solve node = value for the argument in place `at`, if the node is affine in it."""
-    other = node.args[-1 - at]
-    match node.op, at:
-        case "add", _:
-            return value - other
-        case "sub", _:
-            return other - value if at else value + other
-        case "mul", _:
-            return value / other
-        case "div", 0:
-            return value * other
-        case "neg", _:
-            return -value
-    return None
-
-
 def read_equation(node: Node, variables: list[Node], name: str, span: Span) -> IntegralOperator:
     """Solve node = 0 for the unknown at the variables. The node is the left side less the right."""
     rest, terms = _flattened(node, span)
