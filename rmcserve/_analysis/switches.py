@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmcserve._analysis.inputs import Inputs, ranges_of
+from rmcserve._analysis.inputs import REACH, Inputs, ranges_of
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.derivatives import gap_of
 from rmcserve._graph.nodes import Node, dependents, find, topological
@@ -99,10 +99,13 @@ class _HiddenSwitches:
     def __init__(self, suspects: Sequence[Node], inputs: Inputs) -> None:
         self._suspects, self._varying = suspects, dependents(suspects, inputs.__contains__)
         ranges = ranges_of(inputs, _INSIDE)
-        draws = [draw for draw in find(suspects, "random") if draw in self._varying]
-        for draw, support in zip(draws, map(enclose(draws, {}, 1).get, draws), strict=True):
-            assert support is not None
-            ranges[draw] = Bounds(support.low + _INSIDE, np.minimum(support.high - _INSIDE, 1 / _INSIDE))
+        for draw in find(suspects, "random"):
+            bounds = enclose([draw], ranges, 1)
+            if draw.label[0] == "normal":
+                mean, deviation = (bounds[arg] for arg in draw.args)
+                ranges[draw] = Bounds(mean.low - REACH * deviation.high, mean.high + REACH * deviation.high)
+            else:
+                ranges[draw] = Bounds(bounds[draw].low + _INSIDE, np.minimum(bounds[draw].high - _INSIDE, 1 / _INSIDE))
         self._bounds = enclose(suspects, ranges, 1)
         self._unranged = dependents(suspects, lambda node: node in inputs and node not in ranges)
         self._zeros: dict[Node, list[Node]] = {}

@@ -49,8 +49,9 @@ class Findings:
 
 def no_mean(pole: Divisor) -> str:
     """Say what is wrong with a pole, and how to mend it."""
+    cause = "divides by what" if pole.quotient in pole.quotient.graph.origins else "is a divisor that"
     return (
-        f"{pole.span} divides by what can be zero, so its mean or integral does not exist; guard it with if(...), or"
+        f"{pole.span} {cause} can be zero, so its mean or integral does not exist; guard it with if(...), or"
         " keep the divisor away from zero, as a lognormal distribution does"
     )
 

@@ -58,6 +58,7 @@ class Sensitivities:
                         " maximum or a square root; this version cannot differentiate that. A switch in time must"
                         " be linear in time, and apart from other switches and from the times that are read"
                     )
+            self._refuse_hidden_jumps([rule.initial, rule.step], direction)
             process.rules[direction[state]] = Rule(*directional([rule.initial, rule.step, rule.coarse], direction))
 
         direction = {bump: self._graph.one}
@@ -87,19 +88,22 @@ class Sensitivities:
     def _is_random(self, node: Node) -> bool:
         return any(inner in self._uniforms or inner in self._process.records for inner in topological([node]))
 
-    def _hidden_jump(self, payoff: Node, direction: dict[Node, Node]) -> Node | None:
-        """Find a jump that moves in this direction, and has no condition that could be smoothed."""
-        bumps = [Input.uniform(bump, 0, 0) for bump in self._vocabulary.bumps.values()]
-        inputs = [*map(Input, self._process.records), *map(Input.quantile, self._uniforms), *bumps]
-        hidden = [jump for jump in analyse([payoff], inputs).jumps if jump.is_hidden]
-        return next((jump.node for jump in hidden if dependents([jump.gap], direction.__contains__)), None)
+    def _refuse_hidden_jumps(self, roots: list[Node], direction: dict[Node, Node]) -> None:
+        """Refuse a jump that moves in this direction, and has no condition that could be smoothed."""
+        inputs = [*map(Input, direction), *map(Input.quantile, self._uniforms)]
+        inputs += [Input.uniform(bump, 0, 0) for bump in self._vocabulary.bumps.values()]
+
+        def first() -> Node | None:
+            hidden = [jump for jump in analyse(roots, inputs).jumps if jump.is_hidden]
+            return next((jump.node for jump in hidden if dependents([jump.gap], direction.__contains__)), None)
+
+        if cut := self._graph.decided(first):
+            span = self._graph.origins.get(cut, self._span)
+            raise span.error("this may jump; to differentiate it, write the jump as a condition")
 
     def _smoothed(self, payoff: Node, direction: dict[Node, Node]) -> Node:
         graph = self._graph
-        if cut := graph.decided(lambda: self._hidden_jump(payoff, direction)):
-            raise graph.origins.get(cut, self._span).error(
-                "this may jump; to differentiate it, write the jump as a condition"
-            )
+        self._refuse_hidden_jumps([payoff], direction)
         new: dict[Node, Node] = {}
         for node in dependents([payoff], direction.__contains__):
             args = [new.get(arg, arg) for arg in node.args]
