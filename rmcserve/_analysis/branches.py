@@ -34,17 +34,20 @@ class RareBranch(NamedTuple):
 def find_branches(roots: Sequence[Node], watched: Sequence[Node], inputs: Inputs) -> list[Switch]:
     """List the user's switches that can go either way, unless equal samples would give a miss away.
 
-    Those under the `watched` nodes count in any case. The sign of each gap tells the side, ties included.
+    Those under the `watched` nodes count too, if double precision lets the inputs reach their other side. The sign of
+    each gap tells the side, ties included.
     """
-    if not roots and not watched:
-        return []
-    parts = [*_beside_other_variation(roots, dependents(roots, inputs.__contains__)), *watched]
+    parts = _beside_other_variation(roots, dependents(roots, inputs.__contains__))
+    return list(dict.fromkeys([*_two_sided(parts, inputs, 0), *_two_sided(watched, inputs, 2.0**-53)]))
+
+
+def _two_sided(roots: Sequence[Node], inputs: Inputs, margin: float) -> list[Switch]:
     switches = [
         switch._replace(gap=switch.node - 0.5) if switch.node.op in COMPARISONS else switch
-        for switch in find_switches(parts, inputs, SWITCHES)
+        for switch in find_switches(roots, inputs, SWITCHES)
         if switch.node in switch.node.graph.origins and switch.node.op != "floor"
     ]
-    bounds = enclose([switch.gap for switch in switches], ranges_of(inputs), 1) if switches else {}
+    bounds = enclose([switch.gap for switch in switches], ranges_of(inputs, margin), 1) if switches else {}
     return [switch for switch in switches if bounds[switch.gap].low[0] < 0 < bounds[switch.gap].high[0]]
 
 

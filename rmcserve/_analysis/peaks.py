@@ -14,16 +14,13 @@ from rmcserve._analysis.partition import NARROW, partition
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import Node, topological
-from rmcserve._graph.operations import FEATURELESS, OPERATIONS, QUOTIENTS, SIGMOIDS, SWITCHES, WAVES
+from rmcserve._graph.operations import COMPUTED, FEATURELESS, OPERATIONS, QUOTIENTS, SIGMOIDS, SWITCHES, WAVES
 from rmcserve._problem.errors import ProblemError, Span
 
 _CELLS = 509
 """A prime, so that no edge of a cell is a round number."""
 _LEAST_SHARE = 0.1
 """A peak counts if it holds this share of its expression's variance. Otherwise the samples' own spread covers it."""
-_TRANSPARENT = {"constant", "parameter", *(name for name, row in OPERATIONS.items() if row.family != "action")} - {
-    "finite_or"
-}
 _STEEP = SWITCHES | SIGMOIDS | {"atan2", "select"}
 
 
@@ -47,7 +44,7 @@ def univariate_parts(roots: Sequence[Node], symbols: Collection[Node]) -> dict[N
     parts: dict[Node, None] = {}
     divisors = []
     for node in topological(roots):
-        below = node if node in symbols else None if node.op in _TRANSPARENT else mixed
+        below = node if node in symbols else None if node.is_constant or node.op in COMPUTED else mixed
         for arg in node.args:
             if arg in support and below is not node:
                 below = support[arg] if below is None or below is support[arg] else mixed

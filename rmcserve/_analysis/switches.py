@@ -106,7 +106,7 @@ class _HiddenSwitches:
                 ranges[draw] = Bounds(mean.low - REACH * deviation.high, mean.high + REACH * deviation.high)
             else:
                 ranges[draw] = Bounds(bounds[draw].low + _INSIDE, np.minimum(bounds[draw].high - _INSIDE, 1 / _INSIDE))
-        self._bounds = enclose(suspects, ranges, 1)
+        self._bounds = enclose(self._varying, ranges, 1)
         self._unranged = dependents(suspects, lambda node: node in inputs and node not in ranges)
         self._zeros: dict[Node, list[Node]] = {}
         """For each node, these change sign where it is 0. A sum of squares has only what its terms share."""

@@ -13,7 +13,7 @@ import numpy as np
 from rmcserve import _core
 from rmcserve._graph.evaluation import Array, Flags, filled
 from rmcserve._graph.nodes import Node, topological
-from rmcserve._graph.operations import COMPARISONS, OPERATIONS, PLATEAUS
+from rmcserve._graph.operations import COMPARISONS, COMPUTED, OPERATIONS, PLATEAUS
 
 
 class Bounds(NamedTuple):
@@ -56,7 +56,7 @@ def enclose(roots: Iterable[Node], cells: Mapping[Node, Bounds], count: int) -> 
                 bounds[node] = cells[node]
             elif node.op == "random":
                 bounds[node] = _support(node.label[0], [bounds[arg] for arg in node.args], count)
-            elif not node.args or node.op in ("lookup", "rank", "attached", "finite_or", "centre", "spread"):
+            elif node.op not in COMPUTED:
                 bounds[node] = Bounds(filled(-math.inf, count), filled(math.inf, count))
             elif node.op in COMPARISONS and all(arg in stepwise or arg.is_constant for arg in node.args):
                 bounds[node] = _with_ties(node.op, enclose_operation("sub", *(bounds[arg] for arg in node.args)))

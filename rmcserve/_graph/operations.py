@@ -140,6 +140,8 @@ def _family(*families: Family) -> frozenset[str]:
 
 
 COSTS = {name: row.cost for name, row in OPERATIONS.items()}
+COMPUTED = _where(lambda row: row.family != "action") - {"finite_or"}
+"""The values of these follow from their arguments' values, and so do their bounds."""
 COMMUTATIVE = _where(lambda row: row.is_commutative)
 MULTIPLY_ADDS = _where(lambda row: row.is_multiply_add)
 ENTIRE = _where(lambda row: row.is_entire)
