@@ -4,8 +4,10 @@ Every kind goes through here, so one feature has one outcome however the problem
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from rmcserve._analysis.branches import RareBranch
 from rmcserve._analysis.peaks import Peak
@@ -25,11 +27,14 @@ class Findings:
     branches: Sequence[RareBranch] = ()
     """A method that cannot count its branches gives those that are rare, with their chances."""
     skipped: Sequence[str] = ()
+    spoiled: Collection[int] | None = None
+    """The poles stand only against these outputs, if that is known."""
 
-    def diagnostics(self, samples: int) -> Iterator[Diagnostic]:
+    def diagnostics(self, samples: int, outputs: int) -> Iterator[Diagnostic]:
         """Give the reasons to distrust so many samples. Enough of them will have hit a peak, but none cure a pole."""
         for pole in self.poles[:1]:
-            yield Diagnostic("no_mean", no_mean(pole), math.inf, is_severe=True)
+            flags = None if self.spoiled is None else np.isin(np.arange(outputs), list(self.spoiled))
+            yield Diagnostic("no_mean", no_mean(pole), math.inf, is_severe=True, outputs=flags)
         if self.peaks:
             peak = min(self.peaks, key=lambda peak: peak.chance)
             if samples < (needed := coverage.PEAK_HITS / peak.chance):

@@ -339,7 +339,7 @@ class PathEstimator(MultilevelEstimator):
 
     def diagnose(self, assessment: Assessment) -> Iterable[Diagnostic]:
         """What the analysis found before any sample was drawn."""
-        return self.findings.diagnostics(assessment.base.count)
+        return self.findings.diagnostics(assessment.base.count, self.estimand_map.outputs)
 
     def describe_level(self, level: int) -> Details:
         """The steps of a path, if it has any."""

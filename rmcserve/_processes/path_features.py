@@ -66,7 +66,9 @@ class PathFeatures:
             unbounded = [payoff for payoff, bounded in zip(self.payoffs, is_bounded, strict=False) if not bounded]
             peaks += analyse(unbounded, records.values()).peaks(self.span)
         skipped = features.skipped_poles + (self._unpiloted.skipped_peaks if pilot else [])
-        return Findings([*features.poles, *self._driving_poles()], peaks, skipped=skipped)
+        driving = self._driving_poles()
+        spoiled = None if driving or self.conditions else _spoiled(features)
+        return Findings([*features.poles, *driving], peaks, skipped=skipped, spoiled=spoiled)
 
     @cached_property
     def _unpiloted(self) -> Features:
@@ -152,6 +154,14 @@ class PathFeatures:
 def without_centres(nodes: Sequence[Node]) -> list[Node]:
     """Put 0 for each centre. It has no value yet, and would hide the square in a variance from the analysis."""
     return substitute(nodes, {centre: centre.graph.zero for centre in find(nodes, "centre")})
+
+
+def _spoiled(features: Features) -> list[int]:
+    """List the roots that divide by a factor at whose zeros any of them has a pole."""
+    factors = {pole.factor for pole in features.poles}
+    quotients = {divisor.quotient for divisor in features.divisors if divisor.factor in factors}
+    affected = dependents(features.roots, quotients.__contains__) if quotients else {}
+    return [at for at, root in enumerate(features.roots) if root in affected]
 
 
 def _law(record: Node, pilot: Summary, at: int, is_weighted: bool) -> Input:
