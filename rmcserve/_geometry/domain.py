@@ -50,10 +50,8 @@ class Domain:
     def __init__(self, shape: Shape, x: list[Node], t: Node, queried: PointSet, times: tuple[float, float]) -> None:
         self.shape, self.x, self.t, self.times = shape, x, t, times
         self._queried, self.wall = queried, shape.wall(x)
-        self._distance, self._boxes = (
-            shape.signed_distance(x, DistanceQuery()),
-            {part: self._box(part) for part in primitives(shape)},
-        )
+        self._distance = shape.signed_distance(x, DistanceQuery())
+        self._boxes = {part: self._box(part) for part in primitives(shape)}
         self.low, self.high = self._bounds(shape)
         ends = np.array([end for box in self._boxes.values() for end in box]).T
         ends = np.hstack([np.where(np.isfinite(ends), ends, queried.x[:, :1]), queried.x])
@@ -89,9 +87,8 @@ class Domain:
 
     def closest_points(self, points: PointSet, shape: Shape | None = None) -> PointSet:
         """Project the points onto the walls of the domain, or of another shape."""
-        return PointSet(
-            np.array(self.values((shape.wall(self.x) if shape else self.wall).closest_point, points)), points.t
-        )
+        wall = shape.wall(self.x) if shape else self.wall
+        return PointSet(np.array(self.values(wall.closest_point, points)), points.t)
 
     def scattered(self, centres: PointSet, radii: Array | float, count: int) -> PointSet:
         """Return `count` random points around each centre, at its radius."""
@@ -117,10 +114,7 @@ class Domain:
         return (np.min(lows, 0), np.max(highs, 0)) if shape.is_union else (np.max(lows, 0), np.min(highs, 0))
 
     def _uniform(self, low: Array, high: Array, count: int, random: np.random.Generator) -> PointSet:
-        low, high = (
-            np.where(np.isfinite(low), low, self.core_box[0]),
-            np.where(np.isfinite(high), high, self.core_box[1]),
-        )
+        low, high = np.where(np.isfinite([low, high]), [low, high], self.core_box)
         x = low[:, None] + (high - low)[:, None] * random.random((len(low), count))
         return PointSet(x, random.uniform(*self.times, count))
 
@@ -230,8 +224,7 @@ def _surrounds(shape: Shape, is_complement: bool) -> bool:
     if isinstance(shape, Complement):
         return _surrounds(shape.inner, not is_complement)
     if isinstance(shape, Combination):
-        return (any if shape.is_union != is_complement else all)(
-            _surrounds(part, is_complement) for part in shape.parts
-        )
+        combine = any if shape.is_union != is_complement else all
+        return combine(_surrounds(part, is_complement) for part in shape.parts)
     faces = sum(1 for _ in shape.faces()) if isinstance(shape, Box) else None
     return (faces is None or faces == 2 * len(shape.low)) if is_complement else faces == 0  # type: ignore[union-attr]

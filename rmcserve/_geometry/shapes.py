@@ -220,24 +220,16 @@ class Combination:
         """Return the greatest of the parts' distances in a union, and else the least."""
         # Outside a union a point is outside all its parts, and inside an intersection it is inside all.
         inner = query if query.side == (-1 if self.is_union else 1) else replace(query, side=0)
-        return x[0].graph.fold(
-            "max" if self.is_union else "min", (part.signed_distance(x, inner) for part in self.parts)
-        )
+        distances = (part.signed_distance(x, inner) for part in self.parts)
+        return x[0].graph.fold("max" if self.is_union else "min", distances)
 
     def wall(self, x: Point) -> Wall:
         """Return the wall of the part that decides the signed distance."""
         best, *others = (part.wall(x) for part in self.parts)
         for wall in others:
-            wins = (
-                best.distance.apply("less", wall.distance)
-                if self.is_union
-                else wall.distance.apply("less", best.distance)
-            )
-            pairs = zip(
-                [wall.distance, *wall.closest_point, *wall.normal],
-                [best.distance, *best.closest_point, *best.normal],
-                strict=True,
-            )
+            lower, higher = (best, wall) if self.is_union else (wall, best)
+            wins = lower.distance.apply("less", higher.distance)
+            pairs = zip(*([each.distance, *each.closest_point, *each.normal] for each in (wall, best)), strict=True)
             distance, *rest = (wins.apply("select", new, old) for new, old in pairs)
             best = Wall(distance, rest[: len(x)], rest[len(x) :])
         return best
@@ -269,14 +261,9 @@ def holes(shape: Shape, is_complement: bool = False) -> Iterator[Primitive]:
 
 def union(parts: Sequence[Shape]) -> Shape:
     """Unite shapes. Boxes that touch or overlap get a box across their joint, so that no wall is left between them."""
-    flat = [
-        member
-        for part in parts
-        for member in (part.parts if isinstance(part, Combination) and part.is_union else [part])
-    ]
-    boxes = [
-        part for part in flat if isinstance(part, Box) and all(end.value is not None for end in part.low + part.high)
-    ]
+    groups = (part.parts if isinstance(part, Combination) and part.is_union else [part] for part in parts)
+    flat = [member for group in groups for member in group]
+    boxes = [box for box in flat if isinstance(box, Box) and None not in [end.value for end in box.low + box.high]]
     others, most = [part for part in flat if part not in boxes], len(boxes) + _MOST_BRIDGES
     for _ in range(4 * most):
         bridges = (bridge for pair in combinations(boxes, 2) for bridge in _bridges(*pair))

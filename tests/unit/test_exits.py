@@ -22,9 +22,9 @@ def estimate(problem, samples, name="gobet_menozzi", **options):
 @pytest.mark.parametrize(("shift", "order"), [(True, 1), (False, 0.5)])
 def test_the_shift_raises_the_weak_order_from_a_half_to_one(shift, order):
     steps = [0.064, 0.032, 0.016, 0.008]
-    found = [estimate(DISC, 2_000_000 if shift else 100_000, step=step, shift=shift) for step in steps]
-    assert all(own.mean - 1 > 10 * own.std_error for own in found)
-    assert slope(steps, [own.mean - 1 for own in found]) == pytest.approx(order, abs=0.15)
+    estimates = [estimate(DISC, 2_000_000 if shift else 100_000, step=step, shift=shift) for step in steps]
+    assert all(each.mean - 1 > 10 * each.std_error for each in estimates)
+    assert slope(steps, [each.mean - 1 for each in estimates]) == pytest.approx(order, abs=0.15)
 
 
 def test_the_lattice_is_of_first_order_in_its_step():
@@ -36,17 +36,17 @@ def test_the_lattice_is_of_first_order_in_its_step():
 
 def test_the_shell_leaves_a_bias_that_the_interval_holds():
     shells = [0.2, 0.1, 0.05]
-    found = [estimate({**DISC, "estimate": "u(0.5, 0)"}, 1_000_000, "spheres", shell=shell) for shell in shells]
-    assert slope(shells, [own.mean - 0.75 for own in found]) == pytest.approx(1, abs=0.2)
-    assert all(10 * own.std_error < 0.75 - own.mean < own.half_width for own in found)
+    estimates = [estimate({**DISC, "estimate": "u(0.5, 0)"}, 1_000_000, "spheres", shell=shell) for shell in shells]
+    assert slope(shells, [each.mean - 0.75 for each in estimates]) == pytest.approx(1, abs=0.2)
+    assert all(10 * each.std_error < 0.75 - each.mean < each.half_width for each in estimates)
 
 
 def test_the_exact_solution_as_control_leaves_a_floor_that_falls_with_the_step():
     steps = [4e-3, 1e-3, 2.5e-4]
-    found = [estimate(SMOOTH, 20_000, step=step, control=SOLUTION) for step in steps]
-    assert slope(steps, [own.variance for own in found]) == pytest.approx(1, abs=0.12)
-    assert found[-1].variance < estimate(SMOOTH, 20_000, step=steps[-1]).variance / 200
-    assert abs(found[-1].mean - SMOOTH_TRUTH) < 2.5 * found[-1].half_width
+    estimates = [estimate(SMOOTH, 20_000, step=step, control=SOLUTION) for step in steps]
+    assert slope(steps, [each.variance for each in estimates]) == pytest.approx(1, abs=0.12)
+    assert estimates[-1].variance < estimate(SMOOTH, 20_000, step=steps[-1]).variance / 200
+    assert abs(estimates[-1].mean - SMOOTH_TRUTH) < 2.5 * estimates[-1].half_width
 
 
 def test_a_wrong_control_costs_variance_but_not_the_answer():
@@ -60,14 +60,14 @@ def test_a_table_or_an_earlier_field_is_a_control_too():
     table = {"grid": {"y": axis, "x": axis}, "mean": np.exp(axis) * np.sin(2 * axis[:, None])}
     assert estimate(SMOOTH, 20_000, step=1e-3, control=table).variance < plain / 50
     coarse = {"grid": {"x": axis[::5], "y": axis[::5]}, "estimate": "u(x, y)", "method": "gobet_menozzi", "atol": 0.1}
-    found = estimate(SMOOTH, 20_000, step=1e-3, control=rmcserve.solve(SMOOTH, **coarse).estimates[0])
-    assert found.variance < plain / 5
-    assert abs(found.mean - SMOOTH_TRUTH) < 2.5 * found.half_width
+    controlled = estimate(SMOOTH, 20_000, step=1e-3, control=rmcserve.solve(SMOOTH, **coarse).estimates[0])
+    assert controlled.variance < plain / 5
+    assert abs(controlled.mean - SMOOTH_TRUTH) < 2.5 * controlled.half_width
 
 
 def test_coupled_levels_cut_the_cost_of_a_tight_tolerance():
     method = {"name": "gobet_menozzi"}
-    summed, single = (rmcserve.solve(DISC, method=method | {"levels": own}, atol=4e-3) for own in (True, False))
+    summed, single = (rmcserve.solve(DISC, method=method | {"levels": each}, atol=4e-3) for each in (True, False))
     assert_right(summed, 1)
     assert_right(single, 1)
     assert summed.steps < single.steps

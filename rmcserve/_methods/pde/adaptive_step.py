@@ -37,11 +37,8 @@ def adaptive_step_for(model: PdeModel, query_points: QueryPoints) -> AdaptiveSte
     if not (holes and len(query_points)) or len(model.space.x) == 1:
         return None
     adaptive = AdaptiveStep(replace(model, domain=model.domain.with_shape(filled)), holes)
-    return (
-        adaptive
-        if coarsest_step(adaptive.filled, query_points) > _LEAST_GAIN * coarsest_step(model, query_points)
-        else None
-    )
+    gain = coarsest_step(adaptive.filled, query_points) / coarsest_step(model, query_points)
+    return adaptive if gain > _LEAST_GAIN else None
 
 
 def _filled(shape: Shape) -> tuple[Shape, list[Ball]]:

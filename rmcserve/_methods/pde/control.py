@@ -78,9 +78,7 @@ def _from_table(table: Any, space: SpaceTime) -> list[Node]:
         if not is_even or axis[0] == axis[-1]:
             raise ProblemError(f"the values of {name} must rise in equal steps", field=_FIELD)
     lines = list(axes.values())
-    slopes = [
-        filled(np.gradient(values, lines[symbols.index(symbol)], axis=symbols.index(symbol))) for symbol in space.x
-    ]
+    slopes = [filled(np.gradient(values, lines[axis], axis=axis)) for axis in map(symbols.index, space.x)]
     return interpolated(slopes, lines, symbols)
 
 

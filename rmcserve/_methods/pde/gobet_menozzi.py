@@ -150,10 +150,8 @@ class GobetMenozzi(PdeWalk):
         potential, source, *rest = model.at(wanted, x, time)
         drift, noise = rest[:dimensions], dict(zip(self._noise, rest[dimensions:], strict=True))
 
-        by_column, increments = (
-            dict(zip(sorted({j for _, j in noise}), normals, strict=True)),
-            [graph.zero] * dimensions,
-        )
+        by_column = dict(zip(sorted({j for _, j in noise}), normals, strict=True))
+        increments = [graph.zero] * dimensions
         for (i, j), entry in noise.items():
             increments[i] = increments[i] + (entry * scale) * by_column[j]
         moved = [start + slope * step + increment for start, slope, increment in zip(x, drift, increments, strict=True)]
@@ -190,15 +188,10 @@ class GobetMenozzi(PdeWalk):
     def _slowing(self, state: State, level: int) -> Node:
         """Return the factor on sqrt(h) near a hole. Paths then keep their own times, so the last step is cut to fit."""
         assert self._adaptive
-        longest = self._adaptive.longest_sqrt_step(self.point(state), self.model.time(state["clock"])) * 2 ** (
-            -level / 2
-        )
+        clock, sqrt_step = state["clock"], state["sqrt_step"]
+        longest = self._adaptive.longest_sqrt_step(self.point(state), self.model.time(clock)) * 2 ** (-level / 2)
         factor = (longest / state["sqrt_full"]).apply("min", 1)
-        return (
-            factor.apply("min", state["clock"].apply("sqrt") / state["sqrt_step"])
-            if self.model.is_parabolic
-            else factor
-        )
+        return factor.apply("min", clock.apply("sqrt") / sqrt_step) if self.model.is_parabolic else factor
 
     def _least_time(self, state: State) -> Node:
         """Return the time to go below which a walk has reached the initial time."""
@@ -212,14 +205,12 @@ class GobetMenozzi(PdeWalk):
         time = model.time(clock + (graph.draw() - 0.5) * step) if self._varies_in_time() else model.time(clock)
         value = model.boundary_value(x, time)
         if initial:
-            is_inside = graph.zero.apply(
-                "less", model.signed_distance(x, graph.constant(model.conditions.time), DistanceQuery())
-            )
+            start = graph.constant(model.conditions.time)
+            is_inside = graph.zero.apply("less", model.signed_distance(x, start, DistanceQuery()))
             is_over = clock.apply("less", self._least_time(state)) if model.domain.has_walls else graph.one
             value = (is_over * is_inside).apply("select", model.at([initial.value], x)[0], value)
-        total = (
-            state["score"] - self._steady_source * clock + state["weight"].apply("select", state["weight"] * value, 0)
-        )
+        weight = state["weight"]
+        total = state["score"] - self._steady_source * clock + weight.apply("select", weight * value, 0)
         return WalkScore(total, graph.zero.apply("less", state["to_exit"]), state.get("control"))
 
     def _varies_in_time(self) -> bool:

@@ -57,7 +57,8 @@ def compile_model(
 def compile_walk(problem: Problem, method: str, walk: PdeWalk, options: Options) -> CompiledEstimator:
     """Compile a method that walks from each query point."""
     if (walk.query_points.axes >= 0).any() and not walk.has_derivatives:
-        raise ProblemError("a derivative of the solution needs the method spheres", field="estimate")
+        message = "a derivative of the solution needs the method spheres; or estimate a difference quotient instead"
+        raise ProblemError(message, field="estimate")
     is_exact = walk.is_exact or not len(walk.query_points)
     return compile_model(problem, walk.model, method, is_exact, partial(_solve, walk, options["points"]))
 
@@ -164,9 +165,8 @@ class WalkEstimator(MultilevelEstimator):
 
     def _capped_message(self, assessment: Assessment) -> str:
         cause = "a drift may trap them" if self.walk.model.domain.is_bounded else "bound the domain"
-        return (
-            f"{counted(self._capped(assessment), 'walk')} had not reached the boundary at the limit on steps; {cause}"
-        )
+        walks = counted(self._capped(assessment), "walk")
+        return f"{walks} had not reached the boundary at the limit on steps; {cause}"
 
 
 @dataclass(frozen=True)

@@ -75,7 +75,7 @@ class WalkOnSpheres(PdeWalk):
     least_order = coverage.SHELL_ORDER
     sobol_dimensions, prefers_sobol = 24, True
     has_derivatives = True
-    bias_share, cost_factor = 0.1, 0.25
+    bias_share, cost_factor = 0.25, 0.25
 
     def __init__(self, model: PdeModel, shell: float | None, default_shell: float = _PILOT_SHELL) -> None:
         super().__init__(model, query_points := model.query_points)
@@ -115,9 +115,8 @@ class WalkOnSpheres(PdeWalk):
     def gains(self) -> Array:
         """A derivative's first weight goes as 1/radius, and screening damps all weights."""
         stretch = np.linalg.norm(np.linalg.inv(self._axes), axis=0)[self.query_points.axes]
-        fading = np.exp(
-            np.minimum(self.dimensions - self.query_points.distances * math.sqrt(max(self._screening, 0)), 0)
-        )
+        decay = self.query_points.distances * math.sqrt(max(self._screening, 0))
+        fading = np.exp(np.minimum(self.dimensions - decay, 0))
         slopes = np.where(self.query_points.axes >= 0, math.sqrt(self.dimensions) * stretch / self._radii, 1.0)
         gains: Array = slopes * np.nan_to_num(fading, nan=1.0)
         return gains
@@ -190,11 +189,8 @@ class WalkOnSpheres(PdeWalk):
         )
         total = total + cosine * dimensions * mass * (ahead - behind) / (2 * distance)
         moved = self._moved(self.origin, direction, radius * inverse * is_slope)
-        return {
-            **dict(enumerate(moved)),
-            "weight": is_slope.apply("select", weight, 1),
-            "score": is_slope.apply("select", total, 0),
-        }
+        weight, total = is_slope.apply("select", weight, 1), is_slope.apply("select", total, 0)
+        return {**dict(enumerate(moved)), "weight": weight, "score": total}
 
     def start(self, level: int) -> State:
         """Start at the query point, or for a derivative, on its first sphere."""

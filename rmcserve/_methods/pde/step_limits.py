@@ -44,10 +44,8 @@ def _peaks(model: PdeModel, axis: int, bases: PointSet) -> PointSet:
     """Find the peaks of the drift's size on lines along the axis. Poles are left out, since no step resolves them."""
     domain, size = model.domain, abs(model.equation.drift[axis])
     room = domain.size + _spread(model, axis, bases)
-    low, high = (
-        max(domain.low[axis], domain.core_box[0][axis] - room),
-        min(domain.high[axis], domain.core_box[1][axis] + room),
-    )
+    low = max(domain.low[axis], domain.core_box[0][axis] - room)
+    high = min(domain.high[axis], domain.core_box[1][axis] + room)
 
     def highest(points: PointSet, width: float, parts: int) -> Array:
         """Bound the drift's size, by point and by part of the cell that starts there."""
@@ -125,8 +123,6 @@ def _excursion(values: Array, bounds: Bounds, cells: int) -> float:
     windows = first[:, None] + np.arange(cells)
     # A jump on an edge is in the bounds of both its cells.
     ends = values[np.clip(first + np.array([[-1], [cells + 1]]), 0, _INSTANTS)]
-    above, below = (
-        bounds.high[windows].max(axis=1) - ends.max(axis=0),
-        ends.min(axis=0) - bounds.low[windows].min(axis=1),
-    )
+    above = bounds.high[windows].max(axis=1) - ends.max(axis=0)
+    below = ends.min(axis=0) - bounds.low[windows].min(axis=1)
     return float(np.nan_to_num(np.fmax(above, below)).max())

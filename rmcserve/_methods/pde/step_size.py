@@ -75,9 +75,7 @@ def crossing_rates(model: PdeModel, query_points: QueryPoints) -> Array:
     domain, points = model.domain, query_points.locations
     variances, speeds = model.variances(points), model.speeds(points)
     if not isinstance(domain.shape, Box):
-        return np.asarray(
-            variances.sum(axis=0) / query_points.distances**2 + speeds.sum(axis=0) / query_points.distances
-        )
+        return np.asarray((variances / query_points.distances**2 + speeds / query_points.distances).sum(axis=0))
     gaps = dict(domain.shape.gaps(domain.x))
     distances = np.reshape(domain.values(list(gaps.values()), points), (len(gaps), len(query_points)))
     return np.asarray((variances[list(gaps)] / distances**2 + speeds[list(gaps)] / distances).sum(axis=0))

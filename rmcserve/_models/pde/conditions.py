@@ -146,9 +146,7 @@ def _condition(
     if len(coefficients) != 1:
         raise span.error("periodic and other linked conditions are not solved" if coefficients else usage)
     ((atom, factor),) = coefficients.items()
-    fixed = [
-        (variable, value) for variable, value in zip(space.coordinates, atom.args, strict=True) if value is not variable
-    ]
+    fixed = [pair for pair in zip(space.coordinates, atom.args, strict=True) if pair[0] is not pair[1]]
     if isinstance(place, Statement):
         fixed.append((reader.scalar(place.left, {}), reader.scalar(place.right, {})))
     if len(fixed) != (place != "boundary") or any(variable not in space.coordinates for variable, _ in fixed):

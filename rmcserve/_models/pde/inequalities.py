@@ -59,9 +59,8 @@ def regions(inequalities: Sequence[Syntax], x: Sequence[Node], expander: Expande
         sides[axis] = side if math.isinf(sides[axis].value or 0) else side.apply(tighter, sides[axis])
         if (width := (high[axis] - low[axis]).value) is not None and not width > 0:
             raise span.error("no point meets this and what is before it")
-    is_needed = any(not math.isinf(side.value or 0) for side in low + high) or not any(
-        isinstance(b, Ball) for b in balls
-    )
+    has_sides = any(not math.isinf(side.value or 0) for side in low + high)
+    is_needed = has_sides or not any(isinstance(ball, Ball) for ball in balls)
     return [Box(tuple(low), tuple(high)), *balls] if is_needed else balls
 
 

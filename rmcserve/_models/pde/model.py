@@ -123,9 +123,7 @@ class PdeModel:
         equation, space, domain = self.equation, self.space, self.domain
         direction = "forward" if equation.rate.value == -1 else "backward"
         kind = f"parabolic, {direction} in time," if self.is_parabolic else "elliptic"
-        terms = ["isotropic diffusion" if equation.isotropic else "anisotropic diffusion"] + [
-            "drift"
-        ] * equation.has_drift
+        terms = [f"{'' if equation.isotropic else 'an'}isotropic diffusion"] + ["drift"] * equation.has_drift
         terms += ["potential"] * (equation.potential.value != 0) + ["source"] * (equation.source.value != 0)
         unbounded = "an unbounded domain" if domain.has_walls else "all of space"
         extent = "a bounded domain" if domain.is_bounded else unbounded
@@ -166,9 +164,8 @@ def locate(model: PdeModel, points: PointSet) -> tuple[Flags, Flags]:
     domain = model.domain
     outer = domain.precision * float(np.abs(domain.core_box).max())
     distances = domain.distances(points)
-    is_outside = ~(distances >= -max(domain.resolution, min(outer, 1e-4 * domain.size))) | model.natural.is_beyond(
-        points
-    )
+    slack = max(domain.resolution, min(outer, 1e-4 * domain.size))
+    is_outside = ~(distances >= -slack) | model.natural.is_beyond(points)
     return is_outside, ~is_outside & (distances <= domain.resolution)
 
 

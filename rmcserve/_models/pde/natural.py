@@ -51,9 +51,8 @@ class NaturalBoundary:
         for axis, sign, place in self.faces:
             coordinate = point[space.x[axis]]
             is_pole = (axis, sign, place) in self.poles
-            point[space.x[axis]] = (
-                place - sign * abs(coordinate - place) if is_pole else coordinate.apply(_CLAMPS[sign], place)
-            )
+            mirrored = place - sign * abs(coordinate - place)
+            point[space.x[axis]] = mirrored if is_pole else coordinate.apply(_CLAMPS[sign], place)
         return substitute([node], point)[0] if self.faces else node
 
     def regular(self, drift: Sequence[Node], space: SpaceTime) -> list[Node]:

@@ -37,9 +37,8 @@ class SpaceTime:
     @cached_property
     def coordinates(self) -> tuple[Node, ...]:
         """These are the unknown's scalar arguments in order, the time included."""
-        return tuple(
-            symbol for group in self.symbols.values() for symbol in (group if isinstance(group, tuple) else [group])
-        )
+        groups = (group if isinstance(group, tuple) else [group] for group in self.symbols.values())
+        return tuple(symbol for group in groups for symbol in group)
 
     @property
     def has_time(self) -> bool:
@@ -199,9 +198,8 @@ class PdeExpander(VectorExpander):
         if not isinstance(value, tuple) or len(value) != len(x):
             raise span.error(f"div needs a vector of {counted(len(x), 'item')}, such as k*grad(u)")
         pairs = zip(value, x, strict=True)
-        return self.graph.fold(
-            "add", [differentiated(self.as_scalar(item, span), symbol, span) for item, symbol in pairs]
-        )
+        slopes = tuple(differentiated(self.as_scalar(item, span), symbol, span) for item, symbol in pairs)
+        return self.graph.fold("add", slopes)
 
     def _diff(self, syntax: Syntax, scope: Scope) -> Value:
         """Expand diff(u, x[i]), diff(u, x, 2) and diff(u, x, y)."""

@@ -110,10 +110,8 @@ class Skeleton:
         first = 1
         for interface in interfaces:
             count, ends = len(interface.knots), interface.points(interface.knots[[0, -1]])
-            rows, is_on_wall = (
-                np.eye(count, 1 + len(self.nodes), first - 1),
-                distances_at(model.domain, ends) <= self._near,
-            )
+            rows = np.eye(count, 1 + len(self.nodes), first - 1)
+            is_on_wall = distances_at(model.domain, ends) <= self._near
             rows[[0, -1]] = self.trace(ends).toarray() * ~is_on_wall[:, None]
             rows[[0, -1], 0] += np.where(is_on_wall, model.boundary_values(point_set(ends)), 0)
             self._at_knots.append(csr_array(rows))

@@ -112,18 +112,13 @@ class NodalEstimator(Estimator):
 
     def assess(self, terms: Mapping[Term, LevelStats]) -> Assessment:
         """Judge each node by itself, after the regression on its control variate."""
-        moments, errors, diagnostics = (
-            NodalMoments.of([stats.whole for stats in terms.values()]),
-            {},
-            list[Diagnostic](),
-        )
+        moments = NodalMoments.of([stats.whole for stats in terms.values()])
+        errors, diagnostics, confidence = {}, list[Diagnostic](), self.problem.confidence
         deviation, zero = np.sqrt(moments.variance), np.zeros(len(terms))
         for at, (term, stats) in enumerate(terms.items()):
             stats = stats.read_by(1)
             regressed = replace(stats.summary, mean=moments.mean[at, None], deviation=deviation[at, None])
-            errors[term] = TermError.of(
-                LevelStats(term, stats.sampler, regressed), self.bounds, self.problem.confidence
-            )
+            errors[term] = TermError.of(LevelStats(term, stats.sampler, regressed), self.bounds, confidence)
             diagnostics += self._diagnostics(stats)
         error, q = np.concatenate([each.total for each in errors.values()]), self.constants.q
         nodal = int(moments.counts.max()), moments.mean, deviation, error
@@ -155,11 +150,8 @@ class NodalEstimator(Estimator):
             patience = _PATIENCE * np.maximum(asked, 8 * self._fewest)
             asked = np.maximum(asked, np.minimum([needs.get(term, 0) for term in assessment.terms], patience))
         wanted = np.where(asked > counts, np.minimum(1.03 * asked, stopping.GROWTH[1] * counts), counts)
-        return (
-            dict(zip(assessment.terms, wanted.tolist(), strict=True))
-            if (asked > counts).any()
-            else Termination("finished")
-        )
+        grown = dict(zip(assessment.terms, wanted.tolist(), strict=True))
+        return grown if (asked > counts).any() else Termination("finished")
 
     def spend(self, assessment: Assessment, samples: int) -> Counts:
         """Every node gets the samples."""
@@ -185,7 +177,6 @@ class NodalEstimator(Estimator):
     def _values(self, assessment: Assessment) -> NodalValues:
         """Of each kind of diagnostic, the one that needs the most samples speaks for all nodes."""
         budget, counts = assessment.budget, np.array(list(assessment.counts.values()))
-        worst = {
-            (each.code, each.is_severe): each for each in sorted(budget.diagnostics, key=lambda each: each.samples)
-        }
+        by_need = sorted(budget.diagnostics, key=lambda each: each.samples)
+        worst = {(each.code, each.is_severe): each for each in by_need}
         return NodalValues(budget.mean, budget.error, self.constants.bias(self.level.steps), counts, [*worst.values()])

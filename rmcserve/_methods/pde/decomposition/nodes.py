@@ -133,9 +133,7 @@ class NodalBatch:
     def draw(self, counts: Array | float) -> Stage[NodalMoments]:
         """Bring each node to its count, in whole blocks."""
         blocks = np.broadcast_to(np.ceil(counts / BLOCK), len(self._samplers))
-        requests = [
-            SampleRequest(sampler, BLOCK * int(count)) for sampler, count in zip(self._samplers, blocks, strict=True)
-        ]
+        requests = list(map(SampleRequest, self._samplers, (BLOCK * blocks).astype(int).tolist()))
         summaries = yield from drawn_together(requests)
         for summary in summaries:
             check_finite(summary, lambda _: explain_failure(self._model))

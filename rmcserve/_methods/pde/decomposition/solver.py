@@ -147,9 +147,8 @@ class PddSolver:
             return max(self._fixed_tolerance(), 1e-12 * size, TINY)
         if self._problem.rtol:
             # A small value next to a wall hardly feels the nodes.
-            room = room * np.maximum(
-                self._subdomains.skeleton.overshoot / np.maximum(self._propagation.gains, 1e-9) / 2, 1
-            )
+            overshoot, gains = self._subdomains.skeleton.overshoot, self._propagation.gains
+            room = room * np.maximum(overshoot / np.maximum(gains, 1e-9) / 2, 1)
         return 2 * _NODAL_SHARE * float(room.min()) / self._spread()
 
     def _fit(
@@ -203,22 +202,18 @@ class PddSolver:
         ) -> Stage[tuple[NodalValues, NodalMoments, float]]:
             # What varies by far less than the tolerance has no shape that matters. A control variate holds the narrow
             # features that the mesh has found.
-            bounds = PriorBounds(
-                1e-6 * level.tolerance, unseen=0 if control else height, has_moments=has_moments, is_pooled=True
-            )
+            unseen = 0 if control else height
+            bounds = PriorBounds(1e-6 * level.tolerance, unseen=unseen, has_moments=has_moments, is_pooled=True)
             problem = self._problem if level is levels[-1] else replace(self._problem, samples=None)
-            return NodalEstimator(problem, nodes, constants, level, control, bounds, self._propagation, errors).run(
-                context, name
-            )
+            estimator = NodalEstimator(problem, nodes, constants, level, control, bounds, self._propagation, errors)
+            return estimator.run(context, name)
 
         error = np.hypot(rough.error, unseen_error(height, rough.counts, self._problem.confidence))
         nodal = NodalValues(rough.mean, error, constants.rough_bias, rough.counts)
         if not has_moments:
             # Without bounds on the scores, the fit means nothing until walks at its step have a variance.
-            level = context.kept(
-                ("trial", nodes.coarsest.tobytes(), levels[-1].tolerance),
-                planned(constants, constants.rough_tolerance, None, True),
-            )
+            level = planned(constants, constants.rough_tolerance, None, is_last=True)
+            level = context.kept(("trial", nodes.coarsest.tobytes(), levels[-1].tolerance), level)
             nodal, _, work = yield from sampled("trial", level, None)
             self._work += work
             if any(diagnostic.is_severe for diagnostic in nodal.diagnostics):

@@ -55,9 +55,7 @@ class _Subdomains:
         """Solve all subdomains from the values on the interfaces. Without data, source and boundary values are 0."""
         field = self._walls * has_data
         field[self.shared] = shared
-        parts = yield from computed(
-            [partial(subproblem.solve, field[subproblem.rim, None], has_data) for subproblem in self.subproblems]
-        )
+        parts = yield from computed([partial(each.solve, field[each.rim, None], has_data) for each in self.subproblems])
         for subproblem, part in zip(self.subproblems, parts, strict=True):
             field[subproblem.dofs] = part[:, 0]
         return field
@@ -187,16 +185,14 @@ class SubdomainSolver:
             local, ours = field.copy(), np.flatnonzero(self.skeleton.holds(interface, self.mesh.sites[shared]))
             local[band.dofs], along = solution, self.mesh.sites[shared[ours], interface.axis]
             smoothed[shared[ours]] = local[shared[ours]]
-            misses = local[shared[ours]] - interface.cardinals(along) @ self.values(
-                local, interface.points(interface.knots)
-            )
+            at_knots = self.values(local, interface.points(interface.knots))
+            misses = local[shared[ours]] - interface.cardinals(along) @ at_knots
             by_gap.append(np.zeros(len(interface.knots) - 1))
             np.maximum.at(by_gap[-1], interface.gap_of(along), np.abs(misses))
             envelope[ours] = np.maximum(envelope[ours], by_gap[-1][interface.gap_of(along)])
         carried = np.abs(self.reader @ (yield from self._fine.solved(envelope, has_data=False)))
-        return FieldErrors(
-            np.abs(changes).max(axis=1)[self._holders // 4], carried, np.ptp(changes, axis=1), by_gap, smoothed
-        )
+        elements = np.abs(changes).max(axis=1)[self._holders // 4]
+        return FieldErrors(elements, carried, np.ptp(changes, axis=1), by_gap, smoothed)
 
     def _distance_to_watched(self, points: Array) -> Array:
         return np.asarray(self._watched.query(points)[0])
@@ -231,9 +227,8 @@ class SubdomainSolver:
     def _worst(self, errors: FieldErrors, target: float) -> Flags:
         """Choose the triangles to split. Those on a jump never get better, but they matter less as they shrink."""
         mesh = self._mesh
-        shares = errors.by_triangle * np.minimum(
-            10 * mesh.sizes / (self._distance_to_watched(mesh.centres) + 1e-300), 1
-        )
+        nearness = np.minimum(10 * mesh.sizes / (self._distance_to_watched(mesh.centres) + 1e-300), 1)
+        shares = errors.by_triangle * nearness
         # Each that is split makes about six, counting its neighbours.
         room = (limits.TRIANGLES / 4 - len(mesh)) / 6 / len(mesh)
         least = max(min(0.7 * target, np.quantile(shares, 0.9)), np.quantile(shares, np.clip(1 - room, 0, 1)))
