@@ -23,6 +23,8 @@ _KEPT_BYTES = 64_000_000
 
 
 class SavedState(NamedTuple):
+    """The merged samples of one stream at one count."""
+
     stream: int
     samples: int
     digest: str
@@ -43,7 +45,7 @@ class Checkpoint:
 
 @cache
 def core_digest() -> str:
-    """Two builds of one version may differ in their digits."""
+    """A digest of the core's build, since two builds of one version may differ in their digits."""
     return hashlib.sha256(_core.__version__.encode() + Path(_core.__file__).read_bytes()).hexdigest()
 
 
@@ -61,7 +63,7 @@ class _Stream:
 
 
 class Recorder:
-    """A back end around another one."""
+    """A back end around another one, which saves its samples and takes over saved ones."""
 
     def __init__(self, backend: ResumableBackend, start: Checkpoint, clock: Callable[[], float]) -> None:
         self.seed = backend.seed
@@ -83,16 +85,18 @@ class Recorder:
         self._bytes = 0
 
     def seconds(self) -> float:
-        """Of the budget. Catching up is free, unless it takes longer than getting there did."""
+        """The time spent of the budget. Catching up is free, unless it takes longer than getting there did."""
         return self._clock() + self._head_start
 
     def checkpoint(self) -> Checkpoint:
+        """What has changed since the last checkpoint."""
         self._record()
-        found = Checkpoint(self._saved_rounds, self._saved_seconds, list(self._new.values()), self._dropped)
+        changes = Checkpoint(self._saved_rounds, self._saved_seconds, list(self._new.values()), self._dropped)
         self._new, self._dropped = {}, []
-        return found
+        return changes
 
     def start_round(self, work: Round) -> None:
+        """Begin each draw from the largest saved state that it does not pass."""
         drawing = [self._stream(draw.sampler) for draw in work.draws]
         for stream, draw in zip(drawing, work.draws, strict=True):
             stream.wanted = draw.samples
@@ -105,23 +109,28 @@ class Recorder:
             self.is_behind, self._head_start = False, max(self._saved_seconds - self._clock(), 0.0)
 
     def wait(self, seconds: float) -> bool:
+        """Record the streams' states once the round is done."""
         if is_done := self._backend.wait(seconds):
             self._record()
             self._drawing = []
         return is_done
 
     def close(self) -> None:
+        """Record the samples so far, and stop the back end."""
         self._record()
         self._drawing = []
         self._backend.close()
 
     def details(self) -> dict[str, Any]:
+        """The back end's details."""
         return self._backend.details()
 
     def summary(self, sampler: Sampler) -> Summary:
+        """The back end's summary."""
         return self._backend.summary(sampler)
 
     def results(self) -> list[Any]:
+        """The results of the back end's tasks, which are never saved."""
         return self._backend.results()
 
     def _digest(self, sampler: Sampler) -> str:

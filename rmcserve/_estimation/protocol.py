@@ -1,4 +1,4 @@
-"""What kinds, the driver and back ends hand one another."""
+"""What strategies, the driver and back ends hand one another."""
 
 import json
 import math
@@ -36,7 +36,7 @@ class Sampler:
     tails: list[int]
     """The outputs whose extremes are kept."""
     arrays: Sequence[NDArray[Any]] = ()
-    """Attached to the plan, which names them by their places. The core reads them without a copy."""
+    """These are attached to the plan, which names them by their places. The core reads them without a copy."""
     is_main: bool = False
     """Whether its samples are part of the answer, and no pilot's."""
     is_sobol: bool = False
@@ -65,11 +65,8 @@ class Sampler:
         room = lanes or min(2**15 / rows, max(_BLOCK_COST / cost, 128, min(8 * _BLOCK_COST / cost, 512)), most_lanes)
         lanes = min(2 ** int(math.log2(max(min(room, 2**22 / outputs), 32))), lanes or most_lanes)
         block_size = lanes * 2 ** int(math.log2(max(block_cost / (cost * lanes), 1)))
-        tails = (
-            sorted({round(at * (outputs - 1) / (_WATCHED_TAILS - 1)) for at in range(_WATCHED_TAILS)})
-            if outputs > _WATCHED_TAILS
-            else list(range(outputs))
-        )
+        watched = min(outputs, _WATCHED_TAILS)
+        tails = [round(at * (outputs - 1) / max(watched - 1, 1)) for at in range(watched)]
         layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates or is_sobol}
         plan = {"sampler": method, "layout": layout, "lanes": lanes, "block_size": block_size}
         text = json.dumps(plan, separators=(",", ":"), check_circular=False)
@@ -99,7 +96,7 @@ class Summary:
     replicates: Array
     """If asked for: by output and replicate, the sum of the samples' deviations from the mean."""
     correlation: Array
-    """For each of the sampler's pairs."""
+    """The correlation of each of the sampler's pairs of outputs."""
     extremes: list[tuple[Array, Array]]
     """For each of the sampler's tails: its smallest and its largest values, the most extreme first."""
     rounding: Array | float = 0.0
@@ -122,13 +119,13 @@ class Means:
     count: int
     mean: Array
     deviation: Array
-    """Per sample."""
+    """The standard deviation of one sample."""
     error: Array
     """The standard error."""
     critical: Array
     """The half-width, in standard errors."""
     correlation: Array
-    """Of the errors, for each pair."""
+    """The correlation of the errors of each pair."""
     bias: Array
     rounding: Array
     size: Array
@@ -137,6 +134,7 @@ class Means:
 
     @classmethod
     def without_error(cls, mean: Array, rounding: Array, size: Array, pairs: int) -> "Means":
+        """Means that are taken as exact, to read an estimate's size and tolerance from."""
         zero = np.zeros(len(mean))
         return cls(1, mean, zero, zero, zero, np.zeros(pairs), zero, rounding, size)
 
@@ -182,7 +180,7 @@ class ErrorBudget:
     curvature: Array
     """The error of taking a function of means for linear. It shrinks with the count too."""
     bias: Array
-    """From steps or smoothing."""
+    """The bias of steps or of smoothing."""
     rounding: Array
     size: Array
     """The size of what a value is made from: the yardstick for an answer near zero."""
@@ -228,28 +226,32 @@ class Backend(Protocol):
     seed: int
 
     def details(self) -> dict[str, Any]:
-        """For the result. They hold `instruction_set`, any `adapter`, and `workers` while that is 0."""
+        """What the result should say of the machine: `instruction_set`, any `adapter`, and `workers` while that is 0."""
 
-    def start_round(self, work: Round) -> None: ...
+    def start_round(self, work: Round) -> None:
+        """Begin a round, and return without waiting for it."""
 
     def wait(self, seconds: float) -> bool:
-        """Whether all of the round is done."""
+        """Wait at most so long, and return whether all of the round is done."""
 
     def summary(self, sampler: Sampler) -> Summary:
-        """Of the samples up to the first unfinished block."""
+        """The moments of the samples up to the first unfinished block."""
 
     def results(self) -> list[Any]:
-        """Of the round's tasks that are done."""
+        """The results of the round's tasks that are done."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Stop all work, and free what it holds."""
 
 
 class ResumableBackend(Backend, Protocol):
+    """A back end whose samples can be saved and put back."""
+
     def state(self, sampler: Sampler) -> tuple[int, bytes]:
         """The number of samples so far, and their merge tree, as `_core.Run.state` gives them. At any time."""
 
     def restore(self, sampler: Sampler, state: bytes) -> None:
-        """Between rounds. Raises `ValueError` if the state is not of this sampler's plan."""
+        """Put a state back between rounds. Raises `ValueError` if it is not of this sampler's plan."""
 
 
 @dataclass(frozen=True)

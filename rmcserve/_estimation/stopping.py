@@ -27,7 +27,7 @@ class _Names(Protocol):
 
 
 def tolerance(problem: Problem, budget: ErrorBudget, small: float = 0.1) -> Array:
-    """With none given: three digits of the answer, or of `small` times its yardstick if that is more.
+    """The half-width allowed. With none given, it is three digits of the answer, or of `small` times its yardstick.
 
     An answer that cannot be told from zero gets ten times that room.
     """
@@ -58,7 +58,7 @@ def check_single_precision(problem: Problem, budget: ErrorBudget) -> None:
 
 
 def ratios(errors: Array, limits: Array) -> Array:
-    """errors / limits, where no error always fits and an unknown one never does."""
+    """The errors over the limits, where no error always fits and an unknown one never does."""
     return np.fmin(np.where((errors == 0) | (limits == math.inf), 0.0, errors / limits), 1e100)
 
 

@@ -85,15 +85,15 @@ class PathSampling:
         payoffs = yield from self._settled(context, program)
         findings = yield from self._findings(context, payoffs)
         context.warnings += [warning for warning in findings.warnings() if warning not in context.warnings]
-        designs = []
+        designs, noises = [], len(program.process.inputs.normals)
+        structure = self.mode, noises, program.can_inflate, bool(program.steps_at(0)), bool(payoffs.jumps.any())
         for is_correction in (False, True)[: 1 + program.process.has_bias]:
-            name = "design", is_correction, self.mode, len(program.process.inputs.normals), program.can_inflate
-            name += (bool(program.steps_at(0)), bool(payoffs.jumps.any()))  # type: ignore[assignment]
+            name = "design", is_correction, structure
             designs.append((yield from context.tuned(name, partial(self._design, context, payoffs, is_correction))))
         # Without steps, a correction has the dimensions of the base, and suits the same points.
         designs.append(replace(designs[0], inflation=1.0))
         context.note(points=designs[0].points)
-        if program.process.inputs.normals:
+        if noises:
             context.note(paths=designs[0].paths)
         if program.warps.points:
             context.note(importance_sampled=[source.label for source in program.warps.points])

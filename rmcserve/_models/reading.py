@@ -14,12 +14,14 @@ from rmcserve._result.result import ResultWarning
 
 
 def refuse_keys(problem: Problem, *keys: str) -> None:
+    """Refuse these keys, which the problem's kind does not take."""
     for key in keys:
         if getattr(problem, key):
             raise ProblemError(f"a problem of kind {problem.kind} does not take this key", field=key)
 
 
 def vocabulary_of(problem: Problem) -> Vocabulary:
+    """The problem's declarations, for a kind with one independent variable."""
     if len(problem.variables) > 1:
         raise ProblemError("there is one independent variable; unknowns are not listed here", field="variables")
     variable = checked_name((*problem.variables, "t")[0], "variables")
@@ -59,9 +61,8 @@ def statements(problem: Problem, example: str, variables: Collection[str]) -> tu
 
 
 def unused(vocabulary: Vocabulary) -> list[ResultWarning]:
-    roles = {
-        name: "parameter" if found.is_parameter else "definition" for name, found in vocabulary.declarations.items()
-    }
+    """Warn of each parameter, definition and grid name that no text has used."""
+    roles = {name: "parameter" if each.is_parameter else "definition" for name, each in vocabulary.declarations.items()}
     roles |= dict.fromkeys(vocabulary.grid_symbols, "grid")
     warnings = []
     for name, role in roles.items():
@@ -77,6 +78,7 @@ def unused(vocabulary: Vocabulary) -> list[ResultWarning]:
 
 
 def unused_data(names: Iterable[str], used: Collection[str]) -> list[ResultWarning]:
+    """Warn of each entry of `data` that no text has used."""
     idle = (name for name in names if name not in used)
     return [ResultWarning("unused_data", f"the data '{shorten(name)}' is never used") for name in idle]
 
