@@ -211,11 +211,14 @@ class WalkPilot:
         mode = "exact" if walk.is_exact or pilot.is_stuck or not len(query_points) else mode
         may_grow = model.equation.potential.value != 0 and not np.isfinite(ranges).all()
         growth = "a positive potential may be too near the lowest eigenvalue of the domain, or past it"
+        # Sobol points shrink the sampling error but not the probe's noise, so the probe then needs more samples.
+        probe = Probe.correction(walk.least_order)
+        probe = replace(probe, share=probe.share * (4 if walk.prefers_sobol else 1))
         estimator = replace(
             pilot,
             advice=growth if may_grow else pilot.advice,
             mode=mode,
-            probe=Probe.correction(walk.least_order) if mode == "probed" else None,
+            probe=probe if mode == "probed" else None,
             highest_level=walk.highest_level,
             weak_orders=(walk.least_order, coverage.SMOOTH_ORDER),
             bias_share=walk.bias_share,
