@@ -24,17 +24,17 @@ def adapters() -> list[Adapter]:
     """The best first. A core that was built without its feature `gpu` has none."""
     # Mesa's layer for choosing among them looks for a display, and complains if there is none.
     os.environ.setdefault("NODEVICE_SELECT", "1")
-    found = _core.adapters() if hasattr(_core, "adapters") else []
-    return [Adapter(number, *description) for number, description in enumerate(found)]
+    descriptions = _core.adapters() if hasattr(_core, "adapters") else []
+    return [Adapter(number, *description) for number, description in enumerate(descriptions)]
 
 
 def chosen_adapter() -> Adapter:
     """The best, unless RMCSERVE_ADAPTER gives the number of another."""
-    if not (found := adapters()):
+    if not (descriptions := adapters()):
         cause = "install a driver for Vulkan, Metal or DX12" if hasattr(_core, "adapters") else "this build has none"
         raise ProblemError(f"there is no GPU adapter; {cause}, or {USE_CPU}", field="device")
-    numbers = [str(adapter.number) for adapter in found]
-    return found[int(choice(os.environ.get("RMCSERVE_ADAPTER") or "0", "RMCSERVE_ADAPTER", numbers))]
+    numbers = [str(adapter.number) for adapter in descriptions]
+    return descriptions[int(choice(os.environ.get("RMCSERVE_ADAPTER") or "0", "RMCSERVE_ADAPTER", numbers))]
 
 
 def adapter_warnings() -> list[ResultWarning]:

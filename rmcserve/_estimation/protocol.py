@@ -226,7 +226,7 @@ class Backend(Protocol):
     seed: int
 
     def details(self) -> dict[str, Any]:
-        """What the result should say of the machine: `instruction_set`, any `adapter`, and `workers` while that is 0."""
+        """What a result says of the machine: `instruction_set`, any `adapter`, and `workers` while that is 0."""
 
     def start_round(self, work: Round) -> None:
         """Begin a round, and return without waiting for it."""

@@ -13,8 +13,8 @@ def stratified(uniforms: Sequence[Node], number: Node | int, count: int) -> list
 
 
 def _prime(index: int) -> int:
-    found, candidate = 0, 2
+    primes, candidate = 0, 2
     while True:
-        if all(candidate % factor for factor in range(2, math.isqrt(candidate) + 1)) and (found := found + 1) > index:
+        if all(candidate % factor for factor in range(2, math.isqrt(candidate) + 1)) and (primes := primes + 1) > index:
             return candidate
         candidate += 1

@@ -57,8 +57,10 @@ class ClusterBackend(ThreadBackend):
 
     def start_round(self, work: Round) -> None:
         new = [max(draw.samples - self._counts.get(draw.sampler.stream, 0), 0) for draw in work.draws]
-        self._counts |= {draw.sampler.stream: draw.samples for draw, own in zip(work.draws, new, strict=True) if own}
-        seconds = sum(self._pace.seconds(draw.sampler, own) for draw, own in zip(work.draws, new, strict=True))
+        self._counts |= {
+            draw.sampler.stream: draw.samples for draw, count in zip(work.draws, new, strict=True) if count
+        }
+        seconds = sum(self._pace.seconds(draw.sampler, count) for draw, count in zip(work.draws, new, strict=True))
         self._is_remote, self._outcomes = bool(work.tasks) or seconds > LOCAL_SECONDS, {}
         if not self._is_remote:
             self._local = (work.draws[0].sampler, new[0], time.perf_counter()) if len(new) == 1 and new[0] else None
@@ -117,7 +119,7 @@ class ClusterBackend(ThreadBackend):
         threads = self._connection.threads() if self._out or self._left else 1
         self._has_no_workers = not threads
         while self._left and len(self._out) < _TASKS_PER_THREAD * max(threads, 1):
-            left = sum(self._pace.seconds(own.sampler, own.end - own.first) for own in self._left)
+            left = sum(self._pace.seconds(span.sampler, span.end - span.first) for span in self._left)
             share = left / (_TASKS_PER_THREAD * max(threads, 1))
             self._send(self._spans(min(max(share, min(SHORTEST_TASK, 4 * share), LOCAL_SECONDS), LONGEST_TASK)))
         return bool(self._out)
@@ -168,7 +170,7 @@ class ClusterBackend(ThreadBackend):
                 continue
             self._pace.note(self._samplers[item.stream], item.end - item.first, seconds)
             if not self._runs[item.stream].absorb(outcome):
-                self._left = deque(own for own in self._left if own.sampler.stream != item.stream)
+                self._left = deque(span for span in self._left if span.sampler.stream != item.stream)
 
 
 def _size(good: Any) -> int:
@@ -176,5 +178,5 @@ def _size(good: Any) -> int:
     if isinstance(good, str):
         return len(good)
     return (
-        int(good.nbytes) if hasattr(good, "nbytes") else sum(getattr(own, "nbytes", 0) for own in vars(good).values())
+        int(good.nbytes) if hasattr(good, "nbytes") else sum(getattr(own, "nbytes", 0) for span in vars(good).values())
     )
