@@ -5,6 +5,7 @@ step_size, step_limits            the time step, and the narrow features that it
 adaptive_step                     shorter steps near small holes
 exit_test                         exits that fall between steps
 control                           a control variate from an approximate solution
+features                          poles, pulses, peaks and rare branches, by the shared analysis
 score_bounds                      how large an unseen score could be
 points                            the pilot and the levels of a walk
 decomposition                     whole fields in the plane

@@ -13,10 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from rmcserve._analysis.features import analyse
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import Ball, Box, DistanceQuery, Point, length
-from rmcserve._graph.derivatives import first_jump
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dependents
 from rmcserve._methods.pde.adaptive_step import adaptive_step_for
@@ -81,7 +81,7 @@ class GobetMenozzi(PdeWalk):
         self.highest_level = max(int(math.log2(limits.STEPS / (whole_steps - np.log2(first) + 8).max(initial=1))), 3)
         self._exit_test = ExitTest(model, self.query_points, float(self._full.max(initial=0)), filled.domain)
         is_rough = equation.has_jumps(domain.x) or not has_shift
-        is_rough |= self._exit_test.has_thin_walls or any(first_jump(node, {domain.t}) for node in moving_walls(model))
+        is_rough |= self._exit_test.has_thin_walls or bool(analyse(moving_walls(model), [domain.t]).jumps)
         is_convex = isinstance(domain.shape, Box | Ball) and not model.natural.faces
         # At a reentrant corner or a natural side, the solution is singular.
         order = coverage.ROUGH_ORDER if is_rough else coverage.SMOOTH_ORDER if is_convex else coverage.CORNER_ORDER

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -14,12 +14,14 @@ from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.findings import Findings
 from rmcserve._estimation.loop import Assessment
 from rmcserve._estimation.multilevel import Mode, MultilevelEstimator
 from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy
 from rmcserve._geometry.shapes import Ball, Faceted, primitives
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.options import Options
+from rmcserve._methods.pde.features import PdeFeatures
 from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
 from rmcserve._methods.pde.score_bounds import score_range
 from rmcserve._methods.pde.walk import PdeWalk
@@ -44,6 +46,7 @@ def compile_model(
     """Wrap a method's strategy with what all results of PDEs have."""
     if any(isinstance(part, Faceted) for part in primitives(model.domain.shape)):
         refuse_on_gpu(problem, "a domain with a polygon or a mesh")
+    PdeFeatures(model).refuse_poles()
 
     def strategy(context: Context) -> Strategy:
         context.note(variables=[symbol.label for symbol in model.space.x])
@@ -93,6 +96,7 @@ class WalkEstimator(MultilevelEstimator):
     walks: float = 0.0
     """The tolerance will take about so many walks."""
     wants_sobol: bool = False
+    findings: Findings = field(default_factory=Findings)
     is_stuck: bool = False
     """This says that so many walks are capped that their bias is not worth measuring."""
 
@@ -121,6 +125,7 @@ class WalkEstimator(MultilevelEstimator):
 
     def diagnose(self, assessment: Assessment) -> Iterator[Diagnostic]:
         """A capped walk takes the nearest wall's value, though it may be bound for infinity and worth 0."""
+        yield from self.findings.diagnostics(assessment.base.count, self.estimand_map.outputs)
         share = max(self._scores(stats)[CAPPED] for stats in self.summed(assessment.terms))
         stake = self.ranges.max() + np.abs(assessment.base.summary.mean).max()
         if self.is_stuck or (share and share * stake > coverage.MOST_CAPPED_SHARE * assessment.budget.half_width.min()):
@@ -148,6 +153,7 @@ class WalkEstimator(MultilevelEstimator):
         """Run the stopping loop, and warn of the walks that never reached a wall."""
         termination, assessment = yield from loop.run(context, self)
         details, warnings = self.describe(assessment), list(termination.warnings)
+        warnings += self.findings.warnings(assessment.base.count)
         if details["capped_walks"] and termination.status != "unreliable":
             message = f"{self._capped_message(assessment)}. They are too few to move the result"
             warnings.append(ResultWarning("capped_walks", message))
@@ -224,6 +230,7 @@ class WalkPilot:
             bias_share=walk.bias_share,
             walk=walk,
             ranges=ranges,
+            findings=Findings() if np.isfinite(ranges).all() else PdeFeatures(model).findings(),
             # Euler's first steps are too short for Sobol points to matter much.
             wants_sobol=points == "sobol" if points else walk.is_exact or walk.prefers_sobol,
         )

@@ -5,32 +5,21 @@ import math
 
 import numpy as np
 
+from rmcserve._analysis.peaks import is_featureless
 from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, topological
-from rmcserve._graph.operations import FEATURELESS
 from rmcserve._models.pde.model import PdeModel
 
 _CELLS = 4096
-
-
-def is_slowly_varying(root: Node) -> bool:
-    """Say whether a node has no narrow features, so that samples show its range better than bounds do."""
-    return all(
-        not node.args
-        or node.op in FEATURELESS
-        or (node.op == "div" and node.args[1].value is not None)
-        or (node.op == "pow" and node.args[1].value in (2, 3, 4))
-        for node in topological([root])
-    )
 
 
 def range_of(node: Node, domain: Domain, on_walls: bool) -> tuple[float, float]:
     """Return the range of a node over the domain, or over its walls."""
     (seen,) = domain.values([node], domain.boundary if on_walls else domain.interior + domain.boundary)
     seen = seen[np.isfinite(seen)]
-    if node.value is not None or (domain.is_bounded and is_slowly_varying(node) and len(seen)):
+    if node.value is not None or (domain.is_bounded and is_featureless(node) and len(seen)):
         return (node.value, node.value) if node.value is not None else (float(seen.min()), float(seen.max()))
     low, high = _cells(domain, on_walls)
     count = low.shape[1]

@@ -10,7 +10,9 @@ from rmcserve._geometry.shapes import Ball, Box, primitives
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import Node, find, topological
+from rmcserve._methods.pde.features import PdeFeatures
 from rmcserve._models.pde.model import PdeModel
+from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError
 
 _CELLS, _PEAKS, _ZOOMS, _PARTS = 509, 8, 9, 7
@@ -82,6 +84,14 @@ def _spread(model: PdeModel, axis: int, points: PointSet) -> float:
     across = equation.diffusion.get((axis, axis), equation.rate.graph.zero)
     half, speed = np.abs(model.domain.values([across, equation.drift[axis]], points))
     return float(np.median(np.nan_to_num(4 * np.sqrt(2 * half * time) + speed * time, posinf=0)))
+
+
+def step_for_pulses(model: PdeModel, step: float) -> float:
+    """Return at most `step`, and no more than the shortest pulse in time of a coefficient."""
+    pulse = PdeFeatures(model).shortest_pulse()
+    if 16 * np.ptp(model.domain.times) > pulse * limits.STEPS:
+        raise model.equation.span.error(f"a coefficient has a pulse of length {pulse:.2g}, which steps cannot follow")
+    return min(step, pulse)
 
 
 def moving_walls(model: PdeModel) -> list[Node]:

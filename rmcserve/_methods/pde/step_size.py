@@ -11,7 +11,7 @@ from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._geometry.domain import PointSet
 from rmcserve._geometry.shapes import Box
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.pde.step_limits import step_for_spikes, step_for_walls
+from rmcserve._methods.pde.step_limits import step_for_pulses, step_for_spikes, step_for_walls
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 
 _STEEP_DRIFT = 16
@@ -43,6 +43,7 @@ def coarsest_step(model: PdeModel, query_points: QueryPoints) -> float:
     step = step_for_walls(model, step, _typical(variances.max(axis=0)))
     if all(node.value is not None for node in equation.nodes[:-1]):
         return float(step)
+    step = step_for_pulses(model, step)
     for halvings in range(_MOST_HALVINGS):
         if not _is_too_long(model, starts, step, halvings < _MOST_HALVINGS_FOR_DIFFUSION):
             break

@@ -1,12 +1,8 @@
-"""Walls that the drift keeps walks from, such as the axis r = 0 of polar coordinates (Feller's test).
-
-At a small distance s let the diffusion across a wall be a ~ s^m, and the inward drift p a / s. Then the solution goes
-as s^(1 - p). With p >= 1 no walk arrives, and a condition has no effect. Euler steps would arrive all the same, since
-they do not resolve s < h^(1/(2 - m)), and their bias falls only as h^((1 - p)/(2 - m)).
-"""
+"""Walls that the drift keeps walks from, such as the axis r = 0 of polar coordinates, by Feller's test."""
 
 import numpy as np
 
+from rmcserve._analysis import feller
 from rmcserve._estimation import coverage
 from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._graph.evaluation import Array
@@ -14,7 +10,7 @@ from rmcserve._models.pde.equation import LinearPde
 from rmcserve._models.pde.notation import SpaceTime
 from rmcserve._problem.errors import ProblemError
 
-_NEAR, _RATIO = 1e-7, 16
+_NEAR = 1e-7
 _NEVER = 1e-3
 """An order below this is 0 but for rounding."""
 _MOST_PLACES = 256
@@ -22,16 +18,13 @@ _MOST_PLACES = 256
 
 def _orders(equation: LinearPde, domain: Domain, walls: PointSet, normals: Array) -> Array:
     """Return the weak order that each point of a wall allows, which is 1 at an ordinary one."""
-    probes = []
-    for distance in np.array([1, _RATIO]) * max(_NEAR * (domain.size or 1), 1e4 * domain.resolution):
-        near = PointSet(walls.x - distance * normals, walls.t)
-        across = np.einsum("in,nij,jn->n", normals, equation.matrices(domain, near), normals)
+    distance, diffusions, drifts = max(_NEAR * (domain.size or 1), 1e4 * domain.resolution), [], []
+    for near in (PointSet(walls.x - multiple * distance * normals, walls.t) for multiple in (1, feller.RATIO)):
         rate, *drift = domain.values([equation.rate, *equation.drift], near)
-        probes.append((across / np.where(rate, rate, 1), -distance * (normals * drift).sum(axis=0) / across))
-    (first, p), (second, further) = probes
-    m = np.log(second / first) / np.log(_RATIO)
-    is_singular = (np.abs(further - p) < 0.1 * np.abs(p)) & (np.abs(p) > 0.01) & (m < 1.5)
-    return np.where(is_singular, np.clip((1 - p) / (2 - m), 0, 1), 1.0)
+        scale = np.where(rate, rate, 1)
+        diffusions.append(np.einsum("in,nij,jn->n", normals, equation.matrices(domain, near), normals) / scale)
+        drifts.append(-(normals * drift).sum(axis=0) / scale)
+    return feller.classify_boundary(distance, np.array(diffusions), np.array(drifts)).order
 
 
 def is_unreached(axis: int, sign: int, place: float, equation: LinearPde, domain: Domain) -> bool:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rmcserve._analysis.features import analyse
 from rmcserve._geometry.domain import Domain, PointSet
-from rmcserve._graph.derivatives import affine_parts, first_jump, first_nonlinearity
+from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.evaluation import Array, Flags, evaluate_all, first_fault
 from rmcserve._graph.nodes import Node, dot, find
 from rmcserve._language.declarations import too_large
@@ -45,7 +46,7 @@ class LinearPde:
 
     def has_jumps(self, x: list[Node]) -> bool:
         """Say whether the diffusion or the drift jumps in space, which lowers the weak order of a step."""
-        return any(first_jump(node, set(x)) for node in self.nodes[:-2])
+        return bool(analyse(self.nodes[:-2], x).jumps)
 
     @property
     def isotropic(self) -> Node | None:

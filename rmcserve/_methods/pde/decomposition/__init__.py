@@ -13,11 +13,11 @@ gradient_table          a field as a control variate
 solver                  the stages and their levels
 """
 
+from rmcserve._analysis.features import analyse
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.protocol import Strategy
 from rmcserve._geometry.shapes import Faceted, primitives
-from rmcserve._graph.derivatives import first_jump
 from rmcserve._methods.options import Options
 from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
 from rmcserve._methods.pde.points import compile_model, compile_walk
@@ -56,7 +56,7 @@ def unsupported(model: PdeModel) -> str | None:
     corners = sum(len(part.surface.facets) for part in primitives(domain.shape) if isinstance(part, Faceted))
     if corners > limits.DECOMPOSED_CORNERS:
         return f"more than {limits.DECOMPOSED_CORNERS:,} corners"
-    if not equation.isotropic and any(first_jump(node, set(domain.x)) for node in equation.diffusion.values()):
+    if not equation.isotropic and analyse(equation.diffusion.values(), domain.x).jumps:
         return "an anisotropic diffusion that jumps"
     matrices = equation.matrices(domain, domain.scattered_points)
     is_flat = matrices[:, 0, 0] * matrices[:, 1, 1] * (1 - 1e-9) <= matrices[:, 0, 1] ** 2

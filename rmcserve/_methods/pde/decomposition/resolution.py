@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
+from rmcserve._analysis.peaks import is_featureless
 from rmcserve._geometry.outline import point_set
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node
 from rmcserve._methods.pde.decomposition.mesh import TriangleMesh
-from rmcserve._methods.pde.score_bounds import is_slowly_varying
 from rmcserve._models.pde.model import PdeModel
 
 _MOST_ROUNDS = 24
@@ -47,7 +47,7 @@ def resolved(
 
 def _hidden(model: PdeModel, node: Node, corners: Array, seen: Array) -> Array:
     """Return how far the bounds over each cell pass the values `seen` in it, where that is out of all proportion."""
-    if is_slowly_varying(node):
+    if is_featureless(node):
         return np.zeros(len(corners))
     ends = zip(model.space.x, corners.min(axis=1).T, corners.max(axis=1).T, strict=True)
     bounds = enclose([node], {symbol: Bounds(low, high) for symbol, low, high in ends}, len(corners))[node]
@@ -76,7 +76,7 @@ def _at_peaks(model: PdeModel, mesh: TriangleMesh, target: float, size: float) -
     effects = {equation.source: mesh.sizes**2, equation.potential: size * mesh.sizes**2}
     effects |= dict.fromkeys(equation.drift, size * mesh.sizes**2 / model.domain.inradius)
     effects |= dict.fromkeys(equation.diffusion.values(), size * (mesh.sizes / model.domain.inradius) ** 2)
-    wild = [node for node in effects if not is_slowly_varying(node)]
+    wild = [node for node in effects if not is_featureless(node)]
     places = point_set(np.einsum("sk,tkj->tsj", _WITHIN, mesh.corners))
     traces, *values = (flat.reshape(len(mesh), -1) for flat in model.domain.values([equation.trace, *wild], places))
     for node, seen in zip(wild, values, strict=True):
