@@ -13,7 +13,7 @@ from rmcserve._estimation.blas import on_one_thread
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
-from rmcserve._estimation.findings import no_mean
+from rmcserve._estimation.findings import Findings, no_mean
 from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._graph.evaluation import Array, Compiled, evaluate
 from rmcserve._graph.lowering import lower
@@ -21,7 +21,13 @@ from rmcserve._methods.integral_equation import particle_filter
 from rmcserve._methods.integral_equation.collocation import MOST_DIMENSIONS, CoarseSolution, approximate
 from rmcserve._methods.integral_equation.particle_filter import NeumannSeries, Particles, ParticleStep, capped_exp
 from rmcserve._methods.integral_equation.proposals import UserProposal
-from rmcserve._methods.integral_equation.rare_events import findings_of, is_empty, may_hide_events, unseen_reward
+from rmcserve._methods.integral_equation.rare_events import (
+    findings_of,
+    is_empty,
+    may_hide_events,
+    source_features,
+    unseen_reward,
+)
 from rmcserve._methods.integral_equation.state_space import BoxDistribution, StateBox, reachable_box
 from rmcserve._methods.integral_equation.transitions import PointFunction, TransitionKernel, UniformSymbols
 from rmcserve._models import reading
@@ -237,7 +243,9 @@ class PilotAnalysis:
         """What is known of each output before it is sampled: its size, and the rare events that walks may miss."""
         equation, mass = self.model.equation, self.series.log_sum() if self.series.converges else self.series.logs[0]
         size, is_exact = np.abs(self.model.offsets), np.ones(self.model.estimand_map.outputs, dtype=bool)
-        unseen, reward = np.zeros(len(size)), unseen_reward(equation, self.series.visited, self.box)
+        features = source_features(equation)
+        self.context.warnings += Findings(skipped=features.skipped_branches).warnings()
+        unseen, reward = np.zeros(len(size)), unseen_reward(equation, features, self.series.visited, self.box)
         for query in self.model.queries:
             is_full = ~is_empty(query)[query.row]
             np.add.at(size, query.output, np.abs(query.weight) * capped_exp(mass) * is_full)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rmcserve._analysis.features import analyse
+from rmcserve._analysis.features import Features, analyse
 from rmcserve._analysis.inputs import Input
 from rmcserve._estimation.findings import Findings
 from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
@@ -19,7 +19,6 @@ from rmcserve._problem.errors import Span
 
 _STRETCHES = (1.25, 1.5, 2.0, 3.0)
 _FEWEST_HITS = 8
-_MOST_SWITCHES = 64
 
 
 def findings_of(terms: Sequence[TermProposal], places: Array, span: Span) -> Findings:
@@ -37,15 +36,19 @@ def findings_of(terms: Sequence[TermProposal], places: Array, span: Span) -> Fin
     return Findings(features.poles, features.peaks(span), skipped=features.skipped_poles + features.skipped_peaks)
 
 
-def unseen_reward(equation: IntegralOperator, visited: Array, box: StateBox) -> float:
-    """Return the most that the source gains just across a switch which the pilot's walks hardly ever crossed.
+def source_features(equation: IntegralOperator) -> Features:
+    """Analyse the source, if walks reach it by random parameters. Along an integral's axis, proposals seek out its
+    switches, but a random parameter is drawn as it is."""
+    is_drawn = bool(find([x for term in equation.terms for x in term.point], "random"))
+    return analyse((), equation.variables, [equation.source] * is_drawn)
 
-    Proposals seek such places out along an integral's axis, but a random parameter is drawn as it is.
-    """
-    if not visited.size or not find([x for term in equation.terms for x in term.point], "random"):
+
+def unseen_reward(equation: IntegralOperator, features: Features, visited: Array, box: StateBox) -> float:
+    """Return the most that the source gains just across a switch which the pilot's walks hardly ever crossed."""
+    if not (visited.size and features.watched):
         return 0.0
     source, count, middle, most = equation.source, visited.shape[1], np.median(visited, axis=1)[:, None], 0.0
-    for switch in find([source], *INEQUALITIES, *EXTREMA)[:_MOST_SWITCHES]:
+    for switch in (branch.node for branch in features.branches if branch.node.op in INEQUALITIES | EXTREMA):
         first, second = switch.args
         (gaps,) = evaluate([first - second], dict(zip(equation.variables, visited, strict=True)), count)
         is_below = bool((gaps < 0).sum() > count / 2)
@@ -73,7 +76,7 @@ def _unseen_point(equation: IntegralOperator, visited: Array, middle: Array) -> 
         dict(zip(equation.variables, places, strict=True))
         for places in (visited, middle + _STRETCHES[-1] * (visited - middle))
     )
-    for switch in find([source], "equal")[:_MOST_SWITCHES]:
+    for switch in find([source], "equal"):
         met, missed = (substitute([source], {switch: source.graph.constant(holds)})[0] for holds in (1, 0))
         gaps, gains = evaluate([gap_of(switch), met - missed], beyond, count)
         if evaluate([switch], seen, count)[0].sum() < _FEWEST_HITS and gaps.min() <= 0 <= gaps.max():
