@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from rmcserve._graph.derivatives import affine_parts, first_jump, first_nonlinearity
+from rmcserve._analysis.features import analyse
+from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.nodes import Node, find, substitute, topological
 from rmcserve._graph.parameters import is_finite_constant
 from rmcserve._language.declarations import free_names
@@ -127,9 +128,8 @@ def read_model(
     model = model.with_coefficients(in_states(model.coefficients, symbols, time, model.span))
     if not stratonovich:
         return model
-    if jump := next(
-        filter(None, (first_jump(b, set(model.state)) for row in model.diffusion for b in row.values())), None
-    ):
+    noises = [b for row in model.diffusion for b in row.values()]
+    for jump in graph.decided(lambda: [jump.node for jump in analyse(noises, model.state).jumps]):
         raise graph.origins.get(jump, model.span).error("a noise coefficient that jumps has no Stratonovich meaning")
     return replace(model, drift=[a + term for a, term in zip(model.drift, model.ito_terms(), strict=True)])
 
