@@ -30,11 +30,11 @@ def adapters() -> list[Adapter]:
 
 def chosen_adapter() -> Adapter:
     """The best, unless RMCSERVE_ADAPTER gives the number of another."""
-    if not (descriptions := adapters()):
+    if not (offered := adapters()):
         cause = "install a driver for Vulkan, Metal or DX12" if hasattr(_core, "adapters") else "this build has none"
         raise ProblemError(f"there is no GPU adapter; {cause}, or {USE_CPU}", field="device")
-    numbers = [str(adapter.number) for adapter in descriptions]
-    return descriptions[int(choice(os.environ.get("RMCSERVE_ADAPTER") or "0", "RMCSERVE_ADAPTER", numbers))]
+    numbers = [str(adapter.number) for adapter in offered]
+    return offered[int(choice(os.environ.get("RMCSERVE_ADAPTER") or "0", "RMCSERVE_ADAPTER", numbers))]
 
 
 def adapter_warnings() -> list[ResultWarning]:

@@ -178,5 +178,5 @@ def _size(good: Any) -> int:
     if isinstance(good, str):
         return len(good)
     return (
-        int(good.nbytes) if hasattr(good, "nbytes") else sum(getattr(own, "nbytes", 0) for span in vars(good).values())
+        int(good.nbytes) if hasattr(good, "nbytes") else sum(getattr(part, "nbytes", 0) for part in vars(good).values())
     )
