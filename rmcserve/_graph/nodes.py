@@ -217,6 +217,12 @@ class Graph:
             self.operations.add(op)
         return node
 
+    def typed(self, node: Node, span: Span) -> Node:
+        """Note where a compound node was typed, unless an earlier place is known, and return it."""
+        if node.args:
+            self.origins.setdefault(node, span)
+        return node
+
     def apply(self, op: str, *operands: Node | float) -> Node:
         """Apply an operation of the core, folding constants and dropping neutral operands."""
         # Most of planning is spent here, and one loop takes half the time of two comprehensions.

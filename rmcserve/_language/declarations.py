@@ -71,10 +71,8 @@ def declare(
     given = [_parameter(key, value) for key, value in parameters.items()]
     given += [_definition(Span.whole(f"definitions[{at}]", text), variables) for at, text in enumerate(definitions)]
     for declaration in given:
-        if declaration.name in declared:
-            raise declaration.span.error(
-                f"'{declaration.name}' is also declared in {declared[declaration.name].span.field}"
-            )
+        if earlier := declared.get(declaration.name):
+            raise declaration.span.error(f"'{declaration.name}' is also declared in {earlier.span.field}")
         declared[declaration.name] = declaration
 
     def used_by(user: Declaration) -> list[str]:
@@ -91,11 +89,10 @@ def declare(
 
     sizes: dict[str, int] = {}
     for name in order:
-        calls = (sizes[used] for used in uses[name] if declared[used].arguments)
-        sizes[name] = sum(1 for _ in declared[name].body.walk()) + sum(calls)
+        current, calls = declared[name], (sizes[used] for used in uses[name] if declared[used].arguments)
+        sizes[name] = sum(1 for _ in current.body.walk()) + sum(calls)
         if sizes[name] > limits.EXPANDED_TERMS:
-            raise too_large(declared[name].span)
-        current = declared[name]
+            raise too_large(current.span)
         inner = (declared[used].reaches for used in uses[name] if not declared[used].is_parameter)
         free = (used.text for used in free_names(current.body, current.arguments) if used.text not in declared)
         declared[name] = replace(current, reaches=frozenset(free).union(*inner))

@@ -64,6 +64,10 @@ class Vocabulary:
     repeats: int = 1
     """The enclosing loops will expand the current text this many times."""
 
+    def at_nominal(self, node: Node) -> Node:
+        """Set every bump in the node to zero."""
+        return substitute([node], dict.fromkeys(self.bumps.values(), self.graph.zero))[0]
+
 
 class Expander:
     """Expands texts in which the `free` names have a meaning: the variable in equations, a grid in estimates.
@@ -97,12 +101,9 @@ class Expander:
         """Note the length of each indexed unknown, from the left sides, so that `y` can stand for all of it."""
         unknowns = self.vocabulary.unknowns
         for equation in equations:
-            indexed = [
-                node
-                for node in equation.left.walk(skip=(*BINDERS, "if"))
-                if node.form == "index" and len(node.parts) == 2
-            ]
-            for node in (node for node in indexed if node.head().text in unknowns):
+            for node in equation.left.walk(skip=(*BINDERS, "if")):
+                if node.form != "index" or len(node.parts) != 2 or node.head().text not in unknowns:
+                    continue
                 for scope in self._turns(equation.loops, {}, sum(1 for _ in equation.walk())):
                     name, index = node.head().text, self.whole_number(node.parts[1], scope)
                     unknowns[name] = max(unknowns[name], min(index, limits.STATES + 1))
@@ -148,20 +149,22 @@ class Expander:
             if symbol in self.vocabulary.grid_symbols.values():
                 raise GridValueNeeded(symbol)
 
-    def at_nominal(self, node: Node) -> Node:
-        """Set every bump in the node to zero."""
-        return substitute([node], dict.fromkeys(self.vocabulary.bumps.values(), self.graph.zero))[0]
-
     def scalar(self, syntax: Syntax, scope: Scope) -> Node:
         """Expand a text that must stand for one number."""
         return self.as_scalar(self.expand(syntax, scope), syntax.span)
 
     def vector(self, syntax: Syntax, scope: Scope) -> list[Node]:
         """Expand a text that stands for a list of numbers. One number is a list of one."""
+        return self._items(self._operand(syntax, scope), syntax.span)
+
+    def _operand(self, syntax: Syntax, scope: Scope) -> Value:
         value = self.expand(syntax, scope)
         if isinstance(value, Unknown) and self.point is not None:
-            value = self._evaluated(value, value.point or self.point, syntax.span)
-        return [self.as_scalar(item, syntax.span) for item in (value if isinstance(value, tuple) else [value])]
+            return self._evaluated(value, value.point or self.point, syntax.span)
+        return value
+
+    def _items(self, value: Value, span: Span) -> list[Node]:
+        return [self.as_scalar(item, span) for item in (value if isinstance(value, tuple) else [value])]
 
     def as_scalar(self, value: Value, span: Span) -> Node:
         """Turn a value into one node, or say what the text at `span` lacks."""
@@ -188,9 +191,7 @@ class Expander:
             value: Value = getattr(self, f"_{syntax.form}")(syntax, scope)
         finally:
             vocabulary.depth -= 1
-        if isinstance(value, Node) and value.args:
-            self.graph.origins.setdefault(value, syntax.span)
-        return value
+        return self.graph.typed(value, syntax.span) if isinstance(value, Node) else value
 
     def checked(self, result: Node, operands: Sequence[Node], span: Span) -> Node:
         """Refuse a constant that is undefined, or infinite although its operands are not."""
@@ -237,8 +238,7 @@ class Expander:
             result = self.checked(builtins.OPERATORS[sign](*operands), operands, syntax.span)
             if sign == "/" and operands[1] is self.graph.zero:
                 raise part.span.error("division by zero")
-            if result.args:
-                self.graph.origins.setdefault(result, syntax.span)
+            self.graph.typed(result, syntax.span)
         return result
 
     def is_users(self, name: str, scope: Scope) -> bool:
@@ -257,9 +257,8 @@ class Expander:
         point = local if isinstance(local, Node) else None
         if declaration := vocabulary.declarations.get(name):
             self._check_not_shadowed(declaration, scope, syntax.span)
-            return (
-                Function(declaration) if declaration.arguments else self._bumped(name, self.instance(declaration, ()))
-            )
+            value = Function(declaration) if declaration.arguments else self.instance(declaration, ())
+            return self._bumped(name, value)
         if name in vocabulary.unknowns:
             return Unknown(name, point=point)
         if name in builtins.CONSTANTS:
@@ -284,9 +283,8 @@ class Expander:
             used |= {vocabulary.variables[0]}
         for name in (name for name in scope if name in used and scope[name] is not self.free.get(name)):
             if name in self.free or name in vocabulary.unknowns:
-                raise span.error(
-                    f"'{span}' uses {name}, which means something else here; give it {name} as an argument"
-                )
+                remedy = f"give it {name} as an argument"
+                raise span.error(f"'{span}' uses {name}, which means something else here; {remedy}")
 
     def _unknown_name(self, syntax: Syntax, scope: Scope) -> ProblemError:
         name, vocabulary, error = syntax.text, self.vocabulary, syntax.span.error
@@ -311,10 +309,8 @@ class Expander:
         elif name in ("i", "j") and self.point is not None:
             hint = "; for an index, add 'for i in 1..n'; for a complex equation, write its real and imaginary parts"
         elif not hint and is_called:
-            hint = (
-                f'; give it in definitions, as in "{name}(s) = exp(-s)"'
-                + ", or for a unit step write heaviside(t - a)" * (name == "u")
-            )
+            hint = f'; give it in definitions, as in "{name}(s) = exp(-s)"'
+            hint += ", or for a unit step write heaviside(t - a)" * (name == "u")
         elif not hint and self.point is not None and len(name) <= 3:
             hint = f'; give it in parameters, or set variables = ["{name}"] if it is the independent variable'
         return error(f"unknown name '{syntax.span}'{hint}")
@@ -442,9 +438,7 @@ class Expander:
     def _evaluated(self, unknown: Unknown, point: Node, span: Span) -> Value:
         if not unknown.indices and (length := self.vocabulary.unknowns[unknown.name]):
             return tuple(self._evaluated(replace(unknown, indices=(at + 1,)), point, span) for at in range(length))
-        node = self.graph.opaque("unknown", (point,), (unknown.component, unknown.order))
-        self.graph.origins.setdefault(node, span)
-        return node
+        return self.graph.typed(self.graph.opaque("unknown", (point,), (unknown.component, unknown.order)), span)
 
 
 def split_subscript(name: str, variables: Sequence[str]) -> tuple[str, int]:

@@ -2,51 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from inspect import signature
+from typing import TypeAlias
 
 from rmcserve._graph.nodes import Node
 from rmcserve._problem.errors import Span
 
 _MOST_TRIALS = 1000
 _POSITIVE = ("shape", "scale", "sigma", "degrees", "chance")
-
-
-class BasicDraw(Protocol):
-    """A function that makes a variate of one of the basic distributions."""
-
-    def __call__(self, family: str, *arguments: Node | float, turn: int = 0) -> Node:
-        """Return a variate. Those of different families or turns are independent."""
-
-
-class DerivedDistribution(NamedTuple):
-    """A distribution's argument names, and the function that builds its variate from basic ones."""
-
-    arguments: tuple[str, ...]
-    build: Callable[..., Node]
-
-
-def _weibull(draw: BasicDraw, shape: Node, scale: Node) -> Node:
-    return scale * draw("exponential", 1) ** (1 / shape)
-
-
-def _rayleigh(draw: BasicDraw, sigma: Node) -> Node:
-    return sigma * (2 * draw("exponential", 1)).apply("sqrt")
-
-
-def _gumbel(draw: BasicDraw, location: Node, scale: Node) -> Node:
-    return location - scale * draw("exponential", 1).apply("log")
-
-
-def _pareto(draw: BasicDraw, shape: Node, scale: Node) -> Node:
-    return scale * draw("exponential", shape).apply("exp")
-
-
-def _chi_squared(draw: BasicDraw, degrees: Node) -> Node:
-    return draw("gamma", degrees / 2, 2)
-
-
-def _student_t(draw: BasicDraw, degrees: Node) -> Node:
-    return draw("normal", 0, 1) * (degrees / _chi_squared(draw, degrees)).apply("sqrt")
+BasicDraw: TypeAlias = Callable[..., Node]
+"""It makes a variate from a basic family's name and arguments. Those of different families or turns are independent."""
 
 
 def _triangular(draw: BasicDraw, low: Node, mode: Node, high: Node) -> Node:
@@ -59,43 +24,41 @@ def _laplace(draw: BasicDraw, location: Node, scale: Node) -> Node:
     return location + scale * draw("exponential", 1) * (2 * draw("bernoulli", 0.5) - 1)
 
 
-def _cauchy(draw: BasicDraw, location: Node, scale: Node) -> Node:
-    return location + scale * (math.pi * (draw("uniform", 0, 1) - 0.5)).apply("tan")
-
-
 def _geometric(draw: BasicDraw, chance: Node) -> Node:
     """Count the trials up to and including the first success."""
     wait = draw("exponential", 1) / -(-chance).apply("log1p")
     return chance if chance.value == 1 else 1 + wait.apply("floor")
 
 
-def _discrete_uniform(draw: BasicDraw, first: Node, last: Node) -> Node:
-    return first + ((last - first + 1) * draw("uniform", 0, 1)).apply("floor")
-
-
 def _binomial(draw: BasicDraw, trials: Node, p: Node) -> Node:
     return p.graph.fold("add", [draw("bernoulli", p, turn=at) for at in range(int(trials.value or 0))])
 
 
-FAMILIES = {
-    "weibull": DerivedDistribution(("shape", "scale"), _weibull),
-    "rayleigh": DerivedDistribution(("sigma",), _rayleigh),
-    "gumbel": DerivedDistribution(("location", "scale"), _gumbel),
-    "pareto": DerivedDistribution(("shape", "scale"), _pareto),
-    "chi_squared": DerivedDistribution(("degrees",), _chi_squared),
-    "student_t": DerivedDistribution(("degrees",), _student_t),
-    "triangular": DerivedDistribution(("low", "mode", "high"), _triangular),
-    "laplace": DerivedDistribution(("location", "scale"), _laplace),
-    "cauchy": DerivedDistribution(("location", "scale"), _cauchy),
-    "geometric": DerivedDistribution(("chance",), _geometric),
-    "discrete_uniform": DerivedDistribution(("first", "last"), _discrete_uniform),
-    "binomial": DerivedDistribution(("trials", "p"), _binomial),
+FAMILIES: dict[str, Callable[..., Node]] = {
+    "weibull": lambda draw, shape, scale: scale * draw("exponential", 1) ** (1 / shape),
+    "rayleigh": lambda draw, sigma: sigma * (2 * draw("exponential", 1)).apply("sqrt"),
+    "gumbel": lambda draw, location, scale: location - scale * draw("exponential", 1).apply("log"),
+    "pareto": lambda draw, shape, scale: scale * draw("exponential", shape).apply("exp"),
+    "chi_squared": lambda draw, degrees: draw("gamma", degrees / 2, 2),
+    "student_t": lambda draw, degrees: draw("normal", 0, 1) * (degrees / draw("gamma", degrees / 2, 2)).apply("sqrt"),
+    "triangular": _triangular,
+    "laplace": _laplace,
+    "cauchy": lambda draw, location, scale: location + scale * (math.pi * (draw("uniform", 0, 1) - 0.5)).apply("tan"),
+    "geometric": _geometric,
+    "discrete_uniform": lambda draw, first, last: first + ((last - first + 1) * draw("uniform", 0, 1)).apply("floor"),
+    "binomial": _binomial,
 }
+"""Each builds its variate from a `BasicDraw` and the user's arguments."""
+
+
+def argument_names(family: str) -> list[str]:
+    """List the names by which messages call a family's arguments."""
+    return list(signature(FAMILIES[family]).parameters)[1:]
 
 
 def check(family: str, nominal: list[Node], span: Span) -> None:
     """Refuse arguments outside the family's range. `nominal` has the arguments without their bumps."""
-    values = dict(zip(FAMILIES[family].arguments, (argument.value for argument in nominal), strict=True))
+    values = dict(zip(argument_names(family), (argument.value for argument in nominal), strict=True))
     for name, value in values.items():
         if value is None and name != "p":
             raise span.error(f"the {name} of {family} must be a constant")

@@ -45,12 +45,6 @@ def may_jump(node: Node, symbol: Node) -> bool:
     return node.graph.decided(lambda: bool(analyse([node], [symbol]).jumps))
 
 
-def _bound_name(syntax: Syntax) -> str:
-    if syntax.form != "name":
-        raise syntax.span.error("a plain name is needed here")
-    return syntax.text
-
-
 def _if(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Value:
     condition = expander.scalar(parts[0], scope)
     if condition.value is not None:
@@ -64,7 +58,7 @@ def _fold(op: str, expander: "Expander", parts: Sequence[Syntax], scope: Scope, 
         terms = expander.vector(parts[0], scope)
         expander.vocabulary.terms += len(terms)
     else:
-        body, name = parts[0], _bound_name(parts[1])
+        body, name = parts[0], parts[1].bound_name()
         indices = expander.count(parts[2], parts[3], scope, sum(1 for _ in body.walk()))
         terms = [expander.scalar(body, {**scope, name: index}) for index in indices]
     return expander.checked(expander.graph.fold(op, terms), terms, span)
@@ -92,7 +86,7 @@ def _over_range(
         raise span.error(
             "this is for the paths of an sde; max(a, b) and min(a, b) compare numbers, and a grid shows a whole curve"
         )
-    name = _bound_name(parts[1])
+    name = parts[1].bound_name()
     symbol = expander.graph.symbol(name)
     integrand = expander.scalar(parts[0], {**scope, name: symbol})
     limits = [expander.scalar(part, scope) for part in parts[2:]]
@@ -100,7 +94,7 @@ def _over_range(
 
 
 def _diff(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Value:
-    body, name = parts[0], _bound_name(parts[1])
+    body, name = parts[0], parts[1].bound_name()
     order = expander.whole_number(parts[2], scope) if len(parts) == 3 else 1
     if not 1 <= order <= _HIGHEST_ORDER:
         raise parts[2].span.error(f"the order of a derivative is from 1 to {_HIGHEST_ORDER}")
@@ -114,12 +108,10 @@ def _diff(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Spa
     if name not in scope and (bump := expander.bump(name)):
         result = expander.scalar(body, scope)
         for _ in range(order):
-            is_sampled = find([result], *SAMPLED)
-            result = (
-                expander.graph.opaque("sensitivity", (result, bump))
-                if is_sampled
-                else differentiated(result, bump, span)
-            )
+            if find([result], *SAMPLED):
+                result = expander.graph.opaque("sensitivity", (result, bump))
+            else:
+                result = differentiated(result, bump, span)
         return result
     symbol = point if point is expander.point and is_variable else expander.graph.symbol(name)
     if name in scope:
@@ -137,7 +129,7 @@ def distribution(expander: "Expander", name: str, parts: Sequence[Syntax], scope
     """Expand a call such as normal(0, 1) to a random node, which its place in the text identifies."""
     if expander.owner is None and POINT not in scope:
         raise span.error(f'name this draw in parameters, as in X = "{span}", so that it is clear where it recurs')
-    names = DISTRIBUTIONS.get(name) or families.FAMILIES[name].arguments
+    names = DISTRIBUTIONS.get(name) or families.argument_names(name)
     if len(parts) != len(names):
         raise span.error(f"this should read {name}({', '.join(names)})")
     # Each turn of a sum is a draw of its own.
@@ -146,19 +138,18 @@ def distribution(expander: "Expander", name: str, parts: Sequence[Syntax], scope
 
     def draw(family: str, *arguments: Node | float, turn: int = 0) -> Node:
         nodes = tuple(argument if isinstance(argument, Node) else graph.constant(argument) for argument in arguments)
-        node = graph.opaque("random", nodes, (family, owner, span, (*turns, turn) if turn else turns))
-        graph.origins.setdefault(node, span)
-        return node
+        label = family, owner, span, (*turns, turn) if turn else turns
+        return graph.typed(graph.opaque("random", nodes, label), span)
 
     if name in DISTRIBUTIONS:
         return draw(name, *given)
     for argument in given:
         expander.count_grid_names(argument)
-    families.check(name, nominal := [expander.at_nominal(argument) for argument in given], span)
+    families.check(name, nominal := [expander.vocabulary.at_nominal(argument) for argument in given], span)
     if name == "binomial" and given[0] is not nominal[0]:
         raise span.error("nothing can be differentiated by the trials of binomial")
     expander.vocabulary.terms += int(given[0].value or 0) if name == "binomial" else 0
-    return families.FAMILIES[name].build(draw, *given)
+    return families.FAMILIES[name](draw, *given)
 
 
 def is_distribution(name: str) -> bool:

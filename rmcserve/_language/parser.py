@@ -40,8 +40,7 @@ def parse_expressions(source: Span) -> list[Syntax]:
 
 def parse_statement(source: Span, variables: Collection[str] = ()) -> Statement:
     """Parse one equation, with its `for` loops."""
-    (statement,) = _statements(source, variables, may_chain=False)
-    return statement
+    return _statements(source, variables, may_chain=False)[0]
 
 
 def split_statements(source: Span) -> list[Span]:
@@ -62,9 +61,7 @@ def split_statements(source: Span) -> list[Span]:
 
 def parse_statements(source: Span, variables: Collection[str] = ()) -> list[Statement]:
     """Parse a text that may list several equations, or chain them as in `y(0) = y(1) = 0`."""
-    return [
-        statement for part in split_statements(source) for statement in _statements(part, variables, may_chain=True)
-    ]
+    return [each for part in split_statements(source) for each in _statements(part, variables, may_chain=True)]
 
 
 def _statements(source: Span, variables: Collection[str], may_chain: bool) -> list[Statement]:
@@ -167,22 +164,18 @@ class _Parser:
             raise self.peek().span.error(f"nested deeper than the limit of {limits.NESTING} levels")
 
     def loops(self) -> tuple[Loop, ...]:
-        """Read the `for` clauses after an equation."""
+        """Read the clauses `for i in first..last` after an equation."""
         loops: list[Loop] = []
         while self.take("for") or (loops and self.take(",")):
-            loops.append(self.loop())
+            name = self.peek()
+            if name.kind != "name":
+                raise self.unexpected("the name of an index")
+            self.at += 1
+            self.expect("in")
+            first = self.expression()
+            self.expect("..")
+            loops.append(Loop(name.text, first, self.expression()))
         return tuple(loops)
-
-    def loop(self) -> Loop:
-        """Read `i in first..last`."""
-        name = self.peek()
-        if name.kind != "name":
-            raise self.unexpected("the name of an index")
-        self.at += 1
-        self.expect("in")
-        first = self.expression()
-        self.expect("..")
-        return Loop(name.text, first, self.expression())
 
     def expression(self, above: int = 0) -> Syntax:
         """Read as far as operators bind tighter than `above`."""
@@ -251,9 +244,8 @@ class _Parser:
 
     def operator(self, sign: Token) -> Syntax:
         """Read what follows the sign of √x, ∇u, ∇²u or ∇·v."""
-        name = (
-            "sqrt" if sign.text == "√" else "div" if self.take("*") else {1: "grad", 2: "laplacian"}.get(self.order())
-        )
+        by_order = {1: "grad", 2: "laplacian"}
+        name = "sqrt" if sign.text == "√" else "div" if self.take("*") else by_order.get(self.order())
         if name is None:
             raise self.since(sign.span).error("this should read ∇u, ∇²u or ∇·v")
         operand = self.argument()
@@ -284,11 +276,8 @@ class _Parser:
         is_at_point = (self.peek(1).text, self.peek(2).kind, self.peek(3).text) == ("(", "number", ")")
         operand = self.atom() if is_at_point or first.text == "(" else self.argument()
         if self.peek().text in (("^",) if first.text == "(" else ("^", "*", "/")):
-            raise (
-                self.since(first.span)
-                .to(self.peek().span)
-                .error("brackets must say how far the derivative reaches, as in d/dt(y^2) or (dy/dt)^2")
-            )
+            span = self.since(first.span).to(self.peek().span)
+            raise span.error("brackets must say how far the derivative reaches, as in d/dt(y^2) or (dy/dt)^2")
         return operand
 
     def items(self, closing: str, has_conditions: bool = False, is_event: bool = False) -> tuple[Syntax, ...]:

@@ -27,14 +27,13 @@ _CELLS = 1024
 
 def poisson_sum(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
     """Expand poisson_sum(term, x, from, to, rate)."""
-    term, name, *ends, rate = parts
-    if name.form != "name":
-        raise name.span.error("a plain name is needed here")
+    term, place, *ends, rate = parts
+    name = place.bound_name()
     graph, (low, high) = expander.graph, (_constant(expander, limit, scope) for limit in ends)
     if not low <= high:
         raise span.error("the range needs from <= to")
-    ceiling = _ceiling(expander, rate, name.text, scope, low, high)
-    if not (mean := (expander.at_nominal(ceiling).value or 0.0) * (high - low)):
+    ceiling = _ceiling(expander, rate, name, scope, low, high)
+    if not (mean := (expander.vocabulary.at_nominal(ceiling).value or 0.0) * (high - low)):
         return graph.zero
     if mean > limits.POISSON_POINTS:
         raise span.error(f"{mean:.4g} points on average would pass the limit of {limits.POISSON_POINTS:,}")
@@ -42,16 +41,14 @@ def poisson_sum(expander: "Expander", parts: Sequence[Syntax], scope: Scope, spa
     # Sums with one name, range and rate run over the same points; each item or turn of a parameter has its own.
     turn = tuple(value.value for value in scope.values() if isinstance(value, Node) and expander.owner)
     process = (low, high, ceiling, expander.owner[1] if expander.owner else 0, turn)
-    expander.vocabulary.processes.setdefault(process, {})[span] = name.text
+    expander.vocabulary.processes.setdefault(process, {})[span] = name
 
     def drawn(family: str, number: int, *arguments: Node) -> Node:
-        node = graph.opaque("random", arguments, (family, (name.text, number), process, ()))
-        graph.origins.setdefault(node, span)
-        return node
+        return graph.typed(graph.opaque("random", arguments, (family, (name, number), process, ())), span)
 
     count, terms = drawn("poisson", 0, ceiling * (high - low)), []
     for number in range(1, _most_points(mean) + 1):
-        inner = {**scope, name.text: drawn("uniform", number, *map(graph.constant, (low, high)))}
+        inner = {**scope, name: drawn("uniform", number, *map(graph.constant, (low, high)))}
         inner[POINT] = graph.constant(number)
         # This avoids a comparison, which would pass for a rare branch of the user's.
         is_there, local_rate = (count / (number - 0.5)).apply("floor"), expander.scalar(rate, inner)
@@ -73,7 +70,7 @@ def _ceiling(expander: "Expander", syntax: Syntax, name: str, scope: Scope, low:
     place = expander.graph.symbol(name)
     rate = expander.scalar(syntax, {**scope, name: place, POINT: place})
     expander.count_grid_names(rate)
-    if (value := expander.at_nominal(rate).value) is not None:
+    if (value := expander.vocabulary.at_nominal(rate).value) is not None:
         if not 0 <= value < math.inf:
             raise syntax.span.error(f"a rate cannot be {value:g}")
         return rate

@@ -61,9 +61,7 @@ def density(expander: "Expander", parts: Sequence[Syntax], scope: Scope, span: S
 
 
 def _expectation(node: Node, span: Span) -> Node:
-    expectation = node.graph.opaque("expectation", (node,), ())
-    node.graph.origins.setdefault(expectation, span)
-    return expectation
+    return node.graph.typed(node.graph.opaque("expectation", (node,), ()), span)
 
 
 def _given(expander: "Expander", conditions: Sequence[Syntax], scope: Scope, span: Span) -> tuple[Node, Node]:
@@ -95,9 +93,7 @@ def _delta(expander: "Expander", quantities: list[Node], point: list[Node], span
         raise span.error("a mean cannot stand inside a density or a condition; estimate it first")
     if not all(find([quantity], *SAMPLED) for quantity in quantities) or find(point, *SAMPLED):
         raise span.error("this needs a random quantity, and a point that is not random")
-    delta = expander.graph.opaque("delta", (*quantities, *point), is_condition)
-    expander.graph.origins.setdefault(delta, span)
-    return delta
+    return expander.graph.typed(expander.graph.opaque("delta", (*quantities, *point), is_condition), span)
 
 
 def is_truth(root: Node) -> bool:

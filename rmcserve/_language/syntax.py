@@ -39,6 +39,12 @@ class Syntax:
             if node.form != "call" or node.parts[0].text not in skip:
                 stack.extend(reversed(node.parts))
 
+    def bound_name(self) -> str:
+        """Return the name that a sum, an integral or a derivative binds, and refuse anything else in its place."""
+        if self.form != "name":
+            raise self.span.error("a plain name is needed here")
+        return self.text
+
     def head(self) -> "Syntax":
         """Return the name under all primes, indices and calls: the `y` of `y[i]'(t)`."""
         node = self

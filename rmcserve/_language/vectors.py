@@ -6,7 +6,7 @@ from rmcserve._graph.nodes import Node
 from rmcserve._language import builtins
 from rmcserve._language.expander import Expander
 from rmcserve._language.syntax import Syntax
-from rmcserve._language.values import Scope, Unknown, Value
+from rmcserve._language.values import Scope, Value
 from rmcserve._problem.errors import Span
 
 _ARITHMETIC = ("+", "-", "*", "/", "^")
@@ -36,9 +36,8 @@ class VectorExpander(Expander):
             if sign in "+-" and _is_matrix(result) != _is_matrix(operand):
                 raise syntax.span.error("only a matrix can be added to a matrix; for (A + c)*x, write A*x + c*x")
             if sign == "*" and isinstance(result, tuple) and _is_matrix(result) and isinstance(operand, tuple):
-                result = tuple(
-                    self._total(self._itemwise(Node.__mul__, [row, operand], part.span), part.span) for row in result
-                )
+                products = (self._itemwise(Node.__mul__, [row, operand], part.span) for row in result)
+                result = tuple(self.graph.fold("add", self._items(row, part.span)) for row in products)
             elif sign == "/" and operand is self.graph.zero:
                 raise part.span.error("division by zero")
             else:
@@ -56,16 +55,6 @@ class VectorExpander(Expander):
                 return self._itemwise(function.build, operands, syntax.span)
         return super()._call(syntax, scope)
 
-    def _operand(self, syntax: Syntax, scope: Scope) -> Value:
-        value = self.expand(syntax, scope)
-        if isinstance(value, Unknown) and self.point is not None:
-            return self._evaluated(value, value.point or self.point, syntax.span)
-        return value
-
-    def _total(self, value: Value, span: Span) -> Node:
-        items = value if isinstance(value, tuple) else (value,)
-        return self.graph.fold("add", [self.as_scalar(item, span) for item in items])
-
     def _itemwise(self, build: Callable[..., Node], operands: Sequence[Value], span: Span) -> Value:
         """A number stands for a vector that is filled with it."""
         lengths = sorted({len(operand) for operand in operands if isinstance(operand, tuple)})
@@ -73,15 +62,10 @@ class VectorExpander(Expander):
             raise span.error(f"these vectors have {lengths[0]} and {lengths[-1]} items")
         if not lengths:
             nodes = [self.as_scalar(operand, span) for operand in operands]
-            result = self.checked(build(*nodes), nodes, span)
-            if result.args:
-                self.graph.origins.setdefault(result, span)
-            return result
+            return self.graph.typed(self.checked(build(*nodes), nodes, span), span)
         self.vocabulary.terms += lengths[0]
-        rows = (
-            [operand[at] if isinstance(operand, tuple) else operand for operand in operands] for at in range(lengths[0])
-        )
-        return tuple(self._itemwise(build, row, span) for row in rows)
+        columns = [operand if isinstance(operand, tuple) else (operand,) * lengths[0] for operand in operands]
+        return tuple(self._itemwise(build, row, span) for row in zip(*columns, strict=True))
 
 
 def _is_matrix(value: Value) -> bool:

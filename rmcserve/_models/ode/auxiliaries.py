@@ -23,9 +23,8 @@ class EquationExpander(Expander):
         """Differentiate a node. In (k*y')' with a k that jumps, the flux k*y' is continuous, so it becomes an
         unknown."""
         is_flux = symbol is self._time and any(atom.label[1] for atom in find([node], "unknown"))
-        draws = {
-            draw: self.graph.symbol("draw") for draw in find([node], "random") if symbol not in topological([draw])
-        }
+        constant_draws = [draw for draw in find([node], "random") if symbol not in topological([draw])]
+        draws = {draw: self.graph.symbol("draw") for draw in constant_draws}
         (plain,) = substitute([node], draws)
         if not (is_flux and may_jump(plain, symbol)):
             slope = super().differentiated(plain, symbol, span)

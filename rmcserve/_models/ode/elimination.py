@@ -82,9 +82,8 @@ def _node(entry: _Entry, graph: Graph) -> Node:
     try:
         return graph.constant(float(entry))
     except OverflowError:
-        raise ProblemError(
-            "solving for the unknowns overflows double precision; rescale them", field="equations"
-        ) from None
+        message = "solving for the unknowns overflows double precision; rescale them"
+        raise ProblemError(message, field="equations") from None
 
 
 def _negated_ratio(top: _Entry, bottom: _Entry, graph: Graph) -> _Entry:

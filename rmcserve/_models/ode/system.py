@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity, gradient
-from rmcserve._graph.nodes import Node, dependents, dot, find, substitute, topological
+from rmcserve._graph.nodes import Node, dot, find, substitute, topological
 from rmcserve._models.ode.elimination import Derivative, LinearEquation, solved, too_dense
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span, counted, listed, suggestion
@@ -58,14 +58,11 @@ class OdeSystem:
         entries = [entry for row in rows for entry in row.entries if entry.value is None]
         place = {self.time: time, **dict(zip(self.states, states, strict=False))}
         moved = dict(zip(entries, substitute(entries, place), strict=True))
-        return [
-            dot(
-                [moved.get(entry, entry) for entry in row.coefficients.values()],
-                [(vector or states)[state] for state in row.coefficients],
-                moved.get(row.rest, row.rest),
-            )
-            for row in rows
-        ]
+        values = []
+        for row in rows:
+            *coefficients, rest = (moved.get(entry, entry) for entry in row.entries)
+            values.append(dot(coefficients, [(vector or states)[state] for state in row.coefficients], rest))
+        return values
 
     def jacobian(self, rows: Sequence[AffineRow]) -> list[AffineRow]:
         """Differentiate rows by the states. An infinite derivative, such as that of a root at 0, counts as 0."""
@@ -96,23 +93,17 @@ class OdeSystem:
         rows = [self.row_of(atom, span) for atom in atoms]
         values = dict(zip(atoms, self.rows_at(rows, self.time, self.states), strict=True))
         (slope,) = substitute([integrand], {symbol: self.time, **values})
-        row = self._row_for(slope)
+        numbers = {state: at for at, state in enumerate(self.states)}
+        coefficients, rest = ({}, slope) if first_nonlinearity(slope, numbers) else affine_parts(slope, numbers)
         # Outside its limits the integrand need not even be defined.
         inside = graph.apply("less", first, self.time) * self.time.apply("less", last)
-        masked = {state: inside.apply("select", coefficient, 0) for state, coefficient in row.coefficients.items()}
+        masked = {numbers[state]: inside.apply("select", entry, 0) for state, entry in coefficients.items()}
         return replace(
             self,
             states=[*self.states, graph.symbol(str(span))],
-            slopes=[*self.slopes, AffineRow(masked, inside.apply("select", row.rest, 0))],
+            slopes=[*self.slopes, AffineRow(masked, inside.apply("select", rest, 0))],
             initial=self.initial and [*self.initial, graph.zero],
         )
-
-    def _row_for(self, node: Node) -> AffineRow:
-        numbers = {state: at for at, state in enumerate(self.states)}
-        if first_nonlinearity(node, numbers):
-            return AffineRow({}, node)
-        coefficients, rest = affine_parts(node, numbers)
-        return AffineRow({numbers[state]: coefficient for state, coefficient in coefficients.items()}, rest)
 
     def size(self) -> int:
         """Count the terms of the right-hand side, as a measure of its cost."""
@@ -181,14 +172,13 @@ def unknowns_in(node: Node, span: Span, point: Node) -> list[Node]:
     origins = node.graph.origins
     for part in reversed(find([node], "integral", "expectation", "sensitivity")):
         noun = {"integral": "an integral", "expectation": "a mean", "sensitivity": "a sensitivity"}[part.op]
-        raise origins.get(part, span).error(
-            f"{noun} cannot stand in an equation, or inside an integral of the solution"
-        )
-    atoms = list(dependents([node], lambda part: part.op == "unknown"))
-    for atom in (atom for atom in atoms if atom.op == "unknown" and atom.args[0] is not point):
+        message = f"{noun} cannot stand in an equation, or inside an integral of the solution"
+        raise origins.get(part, span).error(message)
+    atoms = [part for part in topological([node], lambda part: part.op == "unknown") if part.op == "unknown"]
+    for atom in (atom for atom in atoms if atom.args[0] is not point):
         message = f"the unknown must be taken at {point.label} here; delays and fixed points are not supported"
         raise origins.get(atom, span).error(message)
-    return [atom for atom in atoms if atom.op == "unknown"]
+    return atoms
 
 
 def linear_terms(node: Node, atoms: set[Node], span: Span) -> LinearEquation:
@@ -204,8 +194,7 @@ def unknown_derivative(atom: Node, known: Iterable[Derivative], fallback: Span) 
     name, span = atom.label[0], atom.graph.origins.get(atom, fallback)
     orders = dict(sorted(known))
     if name in orders:
-        return span.error(
-            f"{written(atom.label)} is past the highest derivative allowed here, {written((name, orders[name]))}"
-        )
+        highest = written((name, orders[name]))
+        return span.error(f"{written(atom.label)} is past the highest derivative allowed here, {highest}")
     hint = "; check the index" if "[" in name else suggestion(name, orders)
     return span.error(f"no equation gives the derivative of {name}{hint}")

@@ -13,7 +13,6 @@ from rmcserve._graph.derivatives import directional
 from rmcserve._graph.nodes import Node, find, topological
 from rmcserve._language.estimates import Estimand
 from rmcserve._language.expander import Vocabulary
-from rmcserve._models.means import at_nominal
 from rmcserve._models.ode.system import Residual
 from rmcserve._problem.errors import Span
 
@@ -38,22 +37,18 @@ class TangentEquations:
                     is_tangent = part.op == "sensitivity"
                     new[part] = self._tangent(args[0], args[1], span) if is_tangent else node.graph.rebuilt(part, args)
                 node = new[node]
-            pieces.append(replace(piece, node=at_nominal([node], self._vocabulary)[0]))
+            pieces.append(replace(piece, node=self._vocabulary.at_nominal(node)))
         return replace(estimand, pieces=pieces)
 
     def extended(self, statements: Sequence[Residual]) -> list[Residual]:
         """Return the statements, and their derivatives for every sensitivity that `rewritten` has met."""
-        wanted = {
-            part
-            for _, names in self._made.values()
-            for size in range(len(names))
-            for part in combinations(names, size + 1)
-        }
+        asked = [names for _, names in self._made.values()]
+        wanted = {part for names in asked for size in range(len(names)) for part in combinations(names, size + 1)}
         levels: dict[tuple[str, ...], list[Residual]] = {(): list(statements)}
         for names in sorted(wanted):
             bump = self._vocabulary.bumps[names[-1]]
             levels[names] = [(self._tangent(node, bump, span), span) for node, span in levels[names[:-1]]]
-        return [(at_nominal([node], self._vocabulary)[0], span) for level in levels.values() for node, span in level]
+        return [(self._vocabulary.at_nominal(node), span) for level in levels.values() for node, span in level]
 
     def _tangent(self, root: Node, bump: Node, span: Span) -> Node:
         graph = root.graph

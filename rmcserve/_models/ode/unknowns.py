@@ -18,19 +18,13 @@ def named_variables(problem: Problem) -> tuple[str, ...]:
     text = " ; ".join(problem.equations)
     matches = re.findall(r"\bd[\w^²³⁴ \[\]]*/\s*d([^\W\d²³⁴]+)|\w['′″]+\(([^\W\d]+)\)", text)
     declared = {*problem.parameters, *(re.split(r"\W", definition.strip())[0] for definition in problem.definitions)}
-    names = {
-        name for below, inside in matches if (name := below or inside) not in declared and f"d{below}" not in declared
-    }
+    names = {below or inside for below, inside in matches if f"d{below}" not in declared} - declared
     return tuple(names) if len(names) == 1 and not re.search(r"\bt\b|_t+\b", text) else ()
 
 
 def find_unknowns(equations: Sequence[Statement], vocabulary: Vocabulary) -> list[str]:
     """List the undeclared names that are differentiated in the equations or the definitions."""
-    texts = [
-        (side, [loop.name for loop in equation.loops])
-        for equation in equations
-        for side in (equation.left, equation.right)
-    ]
+    texts = [(side, [loop.name for loop in each.loops]) for each in equations for side in (each.left, each.right)]
     texts += [(each.body, list(each.arguments)) for each in vocabulary.declarations.values() if not each.is_parameter]
     unknowns = list(dict.fromkeys(name for text, bound in texts for name in _differentiated(text, bound, vocabulary)))
     for equation in equations:
@@ -63,11 +57,8 @@ def _differentiated(text: Syntax, bound: Sequence[str], vocabulary: Vocabulary) 
         operand = node.parts[1 if is_diff else 0]
         head = operand.head()
         # A prime makes even a built-in name an unknown, as in e' = -e.
-        names = (
-            [head]
-            if head.form == "name" and operand.form != "call"
-            else [n for n in operand.walk() if n.text not in _BUILT_IN]
-        )
+        is_plain = head.form == "name" and operand.form != "call"
+        names = [head] if is_plain else [part for part in operand.walk() if part.text not in _BUILT_IN]
         yield from (split_subscript(name.text, vocabulary.variables)[0] for name in names if name in free)
 
 

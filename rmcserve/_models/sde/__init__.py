@@ -10,7 +10,7 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._language.estimates import parsed, read_grid, spans_of
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models import means, reading
-from rmcserve._models.sde.equations import find_names, read_model
+from rmcserve._models.sde.equations import find_names, from_stratonovich, read_model
 from rmcserve._models.sde.model import SdeModel
 from rmcserve._problem.keys import Problem
 
@@ -39,6 +39,7 @@ def read_equations(problem: Problem) -> tuple[SdeModel, dict[str, Array], Vocabu
     vocabulary.unknowns = dict.fromkeys(names.unknowns, 0)
     grid = read_grid(problem.grid, vocabulary)
     means.mark_sensitivities(problem.estimate, vocabulary)
-    sde = read_model(equations, conditions, names, vocabulary, problem.calculus == "stratonovich")
+    sde = read_model(equations, conditions, names, vocabulary)
+    sde = from_stratonovich(sde) if problem.calculus == "stratonovich" else sde
     vocabulary.used -= grid.keys()
     return sde, grid, vocabulary

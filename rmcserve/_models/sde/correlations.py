@@ -5,11 +5,11 @@ from functools import partial
 
 from rmcserve._graph.nodes import Node
 from rmcserve._language.expander import Vocabulary
-from rmcserve._models.means import at_nominal
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span
 
 _SINGULAR = 1e-12
+_IMPOSSIBLE = "no noises can have this correlation and the others too: their matrix is not positive semi-definite"
 
 
 def cholesky(
@@ -35,12 +35,12 @@ def cholesky(
                 raise ProblemError("too many noises are correlated; write them with common factors", field="equations")
             if j in rows[j] and remainder is not graph.zero:
                 row[j] = remainder / rows[j][j]
-            elif span and abs(at_nominal([remainder], vocabulary)[0].value or 0) > math.sqrt(_SINGULAR):
-                raise _impossible(span)
+            elif span and abs(vocabulary.at_nominal(remainder).value or 0) > math.sqrt(_SINGULAR):
+                raise span.error(_IMPOSSIBLE)
         variance = 1 - graph.fold("add", (entry * entry for entry in row.values()))
-        sign = graph.decided(partial(_sign, *at_nominal([variance], vocabulary)))
+        sign = graph.decided(partial(_sign, vocabulary.at_nominal(variance)))
         if span and sign < 0:
-            raise _impossible(span)
+            raise span.error(_IMPOSSIBLE)
         if sign > 0:
             row[i] = variance.apply("sqrt")
         elif span and not variance.is_constant:
@@ -53,9 +53,3 @@ def _sign(variance: Node) -> int:
     """A variance within rounding of 0 is 0, and a random one is taken to be positive."""
     value = variance.value
     return 1 if value is None else (value > _SINGULAR) - (value < -_SINGULAR)
-
-
-def _impossible(span: Span) -> ProblemError:
-    return span.error(
-        "no noises can have this correlation and the others too: their matrix is not positive semi-definite"
-    )

@@ -18,6 +18,8 @@ from rmcserve._models.sde.model import BridgeCondition, SdeModel, in_states, val
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span, listed
 
+_FUNCTIONALS = ("integral", "extreme", "expectation", "sensitivity")
+
 
 class SdeNames(NamedTuple):
     """The names to which a system of SDEs gives a meaning."""
@@ -39,20 +41,14 @@ def find_names(equations: Sequence[Statement], readers: Sequence[Syntax], vocabu
 
     changed: list[str] = []
     for equation in equations:
-        differentials = [
-            name for name in undeclared(equation.left) if re.fullmatch("d.+", name) and name not in ("dot", "diff")
-        ]
+        left = undeclared(equation.left)
+        differentials = [name for name in left if re.fullmatch("d.+", name) and name not in ("dot", "diff")]
         if not differentials:
             raise equation.left.span.error("the left side needs a differential, as in dX = a*dt + b*dW")
-        is_correlation = all(map(_may_be_noise, differentials)) and (
-            len(differentials) > 1 or equation.left.signs == ("^",)
-        )
         # Alone on the left, dW is the change of a state W, such as a wealth.
-        others = [
-            name
-            for name in differentials
-            if name != f"d{variable}" and not (name.startswith("dW") and len(differentials) > 1)
-        ]
+        is_alone = len(differentials) == 1
+        is_correlation = all(map(_may_be_noise, differentials)) and (not is_alone or equation.left.signs == ("^",))
+        others = [name for name in differentials if name != f"d{variable}" and (is_alone or not name.startswith("dW"))]
         changed += [] if is_correlation else others
     definitions = [declaration.body for declaration in declared.values() if not declaration.is_parameter]
     typed = undeclared(*(side for equation in equations for side in (equation.left, equation.right)), *definitions)
@@ -76,13 +72,9 @@ def _may_be_noise(name: str) -> bool:
 
 
 def read_model(
-    equations: Sequence[Statement],
-    conditions: Sequence[Statement],
-    names: SdeNames,
-    vocabulary: Vocabulary,
-    stratonovich: bool,
+    equations: Sequence[Statement], conditions: Sequence[Statement], names: SdeNames, vocabulary: Vocabulary
 ) -> SdeModel:
-    """Read the equations as an Ito SDE with independent noises, converting from Stratonovich's sense if asked."""
+    """Read the equations as an SDE with independent noises."""
     graph, unknowns = vocabulary.graph, vocabulary.unknowns
     time = graph.symbol(vocabulary.variables[0])
     expander = Expander(vocabulary, {time.label: time}, point=time)
@@ -98,7 +90,7 @@ def read_model(
         raise ProblemError(f"there must be from 1 to {limits.STATES:,} states, and no more noises", field="equations")
 
     symbols = {name: graph.symbol(name) for name in reader.rows}
-    start, initial, bridge_conditions = _conditions(conditions, Expander(vocabulary, {}), list(symbols), motions)
+    start, initial, pinned = _conditions(conditions, Expander(vocabulary, {}), list(symbols), motions)
     factor = cholesky(reader.correlations, len(reader.noises), vocabulary)
     diffusion = []
     for _, row in reader.rows.values():
@@ -109,26 +101,16 @@ def read_model(
         diffusion.append({source: entry for source, entry in mixed.items() if entry is not graph.zero})
     used = {source: at for at, source in enumerate(sorted({source for row in diffusion for source in row}))}
     diffusion = [{used[source]: entry for source, entry in row.items()} for row in diffusion]
-    drift = [drift for drift, _ in reader.rows.values()]
-    model = SdeModel(
-        time,
-        start,
-        list(symbols),
-        list(symbols.values()),
-        initial,
-        drift,
-        diffusion,
-        len(used),
-        bridge_conditions,
-        equations[0].span,
-        symbols,
-    )
+    drift, state, span = [drift for drift, _ in reader.rows.values()], list(symbols.values()), equations[0].span
+    model = SdeModel(time, start, list(symbols), state, initial, drift, diffusion, len(used), pinned, span, symbols)
     if len(model.coefficients) > limits.COEFFICIENT_TERMS:
         raise ProblemError(f"the coefficients pass the limit of {limits.COEFFICIENT_TERMS:,} terms", field="equations")
-    model = model.with_coefficients(in_states(model.coefficients, symbols, time, model.span))
-    if not stratonovich:
-        return model
-    noises = [b for row in model.diffusion for b in row.values()]
+    return model.with_coefficients(in_states(model.coefficients, symbols, time, span))
+
+
+def from_stratonovich(model: SdeModel) -> SdeModel:
+    """Return the Ito form of an SDE that was meant in Stratonovich's sense."""
+    graph, noises = model.time.graph, [b for row in model.diffusion for b in row.values()]
     for jump in graph.decided(lambda: [jump.node for jump in analyse(noises, model.state).jumps]):
         raise graph.origins.get(jump, model.span).error("a noise coefficient that jumps has no Stratonovich meaning")
     return replace(model, drift=[a + term for a, term in zip(model.drift, model.ito_terms(), strict=True)])
@@ -147,13 +129,10 @@ class _DifferentialReader:
     def read(self, node: Node, span: Span) -> None:
         """Take in the equation `node` = 0, which gives either a state's differential or a correlation."""
         graph = node.graph
-        for part in find([node], "integral", "extreme", "expectation", "sensitivity")[-1:]:
+        for part in find([node], *_FUNCTIONALS)[-1:]:
             raise graph.origins.get(part, span).error("an equation cannot hold this; give it a state of its own")
-        atoms = {
-            atom: atom.label[0]
-            for atom in find([node], "unknown")
-            if atom.label[0].partition("[")[0] not in self._states
-        }
+        names = {atom: atom.label[0] for atom in find([node], "unknown")}
+        atoms = {atom: name for atom, name in names.items() if name.partition("[")[0] not in self._states}
         noises = [atom for atom, name in atoms.items() if name.partition("[")[0] in self._noise_names]
         changed = [atom for atom, name in atoms.items() if atom not in noises and name != self._dt]
         if not changed and noises:
@@ -177,9 +156,8 @@ class _DifferentialReader:
         if not all(map(_may_be_finite, terms.values())):
             raise span.error("a coefficient here is infinite or undefined")
         drift = terms.pop(self._dt, graph.zero)
-        for term in (term for term in (drift, *terms.values()) if term.args):
-            graph.origins.setdefault(term, span)
-        self.rows[name] = (drift, {self._number(noise): term for noise, term in terms.items()})
+        row = {self._number(noise): graph.typed(term, span) for noise, term in terms.items()}
+        self.rows[name] = (graph.typed(drift, span), row)
 
     def add_motions(self, names: Sequence[str]) -> list[str]:
         """Add a state for each of these Brownian motions, or for each of its components, and return their names."""
@@ -221,21 +199,15 @@ def _conditions(
     start = min((time for time, _ in given), default=0.0)
     if start == 0:
         given = {(start, name): (expander.graph.zero, conditions[0].span) for name in motions if conditions} | given
-    if missing := [f"{name}({start:g})" for name in names if (start, name) not in given]:
-        raise ProblemError(
-            f"each state needs a condition at the start; give one for {listed(missing)}", field="conditions"
-        )
-    bridge_conditions = []
+    if missing := listed(f"{name}({start:g})" for name in names if (start, name) not in given):
+        raise ProblemError(f"each state needs a condition at the start; give one for {missing}", field="conditions")
+    pinned = []
     for (time, name), (value, span) in given.items():
-        if time > start and value.value is None:
-            raise span.error("a path can only be pinned to a constant")
         if time > start:
-            bridge_conditions.append(BridgeCondition(time, names.index(name), value.value or 0.0, span))
-    return (
-        start,
-        [given[start, name][0] for name in names],
-        sorted(bridge_conditions, key=lambda condition: condition.time),
-    )
+            if value.value is None:
+                raise span.error("a path can only be pinned to a constant")
+            pinned.append(BridgeCondition(time, names.index(name), value.value or 0.0, span))
+    return start, [given[start, name][0] for name in names], sorted(pinned, key=lambda condition: condition.time)
 
 
 def _values(
@@ -245,11 +217,7 @@ def _values(
     for condition in conditions:
         for node in expander.equalities(condition):
             atoms = find([node], "unknown")
-            if (
-                len(atoms) != 1
-                or first_nonlinearity(node, atoms)
-                or find([node], "integral", "extreme", "expectation", "sensitivity")
-            ):
+            if len(atoms) != 1 or first_nonlinearity(node, atoms) or find([node], *_FUNCTIONALS):
                 raise condition.span.error("a condition gives the value of one state, as in X(0) = 1")
             value_of(atoms[0], known, condition.span)
             coefficients, rest = affine_parts(node, atoms)

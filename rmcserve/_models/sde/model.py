@@ -45,27 +45,18 @@ class SdeModel:
     def with_coefficients(self, nodes: Sequence[Node]) -> "SdeModel":
         """Return the model with other coefficients, given in the order of `coefficients`."""
         rest = iter(nodes[len(self.drift) :])
-        return replace(
-            self,
-            drift=list(nodes[: len(self.drift)]),
-            diffusion=[{k: next(rest) for k in row} for row in self.diffusion],
-        )
+        diffusion = [{k: next(rest) for k in row} for row in self.diffusion]
+        return replace(self, drift=list(nodes[: len(self.drift)]), diffusion=diffusion)
 
     def ito_terms(self) -> list[Node]:
         """Return the Ito-Stratonovich correction of each drift: half the sum over l, k of B[l, k] dB[i, k]/dx[l]."""
         graph, rows = self.time.graph, dict(zip(self.state, self.diffusion, strict=True))
-        return [
-            0.5
-            * graph.fold(
-                "add",
-                (
-                    guarded(slope * rows[x].get(k, graph.zero))
-                    for k, b in row.items()
-                    for x, slope in gradient(b, rows).items()
-                ),
-            )
-            for row in self.diffusion
-        ]
+        corrections = []
+        for row in self.diffusion:
+            slopes = ((k, x, slope) for k, b in row.items() for x, slope in gradient(b, rows).items())
+            terms = (guarded(slope * rows[x].get(k, graph.zero)) for k, x, slope in slopes)
+            corrections.append(0.5 * graph.fold("add", terms))
+        return corrections
 
 
 def guarded(product: Node) -> Node:
@@ -88,11 +79,10 @@ def in_states(nodes: Sequence[Node], values: dict[str, Node], point: Node, fallb
 
 def value_of(atom: Node, values: dict[str, Node], span: Span) -> Node:
     """Look up the path that `atom` reads, and refuse a name that has no equation."""
-    if atom.label[0] not in values or atom.label[1]:
-        raise span.error(
-            f"'{atom.label[0]}' is no state with an equation of its own{suggestion(atom.label[0], values)}"
-        )
-    return values[atom.label[0]]
+    name, order = atom.label
+    if name not in values or order:
+        raise span.error(f"'{name}' is no state with an equation of its own{suggestion(name, values)}")
+    return values[name]
 
 
 def in_logarithms(model: SdeModel) -> SdeModel:
@@ -101,13 +91,8 @@ def in_logarithms(model: SdeModel) -> SdeModel:
     Geometric Brownian motion turns into plain Brownian motion, and a price keeps its sign at any step.
     """
     graph, states = model.time.graph, set(model.state)
-    drift, diffusion, initial, bridge_conditions = (
-        list(model.drift),
-        list(model.diffusion),
-        list(model.initial),
-        list(model.bridge_conditions),
-    )
-    exponentials = {}
+    drift, diffusion, initial = list(model.drift), list(model.diffusion), list(model.initial)
+    pinned, exponentials = list(model.bridge_conditions), {}
     for at, x in enumerate(model.state):
         entries = [drift[at], *diffusion[at].values()]
         if any(first_nonlinearity(entry, {x}) or affine_parts(entry, {x})[1] is not graph.zero for entry in entries):
@@ -115,17 +100,15 @@ def in_logarithms(model: SdeModel) -> SdeModel:
         rate, *volatilities = (affine_parts(entry, {x})[0].get(x, graph.zero) for entry in entries)
         if not volatilities and not dependents([rate], states.__contains__):
             continue
-        for number, condition in enumerate(bridge_conditions):
+        for number, condition in enumerate(pinned):
             if condition.state == at:
                 ratio = (condition.value / initial[at]).value
                 if ratio is None or not 0 < ratio < math.inf:
                     raise condition.span.error("this path keeps its sign, and can only be pinned from a constant start")
-                bridge_conditions[number] = condition._replace(value=math.log(ratio))
+                pinned[number] = condition._replace(value=math.log(ratio))
         exponentials[x] = initial[at] * x.apply("exp")
         drift[at] = rate - 0.5 * graph.fold("add", (volatility * volatility for volatility in volatilities))
         diffusion[at], initial[at] = dict(zip(diffusion[at], volatilities, strict=True)), graph.zero
     values = {name: exponentials.get(x, x) for name, x in model.values.items()}
-    model = replace(
-        model, drift=drift, diffusion=diffusion, initial=initial, bridge_conditions=bridge_conditions, values=values
-    )
+    model = replace(model, drift=drift, diffusion=diffusion, initial=initial, bridge_conditions=pinned, values=values)
     return model.with_coefficients(substitute(model.coefficients, exponentials))

@@ -35,6 +35,10 @@ from rmcserve._processes.sde.schemes import ExplicitStepper
 from rmcserve._processes.sde.time_change import with_time_change
 
 _FEWEST_STEPS = 2
+_EXACT_SCOPE = (
+    f"that is for linear SDEs with additive noise (up to {linear.MOST_STATES} states, with no random or"
+    " differentiated parameter if the path is pinned or a state feeds back) and geometric Brownian motion"
+)
 
 
 @dataclass(frozen=True)
@@ -74,20 +78,19 @@ def assemble(
     model = in_logarithms(model) if may_be_exact else model
     functionals = Functionals(model, vocabulary)
     roots = functionals.replaced(roots)
-    nodes = iter(graph.decided(partial(with_settled_comparisons, roots)) if boundaries else roots)
+    roots = graph.decided(partial(with_settled_comparisons, roots)) if boundaries else roots
+    nodes = iter(roots)
     payoffs = [{bumps: next(nodes) for bumps in payoff} for payoff in payoffs]
     running = list(functionals.running.values())
-    dates = {
-        model.start,
-        *(time for _, time in functionals.records),
-        *(condition.time for condition in model.bridge_conditions),
-    }
+    dates = {model.start, *(condition.time for condition in model.bridge_conditions)}
+    dates |= {time for _, time in functionals.records}
     dates |= {time for item in running for time in (item.first, item.last)}
     order = max((len(bumps) for payoff in payoffs for bumps in payoff), default=0)
     model, running = with_time_change(model, running, dates, order, vocabulary)
 
+    states_of = {record: state for (state, _), record in functionals.records.items()}
     is_brownian = not dependents(model.coefficients, {model.time, *model.state}.__contains__)
-    has_exact_extremes = is_brownian and _has_exact_extremes(model, running, functionals, payoffs)
+    has_exact_extremes = is_brownian and _has_exact_extremes(model, running, states_of, roots)
     exact = None
     if may_be_exact and linear.is_linear(model):
         totals = [item for item in running if not item.sign and linear.is_known_ahead([item.value], model)]
@@ -95,11 +98,10 @@ def assemble(
             model, running = _with_totals(model, totals), [item for item in running if item not in totals]
             exact, has_exact_extremes = LinearStepper(model), has_exact_extremes and not totals
     if model.bridge_conditions and exact is None:
-        raise model.bridge_conditions[0].span.error(
-            _why_not_exact("a second time pins the path, which needs the exact scheme")
-        )
+        message = f"a second time pins the path, which needs the exact scheme: {_EXACT_SCOPE}"
+        raise model.bridge_conditions[0].span.error(message)
     if scheme == "exact" and exact is None and not is_brownian:
-        raise ProblemError(_why_not_exact("this SDE has no exact scheme") + "; try mlmc", field="method")
+        raise ProblemError(f"this SDE has no exact scheme: {_EXACT_SCOPE}; try mlmc", field="method")
 
     stepper = ExplicitStepper(model, CoefficientProbe(model, max(dates), at_nominal(model.initial, vocabulary)), poles)
     model = stepper.model
@@ -119,32 +121,18 @@ def assemble(
         graph.decided(lambda: stepper.rate(duration) <= STEP_SLACK * density)
     steps = np.where(is_gap, 0, np.ceil(widths * (1 / step if step else density) - 1e-9).clip(1, 1e15)).astype(np.int64)
     if (total := steps.sum(dtype=float)) * (8 if has_bias else 1) > limits.STEPS:
-        cause, field = (
-            ("this step is too small", "method.step") if step else ("the equations are too stiff", "equations")
-        )
-        raise ProblemError(
-            f"{cause}: {total:.2g} steps, and finer ones to check them, pass the limit of {limits.STEPS:,}",
-            field=field,
-        )
+        cause = "this step is too small" if step else "the equations are too stiff"
+        message = f"{cause}: {total:.2g} steps, and finer ones to check them, pass the limit of {limits.STEPS:,}"
+        raise ProblemError(message, field="method.step" if step else "equations")
 
-    states_of = {record: state for (state, _), record in functionals.records.items()}
-    extrema = correlated_extrema(model, running, states_of, [root for payoff in payoffs for root in payoff.values()])
+    extrema = correlated_extrema(model, running, states_of, roots)
     sizes = (exact.parameter_count, len(model.state)) if exact else (0, model.noises)
     inputs, second = (Inputs.fresh(graph, *sizes, len(extrema)) for _ in range(2))
-    timeline = (
-        Timeline(edges, steps, exact.parameters, exact.is_constant and not model.bridge_conditions)
-        if exact
-        else Timeline(edges, steps)
-    )
+    is_homogeneous = not exact or (exact.is_constant and not model.bridge_conditions)
+    timeline = Timeline(edges, steps, exact.parameters if exact else None, is_homogeneous)
     process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else 0.0)
-    _add_rules(
-        process,
-        model,
-        running,
-        BridgeExtrema(extrema, inputs, second, not has_densities),
-        exact or stepper,
-        name == "milstein",
-    )
+    bridges = BridgeExtrema(extrema, inputs, second, not has_densities)
+    _add_rules(process, model, running, bridges, exact or stepper, name == "milstein")
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}
     process.records = {record: (state, numbers[time]) for (state, time), record in functionals.records.items()}
 
@@ -158,13 +146,6 @@ def assemble(
     return Discretisation(process, payoffs, name, stepper.is_tamed, bool(stepper.truncated))
 
 
-def _why_not_exact(what: str) -> str:
-    return (
-        f"{what}: that is for linear SDEs with additive noise (up to {linear.MOST_STATES} states, with no random or"
-        " differentiated parameter if the path is pinned or a state feeds back) and geometric Brownian motion"
-    )
-
-
 def _stepped_scheme(stepper: ExplicitStepper, scheme: str | None, prefers_euler: bool) -> str:
     if scheme == "euler" or (prefers_euler and scheme != "milstein"):
         return "euler"
@@ -175,9 +156,8 @@ def _stepped_scheme(stepper: ExplicitStepper, scheme: str | None, prefers_euler:
             field="method",
         )
     # Milstein's term is 0/0 where a root vanishes, and gains nothing there.
-    is_additive = all(
-        not gradient(b, set(stepper.model.state)) for row in stepper.model.diffusion for b in row.values()
-    )
+    states = set(stepper.model.state)
+    is_additive = not any(gradient(b, states) for row in stepper.model.diffusion for b in row.values())
     return "milstein" if scheme == "milstein" or not (culprit or stepper.truncated or is_additive) else "euler"
 
 
@@ -194,20 +174,16 @@ def _with_totals(model: SdeModel, totals: Sequence[RunningFunctional]) -> SdeMod
 
 
 def _has_exact_extremes(
-    model: SdeModel, running: Sequence[RunningFunctional], functionals: Functionals, payoffs: Sequence[Payoff]
+    model: SdeModel, running: Sequence[RunningFunctional], states_of: dict[Node, Node], roots: Sequence[Node]
 ) -> bool:
     """A bridge's law is exact for one Brownian motion with drift. Two extremes of one path are not independent."""
     moving = {model.time, *model.state}
-    extremes = {item.state: item for item in running if item.sign}
-    for item in extremes.values():
-        if first_nonlinearity(item.value, moving) or any(other.state in topological([item.value]) for other in running):
+    extremes = {item.state: (item.value, item.sign) for item in running if item.sign}
+    for value, _ in extremes.values():
+        if first_nonlinearity(value, moving) or any(other.state in topological([value]) for other in running):
             return False
-    owners = {record: extremes[state] for (state, _), record in functionals.records.items() if state in extremes}
-    return all(
-        len({(owners[node].value, owners[node].sign) for node in topological([root]) if node in owners}) <= 1
-        for payoff in payoffs
-        for root in payoff.values()
-    )
+    owners = {record: extremes[state] for record, state in states_of.items() if state in extremes}
+    return all(len({owners[node] for node in topological([root]) if node in owners}) <= 1 for root in roots)
 
 
 def _edges(model: SdeModel, roots: Sequence[Node], dates: list[float]) -> tuple[Array, Flags]:
@@ -234,14 +210,12 @@ def _add_rules(
         coarse = stepper.step(fine, second.parameters, second.normals)
     else:
         summed = [(a + b) * math.sqrt(0.5) for a, b in zip(inputs.normals, second.normals, strict=True)]
-        fine, coarse = (
-            stepper.step(inputs.begin, inputs.length, normals, milstein) for normals in (inputs.normals, summed)
-        )
+        fine = stepper.step(inputs.begin, inputs.length, inputs.normals, milstein)
+        coarse = stepper.step(inputs.begin, inputs.length, summed, milstein)
         extrema.rank(running, model, coarse)
     fine += advanced(running, model, inputs, fine, extrema.fine)
-    coarse += advanced(
-        running, model, inputs, coarse, extrema.fine if isinstance(stepper, LinearStepper) else extrema.coarse
-    )
+    coarse_maximum = extrema.fine if isinstance(stepper, LinearStepper) else extrema.coarse
+    coarse += advanced(running, model, inputs, coarse, coarse_maximum)
     start = {model.time: graph.constant(model.start), **dict(zip(model.state, model.initial, strict=True))}
     for item in running:
         start[item.state] = substitute([item.value * item.sign], start)[0]

@@ -42,12 +42,10 @@ def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary) -> list[StateB
     parts = topological([root.args[0] for root in roots])
     if (rooted := set(parts)).isdisjoint(model.state):
         return []
-    boundaries = [
-        boundary
-        for at, x in enumerate(model.state)
-        if x in rooted or not model.diffusion[at]
-        for boundary in _around_start(model, at, {0.0, 1.0, *_zeros(parts, x)})
-    ]
+    boundaries: list[StateBoundary] = []
+    for at, x in enumerate(model.state):
+        if x in rooted or not model.diffusion[at]:
+            boundaries += _around_start(model, at, {0.0, 1.0, *_zeros(parts, x)})
     # Each may lean on the others, so those that fail are dropped until the rest hold together.
     while True:
         ranges = _ranges(model, boundaries)

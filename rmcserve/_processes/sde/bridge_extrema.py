@@ -68,14 +68,13 @@ class BridgeExtrema:
     def rank(self, running: Sequence[RunningFunctional], model: SdeModel, moved: Sequence[Node]) -> None:
         """Note how far each correlated extremum is from a new record. Reading only the coarse ends keeps their law."""
         begin, end = self._inputs.begin, self._inputs.end
-        middle, after = (begin + end) * 0.5, {model.time: end, **dict(zip(model.state, moved, strict=True))}
+        middle, before = (begin + end) * 0.5, {model.time: begin}
+        after = {model.time: end, **dict(zip(model.state, moved, strict=True))}
         for item in running:
             if self._correlated.get(extremum := (item.value, item.sign)):
                 value = item.value * item.sign
-                gaps = [
-                    (item.state - substitute([value], at)[0]).apply("max", 0) for at in ({model.time: begin}, after)
-                ]
-                (variance,) = substitute([self._variance(volatilities(value, model))], {model.time: begin})
+                gaps = [(item.state - substitute([value], at)[0]).apply("max", 0) for at in (before, after)]
+                (variance,) = substitute([self._variance(volatilities(value, model))], before)
                 is_live = middle.apply("less", item.last) - middle.apply("less", item.first)
                 distance = is_live.apply("select", (gaps[0] * gaps[1] / variance).apply("finite_or", 1e300), math.inf)
                 self._distances[extremum] = distance.apply("min", self._distances.get(extremum, math.inf))
@@ -96,10 +95,8 @@ class BridgeExtrema:
         apart = bridge_maximum(before, after, variance, least * (2 - least))
         if not self._takes_midpoint:
             return apart
-        wins = (
-            self._distances[extremum].apply(
-                "less" if self._numbers[other] < number else "less_equal", self._distances[other]
-            )
-            for other in sorted(self._correlated[extremum], key=self._numbers.__getitem__)
-        )
+        wins, distance = [], self._distances[extremum]
+        for other in sorted(self._correlated[extremum], key=self._numbers.__getitem__):
+            comparison = "less" if self._numbers[other] < number else "less_equal"
+            wins.append(distance.apply(comparison, self._distances[other]))
         return graph.fold("mul", wins).apply("select", shared, apart)

@@ -14,7 +14,6 @@ from rmcserve._graph.derivatives import gradient
 from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
 from rmcserve._graph.operations import EXTREMA, OPERATIONS
 from rmcserve._language.expander import Vocabulary
-from rmcserve._models.means import at_nominal
 from rmcserve._models.sde.model import SdeModel, guarded, in_states, value_of
 from rmcserve._problem.errors import Span
 from rmcserve._processes.process import Inputs
@@ -51,12 +50,11 @@ class Functionals:
                 new[node] = self._at(value_of(node, self._model.values, span), self._time(node.args[0], span))
             elif node in over_time:
                 first, last = (self._time(limit, span) for limit in node.args[2:])
+                low, high = sorted((first, last))
                 if node.op == "extreme":
-                    new[node] = self._at(
-                        self._extreme(node, min(first, last), max(first, last), span), max(first, last)
-                    )
+                    new[node] = self._at(self._extreme(node, low, high, span), high)
                 else:
-                    total = self._total(node, min(first, last), max(first, last), span)
+                    total = self._total(node, low, high, span)
                     new[node] = self._at(total, last) - self._at(total, first)
             else:
                 new[node] = graph.rebuilt(node, [new[arg] for arg in node.args])
@@ -64,23 +62,21 @@ class Functionals:
 
     def _time(self, node: Node, span: Span) -> float:
         if node.value is None:
-            is_bumped = at_nominal([node], self._vocabulary)[0].value is not None
-            raise span.error(
-                "this version cannot differentiate by a time" if is_bumped else "a time must be a constant here"
-            )
+            if self._vocabulary.at_nominal(node).value is not None:
+                raise span.error("this version cannot differentiate by a time")
+            raise span.error("a time must be a constant here")
         # Times that differ by rounding, as 0.2*50/50 and 0.2 may, are one.
         time = self._model.start + float(f"{node.value - self._model.start:.14e}")
-        pinned = (
-            condition.time
-            for condition in self._model.bridge_conditions
-            if math.isclose(condition.time, time, rel_tol=1e-14)
-        )
         if not self._model.start <= time < 1e300:
             raise span.error(f"a path can be taken at finite times from its start, {self._model.start:g}, on")
-        return next(pinned, time)
+        pinned = (condition.time for condition in self._model.bridge_conditions)
+        return next((other for other in pinned if math.isclose(other, time, rel_tol=1e-14)), time)
+
+    def _states(self) -> set[Node]:
+        return {*self._model.state, *(running.state for running in self.running.values())}
 
     def _at(self, value: Node, time: float) -> Node:
-        states = {*self._model.state, *(running.state for running in self.running.values())}
+        states = self._states()
         used = [node for node in topological([value]) if node in states]
         for state in (state for state in used if (state, time) not in self.records):
             self.records[state, time] = self._graph.symbol("record")
@@ -89,31 +85,16 @@ class Functionals:
 
     def _inside(self, node: Node, last: float, span: Span) -> Node:
         """Return the integrand in terms of the state. It may hold functionals from the start up to its own time."""
-        body, symbol = node.args[:2]
-        inner = {}
+        (body, symbol), model, inner = node.args[:2], self._model, {}
         for part in topological([body], lambda part: part.op in ("integral", "extreme")):
             if part.op in ("integral", "extreme"):
-                if (
-                    part.args[2].value != self._model.start
-                    or part.args[3] is not symbol
-                    or symbol in topological(part.args[:1])
-                ):
-                    message = (
-                        f"inside another, this must run from {self._model.start:g} to {symbol.label}, and not use it"
-                    )
+                integrand, _, low, high = part.args
+                if low.value != model.start or high is not symbol or symbol in topological([integrand]):
+                    message = f"inside another, this must run from {model.start:g} to {symbol.label}, and not use it"
                     raise self._graph.origins.get(part, span).error(message)
-                inner[part] = (self._extreme if part.op == "extreme" else self._total)(
-                    part, self._model.start, last, span
-                )
-        (value,) = substitute(
-            in_states(substitute([body], inner), self._model.values, symbol, span), {symbol: self._model.time}
-        )
-        allowed = {
-            self._model.time,
-            *self._model.state,
-            *self._vocabulary.bumps.values(),
-            *(r.state for r in self.running.values()),
-        }
+                inner[part] = (self._extreme if part.op == "extreme" else self._total)(part, model.start, last, span)
+        (value,) = substitute(in_states(substitute([body], inner), model.values, symbol, span), {symbol: model.time})
+        allowed = {model.time, *self._states(), *self._vocabulary.bumps.values()}
         if any(part.op == "centre" or (part.op == "symbol" and part not in allowed) for part in topological([value])):
             raise span.error(
                 "a functional of a path cannot depend on a mean, or on the variable of an integral around it"
@@ -121,10 +102,8 @@ class Functionals:
         return value
 
     def _follow(self, value: Node, sign: int, first: float, last: float) -> Node:
-        key = (value, sign, first if sign else None)
-        running = self.running.setdefault(
-            key, RunningFunctional(self._graph.symbol("running"), value, sign, first, last)
-        )
+        fresh = RunningFunctional(self._graph.symbol("running"), value, sign, first, last)
+        running = self.running.setdefault((value, sign, first if sign else None), fresh)
         running.first, running.last = min(running.first, first), max(running.last, last)
         return running.state
 
@@ -134,12 +113,11 @@ class Functionals:
     def _extreme(self, node: Node, first: float, last: float, span: Span) -> Node:
         """Monotone functions are taken outside, so that the bridge is drawn for the plainest process."""
         value, sign = self._inside(node, last, span), int(node.label)
-        moving = {self._model.time, *self._model.state, *(running.state for running in self.running.values())}
-        varying = dependents([value], moving.__contains__)
+        varying = dependents([value], {self._model.time, *self._states()}.__contains__)
         outer: list[tuple[Node, int]] = []
         while sum(arg in varying for arg in value.args) == 1:
             at = next(at for at, arg in enumerate(value.args) if arg in varying)
-            other = self._graph.decided(partial(_sign, *at_nominal([value.args[-1 - at]], self._vocabulary)))
+            other = self._graph.decided(partial(_sign, self._vocabulary.at_nominal(value.args[-1 - at])))
             slope = _direction(value.op, at, other)
             if not slope:
                 break
@@ -150,9 +128,7 @@ class Functionals:
             if wrapper.op == "sqrt" and enclose(wrapper.args, {}, 1)[wrapper.args[0]].low[0] >= 0:
                 # The bridge of a sum of squares may dip below 0.
                 result = result.apply("max", 0)
-            result = self._graph.rebuilt(
-                wrapper, [result if place == at else arg for place, arg in enumerate(wrapper.args)]
-            )
+            result = self._graph.rebuilt(wrapper, [*wrapper.args[:at], result, *wrapper.args[at + 1 :]])
         return result
 
 
@@ -205,21 +181,13 @@ def advanced(
         before, later = substitute([value], {model.time: begin})[0], substitute([value], after)[0]
         if item.sign:
             noise = volatilities(value, model)
-            highest = step_maximum(
-                item,
-                before,
-                later,
-                dict(zip(noise, substitute(list(noise.values()), {model.time: begin}), strict=True)),
-            )
+            noise = dict(zip(noise, substitute(list(noise.values()), {model.time: begin}), strict=True))
             # Until its range starts, the state simply follows the value.
-            inside, outside = item.state.apply("max", highest), later
+            inside, outside = item.state.apply("max", step_maximum(item, before, later, noise)), later
         else:
             inside, outside = item.state + (before + later) * (0.5 * inputs.length), item.state
         middle = (begin + end) * 0.5
-        is_inside = middle.apply("less", item.last).apply("select", inside, item.state)
-        after[item.state] = (
-            middle.apply("less", item.first).apply("select", outside, is_inside)
-            if item.first > model.start
-            else is_inside
-        )
+        after[item.state] = middle.apply("less", item.last).apply("select", inside, item.state)
+        if item.first > model.start:
+            after[item.state] = middle.apply("less", item.first).apply("select", outside, after[item.state])
     return [after[item.state] for item in running]

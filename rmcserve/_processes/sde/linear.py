@@ -23,10 +23,7 @@ MOST_STATES = 200
 def is_known_ahead(nodes: Sequence[Node], model: SdeModel) -> bool:
     """Tell whether the nodes are affine in the state, and depend on nothing else but time."""
     states = set(model.state)
-    is_plain = all(
-        node.op != "random" and (node.op != "symbol" or node in states or node is model.time)
-        for node in topological(nodes)
-    )
+    is_plain = {node for node in topological(nodes) if node.op in ("random", "symbol")} <= {model.time, *states}
     return is_plain and not any(first_nonlinearity(node, states) for node in nodes)
 
 
@@ -118,11 +115,8 @@ class LinearStepper:
         """Condition each step on what lies ahead, which says that target = observed X + N(0, variance)."""
         size, conditions = len(self._model.state), self._model.bridge_conditions
         steps = [int(np.abs(ends - condition.time).argmin()) for condition in conditions]
-        observed, target, variance = (
-            np.zeros((len(conditions), size)),
-            np.zeros(len(conditions)),
-            np.zeros((len(conditions), len(conditions))),
-        )
+        count = len(conditions)
+        observed, target, variance = np.zeros((count, size)), np.zeros(count), np.zeros((count, count))
         conditioned = []
         for number, (matrix, shift, covariance) in reversed(list(enumerate(laws))):
             for row in (row for row, step in enumerate(steps) if step == number):
@@ -132,13 +126,11 @@ class LinearStepper:
             units = np.outer(unit, unit)
             gain = covariance @ observed.T @ (np.linalg.pinv(variance / units, rcond=1e-13, hermitian=True) / units)
             target = target - observed @ shift
-            conditioned.append(
-                Transition(
-                    matrix - gain @ observed @ matrix, shift + gain @ target, covariance - gain @ observed @ covariance
-                )
-            )
+            pull = gain @ observed
+            law = Transition(matrix - pull @ matrix, shift + gain @ target, covariance - pull @ covariance)
+            conditioned.append(law)
             observed = observed @ matrix
-        if np.linalg.matrix_rank(variance / units, tol=1e-12) < len(conditions):
+        if np.linalg.matrix_rank(variance / units, tol=1e-12) < count:
             raise conditions[-1].span.error("the noise cannot steer the path to all of its pinned values")
         return conditioned[::-1]
 
@@ -148,9 +140,8 @@ class LinearStepper:
         for group in map(np.flatnonzero, np.unique(self._together, axis=0)):
             block = np.ix_(group, group)
             variances, vectors = np.linalg.eigh(covariance[block] / np.outer(scale[group], scale[group]))
-            factor[block] = (scale[group, None] * vectors * np.sqrt(np.where(variances > 1e-14, variances, 0.0)))[
-                :, ::-1
-            ]
+            deviations = np.sqrt(np.where(variances > 1e-14, variances, 0.0))
+            factor[block] = (scale[group, None] * vectors * deviations)[:, ::-1]
         return factor
 
 

@@ -33,9 +33,8 @@ class CoefficientProbe:
                 uniform, graph = node.graph.symbol("uniform"), node.graph
                 middle = [graph.constant(np.median(value)) for value in evaluate(node.args, bindings, _PROBES)]
                 value, _ = draw(node.label[0], middle, middle, uniform, node.label[2])
-                bindings[node] = evaluate(
-                    [value], {uniform: np.random.default_rng(node.number).random(_PROBES)}, _PROBES
-                )[0]
+                uniforms = np.random.default_rng(node.number).random(_PROBES)
+                (bindings[node],) = evaluate([value], {uniform: uniforms}, _PROBES)
         return np.array(evaluate(nodes, bindings, _PROBES)).reshape(len(nodes), _PROBES)
 
     def at_start(self, nodes: list[Node]) -> Array:
@@ -45,13 +44,9 @@ class CoefficientProbe:
     def nearby(self, nodes: list[Node]) -> Array:
         """Evaluate the nodes at states spread around the start, which are the same in every call."""
         shifts = np.random.default_rng(1).normal(size=(len(self._typical), _PROBES)) * np.geomspace(0.1, 10, _PROBES)
-        return self._evaluate(
-            nodes,
-            {
-                x: start + (np.abs(start) + (start == 0)) * shift
-                for (x, start), shift in zip(self._start.items(), shifts, strict=True)
-            },
-        )
+        start = self._evaluate(self._typical, {})
+        states = start + (np.abs(start) + (start == 0)) * shifts
+        return self._evaluate(nodes, dict(zip(self._model.state, states, strict=True)))
 
     def growing(self, candidates: Sequence[tuple[Node, list[Node]]]) -> list[bool]:
         """Tell for each node whether it is unbounded as its states go to infinity together."""
@@ -62,7 +57,6 @@ class CoefficientProbe:
 
     def _grows(self, node: Node, states: list[Node], start: dict[Node, Array]) -> bool:
         ways = np.random.default_rng(2).normal(size=(len(states), _PROBES))
-        near, far = (
-            self._evaluate([node], start | dict(zip(states, ways * scale, strict=True)))[0] for scale in (1e10, 1e30)
-        )
+        places = (start | dict(zip(states, ways * scale, strict=True)) for scale in (1e10, 1e30))
+        near, far = (self._evaluate([node], place)[0] for place in places)
         return bool(((far > 1e3 * near) | np.isinf(far)).any())

@@ -20,7 +20,7 @@ _MOST_STEPS_FOR_ROOTS = 16
 class ExplicitStepper:
     """Builds the explicit step of an SDE, tamed where a coefficient grows faster than linearly."""
 
-    def __init__(self, model: SdeModel, probe: CoefficientProbe, poles: Sequence[StateBoundary] = ()) -> None:
+    def __init__(self, model: SdeModel, probe: CoefficientProbe, poles: Sequence[StateBoundary]) -> None:
         """Apply partial truncation: a root reads a negative argument as zero, while the drift sees it as it is."""
         self._probe, states = probe, set(model.state)
         clamps = clamped_roots(model.coefficients, states)

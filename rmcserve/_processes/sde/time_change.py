@@ -14,7 +14,6 @@ from rmcserve._graph.derivatives import affine_parts, first_nonlinearity, gap_of
 from rmcserve._graph.nodes import Node, find, topological
 from rmcserve._graph.operations import JUMPS, KINKS, TWO_SIDED
 from rmcserve._language.expander import Vocabulary
-from rmcserve._models.means import at_nominal
 from rmcserve._models.sde.model import SdeModel
 from rmcserve._processes.sde.functionals import RunningFunctional
 
@@ -34,7 +33,7 @@ def with_time_change(
     for node, (nominal, shift) in sorted(moments.items(), key=lambda item: item[1][1] is not graph.zero):
         knot = next((knot for knot in shifts if math.isclose(knot, nominal, rel_tol=1e-12)), nominal)
         if not min(dates) <= knot <= max(dates) or shifts.setdefault(knot, shift) is shift:
-            held[node] = at_nominal([gap_of(node)], vocabulary)[0]
+            held[node] = vocabulary.at_nominal(gap_of(node))
     if all(moments[node][1] is graph.zero for node in held):
         return model, list(running)
 
@@ -60,7 +59,7 @@ def _moment(switch: Node, time: Node, vocabulary: Vocabulary) -> tuple[float, No
         return None
     slopes, rest = affine_parts(gap, {time})
     moment = -rest / slopes.get(time, time.graph.zero)
-    (nominal,) = at_nominal([moment], vocabulary)
+    nominal = vocabulary.at_nominal(moment)
     if time not in slopes or nominal.value is None or not math.isfinite(nominal.value):
         return None
     return nominal.value, moment - nominal

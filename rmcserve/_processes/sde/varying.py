@@ -45,12 +45,9 @@ class VaryingLaws:
     def between(self, starts: Array, ends: Array) -> list[Transition]:
         """Return the transition law of each interval."""
         self._work = 0
-        square, column = (
-            np.full((len(starts), self._size, self._size), _TINY),
-            np.full((len(starts), self._size), _TINY),
-        )
+        square = np.full((len(starts), self._size, self._size), _TINY)
         with np.errstate(all="ignore"):
-            laws = self._refined(starts, ends, Transition(square, column, square))
+            laws = self._refined(starts, ends, Transition(square, square[..., 0], square))
         return [Transition(*law) for law in zip(*laws, strict=True)]
 
     def _refined(self, starts: Array, ends: Array, floors: Transition) -> Transition:
@@ -92,13 +89,8 @@ class VaryingLaws:
         values[:, self._moving] = evaluated[:, :count]
         errors = TOLERANCE * np.abs(values)
         errors[:, self._moving] += 8 * evaluated[:, count:]
-        return [
-            [
-                part.reshape(*times.shape, size, part.shape[1] // size)
-                for part in np.hsplit(array, [size**2, size**2 + size])
-            ]
-            for array in (values, errors)
-        ]
+        split = (np.hsplit(array, [size**2, size**2 + size]) for array in (values, errors))
+        return [[part.reshape(*times.shape, size, part.shape[1] // size) for part in parts] for parts in split]
 
     def _flow(self, scaled: Array) -> tuple[Array, Flags]:
         """Iterate N by interval and node, from A times the width. Also flag where the iteration found no limit."""
@@ -130,11 +122,8 @@ class VaryingLaws:
             return total
 
         spread, sizes = flow @ noise, np.abs(flow)
-        laws = Transition(
-            identity + integral(flow @ drift),
-            integral(flow @ forcing)[..., 0],
-            integral(spread @ spread.swapaxes(2, 3)),
-        )
+        covariance = integral(spread @ spread.swapaxes(2, 3))
+        laws = Transition(identity + integral(flow @ drift), integral(flow @ forcing)[..., 0], covariance)
         cross = integral(sizes @ np.abs(noise) @ (sizes @ errors[2]).swapaxes(2, 3))
         moved = TOLERANCE * identity + integral(sizes @ errors[0])
         return laws, Transition(moved, integral(sizes @ errors[1])[..., 0], cross + cross.swapaxes(1, 2)), is_lost
@@ -147,6 +136,5 @@ def _taken(laws: Transition, which: Indices) -> Transition:
 def _joined(laws: Transition) -> Transition:
     """Compose each law in the first half of a stack with its partner in the second."""
     (matrix, later), (shift, more), (covariance, added) = (np.split(part, 2) for part in laws)
-    return Transition(
-        later @ matrix, (later @ shift[..., None])[..., 0] + more, later @ covariance @ later.swapaxes(1, 2) + added
-    )
+    moved = (later @ shift[..., None])[..., 0] + more
+    return Transition(later @ matrix, moved, later @ covariance @ later.swapaxes(1, 2) + added)
