@@ -57,10 +57,8 @@ def second_moment_radius(equation: Fredholm, points: int) -> float:
     width, shifts = len(equation.values), max(_GRID // (points * math.ceil(len(equation.values) / 2)), 2)
     grid = np.random.default_rng(0).permuted(np.tile((np.arange(shifts) + 0.5) / shifts, (len(shift), 1)), axis=1)
     count = shifts * points
-    bindings = {
-        stratum: np.tile(np.arange(points), shifts),
-        **dict(zip(shift, grid.repeat(points, axis=1), strict=True)),
-    }
+    bindings = dict(zip(shift, grid.repeat(points, axis=1), strict=True))
+    bindings[stratum] = np.tile(np.arange(points), shifts)
     *places, weights = evaluate([*point, weight], bindings, count)
     pairs = {t: np.repeat(x, count) for t, x in zip(equation.target, places, strict=True)}
     pairs |= {s: np.tile(x, count) for s, x in zip(equation.origin, places, strict=True)}
@@ -110,10 +108,9 @@ def sampler(equation: Fredholm, points: int, roulette: float, estimand_map: Esti
     *kernel, observed = (factor * node for node in substitute(roots, targets | origins))
     here = dict(zip([*equation.target, *equation.origin], point * 2, strict=True))
     needs = [*equation.values, *origins.values(), factor]
+    at_point = substitute([*targets, *equation.source, *origins], here)
     tapes = {
-        "place": lower(
-            [*substitute([*targets, *equation.source, *origins], here), roulette * weight], [stratum], shift
-        ),
+        "place": lower([*at_point, roulette * weight], [stratum], shift),
         "kernel": lower(kernel, (), [*targets.values(), *needs]),
         "observe": lower([observed], equation.parameters, needs),
     }

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rmcserve._estimation import coverage
-from rmcserve._estimation.context import Context
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.nodes import Node
 from rmcserve._methods.density.deltas import Place
@@ -60,18 +59,13 @@ def select_bandwidths(pilots: DensityPilots, places: Sequence[Place]) -> Stage[d
     return bandwidths
 
 
-def borrowed(context: Context, bandwidths: dict[Place, Bandwidth]) -> dict[Place, Bandwidth]:
-    """Keep the epsilons of the tuning while they still resolve each point. They are the steps of a density."""
-    counts = context.step_counts("bandwidths", np.array([1 / bandwidth.epsilon for bandwidth in bandwidths.values()]))
-    return {place: bandwidths[place].with_epsilon(1 / float(n)) for place, n in zip(bandwidths, counts, strict=True)}
-
-
 def _box(pilots: DensityPilots, place: Place, share: float) -> _Box:
     """Place the bins. Centres are rounded to half a half-width, so that the points of a fine grid share theirs."""
-    halves = [share * pilots.length(quantity, x) for quantity, x in zip(*place, strict=True)]
-    return tuple(
-        (quantity, x - math.remainder(x, half / 2), half) for quantity, x, half in zip(*place, halves, strict=True)
-    )
+    box = []
+    for quantity, x in zip(*place, strict=True):
+        half = share * pilots.length(quantity, x)
+        box.append((quantity, x - math.remainder(x, half / 2), half))
+    return tuple(box)
 
 
 def _bins(pilots: DensityPilots, box: _Box) -> list[Node]:
@@ -95,18 +89,15 @@ def _bins(pilots: DensityPilots, box: _Box) -> list[Node]:
 
 def _start(pilots: DensityPilots, place: Place, box: _Box, means: Sequence[float]) -> Bandwidth:
     """Start the kernel as wide as the last bins that showed something. Powers of two let points share their work."""
-    hits, halves = means[0], [half for *_, half in box]
-    gammas = [
-        means[1 + axis] / hits
-        if hits
-        else pilots.scales[quantity].gamma * (pilots.length(quantity, x) / pilots.scales[quantity].length) ** 2
-        for axis, (quantity, x) in enumerate(zip(*place, strict=True))
-    ]
-    epsilon = min(
-        coverage.LARGEST_EPSILON,
-        *((_NARROWING * half) ** 2 / gamma for half, gamma in zip(halves, gammas, strict=True)),
-    )
-    epsilon = 2.0 ** math.floor(math.log2(epsilon))
+    hits, halves, gammas = means[0], [half for *_, half in box], []
+    for axis, (quantity, x) in enumerate(zip(*place, strict=True)):
+        scale = pilots.scales[quantity]
+        if hits:
+            gammas.append(means[1 + axis] / hits)
+        else:
+            gammas.append(scale.gamma * (pilots.length(quantity, x) / scale.length) ** 2)
+    widest = min((_NARROWING * half) ** 2 / gamma for half, gamma in zip(halves, gammas, strict=True))
+    epsilon = 2.0 ** math.floor(math.log2(min(coverage.LARGEST_EPSILON, widest)))
     widths = [math.sqrt(math.tau * epsilon * gamma) for gamma in gammas]
     floors = [(half / 2) ** 2 / epsilon * (means[1 + len(box) + axis] > 0) for axis, half in enumerate(halves)]
     footprint = Footprint(hits * math.prod(widths) / math.prod(2 * half for half in halves), 1 / math.prod(widths))

@@ -8,7 +8,7 @@ those of the SDE, which can turn Gamma negative. Gamma[X, Gamma[X]] needs nothin
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -29,11 +29,11 @@ class ErrorCalculus:
         self, process: Process, dates: DateAligner, irregular: IrregularDraws, span: Span, weight: Node
     ) -> None:
         """The `weight` is a factor on the structure of a step's noise."""
-        self._weight = weight
         self._process, self._dates, self._irregular, self._span = process, dates, irregular, span
-        self._zero, projection = process.inputs.begin.graph.zero, irregular.projection
+        self._weight, self._zero = weight, weight.graph.zero
+        self._projection = np.eye(len(process.inputs.normals)) if irregular.projection is None else irregular.projection
         halves = (process.inputs.normals, process.second.normals)
-        self._normals = {z: (half, at) for half in halves for at, z in enumerate(half) if projection[at, at]}
+        self._normals = {z: (half, at) for half in halves for at, z in enumerate(half) if self._projection[at, at]}
         # These draw a bridge's extreme. They stay still if steps are refined, as a coarse path has another Gamma.
         self._uniforms = set(() if irregular.switch or process.has_bias else process.inputs.uniforms)
         self._derived: dict[tuple[Node, ...], Node] = {}
@@ -50,6 +50,10 @@ class ErrorCalculus:
     def gamma(self, first: Node, second: Node) -> Node:
         """Return Gamma[first, second], the covariance of their changes when every draw is perturbed a little."""
         return self._completed(self._known_gamma(first, second))
+
+    def matrix(self, quantities: Sequence[Node]) -> list[list[Node]]:
+        """Return the lower triangle of the quantities' matrix Gamma."""
+        return [[self.gamma(a, b) for b in quantities[: at + 1]] for at, a in enumerate(quantities)]
 
     def generator(self, node: Node) -> Node:
         """Return A[node], the mean of its change when every draw is perturbed a little."""
@@ -78,7 +82,7 @@ class ErrorCalculus:
             return bounded_structure(a)[0] if a is b else self._zero
         if a in self._normals or b in self._normals:
             (half, i), (other_half, j) = (self._normals.get(variable, (None, 0)) for variable in (a, b))
-            return self._weight * float(self._irregular.projection[i, j]) if half is other_half else self._zero
+            return self._weight * float(self._projection[i, j]) if half is other_half else self._zero
         if self._roots_of(a).isdisjoint(self._roots_of(b)):
             return self._zero
         return structure(a)[0] if a.op == b.op == "random" else self._state(self._gamma, a, b)
@@ -88,9 +92,8 @@ class ErrorCalculus:
             return bounded_structure(a)[1]
         if a in self._normals:
             half, at = self._normals[a]
-            return self._weight * a.graph.fold(
-                "add", (z * (-0.5 * entry) for z, entry in zip(half, self._irregular.projection[at], strict=True))
-            )
+            pulls = (z * (-0.5 * entry) for z, entry in zip(half, self._projection[at], strict=True))
+            return self._weight * a.graph.fold("add", pulls)
         return structure(a)[1] if a.op == "random" else self._state(self._generator, a)
 
     def _state(self, formula: Callable[..., Node], *variables: Node) -> Node:
@@ -122,7 +125,7 @@ class ErrorCalculus:
         if node in self._irregular.nodes:
             return frozenset()
         if node in self._normals:
-            return frozenset(np.flatnonzero(self._irregular.projection[self._normals[node][1]]).tolist())
+            return frozenset(np.flatnonzero(self._projection[self._normals[node][1]]).tolist())
         if node in process.records:
             return self._roots_of(process.records[node][0])
         if node in process.rules and node not in self._roots:
@@ -131,8 +134,6 @@ class ErrorCalculus:
                 below = topological([other for rule in rules for other in (rule.initial, rule.step)])
                 front = [other for other in below if other not in seen and other not in self._irregular.nodes]
                 seen.update(front)
-            leaves = (
-                other for other in seen if other.op == "random" or other in self._normals or other in self._uniforms
-            )
+            leaves = (each for each in seen if each.op == "random" or each in self._normals or each in self._uniforms)
             self._roots[node] = frozenset().union(*map(self._roots_of, leaves))
         return self._roots.get(node, frozenset([node] if is_continuous(node) or node in self._uniforms else []))

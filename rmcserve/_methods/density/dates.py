@@ -73,13 +73,10 @@ class DateAligner:
             else:
                 start += weight * self._after("initial", shape)
         self._carriers[key] = state = graph.symbol("carried")
-        steps = [
-            graph.fold(
-                "add",
-                [state, *(due.apply("select", due * self._after(part, shape), 0) for shape, due in gains.items())],
-            )
-            for part in ("step", "coarse")
-        ]
+        steps = []
+        for part in ("step", "coarse"):
+            gained = [due.apply("select", due * self._after(part, shape), 0) for shape, due in gains.items()]
+            steps.append(graph.fold("add", [state, *gained]))
         process.rules[state] = Rule(start, *steps)
         return state
 

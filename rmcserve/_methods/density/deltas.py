@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.nodes import Node, find
@@ -52,27 +53,21 @@ class DensityTerms:
         ]
         return DensityTerms(deltas, self.remainders)
 
-
-class SplitPayoffs:
-    """Lends the terms' parts to a kind as ordinary payoffs, so that it can put its records in them."""
-
-    def __init__(self, terms: DensityTerms) -> None:
-        self._terms, self.has_deltas = terms, bool(terms.deltas)
+    @cached_property
+    def carried(self) -> list[Payoff]:
+        """Lend the parts to a kind as ordinary payoffs, so that it can put its records in them."""
         # A product tells the kind what is read jointly.
-        joint = dict.fromkeys(
-            delta.factor.graph.fold("mul", [delta.factor, *delta.quantities]) for delta in terms.deltas
-        )
-        self.carried: list[Payoff] = [{(): node} for node in (*terms.nodes, *joint)]
-        self.carried[:0] = terms.remainders
+        joint = dict.fromkeys(term.factor.graph.fold("mul", [term.factor, *term.quantities]) for term in self.deltas)
+        return self.remainders + [{(): node} for node in (*self.nodes, *joint)]
 
-    def restored(self, payoffs: Sequence[Payoff]) -> DensityTerms:
+    def restored(self, payoffs: Sequence[Payoff]) -> "DensityTerms":
         """Put the terms together again from the `carried` payoffs, as the kind has rewritten them."""
-        count, nodes = len(self._terms.remainders), len(self._terms.nodes)
-        terms = DensityTerms(self._terms.deltas, [*payoffs[:count], *payoffs[len(self.carried) :]])
-        return terms.with_nodes([payoff[()] for payoff in payoffs[count : count + nodes]])
+        count = len(self.remainders)
+        terms = DensityTerms(self.deltas, [*payoffs[:count], *payoffs[len(self.carried) :]])
+        return terms.with_nodes([payoff[()] for payoff in payoffs[count : count + len(self.nodes)]])
 
 
-def split(payoffs: Sequence[Payoff], vocabulary: Vocabulary, method: str) -> SplitPayoffs:
+def split(payoffs: Sequence[Payoff], vocabulary: Vocabulary, method: str) -> DensityTerms:
     """Take the Dirac deltas out of the payoffs, and refuse a method that does not go with what is there."""
     deltas, remainders, origins = [], [], vocabulary.graph.origins
     for output, payoff in enumerate(payoffs):
@@ -92,7 +87,7 @@ def split(payoffs: Sequence[Payoff], vocabulary: Vocabulary, method: str) -> Spl
     if method in (("trapezoid",) if deltas else ("direct", "shifted_kernel")):
         cause = "cannot estimate" if deltas else "is only for"
         raise ProblemError(f"{method} {cause} densities and conditions on a value", field="method")
-    return SplitPayoffs(DensityTerms(deltas, remainders))
+    return DensityTerms(deltas, remainders)
 
 
 def _is_integrated(root: Node) -> bool:

@@ -60,16 +60,11 @@ def bounded_structure(y: Node, a: Node | float = 1, b: Node | float = 1) -> tupl
 class IrregularDraws:
     """The draws and states that are held still, because a kink or a jump depends on them."""
 
-    nodes: frozenset[Node]
-    projection: Array
-    """This projects onto the directions of a step's noise that still move."""
+    nodes: frozenset[Node] = frozenset()
+    projection: Array | None = None
+    """This projects onto the directions of a step's noise that still move. If it is None, all do."""
     switch: Node | None = None
     """This is one of those kinks and jumps, for a message to point at."""
-
-
-def none_irregular(process: Process) -> IrregularDraws:
-    """Hold nothing still."""
-    return IrregularDraws(frozenset(), np.eye(len(process.inputs.normals)))
 
 
 def find_irregular(roots: Sequence[Node], process: Process) -> IrregularDraws:
@@ -81,7 +76,7 @@ def find_irregular(roots: Sequence[Node], process: Process) -> IrregularDraws:
     moving = {*draws, *noisy, *(record for record, (state, _) in process.records.items() if state in noisy)}
     switches = [switch.node for switch in analyse([*roots, *rules], moving).switches if switch.node.op != "equal"]
     if not switches:
-        return none_irregular(process)
+        return IrregularDraws()
     gaps = [arg for switch in switches for arg in (switch.args[:1] if switch.op == "select" else switch.args)]
     held, front = set[Node](), gaps
     while reached := [node for node in topological(front) if node in moving and node not in held]:
@@ -90,20 +85,18 @@ def find_irregular(roots: Sequence[Node], process: Process) -> IrregularDraws:
         front = [process.records[node][0] for node in reached if node in process.records]
         front += [node for rule in rules_behind for node in (rule.initial, rule.step)]
     steps = [process.rules[state].step for state in states if state in held]
-    return IrregularDraws(
-        frozenset(held - set(normals)), _still_directions([*gaps, *steps], process.inputs), switches[0]
-    )
+    projection = _still_directions([*gaps, *steps], process.inputs)
+    return IrregularDraws(frozenset(held - set(normals)), projection, switches[0])
 
 
-def _still_directions(functions: Sequence[Node], inputs: Inputs) -> Array:
+def _still_directions(functions: Sequence[Node], inputs: Inputs) -> Array | None:
     """Project onto the noise that moves none of the functions, as a price's that its variance does not share."""
     zero, normals = functions[0].graph.zero, inputs.normals
-    slopes = [
-        [gradient(function, set(normals), guards_roots=True).get(z, zero) for z in normals] for function in functions
-    ]
+    gradients = [gradient(function, set(normals), guards_roots=True) for function in functions]
+    slopes = [[partials.get(z, zero) for z in normals] for partials in gradients]
     entries = [entry for row in slopes for entry in row]
     if not entries:
-        return np.eye(len(normals))
+        return None
     random = np.random.default_rng(0)
     leaves = topological(entries, lambda node: node.op == "random")
     probes = {node: random.uniform(0.1, 0.2, _PROBES) for node in leaves if node.op in ("symbol", "random")}

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rmcserve._graph.nodes import Node, dot
+from rmcserve._methods.density.calculus import ErrorCalculus
+from rmcserve._methods.density.deltas import DiracTerm
 
 _ROUNDING = 1e-12
 
@@ -33,9 +35,10 @@ class MalliavinWeights:
     itself; for one uniform they are not, and yet their sum is 0."""
 
     @classmethod
-    def of(cls, gamma: Node, generator: Node, third: Node, epsilon: float) -> "MalliavinWeights":
-        """Build the weights from Gamma, A and the `third`, Gamma[X, Gamma[X]]. An atom has no Gamma, and weighs
-        nothing."""
+    def of(cls, calculus: ErrorCalculus, quantity: Node, epsilon: float) -> "MalliavinWeights":
+        """Build the weights from Gamma, A and Gamma[X, Gamma[X]]. An atom has no Gamma, and weighs nothing."""
+        gamma = calculus.gamma(quantity, quantity)
+        third, generator = calculus.gamma(quantity, gamma), calculus.generator(quantity)
         is_live, inverse = gamma.graph.zero.apply("less", gamma), 1 / (gamma + epsilon)
         first, second = 2 * generator * inverse, third * inverse * inverse
         size = abs(first) + abs(second)
@@ -44,57 +47,49 @@ class MalliavinWeights:
         return cls(*(is_live.apply("select", part, 0) for part in (share, inverse, first - second, cancelled)))
 
 
-def direct(
-    quantity: Node, point: float, factor: Node, coupling: Node, weights: MalliavinWeights, window: LocalisingWindow
-) -> Node:
-    """Return the direct formula's sample, where `coupling` is Gamma[X, Q].
+def direct(delta: DiracTerm, calculus: ErrorCalculus, weights: MalliavinWeights, window: LocalisingWindow) -> Node:
+    """Return the direct formula's sample.
 
     With t = max(1 - |X - x|/radius, 0), phi is upper_share t^2 above x, and (upper_share - 1) t^2 below. It jumps by 1
     at x, like the paper's sign/2, and samples far from x add nothing.
     """
-    offset = quantity - point
+    ((quantity,), (point,)), factor = delta.place, delta.factor
+    coupling, offset = calculus.gamma(quantity, factor), quantity - point
     t = (1 - abs(offset) / window.radius).apply("max", 0)
     side = offset.apply("less", 0).apply("select", window.upper_share - 1, window.upper_share)
     whole = factor * weights.weight + coupling * weights.inverse
     return t.apply("select", t * (abs(side) * (factor * weights.share) * (2 / window.radius) - side * t * whole), 0)
 
 
-def residual(
-    quantity: Node, point: float, factor: Node, coupling: Node, weights: MalliavinWeights, window: LocalisingWindow
-) -> Node:
+def residual(delta: DiracTerm, calculus: ErrorCalculus, weights: MalliavinWeights, window: LocalisingWindow) -> Node:
     """Return a sample whose mean is 0, unless the weights miss something, as at a step too steep to sample.
 
     It is both sides of theorem 3.1 for a phi with no jump: (1 - u^2)(2 + u), where u = (X - x)/radius.
     """
-    u = (quantity - point) / window.radius
+    ((quantity,), (point,)), factor = delta.place, delta.factor
+    coupling, u = calculus.gamma(quantity, factor), (quantity - point) / window.radius
     whole = factor * weights.weight + coupling * weights.inverse
     slope = (1 - u * (4 + 3 * u)) / window.radius
     return abs(u).apply("less", 1).apply("select", slope * (factor * weights.share) + (1 - u * u) * (2 + u) * whole, 0)
 
 
 def shifted_kernel(
-    quantities: Sequence[Node],
-    point: Sequence[float],
-    gamma: Sequence[Sequence[Node]],
-    generators: Sequence[Node],
-    factor: Node,
-    couplings: Sequence[Node],
-    epsilon: Node,
-    floors: Sequence[Node],
+    delta: DiracTerm, calculus: ErrorCalculus, epsilon: Node, share: Node, floors: Sequence[Node], is_steep: bool
 ) -> Node:
     """Return the normal density with mean X + epsilon A and covariance epsilon Gamma at the point (theorem 2.2).
 
-    A factor Q would spoil its second order, unless it comes with Gamma[Q, X] Gamma^-1 (x - mean)/2. The `floors` are
-    added to Gamma's diagonal, and vanish with epsilon.
+    It takes a `share` of each sample. A factor Q would spoil its second order, unless it comes with
+    Gamma[Q, X] Gamma^-1 (x - mean)/2; that is of no use if Q `is_steep`. The `floors` are added to Gamma's diagonal,
+    and vanish with epsilon.
     """
-    graph, size = epsilon.graph, len(point)
+    graph, size, (quantities, point), factor = epsilon.graph, len(delta.point), delta.place, delta.factor * share
+    generators, gamma = [calculus.generator(x) for x in quantities], calculus.matrix(quantities)
+    couplings = [graph.zero if is_steep else calculus.gamma(x, factor) for x in quantities]
     # A matrix that is nearly singular would make a needle. This ridge is of the order of the bias.
     ridge = 1 + (epsilon / 4 if size > 1 else 0)
     lower = _cholesky([[*row[:-1], row[-1] * ridge + floor] for row, floor in zip(gamma, floors, strict=True)])
     # Any shift has the right limit, so one that is undefined at a kink may be 0.
-    means = [
-        quantity + epsilon * shift.apply("finite_or", 0) for quantity, shift in zip(quantities, generators, strict=True)
-    ]
+    means = [x + epsilon * shift.apply("finite_or", 0) for x, shift in zip(quantities, generators, strict=True)]
     scores = _solved(lower, [x - mean for x, mean in zip(point, means, strict=True)])
     height = 1 / graph.fold("mul", (lower[i][i] * (epsilon * math.tau).apply("sqrt") for i in range(size)))
     kernel = height * (dot(scores, scores, graph.zero) * (-0.5 / epsilon)).apply("exp")

@@ -55,6 +55,10 @@ class PointMass:
     place: float | None
     error: float = 0.0
 
+    def may_be_at(self, x: float) -> bool:
+        """Tell whether an atom could lie at x, for all that the pilot has shown."""
+        return self.place is None or math.isclose(x, self.place, rel_tol=1e-8)
+
 
 @dataclass(frozen=True)
 class Footprint:
@@ -116,9 +120,8 @@ class DensityPilots:
         # Outside its condition, a factor may well be undefined.
         sizes = [abs(node).apply("finite_or", 0) for node in nodes]
         moments = (yield from self.means("factors", [[node.apply("sign"), node] for node in sizes])).mean.tolist()
-        self.factors = {
-            node: (share, size / share if size else 1.0) for node, (share, size) in zip(factors, moments, strict=True)
-        }
+        for node, (share, size) in zip(factors, moments, strict=True):
+            self.factors[node] = share, size / share if size else 1.0
 
     def measure(self, quantities: Sequence[Node]) -> Stage[dict[Node, PointMass]]:
         """Note the quantities' scales, and return their atoms."""
@@ -128,28 +131,20 @@ class DensityPilots:
             logarithm = is_live.apply("select", self.targets.gamma(quantity).apply("log"), 0)
             rows.append([quantity, is_live, logarithm, is_live.apply("select", 0, quantity)])
         summary, atoms = (yield from self.means("scales", rows)), {}
-        for quantity, (_, live, logarithm, still), deviations in zip(
-            quantities, summary.mean, summary.deviation, strict=True
-        ):
+        for quantity, means, deviations in zip(quantities, summary.mean, summary.deviation, strict=True):
             if 0 < deviations[0] < _SMALLEST_SPREAD:
-                raise SolveError(
-                    f"the quantity of {self.targets.span_of(quantity)} is too small for its weights; change its units"
-                )
+                span = self.targets.span_of(quantity)
+                raise SolveError(f"the quantity of {span} is too small for its weights; change its units")
+            _, live, logarithm, still = means
             typical = math.exp(logarithm / live) if live else 1.0
-            self.scales[quantity] = QuantityScale(
-                typical, min(float(deviations[0]) or math.inf, 2 * math.sqrt(typical))
-            )
+            length = min(float(deviations[0]) or math.inf, 2 * math.sqrt(typical))
+            self.scales[quantity] = QuantityScale(typical, length)
             if (mass := float(1 - live)) > 0.5 / summary.count:
-                place = float(still / mass)
+                place, mass_error = float(still / mass), deviations[1] / math.sqrt(summary.count)
                 is_one = math.isclose(deviations[3], abs(place) * deviations[1], rel_tol=1e-6)
-                atoms[quantity] = PointMass(
-                    mass, float(f"{place:.9g}") if is_one else None, deviations[1] / math.sqrt(summary.count)
-                )
-            if (
-                (empty := _without_points(quantity))
-                and empty.mass > 2.0**-53
-                and (quantity not in atoms or _agrees(atoms[quantity], empty))
-            ):
+                atoms[quantity] = PointMass(mass, float(f"{place:.9g}") if is_one else None, mass_error)
+            empty = _without_points(quantity)
+            if empty and empty.mass > 2.0**-53 and (quantity not in atoms or _agrees(atoms[quantity], empty)):
                 atoms[quantity] = empty
             if quantity not in atoms and (rare := _on_one_branch(quantity)) is not None:
                 error = unseen_error(1, summary.count, self.context.problem.confidence)
@@ -160,9 +155,9 @@ class DensityPilots:
         """Replace quantities that move together by their residuals, since bins follow the axes."""
         targets = self.targets
         for group in {delta.quantities: None for delta in targets.deltas if len(delta.point) > 1}:
-            gamma, entries = np.zeros((len(group),) * 2), [node for row in targets.matrix(group) for node in row]
-            summary = yield from self.drawn("gamma", [node.apply("finite_or", 0) for node in entries])
-            gamma[np.tril_indices(len(group))] = summary.mean
+            entries = [node.apply("finite_or", 0) for row in targets.smooth.matrix(group) for node in row]
+            gamma = np.zeros((len(group),) * 2)
+            gamma[np.tril_indices(len(group))] = (yield from self.drawn("gamma", entries)).mean
             if not gamma.diagonal().all():
                 continue
             lower = np.linalg.cholesky(gamma + np.tril(gamma, -1).T + 1e-13 * np.diag(gamma.diagonal()))
@@ -190,29 +185,20 @@ class DensityPilots:
 
     def singular(self, groups: Sequence[tuple[Node, ...]]) -> Stage[list[tuple[Node, ...]]]:
         """Find the groups whose Gamma never has full rank."""
-        summary = yield from self.drawn("rank", [is_full_rank(self.targets.matrix(group)) for group in groups])
+        summary = yield from self.drawn("rank", [is_full_rank(self.targets.smooth.matrix(group)) for group in groups])
         return [group for group, share in zip(groups, summary.mean, strict=True) if share < 0.5 / summary.count]
 
     def on_atoms(self, places: Sequence[Place], atoms: Mapping[Node, PointMass]) -> Stage[dict[Place, list[bool]]]:
         """Find the places that lie on an atom, and flag which of their coordinates do."""
         asked = list({pair: None for place in places for pair in zip(*place, strict=True) if pair[0] in atoms})
         hit = {(quantity, x) for quantity, x in asked if x == atoms[quantity].place}
-        unknown = [
-            (quantity, x)
-            for quantity, x in asked
-            if (at := atoms[quantity].place) is None or (x != at and math.isclose(x, at, rel_tol=1e-8))
-        ]
+        unknown = [(quantity, x) for quantity, x in asked if (quantity, x) not in hit and atoms[quantity].may_be_at(x)]
         if unknown:
             rows = [is_at(quantity, x) * self.targets.gamma(quantity).apply("equal", 0) for quantity, x in unknown]
             summary = yield from self.drawn("atoms", rows, 4 * SAMPLES)
             hit |= {pair for pair, share in zip(unknown, summary.mean, strict=True) if share > 0}
         flags = {place: [pair in hit for pair in zip(*place, strict=True)] for place in places}
         return {place: is_hit for place, is_hit in flags.items() if any(is_hit)}
-
-    def tail_index(self, node: Node) -> Stage[float]:
-        """Estimate the index of the node's upper tail."""
-        summary = yield from self.drawn("cancelled", [node], 2 * SAMPLES)
-        return upper_tail_index(summary)[0]
 
     def windows(
         self, places: Sequence[Place], epsilons: Mapping[Node, float]
@@ -239,19 +225,15 @@ class DensityPilots:
             radii, hits = radii * factors, near * factors * np.minimum(upper_shares, 1 - upper_shares)
             if turn and factors.min(initial=1) > 1 / 4:
                 break
-        table = zip(
-            radii.tolist(), upper_shares.tolist(), hits.tolist(), (2 / radii + 2 * largest).tolist(), strict=True
-        )
-        return {
-            place: (LocalisingWindow(*row[:2]), Footprint(*row[2:])) for place, row in zip(places, table, strict=True)
-        }
+        windows = map(LocalisingWindow, radii.tolist(), upper_shares.tolist())
+        footprints = map(Footprint, hits.tolist(), (2 / radii + 2 * largest).tolist())
+        return dict(zip(places, zip(windows, footprints, strict=True), strict=True))
 
 
 def upper_tail_index(summary: Summary) -> tuple[float, float]:
     """Return Hill's index of the last output, which has no unit and is never negative, with its standard error."""
-    tail = (
-        summary.extremes[-1][1][: min(summary.count // 128, coverage.CANCELLED_TAIL_VALUES)] + coverage.CANCELLED_BULK
-    )
+    count = min(summary.count // 128, coverage.CANCELLED_TAIL_VALUES)
+    tail = summary.extremes[-1][1][:count] + coverage.CANCELLED_BULK
     return hill(tail) if len(tail) >= 8 else (math.inf, 0.0)
 
 
@@ -266,9 +248,7 @@ def _on_one_branch(quantity: Node) -> float | None:
     """Return the value at which one side of a condition fixes the quantity, however rare that side is."""
     graph, conditions = quantity.graph, find([quantity], *INEQUALITIES)[:_MOST_CONDITIONS]
     bounds = enclose(conditions, {}, 1)
-    sides = [
-        {condition: side} for condition in conditions if bounds[condition].width[0] for side in (graph.zero, graph.one)
-    ]
+    sides = [{test: side} for test in conditions if bounds[test].width[0] for side in (graph.zero, graph.one)]
     return next((value for side in sides if (value := substitute([quantity], side)[0].value) is not None), None)
 
 

@@ -11,8 +11,9 @@ from rmcserve._estimation import coverage
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node
-from rmcserve._methods.density.bandwidth import Bandwidth, borrowed, select_bandwidths
+from rmcserve._methods.density.bandwidth import Bandwidth, select_bandwidths
 from rmcserve._methods.density.deltas import Place
+from rmcserve._methods.density.estimators import direct, residual, shifted_kernel
 from rmcserve._methods.density.pilots import DensityPilots
 from rmcserve._methods.density.singularities import Singularities
 from rmcserve._models.means import Payoff
@@ -83,16 +84,18 @@ def planned(
         for at, remainder in enumerate(targets.remainders)
     ]
     hits, (heights, kernel_heights, dimensions, factors, sizes) = np.full(outputs, np.inf), np.zeros((5, outputs))
+    weights = {x: targets.weights(x, epsilon) for x, epsilon in regularisers.items()} if windows else {}
     for delta in targets.deltas:
         at, share, (often, factor) = delta.output, graph.one, pilots.factors[delta.factor]
         if form != "kernel":
-            (window, footprint), regulariser = windows[delta.place], regularisers[delta.quantities[0]]
-            payoffs[at][()] += targets.direct(delta, regulariser, window)
+            (window, footprint), weighted = windows[delta.place], weights[delta.quantities[0]]
+            payoffs[at][()] += direct(delta, targets.regular, weighted, window)
             heights[at] += factor * footprint.height
-            share = 1 - targets.weights(delta.quantities[0], regulariser).share
+            share = 1 - weighted.share
         if form != "b":
             (epsilon, footprint, floors), square = kernels[delta.place], width**2
-            payoffs[at][()] += targets.kernel(delta, square * epsilon, share, [square * x for x in floors], is_steep)
+            narrowed, ridges = square * epsilon, [square * floor for floor in floors]
+            payoffs[at][()] += shifted_kernel(delta, targets.smooth, narrowed, share, ridges, is_steep)
             kernel_heights[at] += factor * footprint.height
             dimensions[at] = len(delta.point)
         hits[at] = min(hits[at], often * footprint.hits)
@@ -105,7 +108,7 @@ def planned(
     checks = {}
     for delta in targets.deltas[:: math.ceil(len(targets.deltas) / coverage.MOST_PARTS_CHECKS)] if windows else ():
         checks[len(payoffs)], window = delta.output, windows[delta.place][0]
-        payoffs.append({(): targets.direct(delta, regularisers[delta.quantities[0]], window, is_check=True)})
+        payoffs.append({(): residual(delta, targets.regular, weights[delta.quantities[0]], window)})
     payoffs += [{(): cancelled(pilots)}] if form == "b" else []
     windowed, branches = {*(delta.output for delta in targets.deltas), *range(outputs, len(payoffs))}, targets.branches
     conditioned = [(delta.factor, delta.quantities) for delta in targets.deltas]
@@ -138,7 +141,9 @@ def _kernels(pilots: DensityPilots, singularities: Singularities, given: float |
     singularities.drop(singular, "is on a jump or a pole of the density, or too close to one to tell")
     if given:
         return {place: bandwidth.with_epsilon(given) for place, bandwidth in bandwidths.items()}
-    return borrowed(pilots.context, bandwidths)
+    # Epsilons are the steps of a density, so those of the tuning are kept while they still resolve each point.
+    counts = pilots.context.step_counts("bandwidths", np.array([1 / each.epsilon for each in bandwidths.values()]))
+    return {place: bandwidths[place].with_epsilon(1 / float(n)) for place, n in zip(bandwidths, counts, strict=True)}
 
 
 def _details(form: EstimatorForm, regularisers: Sequence[float]) -> Details:

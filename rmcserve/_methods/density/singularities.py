@@ -34,34 +34,26 @@ class Singularities:
             mass = max(atoms[quantity].mass for quantity, flag in zip(place[0], flags, strict=True) if flag)
             self.drop([place], f"is on an atom, and the atoms have a mass of {mass:.3g}; that is P[X == x]")
         bounds = enclose(quantities, {}, 1)
-        outside = [
-            term.place
-            for term in targets.deltas
-            if term.is_condition
-            and not all(bounds[q].low[0] <= x <= bounds[q].high[0] for q, x in zip(*term.place, strict=True))
-        ]
+        coordinates = ((place, q, x) for place in targets.places for q, x in zip(*place, strict=True))
+        outside = [place for place, q, x in coordinates if not bounds[q].low[0] <= x <= bounds[q].high[0]]
         self.drop(outside, "has a condition that cannot hold", conditions_only=True)
         if groups := list({term.quantities: None for term in targets.deltas if len(term.point) > 1}):
             for group in (yield from pilots.singular(groups)):
                 span = next(term.span for term in targets.deltas if term.quantities == group)
                 raise SolveError(f"the quantities of {span} lie on a curve or a surface, so they have no joint density")
-        named = {
-            term.quantities[0]: term.span for term in targets.deltas if len(term.point) == 1 and not term.is_condition
-        }
+        densities = [term for term in targets.deltas if len(term.point) == 1 and not term.is_condition]
+        named = {term.quantities[0]: term.span for term in densities}
         shown = [(named[q], atom) for q, atom in atoms.items() if q in named]
         if shown and is_reported:
-            rows = [
-                {"of": str(span), "at": atom.place, "mass": atom.mass, "std_error": atom.error} for span, atom in shown
-            ]
+            rows = [{"of": str(of), "at": atom.place, "mass": atom.mass, "std_error": atom.error} for of, atom in shown]
             self._context.note(atoms=rows)
             self._context.warnings.append(ResultWarning("atom", f"{shown[0][0]} leaves out {_described(shown[0][1])}"))
 
     def drop(self, places: Sequence[Place], cause: str, conditions_only: bool = False) -> None:
         """Give up the values at these places. On a grid they are null, and an estimate with none left is an error."""
         targets, chosen = self._targets, set(places)
-        outputs = [
-            term.output for term in targets.deltas if term.place in chosen and term.is_condition >= conditions_only
-        ]
+        terms = [term for term in targets.deltas if term.is_condition or not conditions_only]
+        outputs = [term.output for term in terms if term.place in chosen]
         if not outputs:
             return
         self.estimand_map, absent, emptied = self.estimand_map.without(outputs)

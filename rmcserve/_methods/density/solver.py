@@ -11,7 +11,7 @@ from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._methods.density.deltas import DensityTerms
 from rmcserve._methods.density.fading import fade_if_sensitive
 from rmcserve._methods.density.levels import DensityLevels
-from rmcserve._methods.density.pilots import DensityPilots
+from rmcserve._methods.density.pilots import SAMPLES, DensityPilots, upper_tail_index
 from rmcserve._methods.density.plans import DensityPlan, EstimatorForm, cancelled, planned
 from rmcserve._methods.density.singularities import Singularities
 from rmcserve._methods.density.targets import DensityTargets
@@ -112,13 +112,14 @@ class DensityEstimator:
     def _promising(self, forms: list[EstimatorForm], pilots: DensityPilots) -> Stage[list[EstimatorForm]]:
         """Leave out the forms that a pilot already shows to be wrong or slow."""
         targets = pilots.targets
-        if len(forms) > 1 and "kernel" in forms and targets.irregular.switch:
+        if len(forms) == 1:
+            return forms
+        if "kernel" in forms and targets.irregular.switch:
             regular = yield from pilots.drawn("regular", [targets.regular.gamma(x, x) for x in targets.quantities])
             if (regular.mean < [_LEAST_REGULAR_SHARE * pilots.scales[x].gamma for x in targets.quantities]).any():
                 return ["kernel"]
-        if len(forms) > 1 and (yield from pilots.tail_index(cancelled(pilots))) < coverage.CANCELLED_TAIL_TO_TRY:
-            return forms[1:]
-        return forms
+        index, _ = upper_tail_index((yield from pilots.drawn("cancelled", [cancelled(pilots)], 2 * SAMPLES)))
+        return forms[1:] if index < coverage.CANCELLED_TAIL_TO_TRY else forms
 
     def _reported(self, form: EstimatorForm, targets: DensityTargets) -> tuple[str, bool]:
         """Name the method of a form, and say whether it is unbiased. A method that the user named keeps its name."""

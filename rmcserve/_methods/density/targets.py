@@ -1,4 +1,4 @@
-"""Holds the quantities whose densities are asked for, and builds the payoffs that estimate those."""
+"""Holds the quantities whose densities are asked for, with their Gamma, A and weights."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,18 +10,11 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dot, find, topological
 from rmcserve._graph.operations import TWO_SIDED
 from rmcserve._language.expander import Vocabulary
-from rmcserve._methods.density import estimators
 from rmcserve._methods.density.calculus import ErrorCalculus
 from rmcserve._methods.density.dates import DateAligner
 from rmcserve._methods.density.deltas import DensityTerms, DiracTerm, Place
-from rmcserve._methods.density.error_structures import (
-    IrregularDraws,
-    find_irregular,
-    is_continuous,
-    none_irregular,
-    standardised,
-)
-from rmcserve._methods.density.estimators import LocalisingWindow, MalliavinWeights
+from rmcserve._methods.density.error_structures import IrregularDraws, find_irregular, is_continuous, standardised
+from rmcserve._methods.density.estimators import MalliavinWeights
 from rmcserve._models.means import Payoff
 from rmcserve._problem.errors import Span
 from rmcserve._processes.process import Process
@@ -38,10 +31,10 @@ class DensityTargets:
         nodes = iter(standardised([*remainders, *terms.nodes], vocabulary, span))
         process.rewrite(lambda rules: standardised(rules, vocabulary, span))
         self.remainders = [{bumps: next(nodes) for bumps in payoff} for payoff in terms.remainders]
-        deltas, dates = terms.with_nodes(list(nodes)).deltas, DateAligner(process)
+        deltas, self._dates = terms.with_nodes(list(nodes)).deltas, DateAligner(process)
 
-        together = {key: dates.together(key) for key in {(delta.factor, *delta.quantities): None for delta in deltas}}
-        self._dates = dates
+        groups = dict.fromkeys((delta.factor, *delta.quantities) for delta in deltas)
+        together = {group: self._dates.together(group) for group in groups}
         self.smooth = self.regular = self.calculus(self.graph.one)
         """The first takes kinks for smooth, as a kernel may. The second holds the draws behind them still."""
         self.deltas: list[DiracTerm] = []
@@ -49,9 +42,8 @@ class DensityTargets:
         for delta in deltas:
             factor, *quantities = together[delta.factor, *delta.quantities]
             self._add(replace(delta, factor=factor, quantities=tuple(quantities)))
-        self.spare_uniform = self.graph.opaque(
-            "random", (self.graph.zero, self.graph.one), ("uniform", ("spare_uniform", 0), span, None)
-        )
+        label = "uniform", ("spare_uniform", 0), span, None
+        self.spare_uniform = self.graph.opaque("random", (self.graph.zero, self.graph.one), label)
         """Nothing else uses this draw."""
         self.irregular = find_irregular(DensityTerms(self.deltas, []).nodes, process)
         if self.irregular.switch:
@@ -59,7 +51,7 @@ class DensityTargets:
 
     def calculus(self, weight: Node, irregular: IrregularDraws | None = None) -> ErrorCalculus:
         """Make an error calculus in which each step's noise has this weight."""
-        return ErrorCalculus(self.process, self._dates, irregular or none_irregular(self.process), self.span, weight)
+        return ErrorCalculus(self.process, self._dates, irregular or IrregularDraws(), self.span, weight)
 
     def fade(self, weight: Node) -> None:
         """Give each step's noise this weight from here on."""
@@ -105,12 +97,9 @@ class DensityTargets:
     def shear(self, group: tuple[Node, ...], matrix: Array) -> None:
         """Replace a group of quantities by its product with a matrix of determinant 1, which keeps the density."""
         sheared = tuple(dot(row, group, self.graph.zero) for row in matrix.tolist())
-        self.deltas = [
-            replace(delta, quantities=sheared, point=tuple((matrix @ delta.point).tolist()))
-            if delta.quantities == group
-            else delta
-            for delta in self.deltas
-        ]
+        for at, delta in enumerate(self.deltas):
+            if delta.quantities == group:
+                self.deltas[at] = replace(delta, quantities=sheared, point=tuple((matrix @ delta.point).tolist()))
 
     def counts_steps(self, quantity: Node) -> bool:
         """Tell whether the quantity reads a state whose steps jump with the path, as a time above a level does."""
@@ -156,33 +145,11 @@ class DensityTargets:
         """Return the indicator that a perturbation moves the quantity, which it does not on an atom."""
         return self.graph.zero.apply("less", self.gamma(quantity))
 
-    def matrix(self, quantities: Sequence[Node]) -> list[list[Node]]:
-        """Return the lower triangle of the quantities' matrix Gamma."""
-        return [[self.smooth.gamma(a, b) for b in quantities[: at + 1]] for at, a in enumerate(quantities)]
-
     def weights(self, quantity: Node, epsilon: float) -> MalliavinWeights:
         """Return the quantity's Malliavin weights, with Gamma regularised by `epsilon`."""
         if (quantity, epsilon) not in self._weights:
-            gamma = self.regular.gamma(quantity, quantity)
-            third = self.regular.gamma(quantity, gamma)
-            self._weights[quantity, epsilon] = MalliavinWeights.of(
-                gamma, self.regular.generator(quantity), third, epsilon
-            )
+            self._weights[quantity, epsilon] = MalliavinWeights.of(self.regular, quantity, epsilon)
         return self._weights[quantity, epsilon]
-
-    def direct(self, delta: DiracTerm, epsilon: float, window: LocalisingWindow, is_check: bool = False) -> Node:
-        """Return the direct formula's payoff for a term, or that of its check, whose mean should be 0."""
-        (quantity,), (point,) = delta.place
-        coupling = self.regular.gamma(quantity, delta.factor)
-        formula = estimators.residual if is_check else estimators.direct
-        return formula(quantity, point, delta.factor, coupling, self.weights(quantity, epsilon), window)
-
-    def kernel(self, delta: DiracTerm, epsilon: Node, share: Node, floors: Sequence[Node], is_steep: bool) -> Node:
-        """Return the shifted kernel's payoff for a `share` of each sample. A steep factor's slope is of no use."""
-        quantities, factor = delta.quantities, delta.factor * share
-        generators, gamma = [self.smooth.generator(x) for x in quantities], self.matrix(quantities)
-        couplings = [self.graph.zero if is_steep else self.smooth.gamma(x, factor) for x in quantities]
-        return estimators.shifted_kernel(quantities, delta.point, gamma, generators, factor, couplings, epsilon, floors)
 
 
 def is_at(quantity: Node, point: float) -> Node:

@@ -19,7 +19,7 @@ from rmcserve._processes.program import PathProgram
 def compile_expectation(problem: Problem, model: MeansModel, options: Options) -> CompiledEstimator:
     """`auto` takes `plain`, unless a density is asked for."""
     vocabulary, estimand_map, process = model.vocabulary, model.estimand_map, Process.empty(model.vocabulary.graph)
-    if (split := density.split(model.payoffs, vocabulary, options.method)).has_deltas:
+    if (split := density.split(model.payoffs, vocabulary, options.method)).deltas:
         from rmcserve._methods.density.solver import DensityEstimator
 
         return DensityEstimator(model, options, split.restored(split.carried), process, {}).compiled()

@@ -137,8 +137,7 @@ class _GreensFunction:
         return [dot(row, vector, zero) for row in entries]
 
     def equation(self, estimand_map: EstimandMap) -> coupled_recursion.Fredholm:
-        """Write the integral equation. Its unknowns are the states that A - F reads, and a constant 1 that carries
-        b."""
+        """Write the integral equation for the states that A - F reads, and for a constant 1 that carries b."""
         equations, system = self._equations, self._equations.meshed.system
         graph, scales, zero = system.time.graph, equations.scales.tolist(), system.time.graph.zero
         (t, s), (one, *state) = graph.symbols("time", 2), graph.symbols("value", 1 + equations.states)
@@ -151,9 +150,8 @@ class _GreensFunction:
         for time, matched in zip(self._nodes.tolist(), self._inverse @ self._matched, strict=True):
             if matched.any() and time > self._nodes[0]:
                 gate = s.apply("less", time) if time < self._nodes[-1] else graph.one
-                later = [
-                    total + gate * dot(row, origin, zero) for total, row in zip(later, matched.tolist(), strict=True)
-                ]
+                for at, row in enumerate(matched.tolist()):
+                    later[at] += gate * dot(row, origin, zero)
         amplitudes = [s.apply("less", t) * local - taken for local, taken in zip(origin, later, strict=True)]
         free = self._inverse @ self._values
         used = set(topological(remainder))

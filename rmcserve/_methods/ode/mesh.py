@@ -250,9 +250,8 @@ def mesh_system(system: OdeSystem, observations: Observations, extra_stops: Sequ
         known = system.slopes if meshed.has_known_coefficients else []
         rate = spectral_radius(known, dict(zip(entries, sizes, strict=True)), len(cells.is_gap))
         density, is_gap = np.full(len(rate), _moving_feature_density(system, cells, low, high)), cells.is_gap[way]
-        intervals.append(
-            IntegrationInterval(direction, stops, terms, edges, is_gap, rate, change, share, depth, density)
-        )
+        interval = IntegrationInterval(direction, stops, terms, edges, is_gap, rate, change, share, depth, density)
+        intervals.append(interval)
     return replace(meshed, intervals=intervals)
 
 
@@ -288,12 +287,9 @@ def spectral_radius(matrix_rows: Sequence[AffineRow], sizes: dict[Node, Array], 
     # For a large system, neighbouring cells share one bound.
     group = -(-cells * len(entries) // _MOST_PRODUCTS)
     firsts = np.arange(0, cells, group)
-    matrix = np.array(
-        [
-            np.maximum.reduceat(sizes[entry], firsts) if entry.value is None else np.full(len(firsts), abs(entry.value))
-            for *_, entry in entries
-        ]
-    )
+    matrix = np.empty((len(entries), len(firsts)))
+    for at, (*_, entry) in enumerate(entries):
+        matrix[at] = np.maximum.reduceat(sizes[entry], firsts) if entry.value is None else abs(entry.value)
     rows, starts = np.unique([at for at, _, _ in entries], return_index=True)
     columns = [state for _, state, _ in entries]
     vector, growth = np.ones((len(matrix_rows), len(firsts))), []

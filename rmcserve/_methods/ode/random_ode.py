@@ -30,7 +30,7 @@ from rmcserve._language.expander import Vocabulary
 from rmcserve._methods.ode import borrowing, compiled, samplers, shooting
 from rmcserve._methods.ode.mesh import MeshedSystem, TimeMesh, mesh_system, total_steps
 from rmcserve._methods.ode.records import as_process, as_system
-from rmcserve._methods.ode.recursion import RecursionScheme
+from rmcserve._methods.ode.recursion import RecursionScheme, stepped_tapes
 from rmcserve._methods.ode.reference_path import with_reference_path
 from rmcserve._methods.options import Options
 from rmcserve._methods.paths import PathSampling
@@ -132,14 +132,15 @@ class RandomOdeProgram(Program):
         """A correction at level 0 is the difference of two estimates alike."""
         graph, records = self.graph, list(self.process.records)
         levels = [variant.level, max(variant.level - 1, 0)][: 1 + variant.is_correction]
-        count = self._copies_for(outputs)
-        count = 1 if self.process.has_bias or count > _MOST_COPIES else int(count)
+        needed = self._copies_for(outputs)
+        is_plugged_in = self.process.has_bias or needed > _MOST_COPIES
+        count = 1 if is_plugged_in else int(needed)
         series, readings, estimates = _ExponentialSeries(graph.symbol("round")), [], []
         for level in levels:
             copies = [graph.symbols("reading", len(records)) for _ in range(count)]
             readings += [reading for each in copies for reading in each]
             payoffs = self.smoothed(outputs, level)
-            if self.process.has_bias or self._copies_for(outputs) > _MOST_COPIES:
+            if is_plugged_in:
                 estimates.append(substitute(payoffs, dict(zip(records, copies[0], strict=True))))
             else:
                 by_record = {record: [each[at] for each in copies] for at, record in enumerate(records)}
@@ -218,7 +219,7 @@ class RandomOdeSampling:
     def stepped(self, context: Context) -> Strategy:
         """Solve each sample by recursion in recursion. All samples share their steps."""
         meshed = yield from self._meshed(context)
-        plan = partial(samplers.stepped_plan, meshed, samplers.stepped_tapes(meshed, self._scheme))
+        plan = partial(samplers.stepped_plan, meshed, stepped_tapes(samplers.dynamics_of(meshed), self._scheme))
         if step := self._options["step"]:
             meshes = borrowing.fixed(context, meshed, step)
         elif not (meshes := borrowing.borrowed(context, "steps", meshed.intervals, meshed.adapted(1)) or []):

@@ -15,7 +15,7 @@ from rmcserve._graph.derivatives import directional
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, find, substitute, topological
 from rmcserve._language.expander import Vocabulary
-from rmcserve._models.means import Payoff, at_nominal
+from rmcserve._models.means import Payoff
 from rmcserve._models.ode.observations import Observations
 from rmcserve._models.ode.system import AffineRow, OdeSystem
 from rmcserve._problem.errors import Span
@@ -30,10 +30,7 @@ def as_process(
     bumps = {bump for payoff in payoffs for key in payoff for bump in key}
     nodes = topological(roots, lambda node: node.op == "unknown" or _is_total(node))
     atoms = {node: graph.origins.get(node, system.span) for node in nodes if node.op == "unknown" or _is_total(node)}
-    times = {
-        atom: [_time(end, span, bumps, vocabulary) for end in (atom.args[2:] or atom.args)]
-        for atom, span in atoms.items()
-    }
+    times = {atom: [_time(t, atoms[atom], bumps, vocabulary) for t in atom.args[2:] or atom.args] for atom in atoms}
     ranges: dict[tuple[Node, ...], tuple[list[float], Span]] = {}
     for atom in (atom for atom in atoms if atom.op == "integral"):
         ranges.setdefault(atom.args[:2], ([], atoms[atom]))[0].extend(times[atom])
@@ -84,7 +81,7 @@ def _is_total(node: Node) -> bool:
 
 
 def _time(node: Node, span: Span, bumps: set[Node], vocabulary: Vocabulary) -> float:
-    time = at_nominal([node], vocabulary)[0].value
+    time = vocabulary.at_nominal(node).value
     if time is None or not abs(time) < 1e300:
         raise span.error("the solution can only be taken at a finite time that is not random")
     if not bumps.isdisjoint(topological([node])):

@@ -17,6 +17,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -223,13 +224,10 @@ def _residuals(
     children = [graph.symbols("child", len(paths)) for _ in range(scheme.children)]
     reach = graph.constant(scheme.roulette) if scheme.roulette >= 1 else position.apply("max", scheme.roulette)
     weight, centred = reach / scheme.splitting, 2 * share - 1
-    values = [
-        [
-            _horner(path, centred) + weight * graph.fold("add", copies[at :: scheme.factors])
-            for at in range(scheme.factors)
-        ]
-        for path, *copies in zip(paths, *children, strict=True)
-    ]
+    values = []
+    for path, *copies in zip(paths, *children, strict=True):
+        control, by_factor = _horner(path, centred), (copies[at :: scheme.factors] for at in range(scheme.factors))
+        values.append([control + weight * graph.fold("add", each) for each in by_factor])
     basis = [-2 * power * centred ** (power - 1) for power in range(1, len(paths[0]))]
     time = time or begin + step * share
     if scheme.factors == 1:
@@ -273,9 +271,7 @@ def _gauss_integration(points: int) -> tuple[list[float], list[list[float]]]:
     for node in nodes:
         lagrange = [1.0]
         for other in (other for other in nodes if other != node):
-            lagrange = [
-                (high - other * low) / (node - other) for high, low in zip([0, *lagrange], [*lagrange, 0], strict=True)
-            ]
+            lagrange = [(high - other * low) / (node - other) for high, low in pairwise([0, *lagrange, 0])]
         integral = [coefficient / (2 * power) for power, coefficient in enumerate(lagrange, 1)]
         columns.append([math.fsum(c * (-1) ** power for power, c in enumerate(integral)), *integral])
     return nodes, [list(row) for row in zip(*columns, strict=True)]

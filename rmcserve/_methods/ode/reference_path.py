@@ -91,9 +91,8 @@ def _watched(system: OdeSystem, step: Node) -> list[tuple[Node, Node | None]]:
             watched.append((node.args[0], node.args[0]))
         elif node.op == "exp" or (node.op == "pow" and (node.args[0].value or 0) > 0):
             exponent = node.args[-1] * (1 if node.op == "exp" else node.args[0].apply("log"))
-            bases = [
-                part.args[0] for part in find([exponent], "pow", "mul", "abs") if part in moving and _is_even(part)
-            ]
+            powers = find([exponent], "pow", "mul", "abs")
+            bases = [part.args[0] for part in powers if part in moving and _is_even(part)]
             watched += [(base, exponent) for base in [*bases, exponent]]
     return watched
 
@@ -208,7 +207,9 @@ class _ReferencePath:
                 proposed = (end - now) * min(max(0.9 * (error + 1e-9) ** -0.2, 0.2), 5)
                 if error <= 1:
                     step = max(proposed, step if end == last else 16 * math.ulp(end))
-                    self._note_crossing(end, stepped[rows + 1, 0], interval)
+                    since_crossing = end - max(self.crossings[-1:], default=-math.inf)
+                    if stepped[rows + 1, 0] and since_crossing > 1e3 * _CROSSING * interval.length:
+                        self.crossings.append(end)
                     now, values = end, stepped[:rows]
                     yield end, stepped[rows + 2 :].max(axis=1)
                 elif (step := proposed) < max(16 * math.ulp(now), 1e-100 * interval.length):
@@ -218,10 +219,6 @@ class _ReferencePath:
                     yield end, stepped[rows + 2 :].max(axis=1)
         last_sizes, largest = np.abs(values[: 2 * len(initial)]).reshape(2, -1)
         self._is_at_peak = bool(((last_sizes == largest) & (largest > 1e4 * np.abs(initial).ravel())).any())
-
-    def _note_crossing(self, time: float, crossed: float, interval: IntegrationInterval) -> None:
-        if crossed and time - max(self.crossings[-1:], default=-math.inf) > 1e3 * _CROSSING * interval.length:
-            self.crossings.append(time)
 
     def _where(self, time: float) -> str:
         lanes = " for some values of the parameters" if self._system.sources else ""
@@ -248,9 +245,8 @@ class _ReferencePath:
         limit = f"{self._where(time)}, and would need more than the limit of {_MOST_STEPS:,} pilot steps"
         if stiff_rate is not None:
             kind = "random" if self._system.sources else "nonlinear"
-            return SolveError(
-                f"these {kind} equations are stiff, with a rate of {stiff_rate:.2g} {limit}; {_STIFF_ADVICE}"
-            )
+            cause = f"these {kind} equations are stiff, with a rate of {stiff_rate:.2g}"
+            return SolveError(f"{cause} {limit}; {_STIFF_ADVICE}")
         if self._is_rough:
             return SolveError(f"the right-hand side switches back and forth {limit}; write the switch as a steep tanh")
         return SolveError(f"the solution changes fast {limit}; the range is too long, or the slope is singular there")

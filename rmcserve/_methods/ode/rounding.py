@@ -12,6 +12,7 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.protocol import Sampler, Stage
 from rmcserve._graph.derivatives import rounding_errors
-from rmcserve._graph.evaluation import Array
+from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, substitute
 from rmcserve._methods.ode import recursion
 from rmcserve._methods.ode.mesh import MeshedSystem, total_steps
@@ -44,6 +45,10 @@ class RoundingPilot:
     deviation: Array
     rounding: Array
     size: Array
+
+    def is_swamped(self, deviation: Array) -> Flags:
+        """Flag the outputs that samples with this spread would swamp."""
+        return deviation > coverage.SWAMPED_SHARE * self.size
 
     def prior_bounds(self, steps: int, least_samples: float, cross_check: bool) -> PriorBounds:
         """Return what is known of a run of so many steps. On a safe mesh no event is rare, so it needs no check."""
@@ -95,12 +100,8 @@ def _shadowed(meshed: MeshedSystem) -> recursion.Dynamics:
         errors = rounding_errors(system.rows_at(rows, now, symbols), {now: _EPSILON * abs(now)})
         return substitute(errors, {now: time, **dict(zip(symbols, values, strict=True))})
 
-    def both(rows: Sequence[AffineRow], time: Node, state: Sequence[Node]) -> tuple[list[Node], list[Node]]:
-        return system.rows_at(rows, time, state), system.rows_at(system.jacobian(rows), time, state, state[count:])
-
-    def slopes(time: Node, state: Sequence[Node]) -> list[Node]:
-        values, errors = both(system.slopes, time, state)
-        return values + errors
+    def with_errors(rows: Sequence[AffineRow], time: Node, state: Sequence[Node]) -> list[Node]:
+        return system.rows_at(rows, time, state) + system.rows_at(system.jacobian(rows), time, state, state[count:])
 
     def after_step(step: Sequence[Node], state: Sequence[Node]) -> list[Node]:
         begin, end, slack = step
@@ -116,7 +117,8 @@ def _shadowed(meshed: MeshedSystem) -> recursion.Dynamics:
 
     def observables(time: Node, state: Sequence[Node]) -> list[Node]:
         rows = meshed.observations.rows
-        values, errors = both(rows, time, state)
+        both = with_errors(rows, time, state)
+        values, errors = both[: len(rows)], both[len(rows) :]
         kicks = zip(errors, values, rounding(rows, time, state[:count]), strict=True)
         absolute = [
             AffineRow({at: abs(entry) for at, entry in slopes.coefficients.items()}, abs(row.rest))
@@ -125,6 +127,6 @@ def _shadowed(meshed: MeshedSystem) -> recursion.Dynamics:
         errors = [error + (_EPSILON * abs(value) + kick) * random_sign() for error, value, kick in kicks]
         return values + errors + system.rows_at(absolute, time, state, state[2 * count :])
 
-    initial = system.initial
+    initial, slopes = system.initial, partial(with_errors, system.slopes)
     errors = [_EPSILON * value * random_sign() for value in initial]
     return recursion.Dynamics(graph, [*initial, *errors, *map(abs, initial)], slopes, observables, after_step)

@@ -21,10 +21,10 @@ from rmcserve._estimation.context import Context
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.multilevel import SingleLevel
 from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy
-from rmcserve._graph.evaluation import Array, Flags
+from rmcserve._graph.evaluation import Array
 from rmcserve._methods.ode import borrowing, compiled, meshed_model, samplers
 from rmcserve._methods.ode.mesh import MeshedSystem, TimeMesh, total_steps
-from rmcserve._methods.ode.recursion import NO_CONTROL, RecursionScheme
+from rmcserve._methods.ode.recursion import NO_CONTROL, RecursionScheme, stepped_tapes
 from rmcserve._methods.ode.reference_path import with_reference_path
 from rmcserve._methods.ode.rounding import RoundingPilot, measure_rounding
 from rmcserve._methods.ode.stiffness import is_stiff
@@ -69,7 +69,7 @@ def _solve(meshed: MeshedSystem, estimand_map: EstimandMap, options: Options, co
 class _NonlinearEstimator(SingleLevel):
     """In a nonlinear equation, the noise of one step biases the next, and may swamp the solution."""
 
-    rounding_pilot: RoundingPilot
+    pilot: RoundingPilot
     has_jumps: bool
     is_step_given: bool
 
@@ -79,17 +79,13 @@ class _NonlinearEstimator(SingleLevel):
 
     def diagnose(self, assessment: loop.Assessment) -> Iterator[Diagnostic]:
         """A given step may be noisy merely because it is long, so then the pilot's samples are judged."""
-        deviation = self.rounding_pilot.deviation if self.is_step_given else assessment.base.summary.deviation
-        if (is_swamped := _is_swamped(self.rounding_pilot, deviation)).any():
+        deviation = self.pilot.deviation if self.is_step_given else assessment.base.summary.deviation
+        if (is_swamped := self.pilot.is_swamped(deviation)).any():
             message = (
                 f"the smallest errors grow until they swamp {self.estimand_map.name_output(int(is_swamped.argmax()))},"
                 " as in chaos or next to a blow-up; take a shorter range, or make the start random and ask for E[...]"
             )
             yield Diagnostic("sensitive", message, math.inf, is_severe=True)
-
-
-def _is_swamped(pilot: RoundingPilot, deviation: Array) -> Flags:
-    return deviation > coverage.SWAMPED_SHARE * pilot.size
 
 
 class _SteppedRun:
@@ -103,7 +99,7 @@ class _SteppedRun:
         # With a control variate, the bias within a step is far below that between steps.
         if self._scheme.degree == NO_CONTROL and (factors := meshed.polynomial_degree) <= samplers.MOST_FACTORS:
             self._scheme = replace(self._scheme, factors=int(factors))
-        self._tapes = samplers.stepped_tapes(meshed, self._scheme)
+        self._tapes = stepped_tapes(samplers.dynamics_of(meshed), self._scheme)
         context.note(**self._scheme.details())
 
     def first_rounding_pilot(self) -> Stage[None]:
@@ -139,10 +135,8 @@ class _SteppedRun:
             borrowing.lend(context, "steps", intervals, coarse := [mesh.doubled() for mesh in coarse])
 
     def _measure_rounding(self, refinement: float) -> Stage[None]:
-        degree = max(samplers.default_degree(self._meshed), self._scheme.degree)
-        self._rounding = yield from measure_rounding(
-            self._context, self._meshed, self._estimand_map, degree, refinement
-        )
+        meshed, degree = self._meshed, max(samplers.default_degree(self._meshed), self._scheme.degree)
+        self._rounding = yield from measure_rounding(self._context, meshed, self._estimand_map, degree, refinement)
         self._measured_at = refinement
 
     def _shortfall(self, refinement: float) -> Stage[float]:
@@ -163,7 +157,7 @@ class _SteppedRun:
         if self._is_biased:
             # The probe's samples spread further, and must not be swamped either.
             spread = pilot.base.summary.deviation * 2**order
-            is_wild |= bool((_is_swamped(self._rounding, spread) & (spread > estimator.bounds.rounding)).any())
+            is_wild |= bool((self._rounding.is_swamped(spread) & (spread > estimator.bounds.rounding)).any())
         # This shortfall at least halves the steps.
         return max(factor, 2 ** (order - 1)) if is_wild else factor
 
@@ -181,9 +175,7 @@ class _SteppedRun:
         kind: Callable[..., SingleLevel] = SingleLevel
         if self._is_biased:
             has_jumps = any(switch.is_jump for switch in switches)
-            kind = partial(
-                _NonlinearEstimator, rounding_pilot=self._rounding, has_jumps=has_jumps, is_step_given=is_given
-            )
+            kind = partial(_NonlinearEstimator, pilot=self._rounding, has_jumps=has_jumps, is_step_given=is_given)
             accuracy = coverage.SWITCH_ACCURACY if switches else 0.0
             bounds = replace(bounds, rounding=bounds.rounding + accuracy * self._rounding.size)
         advice = "a smaller step, or leave it out" if is_given else "a tighter tolerance, which makes the steps smaller"

@@ -13,9 +13,8 @@ from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import parts_of, substitute
-from rmcserve._methods.ode import recursion
 from rmcserve._methods.ode.mesh import IntegrationInterval, MeshedSystem, TimeMesh, total_steps
-from rmcserve._methods.ode.recursion import Dynamics, RecursionScheme, RecursionTapes, Terms
+from rmcserve._methods.ode.recursion import Dynamics, RecursionScheme, RecursionTapes, Terms, plain_tapes
 from rmcserve._models.ode.observations import Observations
 from rmcserve._models.ode.system import AffineRow
 from rmcserve._problem import limits
@@ -63,13 +62,11 @@ def rare_path_samples(rate: float, deepest: int) -> float:
     return coverage.RARE_PATH_HITS * math.factorial(depth) * rate**depth if rate > 1 else 0
 
 
-def _dynamics(meshed: MeshedSystem) -> Dynamics:
+def dynamics_of(meshed: MeshedSystem) -> Dynamics:
     """Prepare a system for the recursion. What depends on the sources alone is computed once for each sample."""
     system, graph = meshed.system, meshed.system.time.graph
-    held = {
-        part: graph.symbol("constant") for part in parts_of([*system.entries, *system.initial], set(system.sources))
-    }
-    slopes = system.slopes
+    drawn, slopes = parts_of([*system.entries, *system.initial], set(system.sources)), system.slopes
+    held = {part: graph.symbol("constant") for part in drawn}
     if held:
         slopes = [AffineRow({}, rest) for rest in substitute([row.rest for row in slopes], held)]
     return Dynamics(
@@ -90,11 +87,6 @@ def terms_by_edge(observations: Observations, interval: IntegrationInterval, tim
     for at, output, row, weight in zip(edge.tolist(), *columns, strict=True):
         terms[at].append((output, row, weight))
     return terms
-
-
-def stepped_tapes(meshed: MeshedSystem, scheme: RecursionScheme) -> RecursionTapes:
-    """Build the tapes of recursion in recursion."""
-    return recursion.stepped_tapes(_dynamics(meshed), scheme)
 
 
 def stepped_plan(meshed: MeshedSystem, tapes: RecursionTapes, meshes: Sequence[TimeMesh]) -> RecursionPlan:
@@ -130,7 +122,7 @@ class PlainRecursion:
         meshed, interval, (starts, widths) = self.meshed, self.meshed.intervals[at], self.cells[at]
         cells, length = (interval.direction * starts, interval.direction * widths), interval.direction * interval.length
         scheme = scheme.slowed(self.slowdowns[at])
-        return recursion.plain_tapes(_dynamics(meshed), scheme, meshed.system.start, length, cells)
+        return plain_tapes(dynamics_of(meshed), scheme, meshed.system.start, length, cells)
 
     def plan(self, scheme: RecursionScheme) -> RecursionPlan:
         """Plan the recursion over all intervals."""

@@ -31,7 +31,7 @@ def compile_sde(problem: Problem, model: SdeMeans, options: Options) -> Compiled
     vocabulary, estimand_map = means.vocabulary, means.estimand_map
     split = density.split(means.payoffs, vocabulary, options.method)
     # Milstein's step is quadratic in the noise, so it has turning points, where a density's weights have poles.
-    built = assemble(sde, split.carried, vocabulary, scheme_of(options), step, has_densities=split.has_deltas)
+    built = assemble(sde, split.carried, vocabulary, scheme_of(options), step, has_densities=bool(split.deltas))
     has_control = options["control"] == 1
     if has_control and (
         options["paths"] not in (None, "pca") or not (sde.noises and built.process.timeline.steps.any())
@@ -46,13 +46,12 @@ def compile_sde(problem: Problem, model: SdeMeans, options: Options) -> Compiled
         f"scheme: {built.scheme}{', tamed' if built.is_tamed else ''}",
         *([counted(len(sde.bridge_conditions), "pinned value")] if sde.bridge_conditions else []),
     ]
-    if split.has_deltas:
+    if split.deltas:
         from rmcserve._methods.density.solver import DensityEstimator
 
         terms = split.restored(built.payoffs)
-        return DensityEstimator(means, options, terms, built.process, details, built.counts_negative_roots).compiled(
-            lines
-        )
+        estimator = DensityEstimator(means, options, terms, built.process, details, built.counts_negative_roots)
+        return estimator.compiled(lines)
 
     program, method = PathProgram(built.payoffs, built.process, vocabulary, means.span), options.method
     if method == "auto":

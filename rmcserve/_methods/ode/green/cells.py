@@ -60,10 +60,9 @@ class FrozenCells:
         """Return A (P - Q), which moves each mode in the direction in which it is followed."""
         return self.frozen @ (self.projector - self.complement)
 
-    def outflow(self, polynomials: Array) -> Array:
-        """Return the outflow of polynomials that are given by cell, power, state and column."""
-        at_low, at_high = ends_of(polynomials)
-        return self.projector @ at_high + self.complement @ at_low
+    def outflow(self, low: Array, high: Array) -> Array:
+        """Return what flows out of each cell, given the states at its ends. With those swapped, it is the inflow."""
+        return self.projector @ high + self.complement @ low
 
 
 def ends_of(polynomials: Array) -> tuple[Array, Array]:

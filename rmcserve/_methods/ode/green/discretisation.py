@@ -40,7 +40,7 @@ class Discretisation:
         self.continuity = continuity = ContinuityEquations(cells, cells.transfer, conditions, start, is_boundary)
         nodes, checked = np.zeros((continuity.matrix.shape[0], 1)), continuity
         if cells.response.shape[1] > 1:
-            outflows = cells.outflow(cells.response)
+            outflows = cells.outflow(*ends_of(cells.response))
             galerkin = ContinuityEquations(cells, outflows[..., :-1], conditions, start, is_boundary)
             nodes = galerkin.solve(continuity.stacked(outflows[..., -1:], values))
             checked = continuity if equations.is_constant else galerkin
@@ -51,8 +51,8 @@ class Discretisation:
         self._control = cells.response[..., :-1] @ inflows[:, None] + cells.response[..., -1:]
         # The polynomials jump at the nodes. The frozen operator carries those jumps exactly.
         at_low, at_high = ends_of(self._control)
-        inflows -= cells.projector @ at_low + cells.complement @ at_high
-        defects = cells.transfer @ inflows - (outflows - cells.outflow(self._control))
+        inflows -= cells.outflow(at_high, at_low)
+        defects = cells.transfer @ inflows - (outflows - cells.outflow(at_low, at_high))
         right = continuity.stacked(defects, values - conditions @ nodes)
         corrections = continuity.solve(right)
         corrections += continuity.solve(right - continuity.matrix @ corrections)
@@ -60,9 +60,8 @@ class Discretisation:
         self._nodes = nodes + corrections
         self._residuals = np.abs(right - continuity.matrix @ corrections)
         self._residuals += _EPSILON * (abs(continuity.matrix) @ (np.abs(nodes) + np.abs(corrections)))
-        self._weights, self._constants = equations.functionals(
-            equations.meshed.observations, estimand_map.outputs, cells.highs
-        )
+        observations = equations.meshed.observations
+        self._weights, self._constants = equations.functionals(observations, estimand_map.outputs, cells.highs)
 
     @property
     def is_zero(self) -> bool:
@@ -71,8 +70,7 @@ class Discretisation:
 
     def _flows(self, nodes: Array) -> tuple[Array, Array]:
         cells, states = self.cells, nodes.reshape(len(self.cells.lows) + 1, self.equations.states, -1)
-        low, high = states[:-1], states[1:]
-        return cells.projector @ low + cells.complement @ high, cells.projector @ high + cells.complement @ low
+        return cells.outflow(states[1:], states[:-1]), cells.outflow(states[:-1], states[1:])
 
     @cached_property
     def exact_part(self) -> Means:
