@@ -111,7 +111,7 @@ def read_model(
 def from_stratonovich(model: SdeModel) -> SdeModel:
     """Return the Ito form of an SDE that was meant in Stratonovich's sense."""
     graph, noises = model.time.graph, [b for row in model.diffusion for b in row.values()]
-    for jump in graph.decided(lambda: [jump.node for jump in analyse(noises, model.state).jumps]):
+    for jump in graph.decided(lambda: [switch.node for switch in analyse(noises, model.state).jumps]):
         raise graph.origins.get(jump, model.span).error("a noise coefficient that jumps has no Stratonovich meaning")
     return replace(model, drift=[a + term for a, term in zip(model.drift, model.ito_terms(), strict=True)])
 
