@@ -6,18 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rmcserve._geometry.shapes import (
-    Ball,
-    Box,
-    Combination,
-    Complement,
-    DistanceQuery,
-    Faceted,
-    Primitive,
-    Shape,
-    holes,
-    primitives,
-)
+from rmcserve._geometry.shapes import Ball, Box, Combination, Complement, DistanceQuery, Faceted, Shape, primitives
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import Node
 
@@ -96,7 +85,7 @@ class Domain:
         x = centres.x[..., None] + np.reshape(radii, (-1, 1)) * rays / np.linalg.norm(rays, axis=0)
         return PointSet(x.reshape(len(self.x), -1), np.repeat(centres.t, count))
 
-    def _box(self, part: Primitive) -> tuple[Array, Array]:
+    def _box(self, part: Box | Ball | Faceted) -> tuple[Array, Array]:
         if isinstance(part, Faceted):
             return part.surface.low, part.surface.high
         if isinstance(part, Ball):
@@ -177,7 +166,7 @@ class Domain:
     def feature_size(self) -> float:
         """This is the least of the inradius, the half-widths of holes and parts, and the depths of overlaps. A hole
         that is thin along one axis only is a wall, and counts as wide as along the next."""
-        plates = set(holes(self.shape)) if len(self.x) > 1 else set()
+        plates = {part for part, is_hole in primitives(self.shape).items() if is_hole and len(self.x) > 1}
         halves = [float(np.sort(high - low)[int(part in plates)] / 2) for part, (low, high) in self._boxes.items()]
         least = min([self.inradius, *halves])
         return min(least, self._neck[0]) if self._neck else least

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 
 from rmcserve._geometry.surface import Surface
 from rmcserve._graph.attached import Nearest
-from rmcserve._graph.nodes import Node, dot
+from rmcserve._graph.nodes import Node, dot, selected
 
 Point: TypeAlias = Sequence[Node]
 _MOST_WRITTEN_SIDES = 16
@@ -67,7 +67,7 @@ class Box:
     def faces(self) -> Iterator[tuple[int, int, Node]]:
         """Yield the axis, the sign of the normal and the position of each finite side."""
         for axis, ends in enumerate(zip(self.low, self.high, strict=True)):
-            yield from ((axis, sign, end) for sign, end in zip((-1, 1), ends, strict=True) if not _is_infinite(end))
+            yield from ((axis, sign, end) for sign, end in zip((-1, 1), ends, strict=True) if not end.is_infinite)
 
     def gaps(self, x: Point, query: DistanceQuery = _EXACT) -> Iterator[tuple[int, Node]]:
         """Yield the signed distance along each axis that has a side."""
@@ -77,14 +77,14 @@ class Box:
             return lambda: [graph.constant(at == axis) for at in range(len(x))]
 
         for axis, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
-            if (low.value is None or high.value is None) and not (_is_infinite(low) or _is_infinite(high)):
+            if (low.value is None or high.value is None) and not (low.is_infinite or high.is_infinite):
                 # A side that moves may be at infinity for a time, and then there is no middle.
                 yield axis, query.shifted((high - x[axis]).apply("min", x[axis] - low), unit(axis))
-            elif not (_is_infinite(low) or _is_infinite(high)):
+            elif not (low.is_infinite or high.is_infinite):
                 yield axis, query.shifted((high - low) / 2, unit(axis)) - abs(x[axis] - (high + low) / 2)
-            elif not _is_infinite(high):
+            elif not high.is_infinite:
                 yield axis, query.shifted(high, unit(axis)) - x[axis]
-            elif not _is_infinite(low):
+            elif not low.is_infinite:
                 yield axis, query.shifted(-low, unit(axis)) + x[axis]
 
     def signed_distance(self, x: Point, query: DistanceQuery) -> Node:
@@ -98,17 +98,13 @@ class Box:
         closest_point, normal = list(x), [graph.zero] * len(x)
         for axis, gap in self.gaps(x):
             low, high = self.low[axis], self.high[axis]
-            is_low = graph.constant(_is_infinite(high))
-            if not (_is_infinite(low) or _is_infinite(high)):
+            is_low = graph.constant(high.is_infinite)
+            if not (low.is_infinite or high.is_infinite):
                 is_low = (x[axis] - low).apply("less", high - x[axis])
             is_met = gap.apply("less_equal", distance.apply("max", 0))
             closest_point[axis] = is_met.apply("select", is_low.apply("select", low, high), x[axis])
             normal[axis] = gap.apply("less_equal", distance) * is_low.apply("select", -1, 1)
         return Wall(distance, closest_point, normal)
-
-
-def _is_infinite(node: Node) -> bool:
-    return node.value is not None and math.isinf(node.value)
 
 
 @dataclass(frozen=True)
@@ -160,7 +156,7 @@ class Faceted:
         (least, best), *others = self._sides(x)
         for square, side in others:
             is_nearer, least = square.apply("less", least), square.apply("min", least)
-            best = [is_nearer.apply("select", new, old) for new, old in zip(side, best, strict=True)]
+            best = selected(is_nearer, side, best)
         return Wall(least.apply("sqrt") * self._sign(x), best[:2], best[2:])
 
     def _searched(self, x: Point, exact_within: float) -> Wall:
@@ -229,9 +225,8 @@ class Combination:
         for wall in others:
             lower, higher = (best, wall) if self.is_union else (wall, best)
             wins = lower.distance.apply("less", higher.distance)
-            pairs = zip(*([each.distance, *each.closest_point, *each.normal] for each in (wall, best)), strict=True)
-            distance, *rest = (wins.apply("select", new, old) for new, old in pairs)
-            best = Wall(distance, rest[: len(x)], rest[len(x) :])
+            distance = wins.apply("select", wall.distance, best.distance)
+            best = Wall(distance, *(selected(wins, new, old) for new, old in zip(wall[1:], best[1:], strict=True)))
         return best
 
 
@@ -239,24 +234,12 @@ Primitive: TypeAlias = Box | Ball | Faceted
 Shape: TypeAlias = Box | Ball | Faceted | Complement | Combination
 
 
-def primitives(shape: Shape) -> Iterator[Primitive]:
-    """Yield the boxes, balls, polygons and meshes that a shape is made of."""
-    if isinstance(shape, Combination):
-        for part in shape.parts:
-            yield from primitives(part)
-    else:
-        yield from primitives(shape.inner) if isinstance(shape, Complement) else [shape]
-
-
-def holes(shape: Shape, is_complement: bool = False) -> Iterator[Primitive]:
-    """Yield the primitives that are taken away."""
-    if isinstance(shape, Combination):
-        for part in shape.parts:
-            yield from holes(part, is_complement)
-    elif isinstance(shape, Complement):
-        yield from holes(shape.inner, not is_complement)
-    elif is_complement:
-        yield shape
+def primitives(shape: Shape, is_hole: bool = False) -> dict[Primitive, bool]:
+    """Return the boxes, balls, polygons and meshes that a shape is made of, and whether each is taken away."""
+    if not isinstance(shape, Combination):
+        return primitives(shape.inner, not is_hole) if isinstance(shape, Complement) else {shape: is_hole}
+    members = dict.fromkeys(member for part in shape.parts for member in primitives(part, is_hole).items())
+    return {primitive: (primitive, True) in members for primitive, _ in members}
 
 
 def union(parts: Sequence[Shape]) -> Shape:

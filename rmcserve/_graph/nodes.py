@@ -47,6 +47,11 @@ class Node:
         self.is_constant, self.number = value is not None, graph.size
         graph.size += 1
 
+    @property
+    def is_infinite(self) -> bool:
+        """Whether this is the constant infinity, of either sign."""
+        return math.isinf(self.value or 0)
+
     def apply(self, op: str, *others: "Node | float") -> "Node":
         """Apply an operation with this node as its first argument."""
         return self.graph.apply(op, self, *others)
@@ -333,6 +338,11 @@ def find(roots: Iterable[Node], *ops: str) -> list[Node]:
     if not roots or roots[0].graph.operations.isdisjoint(ops):
         return []
     return [node for node in topological(roots) if node.op in ops]
+
+
+def selected(condition: Node, first: Iterable[Node], second: Iterable[Node]) -> list[Node]:
+    """Build the items of `first` where the condition holds, and else those of `second`."""
+    return [condition.apply("select", *pair) for pair in zip(first, second, strict=True)]
 
 
 def dot(weights: Iterable[Node | float], nodes: Sequence[Node], start: Node) -> Node:

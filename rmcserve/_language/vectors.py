@@ -15,6 +15,13 @@ _ARITHMETIC = ("+", "-", "*", "/", "^")
 class VectorExpander(Expander):
     """An expander whose operators and functions also take vectors and matrices."""
 
+    def coordinates(self, parts: Sequence[Syntax], lengths: Sequence[int], scope: Scope) -> tuple[Node, ...]:
+        """Flatten the arguments of a call into one point. One number fills an argument of any of these `lengths`."""
+        values = [self.vector(part, scope) for part in parts]
+        if len(values) == len(lengths):
+            values = [value * size if len(value) == 1 else value for value, size in zip(values, lengths, strict=True)]
+        return tuple(coordinate for value in values for coordinate in value)
+
     def _prefix(self, syntax: Syntax, scope: Scope) -> Value:
         if syntax.text == "not":
             return super()._prefix(syntax, scope)

@@ -15,7 +15,7 @@ import numpy as np
 
 from rmcserve._analysis.centres import affine_gaps, curved_centres
 from rmcserve._graph.evaluation import Array, Indices
-from rmcserve._graph.nodes import Node
+from rmcserve._graph.nodes import Node, selected
 from rmcserve._models.integral_equation.operators import IntegrationAxis
 from rmcserve._variance import importance_map
 
@@ -57,7 +57,7 @@ class AxisPartition:
         curved = curved_centres(roots, axis.symbol, set(inner))
         centres = list(dict.fromkeys([*(centre for _, centre in self._gaps.values()), *curved]))
         centres = sorted((c for c in centres if c not in (axis.low, axis.high)), key=lambda c: c.value is not None)
-        centres, self.is_finite = centres[:_MOST_CENTRES], not any(map(_is_infinite, (axis.low, axis.high)))
+        centres, self.is_finite = centres[:_MOST_CENTRES], not (axis.low.is_infinite or axis.high.is_infinite)
         self.avoids_anchors = False
         """Whether to leave out what rounds to an anchor, where the kernel has a pole that is not affine."""
         self.has_centres = bool(self._gaps or curved)
@@ -72,26 +72,24 @@ class AxisPartition:
         for last in range(len(centres), 0, -1):
             for at in range(last - 1):
                 centres[at : at + 2] = (centres[at].apply(op, centres[at + 1]) for op in ("min", "max"))
-        anchors = [low] * (not _is_infinite(low)) + centres + [high] * (not _is_infinite(high)) or [graph.zero]
+        anchors = [low] * (not low.is_infinite) + centres + [high] * (not high.is_infinite) or [graph.zero]
         down, up = graph.constant(-1), graph.one
         self.segments: list[_Segment] = []
-        if _is_infinite(low):
+        if low.is_infinite:
             self.segments += [_Segment(anchors[0], down, True, is_tail=True), _Segment(anchors[0], down, False)]
         for left, right in pairwise(anchors):
             self.segments += [_Segment(left, (right - left) * 0.5, True), _Segment(right, (left - right) * 0.5, False)]
-        if _is_infinite(high):
+        if high.is_infinite:
             self.segments += [_Segment(anchors[-1], up, True), _Segment(anchors[-1], up, False, is_tail=True)]
 
     def at(self, bounds: Sequence[Node], t: Node) -> tuple[dict[Node, Node], Node]:
         """Return what stands for the variable and its affine functions at t, and dy/dt. The `bounds` say whether the
         segment is below the second, below the third, and so on."""
-        anchor = offset = slope = t
+        chosen: Sequence[Node] = ()
         for at, segment in reversed(list(enumerate(self.segments))):
             here = (segment.reach / t, 1 / (t * t)) if segment.is_tail else (segment.reach * t, abs(segment.reach))
-            chosen = zip((segment.anchor, *here), (anchor, offset, slope), strict=True)
-            anchor, offset, slope = (
-                bounds[at].apply("select", *pair) if at < len(bounds) else pair[0] for pair in chosen
-            )
+            chosen = selected(bounds[at], (segment.anchor, *here), chosen) if chosen else (segment.anchor, *here)
+        anchor, offset, slope = chosen
         # Beside its own centre a gap is the offset itself, whose digits the variable would round away.
         gaps = {gap: rate * ((anchor - centre) + offset) for gap, (rate, centre) in self._gaps.items() if rate.value}
         if self.avoids_anchors:
@@ -100,15 +98,12 @@ class AxisPartition:
 
     def drawn(self, table: ProposalTable | None, uniform: Node) -> tuple[dict[Node, Node], Node]:
         """Return the same replacements, and the weight, for a uniform number. With no table the variable is uniform."""
-        axis, graph = self.axis, uniform.graph
+        axis = self.axis
         if table is None:
             return {axis.symbol: axis.low + (axis.high - axis.low) * uniform}, axis.high - axis.low
-        count = len(table.segment)
-        place = uniform * count
-        start, width = (graph.opaque("lookup", (place,), tuple(row.tolist())) for row in (table.starts, table.widths))
-        t = (start + (place - place.apply("floor").apply("min", count - 1)) * width).apply("max", 2.0**-140)
-        firsts = np.searchsorted(table.segment, np.arange(1, len(self.segments)))
-        replacements, slope = self.at([place.apply("less", int(first)) for first in firsts], t)
+        (t, width), count = importance_map.mapped(uniform, table.starts, table.widths), len(table.segment)
+        t, firsts = t.apply("max", 2.0**-140), np.searchsorted(table.segment, np.arange(1, len(self.segments)))
+        replacements, slope = self.at([(uniform * count).apply("less", int(first)) for first in firsts], t)
         return replacements, slope * abs(width) * count
 
     def table(self, masses: Array) -> ProposalTable:
@@ -117,16 +112,11 @@ class AxisPartition:
         runs = []
         for at, segment in enumerate(self.segments):
             merged = _merged(masses[at])
-            runs += [
-                (at, *run) for run in (merged if segment.is_rising else [(b, a, mass) for a, b, mass in merged[::-1]])
-            ]
+            rising = merged if segment.is_rising else [(high, low, mass) for low, high, mass in merged[::-1]]
+            runs += [(at, *run) for run in rising]
         segment, starts, ends, shares = np.array(runs).T
         run, *cells = importance_map.apportioned(starts, ends - starts, shares, max(_CELLS, 16 * len(runs)))
         return ProposalTable(segment[run].astype(np.int64), *cells)
-
-
-def _is_infinite(limit: Node) -> bool:
-    return limit.value is not None and math.isinf(limit.value)
 
 
 def _merged(masses: Array) -> list[tuple[float, float, float]]:

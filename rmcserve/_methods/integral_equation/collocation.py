@@ -6,8 +6,8 @@ variance.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import product
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,10 @@ from rmcserve._methods.integral_equation.transitions import PointFunction, Trans
 from rmcserve._models.integral_equation.operators import guarded
 from rmcserve._variance.stratification import stratified
 
+Importance: TypeAlias = Literal["flattening", "solution"] | None
+"""Which importance function a walk follows. "flattening" solves h = 1 + |K| h, and gives walks a variance wherever the
+series converges. "solution" solves h = |g| + |K| h, and leads walks to where a solution that spans decades comes from.
+"""
 MOST_DIMENSIONS = 3
 _NODES = {1: (129, 513, 1537), 2: (17, 29, 41), 3: (6, 9, 12)}
 _POINTS = (128, 512, 1024)
@@ -27,15 +31,11 @@ _WIDE, _DEEPEST = 30, 1e-30
 """A solution spans decades if its largest value is this many times its least, which is clipped at this share."""
 
 
-@dataclass(frozen=True)
-class CoarseSolution:
-    """The control variate, and two importance functions from the same matrix."""
+class CoarseSolution(NamedTuple):
+    """The control variate, and the importance functions from the same matrix."""
 
     control: PointFunction
-    flattening: PointFunction
-    """The solution of h = 1 + |K| h. Candidates drawn by it give walks a variance wherever the series converges."""
-    importance: PointFunction | None
-    """The solution of h = |g| + |K| h, if that spans decades. It leads walks to where a small solution comes from."""
+    importances: dict[Importance, PointFunction]
 
 
 def approximate(kernel: TransitionKernel, low: Array, high: Array, fineness: int) -> CoarseSolution | None:
@@ -43,13 +43,13 @@ def approximate(kernel: TransitionKernel, low: Array, high: Array, fineness: int
     dimensions, equation = len(low), kernel.operator
     count, points = _NODES[dimensions][fineness], _POINTS[fineness]
     spacing = np.where(high > low, high - low, 1.0) / (count - 1)
-    nodes = low[:, None] + spacing[:, None] * np.indices([count] * dimensions).reshape(dimensions, -1)
+    axes = [first + step * np.arange(count) for first, step in zip(low, spacing, strict=True)]
+    nodes = np.reshape(np.meshgrid(*axes, indexing="ij"), (dimensions, -1))
     # At the very ends, a kernel or a source may be singular.
     nodes = nodes.clip((low + 1e-6 * spacing)[:, None], (low + (count - 1 - 1e-6) * spacing)[:, None])
     size, number = nodes.shape[1], kernel.graph.symbol("number")
     inputs = np.vstack([np.repeat(nodes, points, axis=1), np.tile(np.arange(points), size)])
-    rows, (signed, absolute), right = np.repeat(np.arange(size), points), np.zeros((2, size * size)), np.zeros(size)
-    sources = np.zeros(size)
+    rows, matrices, (right, sources) = np.repeat(np.arange(size), points), np.zeros((2, size**2)), np.zeros((2, size))
     for proposal in kernel.proposals:
         drawn = proposal.drawn()
         lattice = stratified([kernel.graph.constant(0.5)] * len(proposal.uniforms), number, points)
@@ -66,36 +66,28 @@ def approximate(kernel: TransitionKernel, low: Array, high: Array, fineness: int
         for corner in product((0, 1), repeat=dimensions):
             shares = np.abs(1 - np.array(corner)[:, None] - (places - cells)).prod(axis=0) * weights / points
             entries = rows * size + np.ravel_multi_index(tuple(cells + np.array(corner)[:, None]), [count] * dimensions)
-            signed += np.bincount(entries, shares, size * size)
-            absolute += np.bincount(entries, np.abs(shares), size * size)
+            matrices[0] += np.bincount(entries, shares, size * size)
+            matrices[1] += np.bincount(entries, np.abs(shares), size * size)
+    identity, (signed, absolute) = np.eye(size), matrices.reshape(2, size, size)
     try:
-        values = np.linalg.solve(np.eye(size) - signed.reshape(size, size), right)
-        heights, sizes = np.linalg.solve(
-            np.eye(size) - absolute.reshape(size, size), np.column_stack([np.ones(size), sources])
-        ).T
+        values = np.linalg.solve(identity - signed, right).astype(float)
+        heights, sizes = np.linalg.solve(identity - absolute, np.column_stack([np.ones(size), sources])).T
     except np.linalg.LinAlgError:
         return None
     if not (np.isfinite(values).all() and heights.min() > 0.5):
         return None
-    table, flattening = (_interpolant(each, low, spacing, count) for each in (values, heights))
-
-    def control(point: Sequence[Node]) -> Node:
-        return equation.source_at(point) + table(point)
-
-    sizes = sizes.clip(_DEEPEST * sizes.max())
-    if not 0 < _WIDE * sizes.min() < sizes.max():
-        return CoarseSolution(control, flattening, None)
-    logarithm = _interpolant(np.log(sizes), low, spacing, count)
-    return CoarseSolution(
-        control, flattening, lambda point: abs(equation.source_at(point)) + logarithm(point).apply("exp")
-    )
+    table, sizes = _interpolant(values, axes), sizes.clip(_DEEPEST * sizes.max())
+    importances: dict[Importance, PointFunction] = {"flattening": _interpolant(heights, axes)}
+    if 0 < _WIDE * sizes.min() < sizes.max():
+        logarithm = _interpolant(np.log(sizes), axes)
+        importances["solution"] = lambda point: abs(equation.source_at(point)) + logarithm(point).apply("exp")
+    return CoarseSolution(lambda point: equation.source_at(point) + table(point), importances)
 
 
-def _interpolant(values: Array, low: Array, spacing: Array, count: int) -> PointFunction:
+def _interpolant(values: Array, axes: Sequence[Array]) -> PointFunction:
     # Shifted copies of the table give each corner from one index.
-    dimensions, strides = len(low), [count**power for power in reversed(range(len(low)))]
-    tables = [tuple(values[np.dot(corner, strides) :].tolist()) for corner in product((0, 1), repeat=dimensions)]
-    axes = [first + step * np.arange(count) for first, step in zip(low, spacing, strict=True)]
+    strides = [len(axes[0]) ** power for power in reversed(range(len(axes)))]
+    tables = [tuple(values[np.dot(corner, strides) :].tolist()) for corner in product((0, 1), repeat=len(axes))]
 
     def at(point: Sequence[Node]) -> Node:
         graph, (cells, shares) = point[0].graph, cell_of(axes, point)

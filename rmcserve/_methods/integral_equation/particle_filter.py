@@ -7,7 +7,7 @@ cannot: whether the series converges absolutely, and whether their second moment
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Array, Compiled, Flags, blame, evaluate_all
 from rmcserve._graph.lowering import lower
 from rmcserve._methods.integral_equation.transitions import PointFunction, TransitionKernel, UniformSymbols
-from rmcserve._problem.errors import SolveError, Span
+from rmcserve._problem.errors import SolveError
 
+Particles: TypeAlias = tuple[Array, Array, Array]
+"""Walks after a step: the factors of their weights, the source at their new points, and those points."""
 _PARTICLES, _MOST_STEPS = 512, 4000
 
 
@@ -58,32 +60,18 @@ class NeumannSeries:
         return float(np.logaddexp.reduce([*logs, logs[-1] + slope - math.log(-math.expm1(slope))]))
 
 
-class Particles(NamedTuple):
-    """Walks after a step: the factors of their weights, the source at their new points, and those points."""
-
-    factors: Array
-    sources: Array
-    points: Array
-
-
 class ParticleStep:
-    """A kernel's step on arrays. If it `is_relative`, weights are in units of the importance function at the start."""
+    """A step on arrays, from `count` candidates. `relative` weights are in units of the importance at the start."""
 
     def __init__(
-        self,
-        kernel: TransitionKernel,
-        equation: TransitionKernel,
-        span: Span,
-        candidates: int = 1,
-        importance: PointFunction | None = None,
-        is_relative: bool = False,
+        self, kernel: TransitionKernel, count: int = 1, importance: PointFunction | None = None, relative: bool = False
     ) -> None:
         variables, uniforms = kernel.operator.variables, UniformSymbols(kernel.graph)
-        step = kernel.step(variables, uniforms, candidates, importance=importance)
-        source = step.factor.apply("select", equation.source(step.point, uniforms), 0)
-        factor = step.factor / importance(variables) if importance and is_relative else step.factor
+        step = kernel.step(variables, uniforms, count, importance=importance)
+        source = step.factor.apply("select", kernel.later.source(step.point, uniforms), 0)
+        factor = step.factor / importance(variables) if importance and relative else step.factor
         self._outputs = [factor, source, *(step.factor.apply("select", x, 0) for x in step.point)]
-        self._inputs, self._span = [*variables, *uniforms], span
+        self._inputs, self._span = [*variables, *uniforms], kernel.span
         self._compiled = Compiled(lower(self._outputs, (), self._inputs))
 
     def __call__(self, places: Array, random: np.random.Generator) -> Particles:
@@ -97,13 +85,14 @@ class ParticleStep:
             span, fault = blame(self._outputs[row], values, 0, self._span)
             shown = ", ".join(f"{x:.6g}" for x in (outputs[2:, lane] if row == 1 else places[:, lane])[:6])
             raise SolveError(f"{span} is {fault} at the point ({shown}), which the equation reaches")
-        return Particles(outputs[0], outputs[1], outputs[2:])
+        return outputs[0], outputs[1], outputs[2:]
 
 
 def started(starts: Sequence[tuple[ParticleStep, Array]], random: np.random.Generator) -> Particles:
     """Take each step from random ones of its places, and pool the particles."""
     groups = [step(places[:, random.integers(places.shape[1], size=_PARTICLES)], random) for step, places in starts]
-    return Particles(*(np.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True)))
+    factors, sources, points = (np.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True))
+    return factors, sources, points
 
 
 def measure(

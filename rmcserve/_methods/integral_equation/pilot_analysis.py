@@ -18,8 +18,8 @@ from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._graph.evaluation import Array, Compiled, evaluate
 from rmcserve._graph.lowering import lower
 from rmcserve._methods.integral_equation import particle_filter
-from rmcserve._methods.integral_equation.collocation import MOST_DIMENSIONS, CoarseSolution, approximate
-from rmcserve._methods.integral_equation.particle_filter import NeumannSeries, Particles, ParticleStep, capped_exp
+from rmcserve._methods.integral_equation.collocation import MOST_DIMENSIONS, CoarseSolution, Importance, approximate
+from rmcserve._methods.integral_equation.particle_filter import NeumannSeries, ParticleStep, capped_exp, started
 from rmcserve._methods.integral_equation.proposals import UserProposal
 from rmcserve._methods.integral_equation.rare_events import (
     findings_of,
@@ -47,7 +47,7 @@ class PilotAnalysis:
         self.model, self.context, self.graph = model, context, model.equation.source.graph
         self.kernel = TransitionKernel(model.equation, model)
         self.query_kernels = [
-            TransitionKernel(query.operator, model) if query.atom else self.kernel for query in model.queries
+            TransitionKernel(each.operator, model, self.kernel) if each.atom else self.kernel for each in model.queries
         ]
         self._first_steps = [(k, query.points.T) for k, query in zip(self.query_kernels, model.queries, strict=True)]
         self._asked = [query.points.T for query in model.queries if not query.atom]
@@ -64,12 +64,13 @@ class PilotAnalysis:
         """Learn proposals at the points asked for, and then at those that walks reach. Then measure the series."""
         for kernel, places in self._first_steps:
             yield from kernel.learn(places, self._random)
-        factors, _, points = self._started(self._first_steps)
+        firsts = [(ParticleStep(kernel), places) for kernel, places in self._first_steps]
+        factors, _, points = started(firsts, np.random.default_rng(0))
         places = np.hstack([*self._asked, points[:, factors != 0][:, :64]])
         if places.size and any(proposal.partitions for proposal in self.kernel.proposals):
             if not self._asked:
                 yield from self.kernel.learn(places, self._random)
-            scouted = (yield from self.measure(1, most_steps=_SCOUTING_STEPS)).visited
+            scouted = (yield from self.measure(1, steps=_SCOUTING_STEPS)).visited
             places = np.hstack([places, scouted[:, :: max(scouted.shape[1] // (4 * places.shape[1]), 1)]])
             yield from self.kernel.learn(places, self._random)
         self.series = yield from self.measure(1)
@@ -106,11 +107,8 @@ class PilotAnalysis:
             return
         for proposal in self.kernel.proposals:
             tables = proposal.tables
-            if (
-                len(tables) != 1
-                or proposal.is_uniform
-                or not (proposal.partitions[0].is_finite and proposal.term.point)
-            ):
+            is_one_finite_axis = len(tables) == 1 and proposal.partitions[0].is_finite
+            if proposal.is_uniform or not (is_one_finite_axis and proposal.term.point):
                 continue
             means, noises = self._quadrature()
             proposal.tables = [None]
@@ -146,19 +144,6 @@ class PilotAnalysis:
                 raise SolveError("the proposal is 0 where the kernel is not, so it would miss a part of the integral")
             proposal.law = law
 
-    def _started(
-        self,
-        first_steps: list[tuple[TransitionKernel, Array]],
-        candidates: int = 1,
-        importance: PointFunction | None = None,
-        is_relative: bool = False,
-    ) -> Particles:
-        starts = [
-            (ParticleStep(kernel, self.kernel, self.model.span, candidates, importance, is_relative), places)
-            for kernel, places in first_steps
-        ]
-        return particle_filter.started(starts, np.random.default_rng(0))
-
     def _favour_remote_point(self) -> Stage[None]:
         """Give the point farthest from the source particles of its own, scaled up to the others' size. Its value is
         small and its walks are long, so the larger values of a grid must not decide alone how long walks are."""
@@ -171,32 +156,28 @@ class PilotAnalysis:
         if not len(small):
             return
         distances = np.abs(small - np.median(self.series.visited, axis=1)) / np.ptp(query.points, axis=0).clip(1e-300)
-        remote, step = (
-            small[[distances.max(axis=1).argmax()]].T,
-            ParticleStep(self.kernel, self.kernel, self.model.span),
-        )
-        series = yield from particle_filter.measure(step, particle_filter.started([(step, remote)], self._random), 1)
+        remote, step = small[[distances.max(axis=1).argmax()]].T, ParticleStep(self.kernel)
+        series = yield from particle_filter.measure(step, started([(step, remote)], self._random), 1)
         if series.converges and least < (factor := capped_exp(total - series.log_sum())) < most:
             self._remote, self.remote_factor = remote, factor
             self.series = yield from self.measure(1)
 
     def measure(
-        self,
-        power: int,
-        candidates: int = 1,
-        importance: PointFunction | None = None,
-        floor: float = 0.0,
-        most_steps: int | None = None,
-        is_relative: bool = False,
+        self, power: int, candidates: int = 1, kind: Importance = None, floor: float = 0.0, steps: int | None = None
     ) -> Stage[NeumannSeries]:
-        """Run the particle filter on this moment of the series' terms, for walks of this design."""
-        step = ParticleStep(self.kernel, self.kernel, self.model.span, candidates, importance)
-        first = self._started(self._first_steps, candidates, importance, is_relative)
-        series = yield from particle_filter.measure(step, first, power, floor, most_steps)
+        """Run the particle filter on this moment of the series' terms, for at most so many `steps` of this design."""
+        # Relative to the solution, a grid's smallest values have as much say as its largest.
+        importance, is_relative = self.importance(kind), kind == "solution"
+        step = ParticleStep(self.kernel, candidates, importance)
+
+        def filtered(starts: list[tuple[TransitionKernel, Array]]) -> Stage[NeumannSeries]:
+            firsts = [(ParticleStep(kernel, candidates, importance, is_relative), places) for kernel, places in starts]
+            return particle_filter.measure(step, started(firsts, np.random.default_rng(0)), power, floor, steps)
+
+        series = yield from filtered(self._first_steps)
         if self._remote is not None:
             # In one population with the others, its walks would be given up before they had met the source.
-            first = self._started([(self.kernel, self._remote)], candidates, importance, is_relative)
-            remote_series = yield from particle_filter.measure(step, first, power, floor, most_steps)
+            remote_series = yield from filtered([(self.kernel, self._remote)])
             series = series.joined(remote_series, 0.0 if is_relative else math.log(self.remote_factor))
         # By Jensen's inequality, the root of a second moment cannot fall faster than the series.
         return replace(series, slope=max(series.slope, self.series.slope)) if power > 1 else series
@@ -223,14 +204,20 @@ class PilotAnalysis:
 
         return self.context.kept(("quantiles", levels), quantiles, is_near)
 
-    def coarse_solution(self, fineness: int) -> CoarseSolution | None:
+    def coarse_solution(self, fineness: int | None) -> CoarseSolution | None:
         """Solve by collocation on a little more than the range of the walks, in low dimensions."""
-        is_possible = self.kernel.dimensions <= MOST_DIMENSIONS and self.series.visited.size
-        if is_possible and fineness not in self._coarse_solutions:
+        if fineness is None or self.kernel.dimensions > MOST_DIMENSIONS or not self.series.visited.size:
+            return None
+        if fineness not in self._coarse_solutions:
             least, most = self._quantiles((0, 1))
             low, high = np.clip([least - (most - least) / 4, most + (most - least) / 4], self.box.low, self.box.high)
             self._coarse_solutions[fineness] = approximate(self.kernel, low, high, fineness)
-        return self._coarse_solutions.get(fineness)
+        return self._coarse_solutions[fineness]
+
+    def importance(self, kind: Importance) -> PointFunction | None:
+        """Return the coarsest solution's importance function of this kind, if it has one."""
+        coarse = self.coarse_solution(0) if kind else None
+        return coarse.importances.get(kind) if coarse else None
 
     @property
     def has_flat_queries(self) -> bool:
@@ -262,13 +249,11 @@ def after_analysis(
 ) -> CompiledEstimator:
     """Compile a method whose every run begins with a pilot analysis of its own."""
 
-    def strategy(context: Context) -> Strategy:
+    def start(context: Context) -> Strategy:
         analysis = PilotAnalysis(model, context)
         yield from analysis.learn()
         context.note(series_ratio=capped_exp(analysis.series.slope))
         return (yield from solve(analysis))
 
     lines, warnings = [model.description], reading.unused(model.expander.vocabulary)
-    return CompiledEstimator(
-        method, unbiased, model.estimands, lines, warnings, lambda run: on_one_thread(strategy(run))
-    )
+    return CompiledEstimator(method, unbiased, model.estimands, lines, warnings, lambda run: on_one_thread(start(run)))

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 from rmcserve._graph.lowering import Tape, lower
-from rmcserve._graph.nodes import Node, substitute
+from rmcserve._graph.nodes import Node, selected, substitute
 from rmcserve._methods.integral_equation.pilot_analysis import PilotAnalysis
 from rmcserve._methods.integral_equation.state_space import student_density, student_quantile
 from rmcserve._methods.integral_equation.transitions import TransitionKernel, antithetic
@@ -89,8 +89,7 @@ class ChainTapes:
                 sign = guarded(source, self._first(query, start).apply("sign")).apply("sign")
                 constant += mass * source * sign / (2 * strata)
                 offer = [abs(mass * source * sign), sign, *start]
-                is_heavier = best[0].apply("less", offer[0])
-                best = [is_heavier.apply("select", new, old) for new, old in zip(offer, best, strict=True)]
+                best = selected(best[0].apply("less", offer[0]), offer, best)
         return lower([constant, *best], [stratum, *(query.operator.variables if query else ())])
 
     def observe(self, is_whole: bool) -> tuple[Tape, int]:

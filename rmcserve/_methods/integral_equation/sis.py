@@ -21,11 +21,12 @@ from rmcserve._estimation.protocol import Diagnostic, Stage, Strategy
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import find, substitute, topological
 from rmcserve._language.parser import parse_expression
-from rmcserve._methods.integral_equation import collocation, sis_tapes
+from rmcserve._methods.integral_equation import sis_tapes
+from rmcserve._methods.integral_equation.collocation import MOST_DIMENSIONS, Importance
 from rmcserve._methods.integral_equation.particle_filter import NeumannSeries, capped_exp
 from rmcserve._methods.integral_equation.pilot_analysis import PilotAnalysis, after_analysis
 from rmcserve._methods.integral_equation.proposals import UserProposal
-from rmcserve._methods.integral_equation.sis_tapes import Importance, WalkDesign
+from rmcserve._methods.integral_equation.sis_tapes import WalkDesign
 from rmcserve._methods.integral_equation.transitions import PointFunction
 from rmcserve._methods.options import Options
 from rmcserve._models.integral_equation import IntegralEquationModel
@@ -75,8 +76,8 @@ def settings_of(model: IntegralEquationModel, options: Options) -> WalkSettings:
     is_plain, has_control = not (options["partial_sums"] and options["exact_source"]), options["control"] == 1
     if has_control and is_plain:
         raise ProblemError("the control variate needs partial_sums and exact_source", field="method.control")
-    if has_control and len(model.equation.variables) > collocation.MOST_DIMENSIONS:
-        raise ProblemError(f"this is for up to {collocation.MOST_DIMENSIONS} dimensions", field="method.control")
+    if has_control and len(model.equation.variables) > MOST_DIMENSIONS:
+        raise ProblemError(f"this is for up to {MOST_DIMENSIONS} dimensions", field="method.control")
     is_open = options.method == "auto" and options["control"] is None and not is_plain
     has_proposal = options["proposal"] not in (None, "kernel")
     proposal = _read_proposal(model, Span.whole("method.proposal", options["proposal"])) if has_proposal else None
@@ -87,7 +88,7 @@ def settings_of(model: IntegralEquationModel, options: Options) -> WalkSettings:
 def _read_proposal(model: IntegralEquationModel, span: Span) -> UserProposal | None:
     integrals = [term for term in model.equation.terms if term.axes and term.point]
     if span.text == "uniform":
-        if any(math.isinf(limit.value or 0) for term in integrals for limit in term.limits):
+        if any(limit.is_infinite for term in integrals for limit in term.limits):
             raise span.error("there is no uniform law on an infinite range")
         return None
     if not integrals or any(len(term.axes) > 1 for term in integrals):
@@ -140,11 +141,14 @@ class WalkTuner:
         else:
             yield from analysis.flatten()
         name = "walk design", analysis.least_candidates, analysis.series.fades, analysis.remote_factor > 1
-        if (design := context.tuning.get(name)) and not (
-            self._is_possible(design) and not (yield from self.estimator(design)).bounds.faults
-        ):
+        if name in context.tuning and not (yield from self._works(context.tuning[name])):
             del context.tuning[name]
         return (yield from context.tuned(name, self._race))
+
+    def _works(self, design: WalkDesign) -> Stage[bool]:
+        has_control = design.fineness is None or self._analysis.coarse_solution(design.fineness)
+        is_possible = has_control and (not design.importance or self._analysis.importance(design.importance))
+        return bool(is_possible) and not (yield from self.estimator(design)).bounds.faults
 
     def solve(self, design: WalkDesign) -> Strategy:
         """Run walks of this design."""
@@ -178,7 +182,7 @@ class WalkTuner:
         settings, trials = self._settings, list[_WalkTrial]()
         count = max((count for count in _CONTROL_CANDIDATES[:2] if count <= self._most_candidates), default=0)
         has_atoms = any(query.atom for query in self._analysis.model.queries)
-        if not count or settings.has_proposal or has_atoms or not self._importance("solution"):
+        if not count or settings.has_proposal or has_atoms or not self._analysis.importance("solution"):
             return trials
         moments = yield from self._second_moments(count, "solution", False)
         certain = 0 if settings.survival or not moments.converges else next(_steps_until(moments, (0.1,)), 0)
@@ -190,7 +194,8 @@ class WalkTuner:
     def plain_designs(self) -> Stage[list[WalkDesign]]:
         """List designs with no control variate: with roulette from the start, and then from later and later on."""
         settings, designs = self._settings, []
-        count, importance, moments = yield from self._following(_CANDIDATES[: 1 if settings.has_proposal else None])
+        counts = _CANDIDATES[:1] if settings.has_proposal else _CANDIDATES
+        count, importance, moments = yield from self._following(counts, has_control=False)
         is_open = settings.survival is None and settings.partial_sums and settings.exact_source
         for certain in dict.fromkeys([0, *_steps_until(self._analysis.series, _TAIL_SHARES if is_open else ())]):
             survival = settings.survival or _best_survival(moments, certain, settings.partial_sums)
@@ -229,17 +234,7 @@ class WalkTuner:
         roots = [self._analysis.model.equation.source, *(node for weight, point in drawn for node in (weight, *point))]
         return _MOST_NODES / (len(topological(roots)) + 20 * len(drawn))
 
-    def _importance(self, kind: Importance) -> PointFunction | None:
-        coarse = self._analysis.coarse_solution(0) if kind else None
-        return (coarse.flattening if kind == "flattening" else coarse.importance) if coarse else None
-
-    def _is_possible(self, design: WalkDesign) -> bool:
-        has_control = design.fineness is None or self._analysis.coarse_solution(design.fineness)
-        return bool(has_control and (not design.importance or self._importance(design.importance)))
-
-    def _following(
-        self, counts: tuple[int, ...], has_control: bool = False
-    ) -> Stage[tuple[int, Importance, NeumannSeries]]:
+    def _following(self, counts: tuple[int, ...], has_control: bool) -> Stage[tuple[int, Importance, NeumannSeries]]:
         """Find the candidates and the importance with which the second moment falls nearly as fast as the series."""
         series, most = self._analysis.series, self._most_candidates
         counts = tuple(dict.fromkeys(max(count, self._analysis.least_candidates) for count in counts))
@@ -248,7 +243,7 @@ class WalkTuner:
         choices += [(count, "flattening") for count in counts[-2:] if count > 1]
         ranked = []
         for count, importance in choices:
-            if importance and not self._importance(importance):
+            if importance and not self._analysis.importance(importance):
                 break
             moments = yield from self._second_moments(count, importance, has_control)
             merit = _merit(moments, 0, _best_survival(moments, 0)) + math.log(count + 1)
@@ -259,13 +254,12 @@ class WalkTuner:
         return min(ranked, key=lambda choice: choice[0])[1:]
 
     def _second_moments(self, count: int, importance: Importance, has_control: bool) -> Stage[NeumannSeries]:
-        # Relative to the solution, a grid's smallest values have as much say as its largest.
-        analysis, is_relative = self._analysis, importance == "solution"
-        if (key := (count, importance, has_control and not is_relative)) not in self._moments:
+        analysis, has_floor = self._analysis, has_control and importance != "solution"
+        if (key := (count, importance, has_floor)) not in self._moments:
             # A control variate's residual need not fall where the source does.
-            floor = math.exp(min(analysis.series.logs[0], 300)) / analysis.remote_factor if key[2] else 0.0
-            steps, function = max(4 * len(analysis.series.logs), 64), self._importance(importance)
-            self._moments[key] = yield from analysis.measure(2, count, function, floor, steps, is_relative)
+            floor = math.exp(min(analysis.series.logs[0], 300)) / analysis.remote_factor if has_floor else 0.0
+            steps = max(4 * len(analysis.series.logs), 64)
+            self._moments[key] = yield from analysis.measure(2, count, importance, floor, steps)
         return self._moments[key]
 
     def second_moment_ratio(self, design: WalkDesign) -> Stage[float]:
@@ -301,13 +295,12 @@ class WalkTuner:
             message = f"the paths that matter are about one in {rarity:.0e}; {_ADVICE}"
             bounds = replace(bounds, faults=(Diagnostic("rare_paths", message, math.inf, True),))
         needed = 0 if bounds.faults else max(coverage.SAMPLES_PER_SECOND_MOMENT * rarity, bounds.least_samples)
-        coarse = None if design.fineness is None else analysis.coarse_solution(design.fineness)
-        control = coarse.control if coarse else None
+        control = coarse.control if (coarse := analysis.coarse_solution(design.fineness)) else None
         self._estimators[design] = SingleLevel(
             problem=self._context.problem,
             estimand_map=analysis.model.estimand_map,
             advice=_ADVICE,
-            main=sis_tapes.sampler(analysis, design, control, self._importance(design.importance)),
+            main=sis_tapes.sampler(analysis, design, control),
             bounds=replace(bounds, least_samples=needed),
             deterministic=_outputs_of(analysis.model, control) if control else None,
         )

@@ -6,18 +6,17 @@ the residual g + K c - c instead, whose K c comes from the step's own candidates
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.lowering import Tape, lower
 from rmcserve._graph.nodes import Node, parts_of, substitute
+from rmcserve._methods.integral_equation.collocation import Importance
 from rmcserve._methods.integral_equation.pilot_analysis import PilotAnalysis
 from rmcserve._methods.integral_equation.transitions import PointFunction, TransitionKernel, antithetic
 from rmcserve._models.integral_equation.kernel_density import kernel_density, term_without_density
 from rmcserve._models.integral_equation.operators import SolutionQuery, guarded
 
-Importance: TypeAlias = Literal["flattening", "solution"] | None
-"""Which importance function of the coarse solution a walk follows."""
 _Start: TypeAlias = tuple[Tape, Tape, list[tuple[list[float], list[tuple[int, list[float]]]]]]
 """The tapes that start and finish a query's walks, and each walk's parameters and outputs."""
 
@@ -49,11 +48,9 @@ def is_shared(analysis: PilotAnalysis, design: WalkDesign) -> bool:
     return analysis.has_flat_queries and not term_without_density(operators, len(sides))
 
 
-def sampler(
-    analysis: PilotAnalysis, design: WalkDesign, control: PointFunction | None, importance: PointFunction | None
-) -> Sampler:
+def sampler(analysis: PilotAnalysis, design: WalkDesign, control: PointFunction | None) -> Sampler:
     """Build the plan for rust/samplers/neumann_series."""
-    tapes, model = _WalkTapes(analysis, design, control, importance), analysis.model
+    tapes, model = _WalkTapes(analysis, design, control, analysis.importance(design.importance)), analysis.model
     step, started = tapes.step(), tapes.shared if is_shared(analysis, design) else tapes.separate
     length, heads, cost, rows = design.certain + design.survival / (1 - design.survival), [], 0.0, step.rows
     for query, kernel in zip(model.queries, analysis.query_kernels, strict=True):

@@ -6,13 +6,13 @@ the step follows the kernel more closely, whatever the proposals are. They also 
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Array
-from rmcserve._graph.nodes import Graph, Node, substitute
+from rmcserve._graph.nodes import Graph, Node, selected, substitute
 from rmcserve._methods.integral_equation.proposals import TermProposal, WeightedPoint
 from rmcserve._models.integral_equation import IntegralEquationModel
 from rmcserve._models.integral_equation.operators import IntegralOperator, guarded
@@ -55,9 +55,10 @@ def antithetic(uniforms: Sequence[Node], count: int) -> list[list[Node]]:
 
 
 class TransitionKernel:
-    """The proposals for all terms of one operator."""
+    """The proposals for all terms of one operator. After a query's first step, the `later` kernel takes over."""
 
-    def __init__(self, operator: IntegralOperator, model: IntegralEquationModel) -> None:
+    def __init__(self, operator: IntegralOperator, model: IntegralEquationModel, later: Self | None = None) -> None:
+        self.later, self.span = later or self, model.span
         self.operator, self.graph, self.dimensions = operator, operator.source.graph, len(model.equation.variables)
         terms = [model.in_uniforms[term] for term in operator.terms]
         self.proposals = [TermProposal(term, operator.variables, model.equation) for term in terms]
@@ -105,7 +106,6 @@ class TransitionKernel:
         totals = list(accumulate(sizes))
         threshold, kept = fresh() * totals[-1], [candidates[0].weight, *candidates[0].point]
         for before, (weight, point) in zip(totals, candidates[1:], strict=False):
-            is_earlier = threshold.apply("less", before)
-            kept = [is_earlier.apply("select", old, new) for old, new in zip(kept, [weight, *point], strict=True)]
+            kept = selected(threshold.apply("less", before), kept, [weight, *point])
         factor = totals[-1] * kept[0].apply("sign")
         return KernelStep(guarded(factor, 1 / importance(kept[1:])) if importance else factor, kept[1:], applied)

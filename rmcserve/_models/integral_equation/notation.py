@@ -1,11 +1,11 @@
 """Finds the unknown of an integral equation and its variables, and expands texts in which it is called."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rmcserve._graph.nodes import Node, find
 from rmcserve._language import builtins
-from rmcserve._language.declarations import Declaration, free_names
+from rmcserve._language.declarations import free_names
 from rmcserve._language.expander import Vocabulary
 from rmcserve._language.forms import FORMS
 from rmcserve._language.syntax import Statement, Syntax
@@ -42,7 +42,9 @@ def read_signature(equation: Statement, variables: Sequence[str], vocabulary: Vo
             raise node.span.error(
                 "a derivative of the unknown makes an integro-differential equation, which is not solved"
             )
-    calls = [(call, bound) for text, bound in _texts(equation, declared) for call in text.walk() if call.form == "call"]
+    sides, definitions = (equation.left, equation.right), [each for each in declared.values() if not each.is_parameter]
+    texts = [*((side, ()) for side in sides), *((each.body, each.arguments) for each in definitions)]
+    calls = [(call, bound) for text, bound in texts for call in text.walk() if call.form == "call"]
     names = [call.parts[0] for call, bound in calls if call.parts[0].form == "name" and call.parts[0].text not in bound]
     names = [name for name in names if name.text not in declared and name.text not in vectors]
     unknowns = [name for name in names if name.text not in _BUILT_IN]
@@ -52,13 +54,9 @@ def read_signature(equation: Statement, variables: Sequence[str], vocabulary: Vo
         raise equation.span.error(
             "there is no unknown function here; write it as in f(x) = 1 + integral(f(y), y, 0, x)"
         )
-    free = {name for side in (equation.left, equation.right) for name in free_names(side) if name.text not in declared}
-    outside = [
-        call
-        for side in (equation.left, equation.right)
-        for call in side.walk(skip=("integral",))
-        if call.form == "call" and call.parts[0] in unknowns and all(part in free for part in call.parts[1:])
-    ]
+    free = {name for side in sides for name in free_names(side) if name.text not in declared}
+    outer_calls = (call for side in sides for call in side.walk(skip=("integral",)) if call.form == "call")
+    outside = [call for call in outer_calls if call.parts[0] in unknowns and free.issuperset(call.parts[1:])]
     mentions = [each.text for each in [*unknowns, *(call.parts[0] for call in outside)]]
     name = max(mentions, key=mentions.count)
     for other in (other for other in unknowns if other.text != name):
@@ -66,7 +64,7 @@ def read_signature(equation: Statement, variables: Sequence[str], vocabulary: Vo
         hint = hint or f"; the unknown is {name}, and there can be only one"
         raise other.span.error(f"unknown function '{other.text}'{hint}")
     plain = [[part.text for part in call.parts[1:]] for call in outside]
-    arguments = next((texts for texts in plain if len(set(texts)) == len(texts)), None)
+    arguments = next((words for words in plain if len(set(words)) == len(words)), None)
     if arguments is None:
         raise first_kind(name, equation.span)
     signature = UnknownSignature(name, {text: vectors.get(text, 0) for text in arguments}, vectors)
@@ -80,13 +78,6 @@ def first_kind(name: str, span: Span) -> ProblemError:
     return span.error(
         f"{name}(x) does not stand outside an integral, so this equation is of the first kind and ill-posed;"
         " only the second kind is solved"
-    )
-
-
-def _texts(equation: Statement, declared: Mapping[str, Declaration]) -> Iterator[tuple[Syntax, Sequence[str]]]:
-    yield from ((side, ()) for side in (equation.left, equation.right))
-    yield from (
-        (declaration.body, declaration.arguments) for declaration in declared.values() if not declaration.is_parameter
     )
 
 
@@ -120,13 +111,8 @@ class IntegralEquationExpander(VectorExpander):
         return super()._call(syntax, scope)
 
     def _unknown(self, parts: Sequence[Syntax], scope: Scope, span: Span) -> Node:
-        signature, values = self._signature, [self.vector(part, scope) for part in parts]
-        lengths = [max(length, 1) for length in signature.arguments.values()]
-        if len(values) == len(lengths):
-            values = [
-                value * length if len(value) == 1 else value for value, length in zip(values, lengths, strict=True)
-            ]
-        point = tuple(coordinate for value in values for coordinate in value)
+        signature = self._signature
+        point = self.coordinates(parts, [max(length, 1) for length in signature.arguments.values()], scope)
         if len(point) != signature.dimensions:
             raise span.error(f"{signature.name} takes {counted(signature.dimensions, 'coordinate')}, not {len(point)}")
         self.points.add(point)
@@ -148,8 +134,7 @@ class IntegralEquationExpander(VectorExpander):
 
     def _length_as_argument(self, body: Syntax, name: str) -> int:
         """Return the length of the unknown's vector argument for which the body passes this name, or else 0."""
-        calls = (
-            call.parts for call in body.walk() if call.form == "call" and call.parts[0].text == self._signature.name
-        )
-        pairs = (pair for parts in calls for pair in zip(parts[1:], self._signature.arguments.values(), strict=False))
+        signature = self._signature
+        calls = (call.parts for call in body.walk() if call.form == "call" and call.parts[0].text == signature.name)
+        pairs = (pair for parts in calls for pair in zip(parts[1:], signature.arguments.values(), strict=False))
         return max((length for part, length in pairs if part.form == "name" and part.text == name), default=0)

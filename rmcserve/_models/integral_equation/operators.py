@@ -117,11 +117,8 @@ def guarded(weight: Node, value: Node) -> Node:
 def read_equation(node: Node, variables: list[Node], name: str, span: Span) -> IntegralOperator:
     """Solve node = 0 for the unknown at the variables. The node is the left side less the right."""
     rest, terms = _flattened(node, span)
-    plain = [
-        term
-        for term in terms
-        if (term.axes, term.point) == ((), tuple(variables)) and not find([term.coefficient], "random")
-    ]
+    at_variables = (term for term in terms if (term.axes, term.point) == ((), tuple(variables)))
+    plain = [term for term in at_variables if not find([term.coefficient], "random")]
     factor = -node.graph.fold("add", [term.coefficient for term in plain])
     if factor is node.graph.zero:
         raise first_kind(name, span)
@@ -215,9 +212,8 @@ def read_queries(estimand_map: EstimandMap, equation: IntegralOperator, label: s
             span, coordinates = atom.graph.origins.get(atom, part.request.span), coordinates_of(atom)
             if find(coordinates, "unknown", "integral", "expectation", "random"):
                 raise span.error("this point must be a number; put a random one inside E[...]")
-            entries = np.column_stack(
-                [part.outputs, weights, *evaluate(coordinates, part.piece.bindings, len(weights))]
-            )
+            places = evaluate(coordinates, part.piece.bindings, len(weights))
+            entries = np.column_stack([part.outputs, weights, *places])
             if not np.isfinite(entries).all():
                 raise span.error("the solution can only be taken at finite points")
             if (key := None if atom.op == "unknown" else atom) not in groups:

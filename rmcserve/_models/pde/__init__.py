@@ -70,7 +70,7 @@ def read(problem: Problem) -> PdeModel:
     equation = classified(equation, space, domain)
     natural = NaturalBoundary.of(faces, equation, domain)
     if natural.faces:
-        domain = Domain(natural.opened(region.shape), space.x, space.t, queried, times)
+        domain = domain.with_shape(natural.opened(region.shape))
         held = partial(natural.held, space=space)
         equation, conditions = equation.mapped(held), conditions.mapped(held)
     model = PdeModel(space, equation, with_ties(conditions, domain), domain, natural)
@@ -80,7 +80,7 @@ def read(problem: Problem) -> PdeModel:
         raise span.error(message)
     wall_order(equation, space, domain)
     idle = [f"{space.x[face[0]].label} = {face[2].value:g}" for face in unreached if face not in conditions.bare_faces]
-    notes = [
-        ResultWarning("unreached_side", f"no walk reaches {side}, so a condition there has no effect") for side in idle
-    ]
-    return replace(model, source_scale=source_scale(model), estimands=estimands, warnings=[*region.unused(), *notes])
+    warnings = reading.unused_data(problem.data, region.used_data)
+    for where in idle:
+        warnings.append(ResultWarning("unreached_side", f"no walk reaches {where}, so a condition there has no effect"))
+    return replace(model, source_scale=source_scale(model), estimands=estimands, warnings=warnings)

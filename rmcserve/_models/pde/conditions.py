@@ -1,6 +1,5 @@
 """Reads the boundary values, and the initial or final ones."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -48,7 +47,7 @@ def read_conditions(texts: Sequence[str], space: SpaceTime, shape: Shape) -> Pde
     faces = [(space.x[axis], place) for axis, _, place in shape.faces()] if isinstance(shape, Box) else None
     spans = [Span.whole(f"conditions[{at}]", text) for at, text in enumerate(texts)]
     for where, given in (condition for span in spans for condition in _conditions(span, space)):
-        if where and math.isinf(where[1].value or 0):
+        if where and where[1].is_infinite:
             raise given.span.error("a condition at infinity is not needed; the solution that grows least is taken")
         if where and where[0] is not space.t and where not in (faces or ()):
             hint = "this is not a side of the box" if faces else "the domain is not a box with such a side"

@@ -10,16 +10,13 @@ from rmcserve._geometry.surface import polygon_surface
 from rmcserve._graph.nodes import Node
 from rmcserve._language.parser import parse_expressions
 from rmcserve._language.syntax import Syntax
-from rmcserve._language.values import Value
 from rmcserve._language.vectors import VectorExpander
 from rmcserve._models.pde.equation import refuse_sampled
 from rmcserve._models.pde.inequalities import is_inequality, refuse_shared_range, regions
 from rmcserve._models.pde.notation import TIME, SpaceTime
-from rmcserve._models.reading import unused_data
 from rmcserve._problem import limits
 from rmcserve._problem.errors import Span, counted, suggestion
 from rmcserve._problem.keys import Problem
-from rmcserve._result.result import ResultWarning
 
 _USAGES = {
     "box": "box(low, high)",
@@ -35,24 +32,16 @@ _SYNONYMS = {
 }
 
 
-def _items(value: Value) -> tuple[Value, ...]:
-    return value if isinstance(value, tuple) else (value,)
-
-
 class DomainReader:
     """Reads the text of the domain into its `shape`. With no text, the shape is all of space."""
 
     def __init__(self, problem: Problem, space: SpaceTime) -> None:
         self._data, self._space, self._parts = problem.data, space, 0
         self._expander = VectorExpander(space.vocabulary, {TIME: space.t} if space.has_time else {})
-        self._used: set[str] = set()
+        self.used_data: set[str] = set()
         self.span = Span.whole("domain", problem.domain or "")
         ends = ((space.vocabulary.graph.constant(end),) * len(space.x) for end in (-math.inf, math.inf))
         self.shape: Shape = Box(*ends) if problem.domain is None else self._common(parse_expressions(self.span))
-
-    def unused(self) -> list[ResultWarning]:
-        """Warn of the data that the domain does not use."""
-        return unused_data(self._data, self._used)
 
     def _common(self, listed: Sequence[Syntax]) -> Shape:
         """Intersect the parts. Their inequalities are read together, so that their sides make one box."""
@@ -113,9 +102,7 @@ class DomainReader:
 
     def _ball(self, parts: Sequence[Syntax], span: Span) -> Shape:
         centre, (radius,) = self._vector(parts[0], len(self._space.x)), self._vector(parts[1], 1)
-        if any(math.isinf(node.value or 0) for node in (*centre, radius)) or (
-            radius.value is not None and radius.value <= 0
-        ):
+        if any(node.is_infinite for node in (*centre, radius)) or (radius.value is not None and radius.value <= 0):
             raise span.error("a ball has a finite centre, and a finite radius above 0")
         return Ball(centre, radius)
 
@@ -128,12 +115,12 @@ class DomainReader:
         if parts[0].form == "name" and parts[0].text in self._data:
             from rmcserve._io import read_array
 
-            self._used.add(parts[0].text)
+            self.used_data.add(parts[0].text)
             table = self._data.read(parts[0].text, read_array)
             points = np.zeros(0) if isinstance(table, np.ndarray) or table.shape[1] != 2 else table.toarray()
         else:
-            rows = self._expander.expand(parts[0], {})
-            pairs = (row if isinstance(row, tuple) and len(row) == 2 else (None, None) for row in _items(rows))
+            rows = given if isinstance(given := self._expander.expand(parts[0], {}), tuple) else (given,)
+            pairs = (row if isinstance(row, tuple) and len(row) == 2 else (None, None) for row in rows)
             points = np.array([[getattr(item, "value", None) for item in pair] for pair in pairs], dtype=np.float64)
         if points.ndim != 2 or not np.isfinite(points).all():
             raise parts[0].span.error("expected a list of corners [x, y] that are finite and do not move")
@@ -149,5 +136,5 @@ class DomainReader:
         if parts[0].form != "name" or (name := parts[0].text) not in self._data:
             hint = suggestion(parts[0].text, self._data) or '; give its file, as in data = {part = "part.stl"}'
             raise parts[0].span.error(f"this is not a name in data{hint}")
-        self._used.add(name)
+        self.used_data.add(name)
         return Faceted(self._data.read(name, read_mesh))

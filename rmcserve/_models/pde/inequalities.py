@@ -56,10 +56,10 @@ def regions(inequalities: Sequence[Syntax], x: Sequence[Node], expander: Expande
             continue
         axis, (sides, tighter) = x.index(variable), (low, "max") if slope.value > 0 else (high, "min")
         side = -at_origin / slope.value
-        sides[axis] = side if math.isinf(sides[axis].value or 0) else side.apply(tighter, sides[axis])
+        sides[axis] = side if sides[axis].is_infinite else side.apply(tighter, sides[axis])
         if (width := (high[axis] - low[axis]).value) is not None and not width > 0:
             raise span.error("no point meets this and what is before it")
-    has_sides = any(not math.isinf(side.value or 0) for side in low + high)
+    has_sides = not all(side.is_infinite for side in low + high)
     is_needed = has_sides or not any(isinstance(ball, Ball) for ball in balls)
     return [Box(tuple(low), tuple(high)), *balls] if is_needed else balls
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._geometry.domain import Domain, PointSet
-from rmcserve._geometry.shapes import DistanceQuery, Point, Wall
+from rmcserve._geometry.shapes import DistanceQuery, Point
 from rmcserve._graph.evaluation import Array, Flags, Indices, evaluate
 from rmcserve._graph.nodes import Node, find, substitute
 from rmcserve._language.estimates import Estimand, Piece
@@ -71,15 +71,12 @@ class PdeModel:
         """Return the distance from x to the walls at the time t, which is positive inside."""
         return substitute([self.domain.shape.signed_distance(x, query)], {self.space.t: t})[0]
 
-    def wall(self, x: Point) -> Wall:
-        """Return the wall that is nearest to x."""
-        return self.domain.shape.wall(x)
-
     def boundary_value(self, x: Point, t: Node) -> Node:
         """Return the boundary value at the point of the walls that is closest to x."""
         if self.conditions.boundary is None:
             return t.graph.zero
-        return substitute(self.at([self.conditions.boundary.value], self.wall(x).closest_point), {self.space.t: t})[0]
+        on_wall = self.at([self.conditions.boundary.value], self.domain.shape.wall(x).closest_point)
+        return substitute(on_wall, {self.space.t: t})[0]
 
     def boundary_values(self, points: PointSet) -> Array:
         """Evaluate the boundary value that is nearest to each point."""

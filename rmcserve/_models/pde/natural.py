@@ -112,10 +112,9 @@ def is_natural(face: Face, equation: LinearPde, space: SpaceTime, domain: Domain
 def implied_faces(equation: LinearPde, space: SpaceTime, domain: Domain, queried: PointSet) -> list[Face]:
     """Find the variables that end at 0 with no domain given: their diffusion fails beyond, or no walk gets there."""
     faces, zero = [], equation.rate.graph.zero
-    for axis in (
-        axis for axis in range(len(space.x)) if (queried.x[axis] >= 0).all() and (axis, axis) in equation.diffusion
-    ):
-        across, symbol = equation.diffusion[axis, axis], space.x[axis]
+    for axis, symbol in enumerate(space.x):
+        if (across := equation.diffusion.get((axis, axis))) is None or (queried.x[axis] < 0).any():
+            continue
         if is_unreached(axis, -1, 0, equation, domain):
             faces.append((axis, -1, zero))
         elif across.value is None and is_natural((axis, -1, zero), equation, space, domain):

@@ -139,9 +139,8 @@ class PdeExpander(VectorExpander):
         return name in scope or name in self.free or name in self.vocabulary.declarations
 
     def _here(self, scope: Scope, span: Span) -> tuple[Node, ...]:
-        if not self._has_variables or any(
-            scope.get(name, group) != group for name, group in self._space.symbols.items()
-        ):
+        is_rebound = any(scope.get(name, group) != group for name, group in self._space.symbols.items())
+        if is_rebound or not self._has_variables:
             raise span.error("this needs the variables themselves, and here they stand for something else")
         return self._space.coordinates
 
@@ -179,11 +178,9 @@ class PdeExpander(VectorExpander):
         return super()._call(syntax, scope)
 
     def _point(self, parts: Sequence[Syntax], scope: Scope, span: Span) -> tuple[Node, ...]:
-        space, values = self._space, [self.vector(part, scope) for part in parts]
-        if len(values) == len(space.symbols):
-            lengths = [len(group) if isinstance(group, tuple) else 1 for group in space.symbols.values()]
-            values = [value * size if len(value) == 1 else value for value, size in zip(values, lengths, strict=True)]
-        point = tuple(coordinate for value in values for coordinate in value)
+        space = self._space
+        lengths = [len(group) if isinstance(group, tuple) else 1 for group in space.symbols.values()]
+        point = self.coordinates(parts, lengths, scope)
         if len(point) != len(space.coordinates):
             wanted = f"{counted(len(space.coordinates), 'coordinate')} ({', '.join(space.symbols)})"
             raise span.error(f"{space.unknown} takes {wanted}, not {len(point)}")
@@ -204,12 +201,9 @@ class PdeExpander(VectorExpander):
     def _diff(self, syntax: Syntax, scope: Scope) -> Value:
         """Expand diff(u, x[i]), diff(u, x, 2) and diff(u, x, y)."""
         _, body, *names = syntax.parts
-        if not self._has_variables or names[0].head().text not in self._space.symbols or names[0].head().text in scope:
-            if (
-                names[0].text not in self.free
-                and find([self.scalar(body, scope)], "unknown")
-                and names[0].text not in scope
-            ):
+        first, variable = names[0].text, names[0].head().text
+        if not self._has_variables or variable not in self._space.symbols or variable in scope:
+            if first not in self.free and find([self.scalar(body, scope)], "unknown") and first not in scope:
                 raise names[0].span.error("a pde has no sensitivities to parameters; for a slope, write u_x(...)")
             return super()._call(syntax, scope)
         by = [self.scalar(name, scope) for name in names]
