@@ -9,7 +9,7 @@ import numpy as np
 from rmcserve._estimation import coverage
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._methods.linear_system.pilots import WalkGroup
-from rmcserve._methods.linear_system.rows import RowStatistics, UnitVector, integrated_exp, mass_of
+from rmcserve._methods.linear_system.rows import RowStatistics, UnitVector, integrated_exp
 from rmcserve._methods.linear_system.walks import ROULETTE_WEIGHT, WalkSpec
 
 _HUGE = 1e290
@@ -46,7 +46,7 @@ def envelope_of(statistics: RowStatistics, groups: Sequence[WalkGroup], outputs:
             roundings = 1 + np.abs(np.log(np.clip(gain, 1e-320, _HUGE))) + math.sqrt(len(gain))
             magnitude = _product(np.abs(ranges).max(axis=0), gain) * roundings
             terms = np.array([spread, magnitude, plain * coverage.BEYOND_REGION * (not group.region.is_closed), plain])
-            scale = np.abs(walk.coefficient) * mass_of(walk.start, statistics.size)
+            scale = np.abs(walk.coefficient) * statistics.mass_of(walk.start)
             np.add.at(totals.T, walk.output, (np.nan_to_num(terms, nan=_HUGE) * scale).T)
             is_bound[walk.output[~is_firm]] = False
     spread, magnitude, beyond, plain = np.minimum(totals, _HUGE)

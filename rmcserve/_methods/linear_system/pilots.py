@@ -16,14 +16,7 @@ from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.protocol import Stage, Summary
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.linear_system.rows import (
-    RowRegion,
-    RowStatistics,
-    UnitVector,
-    WalkVector,
-    integrated_exp,
-    mass_of,
-)
+from rmcserve._methods.linear_system.rows import RowRegion, RowStatistics, UnitVector, WalkVector, integrated_exp
 from rmcserve._methods.linear_system.walks import Score, WalkSpec, sampler_of
 
 _SAMPLES = (256, 4096)
@@ -79,11 +72,6 @@ def _grouped(walks: Sequence[WalkSpec], size: int) -> Iterator[tuple[WalkVector,
         yield from ((walk.start, [walk]) for walk in taken)
 
 
-def expected_steps(region: RowRegion, tilt: float | None, horizon: float) -> float:
-    """Guess the steps of a walk, well enough to size a pilot's blocks."""
-    return 2 + min(horizon * (region.fastest if tilt is None else abs(tilt - region.usual_diagonal)), 1e12)
-
-
 class _RatePilot:
     def __init__(self, context: Context, statistics: RowStatistics, start: WalkVector, walks: list[WalkSpec]) -> None:
         self.context, self.statistics, self.start, self.walks = context, statistics, start, walks
@@ -119,7 +107,7 @@ class _RatePilot:
         return min(useful, max(region.lowest, region.top_diagonal, 0) + max(256 / self.horizon, -region.top_diagonal))
 
     def _run(self, name: str, tilted_walks: list[tuple[WalkSpec, float]], outputs: int) -> Stage[Summary]:
-        steps = sum(expected_steps(self.region, tilt, self.horizon) for _, tilt in tilted_walks)
+        steps = sum(self.region.expected_steps(tilt, self.horizon) for _, tilt in tilted_walks)
         sampler = sampler_of(self.statistics, tilted_walks, steps, outputs, unsigned=True)
         return self.context.pilot(name, sampler, int(np.clip(_PILOT_STEPS / steps, *_SAMPLES)))
 
@@ -154,7 +142,7 @@ class _RatePilot:
         sizes = sizes / sizes.max() if sizes.any() else np.array([1.0, self.integrates])
         time = np.full(1 + self.integrates, self.horizon)
         score, scores = np.arange(len(time)), [Score(1.0, False), Score(1.0, True)][: len(time)]
-        weights = sizes[score] / mass_of(self.start, self.statistics.size)
+        weights = sizes[score] / self.statistics.mass_of(self.start)
         tilted_walks = [
             (WalkSpec(self.start, self.time_sign, scores, np.full(len(time), at), score, time, weights), tilt)
             for at, tilt in enumerate(tilts)
@@ -178,7 +166,7 @@ class _RatePilot:
         score, times = np.repeat(np.arange(len(scores)), count), np.tile(time, len(scores))
         tilted_walks: list[tuple[WalkSpec, float]] = []
         for start in starts:
-            weights = np.full(len(score), 1 / mass_of(start, self.statistics.size))
+            weights = np.full(len(score), 1 / self.statistics.mass_of(start))
             for each in tilts:
                 outputs = len(tilted_walks) * len(score) + np.arange(len(score))
                 tilted_walks.append((WalkSpec(start, self.time_sign, scores, outputs, score, times, weights), each))

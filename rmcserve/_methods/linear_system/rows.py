@@ -45,6 +45,12 @@ class RowStatistics:
             self.outflow *= abs(self.scale)
         self._everywhere: dict[float, RowRegion] = {}
 
+    def mass_of(self, vector: WalkVector) -> float:
+        """Return the sum of the vector's absolute entries."""
+        if isinstance(vector, UnitVector):
+            return 1.0
+        return abs(vector) * self.size if isinstance(vector, float) else float(np.abs(vector).sum())
+
     def everywhere(self, time_sign: float) -> "RowRegion":
         """Return the region of all rows, forwards or backwards in time."""
         if time_sign not in self._everywhere:
@@ -84,9 +90,12 @@ class RowRegion:
         return numbers if self.rows is None else numbers[self.rows]
 
     @cached_property
-    def usual_diagonal(self) -> float:
-        """The median diagonal entry, from about a thousand rows."""
+    def _usual_diagonal(self) -> float:
         return float(np.median(self._diagonal[:: 1 + len(self._diagonal) // 1000]))
+
+    def expected_steps(self, tilt: float | None, horizon: float) -> float:
+        """Guess the steps of a walk from the median diagonal entry, well enough to size a pilot's blocks."""
+        return 2 + min(horizon * (self.fastest if tilt is None else abs(tilt - self._usual_diagonal)), 1e12)
 
     @cached_property
     def hottest(self) -> list[int]:
@@ -112,13 +121,6 @@ class RowRegion:
     def size_of(self, vector: WalkVector) -> float:
         """Return the vector's largest absolute entry in these rows."""
         return max(map(abs, self.range_of(vector)))
-
-
-def mass_of(vector: WalkVector, size: int) -> float:
-    """Return the sum of the vector's absolute entries."""
-    if isinstance(vector, UnitVector):
-        return 1.0
-    return abs(vector) * size if isinstance(vector, float) else float(np.abs(vector).sum())
 
 
 def integrated_exp(rate: float, time: Array) -> Array:

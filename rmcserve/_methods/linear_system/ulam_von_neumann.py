@@ -19,7 +19,7 @@ from rmcserve._estimation.loop import Assessment
 from rmcserve._estimation.multilevel import SingleLevel
 from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Stage, Strategy
 from rmcserve._methods.linear_system.envelope import SampleEnvelope, envelope_of
-from rmcserve._methods.linear_system.pilots import expected_steps, plan_groups
+from rmcserve._methods.linear_system.pilots import plan_groups
 from rmcserve._methods.linear_system.rows import RowStatistics
 from rmcserve._methods.linear_system.walks import sampler_of, walks_of
 from rmcserve._methods.options import Options
@@ -54,9 +54,7 @@ class _WalkEstimator(SingleLevel):
         roundings = coverage.ROUNDINGS_PER_JUMP * (1 + summary.steps / summary.count)
         size = np.maximum(np.hypot(summary.mean, summary.deviation), 1e-3 * np.minimum(envelope.spread, envelope.plain))
         rounding = np.finfo(float).eps * roundings * envelope.magnitude + envelope.beyond
-        return PriorBounds(
-            rounding, np.minimum(size, envelope.plain), judged=~envelope.is_bound, unseen=envelope.spread
-        )
+        return PriorBounds(rounding, size.clip(max=envelope.plain), judged=~envelope.is_bound, unseen=envelope.spread)
 
     def diagnose(self, assessment: Assessment) -> Iterator[Diagnostic]:
         """Name what keeps a value from its tolerance, if more time is unlikely to help."""
@@ -67,10 +65,8 @@ class _WalkEstimator(SingleLevel):
         explodes = (excess > 1) & (means.deviation > coverage.EXPLODED * np.maximum(means.size, answer))
         if explodes.any():
             worst = int((excess * explodes).argmax())
-            message = (
-                f"the weights of the walks for {name(worst)} explode: samples of size {means.deviation[worst]:.1e}"
-            )
-            message += f" have to cancel; {self.advice}"
+            message = f"the weights of the walks for {name(worst)} explode: samples of size"
+            message += f" {means.deviation[worst]:.1e} have to cancel; {self.advice}"
             yield Diagnostic("exploding_weights", message, 8 * means.count, True, explodes)
         is_rare = (excess > coverage.OUT_OF_REACH) & (total > math.sqrt(2) * seen) & ~explodes
         if is_rare.any() and self.problem.samples is None:
@@ -95,18 +91,17 @@ class _Direction:
         """Choose the tilts, and guess the steps of one sample."""
         self._statistics = RowStatistics(self._model.system, self.name)
         walks = walks_of(self._model.system, self._model.functionals, self.name)
-        self.groups = yield from plan_groups(self._context, self._statistics, walks)
-        self._envelope = envelope_of(self._statistics, self.groups, self._model.estimand_map.outputs)
-        self.guess = sum(expected_steps(g.region, g.tilt, walk.time.max()) for g in self.groups for walk in g.walks)
+        groups = yield from plan_groups(self._context, self._statistics, walks)
+        self._envelope = envelope_of(self._statistics, groups, self._model.estimand_map.outputs)
+        self.walks, self.tilts = [(walk, g.tilt) for g in groups for walk in g.walks], [g.tilt for g in groups]
+        self.guess = sum(g.region.expected_steps(g.tilt, walk.time.max()) for g in groups for walk in g.walks)
         self.steps = self.guess
         return self
 
     def estimator(self) -> _WalkEstimator:
         """Build the estimator, in blocks that suit the steps as far as they are known."""
-        problem, estimand_map = self._context.problem, self._model.estimand_map
-        walks = [(walk, group.tilt) for group in self.groups for walk in group.walks]
-        main = sampler_of(self._statistics, walks, self.steps, estimand_map.outputs, estimand_map.pairs)
-        envelope = self._envelope
+        problem, estimand_map, envelope = self._context.problem, self._model.estimand_map, self._envelope
+        main = sampler_of(self._statistics, self.walks, self.steps, estimand_map.outputs, estimand_map.pairs)
         return _WalkEstimator(problem=problem, estimand_map=estimand_map, advice=_ADVICE, main=main, envelope=envelope)
 
     def tried(self) -> Stage["_Direction"]:
@@ -159,6 +154,5 @@ def _solve(model: LinearSystemModel, given: str | None, context: Context) -> Str
     else:
         best = yield from _race(context, model, given)
         context.kept("direction", (best.name, best.steps / (best.guess or 1)))
-    tilts, walks = [group.tilt for group in best.groups], sum(len(group.walks) for group in best.groups)
-    context.note(direction=best.name, walks_per_sample=walks, tilts=tilts[:_LISTED_TILTS])
+    context.note(direction=best.name, walks_per_sample=len(best.walks), tilts=best.tilts[:_LISTED_TILTS])
     return (yield from loop.solve(context, best.estimator()))
