@@ -72,7 +72,8 @@ def _cheaper(walk: PdeWalk, options: Options, context: Context) -> Strategy:
     """Decompose the domain, unless the pilot or the decomposition's own fit shows walks at the points to be cheaper."""
     pilot = yield from WalkPilot.of(context, walk)
     if context.kept("decomposes", (cost := pilot.cost) > _field_cost(pilot)):
-        from rmcserve._methods.pde.decomposition.solver import PddSolver, UnfitError
+        from rmcserve._methods.pde.decomposition.solver import PddSolver
+        from rmcserve._methods.pde.decomposition.subdomains import UnfitError
 
         with context.attempt() as take_back:
             context.method = "iterpdd"

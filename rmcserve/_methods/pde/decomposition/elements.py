@@ -85,9 +85,9 @@ class Subproblem:
                 "a subdomain has no unique solution; the potential may be one of its eigenvalues"
             ) from None
 
-    def solve(self, rim: Array, has_source: bool = True) -> Array:
-        """Solve for each column of values on the rim."""
-        return self._solved(self._factors(), rim, has_source)
+    def solve(self, rim: Array, has_source: bool) -> Array:
+        """Solve from the values on the rim."""
+        return self._solved(self._factors(), rim[:, None], has_source)[:, 0]
 
     def _solved(self, factors: Any, rim: Array, has_source: bool) -> Array:
         values = np.zeros((len(self.dofs), rim.shape[1]))

@@ -16,14 +16,7 @@ from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Means, Sample
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.pde.control import MartingaleControl
 from rmcserve._methods.pde.decomposition.fitting import FIT_STEP, NodalConstants
-from rmcserve._methods.pde.decomposition.nodes import (
-    BLOCK,
-    CAPPED,
-    InterfaceNodes,
-    NodalBatch,
-    NodalMoments,
-    node_samplers,
-)
+from rmcserve._methods.pde.decomposition.nodes import BLOCK, CAPPED, InterfaceNodes, NodalBatch, NodalMoments
 from rmcserve._methods.pde.decomposition.propagation import ErrorPropagation, NodalValues
 from rmcserve._methods.pde.decomposition.schedule import PROBE_SHARE, PddLevel
 from rmcserve._methods.pde.decomposition.subdomains import FieldErrors
@@ -86,7 +79,7 @@ class NodalEstimator(Estimator):
 
     @cached_property
     def _samplers(self) -> list[Sampler]:
-        return node_samplers(self.nodes, self._tapes, self.level.steps, self._expected, self.constants.rough.time)
+        return self.nodes.samplers(self._tapes, self.level.steps, self._expected, self.constants.rough.time)
 
     def run(self, context: Context, name: Hashable) -> Stage[tuple[NodalValues, NodalMoments, float]]:
         """Sample the nodes. Return their values, their moments, and the work in weighted steps."""
@@ -131,9 +124,8 @@ class NodalEstimator(Estimator):
         if stats.whole.mean[CAPPED]:
             yield Diagnostic("capped_walks", f"walks from {name} passed the limit on steps", math.inf, is_severe=True)
             return
-        for each in diagnose(
-            stats.summary, stats.tails, self.bounds, lambda _: name, _ADVICE, stats.term, self._fewest
-        ):
+        term, fewest = stats.term, self._fewest
+        for each in diagnose(stats.summary, stats.tails, self.bounds, lambda _: name, _ADVICE, term, fewest):
             is_final = each.is_severe and stats.count >= _HOPELESS
             yield replace(each, outputs=None, samples=math.inf if is_final else each.samples)
 

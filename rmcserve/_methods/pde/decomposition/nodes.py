@@ -63,6 +63,20 @@ class InterfaceNodes:
         """Lower the walks. Short `steps` cannot cross a thin wall, which saves the test for that."""
         return WalkTapes(_Walk(self.model, self._query_points, float(steps.max()), control), levels)
 
+    def samplers(
+        self, tapes: WalkTapes, steps: Array, walks: Array | float = 0, times: Array | float = math.inf
+    ) -> list[Sampler]:
+        """Make each node's sampler. It will take about so many `walks`, of these mean exit `times` if known."""
+        plan, outputs, samplers = tapes.plan() | {"offsets": [0.0] * tapes.scores}, tapes.scores, []
+        terms, pairs = [(at, at, 1.0) for at in range(outputs)], [(VALUE, CONTROL)] * (outputs > CONTROL)
+        layout: dict[str, Any] = {"rows": tapes.rows, "outputs": outputs, "arrays": tapes.attachments.arrays}
+        table = np.column_stack([self.points, *np.broadcast_arrays(steps**0.5, walks, times / steps)])
+        for *given, count, length in table.tolist():
+            method = {"exits": plan | {"launches": [{"parameters": given, "terms": terms}]}}
+            cost, lanes = tapes.cost(length), batch_for(count, BLOCK, _LONGEST_BLOCK)
+            samplers.append(Sampler.of(method, cost=cost, pairs=pairs, lanes=lanes, block_cost=0, **layout))
+        return samplers
+
     @cached_property
     def step_cost(self) -> int:
         """This is the cost of a step without a control variate, in additions."""
@@ -103,22 +117,6 @@ class NodalMoments:
         return cls(best, left, plain, spread**2, shared - spread**2, means[TIME], counts)
 
 
-def node_samplers(
-    nodes: InterfaceNodes, tapes: WalkTapes, steps: Array, walks: Array | float = 0, times: Array | float = math.inf
-) -> list[Sampler]:
-    """Make each node's sampler. It will take about so many `walks`, of these mean exit `times` if those are known."""
-    plan, outputs, samplers = tapes.plan(), tapes.scores, []
-    terms, pairs = [(at, at, 1.0) for at in range(outputs)], [(VALUE, CONTROL)] * (outputs > CONTROL)
-    layout: dict[str, Any] = {"rows": tapes.rows, "outputs": outputs, "arrays": tapes.attachments.arrays}
-    for *given, count, length in np.column_stack(
-        [nodes.points, *np.broadcast_arrays(steps**0.5, walks, times / steps)]
-    ).tolist():
-        method = {"exits": plan | {"launches": [{"parameters": given, "terms": terms}], "offsets": [0.0] * outputs}}
-        lanes = batch_for(count, BLOCK, _LONGEST_BLOCK)
-        samplers.append(Sampler.of(method, cost=tapes.cost(length), pairs=pairs, lanes=lanes, block_cost=0, **layout))
-    return samplers
-
-
 class NodalBatch:
     """A pilot from all nodes. If its walks are `paired`, a score is that of half the step less that of the whole."""
 
@@ -128,7 +126,7 @@ class NodalBatch:
         tapes, self._model, self.work = nodes.tapes(control, [1, 0] if paired else [0], steps), nodes.model, 0.0
         self.kappa = tapes.step_costs[0] / nodes.step_cost
         """This is the cost of a step, over that of one without a control variate. The `work` is weighted by it."""
-        self._samplers = [nodes.context.on_stream("nodes", sampler) for sampler in node_samplers(nodes, tapes, steps)]
+        self._samplers = [nodes.context.on_stream("nodes", sampler) for sampler in nodes.samplers(tapes, steps)]
 
     def draw(self, counts: Array | float) -> Stage[NodalMoments]:
         """Bring each node to its count, in whole blocks."""

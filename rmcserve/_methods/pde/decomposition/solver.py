@@ -14,7 +14,6 @@ from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Stage, Strategy, Termination
 from rmcserve._estimation.student import critical_value
-from rmcserve._geometry.triangulation import TooThinError
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.options import Options
 from rmcserve._methods.pde.control import MartingaleControl
@@ -25,10 +24,9 @@ from rmcserve._methods.pde.decomposition.nodes import BLOCK, InterfaceNodes, Nod
 from rmcserve._methods.pde.decomposition.propagation import TINY, ErrorPropagation, FieldEstimate, NodalValues
 from rmcserve._methods.pde.decomposition.schedule import PddLevel, planned, scheduled
 from rmcserve._methods.pde.decomposition.step_bias import StepBias
-from rmcserve._methods.pde.decomposition.subdomains import FieldErrors, SubdomainSolver, UncutError
+from rmcserve._methods.pde.decomposition.subdomains import FieldErrors, SubdomainSolver, UnfitError
 from rmcserve._methods.pde.score_bounds import score_range
 from rmcserve._models.pde.model import PdeModel
-from rmcserve._problem.errors import SolveError
 from rmcserve._result.result import ResultWarning
 
 _NODAL_SHARE, _OTHER_SHARE = 0.7, 0.15
@@ -36,10 +34,6 @@ _NODAL_SHARE, _OTHER_SHARE = 0.7, 0.15
 _ATTEMPTS = 4
 _FIRST_ROOM, _FAR = 1e-2, 30
 """A tolerance this far below this share of the field is approached in stages, so that a budget leaves an answer."""
-
-
-class UnfitError(SolveError):
-    """This domain cannot be decomposed, or not to this tolerance, or not at this cost."""
 
 
 class PddSolver:
@@ -51,14 +45,7 @@ class PddSolver:
         self._rival, self._q = rival, critical_value(self._problem.confidence)
         self._is_fixed = bool(self._problem.samples or options["nodal_tolerance"])
         self._has_tolerance = not self._is_fixed or bool(self._problem.atol or self._problem.rtol)
-        try:
-            self._subdomains = SubdomainSolver(model, model.query_points.locations.x.T, options["subdomains"])
-        except TooThinError:
-            cause = "has a cusp or a long narrow gap, and cannot be meshed; use spheres or gobet_menozzi"
-            raise UnfitError(f"this domain {cause}") from None
-        except UncutError:
-            cause = "falls into pieces that no cut meets, which leaves no node; ask for more subdomains"
-            raise UnfitError(f"this domain {cause}") from None
+        self._subdomains = SubdomainSolver(model, options["subdomains"])
 
     def solve(self) -> Strategy:
         """Refine and sample in stages. A frozen run on the same outline borrows the last stage's layout and levels."""
@@ -88,7 +75,7 @@ class PddSolver:
             yield from self._connect()
             # Nodes need not be much better than a mesh that has reached its limit.
             target = self._nodal_tolerance(room * max(excess, 1), size)
-            nodal, levels = yield from self._levels(smooth, errors, target, goal, size, borrowed)
+            nodal, levels = yield from self._levels(smooth, errors, target, goal, borrowed)
             context.tuning[name] = subdomains.layout, levels
             errors = yield from subdomains.errors(nodal.mean)
             nodal = nodal._replace(diagnostics=[*nodal.diagnostics, *self._cross_check(nodal, errors, size)])
@@ -166,13 +153,7 @@ class PddSolver:
         return (yield from with_sensitivities(constants, nodes, near_exact, propagation))
 
     def _levels(
-        self,
-        smooth: Array,
-        errors: FieldErrors,
-        target: float,
-        goal: float,
-        size: float,
-        borrowed: list[PddLevel] | None,
+        self, smooth: Array, errors: FieldErrors, target: float, goal: float, borrowed: list[PddLevel] | None
     ) -> Stage[tuple[NodalValues, list[PddLevel]]]:
         """Bring the nodes to the `target` tolerance, which is the `goal` in the last stage. The `smooth` nodal values
         come from the refinement, and serve only the fit."""
@@ -184,11 +165,8 @@ class PddSolver:
         if borrowed and any((level.steps > nodes.coarsest / 2).any() for level in levels):
             levels = [replace(level, steps=np.minimum(level.steps, nodes.coarsest / 2)) for level in levels]
         self._work += constants.work
-        if (
-            math.isfinite(self._rival)
-            and not borrowed
-            and sum(level.cost for level in scheduled(constants, goal)) * nodes.step_cost > self._rival
-        ):
+        has_rival = math.isfinite(self._rival) and not borrowed
+        if has_rival and sum(level.cost for level in scheduled(constants, goal)) * nodes.step_cost > self._rival:
             raise UnfitError
         self._note_layout(errors)
         schedule = _predicted(constants, levels, self._work)

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 from rmcserve._estimation.protocol import Stage, computed
 from rmcserve._geometry.outline import cross, point_set
-from rmcserve._geometry.triangulation import triangulated
+from rmcserve._geometry.triangulation import TooThinError, triangulated
 from rmcserve._graph.evaluation import Array, Flags, Indices
 from rmcserve._methods.pde.decomposition.elements import Subproblem, coefficients_on
 from rmcserve._methods.pde.decomposition.interfaces import Interface, Skeleton, first_interfaces
@@ -26,6 +26,7 @@ from rmcserve._methods.pde.decomposition.partition import partitioned
 from rmcserve._methods.pde.decomposition.resolution import resolved
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem import limits
+from rmcserve._problem.errors import SolveError
 
 Layout: TypeAlias = tuple[Sequence[Interface], Array, Indices]
 _BAND = 0.3
@@ -33,8 +34,13 @@ _BAND = 0.3
 _MOST_ROUNDS = 24
 
 
-class UncutError(Exception):
-    """No cut meets the domain, so no walk would be left."""
+class UnfitError(SolveError):
+    """This domain cannot be decomposed, or not to this tolerance, or not at this cost."""
+
+
+def _solved(subproblems: Sequence[Subproblem], field: Array, has_data: bool = True) -> Stage[list[Array]]:
+    """Solve each subproblem from the field on its rim. Without data, the source is 0."""
+    return computed([partial(subproblem.solve, field[subproblem.rim], has_data) for subproblem in subproblems])
 
 
 class _Subdomains:
@@ -55,9 +61,9 @@ class _Subdomains:
         """Solve all subdomains from the values on the interfaces. Without data, source and boundary values are 0."""
         field = self._walls * has_data
         field[self.shared] = shared
-        parts = yield from computed([partial(each.solve, field[each.rim, None], has_data) for each in self.subproblems])
+        parts = yield from _solved(self.subproblems, field, has_data)
         for subproblem, part in zip(self.subproblems, parts, strict=True):
-            field[subproblem.dofs] = part[:, 0]
+            field[subproblem.dofs] = part
         return field
 
 
@@ -76,20 +82,25 @@ class FieldErrors:
 
 
 class SubdomainSolver:
-    """Turns nodal values into a field on `count` subdomains, and refines for the solution at the `points`."""
+    """Turns nodal values into a field on `count` subdomains, and refines for the solution at the query points."""
 
-    def __init__(self, model: PdeModel, points: Array, count: int) -> None:
-        self._model, self._points, self.partition = model, points, partitioned(model, count)
+    def __init__(self, model: PdeModel, count: int) -> None:
+        self._model, self._points, self.partition = model, model.query_points.locations.x.T, partitioned(model, count)
         outline, size = self.partition.outline, model.domain.size
         if outline.is_wall.all():
-            raise UncutError
-        vertices, triangles = triangulated(model.domain, outline, size / (4 * math.sqrt(count) + 2))
+            cause = "falls into pieces that no cut meets, which leaves no node; ask for more subdomains"
+            raise UnfitError(f"this domain {cause}")
+        try:
+            vertices, triangles = triangulated(model.domain, outline, size / (4 * math.sqrt(count) + 2))
+        except TooThinError:
+            cause = "has a cusp or a long narrow gap, and cannot be meshed; use spheres or gobet_menozzi"
+            raise UnfitError(f"this domain {cause}") from None
         area = np.abs(cross(*(vertices[triangles[:, at]] - vertices[triangles[:, 0]] for at in (1, 2)))).sum() / 2
         self._width = math.sqrt(area / count)
         self._set_interfaces(first_interfaces(model, self.partition, self._width / 4))
         self._circles = np.unique(outline.circles[outline.circles[:, 2] > 0], axis=0)
         self._set_mesh(TriangleMesh(vertices, triangles, model.domain, self._circles))
-        self._outputs, self._watched = KDTree(points), KDTree(np.vstack([points, self.skeleton.samples]))
+        self._outputs, self._watched = KDTree(self._points), KDTree(np.vstack([self._points, self.skeleton.samples]))
 
     @property
     def layout(self) -> Layout:
@@ -139,18 +150,12 @@ class SubdomainSolver:
         """Interpolate the nodal values along the interfaces, and solve the subdomains."""
         return (yield from self._fine.solved(self._traces[1] @ np.append(has_data, nodal), has_data))
 
-    def _banded(self, field: Array, has_data: bool = True) -> Stage[list[Array]]:
-        """Solve each band anew from the field on its rim."""
-        solutions = yield from computed([partial(band.solve, field[band.rim, None], has_data) for band in self._bands])
-        return [solution[:, 0] for solution in solutions]
-
     def smoothed(self, field: Array, has_data: bool = True) -> Stage[Array]:
         """Damp the nodes' noise, which makes gradients rough, by one pass over the bands. This is linear in the
         field."""
         shared, smoothed = self._fine.shared, field.copy()
-        for interface, band, solution in zip(
-            self.skeleton.interfaces, self._bands, (yield from self._banded(field, has_data)), strict=True
-        ):
+        solutions = yield from _solved(self._bands, field, has_data)
+        for interface, band, solution in zip(self.skeleton.interfaces, self._bands, solutions, strict=True):
             ours = shared[self.skeleton.holds(interface, self.mesh.sites[shared])]
             smoothed[ours] = solution[np.searchsorted(band.dofs, ours)]
         return (yield from self._fine.solved(smoothed[shared], has_data))
@@ -179,7 +184,7 @@ class SubdomainSolver:
         coarse = yield from self._coarse.solved(self._traces[0] @ np.append(1, nodal))
         changes = (field[self.mesh.dofs.ravel()] - self._prolongation @ coarse).reshape(-1, 24)
 
-        solutions = yield from self._banded(field)
+        solutions = yield from _solved(self._bands, field)
         smoothed, envelope, by_gap = field.copy(), np.zeros(len(shared)), []
         for interface, band, solution in zip(self.skeleton.interfaces, self._bands, solutions, strict=True):
             local, ours = field.copy(), np.flatnonzero(self.skeleton.holds(interface, self.mesh.sites[shared]))
