@@ -162,7 +162,8 @@ def tail_index(scores: Array, count: int) -> tuple[float, float]:
     fit, or that holds next to none of the variance, counts as light.
     """
     tail = scores[: count // 32]
-    tail = tail[tail > 1]
+    # The tail starts one deviation out. That is taken without the largest value, which may dwarf all the others.
+    tail = tail[tail > math.sqrt(max(1 - float(scores[0]) ** 2 / count, 0))]
     is_light = len(tail) < coverage.SHORTEST_TAIL or tail @ tail < coverage.LEAST_TAIL_SHARE * count
     return (math.inf, 0.0) if is_light else hill(tail)
 
