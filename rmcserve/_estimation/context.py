@@ -32,6 +32,8 @@ Explanation: TypeAlias = Callable[[int], str]
 """Says why a sample was not finite, given the first output that shows it."""
 
 _Choice = TypeVar("_Choice")
+MOST_WASTE = 16
+"""A run that is not frozen takes its own steps, if the borrowed ones are this many times as many."""
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,9 @@ class Context:
         """
 
         def resolves(borrowed: Indices) -> bool:
-            return np.array_equal(borrowed > 0, needed > 0) and bool((needed <= STEP_SLACK * borrowed).all())
+            is_wasteful = not self.is_frozen and borrowed.sum() > MOST_WASTE * needed.sum()
+            is_alike = np.array_equal(borrowed > 0, needed > 0)
+            return is_alike and bool((needed <= STEP_SLACK * borrowed).all()) and not is_wasteful
 
         return self.kept(name, needed, resolves)
 

@@ -33,8 +33,8 @@ class GridValueNeeded(Exception):
 class SweepNeeded(Exception):
     """A grid name stands outside the estimates, so each of its values makes a problem of its own."""
 
-    def __init__(self, name: str, axis: Array) -> None:
-        self.name, self.axis = name, axis
+    def __init__(self, name: str, vocabulary: "Vocabulary") -> None:
+        self.name, self.vocabulary = name, vocabulary
 
 
 @dataclass
@@ -59,6 +59,8 @@ class Vocabulary:
     processes: dict[Hashable, dict[Span, str]] = field(default_factory=dict)
     """Each range and rate of a Poisson process maps to its sums, and the name of the points in each."""
     used: set[str] = field(default_factory=set)
+    constants: set[str] = field(default_factory=set)
+    """The names that were read as built-in constants, such as e."""
     terms: int = 0
     depth: int = 0
     repeats: int = 1
@@ -262,6 +264,7 @@ class Expander:
         if name in vocabulary.unknowns:
             return Unknown(name, point=point)
         if name in builtins.CONSTANTS:
+            vocabulary.constants.add(name)
             return self.graph.constant(builtins.CONSTANTS[name])
         if name in builtins.FUNCTIONS:
             return Function(builtins.FUNCTIONS[name])
@@ -289,7 +292,7 @@ class Expander:
     def _unknown_name(self, syntax: Syntax, scope: Scope) -> ProblemError:
         name, vocabulary, error = syntax.text, self.vocabulary, syntax.span.error
         if name in vocabulary.grid_axes and name not in vocabulary.variables:
-            raise SweepNeeded(name, vocabulary.grid_axes[name])
+            raise SweepNeeded(name, vocabulary)
         if name in FORMS:
             return error(f"'{name}' needs its arguments: {FORMS[name].usage}")
         if name in vocabulary.grid_symbols and not vocabulary.grid_axes:

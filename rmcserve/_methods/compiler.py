@@ -9,6 +9,7 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._language.expander import SweepNeeded
 from rmcserve._methods.registry import methods_of, read_options, refuse_on_gpu
 from rmcserve._methods.sweep import compile_sweep
+from rmcserve._models.reading import refuse_as_variable
 from rmcserve._problem.errors import USE_CPU, ProblemError
 from rmcserve._problem.keys import Problem
 
@@ -20,7 +21,8 @@ def compile_estimator(problem: Problem) -> CompiledEstimator:
         try:
             return compile_sweep(problem, swept, _compiled) if swept else _compiled(problem)
         except SweepNeeded as needed:
-            swept[needed.name] = needed.axis
+            refuse_as_variable(problem, needed.name, needed.vocabulary)
+            swept[needed.name] = needed.vocabulary.grid_axes[needed.name]
 
 
 def _compiled(problem: Problem) -> CompiledEstimator:

@@ -34,7 +34,8 @@ class ParametricEstimator:
     def of(cls, problem: Problem, names: Collection[str], compile: Compiler) -> Self:
         """Compile the problem with the parameters in `names` as inputs, if its method can take them so."""
         method = methods_of(problem.kind).get(problem.method.name)
-        if method and method.takes_parameters:
+        # An input is known by its field, which tells long names apart no better than a message does.
+        if method and method.takes_parameters and len({shorten(name) for name in names}) == len(names):
             marked = {name: _marked(problem.parameters[name]) for name in names}
             # A fault of the problem is named when it is compiled plainly.
             with suppress(ProblemError):

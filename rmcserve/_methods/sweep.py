@@ -2,14 +2,14 @@
 
 Each combination of such names' values is a problem of its own, a *member*, with an analysis and a status of its own.
 All members draw the same random numbers and borrow the tuning of one of them, so their differences are much more
-accurate than their values. They take turns, and share their rounds.
+accurate than their values. They share their rounds.
 """
 
-import itertools
+import heapq
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,10 @@ from rmcserve._problem.errors import ProblemError, SolveError, counted
 from rmcserve._problem.keys import Problem
 from rmcserve._result.result import ResultWarning
 
-_MEMBERS_A_ROUND = 32
+_BATCH = 32
+"""At most so many members share a round, or wait for their first answer."""
+_SMALL_ROUND, _HEAD_START = 2**24, 2**29
+"""In additions: a round that takes no longer than planning a member does, and the dearest pilot that all wait for."""
 _MOST_LEADERS = 8
 """If the problem is refused at this many of its values, the fault is taken to be its own."""
 _STATUSES = ("converged", "finished", "out_of_budget", "unreliable")
@@ -106,79 +109,101 @@ class _Member:
     strategy: Strategy | None = None
     termination: Termination | None = None
     failure: ProblemError | SolveError | None = None
-    warnings: Sequence[ResultWarning] = ()
-    absent: list[int] = field(default_factory=list)
 
 
 class _SweepRun:
+    """The cheapest rounds go first, so a hard value cannot starve the easy ones."""
+
     def __init__(self, sweep: _Sweep, context: Context) -> None:
         self._sweep, self._context = sweep, context
         self._members = [_Member(number) for number in range(len(sweep.members))]
         self._tuning: Tuning = {}
+        self._waiting: list[tuple[float, int, Round]] = []
+        """A heap of the members' next rounds, by their cost."""
+        self._unanswered: set[int] = set()
+        """The members that have started, and have no answer yet."""
 
     def solve(self) -> Strategy:
-        leader = self._members[self._sweep.leader]
-        # The others start once the leader's pilots have made its choices, and it has drawn its first round.
-        while (yield from self._turn([leader])) and leader.context and not leader.context.has_counts:
-            self._report()
+        leader, waiting = self._members[self._sweep.leader], self._waiting
+        # The others start once the leader's pilots have made its choices, unless those take long.
+        yield from self._advance(leader)
+        while waiting and waiting[0][0] <= _HEAD_START and leader.context and not leader.context.has_counts:
+            yield from self._turn()
         self._tuning = leader.context.choices() if leader.context and not leader.failure else {}
-        waiting = deque(member for member in self._members if not (member.termination or member.failure))
-        for turn in itertools.count():
-            if not waiting:
-                break
+        unstarted, served = deque(member for member in self._members if member is not leader), 0
+        while waiting or unstarted:
+            if unstarted and not (waiting and (waiting[0][0] <= _SMALL_ROUND or len(self._unanswered) >= _BATCH)):
+                yield from self._advance(unstarted.popleft())
             # A report takes time for each member, so a large sweep makes fewer.
-            if turn % math.ceil(len(self._members) / (8 * _MEMBERS_A_ROUND)) == 0:
+            elif (served := served + (yield from self._turn())) >= len(self._members) / 4:
                 self._report()
-            waiting += yield from self._turn([waiting.popleft() for _ in range(min(len(waiting), _MEMBERS_A_ROUND))])
+                served = 0
         if all(member.failure for member in self._members):
             raise SolveError(f"at {self._sweep.name(leader.number)}, {leader.failure}")
         self._report()
         statuses = (member.termination.status if member.termination else "unreliable" for member in self._members)
         return Termination(max(statuses, key=_STATUSES.index))
 
-    def _turn(self, members: Sequence[_Member]) -> Stage[list[_Member]]:
-        """Take each member through its next round, all in one. Returns those that go on."""
-        rounds = {}
-        for member in members:
-            if (work := (yield from self._advanced(member))) is not None:
-                rounds[member.number] = work
-        draws = [draw for work in rounds.values() for draw in work.draws]
-        tasks = [task for work in rounds.values() for task in work.tasks]
+    def _turn(self) -> Stage[int]:
+        """Have the cheapest rounds done as one, and take their members on. Returns how many those were."""
+        waiting, rounds = self._waiting, dict[int, Round]()
+        dearest = max(4 * waiting[0][0], _SMALL_ROUND)
+        while waiting and waiting[0][0] <= dearest and len(rounds) < _BATCH:
+            _, number, work = heapq.heappop(waiting)
+            rounds[number] = work
+        yield (merged := self._merged(rounds))
+        summaries, results = iter(merged.summaries), iter(merged.results)
+        for number, work in rounds.items():
+            work.summaries.extend(next(summaries) for _ in work.draws)
+            work.results.extend(next(results) for _ in work.tasks)
+            yield from self._advance(self._members[number])
+        return len(rounds)
 
+    def _merged(self, rounds: Mapping[int, Round]) -> Round:
         def preview(summaries: Sequence[Summary]) -> ErrorBudget | None:
             rest, previews = iter(summaries), {}
             for number, work in rounds.items():
-                ours = [next(rest) for _ in work.draws]
-                if work.preview and all(np.isfinite(summary.mean).all() for summary in ours):
-                    previews[number] = work.preview(ours)
+                theirs = [next(rest) for _ in work.draws]
+                if work.preview and all(np.isfinite(summary.mean).all() for summary in theirs):
+                    previews[number] = work.preview(theirs)
             return self._budget(previews)
 
-        if rounds:
-            yield (merged := Round(draws, tasks, preview))
-            summaries, results = iter(merged.summaries), iter(merged.results)
-            for work in rounds.values():
-                work.summaries.extend(next(summaries) for _ in work.draws)
-                work.results.extend(next(results) for _ in work.tasks)
-        return [member for member in members if member.number in rounds]
+        draws = [draw for work in rounds.values() for draw in work.draws]
+        return Round(draws, [task for work in rounds.values() for task in work.tasks], preview)
 
-    def _advanced(self, member: _Member) -> Stage[Round | None]:
+    def _advance(self, member: _Member) -> Stage[None]:
         """Run the member's strategy up to its next round, or to its end."""
+        self._unanswered.discard(member.number)
         try:
             member.strategy = member.strategy or self._started(member)
-            yield None
-            while (work := next(member.strategy)) is None:
-                yield None
-            return work
+            work = None
+            while work is None:
+                # An empty round lets the driver look at the clock, and take the answer as it stands.
+                yield self._merged({})
+                work = next(member.strategy)
         except StopIteration as finish:
-            member.termination = finish.value
+            member.termination, member.strategy = finish.value, None
+            self._warn(member, [*finish.value.warnings, *(member.context.warnings if member.context else ())])
         except (ProblemError, SolveError) as failure:
-            member.failure = failure
+            member.failure, member.strategy = failure, None
         except SweepNeeded as needed:
             member.failure = SolveError(
                 f"the grid name {needed.name} stands in the problem here, and not at all values"
             )
-        member.strategy = None
-        return None
+        else:
+            cost = sum(min(draw.samples * draw.sampler.cost, 1e30) for draw in work.draws) + _HEAD_START * len(
+                work.tasks
+            )
+            heapq.heappush(self._waiting, (cost, member.number, work))
+            if member.context and member.context.budget is None:
+                self._unanswered.add(member.number)
+
+    def _warn(self, member: _Member, warnings: Iterable[ResultWarning]) -> None:
+        """Pass a member's warnings on. Each code is given once."""
+        for warning in warnings:
+            if all(warning.code != given.code for given in self._context.warnings):
+                message = f"at {self._sweep.name(member.number)}, {warning.message}"
+                self._context.warnings.append(ResultWarning(warning.code, message))
 
     def _started(self, member: _Member) -> Strategy:
         sweep, context = self._sweep, self._context
@@ -187,8 +212,8 @@ class _SweepRun:
             _, compiled = sweep.parametric.at(sweep.members[member.number])
         if [each.shape for each in compiled.estimands] != [each.shape for each in sweep.compiled.estimands]:
             raise SolveError("the estimates use other grid names than at the other values")
-        member.absent = compiled.absent
-        member.warnings = [warning for warning in compiled.warnings if warning not in sweep.compiled.warnings]
+        context.absent += sweep.places[member.number][compiled.absent].tolist()
+        self._warn(member, (warning for warning in compiled.warnings if warning not in sweep.compiled.warnings))
         # Under `compile`, each member takes up its own tuning again.
         tuning = context.tuning.get(member.number)
         is_frozen = context.is_frozen and tuning is not None
@@ -221,35 +246,31 @@ class _SweepRun:
                 counts.append(budget.count)
                 for name in _ARRAYS:
                     arrays[name][self._sweep.places[member.number]] = getattr(budget, name)
-                arrays["mean"][self._sweep.places[member.number][member.absent]] = np.nan
+                if member.context and member.context.absent:
+                    arrays["mean"][self._sweep.places[member.number][member.context.absent]] = np.nan
                 for diagnostic in budget.diagnostics:
                     add(diagnostic, member.number)
         return ErrorBudget(max(counts), **arrays, diagnostics=list(diagnostics.values())) if counts else None
 
     def _report(self) -> None:
-        """Give the sweep's context what its members have so far, since the run may be cut short at any time."""
+        """Give the sweep's context what its members have so far."""
         context, sweep = self._context, self._sweep
-        started = [(member, member.context) for member in self._members if member.context and not member.failure]
-        context.budget, context.absent, context.details = self._budget({}), [], {}
-        warnings: dict[str, ResultWarning] = {}
+        started = {member.number: member.context for member in self._members if member.context and not member.failure}
+        if not started:
+            return
+        shown = started.get(sweep.leader) or next(iter(started.values()))
+        context.budget, context.method, context.details = self._budget({}), shown.method, shown.details.copy()
+        context.unbiased = all(theirs.unbiased for theirs in started.values())
         rows: list[dict[str, Any]] = []
-        for member, theirs in started:
-            context.tuning[member.number] = theirs.tuning
-            context.absent += sweep.places[member.number][[*member.absent, *theirs.absent]].tolist()
-            for warning in [
-                *(member.termination.warnings if member.termination else ()),
-                *theirs.warnings,
-                *member.warnings,
-            ]:
-                warnings.setdefault(
-                    warning.code, replace(warning, message=f"at {sweep.name(member.number)}, {warning.message}")
-                )
+        for number, theirs in started.items():
+            context.tuning[number] = theirs.tuning
+            context.absent = (
+                list({*context.absent, *sweep.places[number][theirs.absent].tolist()})
+                if theirs.absent
+                else context.absent
+            )
             samples = theirs.budget.count if theirs.budget else 0
-            rows.append({"at": dict(sweep.members[member.number]), "method": theirs.method, "samples": samples})
-            if member.number == sweep.leader or not context.details:
-                context.method, context.details = theirs.method, theirs.details.copy()
-        context.unbiased = all(theirs.unbiased for _, theirs in started)
-        context.warnings = list(warnings.values())
+            rows.append({"at": dict(sweep.members[number]), "method": theirs.method, "samples": samples})
         context.note(sweep=rows)
         if "sampled_share" in context.details:
-            context.note(sampled_share=max(theirs.details.get("sampled_share", 1.0) for _, theirs in started))
+            context.note(sampled_share=max(theirs.details.get("sampled_share", 1.0) for theirs in started.values()))

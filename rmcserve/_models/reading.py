@@ -3,7 +3,8 @@
 import re
 from collections.abc import Collection, Iterable
 
-from rmcserve._language.declarations import checked_name, declare
+from rmcserve._language.declarations import checked_name, declare, free_names
+from rmcserve._language.estimates import spans_of
 from rmcserve._language.expander import Expander, Vocabulary
 from rmcserve._language.parser import parse_expression, parse_statement, parse_statements, split_statements
 from rmcserve._language.syntax import Statement
@@ -60,13 +61,36 @@ def statements(problem: Problem, example: str, variables: Collection[str]) -> tu
     )
 
 
+def refuse_as_variable(problem: Problem, name: str, vocabulary: Vocabulary) -> None:
+    """Refuse to sweep a grid name that may be meant as the independent variable, as x is in y' = x*y with y(x).
+
+    That is so if the unknown is read at that name, and the problem never says what its variable is.
+    """
+    variable = vocabulary.variables[0]
+    words = set(re.findall(r"[^\W_]+", " ".join([*problem.equations, *problem.definitions])))
+    if problem.variables or words & {variable, f"d{variable}"} or problem.kind == "expectation":
+        return
+    texts = [parse_expression(span, [variable]) for span in spans_of(problem.estimate)]
+    texts += [declaration.body for declaration in vocabulary.declarations.values()]
+    for node in (node for text in texts for node in text.walk()):
+        is_call = node.form == "call" and node.head().text in vocabulary.unknowns
+        if (is_call and any(part.text == name for part in free_names(node))) or node.text.endswith(f"_{name}"):
+            raise node.span.error(
+                f'set variables = ["{name}"] if {name} is the independent variable, or variables = ["{variable}"] if it'
+                " is a parameter to sweep"
+            )
+
+
 def unused(vocabulary: Vocabulary) -> list[ResultWarning]:
     """Warn of each parameter, definition and grid name that no text has used."""
     roles = {name: "parameter" if each.is_parameter else "definition" for name, each in vocabulary.declarations.items()}
     roles |= dict.fromkeys(vocabulary.grid_symbols, "grid")
     warnings = []
     for name, role in roles.items():
-        if name in vocabulary.used:
+        if role == "grid" and name in vocabulary.constants:
+            message = f"outside the estimates, '{name}' is the built-in constant; to sweep it, give it another name"
+            warnings.append(ResultWarning("unused_grid", message))
+        if name in vocabulary.used or (role == "grid" and name in vocabulary.constants):
             continue
         if name in KEYS and role != "definition":
             # In TOML, a key below [parameters] lands in that table, and would be silently without effect.

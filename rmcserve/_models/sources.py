@@ -32,14 +32,20 @@ class Sources:
         self._vocabulary, self.span = vocabulary, span
         self._new: dict[Node, Node] = {}
         self.all: dict[object, Source] = {}
-        self.log_likelihood_ratio = vocabulary.graph.zero
-        """This carries the likelihood ratio method's sensitivities. It vanishes at the nominal parameters."""
+        self.graph, self._ratios = vocabulary.graph, dict[Node, Node]()
         self.has_infinite_range = False
 
     @property
     def uniforms(self) -> list[Node]:
         """List the uniform numbers, in the order in which the sources were met."""
         return [source.uniform for source in self.all.values()]
+
+    def likelihood_ratio(self, roots: Sequence[Node]) -> Node:
+        """The weight that carries the bumps of the shapes of the draws under these roots, once those are `replaced`.
+
+        It is 1 without bumps. Each value of a grid may have a draw of its own, which is no part of another's weight.
+        """
+        return self.graph.fold("add", [self._ratios[draw] for draw in find(roots, "random")]).apply("exp")
 
     def replaced(self, roots: Sequence[Node]) -> list[Node]:
         """Rewrite the expressions with each random parameter and each integral as a function of uniform numbers."""
@@ -82,7 +88,7 @@ class Sources:
             bool(find([value], "lookup", "rank")) and family in distributions.TABULATED,
             family == "uniform",
         )
-        self.log_likelihood_ratio += ratio
+        self._ratios[node] = ratio
         return value
 
     def _integral(self, node: Node, args: list[Node], span: Span) -> Node:

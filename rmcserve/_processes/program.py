@@ -73,6 +73,7 @@ class Program(ABC):
         0, and its square halves with each level."""
         self.process, self.graph, self.span = process, vocabulary.graph, span
         sources = Sources(vocabulary, span)
+        stepped = find(process.nodes(), "random")
         process.rewrite(sources.replaced)
         terms = [(at, bumps, node) for at, payoff in enumerate(payoffs) for bumps, node in payoff.items()]
         nodes = sources.replaced([node for *_, node in terms])
@@ -81,10 +82,10 @@ class Program(ABC):
 
         sensitivities = Sensitivities(process, self.sources, vocabulary, span)
         outputs = [self.graph.zero] * len(payoffs)
-        for (at, bumps, _), node in zip(terms, nodes, strict=True):
+        for (at, bumps, typed), node in zip(terms, nodes, strict=True):
             if len(bumps) > _HIGHEST_DERIVATIVE:
                 raise span.error(f"a sensitivity can have order {_HIGHEST_DERIVATIVE} at most")
-            node = node * sources.log_likelihood_ratio.apply("exp") if bumps else node
+            node = node * sources.likelihood_ratio([typed, *stepped]) if bumps else node
             for bump in bumps:
                 node = sensitivities.differentiated(node, bump)
             outputs[at] += node

@@ -67,7 +67,7 @@ class _Table(NamedTuple):
 
 def find_importance_maps(roots: Sequence[Node], sources: Sources) -> ImportanceMaps:
     """Map each source on which some part of the roots is narrow. A pole that cannot be integrated is refused."""
-    graph, analysis = sources.log_likelihood_ratio.graph, partial(_tables, roots, sources)
+    graph, analysis = sources.graph, partial(_tables, roots, sources)
     tables, skipped = graph.at_nominal(analysis)
     if graph.inputs:
         graph.decided(lambda: _suit(tables, analysis()[0]))

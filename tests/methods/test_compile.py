@@ -127,6 +127,10 @@ MOVED = {
     "a shape": (expectation("E[X^2]", {"X": "gamma(k, 1)", "k": 2}), {"k": 5}),
     "a peak": (expectation("integral(1 + 1e4*exp(-((x - c)*1e4)^2), x, 0, 1)", {"c": 5}), {"c": 0.3}),
     "a power": (expectation("E[U^n]", {"U": "uniform(0, 1)", "n": 2}), {"n": 2.7}),
+    "long names": (
+        expectation(f"E[{'p' * 90}a*U + {'p' * 90}b]", {"p" * 90 + "a": 1, "p" * 90 + "b": 5, "U": "uniform(0, 1)"}),
+        {"p" * 90 + "a": 2},
+    ),
     "an ode": (ode("y' = -k*y", "y(0) = 1", "y(1)", parameters={"k": 1}), {"k": 5}),
 }
 

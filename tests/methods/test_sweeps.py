@@ -1,6 +1,7 @@
 """Sweeps: a grid name wherever a parameter may stand, and a status for each value."""
 
 import math
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -128,3 +129,42 @@ def test_limits_and_faults_of_the_grid():
     assert "limit of 4,096 for a sweep" in refusal(problem, grid={"k": "linspace(0, 1, 5000)", "t": [1]}).message
     assert "grid limit" in refusal(problem, grid={"k": "linspace(0, 1, 500)", "t": "linspace(0, 1, 500)"}).message
     assert "another axis cannot use" in refusal(problem, grid={"k": [1, 2], "t": "linspace(0, k, 3)"}).message
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        ode("y' = x*y", "y(0) = 1", "y(x)"),
+        ode("y'' = f", ["y(0) = 0", "y(2) = 0"], "y'(x/2)", definitions="f = x"),
+        sde("dX = x*dW", "X(0) = 0", "E[X(x)^2]"),
+        sde("dX = x*dW", "X(0) = 0", "E[X_x^2]"),
+    ],
+)
+def test_a_name_that_may_be_the_variable_is_not_swept(problem):
+    assert 'set variables = ["x"]' in refusal(problem, grid={"x": [1, 2]}).message
+
+
+def test_the_variable_settles_what_such_a_name_means():
+    problem, x = ode("y' = x*y", "y(0) = 1", "y(x)", grid={"x": [1, 2]}), np.array([1, 2])
+    assert_right(rmcserve.solve(problem, variables="x"), np.exp(x**2 / 2))
+    assert_right(rmcserve.solve(problem, variables="t"), np.exp(x**2))
+    assert_right(rmcserve.solve(problem, equations="dy/dt = x*y"), np.exp(x**2))
+
+
+def test_a_hard_value_does_not_starve_the_easy_ones():
+    problem = sde("dX = -k*sin(X)*dt + dW", "X(0) = 1", "E[X(1)^2]", grid={"k": [0, 0.2, 3e5, 0.3, 0.4]}, rtol=0.02)
+    with closing(rmcserve.stream(problem, max_seconds=600)) as snapshots:
+        (estimate,) = next(each for each in snapshots if np.isfinite(each[0].mean).sum() >= 4).estimates
+    assert np.isnan(estimate.mean[2])
+    assert abs(estimate.mean[0] - 2) <= REACH * estimate.half_width[0]
+
+
+@pytest.mark.parametrize(("law", "truth"), [("poisson(m)", [1, 1, 1]), ("beta(m, 1)", [1 / 4, 1 / 9, 1 / 16])])
+def test_each_value_has_its_own_likelihood_ratio(law, truth):
+    assert_right(rmcserve.solve(expectation("diff(E[X], m)", {"X": law}, grid={"m": [1, 2, 3]}, rtol=0.01)), truth)
+
+
+def test_a_constant_is_not_swept_and_a_warning_says_so():
+    result = rmcserve.solve(ode("y' = e", "y(0) = 0", "y(1)*e", grid={"e": [1, 2]}))
+    assert_right(result, [math.e, 2 * math.e])
+    assert "built-in constant" in result.warnings[0].message

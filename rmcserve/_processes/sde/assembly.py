@@ -9,6 +9,7 @@ import numpy as np
 
 from rmcserve._analysis.features import analyse
 from rmcserve._analysis.partition import partition
+from rmcserve._estimation.context import MOST_WASTE
 from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._graph.derivatives import first_nonlinearity, gradient
 from rmcserve._graph.evaluation import Array, Flags
@@ -118,7 +119,9 @@ def assemble(
     duration = float(widths.sum()) or 1.0
     density = max(graph.at_nominal(lambda: stepper.rate(duration)), _FEWEST_STEPS / duration) if has_bias else 0
     if has_bias and not step:
-        graph.decided(lambda: stepper.rate(duration) <= STEP_SLACK * density)
+        graph.decided(
+            lambda: 1 / MOST_WASTE <= max(stepper.rate(duration), _FEWEST_STEPS / duration) / density <= STEP_SLACK
+        )
     steps = np.where(is_gap, 0, np.ceil(widths * (1 / step if step else density) - 1e-9).clip(1, 1e15)).astype(np.int64)
     if (total := steps.sum(dtype=float)) * (8 if has_bias else 1) > limits.STEPS:
         cause = "this step is too small" if step else "the equations are too stiff"
