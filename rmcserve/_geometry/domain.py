@@ -32,6 +32,10 @@ class PointSet:
     def __add__(self, other: "PointSet") -> "PointSet":
         return PointSet(np.hstack([self.x, other.x]), np.concatenate([self.t, other.t]))
 
+    def thinned(self, most: int) -> "PointSet":
+        """Return at most so many of the points, at even strides."""
+        return self[:: math.ceil(len(self) / most) or 1]
+
 
 class Domain:
     """A shape with its measurements. Where it is unbounded, the `queried` points say which part of it matters."""
@@ -127,7 +131,7 @@ class Domain:
     def interior(self) -> PointSet:
         """These are some of the query points, the centre if it is inside, and the scattered points."""
         centre = PointSet((self.core_box[0] + self.core_box[1])[:, None] / 2, np.array(self.times[:1]))
-        special = self._queried[:: -(-len(self._queried) // 64)] + centre
+        special = self._queried.thinned(64) + centre
         return special[self.distances(special) > self.resolution] + self.scattered_points
 
     @cached_property
@@ -176,7 +180,7 @@ class Domain:
         """This is about the shortest way out through a wall and back into the domain."""
         if isinstance(self.shape, Box | Ball):
             return math.inf
-        near = self._queried[:: -(-len(self._queried) // 16)]
+        near = self._queried.thinned(16)
         near = near[self.distances(near) > self.resolution]
         walls = self.boundary + self.closest_points(self.scattered(near, 2 * self.distances(near), 16))
         normals = np.array(self.values(self.wall.normal, walls))

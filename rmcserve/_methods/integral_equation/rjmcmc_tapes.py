@@ -58,10 +58,9 @@ class ChainTapes:
             # Half of the proposals are near the point before, or in an update near the point itself.
             is_near = graph.draw().apply("less", 0.5) * is_birth.apply("select", has_before, 1)
             shrink = is_birth.apply("select", 1, 1 / math.sqrt(dimensions))
-            new = [
-                is_near.apply("select", is_birth.apply("select", x, y) + shrink * stride * student_quantile(u), far)
-                for far, x, y, stride, u in zip(new, before, current, self._strides, uniforms, strict=True)
-            ]
+            centres = (is_birth.apply("select", x, y) for x, y in zip(before, current, strict=True))
+            moves = zip(centres, self._strides, uniforms, strict=True)
+            new = selected(is_near, (x + shrink * stride * student_quantile(u) for x, stride, u in moves), new)
         past = has_after.apply("select", into(after), equation.source_at(before))
         update = through(new) / through(current)
         update *= is_near.apply("select", 1, on_box.density(current) / on_box.density(new))

@@ -72,10 +72,8 @@ def _from_table(table: Any, space: SpaceTime) -> list[Node]:
     if values.shape != tuple(axis.size for axis in axes.values()) or not np.isfinite(values).any():
         raise ProblemError("the mean needs a value for each point of the grid, in the order of its axes", field=_FIELD)
     for name, axis in axes.items():
-        is_even = (
-            axis.ndim == 1 and len(axis) > 1 and np.allclose(np.diff(axis), np.ptp(axis) / (len(axis) - 1), 1e-6, 0)
-        )
-        if not is_even or axis[0] == axis[-1]:
+        rises = axis.ndim == 1 and len(axis) > 1 and axis[0] != axis[-1]
+        if not (rises and np.allclose(np.diff(axis), np.ptp(axis) / (len(axis) - 1), 1e-6, 0)):
             raise ProblemError(f"the values of {name} must rise in equal steps", field=_FIELD)
     lines = list(axes.values())
     slopes = [filled(np.gradient(values, lines[axis], axis=axis)) for axis in map(symbols.index, space.x)]

@@ -14,7 +14,7 @@ class ExitTest:
 
     def __init__(self, model: PdeModel, query_points: QueryPoints, step: float, domain: Domain) -> None:
         self._model = model
-        points = query_points.locations[:: -(-len(query_points) // 64) or 1] + domain.boundary[:256]
+        points = query_points.locations.thinned(64) + domain.boundary[:256]
         noise, drift = np.sqrt(model.variances(points) * step), model.speeds(points) * step
         self.is_swept = model.domain.has_walls and bool((drift > 2 * noise).any())
         """This says whether the drift outruns the noise."""

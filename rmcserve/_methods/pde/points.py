@@ -79,7 +79,7 @@ def explain_failure(model: PdeModel) -> str:
         for _, message in model.faults(inside, domain.closest_points(cloud) if domain.has_walls else cloud[:0]):
             return f"{message}, where walks may go"
         if (is_negative := signs(model.equation, domain, inside)[0]).any():
-            place = space.describe(inside.x[:, is_negative.argmax()].tolist(), inside.t[is_negative.argmax()])
+            place = space.describe(inside, is_negative.argmax())
             return f"the diffusion is negative at {place}, so the equation is not elliptic there; give a domain"
     return "a walk overflowed or met an undefined value; the solution may not exist"
 
@@ -252,7 +252,7 @@ class WalkPilot:
             return min(longest, across) if model.is_parabolic else max(longest, across)
         if model.is_parabolic or model.equation.source.value == 0:
             return longest or 1.0
-        scouts = QueryPoints.at(model, domain.interior[:: -(-len(domain.interior) // _SCOUTS)])
+        scouts = QueryPoints.at(model, domain.interior.thinned(_SCOUTS))
         sampler = stopped.sampler(GobetMenozzi(model, scouts), [0], _PILOT_STEPS, most_lanes=_PILOT_LANES)
         summary = yield from context.pilot("scouts", sampler, _PILOT_WALKS // _SCOUTS, lambda _: explain_failure(model))
         return max(longest, float(summary.mean[len(scouts) + TIMES :].max()))

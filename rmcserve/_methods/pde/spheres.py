@@ -20,7 +20,7 @@ from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import DistanceQuery, Point, length
 from rmcserve._graph.evaluation import Array
-from rmcserve._graph.nodes import Node, dot
+from rmcserve._graph.nodes import Node, dot, selected
 from rmcserve._methods.options import Options
 from rmcserve._methods.pde.points import compile_walk
 from rmcserve._methods.pde.walk import PdeWalk
@@ -79,8 +79,7 @@ class WalkOnSpheres(PdeWalk):
 
     def __init__(self, model: PdeModel, shell: float | None, default_shell: float = _PILOT_SHELL) -> None:
         super().__init__(model, query_points := model.query_points)
-        source_scale = model.source_scale
-        equation, domain, dimensions = model.equation, model.domain, self.dimensions
+        equation, domain, dimensions, source_scale = model.equation, model.domain, self.dimensions, model.source_scale
         self.is_fixed, shell = shell is not None, shell or default_shell
         self.has_finite_time = math.isfinite(domain.inradius)
         # From a ball's centre, the first sphere ends every walk.
@@ -97,7 +96,7 @@ class WalkOnSpheres(PdeWalk):
         self._is_steady = self.is_timed and self._source.value is not None and not self._screening
         limit = _MOST_SCREENING if self._screening > 0 else dimensions / 2
         self._largest = math.sqrt(limit / abs(self._screening)) if self._screening else math.inf
-        self._source_scale, self._centre = source_scale, ((domain.core_box[0] + domain.core_box[1]) / 2).tolist()
+        self._centre = ((domain.core_box[0] + domain.core_box[1]) / 2).tolist()
         self._reach = max(domain.size, source_scale if math.isfinite(source_scale) else 0)
         self.can_escape = domain.is_exterior and dimensions > 2 and not self._screening
         self._returns = domain.is_exterior and dimensions == 2 and not self._screening and self._source.value == 0
@@ -183,10 +182,8 @@ class WalkOnSpheres(PdeWalk):
         fading = np.exp(-query_points.distances * math.sqrt(abs(self._screening))) if self._screening else 1.0
         total = -weight * self.per_start(np.nan_to_num(nearest * fading, posinf=0, neginf=0))
         distance, mass = self._green(radius, dimensions + 2)
-        ahead, behind = (
-            model.at([self._source], self._moved(self.origin, direction, distance * inverse * sign))[0]
-            for sign in (1, -1)
-        )
+        mirrored = (self._moved(self.origin, direction, distance * inverse * sign) for sign in (1, -1))
+        ahead, behind = (model.at([self._source], point)[0] for point in mirrored)
         total = total + cosine * dimensions * mass * (ahead - behind) / (2 * distance)
         moved = self._moved(self.origin, direction, radius * inverse * is_slope)
         weight, total = is_slope.apply("select", weight, 1), is_slope.apply("select", total, 0)
@@ -224,9 +221,9 @@ class WalkOnSpheres(PdeWalk):
         radius = state.get("gap", state["to_exit"]) + state["shell"]
         if math.isfinite(self._largest):
             radius = radius.apply("min", self._largest)
-        if math.isfinite(self._source_scale):
+        if math.isfinite(self.model.source_scale):
             # A sphere that is far larger than the source would hardly ever sample it.
-            radius = radius.apply("min", (self._distance_to_centre(x) / 2).apply("max", self._source_scale))
+            radius = radius.apply("min", (self._distance_to_centre(x) / 2).apply("max", self.model.source_scale))
         direction, inverse = self._direction(normals)
         square, moved = radius * radius, self._moved(x, direction, radius * inverse)
         gain = self.graph.zero
@@ -253,10 +250,8 @@ class WalkOnSpheres(PdeWalk):
         scale = radius / dot(bottom, bottom, self.graph.zero)
         image = (top[0] * bottom[0] + top[1] * bottom[1], top[1] * bottom[0] - top[0] * bottom[1])
         is_far = (2 * radius - remoteness).apply("less", 0)
-        return [
-            is_far.apply("select", centre + part * scale, near)
-            for centre, part, near in zip(self._centre, image, moved, strict=True)
-        ]
+        far = (centre + part * scale for centre, part in zip(self._centre, image, strict=True))
+        return selected(is_far, far, moved)
 
     def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]]:
         """Take the same step on both levels, which differ only in their shells."""

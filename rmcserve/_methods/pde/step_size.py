@@ -24,7 +24,7 @@ _MOST_HALVINGS_FOR_DIFFUSION = 3
 def coarsest_step(model: PdeModel, query_points: QueryPoints) -> float:
     """Return the longest step that resolves the domain and the coefficients. Levels refine it as the bias demands."""
     equation, domain = model.equation, model.domain
-    starts = model.off_poles(query_points.locations[:: -(-len(query_points) // 64) or 1], 0.1)
+    starts = model.off_poles(query_points.locations.thinned(64), 0.1)
     points = starts + domain.interior[:256] if domain.is_bounded and not model.is_parabolic else starts
     variances, speeds = model.variances(points), model.speeds(points)
     is_box = isinstance(domain.shape, Box)

@@ -43,7 +43,7 @@ def wall_order(equation: LinearPde, space: SpaceTime, domain: Domain) -> float:
     orders = _orders(equation, domain, walls, np.array(domain.values(domain.wall.normal, walls)))
     if orders[at := int(orders.argmin())] < coverage.SLOWEST_WALL_ORDER:
         raise ProblemError(
-            f"the drift keeps walks from the wall at {space.describe(walls.x[:, at].tolist(), walls.t[at])}, so steps"
+            f"the drift keeps walks from the wall at {space.describe(walls, at)}, so steps"
             " cannot hold a condition there; make it the side of a box with no condition, or use Cartesian coordinates",
             field="domain",
         )

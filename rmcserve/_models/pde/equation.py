@@ -1,6 +1,6 @@
 """Reads the coefficients off an equation, and decides its type."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from rmcserve._analysis.features import analyse
 from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
-from rmcserve._graph.evaluation import Array, Flags, evaluate_all, first_fault
+from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dot, find
 from rmcserve._language.declarations import too_large
 from rmcserve._models.pde.notation import SpaceTime
@@ -142,15 +142,6 @@ def read_equation(node: Node, space: SpaceTime, span: Span) -> LinearPde:
     return LinearPde(span, terms.get((space.t,), zero), diffusion, drift, terms.get((), zero), source)
 
 
-def faults(
-    nodes: list[Node], span: Span, space: SpaceTime, domain: Domain, points: PointSet
-) -> Iterator[tuple[Span, str]]:
-    """Yield the first text that is not finite at one of the points, if there is one."""
-    values = evaluate_all(nodes, domain.bindings(points), len(points)) if len(points) else {}
-    if values and (fault := first_fault(nodes, values, span)):
-        yield fault.span, f"{fault} at {space.describe(points.x[:, fault.at].tolist(), points.t[fault.at])}"
-
-
 def signs(equation: LinearPde, domain: Domain, points: PointSet) -> tuple[Flags, Flags]:
     """Say whether the diffusion has a negative eigenvalue at each point, and whether it has a positive one."""
     matrices = np.nan_to_num(equation.matrices(domain, points))
@@ -170,7 +161,7 @@ def classified(equation: LinearPde, space: SpaceTime, domain: Domain) -> LinearP
         points = points[:1]
 
     def where(flags: Flags) -> str:
-        return space.describe(points.x[:, int(flags.argmax())].tolist(), points.t[int(flags.argmax())])
+        return space.describe(points, flags.argmax())
 
     negative, positive = signs(equation, domain, points)
     if (negative & positive).any():

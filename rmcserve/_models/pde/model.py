@@ -10,11 +10,11 @@ import numpy as np
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._geometry.shapes import DistanceQuery, Point
-from rmcserve._graph.evaluation import Array, Flags, Indices, evaluate
+from rmcserve._graph.evaluation import Array, Flags, Indices, evaluate, evaluate_all, first_fault
 from rmcserve._graph.nodes import Node, find, substitute
 from rmcserve._language.estimates import Estimand, Piece
 from rmcserve._models.pde.conditions import PdeConditions
-from rmcserve._models.pde.equation import LinearPde, faults, refuse_sampled
+from rmcserve._models.pde.equation import LinearPde, refuse_sampled
 from rmcserve._models.pde.natural import NaturalBoundary
 from rmcserve._models.pde.notation import SpaceTime
 from rmcserve._problem.errors import Span, counted
@@ -84,13 +84,12 @@ class PdeModel:
 
     def faults(self, inside: PointSet, on_walls: PointSet) -> Iterator[tuple[Span, str]]:
         """Yield the coefficients and data that are not finite at these points."""
-        space, domain, initial, boundary = self.space, self.domain, self.conditions.initial, self.conditions.boundary
-        yield from faults(self.equation.nodes, self.equation.span, space, domain, inside)
-        if initial:
+        yield from _faults(self, self.equation.nodes, self.equation.span, inside)
+        if initial := self.conditions.initial:
             first = PointSet(inside.x, np.full(len(inside), self.conditions.time))
-            yield from faults([initial.value], initial.span, space, domain, first[domain.distances(first) > 0])
-        if boundary:
-            yield from faults([boundary.value], boundary.span, space, domain, on_walls)
+            yield from _faults(self, [initial.value], initial.span, first[self.domain.distances(first) > 0])
+        if boundary := self.conditions.boundary:
+            yield from _faults(self, [boundary.value], boundary.span, on_walls)
 
     def variances(self, points: PointSet) -> Array:
         """Return the variance of a step per unit of time, by axis and point."""
@@ -128,6 +127,12 @@ class PdeModel:
             f"{kind} in {counted(len(space.x), 'dimension')} for {space.unknown}, with {', '.join(terms)}",
             f"in {extent}; walks start from {counted(len(self.query_points), 'point')}",
         ]
+
+
+def _faults(model: PdeModel, nodes: list[Node], span: Span, points: PointSet) -> Iterator[tuple[Span, str]]:
+    values = evaluate_all(nodes, model.domain.bindings(points), len(points)) if len(points) else {}
+    if values and (fault := first_fault(nodes, values, span)):
+        yield fault.span, f"{fault} at {model.space.describe(points, fault.at)}"
 
 
 def points_of(atom: Node, piece: Piece, space: SpaceTime) -> PointSet:
@@ -169,24 +174,21 @@ def locate(model: PdeModel, points: PointSet) -> tuple[Flags, Flags]:
 def within_domain(model: PdeModel, estimand: Estimand) -> Estimand:
     """Drop the values of a grid that lie outside the domain. It is an error if none is left."""
     pieces, reason = [], ""
+    side, direction = ("before", "forward") if model.equation.rate.value == -1 else ("after", "backward")
+    ill_posed = f"is {side} the condition at t = {model.conditions.time:g}. This equation runs {direction} in time,"
+    ill_posed += " and the other way it is ill-posed"
     for piece in estimand.pieces:
         is_kept = np.ones(len(piece.positions), dtype=bool)
         for atom in find([piece.node], "unknown"):
             points = points_of(atom, piece, model.space)
             is_outside, is_on_wall = locate(model, points)
-            forward = model.equation.rate.value == -1
-            ill_posed = (
-                f"is {'before' if forward else 'after'} the condition at t = {model.conditions.time:g}. This equation"
-                f" runs {'forward' if forward else 'backward'} in time, and the other way it is ill-posed"
-            )
             for flags, fault in (
                 (model.horizons(points) < 0, ill_posed),
                 (is_outside, "is outside the domain"),
                 (is_on_wall & bool(atom.label[1]), "is on the boundary, and a derivative needs a point inside"),
             ):
                 if flags.any():
-                    point = model.space.describe(points.x[:, flags.argmax()].tolist(), points.t[flags.argmax()])
-                    reason = reason or f"the point {point} {fault}"
+                    reason = reason or f"the point {model.space.describe(points, flags.argmax())} {fault}"
                     if fault is ill_posed:
                         raise estimand.span.error(reason)
                     is_kept &= ~flags
@@ -254,7 +256,7 @@ def known_values(model: PdeModel, points: PointSet) -> tuple[Array, Flags]:
     for given, chosen in ((conditions.boundary, is_on_wall), (conditions.initial, is_initial)):
         if given and chosen.any():
             met = domain.closest_points(points[chosen]) if chosen is is_on_wall else points[chosen]
-            for span, message in faults([given.value], given.span, model.space, domain, met):
+            for span, message in _faults(model, [given.value], given.span, met):
                 raise span.error(message)
             (values[chosen],) = domain.values([given.value], met)
     return values, is_on_wall | is_initial

@@ -8,7 +8,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import SupportsIndex
 
+from rmcserve._geometry.domain import PointSet
 from rmcserve._graph.nodes import Node, find
 from rmcserve._language import builtins
 from rmcserve._language.declarations import free_names
@@ -56,9 +58,9 @@ class SpaceTime:
         """These are the coordinates in space."""
         return [symbol for symbol in self.coordinates if symbol is not self.t]
 
-    def describe(self, x: Sequence[float], t: float) -> str:
-        """Write a point for a message."""
-        values = dict(zip(self.x, x, strict=True)) | {self.t: t}
+    def describe(self, points: PointSet, at: SupportsIndex) -> str:
+        """Write one of the points for a message."""
+        values = dict(zip(self.x, points.x.T[at], strict=True)) | {self.t: points.t[at]}
         shown = [f"{values[symbol]:.6g}" for symbol in self.coordinates]
         return f"({', '.join(shown if len(shown) <= 6 else [*shown[:4], '...', shown[-1]])})"
 

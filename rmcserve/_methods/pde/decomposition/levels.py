@@ -155,7 +155,7 @@ class NodalEstimator(Estimator):
 
     def name_value(self, place: int) -> str:
         """Name a node by its coordinates."""
-        return f"the node at {self.nodes.model.space.describe(self.nodes.points[place], 0)}"
+        return f"the node at {self.nodes.model.space.describe(self.nodes.query_points.locations, place)}"
 
     def answer(self, assessment: Assessment) -> None:
         """The nodal values are no answer until the subdomains are solved."""

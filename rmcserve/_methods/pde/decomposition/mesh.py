@@ -28,7 +28,7 @@ class TriangleMesh:
     """Points and triangles in rows. A rim vertex that is on no wall is moved onto the nearest of the `circles`."""
 
     def __init__(self, points: Array, triangles: Indices, domain: Domain, circles: Array) -> None:
-        self.triangles, self._survey, self._circles = np.sort(triangles, axis=1).astype(np.int64), domain, circles
+        self.triangles, self._domain, self._circles = np.sort(triangles, axis=1).astype(np.int64), domain, circles
         keys, numbers, counts = np.unique(self.triangles[:, SIDES] @ [len(points), 1], False, True, True)
         self.edges = np.column_stack(np.divmod(keys, len(points)))
         self.dofs = np.hstack([self.triangles, len(points) + numbers.reshape(-1, 3)])
@@ -65,11 +65,11 @@ class TriangleMesh:
     def refined(self, chosen: Flags) -> "TriangleMesh":
         """Split the chosen triangles, and their neighbours as conformity demands."""
         finer = library_mesh(self.points, self.triangles).refined(np.flatnonzero(chosen))
-        return TriangleMesh(finer.p.T, finer.t.T, self._survey, self._circles)
+        return TriangleMesh(finer.p.T, finer.t.T, self._domain, self._circles)
 
     def halved(self) -> "TriangleMesh":
         """Split each triangle i into the triangles 4 i to 4 i + 3."""
-        return TriangleMesh(self.sites, self.dofs[:, _CHILDREN].reshape(-1, 3), self._survey, self._circles)
+        return TriangleMesh(self.sites, self.dofs[:, _CHILDREN].reshape(-1, 3), self._domain, self._circles)
 
     @cached_property
     def _slopes(self) -> Array:

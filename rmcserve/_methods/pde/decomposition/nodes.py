@@ -51,7 +51,7 @@ class InterfaceNodes:
 
     def __init__(self, context: Context, model: PdeModel, points: Array) -> None:
         self.context, self.model, self.points = context, model, points
-        self._query_points = queried = QueryPoints.at(model, point_set(points))
+        self.query_points = queried = QueryPoints.at(model, point_set(points))
         needed = np.minimum(coarsest_step(model, queried), 0.25 / crossing_rates(model, queried))
         self.coarsest = kept_steps(context, ("nodes", points.tobytes()), needed)
         """Each node's coarsest step resolves the domain, the coefficients and its distance from a wall."""
@@ -61,7 +61,7 @@ class InterfaceNodes:
 
     def tapes(self, control: MartingaleControl | None, levels: Sequence[int], steps: Array) -> WalkTapes:
         """Lower the walks. Short `steps` cannot cross a thin wall, which saves the test for that."""
-        return WalkTapes(_Walk(self.model, self._query_points, float(steps.max()), control), levels)
+        return WalkTapes(_Walk(self.model, self.query_points, float(steps.max()), control), levels)
 
     def samplers(
         self, tapes: WalkTapes, steps: Array, walks: Array | float = 0, times: Array | float = math.inf

@@ -72,10 +72,8 @@ def _level(inside: Array, axis: int, parts: int, troubles: Array, earlier: list[
     width = min(ideal - values[0], values[-1] - ideal, np.ptp(inside[:, 1 - axis]))
     offsets = width * _LEEWAY * np.array([0, *(sign * step / 20 for step in range(1, 21) for sign in (1, -1))])
     # A cut that nearly continues another would leave a sliver between their ends.
-    aligned = [
-        cut[0, axis] for cut in earlier if cut[0, axis] == cut[1, axis] and abs(cut[0, axis] - ideal) < width / 10
-    ]
-    levels = np.concatenate([aligned, ideal + offsets])
+    parallel = [cut[0, axis] for cut in earlier if cut[0, axis] == cut[1, axis]]
+    levels = np.concatenate([[level for level in parallel if abs(level - ideal) < width / 10], ideal + offsets])
     clearances = np.abs(levels[:, None] - troubles[:, axis]).min(axis=1, initial=_CLEARANCE * width)
     return float(levels[clearances.argmax()])
 

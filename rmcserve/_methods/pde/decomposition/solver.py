@@ -14,6 +14,7 @@ from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Stage, Strategy, Termination
 from rmcserve._estimation.student import critical_value
+from rmcserve._geometry.outline import point_set
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.options import Options
 from rmcserve._methods.pde.control import MartingaleControl
@@ -214,7 +215,7 @@ class PddSolver:
         others = max(np.quantile(errors.by_triangle, 0.99), *(misses.max() for misses in errors.by_gap))
         of_nodes = (1 + skeleton.overshoot) * (margin * nodal.error + nodal.bias.bound).max()
         if gaps.max() > of_nodes + margin * others + 1e-9 * size:
-            place = self._model.space.describe(skeleton.nodes[gaps.argmax()], 0)
+            place = self._model.space.describe(point_set(skeleton.nodes), gaps.argmax())
             message = f"walks and finite elements differ by {gaps.max():.2g} at {place}, so one misses a narrow feature"
             yield Diagnostic("cross_check", message, math.inf, is_severe=True)
 
