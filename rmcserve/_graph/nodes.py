@@ -345,6 +345,11 @@ def selected(condition: Node, first: Iterable[Node], second: Iterable[Node]) -> 
     return [condition.apply("select", *pair) for pair in zip(first, second, strict=True)]
 
 
+def outermost(roots: Iterable[Node], *ops: str) -> list[Node]:
+    """List the nodes with these operations that stand inside no other such node."""
+    return [node for node in topological(roots, lambda node: node.op in ops) if node.op in ops]
+
+
 def dot(weights: Iterable[Node | float], nodes: Sequence[Node], start: Node) -> Node:
     """Build start + weights . nodes, as a chain that lowers to fused multiply-adds."""
     for weight, node in zip(weights, nodes, strict=True):

@@ -100,10 +100,8 @@ def sampler(equation: Fredholm, points: int, roulette: float, estimand_map: Esti
     """Make the sampler. What depends on one point alone is computed once for that point, and not for each pair."""
     stratum, shift, point, weight = _placed(equation, points)
     graph, roots = weight.graph, [*equation.kernel, equation.observed]
-    targets, origins = (
-        {part: graph.symbol("part") for part in parts_of(roots, set(symbols))}
-        for symbols in (equation.target, equation.origin)
-    )
+    targets = {part: graph.symbol("part") for part in parts_of(roots, set(equation.target))}
+    origins = {part: graph.symbol("part") for part in parts_of(roots, set(equation.origin))}
     factor = graph.symbol("weight")
     *kernel, observed = (factor * node for node in substitute(roots, targets | origins))
     here = dict(zip([*equation.target, *equation.origin], point * 2, strict=True))

@@ -33,7 +33,7 @@ def fade_if_sensitive(pilots: DensityPilots) -> Stage[None]:
     weights = [(_age(process, dates) * float(-rate * steps / (edges[-1] - edges[0]))).apply("exp") for rate in _RATES]
     best = yield from pilots.context.tuned("fading", lambda: _best_fading(pilots, weights))
     if best is not None:
-        targets.fade(weights[best])
+        targets.weigh_noise(weights[best])
 
 
 def _best_fading(pilots: DensityPilots, weights: list[Node]) -> Stage[int | None]:

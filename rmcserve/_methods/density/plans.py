@@ -58,7 +58,7 @@ def cancelled(pilots: DensityPilots) -> Node:
     """
     targets, parts = pilots.targets, []
     for quantity in targets.quantities:
-        weights = targets.weights(quantity, 0)
+        weights = targets.weights(quantity, 0.0)
         parts.append(weights.cancelled * pilots.scales[quantity].length)
         if targets.irregular.switch:
             is_lost = targets.is_live(quantity) - weights.share

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 from rmcserve._graph.derivatives import first_jump
@@ -35,10 +35,8 @@ class DensityTargets:
 
         groups = dict.fromkeys((delta.factor, *delta.quantities) for delta in deltas)
         together = {group: self._dates.together(group) for group in groups}
-        self.smooth = self.regular = self.calculus(self.graph.one)
-        """The first takes kinks for smooth, as a kernel may. The second holds the draws behind them still."""
+        self.smooth = self.calculus(self.graph.one)
         self.deltas: list[DiracTerm] = []
-        self._weights: dict[tuple[Node, float], MalliavinWeights] = {}
         for delta in deltas:
             factor, *quantities = together[delta.factor, *delta.quantities]
             self._add(replace(delta, factor=factor, quantities=tuple(quantities)))
@@ -46,17 +44,21 @@ class DensityTargets:
         self.spare_uniform = self.graph.opaque("random", (self.graph.zero, self.graph.one), label)
         """Nothing else uses this draw."""
         self.irregular = find_irregular(DensityTerms(self.deltas, []).nodes, process)
-        if self.irregular.switch:
-            self.regular = self.calculus(self.graph.one, self.irregular)
+        self.weigh_noise(self.graph.one)
 
     def calculus(self, weight: Node, irregular: IrregularDraws | None = None) -> ErrorCalculus:
         """Make an error calculus in which each step's noise has this weight."""
         return ErrorCalculus(self.process, self._dates, irregular or IrregularDraws(), self.span, weight)
 
-    def fade(self, weight: Node) -> None:
-        """Give each step's noise this weight from here on."""
-        self.smooth, self._weights = self.calculus(weight), {}
+    def weigh_noise(self, weight: Node) -> None:
+        """Give each step's noise this weight from here on.
+
+        The `smooth` calculus takes kinks for smooth, as a kernel may. The `regular` one holds the draws behind them
+        still, and gives the Malliavin `weights` of a quantity and an epsilon.
+        """
+        self.smooth = self.calculus(weight)
         self.regular = self.calculus(weight, self.irregular) if self.irregular.switch else self.smooth
+        self.weights = cache(partial(MalliavinWeights.of, self.regular))
 
     @property
     def places(self) -> list[Place]:
@@ -144,12 +146,6 @@ class DensityTargets:
     def is_live(self, quantity: Node) -> Node:
         """Return the indicator that a perturbation moves the quantity, which it does not on an atom."""
         return self.graph.zero.apply("less", self.gamma(quantity))
-
-    def weights(self, quantity: Node, epsilon: float) -> MalliavinWeights:
-        """Return the quantity's Malliavin weights, with Gamma regularised by `epsilon`."""
-        if (quantity, epsilon) not in self._weights:
-            self._weights[quantity, epsilon] = MalliavinWeights.of(self.regular, quantity, epsilon)
-        return self._weights[quantity, epsilon]
 
 
 def is_at(quantity: Node, point: float) -> Node:

@@ -52,10 +52,8 @@ def _superposed(estimand: Estimand, factors: Sequence[Node]) -> Estimand:
     for piece in estimand.pieces:
         if any(find([integral], "unknown") for integral in find([piece.node], "integral")):
             raise estimand.span.error("a random boundary value problem is read at points; write a sum(...) of values")
-        solutions = {
-            atom: dot(factors, [_copied(atom, at + 1) for at in range(len(factors))], atom)
-            for atom in find([piece.node], "unknown")
-        }
+        atoms, homogeneous = find([piece.node], "unknown"), range(1, len(factors) + 1)
+        solutions = {atom: dot(factors, [_copied(atom, copy) for copy in homogeneous], atom) for atom in atoms}
         pieces.append(replace(piece, node=substitute([piece.node], solutions)[0]))
     return replace(estimand, pieces=pieces)
 

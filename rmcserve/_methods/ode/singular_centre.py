@@ -33,12 +33,9 @@ def off_centre(model: DeterministicOde) -> DeterministicOde:
         check_observed_rows(system, terms)
         return replace(terms, time=np.maximum(terms.time, _OFFSET * reach))
 
-    return replace(
-        model,
-        system=replace(system, start=_OFFSET * reach),
-        observations=moved(observations),
-        boundary=boundary and replace(boundary, observations=moved(boundary.observations)),
-    )
+    observations = moved(observations)
+    boundary = boundary and replace(boundary, observations=moved(boundary.observations))
+    return replace(model, system=replace(system, start=_OFFSET * reach), observations=observations, boundary=boundary)
 
 
 def _is_regular_centre(system: OdeSystem, boundary: BoundaryConditions | None, reach: float) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 
-from rmcserve._graph.nodes import Node, find, substitute, topological
+from rmcserve._graph.nodes import Node, find, outermost, substitute, topological
 from rmcserve._language.expander import Expander, Vocabulary
 from rmcserve._language.forms import may_jump
 from rmcserve._language.vectors import VectorExpander
@@ -37,7 +37,7 @@ class EquationExpander(Expander):
     def without_integrals(self, root: Node, fallback: Span) -> Node:
         """Replace each q = integral(f(s), s, a, t) by an unknown with q' = f(t) and q(a) = 0."""
         graph, time, totals = self.graph, self._time, {}
-        for integral in (node for node in topological([root], _is_integral) if _is_integral(node)):
+        for integral in outermost([root], "integral"):
             (integrand, symbol, *ends), span = integral.args, graph.origins.get(integral, fallback)
             start, sign = (ends[0], 1) if ends[1] is time else (ends[1], -1)
             if time not in ends or start.value is None or math.isinf(start.value) or time in topological([integrand]):
@@ -59,7 +59,3 @@ class EquationExpander(Expander):
 
 class MatrixExpander(EquationExpander, VectorExpander):
     """The expander of equations in whole vectors, such as M*x'' + K*x = 0."""
-
-
-def _is_integral(node: Node) -> bool:
-    return node.op == "integral"

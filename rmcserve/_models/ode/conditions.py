@@ -9,10 +9,10 @@ import numpy as np
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.evaluation import Array
-from rmcserve._graph.nodes import Node, find, topological
+from rmcserve._graph.nodes import Node, find, outermost
 from rmcserve._language.estimates import Estimand, Piece
 from rmcserve._models.ode.elimination import Derivative, solved
-from rmcserve._models.ode.observations import Observations, is_observation, observe
+from rmcserve._models.ode.observations import OBSERVED, Observations, is_observation, observe
 from rmcserve._models.ode.system import (
     OdeSystem,
     Residual,
@@ -34,10 +34,6 @@ class BoundaryConditions:
     values: Array
 
 
-def _atoms(node: Node) -> list[Node]:
-    return [part for part in topological([node], is_observation) if is_observation(part)]
-
-
 def system_with_conditions(time: Node, equations: Sequence[Residual], conditions: Sequence[Residual]) -> OdeSystem:
     """Read the system and its initial values. It has none if the conditions make a boundary value problem."""
     orders = read_orders(equations, time)
@@ -51,7 +47,7 @@ def _starting_point(conditions: Sequence[Residual], states: Mapping[Derivative, 
     points: set[float | None] = set()
     mentioned: dict[Derivative, None] = {}
     for node, span in conditions:
-        atoms, origins = _atoms(node), node.graph.origins
+        atoms, origins = outermost([node], *OBSERVED), node.graph.origins
         if not find([node], "unknown"):
             raise span.error("this condition says nothing about an unknown")
         if culprit := first_nonlinearity(node, atoms) or next(iter(find([node], "expectation", "sensitivity")), None):
@@ -68,16 +64,15 @@ def _starting_point(conditions: Sequence[Residual], states: Mapping[Derivative, 
             mentioned[atom.label] = None
     start = next(iter(points), 0.0) if len(points) <= 1 else None
     if len(conditions) < len(states) or (start is None and len(conditions) > len(states)):
-        missing = listed(
-            f"{written(state)}({start:g})" for state in states if start is not None and state not in mentioned
-        )
+        unmentioned = [] if start is None else [state for state in states if state not in mentioned]
+        missing = listed(f"{written(state)}({start:g})" for state in unmentioned)
         message = f"the equations need {counted(len(states), 'condition')}, not {len(conditions)}"
         raise ProblemError(message + (f"; give a condition for {missing}" if missing else ""), field="conditions")
     return start
 
 
 def _initial_values(conditions: Sequence[Residual], states: Mapping[Derivative, int]) -> list[Node]:
-    equations = [(linear_terms(node, set(_atoms(node)), span), span) for node, span in conditions]
+    equations = [(linear_terms(node, set(outermost([node], *OBSERVED)), span), span) for node, span in conditions]
     zero = conditions[0][0].graph.zero
     values = [terms.get(None, zero) for terms in solved(equations, list(states), {}, "condition")]
     if not all(math.isfinite(value.value or 0) for value in values):
@@ -89,5 +84,5 @@ def read_boundary(conditions: Sequence[Residual], system: OdeSystem) -> tuple[Od
     """Read boundary conditions. The system that is returned has one more state for each integral in them."""
     estimands = [Estimand(span, {}, [Piece(node, {}, np.zeros(1, dtype=np.int64))]) for node, span in conditions]
     system, observations = observe(system, EstimandMap(estimands, is_observation))
-    values = -np.array([affine_parts(node, _atoms(node))[1].value for node, _ in conditions])
+    values = -np.array([affine_parts(node, outermost([node], *OBSERVED))[1].value for node, _ in conditions])
     return system, BoundaryConditions(observations, values)

@@ -10,6 +10,8 @@ from rmcserve._graph.nodes import Node, topological
 from rmcserve._models.ode.system import AffineRow, OdeSystem
 from rmcserve._problem.errors import Span
 
+OBSERVED = ("unknown", "integral")
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -24,7 +26,7 @@ class Observations:
 
 def is_observation(node: Node) -> bool:
     """Say whether the node reads the solution, at a point or through an integral."""
-    return node.op in ("unknown", "integral")
+    return node.op in OBSERVED
 
 
 def observe(system: OdeSystem, estimand_map: EstimandMap) -> tuple[OdeSystem, Observations]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity, gradient
-from rmcserve._graph.nodes import Node, dot, find, substitute, topological
+from rmcserve._graph.nodes import Node, dot, find, outermost, substitute, topological
 from rmcserve._models.ode.elimination import Derivative, LinearEquation, solved, too_dense
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError, Span, counted, listed, suggestion
@@ -98,12 +98,9 @@ class OdeSystem:
         # Outside its limits the integrand need not even be defined.
         inside = graph.apply("less", first, self.time) * self.time.apply("less", last)
         masked = {numbers[state]: inside.apply("select", entry, 0) for state, entry in coefficients.items()}
-        return replace(
-            self,
-            states=[*self.states, graph.symbol(str(span))],
-            slopes=[*self.slopes, AffineRow(masked, inside.apply("select", rest, 0))],
-            initial=self.initial and [*self.initial, graph.zero],
-        )
+        total, row = graph.symbol(str(span)), AffineRow(masked, inside.apply("select", rest, 0))
+        initial = self.initial and [*self.initial, graph.zero]
+        return replace(self, states=[*self.states, total], slopes=[*self.slopes, row], initial=initial)
 
     def size(self) -> int:
         """Count the terms of the right-hand side, as a measure of its cost."""
@@ -174,7 +171,7 @@ def unknowns_in(node: Node, span: Span, point: Node) -> list[Node]:
         noun = {"integral": "an integral", "expectation": "a mean", "sensitivity": "a sensitivity"}[part.op]
         message = f"{noun} cannot stand in an equation, or inside an integral of the solution"
         raise origins.get(part, span).error(message)
-    atoms = [part for part in topological([node], lambda part: part.op == "unknown") if part.op == "unknown"]
+    atoms = outermost([node], "unknown")
     for atom in (atom for atom in atoms if atom.args[0] is not point):
         message = f"the unknown must be taken at {point.label} here; delays and fixed points are not supported"
         raise origins.get(atom, span).error(message)

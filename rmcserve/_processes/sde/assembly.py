@@ -43,7 +43,7 @@ _EXACT_SCOPE = (
 
 
 @dataclass(frozen=True)
-class Discretisation:
+class DiscretisedSde:
     """An SDE under one scheme: the process that steps it, and the payoffs in terms of that process's records."""
 
     process: Process
@@ -62,7 +62,7 @@ def assemble(
     step: float | None,
     is_drawn: bool = False,
     has_densities: bool = False,
-) -> Discretisation:
+) -> DiscretisedSde:
     """Discretise the SDE, with the states and dates that the payoffs need.
 
     `scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all. If the path
@@ -146,7 +146,7 @@ def assemble(
     process.least_order = 0.5 if jumps or nested or tied or poles else 0.75 if stepper.truncated or extrema else 1.0
     if stepper.truncated:
         payoffs.append({(): _negative_roots(process, model, stepper.truncated)})
-    return Discretisation(process, payoffs, name, stepper.is_tamed, bool(stepper.truncated))
+    return DiscretisedSde(process, payoffs, name, stepper.is_tamed, bool(stepper.truncated))
 
 
 def _stepped_scheme(stepper: ExplicitStepper, scheme: str | None, prefers_euler: bool) -> str:

@@ -11,7 +11,7 @@ from functools import partial
 
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.derivatives import gradient
-from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
+from rmcserve._graph.nodes import Node, dependents, find, outermost, substitute, topological
 from rmcserve._graph.operations import EXTREMA, OPERATIONS
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.sde.model import SdeModel, guarded, in_states, value_of
@@ -86,13 +86,12 @@ class Functionals:
     def _inside(self, node: Node, last: float, span: Span) -> Node:
         """Return the integrand in terms of the state. It may hold functionals from the start up to its own time."""
         (body, symbol), model, inner = node.args[:2], self._model, {}
-        for part in topological([body], lambda part: part.op in ("integral", "extreme")):
-            if part.op in ("integral", "extreme"):
-                integrand, _, low, high = part.args
-                if low.value != model.start or high is not symbol or symbol in topological([integrand]):
-                    message = f"inside another, this must run from {model.start:g} to {symbol.label}, and not use it"
-                    raise self._graph.origins.get(part, span).error(message)
-                inner[part] = (self._extreme if part.op == "extreme" else self._total)(part, model.start, last, span)
+        for part in outermost([body], "integral", "extreme"):
+            integrand, _, low, high = part.args
+            if low.value != model.start or high is not symbol or symbol in topological([integrand]):
+                message = f"inside another, this must run from {model.start:g} to {symbol.label}, and not use it"
+                raise self._graph.origins.get(part, span).error(message)
+            inner[part] = (self._extreme if part.op == "extreme" else self._total)(part, model.start, last, span)
         (value,) = substitute(in_states(substitute([body], inner), model.values, symbol, span), {symbol: model.time})
         allowed = {model.time, *self._states(), *self._vocabulary.bumps.values()}
         if any(part.op == "centre" or (part.op == "symbol" and part not in allowed) for part in topological([value])):

@@ -56,10 +56,8 @@ class ExplicitStepper:
         graph = self.model.time.graph
         rates = [1.7 * graph.fold("add", loops).apply("sqrt") for loops in self._loops]
         # A root's slope has no bound near zero, where no step resolves it.
-        rates += [
-            noise_rate.apply("min", _MOST_STEPS_FOR_ROOTS / duration) if self.truncated else noise_rate
-            for noise_rate in self._noise_rates
-        ]
+        most = _MOST_STEPS_FOR_ROOTS / duration
+        rates += [rate.apply("min", most) if self.truncated else rate for rate in self._noise_rates]
         return float(np.nan_to_num(self._probe.at_start(rates), posinf=0.0).max())
 
     def non_commuting(self) -> str | None:
@@ -71,9 +69,8 @@ class ExplicitStepper:
             [dot(weights[list(row)], list(row.values()), graph.zero) for row in model.diffusion]
             for weights in np.random.default_rng(0).normal(size=(2, model.noises))
         )
-        one, other = (
-            self._probe.nearby(directional(a, dict(zip(model.state, b, strict=True)))) for a, b in ((u, v), (v, u))
-        )
+        one = self._probe.nearby(directional(u, dict(zip(model.state, v, strict=True))))
+        other = self._probe.nearby(directional(v, dict(zip(model.state, u, strict=True))))
         differs = (np.abs(one - other) > 1e-9 * (np.abs(one) + np.abs(other))).any(axis=1)
         return model.names[int(differs.argmax())] if differs.any() else None
 

@@ -58,9 +58,7 @@ class VaryingLaws:
             halves = [self._refined(starts[part], ends[part], _taken(floors, part)) for part in parts]
             return Transition(*map(np.concatenate, zip(*halves, strict=True)))
         middles = (starts + ends) / 2
-        laws, allowed, is_lost = self._rule(
-            np.concatenate([starts, starts, middles]), np.concatenate([ends, middles, ends])
-        )
+        laws, allowed, is_lost = self._rule(np.hstack([starts, starts, middles]), np.hstack([ends, middles, ends]))
         joined, is_lost = _joined(_taken(laws, np.arange(count, 3 * count))), is_lost[:count]
         is_rough, handed = is_lost.copy(), []
         for whole, halved, limit, floor in zip(laws, joined, allowed, floors, strict=True):
