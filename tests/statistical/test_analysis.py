@@ -93,6 +93,10 @@ def on_a_range(g, m):
         "pde boundary": (disc(f"1 + y + {x}"), 1 + m / math.pi / math.sqrt(0.91)),
         "fredholm source": (fredholm(f"x + {x}"), 1 + m),
         "fredholm kernel": (fredholm("x", f"0.25 + 0.25*{g('1', 'y')}"), 0.5 + (0.5 + 0.3 * m) / (3 - m)),
+        "volterra": (
+            integral_equation(f"f(t) = 1 + {t} + integral(f(s), s, 0, t)", "f(1)"),
+            math.e + m * math.exp(0.7),
+        ),
         "fredholm estimate": (fredholm("x", estimate=f"integral((1 + {x})*f(x), x, 0, 1)"), 1 + 0.8 * m),
     }
 

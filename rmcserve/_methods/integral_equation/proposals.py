@@ -70,6 +70,8 @@ class TermProposal:
         self._overflows = False
         self.stretched: list[Node] = []
         """The uniforms of a sampled source that are drawn more often in their tails."""
+        self.source_rarity = 1.0
+        """Draws that follow the kernel alone meet the bulk of the source about once in so many."""
         self.least_chance = 1.0
         """The chance of the rarest event that matters and is drawn no more often than it happens."""
 
@@ -139,7 +141,13 @@ class TermProposal:
         weights, with_source, lengths = self._profiles(at, whole, places, random)
         if weights.any() and with_source.any():
             masses, others = map(_least_second_moment, (weights, with_source))
-            if np.nan_to_num(others**2 / masses, posinf=0.0).sum() * masses.sum() > _NARROW_SOURCE * others.sum() ** 2:
+            rarity = np.nan_to_num(others**2 / masses, posinf=0.0).sum() * masses.sum() / others.sum() ** 2
+            self.source_rarity = max(self.source_rarity, float(rarity))
+            if rarity > _NARROW_SOURCE:
+                if not all(segment.reach.is_constant for segment in whole.segments):
+                    # In a segment that is shorter than any particle's, the source fills bins further out.
+                    spread = np.maximum.accumulate(others, axis=1)
+                    others = others / others.sum() + spread / spread.sum()
                 return self._fit(at, whole, masses / masses.sum() + _SOURCE_SHARE * others / others.sum(), math.inf)
         plain.avoids_anchors = whole.avoids_anchors
         if len(plain.segments) < len(whole.segments) and weights.any():

@@ -194,7 +194,10 @@ class WalkTuner:
     def plain_designs(self) -> Stage[list[WalkDesign]]:
         """List designs with no control variate: with roulette from the start, and then from later and later on."""
         settings, designs = self._settings, []
-        counts = _CANDIDATES[:1] if settings.has_proposal else _CANDIDATES
+        # Choosing among candidates by the kernel would undo the draws aimed at a narrow source, unseen by any pilot.
+        rarities = (proposal.source_rarity for proposal in self._analysis.kernel.proposals)
+        is_single = settings.has_proposal or max(rarities, default=1) > coverage.LEAST_SAMPLES / coverage.PEAK_HITS
+        counts = _CANDIDATES[:1] if is_single else _CANDIDATES
         count, importance, moments = yield from self._following(counts, has_control=False)
         is_open = settings.survival is None and settings.partial_sums and settings.exact_source
         for certain in dict.fromkeys([0, *_steps_until(self._analysis.series, _TAIL_SHARES if is_open else ())]):
