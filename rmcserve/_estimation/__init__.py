@@ -8,7 +8,7 @@ context        the streams, pilots, tuning and details of one run
 tuning         refining a step on pilots, and racing candidates
 loop           the stopping loop, with the rules in `stopping`
 multilevel     the estimator that nearly every method gives the loop
-budget, bias   the error budget: sampling, unseen events, bias and rounding
+budget, bias   make the error budget in `intervals`: sampling, unseen events, bias and rounding
 diagnostics    reasons to distrust the samples; `findings` has those that the analysis gives
 coverage       every constant that bears on whether an interval holds
 estimands      from a sampler's outputs to the user's values; `formulas` for functions of means

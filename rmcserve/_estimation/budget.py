@@ -10,7 +10,8 @@ import numpy as np
 
 from rmcserve._estimation import coverage
 from rmcserve._estimation.diagnostics import PriorBounds, shape_allowance, skew_allowance
-from rmcserve._estimation.protocol import REPLICATES, Means, Sampler, Summary
+from rmcserve._estimation.intervals import Means
+from rmcserve._estimation.protocol import REPLICATES, Sampler, Summary
 from rmcserve._estimation.student import critical_value
 from rmcserve._graph.evaluation import Array, Indices
 

@@ -10,15 +10,8 @@ from typing import Any, TypeAlias, TypeVar, Unpack
 import numpy as np
 
 from rmcserve._estimation.coverage import STEP_SLACK
-from rmcserve._estimation.protocol import (
-    STREAM_BITS,
-    ErrorBudget,
-    Sampler,
-    SampleRequest,
-    Stage,
-    Summary,
-    drawn_together,
-)
+from rmcserve._estimation.intervals import ErrorBudget
+from rmcserve._estimation.protocol import STREAM_BITS, Sampler, SampleRequest, Stage, Summary, drawn_together
 from rmcserve._graph.evaluation import Indices
 from rmcserve._problem import limits
 from rmcserve._problem.errors import SolveError

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmcserve._estimation import coverage
-from rmcserve._estimation.protocol import Cause, Diagnostic, Summary
+from rmcserve._estimation.intervals import Cause, Diagnostic
+from rmcserve._estimation.protocol import Summary
 from rmcserve._graph.evaluation import Array, Flags
 
 

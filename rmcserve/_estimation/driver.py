@@ -15,7 +15,8 @@ from rmcserve._core import __version__
 from rmcserve._estimation import stopping
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context, Tuning
-from rmcserve._estimation.protocol import Backend, ErrorBudget, Round, Termination
+from rmcserve._estimation.intervals import ErrorBudget
+from rmcserve._estimation.protocol import Backend, Round, Termination
 from rmcserve._graph.evaluation import Array
 from rmcserve._problem.keys import Problem
 from rmcserve._result.result import Estimate, Result, ResultWarning, Status

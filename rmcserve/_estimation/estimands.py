@@ -14,7 +14,7 @@ from itertools import combinations
 import numpy as np
 
 from rmcserve._estimation.formulas import Formula
-from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Means
+from rmcserve._estimation.intervals import Diagnostic, ErrorBudget, Means
 from rmcserve._graph.derivatives import affine_parts, keeps_linearity
 from rmcserve._graph.evaluation import Array, Indices, blame, evaluate, evaluate_all
 from rmcserve._graph.nodes import Node, dependents, substitute

@@ -14,7 +14,7 @@ from rmcserve._analysis.peaks import Peak
 from rmcserve._analysis.poles import Divisor
 from rmcserve._analysis.switches import Switch
 from rmcserve._estimation import coverage
-from rmcserve._estimation.protocol import Diagnostic
+from rmcserve._estimation.intervals import Diagnostic
 from rmcserve._result.result import ResultWarning
 
 

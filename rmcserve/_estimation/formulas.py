@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from rmcserve._estimation.protocol import REPLICATES, ErrorBudget, Means
+from rmcserve._estimation.intervals import ErrorBudget, Means
+from rmcserve._estimation.protocol import REPLICATES
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.derivatives import first_jump, gradient, rounding_errors
 from rmcserve._graph.evaluation import Array, Indices, blame, evaluate, evaluate_all

@@ -17,18 +17,8 @@ import numpy as np
 from rmcserve._estimation import stopping
 from rmcserve._estimation.budget import LevelStats, Term, TermError
 from rmcserve._estimation.context import Context, CountsOf, StaleTuningError, check_finite
-from rmcserve._estimation.protocol import (
-    Cause,
-    ErrorBudget,
-    Means,
-    Sampler,
-    SampleRequest,
-    Stage,
-    Strategy,
-    Summary,
-    Termination,
-    drawn_together,
-)
+from rmcserve._estimation.intervals import Cause, ErrorBudget, Means
+from rmcserve._estimation.protocol import Sampler, SampleRequest, Stage, Strategy, Summary, Termination, drawn_together
 from rmcserve._graph.evaluation import Array
 from rmcserve._problem.keys import Problem
 from rmcserve._result.details import Details

@@ -22,8 +22,9 @@ from rmcserve._estimation.bias import Bias, Probe, remaining_bias
 from rmcserve._estimation.budget import LevelStats, Term, TermError, summed_means
 from rmcserve._estimation.diagnostics import PriorBounds, diagnose
 from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.intervals import Cause, Diagnostic, Means
 from rmcserve._estimation.loop import MOST_SOBOL_SAMPLES, Assessment, Counts, Estimator
-from rmcserve._estimation.protocol import Cause, Diagnostic, Means, Sampler, Termination
+from rmcserve._estimation.protocol import Sampler, Termination
 from rmcserve._estimation.student import critical_value
 from rmcserve._graph.evaluation import Array
 from rmcserve._problem.keys import Problem

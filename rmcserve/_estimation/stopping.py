@@ -7,7 +7,8 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from rmcserve._estimation.coverage import LEAST_SAMPLES
-from rmcserve._estimation.protocol import ErrorBudget, Termination
+from rmcserve._estimation.intervals import ErrorBudget
+from rmcserve._estimation.protocol import Termination
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._problem.errors import USE_CPU, SolveError
 from rmcserve._problem.keys import Problem

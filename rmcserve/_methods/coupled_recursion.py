@@ -13,7 +13,8 @@ import numpy as np
 
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.estimands import EstimandMap
-from rmcserve._estimation.protocol import Diagnostic, Sampler
+from rmcserve._estimation.intervals import Diagnostic
+from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.derivatives import gradient
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.lowering import lower

@@ -25,9 +25,10 @@ from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.findings import Findings, unseen_branch
+from rmcserve._estimation.intervals import Diagnostic
 from rmcserve._estimation.loop import MOST_SOBOL_SAMPLES, Assessment, Outcome
 from rmcserve._estimation.multilevel import Mode, MultilevelEstimator
-from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy, Summary
+from rmcserve._estimation.protocol import Sampler, Stage, Strategy, Summary
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, find, substitute
 from rmcserve._problem import limits

@@ -16,7 +16,8 @@ import numpy as np
 
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context, Tuning
-from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Round, Stage, Strategy, Summary, Termination
+from rmcserve._estimation.intervals import Diagnostic, ErrorBudget
+from rmcserve._estimation.protocol import Round, Stage, Strategy, Summary, Termination
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._language.estimates import Estimand, Piece
 from rmcserve._language.expander import SweepNeeded

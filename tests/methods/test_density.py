@@ -365,8 +365,8 @@ def test_a_frozen_solver_errs_along_a_smooth_curve(method):
     )
     results = [solver.solve({"a": a}) for a in values.tolist()]
     errors = [result[0].mean - shifted_density(a) for result, a in zip(results, values, strict=True)]
-    # On independent samples, second differences would have a spread of 2.4 standard errors.
-    assert np.std(np.diff(errors, 2)) < (0.6 if method == "direct" else 0.01) * results[10][0].std_error
+    # Third differences take off the curve's own bend. On independent samples they would spread by 4.5 standard errors.
+    assert np.std(np.diff(errors, 3)) < (1.1 if method == "direct" else 0.01) * results[10][0].std_error
     assert not any(codes(result) for result in results)
 
 

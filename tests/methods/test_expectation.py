@@ -7,7 +7,7 @@ from scipy import special, stats
 import rmcserve
 from rmcserve import _core
 from rmcserve._api import driver_for
-from rmcserve._estimation.protocol import Means
+from rmcserve._estimation.intervals import Means
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.nodes import find
 from rmcserve._language.estimates import read_grid

@@ -10,8 +10,8 @@ from rmcserve._estimation import coverage
 from rmcserve._estimation.bias import Probe
 from rmcserve._estimation.budget import LevelStats
 from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.intervals import Cause, Diagnostic
 from rmcserve._estimation.loop import Assessment
-from rmcserve._estimation.protocol import Cause, Diagnostic
 from rmcserve._methods.density.pilots import upper_tail_index
 from rmcserve._methods.density.plans import DensityPlan
 from rmcserve._methods.paths import PathEstimator

@@ -19,9 +19,10 @@ from rmcserve._estimation.budget import LevelStats
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.intervals import Diagnostic
 from rmcserve._estimation.loop import Assessment
 from rmcserve._estimation.multilevel import SingleLevel
-from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy, Summary, Termination
+from rmcserve._estimation.protocol import Sampler, Stage, Strategy, Summary, Termination
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, substitute
 from rmcserve._language.estimates import Piece

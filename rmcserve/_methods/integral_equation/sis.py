@@ -15,9 +15,10 @@ import numpy as np
 
 from rmcserve._estimation import coverage, loop, tuning
 from rmcserve._estimation.compiled import CompiledEstimator
+from rmcserve._estimation.intervals import Diagnostic
 from rmcserve._estimation.loop import Assessment
 from rmcserve._estimation.multilevel import SingleLevel
-from rmcserve._estimation.protocol import Diagnostic, Stage, Strategy
+from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import find, substitute, topological
 from rmcserve._language.parser import parse_expression

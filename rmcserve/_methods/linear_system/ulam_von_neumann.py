@@ -15,9 +15,10 @@ from rmcserve._estimation.budget import LevelStats
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
+from rmcserve._estimation.intervals import Diagnostic, ErrorBudget
 from rmcserve._estimation.loop import Assessment
 from rmcserve._estimation.multilevel import SingleLevel
-from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Stage, Strategy
+from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._methods.linear_system.envelope import SampleEnvelope, envelope_of
 from rmcserve._methods.linear_system.pilots import plan_groups
 from rmcserve._methods.linear_system.rows import RowStatistics

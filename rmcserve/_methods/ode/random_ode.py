@@ -18,8 +18,9 @@ from rmcserve._estimation import coverage, stopping, tuning
 from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
+from rmcserve._estimation.intervals import ErrorBudget
 from rmcserve._estimation.multilevel import Mode
-from rmcserve._estimation.protocol import ErrorBudget, Sampler, Stage, Strategy
+from rmcserve._estimation.protocol import Sampler, Stage, Strategy
 from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.lowering import lower

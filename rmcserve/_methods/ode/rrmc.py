@@ -19,8 +19,9 @@ from rmcserve._estimation.budget import LevelStats
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.intervals import Diagnostic
 from rmcserve._estimation.multilevel import SingleLevel
-from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy
+from rmcserve._estimation.protocol import Sampler, Stage, Strategy
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.ode import borrowing, compiled, meshed_model, samplers
 from rmcserve._methods.ode.mesh import MeshedSystem, TimeMesh, total_steps

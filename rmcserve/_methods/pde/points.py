@@ -15,9 +15,10 @@ from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.findings import Findings
+from rmcserve._estimation.intervals import Diagnostic
 from rmcserve._estimation.loop import Assessment
 from rmcserve._estimation.multilevel import Mode, MultilevelEstimator
-from rmcserve._estimation.protocol import Diagnostic, Sampler, Stage, Strategy
+from rmcserve._estimation.protocol import Sampler, Stage, Strategy
 from rmcserve._geometry.shapes import Ball, Faceted, primitives
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.options import Options

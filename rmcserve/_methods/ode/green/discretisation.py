@@ -10,7 +10,8 @@ import numpy as np
 from rmcserve._analysis.partition import GAP_WEIGHT
 from rmcserve._estimation import coverage
 from rmcserve._estimation.estimands import EstimandMap
-from rmcserve._estimation.protocol import Means, Sampler
+from rmcserve._estimation.intervals import Means
+from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.ode.green.balanced import BalancedSystem
 from rmcserve._methods.ode.green.cells import FrozenCells, ends_of, small_steps

@@ -16,8 +16,9 @@ from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.estimands import EstimandMap
+from rmcserve._estimation.intervals import Diagnostic
 from rmcserve._estimation.multilevel import SingleLevel
-from rmcserve._estimation.protocol import Diagnostic, Stage, Strategy
+from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._methods.ode import borrowing, compiled
 from rmcserve._methods.ode.green import cells as cellular

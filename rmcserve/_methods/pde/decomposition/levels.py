@@ -11,8 +11,9 @@ from rmcserve._estimation import coverage, loop, stopping
 from rmcserve._estimation.budget import LevelStats, Term, TermError
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds, diagnose
+from rmcserve._estimation.intervals import Diagnostic, ErrorBudget, Means
 from rmcserve._estimation.loop import Assessment, Counts, Estimator
-from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Means, Sampler, Stage, Termination
+from rmcserve._estimation.protocol import Sampler, Stage, Termination
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.pde.control import MartingaleControl
 from rmcserve._methods.pde.decomposition.fitting import FIT_STEP, NodalConstants

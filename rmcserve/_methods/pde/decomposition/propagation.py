@@ -9,7 +9,8 @@ from scipy.sparse import coo_array, csr_array
 
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
-from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Means, Stage
+from rmcserve._estimation.intervals import Diagnostic, ErrorBudget, Means
+from rmcserve._estimation.protocol import Stage
 from rmcserve._estimation.student import critical_value
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.pde.decomposition.step_bias import StepBias

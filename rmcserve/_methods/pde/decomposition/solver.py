@@ -12,7 +12,8 @@ from rmcserve._estimation import coverage, stopping
 from rmcserve._estimation.budget import unseen_error
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
-from rmcserve._estimation.protocol import Diagnostic, ErrorBudget, Stage, Strategy, Termination
+from rmcserve._estimation.intervals import Diagnostic, ErrorBudget
+from rmcserve._estimation.protocol import Stage, Strategy, Termination
 from rmcserve._estimation.student import critical_value
 from rmcserve._geometry.outline import point_set
 from rmcserve._graph.evaluation import Array
