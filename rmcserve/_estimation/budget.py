@@ -93,7 +93,7 @@ class LevelStats:
 
     def critical(self, confidence: float, is_sequential: bool) -> Array:
         """The half-width in standard errors: Student's t, widened for skewness."""
-        skewness = (self._scores[0] ** 3).sum(axis=0) / REPLICATES if self.has_replicates else self.summary.skewness
+        skewness = np.add.reduce(self._scores[0] ** 3) / REPLICATES if self.has_replicates else self.summary.skewness
         freedom = coverage.SOBOL_SEQUENTIAL_FREEDOM if self.has_replicates and is_sequential else self.units - 1
         critical = critical_value(confidence, freedom)
         return critical * skew_allowance(skewness, self.units, critical)
@@ -135,15 +135,16 @@ def summed_means(
     """What is known of the sum of the terms' means. The first term is the base, and `prior` is its own."""
     base, normal = terms[0].summary, critical_value(confidence)
     error = reduce(np.hypot, (each.total for each in errors))
-    unit = np.maximum(error, _TINY)
-    mean, critical, correlation = np.zeros(len(error)), np.full(len(error), normal), np.zeros(len(pairs))
-    for stats, (seen, total) in zip(terms, errors, strict=True):
-        mean += stats.summary.mean
+    mean = reduce(np.add, (stats.summary.mean for stats in terms))
+    criticals = [stats.critical(confidence, is_sequential) for stats in terms]
+    critical, correlation = criticals[0], np.zeros(len(pairs))
+    if len(terms) > 1:
         # Each term's excess over the normal quantile counts by its share of the variance, as Satterthwaite's would.
-        critical += (stats.critical(confidence, is_sequential) - normal) * np.fmin(total / unit, 1) ** 2
-        if len(pairs):
-            # Only the errors that were seen are known to move together.
-            correlation += (seen / unit)[pairs].prod(axis=1) * stats.correlation(pairs)
+        shares = np.fmin([each.total for each in errors] / np.maximum(error, _TINY), 1) ** 2
+        critical = normal + ((np.array(criticals) - normal) * shares).sum(axis=0)
+    for stats, (seen, _) in zip(terms, errors, strict=True) if len(pairs) else ():
+        # Only the errors that were seen are known to move together.
+        correlation += (seen / np.maximum(error, _TINY))[pairs].prod(axis=1) * stats.correlation(pairs)
     size = prior.size
     if size is None:
         size = np.abs(mean) + np.where(base.kurtosis > 0, base.deviation * np.sqrt(3 / base.kurtosis), 0.0)
@@ -159,5 +160,5 @@ def summed_means(
         bias=bias,
         rounding=rounding + sum(stats.summary.rounding for stats in terms),
         size=np.maximum(np.where(size == 0, prior.size_if_zero, size), prior.least_size),
-        replicates=mean + sum(stats.offsets for stats in terms) if base.replicates.size else None,
+        replicates=sum((stats.offsets for stats in terms), mean) if base.replicates.size else None,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from threading import RLock
 from typing import Any, Self
@@ -14,6 +14,7 @@ from rmcserve._estimation.protocol import Strategy, Termination
 from rmcserve._graph.nodes import Graph, Parameter
 from rmcserve._language.estimates import Estimand
 from rmcserve._problem.errors import SolveError
+from rmcserve._problem.records import changed
 from rmcserve._result.result import ResultWarning
 
 
@@ -50,9 +51,7 @@ class CompiledEstimator:
 
     def at(self, values: Mapping[Parameter, float]) -> Self:
         """This estimator at other values of its parameters."""
-        other = replace(self, values=values)
-        vars(other).update(graph=self.graph, absent=self.absent)
-        return other
+        return changed(self, values=values)
 
     def run(self, context: Context) -> Strategy:
         """The strategy. If borrowed tuning fails it and may be changed, it starts again without."""
@@ -72,8 +71,8 @@ class CompiledEstimator:
             workspace = self.graph.workspace(dict(self.values))
 
         def within(compute: Callable[..., Any], *arguments: Any) -> Any:
-            with self.lock, self.graph.working_in(workspace):
-                return compute(*arguments)
+            with self.lock:
+                return self.graph.within(workspace, compute, *arguments)
 
         strategy = within(self.strategy, context)
         while True:
@@ -83,5 +82,5 @@ class CompiledEstimator:
                 termination: Termination = finish.value
                 return termination
             if work and work.preview:
-                work = replace(work, preview=partial(within, work.preview))
+                work = changed(work, preview=partial(within, work.preview))
             yield work

@@ -4,7 +4,8 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar, Unpack
 
 import numpy as np
@@ -16,6 +17,7 @@ from rmcserve._graph.evaluation import Indices
 from rmcserve._problem import limits
 from rmcserve._problem.errors import SolveError
 from rmcserve._problem.keys import Problem
+from rmcserve._problem.records import changed
 from rmcserve._result.details import Details
 from rmcserve._result.result import ResultWarning
 
@@ -113,12 +115,11 @@ class Context:
         or take different values of the parameters, still draw the same numbers for the same purpose.
         """
         self._uses[name] += 1
-        digest = hashlib.blake2b(repr((name, self._uses[name])).encode(), digest_size=STREAM_BITS // 8).digest()
-        stream = int.from_bytes(digest)
+        stream = _hashed(name, self._uses[name])
         while stream in self._streams:
             stream = (stream + 1) % 2**STREAM_BITS
         self._streams.add(stream)
-        return replace(sampler, stream=self._run << STREAM_BITS | stream)
+        return changed(sampler, stream=self._run << STREAM_BITS | stream)
 
     def pilots(
         self, name: str, samplers: Sequence[Sampler], samples: int, explain: Explanation | None = None
@@ -167,6 +168,11 @@ class Context:
             return is_alike and bool((needed <= STEP_SLACK * borrowed).all()) and not is_wasteful
 
         return self.kept(name, needed, resolves)
+
+
+@lru_cache(maxsize=256)
+def _hashed(name: Hashable, use: int) -> int:
+    return int.from_bytes(hashlib.blake2b(repr((name, use)).encode(), digest_size=STREAM_BITS // 8).digest())
 
 
 def check_finite(summary: Summary, explain: Explanation) -> None:

@@ -6,6 +6,7 @@ linear parts becomes an output, computed sample by sample. What is left is a `Fo
 
 import copy
 import math
+import sys
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -172,7 +173,7 @@ class EstimandMap:
             sampling=(means.critical * means.error)[at],
             curvature=np.zeros(len(at)),
             bias=means.bias[at],
-            rounding=means.rounding[at] + np.finfo(float).eps * np.abs(offsets),
+            rounding=means.rounding[at] + sys.float_info.epsilon * np.abs(offsets),
             size=means.size[at],
             diagnostics=[self.located(diagnostic) for diagnostic in diagnostics],
         )

@@ -28,6 +28,7 @@ from rmcserve._estimation.protocol import Sampler, Termination
 from rmcserve._estimation.student import critical_value
 from rmcserve._graph.evaluation import Array
 from rmcserve._problem.keys import Problem
+from rmcserve._problem.records import changed
 from rmcserve._result.details import Details
 from rmcserve._result.result import ResultWarning
 
@@ -141,7 +142,7 @@ class MultilevelEstimator(Estimator):
             )
             known = priors[stats.term]
             reference = known.reference and (known.reference[0], known.reference[1] + means.bias)
-            known = replace(known, rounding=rounding, reference=reference, judged=is_judged & known.judged)
+            known = changed(known, rounding=rounding, reference=reference, judged=is_judged & known.judged)
             name = estimand_map.name_output
             diagnostics += diagnose(stats.summary, stats.tails, known, name, self.advice, stats.term, self.fewest)
         assessment = Assessment(terms, errors, means, estimand_map.assess(means, diagnostics))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rmcserve._estimation.intervals import ErrorBudget
 from rmcserve._graph.evaluation import Array
+from rmcserve._problem.records import changed
 from rmcserve._result.result import ResultWarning, Status
 
 REPLICATES = 32
@@ -75,7 +76,7 @@ class Sampler:
     def as_main(self, lanes: int, block_size: int) -> "Sampler":
         """This plan as part of the answer, in blocks of the given shape."""
         plan = self.plan[: self.plan.rindex(',"lanes":')] + f',"lanes":{lanes},"block_size":{block_size}}}'
-        return replace(self, plan=plan, lanes=lanes, block_size=block_size, is_main=True)
+        return changed(self, plan=plan, lanes=lanes, block_size=block_size, is_main=True)
 
 
 def random_stream(stream: int) -> int:

@@ -1,8 +1,7 @@
 """The expression graph. Equal expressions are one node, and constants are folded as it is built."""
 
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -145,14 +144,16 @@ class Graph:
         values = self.values if values is None else values
         return Workspace(self.size, self._nodes.copy(), self.origins.copy(), self.parameters.copy(), values)
 
-    @contextmanager
-    def working_in(self, workspace: Workspace) -> Iterator[None]:
-        """Build in a workspace for a while. The order of operands follows the order in which nodes were built, so
-        this is also what keeps the last digits of a run from depending on the runs before it."""
+    def within(self, workspace: Workspace, compute: Callable[..., _Answer], *arguments: Any) -> _Answer:
+        """Compute something that builds in a workspace.
+
+        The order of operands follows the order in which nodes were built, so this is also what keeps the last digits
+        of a run from depending on the runs before it.
+        """
         outer = self.size, self._nodes, self.origins, self.parameters, self.values
         self.size, self._nodes, self.origins, self.parameters, self.values = vars(workspace).values()
         try:
-            yield
+            return compute(*arguments)
         finally:
             workspace.size = self.size
             self.size, self._nodes, self.origins, self.parameters, self.values = outer
@@ -180,8 +181,7 @@ class Graph:
             kept: _Answer = memos[key]
             return kept
         reads = self.reads
-        with self.working_in(self.workspace()):
-            answer = compute()
+        answer = self.within(self.workspace(), compute)
         if self.reads == reads and len(memos) < _MOST_MEMOS:
             memos[key] = answer
         return answer

@@ -15,6 +15,8 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from rmcserve._graph.nodes import Graph, Node, Parameter
 
 _SLOT = re.compile(r'"\$\d+"')
@@ -41,13 +43,17 @@ def values_at(graph: Graph, inputs: Mapping[str, float]) -> dict[Parameter, floa
     A constant that becomes 0 or is no longer finite would have given the graph another shape.
     """
     values = {graph.inputs[name]: value for name, value in inputs.items() if name in graph.inputs}
-    with graph.working_in(graph.workspace(values)):
-        for parameter in graph.parameters:
-            value, nominal = parameter.value, parameter.nominal
-            is_moved = value != nominal and not (math.isnan(value) and math.isnan(nominal))
-            if is_moved and (parameter in graph.pinned or value == 0 or not math.isfinite(value)):
-                return None
-        return values if all(question() == answer for question, answer in graph.decisions) else None
+    return values if graph.within(graph.workspace(values), _holds, graph) else None
+
+
+def _holds(graph: Graph) -> bool:
+    for parameter in graph.parameters:
+        value, nominal = parameter.value, parameter.nominal
+        is_moved = value != nominal and not (math.isnan(value) and math.isnan(nominal))
+        if is_moved and (parameter in graph.pinned or value == 0 or not math.isfinite(value)):
+            return False
+    with np.errstate(all="ignore"):
+        return all(question() == answer for question, answer in graph.decisions)
 
 
 def is_finite_constant(node: Node) -> bool:

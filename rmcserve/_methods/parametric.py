@@ -5,13 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
-import numpy as np
-
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._graph.parameters import Varied, values_at
 from rmcserve._methods.registry import methods_of
 from rmcserve._problem.errors import ProblemError, shorten
 from rmcserve._problem.keys import Problem
+from rmcserve._problem.records import changed
 
 Compiler: TypeAlias = Callable[[Problem], CompiledEstimator]
 
@@ -50,9 +49,9 @@ class ParametricEstimator:
 
     def at(self, parameters: Mapping[str, Any]) -> tuple[Problem, CompiledEstimator]:
         """The problem with these values, and its estimator."""
-        problem = replace(self.problem, parameters={**self.problem.parameters, **parameters})
+        problem = changed(self.problem, parameters={**self.problem.parameters, **parameters})
         if (traced := self.traced) is not None and (inputs := self._inputs(parameters)) is not None:
-            with suppress(ProblemError), traced.lock, np.errstate(all="ignore"):
+            with suppress(ProblemError), traced.lock:
                 if (values := values_at(traced.graph, inputs)) is not None:
                     return problem, traced.at(values)
         return problem, self.compile(problem)

@@ -33,6 +33,7 @@ from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, find, substitute
 from rmcserve._problem import limits
 from rmcserve._problem.errors import SolveError, Span
+from rmcserve._problem.records import changed
 from rmcserve._processes.coupled_paths import Variant
 from rmcserve._processes.program import Design, Program
 from rmcserve._processes.sensitivities import TIED
@@ -92,7 +93,7 @@ class PathSampling:
             name = "design", is_correction, structure
             designs.append((yield from context.tuned(name, partial(self._design, context, payoffs, is_correction))))
         # Without steps, a correction has the dimensions of the base, and suits the same points.
-        designs.append(replace(designs[0], inflation=1.0))
+        designs.append(changed(designs[0], inflation=1.0))
         context.note(points=designs[0].points)
         if noises:
             context.note(paths=designs[0].paths)
@@ -151,7 +152,7 @@ class PathSampling:
                 "ranges", sampler, _RANGE_SAMPLES, lambda _: program.explain_failure(records, level)
             )
             findings = program.features().findings(pilot, bool(program.warps.points), np.isfinite(payoffs.extent))
-        return replace(findings, skipped=[*findings.skipped, *program.warps.skipped, *payoffs.branches[1]])
+        return changed(findings, skipped=[*findings.skipped, *program.warps.skipped, *payoffs.branches[1]])
 
     def _moments(self, context: Context, program: Program, nodes: list[Node]) -> Stage[tuple[Array, Array]]:
         """Rough means and standard deviations."""
@@ -314,7 +315,7 @@ class PathEstimator(MultilevelEstimator):
         termination, assessment = yield from loop.run(context, self, name)
         unseen = yield from self._unseen_branches(context, assessment.base)
         warnings = [*termination.warnings, *self._negative_roots(assessment), *unseen]
-        return Outcome(replace(termination, warnings=warnings), assessment)
+        return Outcome(changed(termination, warnings=warnings), assessment)
 
     def sampler(self, term: Term) -> Sampler:
         """The program at one level, less the level below or the control variate."""
@@ -336,7 +337,7 @@ class PathEstimator(MultilevelEstimator):
         )
         rounding = program.warps.lost + program.process.accuracy + payoffs.quantised
         rounding += sys.float_info.epsilon * (16 + program.steps_at(stats.term.level))
-        return replace(prior, relative_rounding=rounding)
+        return changed(prior, relative_rounding=rounding)
 
     def diagnose(self, assessment: Assessment) -> Iterable[Diagnostic]:
         """What the analysis found before any sample was drawn."""

@@ -23,6 +23,7 @@ from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import Payoff, at_nominal
 from rmcserve._models.sources import Sources
 from rmcserve._problem.errors import Span
+from rmcserve._problem.records import changed
 from rmcserve._processes import replay
 from rmcserve._processes.coupled_paths import CoupledPaths, Variant
 from rmcserve._processes.path_features import PathFeatures, without_centres
@@ -168,7 +169,7 @@ class Program(ABC):
         sampler, parameters = self.graph.memoised(
             self._samplers, key, lambda: self._lowered(outputs, variant, design, layout)
         )
-        return replace(sampler, plan=filled(sampler.plan, parameters)) if parameters else sampler
+        return changed(sampler, plan=filled(sampler.plan, parameters)) if parameters else sampler
 
     @abstractmethod
     def steps_at(self, level: int) -> int:
