@@ -51,7 +51,7 @@ class CompiledEstimator:
 
     def at(self, values: Mapping[Parameter, float]) -> Self:
         """This estimator at other values of its parameters."""
-        return changed(self, values=values)
+        return changed(self, values=values, graph=self.graph, absent=self.absent)
 
     def run(self, context: Context) -> Strategy:
         """The strategy. If borrowed tuning fails it and may be changed, it starts again without."""

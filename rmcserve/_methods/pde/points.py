@@ -218,9 +218,11 @@ class WalkPilot:
         mode = "exact" if walk.is_exact or pilot.is_stuck or not len(query_points) else mode
         may_grow = model.equation.potential.value != 0 and not np.isfinite(ranges).all()
         growth = "a positive potential may be too near the lowest eigenvalue of the domain, or past it"
+        # Euler's first steps are too short for Sobol points to matter much.
+        wants_sobol = points == "sobol" if points else walk.is_exact or walk.prefers_sobol
         # Sobol points shrink the sampling error but not the probe's noise, so the probe then needs more samples.
         probe = Probe.correction(walk.least_order)
-        probe = replace(probe, share=probe.share * (4 if walk.prefers_sobol else 1))
+        probe = replace(probe, share=probe.share * (4 if wants_sobol and walk.prefers_sobol else 1))
         estimator = replace(
             pilot,
             advice=growth if may_grow else pilot.advice,
@@ -232,8 +234,7 @@ class WalkPilot:
             walk=walk,
             ranges=ranges,
             findings=Findings() if np.isfinite(ranges).all() else PdeFeatures(model).findings(),
-            # Euler's first steps are too short for Sobol points to matter much.
-            wants_sobol=points == "sobol" if points else walk.is_exact or walk.prefers_sobol,
+            wants_sobol=wants_sobol,
         )
         return (yield from estimator.solve(context))
 
