@@ -2,8 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar, Unpack
@@ -98,15 +97,14 @@ class Context:
         """Add to the result's details."""
         self.details.update(details)
 
-    @contextmanager
-    def attempt(self) -> Iterator[Callable[[], None]]:
+    def attempt(self) -> Callable[[], None]:
         """For a method that may give way to another. The function that this gives takes back what it has noted."""
         before = self.method, self.unbiased, self.details.copy()
 
         def take_back() -> None:
             self.method, self.unbiased, self.details = before
 
-        yield take_back
+        return take_back
 
     def on_stream(self, name: Hashable, sampler: Sampler) -> Sampler:
         """The sampler on a new stream of random numbers.
@@ -129,8 +127,9 @@ class Context:
         A sample that is not finite ends the solve with the explanation. Without one, that is for the caller to judge.
         """
         summaries = yield from drawn_together([SampleRequest(self.on_stream(name, each), samples) for each in samplers])
-        for summary in summaries if explain else ():
-            check_finite(summary, explain or str)
+        if explain:
+            for summary in summaries:
+                check_finite(summary, explain)
         return summaries
 
     def pilot(self, name: str, sampler: Sampler, samples: int, explain: Explanation | None = None) -> Stage[Summary]:

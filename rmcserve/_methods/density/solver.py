@@ -86,17 +86,17 @@ class DensityEstimator:
 
         tuned = context.tuning.get("form")
         for form in forms[forms.index(tuned) if tuned in forms else 0 :]:
-            with context.attempt() as take_back:
-                context.method, context.unbiased = self._reported(form, targets)
-                # The kernel comes after form (a) only where that has failed.
-                is_steep = form == "kernel" and "a" in forms
-                plan = yield from planned(form, pilots, singularities, options["epsilon"], is_steep)
-                sampling = self._sampling(plan, singularities)
-                levels = DensityLevels.of((yield from sampling.tuned(context)), plan, has_fallback=form != forms[-1])
-                termination, assessment = yield from levels.run(context, form)
-                if not levels.gives_way(assessment):
-                    break
-                take_back()
+            take_back = context.attempt()
+            context.method, context.unbiased = self._reported(form, targets)
+            # The kernel comes after form (a) only where that has failed.
+            is_steep = form == "kernel" and "a" in forms
+            plan = yield from planned(form, pilots, singularities, options["epsilon"], is_steep)
+            sampling = self._sampling(plan, singularities)
+            levels = DensityLevels.of((yield from sampling.tuned(context)), plan, has_fallback=form != forms[-1])
+            termination, assessment = yield from levels.run(context, form)
+            if not levels.gives_way(assessment):
+                break
+            take_back()
         context.kept("form", form)
         return termination
 

@@ -75,11 +75,11 @@ def _cheaper(walk: PdeWalk, options: Options, context: Context) -> Strategy:
         from rmcserve._methods.pde.decomposition.solver import PddSolver
         from rmcserve._methods.pde.decomposition.subdomains import UnfitError
 
-        with context.attempt() as take_back:
-            context.method = "iterpdd"
-            with suppress(UnfitError):
-                return (yield from PddSolver(context, walk.model, replace(options, method="iterpdd"), cost).solve())
-            take_back()
+        take_back = context.attempt()
+        context.method = "iterpdd"
+        with suppress(UnfitError):
+            return (yield from PddSolver(context, walk.model, replace(options, method="iterpdd"), cost).solve())
+        take_back()
         context.retune("decomposes", False)
     return (yield from pilot.solve(context))
 
