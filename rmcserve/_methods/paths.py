@@ -7,30 +7,27 @@ multilevel Monte Carlo (Giles, "Multilevel Monte Carlo path simulation"), at a c
 
 import math
 import sys
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, wraps
+from functools import partial
 from itertools import compress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from rmcserve._analysis.features import analyse
-from rmcserve._analysis.inputs import Input
-from rmcserve._analysis.switches import Switch
-from rmcserve._estimation import coverage, loop
+from rmcserve._estimation import coverage
 from rmcserve._estimation.bias import Probe
 from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.context import Context
-from rmcserve._estimation.diagnostics import PriorBounds
 from rmcserve._estimation.estimands import EstimandMap
-from rmcserve._estimation.findings import Findings, unseen_branch
-from rmcserve._estimation.intervals import Diagnostic
-from rmcserve._estimation.loop import MOST_SOBOL_SAMPLES, Assessment, Outcome
-from rmcserve._estimation.multilevel import Mode, MultilevelEstimator
-from rmcserve._estimation.protocol import Sampler, Stage, Strategy, Summary
-from rmcserve._graph.evaluation import Array, Flags
-from rmcserve._graph.nodes import Node, dependents, find, substitute
+from rmcserve._estimation.findings import Findings
+from rmcserve._estimation.loop import MOST_SOBOL_SAMPLES
+from rmcserve._estimation.multilevel import Mode
+from rmcserve._estimation.protocol import Stage, Strategy, Summary
+from rmcserve._graph.evaluation import Array
+from rmcserve._graph.nodes import Node, find, substitute
+from rmcserve._methods.path_levels import MOST_BUILT_NORMALS, PathEstimator
+from rmcserve._methods.payoffs import Payoffs
 from rmcserve._problem import limits
 from rmcserve._problem.errors import SolveError, Span
 from rmcserve._problem.records import changed
@@ -38,13 +35,9 @@ from rmcserve._processes.coupled_paths import Variant
 from rmcserve._processes.program import Design, Program
 from rmcserve._processes.sensitivities import TIED
 from rmcserve._result.details import Details
-from rmcserve._result.result import ResultWarning
 
 _PILOT_SAMPLES = 1024
 _RANGE_SAMPLES = 4096
-_FIRST_BRANCH_SAMPLES = 256
-_MOST_BUILT_NORMALS = 2**16
-"""A bridge or a transform holds a whole path in memory."""
 _MOST_TRANSFORMED_STEPS = {"cpu": 512, "gpu": 64}
 """A GPU's transform is a matrix, and no FFT."""
 _SOBOL_HEAD_START = 2
@@ -53,7 +46,6 @@ _INFLATION, _TAIL_INFLATION = 1.3, 3.0
 _LOPSIDED = 100
 """With such a kurtosis in a pilot, some ten of its samples carry the variance."""
 _MOST_SMOOTHING_LEVELS = 24
-_Finding = TypeVar("_Finding")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +70,7 @@ class PathSampling:
         estimator = yield from self.tuned(context)
         return (yield from estimator.run(context)).termination
 
-    def tuned(self, context: Context) -> Stage["PathEstimator"]:
+    def tuned(self, context: Context) -> Stage[PathEstimator]:
         """Run the pilots, or borrow their choices."""
         program = self.program
         if program.process.has_bias and "step" not in context.problem.method.options:
@@ -103,7 +95,7 @@ class PathSampling:
         has_steps, base_steps = program.process.has_bias, max(program.steps_at(0), 1)
         highest = int(math.log2(limits.STEPS / base_steps)) if has_steps else _MOST_SMOOTHING_LEVELS
         if self.has_control and self.mode == "single":
-            highest = min(highest, int(math.log2(16 * _MOST_BUILT_NORMALS / base_steps)))
+            highest = min(highest, int(math.log2(16 * MOST_BUILT_NORMALS / base_steps)))
         order = coverage.ROUGH_ORDER if program.is_smoothed and has_steps else program.process.least_order
         return PathEstimator(
             problem=context.problem,
@@ -120,7 +112,7 @@ class PathSampling:
             findings=findings,
         )
 
-    def _settled(self, context: Context, program: Program) -> Stage["Payoffs"]:
+    def _settled(self, context: Context, program: Program) -> Stage[Payoffs]:
         """Replace each centring and scaling placeholder by its pilot estimate, innermost first."""
         outputs, quantised = program.outputs, 0.0
         while pending := find(outputs, "centre", "spread"):
@@ -142,7 +134,7 @@ class PathSampling:
         is_unchanged = program is self.program and outputs is program.outputs
         return Payoffs(program, outputs, quantised, self._memos if is_unchanged else {})
 
-    def _findings(self, context: Context, payoffs: "Payoffs") -> Stage[Findings]:
+    def _findings(self, context: Context, payoffs: Payoffs) -> Stage[Findings]:
         """Look for poles and peaks, with a pilot of the path's values where those decide. It is never borrowed."""
         program, findings = payoffs.program, payoffs.findings
         if not isinstance(findings, Findings):
@@ -174,7 +166,7 @@ class PathSampling:
         squares = yield from weighted([(node - mean) ** 2 for node, mean in zip(nodes, means.tolist(), strict=True)])
         return means, np.sqrt(squares)
 
-    def _design(self, context: Context, payoffs: "Payoffs", is_correction: bool) -> Stage[Design]:
+    def _design(self, context: Context, payoffs: Payoffs, is_correction: bool) -> Stage[Design]:
         """The design with the least variance times cost, among those that the user has left open."""
         program, problem = payoffs.program, context.problem
         variant = Variant(3 if self.mode == "single" or is_correction else 0, is_correction)
@@ -217,7 +209,7 @@ class PathSampling:
         return min(merits, key=merits.__getitem__)
 
 
-def _reaches_tail(context: Context, payoffs: "Payoffs", inflated: Design, plain: Summary) -> Stage[bool]:
+def _reaches_tail(context: Context, payoffs: Payoffs, inflated: Design, plain: Summary) -> Stage[bool]:
     """Whether a mean rests on a tail that the `plain` pilot hardly reached, and variance inflation does reach it."""
 
     def kurtosis(summary: Summary) -> float:
@@ -228,149 +220,3 @@ def _reaches_tail(context: Context, payoffs: "Payoffs", inflated: Design, plain:
     sampler = payoffs.program.sampler(payoffs.outputs, Variant(), inflated)
     wide = yield from context.pilot("tail", sampler, _PILOT_SAMPLES)
     return bool(np.isfinite(wide.mean).all() and kurtosis(wide) < min(kurtosis(plain) / 2, 4 * _LOPSIDED))
-
-
-def _shared(find_out: Callable[["Payoffs"], _Finding]) -> "cached_property[_Finding]":
-    """A property that later runs take over, unless it depends on the values of the parameters."""
-
-    @wraps(find_out)
-    def memoised(self: "Payoffs") -> _Finding:
-        return self.program.graph.memoised(self.memos, find_out.__name__, lambda: find_out(self))
-
-    return cached_property(memoised)
-
-
-@dataclass(frozen=True, eq=False)
-class Payoffs:
-    """A program's outputs once the pilots' constants are in them, and what the analysis finds there."""
-
-    program: Program
-    outputs: Sequence[Node]
-    quantised: float
-    """The relative error of a variance, from the rounding of what it is the variance of."""
-    memos: dict[Hashable, Any]
-
-    @_shared
-    def inputs(self) -> list[Input]:
-        """The sources and the records that differ from sample to sample."""
-        process, sources = self.program.process, self.program.sources
-        noisy = process.reached_from({*sources, *process.inputs.normals, *process.inputs.uniforms})
-        records = [Input(record) for record, (state, _) in process.records.items() if state in noisy]
-        return [*map(Input.quantile, sources), *records]
-
-    @_shared
-    def random(self) -> dict[Node, None]:
-        """The nodes of the outputs that differ from sample to sample."""
-        return dependents(self.outputs, {variable.symbol for variable in self.inputs}.__contains__)
-
-    @_shared
-    def is_random(self) -> Flags:
-        """The outputs that differ from sample to sample."""
-        return np.array([output in self.random for output in self.outputs])
-
-    @_shared
-    def jumps(self) -> Flags:
-        """The outputs that jump as the random numbers change."""
-        steps = {jump.node for jump in analyse(self.outputs, self.inputs).jumps}
-        steps.update(node for node in find(self.outputs, "rank") if node in self.random)
-        jumpy = dependents(self.outputs, steps.__contains__) if steps else {}
-        return np.array([output in jumpy for output in self.outputs])
-
-    @_shared
-    def extent(self) -> Array:
-        """The width of the range of each output that jumps. It is infinite where that is not known."""
-        extent, roots = np.full(len(self.outputs), math.inf), list(compress(self.outputs, self.jumps))
-        if not roots:
-            return extent
-        # Bounds take a path for continuous, though it may be equal to a number.
-        extent[self.jumps] = [bounds.width[0] or math.inf for bounds in analyse(roots, self.inputs).ranges]
-        return extent
-
-    @_shared
-    def branches(self) -> tuple[list[Switch], list[str]]:
-        """The kinks and conditions whose rare side would leave no trace, and a note if they were too many to list."""
-        plain = [output for at, output in enumerate(self.outputs) if at not in self.program.windowed]
-        features = analyse(plain, self.inputs, self.program.watched)
-        return features.branches, features.skipped_branches
-
-    @_shared
-    def findings(self) -> Findings | list[Node]:
-        """The poles and peaks that stand against the samples, or else the records that a pilot must measure first."""
-        features = self.program.features()
-        return features.piloted or features.findings()
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class PathEstimator(MultilevelEstimator):
-    """The levels of a program, in the designs that the pilots chose."""
-
-    sampling: PathSampling
-    payoffs: Payoffs
-    designs: Sequence[Design]
-    """That of the base, and then that of the corrections."""
-    findings: Findings
-
-    def run(self, context: Context, name: str = "main") -> Stage[Outcome]:
-        """Run the stopping loop, and warn of what its samples cannot have shown."""
-        termination, assessment = yield from loop.run(context, self, name)
-        unseen = yield from self._unseen_branches(context, assessment.base)
-        warnings = [*termination.warnings, *self._negative_roots(assessment), *unseen]
-        return Outcome(changed(termination, warnings=warnings), assessment)
-
-    def sampler(self, term: Term) -> Sampler:
-        """The program at one level, less the level below or the control variate."""
-        program, (role, level) = self.payoffs.program, term
-        is_correction = role in ("correction", "probe")
-        design = Design("sobol") if role == "control" else self.designs[is_correction]
-        variant = Variant(level, is_correction, role == "base" and self.has_control, role == "control")
-        is_large = program.steps_at(level) * len(program.process.inputs.normals) > _MOST_BUILT_NORMALS
-        layout: dict[str, Any] = {"most_lanes": 256, "block_cost": 0} if role == "probe" else {}
-        design = Design() if is_large and not variant.less_control else design
-        return program.sampler(self.payoffs.outputs, variant, design, pairs=tuple(self.estimand_map.pairs), **layout)
-
-    def prior(self, stats: LevelStats, base: LevelStats) -> PriorBounds:
-        """A payoff that jumps may differ by its whole range on a path that never came up."""
-        payoffs, program, read = self.payoffs, self.payoffs.program, slice(self.estimand_map.outputs)
-        is_constant = ~payoffs.is_random[read] | self.sampling.equal_is_exact | self.has_control
-        prior = PriorBounds.of_ranges(
-            base.summary, stats is base, is_constant, payoffs.jumps[read], payoffs.extent[read]
-        )
-        rounding = program.warps.lost + program.process.accuracy + payoffs.quantised
-        rounding += sys.float_info.epsilon * (16 + program.steps_at(stats.term.level))
-        return changed(prior, relative_rounding=rounding)
-
-    def diagnose(self, assessment: Assessment) -> Iterable[Diagnostic]:
-        """What the analysis found before any sample was drawn."""
-        return self.findings.diagnostics(assessment.base.count, self.estimand_map.outputs)
-
-    def describe_level(self, level: int) -> Details:
-        """The steps of a path, if it has any."""
-        program = self.payoffs.program
-        steps = program.steps_at(level)
-        return {"steps_per_sample": steps, "step": program.largest_step(level)} if steps else {}
-
-    def explain_failure(self, term: Term, output: int) -> str:
-        """Name the expression that was not finite."""
-        return self.payoffs.program.explain_failure(self.payoffs.outputs, term.level)
-
-    def _unseen_branches(self, context: Context, base: LevelStats) -> Stage[list[ResultWarning]]:
-        """Draw until each branch has gone both ways, or has had as many chances as in the run itself."""
-        program, unseen, samples = self.payoffs.program, self.payoffs.branches[0], _FIRST_BRANCH_SAMPLES
-        while unseen:
-            gaps = program.smoothed([branch.gap for branch in unseen], base.term.level)
-            sides = [side for gap in gaps for side in (gap.apply("less", 0), (-gap).apply("less", 0))]
-            sampler = program.sampler(sides, Variant(base.term.level), Design())
-            shares = (yield from context.pilot("branches", sampler, samples)).mean.reshape(-1, 2)
-            unseen = list(compress(unseen, shares.min(axis=1) * samples < coverage.FEWEST_BRANCH_HITS))
-            if unseen and samples >= max(base.count, _FIRST_BRANCH_SAMPLES):
-                return [unseen_branch(unseen[0], samples)]
-            samples = min(16 * samples, base.count)
-        return []
-
-    def _negative_roots(self, assessment: Assessment) -> list[ResultWarning]:
-        at, base = self.estimand_map.outputs, assessment.base
-        if not self.sampling.counts_negative_roots or base.whole.mean[at] == 0:
-            return []
-        share = min(max(sum(stats.whole.mean[at] for stats in self.summed(assessment.terms)), 1 / base.count), 1)
-        message = f"on {100 * share:.2g}% of paths, a step took a root's argument below zero; it was read as zero"
-        return [ResultWarning("negative_root", message)]

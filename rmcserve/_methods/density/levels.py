@@ -14,7 +14,7 @@ from rmcserve._estimation.intervals import Cause, Diagnostic
 from rmcserve._estimation.loop import Assessment
 from rmcserve._methods.density.pilots import upper_tail_index
 from rmcserve._methods.density.plans import DensityPlan
-from rmcserve._methods.paths import PathEstimator
+from rmcserve._methods.path_levels import PathEstimator
 from rmcserve._result.details import Details
 
 _PATIENCE = 2**20

@@ -1,0 +1,90 @@
+"""The outputs of a program, and what the analysis finds in them."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, wraps
+from itertools import compress
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rmcserve._analysis.features import analyse
+from rmcserve._analysis.inputs import Input
+from rmcserve._analysis.switches import Switch
+from rmcserve._estimation.findings import Findings
+from rmcserve._graph.evaluation import Array, Flags
+from rmcserve._graph.nodes import Node, dependents, find
+from rmcserve._processes.program import Program
+
+_Finding = TypeVar("_Finding")
+
+
+def _shared(find_out: Callable[["Payoffs"], _Finding]) -> "cached_property[_Finding]":
+    """A property that later runs take over, unless it depends on the values of the parameters."""
+
+    @wraps(find_out)
+    def memoised(self: "Payoffs") -> _Finding:
+        return self.program.graph.memoised(self.memos, find_out.__name__, lambda: find_out(self))
+
+    return cached_property(memoised)
+
+
+@dataclass(frozen=True, eq=False)
+class Payoffs:
+    """A program's outputs once the pilots' constants are in them, and what the analysis finds there."""
+
+    program: Program
+    outputs: Sequence[Node]
+    quantised: float
+    """The relative error of a variance, from the rounding of what it is the variance of."""
+    memos: dict[Hashable, Any]
+
+    @_shared
+    def inputs(self) -> list[Input]:
+        """The sources and the records that differ from sample to sample."""
+        process, sources = self.program.process, self.program.sources
+        noisy = process.reached_from({*sources, *process.inputs.normals, *process.inputs.uniforms})
+        records = [Input(record) for record, (state, _) in process.records.items() if state in noisy]
+        return [*map(Input.quantile, sources), *records]
+
+    @_shared
+    def random(self) -> dict[Node, None]:
+        """The nodes of the outputs that differ from sample to sample."""
+        return dependents(self.outputs, {variable.symbol for variable in self.inputs}.__contains__)
+
+    @_shared
+    def is_random(self) -> Flags:
+        """The outputs that differ from sample to sample."""
+        return np.array([output in self.random for output in self.outputs])
+
+    @_shared
+    def jumps(self) -> Flags:
+        """The outputs that jump as the random numbers change."""
+        steps = {jump.node for jump in analyse(self.outputs, self.inputs).jumps}
+        steps.update(node for node in find(self.outputs, "rank") if node in self.random)
+        jumpy = dependents(self.outputs, steps.__contains__) if steps else {}
+        return np.array([output in jumpy for output in self.outputs])
+
+    @_shared
+    def extent(self) -> Array:
+        """The width of the range of each output that jumps. It is infinite where that is not known."""
+        extent, roots = np.full(len(self.outputs), math.inf), list(compress(self.outputs, self.jumps))
+        if not roots:
+            return extent
+        # Bounds take a path for continuous, though it may be equal to a number.
+        extent[self.jumps] = [bounds.width[0] or math.inf for bounds in analyse(roots, self.inputs).ranges]
+        return extent
+
+    @_shared
+    def branches(self) -> tuple[list[Switch], list[str]]:
+        """The kinks and conditions whose rare side would leave no trace, and a note if they were too many to list."""
+        plain = [output for at, output in enumerate(self.outputs) if at not in self.program.windowed]
+        features = analyse(plain, self.inputs, self.program.watched)
+        return features.branches, features.skipped_branches
+
+    @_shared
+    def findings(self) -> Findings | list[Node]:
+        """The poles and peaks that stand against the samples, or else the records that a pilot must measure first."""
+        features = self.program.features()
+        return features.piloted or features.findings()
