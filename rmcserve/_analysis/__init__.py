@@ -8,5 +8,8 @@ poles      divisors that pass through zero, so that no mean or integral exists
 peaks      narrow peaks and pulses in one input
 centres    where such features lie along one variable, in closed form
 partition  cells of one input on which everything is smooth and tame
+diffusion  a diffusion of any kind, and a survey of where its paths go
+rates      how fast it changes and turns there
+layers     thin layers and pulses in its coefficients, in any number of quantities
 feller     whether a diffusion can reach a boundary
 """

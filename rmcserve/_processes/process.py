@@ -80,6 +80,18 @@ class Timeline:
         return float((np.diff(self.edges)[self.steps > 0] / self.steps[self.steps > 0]).max(initial=0))
 
 
+@dataclass(frozen=True)
+class StepControl:
+    """Has each path shorten the timeline's steps where it needs to."""
+
+    is_rough: Node
+    """This condition on the states and the inputs says that a step is too long."""
+    shortest: float
+    """No step of level 0 has to be shorter."""
+    steps: float
+    """A path takes about so many steps at level 0."""
+
+
 @dataclass
 class Process:
     """A discrete-time process: a rule for each state, a time grid, and the values that payoffs read."""
@@ -95,6 +107,9 @@ class Process:
     """The weak order is taken to be this, until measurement says otherwise."""
     accuracy: float = 0.0
     """This is the relative accuracy of the step parameters that were computed ahead."""
+    control: StepControl | None = None
+    unresolved: str = ""
+    """If the user's step is too long for any level to show its bias, this says why."""
 
     @classmethod
     def empty(cls, graph: Graph) -> "Process":
@@ -111,7 +126,8 @@ class Process:
 
     def rewrite(self, change: Callable[[list[Node]], list[Node]]) -> None:
         """Pass all the rules' expressions through `change` at once, so that they keep sharing their parts."""
-        nodes = change(self.nodes())
+        nodes = change([*self.nodes(), *([self.control.is_rough] if self.control else [])])
+        self.control = self.control and replace(self.control, is_rough=nodes[-1])
         self.rules = {state: Rule(*nodes[3 * at : 3 * at + 3]) for at, state in enumerate(self.rules)}
 
     def replace_symbols(self, replacements: Mapping[Node, Node]) -> None:
@@ -139,6 +155,9 @@ class Process:
         records = [node for node in topological(roots) if node in self.records]
         seen: set[Node] = set()
         front = {self.records[record][0] for record in records}
+        front |= (
+            {node for node in topological([self.control.is_rough]) if node in self.rules} if self.control else set()
+        )
         while front:
             rules = [self.rules[state] for state in front]
             below = topological([node for rule in rules for node in (rule.step, rule.coarse)], seen.__contains__)

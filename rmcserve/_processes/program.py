@@ -25,6 +25,7 @@ from rmcserve._models.sources import Sources
 from rmcserve._problem.errors import Span
 from rmcserve._problem.records import changed
 from rmcserve._processes import replay
+from rmcserve._processes.adaptive_paths import adaptive_sampler
 from rmcserve._processes.coupled_paths import CoupledPaths, Variant
 from rmcserve._processes.path_features import PathFeatures, without_centres
 from rmcserve._processes.process import Process, Rule
@@ -146,7 +147,7 @@ class Program(ABC):
     @property
     def can_inflate(self) -> bool:
         """Whether a design may inflate the variance of its noise."""
-        return len(self.process.inputs.normals) == 1 and self.steps_at(0) > 0
+        return len(self.process.inputs.normals) == 1 and self.steps_at(0) > 0 and not self.process.control
 
     def _inflation(self, outputs: Sequence[Node], watched: Sequence[Node]) -> dict[Node, float]:
         """Choose the sources whose normal scores are drawn wider, and the factor for each."""
@@ -225,6 +226,8 @@ class PathProgram(Program):
     def _lowered(
         self, outputs: Sequence[Node], variant: Variant, design: Design, layout: dict[str, Any]
     ) -> tuple[Sampler, Sequence[Parameter]]:
+        if self.process.control:
+            return adaptive_sampler(self, outputs, variant, layout), ()
         # Designs differ in their start at most, and levels with steps in their segments.
         is_alike = not (self.is_smoothed or variant.less_control or variant.only_control)
         key = (tuple(outputs), replace(variant, level=0) if is_alike else variant)

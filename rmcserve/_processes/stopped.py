@@ -12,7 +12,6 @@ from rmcserve._graph.attached import Attachments
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._graph.lowering import Tape, lower
 from rmcserve._graph.nodes import Graph, Node, substitute, topological
-from rmcserve._result.details import Details
 
 State: TypeAlias = dict[str | int, Node]
 """A state's first entry is "to_exit", which is above 0 while the walk goes on. Its "clock" counts down."""
@@ -26,15 +25,6 @@ _ENDING_COST = 60
 _BATCHES = 16
 _BATCH_COST = 2**26
 """This is in additions. Lanes run empty at the end of a batch, so batches are long."""
-
-
-class WalkScore(NamedTuple):
-    """What a stopped walk is worth, and whether it was stopped by the cap on its steps."""
-
-    value: Node
-    is_capped: Node
-    other: Node | None = None
-    """This says whether the walk escaped, if it can, or else holds its control variate."""
 
 
 class StartPoints(NamedTuple):
@@ -81,8 +71,8 @@ class StoppedProcess(ABC):
         """Return the next state, and the variates that the step takes: normal ones, then maybe a pair called `TURN`."""
 
     @abstractmethod
-    def end(self, state: State, level: int) -> WalkScore:
-        """Score a walk that has stopped."""
+    def scores(self, state: State, level: int, sign: int) -> list[Node]:
+        """Score a walk that has stopped. The `sign` is -1 for the coarse walk of a correction."""
 
     def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]] | None:
         """Step two neighbouring levels on the same variates. Without this, they walk independently."""
@@ -103,10 +93,6 @@ class StoppedProcess(ABC):
     @abstractmethod
     def most_steps(self, level: int) -> int:
         """Return the number of steps after which a walk is capped."""
-
-    @abstractmethod
-    def describe(self, level: int) -> Details:
-        """Return the level's step or shell, for the result's details."""
 
 
 def after_roulette(state: State, least: float) -> State:
@@ -162,7 +148,7 @@ def _rows(state: State, symbols: State) -> list[Node]:
 
 
 class WalkTapes:
-    """The tapes of one level, or of a correction. They score the value, the cap, the time, and maybe one more."""
+    """The tapes of one level, or of a correction."""
 
     def __init__(self, process: StoppedProcess, levels: Sequence[int]) -> None:
         self._process, self._level, self.attachments = process, levels[0], Attachments()
@@ -171,10 +157,8 @@ class WalkTapes:
         inputs = [_rows(state, state) for state in states]
         self._legs, self.rows, self.step_costs, self._ending_cost = list[dict[str, Any]](), 1, list[int](), 0
         for sign, level, state, symbols in zip((1, -1), levels, states, inputs, strict=False):
-            (stepped, normals), ending = process.step(state, level), process.end(state, level)
+            (stepped, normals), scores = process.step(state, level), process.scores(state, level, sign)
             data, tape = self._kernel(_rows(stepped, state), symbols, normals, 1)
-            scores = [ending.value * sign, ending.is_capped, state["clock"] * -sign]
-            scores += [ending.other * sign] if ending.other else []
             finish = lower(scores, (), symbols, attachments=self.attachments)
             self.scores = len(scores)
             self._legs.append({"stride": data, "finish": finish.data})

@@ -15,6 +15,8 @@ class Details(TypedDict, total=False):
     control: str | int
     roulette: str | float
     splitting: int
+    adaptive: bool
+    drift: str
 
     # Means over paths and random parameters.
     scheme: str

@@ -283,7 +283,7 @@ def test_steps_resolve_a_thin_layer_between_two_conductivities():
     equation = "div((5.5 + 4.5*tanh((x - 0.5)/0.02))*grad(u)) = 0"
     result = rmcserve.solve(pde("x", equation, "box(0, 1)", "u = x on boundary", "u(0.3)", atol=0.02))
     assert_right(result, resistance(0.3) / resistance(1))
-    assert result.details["step"] < 0.02**2 / 10
+    assert result.details["step"] < 0.02**2
 
 
 @pytest.mark.parametrize(

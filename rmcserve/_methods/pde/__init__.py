@@ -1,11 +1,11 @@
 """Linear elliptic and parabolic PDEs with Dirichlet data, by Feynman-Kac walks from the query points.
 
 spheres, gobet_menozzi, lattice   the methods at points, each a `walk`
-step_size, step_limits            the time step, and the narrow features that it has to resolve
-adaptive_step                     shorter steps near small holes
+step_size                         the time step, and what bounds it:
+dynamics, moving_walls, holes     the coefficients, by the shared analysis; walls that move; small holes
 exit_test                         exits that fall between steps
 control                           a control variate from an approximate solution
-features                          poles, pulses, peaks and rare branches, by the shared analysis
+features                          poles, peaks and rare branches, by the shared analysis
 score_bounds                      how large an unseen score could be
 points                            the pilot and the levels of a walk
 decomposition                     whole fields in the plane
@@ -23,7 +23,7 @@ from rmcserve._methods.pde import decomposition, spheres
 from rmcserve._methods.pde.control import read_control
 from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
 from rmcserve._methods.pde.points import WalkPilot, compile_model, compile_walk
-from rmcserve._methods.pde.step_size import coarsest_step
+from rmcserve._methods.pde.step_size import dynamics_of
 from rmcserve._methods.pde.walk import PdeWalk
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem.errors import ProblemError
@@ -54,7 +54,10 @@ def compile_pde(problem: Problem, model: PdeModel, options: Options) -> Compiled
     if not (cause or options["step"] or control) and (has_derivatives or spheres.elongation(model) <= _MOST_ELONGATION):
         method, walk = "spheres", spheres.WalkOnSpheres(model, None)
     else:
-        method, walk = "gobet_menozzi", GobetMenozzi(model, query_points, options["step"], control=control)
+        method, walk = (
+            "gobet_menozzi",
+            GobetMenozzi(model, query_points, options["step"], control=control, may_adapt=problem.device == "cpu"),
+        )
     is_free = not (options.given or problem.samples) and problem.device == "cpu"
     if is_free and len(query_points) >= _FEWEST_FIELD_POINTS and not decomposition.unsupported(model):
         return compile_model(problem, model, method, False, partial(_cheaper, walk, options))
@@ -64,7 +67,15 @@ def compile_pde(problem: Problem, model: PdeModel, options: Options) -> Compiled
 def compile_gobet_menozzi(problem: Problem, model: PdeModel, options: Options) -> CompiledEstimator:
     """Compile Euler's steps, which take every equation. The other methods use them too, for scouts and for nodes."""
     control = read_control(options["control"], model.space)
-    walk = GobetMenozzi(model, model.query_points, options["step"], options["shift"], control, options["levels"])
+    walk = GobetMenozzi(
+        model,
+        model.query_points,
+        options["step"],
+        options["shift"],
+        control,
+        options["levels"],
+        problem.device == "cpu",
+    )
     return compile_walk(problem, "gobet_menozzi", walk, options)
 
 
@@ -90,4 +101,4 @@ def _field_cost(pilot: WalkPilot) -> float:
     if not pilot.estimator.walk.is_timed:
         (traces,) = model.domain.values([model.equation.trace], model.domain.scattered_points)
         time = model.domain.inradius**2 / float(traces.mean())
-    return _FIELD_COST + _FIELD_STEPS * _STEP_COST * time / coarsest_step(model, model.query_points)
+    return _FIELD_COST + _FIELD_STEPS * _STEP_COST * time / dynamics_of(model, model.query_points).euler_step

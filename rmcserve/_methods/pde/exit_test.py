@@ -1,5 +1,7 @@
 """What a test at the end of each Euler step gets wrong on all coarse levels alike, so that no correction shows it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rmcserve._estimation import coverage
@@ -22,16 +24,19 @@ class ExitTest:
         self.has_thin_walls = domain.has_walls and domain.thinnest_wall < reach
 
     def checked(
-        self, x: Point, moved: Point, drift: Point, clock: Node, step: Node, query: DistanceQuery
+        self, x: Point, moved: Point, drift: Callable[[Node], Point], clock: Node, step: Node, query: DistanceQuery
     ) -> tuple[Point, Node, Node]:
-        """Test the step from x to `moved` and `clock`. Return its end, its distance from an exit, and the time left."""
+        """Test the step from x to `moved` and `clock`. Return its end, its distance from an exit, and the time left.
+
+        `drift` gives the mean drift over a further stretch of time.
+        """
         model, graph, time = self._model, step.graph, self._model.time(clock)
         to_exit = model.signed_distance(moved, time, query)
         if self.is_swept:
             # Without noise, exit times would be rounded up to whole steps. A look ahead rounds them at random.
             lead = step * graph.draw()
             lead = lead.apply("min", clock.apply("max", 0)) if model.is_parabolic else lead
-            ahead = [coordinate + slope * lead for coordinate, slope in zip(moved, drift, strict=True)]
+            ahead = [coordinate + slope * lead for coordinate, slope in zip(moved, drift(lead), strict=True)]
             further = model.signed_distance(ahead, time, query)
             ends = graph.zero.apply("less", to_exit) * further.apply("less_equal", 0)
             moved, to_exit = selected(ends, ahead, moved), to_exit.apply("min", further)

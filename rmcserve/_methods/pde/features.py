@@ -60,11 +60,6 @@ class PdeFeatures:
         for pole in poles:
             raise pole.span.error(no_mean(pole))
 
-    def shortest_pulse(self) -> float:
-        """Return the duration of the shortest pulse in a coefficient. A step that is longer would not follow it."""
-        peaks = analyse(self._coefficients, [self._time]).peaks(self._model.equation.span)
-        return min((peak.chance for peak in peaks), default=math.inf) * (self._time.high - self._time.low or 1)
-
     def findings(self) -> Findings:
         """Find the peaks and rare branches of the data, for scores whose range has no bound that allows for them."""
         model, data = self._model, [*self._inner, *self._outer]

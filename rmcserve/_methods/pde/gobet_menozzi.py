@@ -5,8 +5,11 @@ the weak order from 1/2 to 1 (Gobet and Menozzi, "Stopped diffusion processes: b
 
 A walk that starts next to a wall would end at once on all coarse levels, which would then agree on a wrong value. So
 its steps start short, and double with each step of level 0 until they are full. All levels share those times.
+
+A drift that rotates takes Runge-Kutta steps. Near small holes, thin layers and pulses, each walk shortens its steps.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,24 +21,27 @@ from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import Ball, Box, DistanceQuery, Point, length
 from rmcserve._graph.evaluation import Array
-from rmcserve._graph.nodes import Node, dependents
-from rmcserve._methods.pde.adaptive_step import adaptive_step_for
+from rmcserve._graph.nodes import Node, dependents, substitute
+from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._methods.pde.control import MartingaleControl
+from rmcserve._methods.pde.dynamics import WalkDynamics
 from rmcserve._methods.pde.exit_test import ExitTest
-from rmcserve._methods.pde.step_limits import moving_walls
-from rmcserve._methods.pde.step_size import coarsest_step, kept_steps, opening_rates
-from rmcserve._methods.pde.walk import PdeWalk
+from rmcserve._methods.pde.holes import small_holes
+from rmcserve._methods.pde.moving_walls import moving_walls
+from rmcserve._methods.pde.step_size import check_step_count, dynamics_of, kept_steps, opening_rates
+from rmcserve._methods.pde.walk import PdeWalk, WalkScore
 from rmcserve._models.pde.boundary_classification import wall_order
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._problem import limits
-from rmcserve._processes.stopped import State, WalkScore, after_roulette
+from rmcserve._processes.local_clock import LocalClock
+from rmcserve._processes.stopped import State, after_roulette
 from rmcserve._result.details import Details
 
 OVERSHOOT = 0.5825971579390107
 """A Gaussian random walk passes a far level by this much on average: -zeta(1/2) / sqrt(2 pi)."""
 _FEWEST_STEPS = 2
 _LEAST_WEIGHT = 0.01
-"""Below it, Russian roulette ends the walks of an unbounded domain."""
+"""Below it, Russian roulette ends the walks that might go on for long: in an unbounded domain, or near a layer."""
 _MOST_STEPS = {True: 2**18, False: 2**14}
 """These cap an elliptic equation's walks at level 0, by whether the domain is bounded."""
 
@@ -53,7 +59,7 @@ class GobetMenozzi(PdeWalk):
         has_shift: bool = True,
         control: MartingaleControl | None = None,
         has_levels: bool = True,
-        grid: Array | None = None,
+        may_adapt: bool = True,
     ) -> None:
         self._queried = query_points
         super().__init__(model, replace(query_points, locations=model.off_poles(query_points.locations)))
@@ -64,33 +70,49 @@ class GobetMenozzi(PdeWalk):
         # Where every unit of time earns the same, the clock gives the total, which then needs no row of its own.
         is_steady = equation.source.value is not None and equation.potential.value == 0 and not model.is_parabolic
         self._steady_source = equation.source if is_steady else self.graph.zero
-        self._adaptive = None if step else adaptive_step_for(model, query_points)
-        filled = self._adaptive.filled if self._adaptive else model
-        self._grid = self._needed_grid(step, filled) if grid is None else grid
-        full, first = self._grid
+        self._holes = None if step else small_holes(model, query_points)
+        self._filled = self._holes.filled if self._holes else model
+        self._dynamics = dynamics = self._surveyed()
+        self._rotates = dynamics.rates.rotates and not step
+        layers = dynamics.layers if not step and may_adapt and dynamics.layers else None
+        self._layers = layers if layers and layers.favours_adapting else None
+        longest = dynamics.step if self._layers else dynamics.uniform_step if self._rotates else dynamics.euler_step
+        density = self._layers.density if self._layers else 1 / longest
+        self._refinement = 1.0 if step else max(density * dynamics.step, 1)
+        check_step_count(model, dynamics.duration * density * (self._refinement > 1 or self._rotates))
+        self._clock = _WalkClock(self) if self._holes or self._layers else None
+        self._horizon = self.per_start(query_points.horizons)
+        is_endless = not (model.is_parabolic or domain.is_bounded)
+        self._roulette = self.graph.draw() if (is_endless or self._layers) and equation.potential.value != 0 else None
+        self._take_grid(self._needed_grid(step or longest))
+
+    def _surveyed(self) -> WalkDynamics:
+        """Walks pass by small holes for the most part, so those do not bound the step that the survey starts from."""
+        return dynamics_of(self._filled, self._queried)
+
+    def _take_grid(self, grid: Array) -> None:
+        model, query_points, equation, domain = self.model, self.query_points, self.model.equation, self.model.domain
+        self._grid = full, first = grid
         whole_steps = np.rint(1 / full) * model.is_parabolic
         # The graded steps at the start take as long as (1 - first) / log 2 full ones.
         self._full = query_points.horizons / (whole_steps + (1 - first) / math.log(2)) if model.is_parabolic else full
         self._is_graded = bool((first < 1).any())
         self._sqrt_step, self._first = self.per_start(np.sqrt(self._full)), self.per_start(np.sqrt(first))
-        self._horizon = self.per_start(query_points.horizons)
-        is_endless = not (model.is_parabolic or domain.is_bounded)
-        self._roulette = self.graph.draw() if is_endless and equation.potential.value != 0 else None
         (everywhere,) = domain.values([equation.trace], domain.interior)
         self._widest = math.sqrt(np.nanmax(everywhere, initial=0) * self._full.max(initial=0))
         self.highest_level = max(int(math.log2(limits.STEPS / (whole_steps - np.log2(first) + 8).max(initial=1))), 3)
-        self._exit_test = ExitTest(model, self.query_points, float(self._full.max(initial=0)), filled.domain)
-        is_rough = equation.has_jumps(domain.x) or not has_shift
+        self._exit_test = ExitTest(model, self.query_points, float(self._full.max(initial=0)), self._filled.domain)
+        is_rough = equation.has_jumps(domain.x) or not self._has_shift
         is_rough |= self._exit_test.has_thin_walls or bool(analyse(moving_walls(model), [domain.t]).jumps)
         is_convex = isinstance(domain.shape, Box | Ball) and not model.natural.faces
         # At a reentrant corner or a natural side, the solution is singular.
         order = coverage.ROUGH_ORDER if is_rough else coverage.SMOOTH_ORDER if is_convex else coverage.CORNER_ORDER
         self.least_order = min(order, wall_order(equation, model.space, domain))
 
-    def _needed_grid(self, step: float | None, filled: PdeModel) -> Array:
+    def _needed_grid(self, step: float) -> Array:
         """Return each point's full step, as a share of its horizon if it has one, and its first step over that."""
-        model, query_points, is_graded = self.model, self.query_points, not (step or self.is_exact)
-        full = np.full(len(query_points), coarsest_step(filled, self._queried) if is_graded else step or math.inf)
+        model, query_points, is_graded = self.model, self.query_points, not (self.is_fixed or self.is_exact)
+        full = np.full(len(query_points), step if is_graded or self.is_fixed else math.inf)
         if model.is_parabolic:
             full = np.minimum(full, query_points.horizons / (_FEWEST_STEPS if is_graded else 1))
         halvings = np.log2(np.maximum(full * opening_rates(model, query_points), 1)) if is_graded else 0 * full
@@ -103,7 +125,10 @@ class GobetMenozzi(PdeWalk):
         """Borrow the steps while they resolve the problem."""
         if self.is_fixed or np.array_equal(grid := kept_steps(context, "steps", self._grid), self._grid):
             return self
-        return GobetMenozzi(self.model, self._queried, None, self._has_shift, self._control, self.has_levels, grid)
+        other = copy.copy(self)
+        other.parameters, other._clock = dict(self.parameters), self._clock and _WalkClock(other)
+        other._take_grid(grid)
+        return other
 
     def start(self, level: int) -> State:
         """Start with a short step if the walk is graded."""
@@ -112,18 +137,23 @@ class GobetMenozzi(PdeWalk):
         sqrt_step = (self._sqrt_step * self._first * math.sqrt((2**share - 1) / math.log(2))).apply("min", full)
         state: State = {"to_exit": graph.one, **dict(enumerate(self.origin)), "weight": graph.one, "score": graph.zero}
         state |= {"roulette": self._roulette} if self._roulette else {}
-        return {**state, "clock": self._horizon, "sqrt_step": sqrt_step if self._is_graded else full, "sqrt_full": full}
+        state |= {"clock": self._horizon, "sqrt_step": sqrt_step if self._is_graded else full, "sqrt_full": full}
+        return self._clock.started(state, self._sqrt_step * self._sqrt_step) if self._clock else state
 
     def _normals(self) -> list[Node]:
         return self.graph.symbols("normal", len({j for _, j in self._noise}))
 
     def step(self, state: State, level: int) -> tuple[State, list[Node]]:
         """Take one Euler-Maruyama step."""
+        if self._clock:
+            return self._clock.alone(state, level)
         normals = self._normals()
         return self._advanced(state, normals, state["sqrt_step"], level), normals
 
     def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]]:
         """Take two fine steps, and one coarse step on the sum of their Brownian increments."""
+        if self._clock:
+            return self._clock.together(fine, coarse, level)
         first, second = self._normals(), self._normals()
         half = self._advanced(fine, first, fine["sqrt_step"], level)
         whole = self._advanced(half, second, half["sqrt_step"], level)
@@ -136,14 +166,13 @@ class GobetMenozzi(PdeWalk):
         scale = self.graph.one if self._is_graded else fine["sqrt_step"]
         return stepped, self._advanced(coarse, sums, scale, level - 1), first + second
 
-    def _advanced(self, state: State, normals: Sequence[Node], scale: Node, level: int) -> State:
-        """Take a step whose Brownian increments are the normals times `scale`."""
+    def _advanced(
+        self, state: State, normals: Sequence[Node], scale: Node, level: int, step: Node | None = None
+    ) -> State:
+        """Take a step whose Brownian increments are the normals times `scale`. By default, it has the grid's length."""
         model, equation, graph = self.model, self.model.equation, self.graph
         x, sqrt_step, weight, dimensions = self.point(state), state["sqrt_step"], state["weight"], self.dimensions
-        if self._adaptive:
-            slower = self._slowing(state, level)
-            sqrt_step, scale = sqrt_step * slower, scale * slower
-        step = sqrt_step * sqrt_step
+        step, sqrt_step = (step, step.apply("sqrt")) if step else (sqrt_step * sqrt_step, sqrt_step)
         # At a random time within the step, so that no pulse can fall between the times of all levels.
         time = model.time(state["clock"] - graph.draw() * step)
         wanted = [equation.potential, equation.source, *model.regular_drift, *self._noise.values()]
@@ -154,6 +183,8 @@ class GobetMenozzi(PdeWalk):
         increments = [graph.zero] * dimensions
         for (i, j), entry in noise.items():
             increments[i] = increments[i] + (entry * scale) * by_column[j]
+        if self._rotates:
+            drift = mean_drift(lambda point, _: model.at(model.regular_drift, point, time), x, step, increments)
         moved = [start + slope * step + increment for start, slope, increment in zip(x, drift, increments, strict=True)]
         moved = model.natural.repelled(moved, model.at(list(model.natural.poles.values()), x, time), step)
         control = weight * self._control.change(model, x, time, increments, step) if self._control else graph.zero
@@ -164,10 +195,19 @@ class GobetMenozzi(PdeWalk):
                 columns[j] = columns[j] + entry * normal[i]
             return length([column for column in columns if column.value != 0] or columns[:1]) * (sqrt_step * OVERSHOOT)
 
+        def drift_ahead(lead: Node) -> Point:
+            """A straight line would leave a rotation for the wall around it, so that takes the midpoint rule."""
+            if not self._rotates:
+                return drift
+            slopes = model.at(model.regular_drift, moved, time)
+            return model.at(
+                model.regular_drift, [a + b * (0.5 * lead) for a, b in zip(moved, slopes, strict=True)], time
+            )
+
         amount = noise[0, 0] * (sqrt_step * OVERSHOOT) if equation.isotropic and noise else shift
         reach = self._widest * 2 ** (-level / 2)
         query = DistanceQuery(amount if self._has_shift else None, exact_within=reach, is_sign_enough=True)
-        landed, to_exit, clock = self._exit_test.checked(x, moved, drift, state["clock"] - step, step, query)
+        landed, to_exit, clock = self._exit_test.checked(x, moved, drift_ahead, state["clock"] - step, step, query)
         if model.is_parabolic:
             left = clock - self._least_time(state)
             to_exit = to_exit.apply("min", left) if model.domain.has_walls else left
@@ -185,17 +225,9 @@ class GobetMenozzi(PdeWalk):
             new["sqrt_step"] = (state["sqrt_step"] * 2 ** (2.0**-level / 2)).apply("min", state["sqrt_full"])
         return after_roulette(new, _LEAST_WEIGHT) if self._roulette else new
 
-    def _slowing(self, state: State, level: int) -> Node:
-        """Return the factor on sqrt(h) near a hole. Paths then keep their own times, so the last step is cut to fit."""
-        assert self._adaptive
-        clock, sqrt_step = state["clock"], state["sqrt_step"]
-        longest = self._adaptive.longest_sqrt_step(self.point(state), self.model.time(clock)) * 2 ** (-level / 2)
-        factor = (longest / state["sqrt_full"]).apply("min", 1)
-        return factor.apply("min", clock.apply("sqrt") / sqrt_step) if self.model.is_parabolic else factor
-
     def _least_time(self, state: State) -> Node:
         """Return the time to go below which a walk has reached the initial time."""
-        return state["sqrt_step"] * state["sqrt_step"] * (1e-9 if self._adaptive else 0.5)
+        return self.graph.constant(1e-30) if self._clock else state["sqrt_step"] * state["sqrt_step"] * 0.5
 
     def end(self, state: State, level: int) -> WalkScore:
         """Add the initial or the boundary value, whichever the walk met."""
@@ -221,12 +253,39 @@ class GobetMenozzi(PdeWalk):
         """Cap an elliptic equation's walks, which no horizon ends."""
         if self.model.is_parabolic:
             return 2 * limits.STEPS
-        return min(_MOST_STEPS[self.model.domain.is_bounded] * 2**level, limits.STEPS)
+        return min(int(_MOST_STEPS[self.model.domain.is_bounded] * self._refinement) << level, limits.STEPS)
 
     def splitting(self, level: int) -> int:
         """What is left of a path is about sqrt(h) of it, so this many copies cost no more than the path did."""
         return round(2 ** (level / 2 + 0.5)) if self.model.domain.has_walls else 1
 
     def describe(self, level: int) -> Details:
-        """Return the largest time step."""
-        return {"step": float(self._full.max(initial=0)) * 2.0**-level}
+        """Return the largest time step, and how it is taken."""
+        details: Details = {"step": float(self._full.max(initial=0)) * 2.0**-level}
+        details |= {"adaptive": True} if self._clock else {}
+        return {**details, "drift": "runge_kutta"} if self._rotates else details
+
+
+class _WalkClock(LocalClock):
+    """Shortens a walk's steps near small holes and layers. The last step is cut to end at the initial time."""
+
+    def __init__(self, walk: GobetMenozzi) -> None:
+        super().__init__(walk.graph, len(walk._normals()), walk._layers.shortest_step if walk._layers else math.inf)
+        self._walk = walk
+
+    def longest(self, state: State, level: int) -> Node:
+        walk, clock, step = self._walk, state["clock"], state["sqrt_step"] * state["sqrt_step"]
+        if walk._holes:
+            near_hole = walk._holes.longest_sqrt_step(walk.point(state), walk.model.time(clock)) * 2 ** (-level / 2)
+            step = step * (near_hole / state["sqrt_full"]).apply("min", 1) ** 2
+        return step.apply("min", clock) if walk.model.is_parabolic else step
+
+    def is_rough(self, state: State, step: Node) -> Node:
+        if not (layers := self._walk._layers):
+            return step.graph.zero
+        here = dict(zip(layers.diffusion.state, self._walk.point(state), strict=True))
+        symbol = step.graph.symbol("step")
+        return substitute([layers.is_rough(symbol)], {**here, layers.diffusion.time: -state["clock"], symbol: step})[0]
+
+    def moved(self, state: State, increments: Sequence[Node], step: Node, level: int) -> State:
+        return self._walk._advanced(state, increments, step.graph.one, level, step)

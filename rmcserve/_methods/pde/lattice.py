@@ -18,12 +18,12 @@ from rmcserve._graph.nodes import Node
 from rmcserve._methods.options import Options
 from rmcserve._methods.pde.points import compile_walk
 from rmcserve._methods.pde.step_size import coarsest_step, kept_steps
-from rmcserve._methods.pde.walk import PdeWalk
+from rmcserve._methods.pde.walk import PdeWalk, WalkScore
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError
 from rmcserve._problem.keys import Problem
-from rmcserve._processes.stopped import State, WalkScore
+from rmcserve._processes.stopped import State
 from rmcserve._result.details import Details
 
 _FEWEST_STEPS = 4

@@ -23,11 +23,11 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dot, selected
 from rmcserve._methods.options import Options
 from rmcserve._methods.pde.points import compile_walk
-from rmcserve._methods.pde.walk import PdeWalk
+from rmcserve._methods.pde.walk import PdeWalk, WalkScore
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem.errors import ProblemError
 from rmcserve._problem.keys import Problem
-from rmcserve._processes.stopped import TURN, State, WalkScore, after_roulette, from_uniforms
+from rmcserve._processes.stopped import TURN, State, after_roulette, from_uniforms
 from rmcserve._result.details import Details
 
 _PILOT_SHELL = 1e-2

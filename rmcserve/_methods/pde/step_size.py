@@ -11,20 +11,18 @@ from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._geometry.domain import PointSet
 from rmcserve._geometry.shapes import Box
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.pde.step_limits import step_for_pulses, step_for_spikes, step_for_walls
+from rmcserve._methods.pde.dynamics import WalkDynamics
+from rmcserve._methods.pde.moving_walls import step_for_walls
 from rmcserve._models.pde.model import PdeModel, QueryPoints
+from rmcserve._problem import limits
 
 _STEEP_DRIFT = 16
 """This bounds the squared ratio of drift to noise in a first step."""
-_MOST_HALVINGS = 16
-_MOST_HALVINGS_FOR_DIFFUSION = 3
-"""A diffusion that vanishes changes by a large share in any step."""
 
 
-def coarsest_step(model: PdeModel, query_points: QueryPoints) -> float:
-    """Return the longest step that resolves the domain and the coefficients. Levels refine it as the bias demands."""
-    equation, domain = model.equation, model.domain
-    starts = model.off_poles(query_points.locations.thinned(64), 0.1)
+def step_for_domain(model: PdeModel, query_points: QueryPoints) -> float:
+    """Return the longest step that is short against the time to cross the domain, and follows its walls."""
+    equation, domain, starts = model.equation, model.domain, _starts(model, query_points)
     points = starts + domain.interior[:256] if domain.is_bounded and not model.is_parabolic else starts
     variances, speeds = model.variances(points), model.speeds(points)
     is_box = isinstance(domain.shape, Box)
@@ -38,17 +36,32 @@ def coarsest_step(model: PdeModel, query_points: QueryPoints) -> float:
         rates.append((speeds**2 / variances).max(axis=0))
     rate = max(*map(_typical, rates), 1 / query_points.horizons.max(initial=1e-300) if model.is_parabolic else 0)
     step = 1 / (rate or 4 * crossing_rates(model, query_points).min(initial=math.inf) or 1)
-    if not len(starts):
-        return float(step)
-    step = step_for_walls(model, step, _typical(variances.max(axis=0)))
-    if all(node.value is not None for node in equation.nodes[:-1]):
-        return float(step)
-    step = step_for_pulses(model, step)
-    for halvings in range(_MOST_HALVINGS):
-        if not _is_too_long(model, starts, step, halvings < _MOST_HALVINGS_FOR_DIFFUSION):
-            break
-        step /= 2
-    return step_for_spikes(model, starts, float(step))
+    return step_for_walls(model, float(step), _typical(variances.max(axis=0))) if len(starts) else float(step)
+
+
+def dynamics_of(model: PdeModel, query_points: QueryPoints) -> WalkDynamics:
+    """Find what the domain and the coefficients ask of the steps from these points."""
+    return WalkDynamics.of(model, _starts(model, query_points), step_for_domain(model, query_points))
+
+
+def coarsest_step(model: PdeModel, query_points: QueryPoints) -> float:
+    """Return the longest uniform Euler step that resolves the problem. Levels refine it as the bias demands."""
+    dynamics = dynamics_of(model, query_points)
+    check_step_count(model, dynamics.duration / dynamics.euler_step if dynamics.euler_step < dynamics.step else 0)
+    return dynamics.euler_step
+
+
+def check_step_count(model: PdeModel, steps: float) -> None:
+    """Refuse coefficients for which a walk at level 0 needs so many steps that three more levels do not fit."""
+    if 8 * steps > limits.STEPS:
+        raise model.equation.span.error(
+            f"a thin layer, a short pulse or a fast rotation in these coefficients needs {steps:.2g} steps, and finer"
+            f" ones to check them, which passes the limit of {limits.STEPS:,}; make it wider or slower"
+        )
+
+
+def _starts(model: PdeModel, query_points: QueryPoints) -> PointSet:
+    return model.off_poles(query_points.locations.thinned(64), 0.1)
 
 
 def kept_steps(context: Context, name: Hashable, needed: Array) -> Array:
@@ -85,24 +98,3 @@ def crossing_rates(model: PdeModel, query_points: QueryPoints) -> Array:
 def _typical(values: Array) -> float:
     """Return a value near the largest, so that a pole does not decide."""
     return float(np.quantile(values[np.isfinite(values)], 0.9)) if np.isfinite(values).any() else 0.0
-
-
-def _is_too_long(model: PdeModel, starts: PointSet, step: float, minds_diffusion: bool) -> bool:
-    """Say whether a step along some axis changes the coefficients by as much as matters."""
-    equation, domain, dimensions = model.equation, model.domain, len(starts.x)
-    starts = starts[:: -(-len(starts) * dimensions // 256)]
-    nodes = [equation.potential, *model.regular_drift, *equation.variances]
-    before = np.array(domain.values(nodes, starts))
-    reach = np.sqrt(before[-dimensions:] * step) + np.abs(before[1:-dimensions]) * step + 1e-9 * (domain.size or 1)
-    sizes = []
-    for sign in (1, -1):
-        x = starts.x[:, None] + sign * np.eye(dimensions)[..., None] * reach
-        around = PointSet(x.reshape(dimensions, -1), np.tile(starts.t, dimensions))
-        after = np.where(domain.distances(around) > 0, domain.values(nodes, around), np.nan)
-        # By coefficient, the axis moved along, and start.
-        change = np.nan_to_num(after.reshape(len(nodes), dimensions, -1) - before[:, None], posinf=0, neginf=0)
-        stiffness = np.abs(np.linalg.eigvals(np.nan_to_num(change[1:-dimensions] / reach).transpose(2, 0, 1)))
-        sizes += [step * np.abs(change[0]).max(axis=0), step * stiffness.max(axis=1)]
-        if minds_diffusion:
-            sizes.append(np.nan_to_num(np.abs(change[-dimensions:]) / before[-dimensions:, None] / 2).max(axis=(0, 1)))
-    return _typical(np.max(sizes, axis=0)) > 0.5

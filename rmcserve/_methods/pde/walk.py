@@ -1,6 +1,7 @@
 """What the walks of all methods for PDEs share."""
 
 from abc import abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._processes.stopped import StartPoints, State, StoppedProcess
+from rmcserve._result.details import Details
+
+
+class WalkScore(NamedTuple):
+    """What a stopped walk is worth, and whether it was stopped by the cap on its steps."""
+
+    value: Node
+    is_capped: Node
+    other: Node | None = None
+    """This says whether the walk escaped, if it can, or else holds its control variate."""
 
 
 class PdeWalk(StoppedProcess):
@@ -36,6 +47,19 @@ class PdeWalk(StoppedProcess):
     def point(self, state: State) -> list[Node]:
         """Return the coordinates of a state."""
         return [state[axis] for axis in range(self.dimensions)]
+
+    def scores(self, state: State, level: int, sign: int) -> list[Node]:
+        """Score the value, the cap, the time, and maybe one more."""
+        value, is_capped, other = self.end(state, level)
+        return [value * sign, is_capped, state["clock"] * -sign, *([other * sign] if other else [])]
+
+    @abstractmethod
+    def end(self, state: State, level: int) -> WalkScore:
+        """Say what a walk that has stopped is worth."""
+
+    @abstractmethod
+    def describe(self, level: int) -> Details:
+        """Return the level's step or shell, for the result's details."""
 
     @abstractmethod
     def tuned(self, context: Context, relative_tolerance: float) -> "PdeWalk":

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from rmcserve._geometry.shapes import Ball, Combination, Complement, Point, Shape, length
 from rmcserve._graph.nodes import Node
-from rmcserve._methods.pde.step_size import coarsest_step
+from rmcserve._methods.pde.step_size import step_for_domain
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 
 _LEAST_GAIN = 16
@@ -16,7 +16,7 @@ _LEAST_GAIN = 16
 
 
 @dataclass(frozen=True)
-class AdaptiveStep:
+class SmallHoles:
     """The small holes of a domain, and the model with those holes filled."""
 
     filled: PdeModel
@@ -31,13 +31,13 @@ class AdaptiveStep:
         return distance / (4 * trace).apply("max", 4 * length(drift) * distance).apply("sqrt")
 
 
-def adaptive_step_for(model: PdeModel, query_points: QueryPoints) -> AdaptiveStep | None:
-    """Return the adaptive step, if the domain has holes that are small enough for it to pay."""
+def small_holes(model: PdeModel, query_points: QueryPoints) -> SmallHoles | None:
+    """Find the holes, if they are small enough for steps that adapt to pay."""
     filled, holes = _filled(model.domain.shape)
     if not (holes and len(query_points)) or len(model.space.x) == 1:
         return None
-    adaptive = AdaptiveStep(replace(model, domain=model.domain.with_shape(filled)), holes)
-    gain = coarsest_step(adaptive.filled, query_points) / coarsest_step(model, query_points)
+    adaptive = SmallHoles(replace(model, domain=model.domain.with_shape(filled)), holes)
+    gain = step_for_domain(adaptive.filled, query_points) / step_for_domain(model, query_points)
     return adaptive if gain > _LEAST_GAIN else None
 
 

@@ -1,0 +1,211 @@
+"""A diffusion as the analysis sees it, be it an SDE or what stands behind a PDE, and where its paths go."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rmcserve._graph.derivatives import directional, gradient
+from rmcserve._graph.evaluation import Array, Compiled, Flags, Indices, evaluate
+from rmcserve._graph.lowering import lower
+from rmcserve._graph.nodes import Graph, Node, dot, substitute
+from rmcserve._graph.runge_kutta import mean_drift
+
+SCOUTS = 64
+STEPS_PER_RATE = 1.7
+"""A step of one over this times the Jacobian's rate is well inside the region where explicit steps are stable."""
+_FEWEST_STEPS, _MOST_STEPS = 16, 1024
+_MOST_WORK = 2**20
+"""This is in additions for one scout, and keeps large systems to some tens of milliseconds."""
+_MOST_POINTS, _MOST_NUMBERS = 1024, 2**16
+_STRAGGLERS = 0.1
+"""This share of the scouts need not arrive, since those near a pole take ever shorter steps."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """Points in time and state. Each has its own values of the random parameters too."""
+
+    values: Mapping[Node, Array]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values.values())))
+
+    def __getitem__(self, chosen: Flags | Indices | slice) -> "Points":
+        return Points({symbol: row[chosen] for symbol, row in self.values.items()})
+
+    def __add__(self, other: "Points") -> "Points":
+        return Points({symbol: np.concatenate([row, other.values[symbol]]) for symbol, row in self.values.items()})
+
+    def where(self, changes: Mapping[Node, Array]) -> "Points":
+        """Return the points with other values of some symbols, or with more symbols."""
+        return Points({**self.values, **changes})
+
+    def evaluate(self, nodes: Sequence[Node]) -> Array:
+        """Return a row of values for each node."""
+        return np.reshape(evaluate(nodes, self.values, len(self)), (len(nodes), len(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Diffusion:
+    """dX = drift dt + noise dW, weighted by the exponential of the potential's integral, while `inside` is above 0."""
+
+    time: Node
+    state: Sequence[Node]
+    drift: Sequence[Node]
+    noise: Sequence[Mapping[int, Node]]
+    """Each state has a sparse row, which maps a noise's number to its coefficient."""
+    potential: Node
+    inside: Node
+    most_noise_rate: float = math.inf
+    """A root's slope has no bound near zero, where no step resolves it, so such a noise counts up to this rate only."""
+
+    @property
+    def graph(self) -> Graph:
+        """The graph of its expressions."""
+        return self.time.graph
+
+    @cached_property
+    def _jacobian(self) -> dict[Node, dict[Node, Node]]:
+        states = set(self.state)
+        return dict(zip(self.state, (gradient(a, states) for a in self.drift), strict=True))
+
+    @cached_property
+    def loops(self) -> list[list[Node]]:
+        """For each state i, the products |J[i, j] J[j, i]|. They are squared rates that do not depend on units."""
+        jacobian = self._jacobian
+        return [[abs(a * jacobian[y][x]) for y, a in row.items() if x in jacobian[y]] for x, row in jacobian.items()]
+
+    @cached_property
+    def noise_rates(self) -> list[Node]:
+        """For each state, the squared slope of its own noise, which is one over the time in which that changes."""
+        zero = self.graph.zero
+        return [
+            self.graph.fold("add", (gradient(b, {x}).get(x, zero) ** 2 for b in row.values()))
+            for x, row in zip(self.state, self.noise, strict=True)
+        ]
+
+    @cached_property
+    def rate(self) -> Node:
+        """The fastest of those rates at a point."""
+        squares = self.graph.fold("max", (self.graph.fold("add", loops).apply("finite_or", 0) for loops in self.loops))
+        noise = self.graph.fold("max", (rate.apply("finite_or", 0) for rate in self.noise_rates))
+        return (STEPS_PER_RATE * squares.apply("sqrt")).apply("max", noise.apply("min", self.most_noise_rate))
+
+    @cached_property
+    def cyclic(self) -> list[int]:
+        """The states that drive one another in a cycle, or that lie between cycles. Only they can rotate."""
+        reads = {x: set(row) - {x} for x, row in self._jacobian.items()}
+        while True:
+            read = set[Node]().union(*reads.values())
+            kept = {x: row & reads.keys() for x, row in reads.items() if row and x in read}
+            if kept == reads:
+                return [at for at, x in enumerate(self.state) if x in reads]
+            reads = kept
+
+    @cached_property
+    def flow(self) -> tuple[list[Node], list[Node]]:
+        """The velocity b of the cyclic states, and their acceleration J b."""
+        velocity = {self.state[at]: self.drift[at] for at in self.cyclic}
+        return list(velocity.values()), directional(list(velocity.values()), velocity)
+
+    def reach(self, step: Node, deviations: float) -> list[Node]:
+        """How far each state may get in a step: by its drift, and by so many standard deviations of its noise."""
+        root = step.apply("sqrt") * deviations
+        return [abs(a) * step + size * root for a, size in zip(self.drift, self.noise_sizes, strict=True)]
+
+    @cached_property
+    def noise_sizes(self) -> list[Node]:
+        """The standard deviation of each state's noise in a unit of time."""
+        return [
+            abs(*row.values()) if len(row) == 1 else self.graph.fold("add", (b * b for b in row.values())).apply("sqrt")
+            for row in self.noise
+        ]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Where some rough paths of a diffusion have gone."""
+
+    points: Points
+    weights: Array
+    """Each point stands for this share of the paths' time. The points are in random order."""
+    span: tuple[float, float]
+    duration: float
+    """A long path takes this time. It is the length of the span, unless walls end the paths sooner."""
+    progress: float = 1.0
+    """The paths got through this share of the span, before their steps ran out."""
+
+    @classmethod
+    def of(cls, diffusion: Diffusion, starts: Points, edges: Array, step: float = math.inf) -> "Survey":
+        """Follow a path from each start to the last of the `edges` in time, at each of which a step ends.
+
+        No step is longer than `step`, or than the local rate allows.
+        """
+        symbols = list(starts.values)
+        tape, noises, cost = _scout_tape(diffusion, symbols)
+        rows, at, random = (
+            np.array(list(starts.values.values())),
+            symbols.index(diffusion.time),
+            np.random.default_rng(0),
+        )
+        first, last = float(rows[at].min()), float(edges[-1])
+        most = int(np.clip(_MOST_WORK // cost, _FEWEST_STEPS, _MOST_STEPS))
+        stops = np.union1d(np.linspace(first, last, _FEWEST_STEPS + 1), edges[:: -(-2 * len(edges) // most)])
+        stops, visits, lengths = np.append(stops, last), list[Array](), list[Array]()
+        is_going = np.ones(len(starts), dtype=bool)
+        while len(visits) < most and is_going.mean() > _STRAGGLERS:
+            longest = stops[np.searchsorted(stops[:-1], rows[at] + 1e-15 * np.abs(rows[at]), side="right")] - rows[at]
+            moved = tape([], np.vstack([rows, longest.clip(0, step), random.standard_normal((noises, len(starts)))]))
+            visits.append(rows)
+            lengths.append(np.where(is_going, np.nan_to_num(moved[at] - rows[at]), 0))
+            is_going &= np.isfinite(moved[:-1]).all(axis=0) & (moved[-1] > 0) & (moved[at] < last - 1e-14 * abs(last))
+            rows = np.where(is_going, moved[:-1], rows)
+        count = int(np.clip(_MOST_NUMBERS // len(symbols), SCOUTS, _MOST_POINTS))
+        chosen, weights = _resampled(np.ravel(lengths).clip(0) + 1e-300, count, random)
+        points = Points(dict(zip(symbols, np.hstack(visits)[:, chosen], strict=True)))
+        if is_going.mean() <= _STRAGGLERS:
+            return cls(points, weights, (first, last), float(np.sum(lengths, axis=0).max()) or last - first)
+        # Half of the points stand in for the times that the paths did not reach.
+        times = np.where(np.arange(count) % 2, random.uniform(first, last, count), points.values[diffusion.time])
+        progress = float(np.median(rows[at, is_going]) - first) / (last - first)
+        return cls(points.where({diffusion.time: times}), weights, (first, last), last - first, progress)
+
+    def quantiles(self, values: Array, shares: Sequence[float]) -> Array:
+        """Return the values that the paths stay below for these shares of their time."""
+        order = np.argsort(values := np.nan_to_num(values, posinf=0.0))
+        return np.asarray(values[order[np.searchsorted(np.cumsum(self.weights[order])[:-1], shares)]])
+
+
+def _resampled(lengths: Array, count: int, random: np.random.Generator) -> tuple[Indices, Array]:
+    """Draw steps by their lengths and as many evenly, so that a brief violent spell has some. Weigh them by time."""
+    is_taken = lengths > 1e-300
+    chances = lengths / lengths.sum() + is_taken / max(is_taken.sum(), 1)
+    marks = (np.arange(count) + random.random(count)) * (chances.sum() / count)
+    chosen = random.permutation(np.searchsorted(np.cumsum(chances)[:-1], marks))
+    weights = lengths[chosen] / chances[chosen]
+    return chosen, weights / weights.sum()
+
+
+def _scout_tape(diffusion: Diffusion, symbols: Sequence[Node]) -> tuple[Compiled, int, int]:
+    """Lower a step that is as long as the local rate allows. Also return its numbers of normals and of additions."""
+    graph, state, time = diffusion.graph, diffusion.state, diffusion.time
+    longest, normals = graph.symbol("longest"), {k: graph.symbol("z") for row in diffusion.noise for k in row}
+    speed, bend = (graph.fold("add", (each * each for each in part)) for part in diffusion.flow)
+    rate = diffusion.rate.apply("max", STEPS_PER_RATE * (bend / speed).apply("finite_or", 0).apply("sqrt"))
+    step = longest.apply("min", 1 / rate)
+    noise = [dot(row.values(), [normals[k] for k in row], graph.zero) * step.apply("sqrt") for row in diffusion.noise]
+
+    def drift(point: Sequence[Node], share: float) -> list[Node]:
+        return substitute(diffusion.drift, {**dict(zip(state, point, strict=True)), time: time + 0.5 * step})
+
+    slopes = mean_drift(drift, state, step, noise) if diffusion.cyclic else drift(state, 0)
+    moved = {time: time + step} | {x: x + a * step + w for x, a, w in zip(state, slopes, noise, strict=True)}
+    outputs = [*(moved.get(symbol, symbol) for symbol in symbols), *substitute([diffusion.inside], moved)]
+    # A random parameter is no symbol, so one stands in for it.
+    inputs = [symbol if symbol.op == "symbol" else graph.symbol("parameter") for symbol in symbols]
+    outputs = substitute(outputs, dict(zip(symbols, inputs, strict=True)))
+    tape = lower(outputs, (), [*inputs, longest, *normals.values()])
+    return Compiled(tape), len(normals), tape.cost + 8 * len(symbols)

@@ -1,0 +1,238 @@
+"""Finds the thin layers and short pulses of a diffusion's coefficients, which coarse steps pass over on all levels.
+
+Take the box that a step could reach. A coefficient is *rough* there if its interval bounds allow a change that would
+matter to the step, and *hidden* if points of the box show little of that change. A jump, a wave or a steep slope is
+rough but not hidden, and the levels see it. Around hidden places, the search draws new points and quarters the step,
+until they are resolved. A pole never is, and is left to Feller's test and to the levels.
+
+The same test of roughness runs in each lane of a walk, to shorten its steps near what the search has found.
+"""
+
+import math
+import sys
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._analysis.diffusion import Diffusion, Points, Survey
+from rmcserve._graph.enclosures import Enclosure, enclosures
+from rmcserve._graph.evaluation import Array, Flags
+from rmcserve._graph.nodes import Node, dependents, topological
+from rmcserve._graph.operations import ARITHMETIC, WAVES
+
+_DEVIATIONS = 2.0
+"""A step at level 0 is taken to reach this many standard deviations of its noise. At level 3, that makes 5.7."""
+_PROBES, _SHOWN = 8, 0.25
+"""A box shows a change if so many of its points span this share of the bounds. Half of the boxes do once a layer fills
+a twelfth of them."""
+_CLEARLY_HIDDEN = 0.8
+"""A layer is followed once this share of the rough boxes hide it, and until half show it. Near a root or a kink, the
+share is the same at every scale, and lower."""
+_SEEN_BY_LEVELS = 2
+"""After so many quarterings, a step is still longer than those of a hierarchy's first levels and its probe."""
+_DEEPEST = 40
+"""The search ends at about 1e-12 of a step's reach."""
+_CHILDREN, _MOST_NUMBERS = 512, 2**14
+_STEPS_NEAR_LAYER = 24
+"""Measured on thin barriers and absorbers: the steps that adapt, for each one of the search's that is too long."""
+_ADAPTIVE_PRICE = 2
+"""A step that adapts costs some eight fixed ones, but resolves a layer as well as four times as many would."""
+_MOST_SEARCHES = 24
+_ROUNDING = 8 * sys.float_info.epsilon
+
+
+class Check(NamedTuple):
+    """A coefficient or a term of one, and what a change in it is compared with."""
+
+    node: Node
+    role: str
+    """This is `drift`, `noise` or `potential`."""
+    state: int = 0
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The coefficients that have layers, and the steps that resolve those."""
+
+    diffusion: Diffusion
+    checks: Sequence[Check]
+    fixed: Container[Node]
+    uniform_step: float
+    """With this step everywhere, the first levels would see the layers."""
+    shortest_step: float
+    """A step that adapts need not shrink below this at level 0."""
+    density: float
+    """Steps that adapt take about this many for a unit of time."""
+
+    @property
+    def favours_adapting(self) -> bool:
+        """Whether steps that adapt are cheaper than the uniform one."""
+        return _ADAPTIVE_PRICE * self.density * self.uniform_step < 1
+
+    def is_rough(self, step: Node) -> Node:
+        """Build the condition, on the diffusion's time and state, that a step from there is too long."""
+        widths, limits, _ = _changes(self.diffusion, self.checks, self.fixed, step, {})
+        passed = (width.apply("less_equal", limit) for width, limit in zip(widths, limits, strict=True))
+        return 1 - step.graph.fold("min", passed).apply("finite_or", 0)
+
+
+def candidates(diffusion: Diffusion, fixed: Container[Node] = ()) -> list[Check]:
+    """List the coefficients whose operations allow a layer. The `fixed` parts are resolved in some other way."""
+    checks = [Check(a, "drift", at) for at, a in enumerate(diffusion.drift)] + [Check(diffusion.potential, "potential")]
+    checks += [Check(b, "noise", at) for at, row in enumerate(diffusion.noise) for b in row.values()]
+    symbols, roots = {diffusion.time, *diffusion.state}, [check.node for check in checks]
+    moving, sharp = set[Node](), set[Node]()
+    for node in topological(roots, fixed.__contains__):
+        if node in symbols or (node not in fixed and not moving.isdisjoint(node.args)):
+            moving.add(node)
+            sharp |= set() if _is_mild(node, moving) else {node}
+    suspects = dependents(roots, sharp.__contains__) if sharp else {}
+    return [check for check in checks if check.node in suspects]
+
+
+def _is_mild(node: Node, moving: Container[Node]) -> bool:
+    """Sums and products of waves and low powers change as much between any few points as they can at all."""
+    if node.op in ("div", "pow"):
+        return node.args[1] not in moving and (node.op == "div" or node.args[1].value in (2, 3, 4))
+    return not node.args or node.op in ARITHMETIC | WAVES
+
+
+def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Container[Node] = ()) -> Layers | None:
+    """Search around the survey's points for what the levels from this `step` would not see."""
+    pending, zooms, found = [checks] if (checks := candidates(diffusion, fixed)) else [], [], []
+    for _ in range(_MOST_SEARCHES):
+        if not pending:
+            break
+        checks = pending.pop(0)
+        parts = [checks[::2], checks[1::2]] if len(checks) > 1 else [[term] for term in _terms(checks[0], fixed)]
+        # A pole would cover up the layers of the coefficients that are searched with it, so they are parted.
+        zoom = _Search(diffusion, checks, fixed, survey).zoom(step, may_give_up=bool(parts))
+        if zoom is None:
+            pending += parts
+        elif len(zoom) > _SEEN_BY_LEVELS:
+            zooms.append(zoom)
+            found += checks
+    if not zooms:
+        return None
+    finest = step / 4.0 ** max(map(len, zooms))
+    density = (
+        1 + sum(_STEPS_NEAR_LAYER * share * 4.0**depth for shares in zooms for depth, share in enumerate(shares))
+    ) / step
+    return Layers(diffusion, found, fixed, finest, finest / 16, density)
+
+
+def _terms(check: Check, fixed: Container[Node]) -> list[Check]:
+    """Split a sum in two, also under constant factors."""
+    node, graph = check.node, check.node.graph
+    if node in fixed or node.op not in ("add", "sub", "neg", "mul", "div"):
+        return []
+    moving = [at for at, arg in enumerate(node.args) if not arg.is_constant]
+    if len(moving) == 2:
+        return [check._replace(node=arg) for arg in node.args] if node.op in ("add", "sub") else []
+    if node.op == "div" and moving == [1]:
+        return []
+    at, is_scaled = moving[0], node.op in ("mul", "div")
+    return [
+        term._replace(node=graph.rebuilt(node, [*node.args[:at], term.node, *node.args[at + 1 :]]))
+        if is_scaled
+        else term
+        for term in _terms(check._replace(node=node.args[at]), fixed)
+    ]
+
+
+def _changes(
+    diffusion: Diffusion, checks: Sequence[Check], fixed: Container[Node], step: Node, margins: dict[Node, Node]
+) -> tuple[list[Node], list[Node], dict[Node, Enclosure]]:
+    """Return how much each coefficient may change within a step's box, how much would not matter, and that box.
+
+    A drift may change by a half, and by as much as the noise moves the state. A potential may change the weight by a
+    factor exp(1/2), and a noise may change by a quarter.
+    """
+    zero, time, reach = step.graph.zero, diffusion.time, diffusion.reach(step, _DEVIATIONS)
+    box = {time: Enclosure(time - margins.get(time, zero), time + step + margins.get(time, zero))}
+    for x, distance in zip(diffusion.state, reach, strict=True):
+        box[x] = Enclosure(x - (radius := distance + margins.get(x, zero)), x + radius)
+    widths = [high - low for low, high in enclosures([check.node for check in checks], box, fixed)]
+
+    def limit(role: str, state: int) -> Node:
+        if role == "drift":
+            return 0.5 * abs(diffusion.drift[state]) + diffusion.noise_sizes[state] * _DEVIATIONS / step.apply("sqrt")
+        return 0.25 * diffusion.noise_sizes[state] if role == "noise" else 0.5 / step
+
+    return widths, [limit(role, state) for _, role, state in checks], box
+
+
+class _Search:
+    def __init__(self, diffusion: Diffusion, checks: Sequence[Check], fixed: Container[Node], survey: Survey) -> None:
+        self._diffusion, self._survey, self._random = diffusion, survey, np.random.default_rng(0)
+        self._nodes, graph = [check.node for check in checks], diffusion.graph
+        read = set(topological(self._nodes, fixed.__contains__))
+        self._margins = {x: graph.symbol("margin") for x in (diffusion.time, *diffusion.state) if x in read}
+        self._step = graph.symbol("step")
+        self._widths, self._limits, box = _changes(diffusion, checks, fixed, self._step, self._margins)
+        self._ends = [end for x in self._margins for end in box[x]]
+        self._fixed = [node for node in read if node in fixed]
+
+    def zoom(self, step: float, may_give_up: bool) -> list[float] | None:
+        """For each quartering of the step at which something is hidden, return the share of the time that paths spend
+        near it. None says that there is no end to it."""
+        survey, points = self._survey, self._survey.points
+        most = int(np.clip(_MOST_NUMBERS // len(points.values), 32, _CHILDREN))
+        # The first boxes are wider than a step, so that they leave no gaps between the survey's points.
+        wide = max(math.ceil(math.log2(survey.duration / step) / 2), 1)
+        spreads = {x: 2 * float(np.std(points.values[x])) / math.sqrt(survey.progress or 1) for x in self._margins}
+        points, share, shares, needed = points[:most], 1.0, list[float](), 0
+        for depth in range(-wide, _DEEPEST):
+            # No box is narrower than rounding, in which a pole would seem to be resolved.
+            margins = {
+                margin: 2.0 ** -(depth + wide) * spreads[x] * (depth < 0) + _ROUNDING * np.abs(points.values[x])
+                for x, margin in self._margins.items()
+            }
+            boxes = points.where({self._step: np.full(len(points), step / 4.0 ** max(depth, 0)), **margins})
+            is_rough, is_hidden, is_endless, ends = self._judged(boxes)
+            if may_give_up and is_endless and depth > 2 * _SEEN_BY_LEVELS:
+                return None
+            is_parent = is_hidden.any(axis=0)
+            share *= float(is_parent.mean())
+            shares += [share] * (depth >= 0)
+            hidden_share = (is_hidden.sum(axis=1) / np.maximum(is_rough.sum(axis=1), 1)).max()
+            if hidden_share > (0.5 if needed == depth > 0 else _CLEARLY_HIDDEN):
+                needed = len(shares)
+            # A few boxes hide the edge of any jump. If they hold a layer instead, their children show that.
+            if not is_parent.any() or len(shares) > needed + _SEEN_BY_LEVELS:
+                return shares[:needed]
+            parents = self._random.choice(np.flatnonzero(is_parent), most)
+            points = self._within(points[parents], ends[..., parents], self._random.random((len(ends), most)))
+            points = points[self._is_reachable(points)]
+            if not len(points):
+                return shares[:needed]
+        return None
+
+    def _judged(self, boxes: Points) -> tuple[Flags, Flags, bool, Array]:
+        """By check and box, flag what is rough and what is hidden. Say if a bound is infinite, and give the boxes."""
+        count = len(self._nodes)
+        widths, limits, ends = np.split(boxes.evaluate([*self._widths, *self._limits, *self._ends]), [count, 2 * count])
+        ends = ends.reshape(-1, 2, len(boxes))
+        is_rough = ~(widths <= limits) & np.isfinite(limits) & np.isfinite(ends).all(axis=(0, 1))
+        is_hidden, chosen = is_rough.copy(), np.flatnonzero(is_rough.any(axis=0))
+        if len(chosen):
+            # A monotone coefficient has its extremes at the corners, so two probes lie at opposite ones.
+            shares = self._random.random((len(ends), len(chosen), _PROBES))
+            shares[..., 0] = shares[..., 0].round()
+            shares[..., 1] = 1 - shares[..., 0]
+            probed = np.repeat(chosen, _PROBES)
+            held = dict(zip(self._fixed, boxes[chosen].evaluate(self._fixed).repeat(_PROBES, axis=1), strict=True))
+            probes = self._within(boxes[probed], ends[..., probed], shares.reshape(len(ends), -1)).where(held)
+            values = probes.evaluate(self._nodes).reshape(count, -1, _PROBES)
+            seen = np.fmax.reduce(values, axis=2) - np.fmin.reduce(values, axis=2)
+            is_hidden[:, chosen] &= ~(seen >= _SHOWN * widths[:, chosen])
+        return is_rough, is_hidden, bool((is_hidden & ~np.isfinite(widths)).any()), ends
+
+    def _within(self, points: Points, ends: Array, shares: Array) -> Points:
+        return points.where(dict(zip(self._margins, ends[:, 0] + shares * (ends[:, 1] - ends[:, 0]), strict=True)))
+
+    def _is_reachable(self, points: Points) -> Flags:
+        times, (first, last) = points.values[self._diffusion.time], self._survey.span
+        return np.asarray((points.evaluate([self._diffusion.inside])[0] > 0) & (first <= times) & (times <= last))

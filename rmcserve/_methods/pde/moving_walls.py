@@ -1,0 +1,58 @@
+"""Walls that move. One that closes in for a short time would be passed over by the steps of all coarse levels alike."""
+
+import math
+
+import numpy as np
+
+from rmcserve._geometry.shapes import Ball, Box, primitives
+from rmcserve._graph.bounds import Bounds, enclose
+from rmcserve._graph.evaluation import Array, evaluate
+from rmcserve._graph.nodes import Node, find
+from rmcserve._models.pde.model import PdeModel
+from rmcserve._problem.errors import ProblemError
+
+_INSTANTS = 2**16
+
+
+def moving_walls(model: PdeModel) -> list[Node]:
+    """Return the sides, centres and radii that depend on time."""
+    parts = [part for part in primitives(model.domain.shape) if isinstance(part, Box | Ball)]
+    nodes = (part.low + part.high if isinstance(part, Box) else (*part.centre, part.radius) for part in parts)
+    return list(dict.fromkeys(node for sizes in nodes for node in sizes if node.value is None))
+
+
+def step_for_walls(model: PdeModel, step: float, spread: float) -> float:
+    """Shorten the step until no wall goes out and back within it by more than the noise, of variance rate `spread`."""
+    domain, walls = model.domain, moving_walls(model)
+    if not walls or domain.times[0] == domain.times[1]:
+        return step
+    if find(walls, "equal"):
+        raise _flicker("at a single time")
+    times, instant = np.linspace(*domain.times, _INSTANTS + 1, retstep=True)
+    bounds = enclose(walls, {domain.t: Bounds(times[:-1], times[1:])}, _INSTANTS)
+    cells = 2 ** round(math.log2(np.clip(step / instant, 2, _INSTANTS)))
+    for wall, values in zip(walls, evaluate(walls, {domain.t: times}, len(times)), strict=True):
+        # Bounds are too wide by about what the wall moves in an instant.
+        slack = 4 * np.median(np.nan_to_num(bounds[wall].width, posinf=0))
+        while _excursion(values, bounds[wall], cells) > slack + math.sqrt(spread * cells * instant) / 2:
+            if cells == 2:
+                raise _flicker(f"within {2 * instant:.2g}")
+            cells //= 2
+            step = min(step, float(cells * instant))
+    return step
+
+
+def _flicker(when: str) -> ProblemError:
+    message = f"a wall comes and goes {when}, which steps cannot follow; for checks on dates, use the kind sde"
+    return ProblemError(message, field="domain")
+
+
+def _excursion(values: Array, bounds: Bounds, cells: int) -> float:
+    """Return the most by which a wall leaves the range of its values at both ends of so many cells."""
+    first = np.arange(0, _INSTANTS - cells + 1, cells // 2)
+    windows = first[:, None] + np.arange(cells)
+    # A jump on an edge is in the bounds of both its cells.
+    ends = values[np.clip(first + np.array([[-1], [cells + 1]]), 0, _INSTANTS)]
+    above = bounds.high[windows].max(axis=1) - ends.max(axis=0)
+    below = ends.min(axis=0) - bounds.low[windows].min(axis=1)
+    return float(np.nan_to_num(np.fmax(above, below)).max())
