@@ -30,8 +30,10 @@ def compile_sde(problem: Problem, model: SdeMeans, options: Options) -> Compiled
     sde, means, step = model.sde, model.means, options["step"]
     vocabulary, estimand_map = means.vocabulary, means.estimand_map
     split = density.split(means.payoffs, vocabulary, options.method)
+    factors, carried = {delta.factor for delta in split.deltas}, split.carried
+    quantities = [at for at in range(len(split.remainders), len(carried)) if carried[at][()] not in factors]
     # Milstein's step is quadratic in the noise, so it has turning points, where a density's weights have poles.
-    built = assemble(sde, split.carried, vocabulary, scheme_of(options), step, has_densities=bool(split.deltas))
+    built = assemble(sde, carried, vocabulary, scheme_of(options), step, False, bool(split.deltas), quantities)
     has_control = options["control"] == 1
     if has_control and (
         options["paths"] not in (None, "pca") or not (sde.noises and built.process.timeline.steps.any())

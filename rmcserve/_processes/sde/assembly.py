@@ -1,7 +1,7 @@
 """Chooses a scheme, and puts it together with the functionals and a timeline as a process."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -29,6 +29,7 @@ from rmcserve._processes.sde.boundary_classification import (
     within_boundaries,
 )
 from rmcserve._processes.sde.bridge_extrema import BridgeExtrema, correlated_extrema
+from rmcserve._processes.sde.ends import Ends, classify_ends
 from rmcserve._processes.sde.functionals import Functionals, RunningFunctional, advanced
 from rmcserve._processes.sde.linear import LinearStepper
 from rmcserve._processes.sde.probe import CoefficientProbe
@@ -62,11 +63,13 @@ def assemble(
     step: float | None,
     is_drawn: bool = False,
     has_densities: bool = False,
+    quantities: Collection[int] = (),
 ) -> DiscretisedSde:
     """Discretise the SDE, with the states and dates that the payoffs need.
 
     `scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all. If the path
-    `is_drawn`, the payoffs are shown one by one, and not averaged.
+    `is_drawn`, the payoffs are shown one by one, and not averaged. Nor are those whose numbers are in `quantities`,
+    which say what a density is taken of.
     """
     graph = vocabulary.graph
     roots = [node for payoff in payoffs for node in payoff.values()]
@@ -82,6 +85,7 @@ def assemble(
     roots = graph.decided(partial(with_settled_comparisons, roots)) if boundaries else roots
     nodes = iter(roots)
     payoffs = [{bumps: next(nodes) for bumps in payoff} for payoff in payoffs]
+    ends = Ends() if is_drawn else classify_ends(model, functionals, payoffs, vocabulary, quantities)
     running = list(functionals.running.values())
     dates = {model.start, *(condition.time for condition in model.bridge_conditions)}
     dates |= {time for _, time in functionals.records}
@@ -104,7 +108,8 @@ def assemble(
     if scheme == "exact" and exact is None and not is_brownian:
         raise ProblemError(f"this SDE has no exact scheme: {_EXACT_SCOPE}; try mlmc", field="method")
 
-    stepper = ExplicitStepper(model, CoefficientProbe(model, max(dates), at_nominal(model.initial, vocabulary)), poles)
+    probe = CoefficientProbe(model, max(dates), at_nominal(model.initial, vocabulary))
+    stepper = ExplicitStepper(model, probe, poles, ends)
     model = stepper.model
     name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme, has_densities)
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)
@@ -133,7 +138,7 @@ def assemble(
     inputs, second = (Inputs.fresh(graph, *sizes, len(extrema)) for _ in range(2))
     is_homogeneous = not exact or (exact.is_constant and not model.bridge_conditions)
     timeline = Timeline(edges, steps, exact.parameters if exact else None, is_homogeneous)
-    process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else 0.0)
+    process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else ends.loss)
     bridges = BridgeExtrema(extrema, inputs, second, not has_densities)
     _add_rules(process, model, running, bridges, exact or stepper, name == "milstein")
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}
@@ -144,6 +149,7 @@ def assemble(
     # Extremes of two values may fall in one step at any level, and are then drawn apart by its root.
     tied = any(value is not other for (value, _), correlated in extrema.items() for other, _ in correlated)
     process.least_order = 0.5 if jumps or nested or tied or poles else 0.75 if stepper.truncated or extrema else 1.0
+    process.least_order = min(process.least_order, ends.order)
     if stepper.truncated:
         payoffs.append({(): _negative_roots(process, model, stepper.truncated)})
     return DiscretisedSde(process, payoffs, name, stepper.is_tamed, bool(stepper.truncated))

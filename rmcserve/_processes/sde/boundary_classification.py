@@ -1,7 +1,7 @@
 """Finds the boundaries that the true path of a state cannot cross, though a step can.
 
 A state stays on its side of a level if its noise vanishes there and its drift does not point across. It also does
-if its drift has a pole there that outweighs the noise, by Feller's test.
+if its drift has a pole there that pushes it back. If Feller's test lets it arrive all the same, it is reflected.
 """
 
 import math
@@ -55,7 +55,7 @@ def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary) -> list[StateB
 
 
 def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBoundary]:
-    """Find the poles of the drift that outweigh the noise, as in a Bessel process of dimension 2 or more."""
+    """Find the poles of the drift that push paths back, as in a Bessel process of a dimension above 1."""
     model, poles = _at_nominal(model, vocabulary), []
     for at, (x, drift) in enumerate(zip(model.state, model.drift, strict=True)):
         divisors = [node.args[node.op == "div"] for node in find([drift], "div", "pow") if not _is_polynomial(node)]
@@ -70,9 +70,17 @@ def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBounda
             halves = [_bounds(substitute([variance / 2], point)[0], ranges).high for point in points]
             pushes = [_bounds(substitute([drift * pole.side], point)[0], ranges).low for point in points]
             is_infinite = math.isinf(_bounds(drift, {**ranges, x: _between(pole.level, near)}).farthest[0])
-            if is_infinite and feller.classify_boundary(distance, np.array(halves), np.array(pushes)).is_repelling[0]:
-                poles.append(pole)
+            if is_infinite and feller.classify_boundary(distance, np.array(halves), np.array(pushes)).is_reflecting[0]:
+                # A path that starts on a pole leaves it upwards, if it may take either side.
+                poles += [] if pole._replace(side=1) in poles else [pole]
     return poles
+
+
+def invariant_near(model: SdeModel, state: int, place: float, slack: float) -> list[StateBoundary]:
+    """Find the invariant level, if any, that a numerical search has put within `slack` of a place."""
+    levels = {float(f"{place:.9g}"), *_zeros(topological(model.diffusion[state].values()), model.state[state])}
+    near = _around_start(model, state, {level for level in levels if abs(level - place) <= slack})
+    return [boundary for boundary in near if _holds(model, boundary, _ranges(model, []))][:1]
 
 
 def within_boundaries(

@@ -9,9 +9,10 @@ import numpy as np
 
 from rmcserve._graph.derivatives import affine_parts, directional, first_nonlinearity, gradient
 from rmcserve._graph.nodes import Node, dot, substitute
-from rmcserve._graph.roots import clamped_roots
+from rmcserve._graph.roots import clamped_roots, where_used
 from rmcserve._models.sde.model import SdeModel, guarded
 from rmcserve._processes.sde.boundary_classification import StateBoundary
+from rmcserve._processes.sde.ends import Ends
 from rmcserve._processes.sde.probe import CoefficientProbe
 
 _MOST_STEPS_FOR_ROOTS = 16
@@ -20,12 +21,15 @@ _MOST_STEPS_FOR_ROOTS = 16
 class ExplicitStepper:
     """Builds the explicit step of an SDE, tamed where a coefficient grows faster than linearly."""
 
-    def __init__(self, model: SdeModel, probe: CoefficientProbe, poles: Sequence[StateBoundary]) -> None:
+    def __init__(self, model: SdeModel, probe: CoefficientProbe, poles: Sequence[StateBoundary], ends: Ends) -> None:
         """Apply partial truncation: a root reads a negative argument as zero, while the drift sees it as it is."""
-        self._probe, states = probe, set(model.state)
+        self._probe, self._ends, states = probe, ends, set(model.state)
         clamps = clamped_roots(model.coefficients, states)
-        self.truncated = list(dict.fromkeys(new.args[0].args[-1] for new in clamps.values()))
         self.model = model = model.with_coefficients(substitute(model.coefficients, clamps))
+        used = where_used(model.coefficients, clamps.values())
+        self.truncated = list(
+            dict.fromkeys(flag.apply("select", new.args[0].args[-1], 0) for new, flag in used.items())
+        )
 
         # |J[i, j] J[j, i]| is a squared rate that does not depend on the states' units.
         jacobian = dict(zip(model.state, (gradient(a, states) for a in model.drift), strict=True))
@@ -78,7 +82,7 @@ class ExplicitStepper:
         """Return the state after one step from the time `begin`.
 
         A drift or a noise that grows faster than its state is tamed, by a factor that is 1 - O(h^2). So is a drift with
-        a repelling pole, and a step across that pole is reflected.
+        a repelling pole, and a step across that pole is reflected, as is one across a wall of the `Ends`.
         """
         model = self.model
         graph, root = model.time.graph, step.apply("sqrt")
@@ -86,6 +90,9 @@ class ExplicitStepper:
             a * step / (1 + step * step * graph.fold("add", loops).apply("finite_or", 0)).apply("sqrt")
             for a, loops in zip(model.drift, self._superlinear_drift, strict=True)
         ]
+        # A path that starts on a pole leaves it by its noise.
+        for pole in self._poles:
+            drifts[pole.state] = drifts[pole.state].apply("finite_or", 0)
         factors = [
             (1 + (step * noise_rate) ** 2).apply("sqrt").apply("sqrt") if is_superlinear else graph.one
             for noise_rate, is_superlinear in zip(self._noise_rates, self._superlinear_noise, strict=True)
@@ -97,11 +104,16 @@ class ExplicitStepper:
         for at, (x, a, row) in enumerate(zip(model.state, model.drift, model.diffusion, strict=True)):
             if not (self._superlinear_drift[at] or self._superlinear_noise[at] or first_nonlinearity(a, {x})):
                 moved[at] = _gathered(x, a, row, normals, step)
-        if milstein:
+        # Euler's tamed step may flip the sign of a state far out, which never comes back. Milstein's term, whose mean
+        # is 0, prevents that.
+        if milstein or self._ends.entrances:
             squares = directional(noises, dict(zip(model.state, noises, strict=True)))
-            terms = zip(moved, squares, model.ito_terms(), factors, strict=True)
-            moved = [x + (0.5 * guarded(square) - mean * step) / factor**2 for x, square, mean, factor in terms]
-        for at, level, side in self._poles:
+            for at, (square, mean, factor) in enumerate(zip(squares, model.ito_terms(), factors, strict=True)):
+                if milstein or at in self._ends.entrances:
+                    moved[at] += (0.5 * guarded(square) - mean * step) / factor**2
+        for at in sorted(self._ends.exits):
+            moved[at] = moved[at].apply("finite_or", model.state[at])
+        for at, level, side in [*self._poles, *sorted(self._ends.walls)]:
             moved[at] = level + side * abs(moved[at] - level)
         return substitute(moved, {model.time: begin})
 

@@ -1,0 +1,290 @@
+"""Puts each state of an SDE to Feller's test, and refuses the means that its poles or its growth leave to no step.
+
+A state is followed along its own axis. Time and the random parameters are held at several values, of which the worst
+counts. The other states are held at their start. Those that it moves may hold it back, so they are also tried at a few
+other values, of which the best counts.
+
+A price whose volatility is another state loses mean exactly if that state explodes under the measure that has the price
+as its numeraire (Sin 1998). That measure adds to the volatility's drift its covariance with the price's return.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._analysis import ends
+from rmcserve._analysis.features import thinned
+from rmcserve._analysis.inputs import Input
+from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
+from rmcserve._graph.evaluation import Array, evaluate
+from rmcserve._graph.nodes import Node, find, substitute, topological
+from rmcserve._language.expander import Vocabulary
+from rmcserve._models.distributions import draw
+from rmcserve._models.means import Payoff, at_nominal
+from rmcserve._models.sde.model import SdeModel
+from rmcserve._problem.errors import ProblemError
+from rmcserve._processes.sde.boundary_classification import StateBoundary, invariant_near
+from rmcserve._processes.sde.functionals import Functionals
+
+_SCORES = np.array([0, 1, -1, 2, -2, 3, -3, 4.5, -4.5, 6, -6, 7.5, -7.5])
+"""Random parameters are tried at these normal scores."""
+_MOST_STATES, _MOST_PAYOFFS, _MOST_DATES = 16, 64, 4
+_PRICE_OVER_PAYOFF = 10
+"""A lost share of a price is a larger share of an option on it. The bound on the chance is itself too high."""
+_BOUNDED = "a payoff that stays bounded far out, such as a put or a probability, is answered"
+
+
+class Ends(NamedTuple):
+    """What the steps must know of the ends of the states' ranges."""
+
+    loss: float = 0.0
+    """At most this share of a payoff's size lies where no step can follow."""
+    order: float = 1.0
+    """This is the weak order that taming leaves."""
+    entrances: frozenset[int] = frozenset()
+    """These states go where their noise is tamed, and have no wall to keep a step from landing on the far side."""
+    exits: frozenset[int] = frozenset()
+    """These states may explode, which the payoffs allow."""
+    walls: frozenset[StateBoundary] = frozenset()
+    """No path reaches these levels, and a step that passed one would run off to infinity."""
+
+
+def classify_ends(
+    model: SdeModel,
+    functionals: Functionals,
+    payoffs: Sequence[Payoff],
+    vocabulary: Vocabulary,
+    unaveraged: Collection[int] = (),
+) -> Ends:
+    """Refuse payoffs that steps would get wrong. Those numbered `unaveraged` only say where a density is taken."""
+    search = _Search(model, functionals, payoffs, vocabulary, unaveraged)
+    found = vocabulary.graph.decided(search.run) if search.curved or search.volatilities else Ends()
+    # A density's weights have poles at the turning points of Milstein's term, so its paths may be lost far out.
+    return found._replace(order=0.25, entrances=frozenset()) if unaveraged and found.entrances else found
+
+
+class _Search:
+    def __init__(
+        self,
+        model: SdeModel,
+        functionals: Functionals,
+        payoffs: Sequence[Payoff],
+        vocabulary: Vocabulary,
+        unaveraged: Collection[int],
+    ) -> None:
+        model = model.with_coefficients(at_nominal(model.coefficients, vocabulary))
+        self.model = model = replace(model, initial=at_nominal(model.initial, vocabulary))
+        self._functionals, self._vocabulary = functionals, vocabulary
+        self._payoffs, self._unaveraged = payoffs, unaveraged
+        self._rows = [[a, *row.values()] for a, row in zip(model.drift, model.diffusion, strict=True)]
+        self.curved = [
+            at for at, x in enumerate(model.state) if any(first_nonlinearity(entry, {x}) for entry in self._rows[at])
+        ]
+        self.volatilities = thinned(list(self._shared_noises()), _MOST_STATES)
+
+    def _shared_noises(self) -> Iterator[tuple[int, int]]:
+        """Pair each price, or logarithm of one, with the states in its volatility that share a noise with it."""
+        model = self.model
+        numbers = {x: at for at, x in enumerate(model.state)}
+        for at, row in enumerate(model.diffusion):
+            for other in (numbers[node] for node in topological(row.values()) if node in numbers):
+                is_shared = other != at and not row.keys().isdisjoint(model.diffusion[other])
+                if is_shared and not any(first_nonlinearity(b, {model.state[at]}) for b in row.values()):
+                    yield at, other
+
+    def run(self) -> Ends:
+        """Judge each state that could have an end, and gather what the steps need."""
+        model, graph = self.model, self.model.time.graph
+        last = max((time for _, time in self._functionals.records), default=model.start)
+        if last == model.start:
+            return Ends()
+        with np.errstate(all="ignore"):
+            suspects = [at for at in self.curved if self._is_suspect(at, last)]
+            walls: set[StateBoundary] = set()
+            verdicts = [(at, each) for at in thinned(suspects, _MOST_STATES) for each in self._verdicts(at, walls)]
+            losses = [graph.within(graph.workspace(), self._lost_price, *pair, last) for pair in self.volatilities]
+        entrances = frozenset(at for at, verdict in verdicts if verdict.is_entrance) - {wall.state for wall in walls}
+        exits = frozenset(at for at, verdict in verdicts if verdict.is_exit)
+        loss = max([*losses, *(verdict.loss for _, verdict in verdicts)], default=0.0)
+        return Ends(loss, 1.0, entrances, exits, frozenset(walls))
+
+    def _is_suspect(self, at: int, last: float) -> bool:
+        x = self.model.state[at]
+        return bool(ends.vanishing_divisors(self._rows[at], x)) or self._ray(at, last)[0].is_superlinear().any().item()
+
+    @cached_property
+    def _readers(self) -> dict[Node, list[Node]]:
+        """For each state and running functional, those whose coefficients read it."""
+        rows = dict(zip(self.model.state, self._rows, strict=True))
+        rows |= {item.state: [item.value] for item in self._functionals.running.values()}
+        readers: dict[Node, list[Node]] = {x: [] for x in rows}
+        for x, row in rows.items():
+            for node in (node for node in topological(row) if node in rows):
+                readers[node].append(x)
+        return readers
+
+    def _moved_by(self, x: Node) -> set[Node]:
+        moved, front = {x}, {x}
+        while front := {reader for node in front for reader in self._readers[node]} - moved:
+            moved |= front
+        return moved
+
+    def _scenarios(self, roots: Sequence[Node], last: float) -> tuple[dict[Node, Array], Array]:
+        """Return values of the time, random parameters and initial states under the roots, and their chances."""
+        model, nodes = self.model, set(topological(roots))
+        starts = {x: start for x, start in zip(model.state, model.initial, strict=True) if x in nodes}
+        randoms = find([*roots, *starts.values()], "random")
+        count = len(_SCORES) if randoms or model.time in nodes else 1
+        held = {model.time: model.start + (last - model.start) * ((np.arange(count) * 0.618 + 0.03) % 1)}
+        graph = model.time.graph
+        for number, node in enumerate(randoms):
+            uniform = graph.symbol("uniform")
+            middle = [graph.constant(np.median(value)) for value in evaluate(node.args, held, count)]
+            value, _ = draw(node.label[0], middle, middle, uniform, node.label[2])
+            signs = np.random.default_rng(number).choice([-1, 1], count // 2 + 1).repeat(2)[1:] if number else 1
+            (held[node],) = evaluate([value], {uniform: Input.quantile(uniform).at(signs * _SCORES)}, count)
+        held |= zip(starts, evaluate(list(starts.values()), held, count), strict=True)
+        return held, np.exp(-0.5 * _SCORES**2) if randoms else np.ones(count)
+
+    def _ray(self, at: int, last: float, tilt: Node | None = None) -> tuple[ends.Ray, Array]:
+        """Return both sides of a state in each scenario, and the chance of each of those cases."""
+        model, x = self.model, self.model.state[at]
+        diffusion = 0.5 * x.graph.fold("add", (b * b for b in model.diffusion[at].values()))
+        drift = model.drift[at] + (tilt or 0)
+        held, weights = self._scenarios([x, diffusion, drift], last)
+        held, sides = {node: np.tile(values, 2) for node, values in held.items()}, np.repeat([1.0, -1.0], len(weights))
+        horizon = np.full(len(sides), last - model.start)
+        return ends.Ray(x, diffusion, drift, held.pop(x), sides, horizon, held), np.tile(weights, 2)
+
+    def _verdicts(self, at: int, walls: set[StateBoundary]) -> Iterator[ends.Verdict]:
+        """Judge each case of a state, and add to the `walls`."""
+        model, x = self.model, self.model.state[at]
+        moved, read = self._moved_by(x), set(topological(self._rows[at]))
+        last = max((time for state, time in self._functionals.records if state in moved), default=model.start)
+        # Without noise a state goes only where its history takes it, which nothing held can stand for.
+        if last == model.start or not (model.diffusion[at] or read.isdisjoint({model.time, *model.state} - {x})):
+            return
+        ray, weights = self._ray(at, last)
+        divisors = ends.vanishing_divisors(self._rows[at], x)
+        feedback = [state for state in model.state if state in moved and state in read and state is not x]
+        rays = [ray, *(_with_states(ray, feedback, value) for value in ((x.graph.zero, x, -x) if feedback else ()))]
+        reaches = [ends.follow(each, divisors) for each in rays]
+        for case in (0, len(weights) // 2):
+            if math.isfinite(distance := reaches[0].runaways[case]):
+                walls.update(invariant_near(model, at, ray.start[case] + ray.side[case] * distance, 1e-7 * distance))
+        drives = any(state in moved and state is not x for state in model.state)
+        for case, weight in enumerate(weights.tolist()):
+            reach = min(reaches, key=lambda reach: reach.chance[case] or -1.0 * (not reach.is_open[case]))
+            values = partial(self._values, at, last, ray.start[case], ray.side[case])
+            verdict = ends.judge(
+                reach, case, last - model.start, weight, partial(values, reach.chance[case] > ends.NEVER)
+            )
+            if verdict.fault or (verdict.is_exit and drives):
+                level = ray.start[case] + ray.side[case] * reach.distances[-1, case]
+                raise self._refusal(at, verdict.fault or "explosion", round(level / ray.unit[case], 6) * ray.unit[case])
+            yield verdict
+
+    def _refusal(self, at: int, fault: str, level: float) -> ProblemError:
+        name, origins = self.model.names[at], self.model.time.graph.origins
+        span = next((origins[entry] for entry in self._rows[at] if entry in origins), self.model.span)
+        if fault == "pole":
+            return span.error(
+                f"paths of {name} can reach the pole at {level + 0:g}, where this equation does not say how they go on;"
+                " smooth it, as x/(x^2 + 0.01) does 1/x, or end at an earlier time"
+            )
+        if fault == "explosion":
+            return span.error(
+                f"paths of {name} can reach infinity by the time that is asked for, so this has no mean; limit the"
+                f" growth, as with min(max({name}, -10), 10) for {name} in the coefficients, or end at an earlier time"
+            )
+        return span.error(
+            f"paths of {name} come back from infinity so fast that steps keep a share of this mean which the true paths"
+            f" lose, as a strict local martingale does; {_BOUNDED}"
+        )
+
+    def _lost_price(self, at: int, other: int, last: float) -> float:
+        """Bound the share of its mean that a price loses to the explosion of its volatility."""
+        model, x = self.model, self.model.state[at]
+        parts = {k: affine_parts(b, {x}) for k, b in model.diffusion[at].items()}
+        is_logarithm = not any(slopes for slopes, _ in parts.values())
+        returns = {k: rest if is_logarithm else slopes.get(x, x.graph.zero) for k, (slopes, rest) in parts.items()}
+        tilt = x.graph.fold("add", (returns[k] * b for k, b in model.diffusion[other].items() if k in returns))
+        ray, weights = self._ray(other, last, tilt)
+        if not ray.is_superlinear().any():
+            return 0.0
+        reach = ends.follow(ray, ends.vanishing_divisors(self._rows[other], ray.x))
+        loss = _PRICE_OVER_PAYOFF * float((weights * reach.chance * reach.is_open).max())
+        if not ends.rounded_loss(loss):
+            return 0.0
+        start = float(self._scenarios([x], last)[0][x][0])
+        distances = np.array([100.0, 200.0]) if is_logarithm else (abs(start) or 1) * np.array([1e20, 1e40])
+        side = 1.0 if is_logarithm else math.copysign(1, start)
+        near, far = np.abs(self._values(at, last, start, side, False, distances)).T
+        prices = np.exp(distances) if is_logarithm else distances
+        if not ((far > 0) & (far / prices[1] >= 1e-3 * near / prices[0])).any():
+            return 0.0
+        if loss > ends.MOST_LOSS:
+            raise model.span.error(
+                f"{model.names[at]} is a strict local martingale, since its volatility {model.names[other]} rises"
+                f" with it so fast; steps keep a share of this mean which the true paths lose at infinity; {_BOUNDED}"
+            )
+        return ends.rounded_loss(loss)
+
+    def _values(self, at: int, last: float, start: float, side: float, reads_all: bool, distances: Array) -> Array:
+        """Return the payoffs, as rows, on some paths that take one state to each distance: for good, or at one date."""
+        model, functionals, x = self.model, self._functionals, self.model.state[at]
+        payoffs = [payoff for number, payoff in enumerate(self._payoffs) if reads_all or number not in self._unaveraged]
+        roots = _sampled_once(thinned([node for payoff in payoffs for node in payoff.values()], _MOST_PAYOFFS))
+        running = list(functionals.running.values())
+        nodes = at_nominal([*roots, *(item.value for item in running)], self._vocabulary)
+        roots, integrands, count = nodes[: len(roots)], nodes[len(roots) :], len(distances) + 1
+        held = {
+            node: values[0]
+            for node, values in self._scenarios([*nodes, *model.coefficients, *model.state], last)[0].items()
+        }
+        fixed = {node: 0.618 for node in topological(nodes) if node.op == "symbol"} | held
+        places = start + side * np.append(0.0, distances)
+        moves = iter(evaluate([entry for row in self._rows for entry in row], {**fixed, x: places}, count))
+        duration, steps = last - model.start, {}
+        for state, row in zip(model.state, self._rows, strict=True):
+            drift, *noises = (next(moves) for _ in row)
+            steps[state] = duration * (drift - drift[0]), math.sqrt(duration) * sum(map(np.abs, noises), 0 * places)
+        dates = sorted({time for state, time in functionals.records if state is x and time > model.start})
+        rows = []
+        for sign in (1, -1):
+            path = {state: held[state] + drift + sign * noise for state, (drift, noise) in steps.items()} | {x: places}
+            for item, integrand in zip(running, integrands, strict=True):
+                (value,) = evaluate([integrand], {**fixed, **path}, count)
+                path[item.state] = (
+                    np.maximum(item.sign * value, item.sign * value[0]) if item.sign else duration * value
+                )
+            for date in [None, *(thinned(dates[::-1], _MOST_DATES) if len(dates) > 1 else ())]:
+                records = {
+                    record: path[state][0]
+                    if time == model.start or (state is x and date not in (None, time))
+                    else path[state]
+                    for (state, time), record in functionals.records.items()
+                }
+                rows += evaluate(roots, {**fixed, **records}, count)
+        return np.reshape(rows, (-1, count))[:, 1:]
+
+
+def _with_states(ray: ends.Ray, states: Sequence[Node], value: Node) -> ends.Ray:
+    diffusion, drift = substitute([ray.diffusion, ray.drift], dict.fromkeys(states, value))
+    return replace(ray, diffusion=diffusion, drift=drift)
+
+
+def _sampled_once(roots: Sequence[Node]) -> list[Node]:
+    """Put its integrand for each integral that is sampled, and 0 for each constant that a pilot will give."""
+    new: dict[Node, Node] = {}
+    for node in topological(roots):
+        args = [new[arg] for arg in node.args]
+        is_piloted = node.op in ("centre", "spread")
+        new[node] = (
+            node.graph.zero if is_piloted else args[0] if node.op == "integral" else node.graph.rebuilt(node, args)
+        )
+    return [new[root] for root in roots]
