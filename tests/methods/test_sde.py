@@ -151,11 +151,7 @@ def test_the_method_does_not_change_the_calculus(method):
 
 
 def test_an_explosion_is_not_averaged():
-    try:
-        outcome = rmcserve.solve(sde("dX = X^2*dt + dW", "X(0) = 1", "E[X(2)]", max_seconds=20)).status
-    except rmcserve.SolveError as error:
-        outcome = str(error)
-    assert any(word in outcome for word in ("unreliable", "infinity", "overflow"))
+    assert "can reach infinity" in refusal(sde("dX = X^2*dt + dW", "X(0) = 1", "E[X(2)]")).message
 
 
 def test_a_fixed_step_reports_its_bias_from_a_small_pilot():
