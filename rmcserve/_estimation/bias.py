@@ -48,7 +48,8 @@ class Probe:
 def remaining_bias(means: Sequence[Array], errors: Sequence[Array], orders: tuple[float, float]) -> Bias:
     """The sum of the corrections after these three, were each 2^-order times the one before.
 
-    The order stays within the `orders`, unless the corrections insist on a lower one. Each correction then predicts the
+    The order stays within the `orders`, unless the corrections insist on a lower one. No theory then says that it will
+    not sink further, so its shortfall counts twice. Each correction then predicts the
     sum. The bound is their weighted average plus its standard error. It is never less than the root mean square that
     either of the finer two leaves possible, so a correction that is too noisy to confirm the average widens it.
     """
@@ -56,7 +57,8 @@ def remaining_bias(means: Sequence[Array], errors: Sequence[Array], orders: tupl
     at_least = np.log2(np.maximum(sizes[0] - noises[0], 0) / (sizes[2] + noises[2])) / 2
     at_most = np.log2((sizes[0] + 2 * noises[0]) / np.maximum(sizes[2] - 2 * noises[2], 0)) / 2
     order = np.fmin(np.fmax(np.fmin(at_least, orders[1]), orders[0]), at_most)
-    ratio = 2 ** np.maximum(order, SLOWEST_ORDER)
+    sinking = np.log2(sizes[0] / sizes[2]) - orders[0]
+    ratio = 2 ** np.maximum(np.where(order < orders[0], sinking, order), SLOWEST_ORDER)
     factors = ratio ** np.array([[-2], [-1], [0]]) / (ratio - 1)
     sizes, noises = sizes * factors, noises * factors
     least = noises.min(axis=0)

@@ -56,6 +56,11 @@ class LevelStats:
         return self.whole.count
 
     @property
+    def work(self) -> float:
+        """The cost of the samples, in additions."""
+        return self.count * self.sampler.cost
+
+    @property
     def has_replicates(self) -> bool:
         """Whether the error comes from the spread of the replicates' means."""
         return self.sampler.is_sobol and self.count >= REPLICATES

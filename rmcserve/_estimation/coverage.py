@@ -32,6 +32,9 @@ degrees of freedom then covers 94.3%, and that of 18 restores 95%."""
 LEAST_JUDGED_SHARE = 0.1
 """The shape of a level with less of the variance is not judged: were its variance half as large again, the half-width
 would be a fortieth too small."""
+TELLING_HITS = 32
+"""From so many hits on, the height that samples are seen to have takes over from the generous one foreseen. Their
+variance is then known to about a quarter."""
 
 # The bias.
 
@@ -49,6 +52,27 @@ STEP_SLACK = 2
 run would start from. Of the three corrections that the bias is read from, the coarsest then still ends on a fresh run's
 first level."""
 
+# Evidence that the step resolves the problem.
+
+VARIANCE_ORDER = 0.2
+"""The corrections' mean square must fall at least as this power of the step. Theory gives 0.5 or more, even for a
+payoff that jumps or a path that stops at a wall, and levels that step over a feature show 0 or less."""
+ROOT_VARIANCE_ORDER = -0.15
+"""Paths that a square root takes to zero may couple arbitrarily slowly (Hefter and Jentzen, "On arbitrarily slow
+convergence rates for strong numerical approximations of Cox-Ingersoll-Ross processes and squared Bessel processes"). So
+their corrections must only not grow, beyond the tenth in a level that is seen at the coarsest steps."""
+EVIDENCE_ERRORS = 2.5
+"""A mean square contradicts the fall if it is too large by this many standard errors. Chance seldom does that, since
+the true fall is faster than the least, and it then only adds a level."""
+FINEST_NOISE = 0.08
+"""Two mean squares whose ratio is known this well tell a fall of order 0.2 over two levels from none at all by more
+than three standard errors."""
+ROUNDING_FLOOR = 100
+"""Corrections within this many times the rounding of the mean may be rounding themselves, which does not fall."""
+DEEP_SAMPLES, DEEP_LEVELS = 64, (2, 6)
+"""The deep probe has so many samples, and lies so many levels below the last correction. It then meets what one path in
+twenty does, and costs at least an eighth of the fewest samples of the corrections."""
+
 # Weak orders: the power of the step by which a bias is taken to shrink, unless the corrections show otherwise.
 
 SMOOTH_ORDER = 1.0
@@ -65,9 +89,6 @@ KERNEL_ORDER = 2.0
 """The shifted kernel's bias has this order in epsilon where nothing has a kink (Bouleau's theorem 2.2)."""
 LARGEST_EPSILON = 0.25
 """A kernel starts no wider than half the root of Gamma, so that its first corrections already show that order."""
-TELLING_HITS = 32
-"""From so many hits of a window on, the height that samples are seen to have takes over from the generous one foreseen.
-Their variance is then known to about a quarter."""
 HITS_TO_JUDGE, ORDINARY_HEIGHT = 2048, 4
 """The shape of a density's samples is judged only with so many hits, and if they are this many times as high as was
 foreseen. Otherwise the allowance for unseen hits stands in for it, since a narrow window is always skewed."""

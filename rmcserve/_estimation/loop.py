@@ -52,6 +52,11 @@ class Assessment:
         """The samples that each term has."""
         return {term: stats.count for term, stats in self.terms.items()}
 
+    @property
+    def work(self) -> float:
+        """The cost of all those samples, in additions."""
+        return sum(stats.work for stats in self.terms.values())
+
 
 class Outcome(NamedTuple):
     """How the loop ended, and on what."""
@@ -98,9 +103,15 @@ class Estimator(ABC):
     def name_value(self, place: int) -> str:
         """A value of the error budget, in the user's words."""
 
-    def most_samples(self, term: Term) -> float:
-        """A count that rounding up to whole blocks must not pass."""
-        return self.problem.samples or math.inf
+    def count_for(self, term: Term, wanted: float, sampler: Sampler) -> int:
+        """The samples to draw: whole blocks, or a power of two of Sobol points, but no more than a fixed number."""
+        count = math.ceil(wanted / sampler.block_size) * sampler.block_size
+        count = min(1 << (count - 1).bit_length(), MOST_SOBOL_SAMPLES) if sampler.is_sobol else count
+        return min(count, self.problem.samples or count)
+
+    def first_answer(self, counts: Counts) -> list[Term]:
+        """The terms that make an answer if the first round is cut short at these counts. There may be none."""
+        return list(counts) if min(counts.values()) >= 2 else []
 
     def tolerance(self, budget: ErrorBudget) -> Array:
         """The half-width that each value may have."""
@@ -171,29 +182,38 @@ def _round(
 ) -> Stage[Assessment]:
     """Bring all terms to their counts at once."""
     requests = {}
-    for term, wanted in counts.items():
+    # Back ends tend to serve draws in order. A new term, and above all the base, is what a preview waits for.
+    for term, wanted in sorted(
+        counts.items(), key=lambda item: (item[0] in terms, item[0].role not in ("base", "control"))
+    ):
         sampler = terms[term].sampler if term in terms else _opened(context, estimator, (name, term), term, is_pilot)
-        count = int(wanted if is_pilot else min(_rounded_up(wanted, sampler), estimator.most_samples(term)))
+        count = int(wanted) if is_pilot else estimator.count_for(term, wanted, sampler)
         if term not in terms or count > terms[term].count:
             requests[term] = SampleRequest(sampler, count)
 
-    def assessed(summaries: Sequence[Summary]) -> Assessment:
+    def assessed(summaries: Mapping[Term, Summary]) -> Assessment:
         drawn = dict(terms)
-        for (term, request), summary in zip(requests.items(), summaries, strict=True):
+        for term, summary in summaries.items():
             check_finite(summary, lambda output, term=term: estimator.explain_failure(term, output))  # type: ignore[misc]
-            drawn[term] = LevelStats(term, request.sampler, summary)
-        assessment = estimator.assess({term: drawn[term] for term in counts})
+            drawn[term] = LevelStats(term, requests[term].sampler, summary)
+        assessment = estimator.assess({term: drawn[term] for term in counts if term in drawn})
         if context.problem.device == "gpu" and not is_pilot:
             stopping.check_single_precision(context.problem, assessment.budget)
         return assessment
 
     def preview(summaries: Sequence[Summary]) -> ErrorBudget | None:
+        drawn = dict(zip(requests, summaries, strict=True))
+        if not terms:
+            drawn = {
+                term: drawn[term] for term in estimator.first_answer({term: each.count for term, each in drawn.items()})
+            }
         # A new term joins an earlier answer only once it is whole.
-        least = (request.samples if terms and term not in terms else 2 for term, request in requests.items())
-        is_ready = all(summary.count >= count for summary, count in zip(summaries, least, strict=True))
-        return estimator.answer(assessed(summaries)) if is_ready else None
+        elif any(drawn[term].count < request.samples for term, request in requests.items() if term not in terms):
+            return None
+        return estimator.answer(assessed(drawn)) if drawn else None
 
-    return assessed((yield from drawn_together(list(requests.values()), preview if is_answer else None)))
+    summaries = yield from drawn_together(list(requests.values()), preview if is_answer else None)
+    return assessed(dict(zip(requests, summaries, strict=True)))
 
 
 def _opened(context: Context, estimator: Estimator, name: Hashable, term: Term, is_pilot: bool) -> Sampler:
@@ -205,11 +225,6 @@ def _opened(context: Context, estimator: Estimator, name: Hashable, term: Term, 
         )
         sampler = sampler.as_main(*blocks)
     return context.on_stream(name, sampler)
-
-
-def _rounded_up(wanted: float, sampler: Sampler) -> int:
-    count = math.ceil(wanted / sampler.block_size) * sampler.block_size
-    return min(1 << (count - 1).bit_length(), MOST_SOBOL_SAMPLES) if sampler.is_sobol else count
 
 
 def _decide(estimator: Estimator, assessment: Assessment) -> Counts | Termination:
@@ -257,7 +272,7 @@ def _judged(termination: Termination, assessment: Assessment) -> Termination:
 def _check_tuning(context: Context, estimator: Estimator, key: Hashable, first: Assessment) -> None:
     """Compare the work that the first round foretells with that of the run which made the tuning."""
     shortfall = 1 if estimator.problem.samples else stopping.shortfall(first.budget, estimator.tolerance(first.budget))
-    work = max(shortfall, 1) ** 2 * sum(stats.count * stats.sampler.cost for stats in first.terms.values())
+    work = max(shortfall, 1) ** 2 * first.work
     tuned_for = context.kept(("work", key), work)
     if context.is_borrowed and not context.is_frozen and work > max(_STALE_GROWTH * tuned_for, _STALE_COST):
         raise StaleTuningError

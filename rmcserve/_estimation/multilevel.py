@@ -7,39 +7,40 @@ A single level is a hierarchy of one, so this is the estimator of nearly every m
     probed    one level, and a probe at another step that shows its bias
     single    the finest level alone; corrections only show its bias
     multi     a coarse level plus all corrections above it; the last three show the bias
+
+A deep probe, of a few samples several levels further down, checks that the corrections go on as they began.
 """
 
 import math
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Literal
 
 import numpy as np
 
-from rmcserve._estimation import coverage, stopping
+from rmcserve._estimation import coverage, evidence, stopping
+from rmcserve._estimation.allocation import PROBE, Allocation, is_deep, is_rung, top
 from rmcserve._estimation.bias import Bias, Probe, remaining_bias
 from rmcserve._estimation.budget import LevelStats, Term, TermError, summed_means
 from rmcserve._estimation.diagnostics import PriorBounds, diagnose
 from rmcserve._estimation.estimands import EstimandMap
 from rmcserve._estimation.intervals import Cause, Diagnostic, Means
-from rmcserve._estimation.loop import MOST_SOBOL_SAMPLES, Assessment, Counts, Estimator
+from rmcserve._estimation.loop import Assessment, Counts, Estimator
 from rmcserve._estimation.protocol import Sampler, Termination
 from rmcserve._estimation.student import critical_value
 from rmcserve._graph.evaluation import Array
 from rmcserve._problem.keys import Problem
 from rmcserve._problem.records import changed
 from rmcserve._result.details import Details
-from rmcserve._result.result import ResultWarning
 
 Mode = Literal["exact", "probed", "single", "multi"]
-PROBE = Term("probe", 1)
 
-_FINER_BASE_PRICE = 0.6
-"""Twice the steps cost sqrt(2) - 1 more, and Sobol points gain a little less in more dimensions."""
-_MOST_LEVELS_FOR_FIXED_SAMPLES = 10
-_MOST_LAG = 6
-"""The sampling error stays within this many times the bias, so that a run that is cut short has a useful interval."""
+_SPARE_SHARE, _LEAST_SPARE_WORK = 0.1, 2**25
+"""To decide whether the corrections fall, a term may take this share of the work, or so many additions."""
+_DEAREST_SEARCH = 2**32
+"""In additions, about a second. No dearer level is added only in the hope that it resolves the problem."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,6 +61,10 @@ class MultilevelEstimator(Estimator):
     highest_level: int = 0
     weak_orders: tuple[float, float] = (coverage.SMOOTH_ORDER, coverage.SMOOTH_ORDER)
     """The least and the greatest order that the corrections are expected to show."""
+    variance_orders: Array | float | None = None
+    """By output, the least power of the step as which the corrections' mean square falls once it resolves the problem.
+    It is minus infinity where nothing can be expected: for levels that are not coupled, or that narrow a smoothing. If
+    it is None, levels are taken to be coupled only if they are summed."""
     bias_share: float = 0.5
     """The most of the tolerance that the bias may take."""
     fewest: int = coverage.LEAST_SAMPLES
@@ -95,22 +100,46 @@ class MultilevelEstimator(Estimator):
         """The mode and the control variate decide which terms there are."""
         return type(self).__name__, self.mode, self.has_control
 
+    @property
+    def is_hierarchy(self) -> bool:
+        """Whether the run chooses its own finest level."""
+        return self.mode in ("single", "multi")
+
     def first_counts(self) -> Counts:
         """A hierarchy starts with the three corrections that its bias is extrapolated from."""
-        levels = (1, 2, 3) if self.mode in ("single", "multi") else ()
-        counts: Counts = {Term("correction", level): self.fewest for level in levels}
-        return self._with_probe(counts | self._base_counts(3 if self.mode == "single" else 0))
+        counts: Counts = {Term("correction", level): self.fewest for level in (1, 2, 3) if self.is_hierarchy}
+        for role in ("control", "base")[not self.has_control :]:
+            counts[Term(role, 3 if self.mode == "single" else 0)] = self.fewest
+        counts = self.with_probe(counts)
+        if self.mode != "exact" and np.isfinite(self._variance_orders).any() and top(counts) < self.highest_level:
+            level = min(top(counts) + coverage.DEEP_LEVELS[0], self.highest_level)
+            counts[Term("probe", level)] = coverage.DEEP_SAMPLES
+        return counts
 
-    def most_samples(self, term: Term) -> float:
-        """A probe stays within its share of a fixed number of samples."""
-        most = super().most_samples(term)
-        return max(self.probe.share * most, 2) if self.probe and term == PROBE else most
+    def with_probe(self, counts: Counts) -> Counts:
+        """The counts with the probe's share of the base's, if there is a probe."""
+        if self.probe is None:
+            return counts
+        wanted = min(self.probe.share * counts[Term("base", 0)], self._most_probed)
+        return {PROBE: 0} | counts | {PROBE: max(counts.get(PROBE, 0), math.floor(wanted), 2)}
+
+    def count_for(self, term: Term, wanted: float, sampler: Sampler) -> int:
+        """A whole block would be too dear for the deep probe. The other stays within its share of fixed samples."""
+        count = super().count_for(term, wanted, sampler)
+        return int(min(count, wanted if is_deep(term) else self._most_probed if term == PROBE else count))
+
+    def first_answer(self, counts: Counts) -> list[Term]:
+        """The base is an answer by itself, though one of unknown bias. Corrections join it in the order of levels."""
+        ordered = sorted(counts, key=lambda term: term.level * (term.role in ("correction", "probe")))
+        ready = list(takewhile(lambda term: counts[term] >= 2, ordered))
+        return ready if len(ready) > self.has_control else []
 
     def summed(self, terms: Mapping[Term, LevelStats]) -> list[LevelStats]:
         """The terms that make up the estimate, the base first. Any others only show its bias."""
         base = next(stats for term, stats in terms.items() if term.role == "base")
         lowest = base.term.level if self.mode == "multi" else math.inf
-        return [base, *(stats for term, stats in terms.items() if term.role == "control" or term.level > lowest)]
+        finer = [term for term in terms if term.role == "correction" and term.level > lowest]
+        return [base, *(stats for term, stats in terms.items() if term.role == "control" or term in finer)]
 
     def assess(self, terms: Mapping[Term, LevelStats]) -> Assessment:
         """Combine the levels into one error budget, with the diagnostics that stand against it."""
@@ -118,13 +147,14 @@ class MultilevelEstimator(Estimator):
         terms = {term: stats.read_by(estimand_map.outputs) for term, stats in terms.items()}
         summed = self.summed(terms)
         base = summed[0]
-        priors = {term: self.prior(stats, base) for term, stats in terms.items()}
+        priors = {term: self._prior(stats, base, terms) for term, stats in terms.items()}
         errors = {term: TermError.of(stats, priors[term], problem.confidence) for term, stats in terms.items()}
-        bias = self._bias(terms, errors)
+        bias = self.bias(terms, errors)
         # The finest level has the most steps, and so the most rounding.
         prior = priors[base.term]
         if len(terms) > 1 and self.mode != "probed":
-            prior = replace(prior, relative_rounding=max(each.relative_rounding for each in priors.values()))
+            roundings = (each.relative_rounding for term, each in priors.items() if not is_deep(term))
+            prior = replace(prior, relative_rounding=max(roundings))
         means = summed_means(
             summed,
             [errors[stats.term] for stats in summed],
@@ -134,12 +164,13 @@ class MultilevelEstimator(Estimator):
             problem.confidence,
             is_sequential=problem.samples is None,
         )
-        diagnostics = list(self._divergence(terms, bias, means))
+        diagnostics = [*self._divergence(terms, bias, means), *self._resolution(terms, errors, bias, means)]
         rounding = means.rounding - sum(stats.summary.rounding for stats in summed)
-        for stats in summed:
-            is_judged = (
-                len(summed) == 1 or errors[stats.term].total ** 2 >= coverage.LEAST_JUDGED_SHARE * means.error**2
-            )
+        # What corrections may hide is read from the base, so it must not excuse any term's shape.
+        leaned_on = [errors[base.term].total, *(errors[stats.term].seen for stats in summed[1:])]
+        whole = np.hypot.reduce(leaned_on)
+        for stats, error in zip(summed, leaned_on, strict=True):
+            is_judged = len(summed) == 1 or error**2 >= coverage.LEAST_JUDGED_SHARE * whole**2
             known = priors[stats.term]
             reference = known.reference and (known.reference[0], known.reference[1] + means.bias)
             known = changed(known, rounding=rounding, reference=reference, judged=is_judged & known.judged)
@@ -162,120 +193,89 @@ class MultilevelEstimator(Estimator):
                     "points": "sobol" if stats.sampler.is_sobol else "random",
                 }
                 for term, stats in assessment.terms.items()
+                if not is_deep(term)
             ]
         return details
 
     def allocate(self, assessment: Assessment, room: Array, needs: Counts) -> Counts | Termination:
-        """First bring the bias within its share of the tolerance, and then the sampling error within the rest."""
-        budget, counts = assessment.budget, assessment.counts
-        is_short = stopping.ratios(budget.sampling + budget.curvature + budget.bias, room).max() > 1
-        excess = stopping.ratios(budget.bias, room)
-        worst = int(excess.argmax())
-        if self.mode in ("single", "multi"):
-            diverges = any(
-                diagnostic.cause is Cause.DIVERGENT_LEVELS and np.isfinite(room[diagnostic.values]).any()
-                for diagnostic in budget.diagnostics
-            )
-            lags = budget.sampling[worst] > _MOST_LAG * budget.bias[worst]
-            if diverges or (excess[worst] > self.bias_share and is_short and not lags):
-                if not diverges and (noisy := self._noisy_term(assessment, worst, self.bias_share * room[worst])):
-                    growth = max(excess[worst] / self.bias_share, 1.2) ** 2
-                    return stopping.grown(counts, {noisy: counts[noisy] * growth})
-                if _top(counts) < self.highest_level:
-                    return self._with_next_level(counts)
-                message = "the bias is still above the tolerance at the smallest step allowed"
-                return Termination("out_of_budget", [ResultWarning("step_limit", message)])
-        elif self._is_step_too_large(assessment, worst, room[worst]):
-            return stopping.step_too_large(budget, worst, self)
-        if is_short:
-            if raised := self._with_finer_base(assessment, int(stopping.ratios(budget.sampling, room).argmax())):
-                return raised
-            optimal = self._optimal_counts(assessment, room)
-            needs = needs | {term: max(count, needs.get(term, 0)) for term, count in optimal.items()}
-        return self._with_probe(stopping.grown(counts, needs))
+        """Serve whichever of the bias and the sampling error now passes its share."""
+        return Allocation(self, assessment).for_tolerance(room, needs)
 
     def spend(self, assessment: Assessment, samples: int) -> Counts:
-        """The base gets the samples. Levels are added until their bias is below the error that those will leave."""
-        budget, counts, base = assessment.budget, assessment.counts, assessment.base
-        if self.mode in ("single", "multi") and base.count <= max(self.fewest, base.sampler.block_size):
-            allowed = budget.deviation / math.sqrt(samples) + budget.rounding
-            excess = stopping.ratios(budget.bias, allowed)
-            worst = int(excess.argmax())
-            if excess[worst] > 1 and _top(counts) < min(self.highest_level, _MOST_LEVELS_FOR_FIXED_SAMPLES):
-                noisy = self._noisy_term(assessment, worst, allowed[worst])
-                if noisy and counts[noisy] < samples:
-                    return counts | {noisy: 4 * counts[noisy]}
-                return self._with_next_level(counts)
-            if raised := self._with_finer_base(assessment, worst):
-                return raised
-        for stats in self.summed(assessment.terms):
-            spread = np.nan_to_num(stats.summary.deviation / base.summary.deviation, posinf=1.0).max()
-            share = 1 if stats is base else min(spread * math.sqrt(base.sampler.cost / stats.sampler.cost), 1)
-            counts[stats.term] = max(min(share * samples, stopping.GROWTH[1] * stats.count), stats.count)
-        return self._with_probe(counts)
+        """The base gets the samples, and the other terms their shares."""
+        return Allocation(self, assessment).for_samples(samples)
 
-    def _base_counts(self, level: int) -> Counts:
-        return {Term(role, level): self.fewest for role in ("control", "base")[not self.has_control :]}
-
-    def _with_base_at(self, counts: Counts, level: int) -> Counts:
-        return {term: count for term, count in counts.items() if term.role == "correction"} | self._base_counts(level)
-
-    def _with_next_level(self, counts: Counts) -> Counts:
-        level = _top(counts) + 1
-        # A summed level will need about half the samples of the last. With far fewer, its noise would pass for bias.
-        inherited = counts[Term("correction", level - 1)] / 4 if self.mode == "multi" else 0
-        counts = counts | {Term("correction", level): max(self.fewest, inherited)}
-        return self._with_base_at(counts, level) if self.mode == "single" else counts
-
-    def _with_probe(self, counts: Counts) -> Counts:
-        if self.probe is None:
-            return counts
-        wanted = min(self.probe.share * counts[Term("base", 0)], self.most_samples(PROBE))
-        return {PROBE: 0} | counts | {PROBE: max(counts.get(PROBE, 0), math.floor(wanted), 2)}
-
-    def _with_finer_base(self, assessment: Assessment, place: int) -> Counts | None:
-        """The cost of a sum goes as the square of the sum of its terms' error times root of work. So where a level is
-        too coarse to resemble the next, that one is better drawn by itself."""
-        base = assessment.base
-        finer = assessment.terms.get(Term("correction", base.term.level + 1))
-        if self.mode != "multi" or finer is None:
-            return None
-        gradient = self.estimand_map.gradient_of(place, assessment.means)
-        ours, next_up = (gradient @ each.error * math.sqrt(each.count * each.sampler.cost) for each in (base, finer))
-        return self._with_base_at(assessment.counts, finer.term.level) if next_up > _FINER_BASE_PRICE * ours else None
-
-    def _optimal_counts(self, assessment: Assessment, room: Array) -> Counts:
-        """Counts in proportion to sqrt(variance / cost), for the value that is furthest from its tolerance."""
-        budget, summed = assessment.budget, self.summed(assessment.terms)
-        if self.mode in ("single", "multi"):
-            factors = stopping.ratios(budget.sampling + budget.curvature, np.fmax(room - budget.bias, 0.2 * room))
-        else:
-            # What a probe shows is mostly its noise, which shrinks with the samples too.
-            factors = stopping.ratios(budget.sampling + budget.curvature + budget.bias, room)
-        gradient = self.estimand_map.gradient_of(int(factors.argmax()), assessment.means)
-        errors = np.array([gradient @ assessment.errors[stats.term].total for stats in summed])
-        shares = np.nan_to_num(np.square(errors / errors.max()), nan=1.0)
-        work = np.array([stats.count * stats.sampler.cost for stats in summed])
-        growths = _cheapest_growths(shares, work, 1.1 * factors.max() ** 2)
-        # Sobol points usually converge faster than the square root, and their counts can only double.
-        return {
-            stats.term: stats.count * (growth**0.5 if stats.sampler.is_sobol else growth)
-            for stats, growth in zip(summed, growths, strict=True)
-            if growth > (1.4 if stats.sampler.is_sobol else 1) or growth == growths.max()
-        }
-
-    def _bias(self, terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError]) -> Bias:
-        if self.mode in ("single", "multi"):
-            last = sorted(term for term in terms if term.role == "correction")[-3:]
-            means = [terms[term].summary.mean for term in last]
-            return remaining_bias(means, [errors[term].total for term in last], self.weak_orders)
-        if self.probe is None:
+    def bias(self, terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError]) -> Bias:
+        """What the steps or the smoothing leave in each output. It is 0 while it has not been measured."""
+        if self.mode == "exact" or not (last := self._last_corrections(terms)):
             return Bias.measured(*[np.zeros(self.estimand_map.outputs)] * 2)
+        if self.probe is None:
+            means = [stats.summary.mean for stats in last]
+            return remaining_bias(means, [errors[stats.term].total for stats in last], self.weak_orders)
         gap, noise = terms[PROBE].summary.mean, errors[PROBE].total * critical_value(0.68, terms[PROBE].units - 1)
         if not self.probe.is_coupled:
             base = terms[Term("base", 0)]
             gap, noise = gap - base.summary.mean, np.hypot(noise, base.error)
         return Bias.measured(self.probe.factor * np.abs(gap), self.probe.factor * noise)
+
+    @property
+    def _most_probed(self) -> float:
+        return max(self.probe.share * self.problem.samples, 2) if self.probe and self.problem.samples else math.inf
+
+    @property
+    def _variance_orders(self) -> Array | float:
+        if self.variance_orders is None:
+            return coverage.VARIANCE_ORDER if self.mode == "multi" else -math.inf
+        return self.variance_orders
+
+    def _last_corrections(self, terms: Mapping[Term, LevelStats]) -> list[LevelStats]:
+        """The terms that the bias is read from. There are none if the first round was cut short before them."""
+        rungs = [terms[term] for term in sorted(filter(is_rung, terms))]
+        return rungs[-3:] if self.probe or len(rungs) >= 3 else []
+
+    def _prior(self, stats: LevelStats, base: LevelStats, terms: Mapping[Term, LevelStats]) -> PriorBounds:
+        """Whatever the method knows, a correction with few hits may hide some."""
+        prior = self.prior(stats, base)
+        if stats.term.role in ("base", "control") or (self.probe and not self.probe.is_coupled):
+            return prior
+        # The levels that a base has left behind may have been unstable.
+        level, lowest = stats.term.level, base.term.level + 1 if self.mode == "multi" else 0
+        coarser = [
+            terms[term].summary for term in filter(is_rung, terms) if max(level - 2, lowest) <= term.level < level
+        ]
+        height = evidence.hidden_height(stats.summary, base.summary, coarser)
+        return changed(prior, unseen=np.maximum(prior.unseen, height))
+
+    def _resolution(
+        self, terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError], bias: Bias, means: Means
+    ) -> Iterator[Diagnostic]:
+        """The bias is believed only on evidence that the step resolves the problem."""
+        last, deep = self._last_corrections(terms), next((terms[term] for term in terms if is_deep(term)), None)
+        if self.mode != "exact" and not last:
+            yield Diagnostic("unresolved", "the bias of the step has not been measured yet; raise max_seconds", 0, True)
+        if len(last) + bool(deep) < 2 or not np.isfinite(self._variance_orders).any():
+            return
+        floor = coverage.ROUNDING_FLOOR * (means.rounding + (self.problem.device == "gpu") * 2.0**-23 * means.size)
+        spare = max(_SPARE_SHARE * sum(stats.work for stats in terms.values()), _LEAST_SPARE_WORK)
+        found = evidence.weigh(last, deep, errors, self._variance_orders, floor, bias.total, spare)
+        for term, count in found.needs.items():
+            message = "too few samples show whether the corrections fall"
+            yield Diagnostic("unresolved", message, count, False, found.is_unclear, term=term)
+        if not found.is_lacking.any():
+            return
+        # A correction with a clear mean shows that finer levels still find something.
+        finest = last[-1]
+        is_hopeless = np.abs(finest.summary.mean) < coverage.CERTAIN_BIAS_ERRORS * errors[finest.term].total
+        is_hopeless &= 2 * self.fewest * finest.sampler.cost > _DEAREST_SEARCH
+        is_hopeless |= self.mode == "probed" or finest.term.level >= self.highest_level
+        cause = "they may be chaotic, or a coefficient may change within a step"
+        remedy = "give a smaller step, or leave it out" if self.probe else cause
+        for samples, outputs in ((math.inf, found.is_lacking & is_hopeless), (0, found.is_lacking & ~is_hopeless)):
+            if outputs.any():
+                name = self.estimand_map.name_output(int(outputs.argmax()))
+                message = f"the bias of {name} is unknown, since paths do not settle as the step shrinks"
+                message += f"; {remedy if samples else 'raise max_seconds'}"
+                yield Diagnostic("unresolved", message, samples, True, outputs, cause=Cause.DIVERGENT_LEVELS)
 
     def _divergence(self, terms: Mapping[Term, LevelStats], bias: Bias, means: Means) -> Iterator[Diagnostic]:
         if not bias.stalls.any():
@@ -286,30 +286,6 @@ class MultilevelEstimator(Estimator):
             name = self.estimand_map.name_output(int(stalls.argmax()))
             message = f"{name} does not settle as the step shrinks, so it may not exist; paths may reach infinity"
             yield Diagnostic("levels_diverge", message, 0, True, outputs=stalls, cause=Cause.DIVERGENT_LEVELS)
-
-    def _noisy_term(self, assessment: Assessment, place: int, allowed: float) -> Term | None:
-        """The correction to sample further, unless one value's bias is clearly more than is `allowed`.
-
-        A level added on account of noise would make that noise dearer still to measure.
-        """
-        bias = self._bias(assessment.terms, assessment.errors)
-        gradient = self.estimand_map.gradient_of(place, assessment.means)
-        noises, shown = bias.noises @ gradient, gradient @ bias.shown
-        term = Term("correction", _top(assessment.counts) - 2 + int(noises.argmax()))
-        # This value is the worst of n, which noise alone puts about sqrt(2 log n) standard errors high.
-        margin = max(1.5, math.sqrt(2 * math.log(len(assessment.budget.bias))))
-        is_clear = shown - margin * noises.max() > 0.7 * allowed or noises.max() < 0.25 * allowed
-        return None if is_clear or assessment.terms[term].count >= MOST_SOBOL_SAMPLES else term
-
-    def _is_step_too_large(self, assessment: Assessment, place: int, room: float) -> bool:
-        """Whether a bias that more samples cannot shrink passes the room of this value for certain."""
-        budget, base, errors = assessment.budget, assessment.base, coverage.CERTAIN_BIAS_ERRORS
-        if budget.bias[place] <= max(room, budget.sampling[place]):
-            return False
-        bias = self._bias(assessment.terms, assessment.errors)
-        certain = np.maximum(bias.shown - errors * bias.noises[0], 0)
-        certain += np.maximum(self.residual_bias(base) - errors * base.error, 0)
-        return bool(self.estimand_map.gradient_of(place, assessment.means) @ certain > room)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -343,20 +319,3 @@ def sampled_share(means: Means, deterministic: Array) -> float:
     to have a tenth of its yardstick."""
     sizes = np.maximum(np.abs(means.mean), 0.1 * means.size)
     return float(stopping.ratios(np.abs(means.mean - deterministic), sizes).max())
-
-
-def _cheapest_growths(variances: Array, work: Array, reduction: float) -> Array:
-    """The factors on the counts that cut the sum of the terms' variances by the `reduction` for the least work.
-
-    A term that already has more samples than its share keeps them, which leaves more of the variance to the others.
-    """
-    goal, growths = variances.sum() / reduction, np.full(len(work), math.inf)
-    for _ in work:
-        grows = growths >= min(1, growths.max())
-        left = goal - variances[~grows].sum()
-        growths = np.where(grows, np.sqrt(variances / work) * np.sqrt(variances * work)[grows].sum() / left, 0.0)
-    return growths
-
-
-def _top(counts: Counts) -> int:
-    return max(term.level for term in counts if term.role == "correction")

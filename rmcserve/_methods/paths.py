@@ -79,13 +79,16 @@ class PathSampling:
         payoffs = yield from self._settled(context, program)
         findings = yield from self._findings(context, payoffs)
         context.warnings += [warning for warning in findings.warnings() if warning not in context.warnings]
-        designs, noises = [], len(program.process.inputs.normals)
+        designs, noises = list[Design](), len(program.process.inputs.normals)
         structure = self.mode, noises, program.can_inflate, bool(program.steps_at(0)), bool(payoffs.jumps.any())
         for is_correction in (False, True)[: 1 + program.process.has_bias]:
             name = "design", is_correction, structure
+            # Corrections must reach a tail that the base does, or they would miss the bias there.
+            if is_correction and designs[0].inflation == _TAIL_INFLATION:
+                break
             designs.append((yield from context.tuned(name, partial(self._design, context, payoffs, is_correction))))
         # Without steps, a correction has the dimensions of the base, and suits the same points.
-        designs.append(changed(designs[0], inflation=1.0))
+        designs.append(designs[0] if designs[0].inflation == _TAIL_INFLATION else changed(designs[0], inflation=1.0))
         context.note(points=designs[0].points)
         if noises:
             context.note(paths=designs[0].paths)
@@ -106,11 +109,24 @@ class PathSampling:
             has_control=self.has_control,
             highest_level=highest,
             weak_orders=(order, coverage.SMOOTH_ORDER),
+            variance_orders=self._variance_orders(payoffs),
             sampling=self,
             payoffs=payoffs,
             designs=designs,
             findings=findings,
         )
+
+    def _variance_orders(self, payoffs: Payoffs) -> Array:
+        """A level that narrows a smoothing has larger corrections by design, so those show nothing of the step."""
+        program, outputs = payoffs.program, payoffs.outputs[: self.estimand_map.outputs]
+        orders = np.full(
+            len(outputs), coverage.ROOT_VARIANCE_ORDER if self.counts_negative_roots else coverage.VARIANCE_ORDER
+        )
+        if program.is_smoothed:
+            orders[
+                [node is not same for node, same in zip(outputs, program.smoothed(outputs, 0), strict=True)]
+            ] = -math.inf
+        return orders if program.process.has_bias else np.full(len(outputs), -math.inf)
 
     def _settled(self, context: Context, program: Program) -> Stage[Payoffs]:
         """Replace each centring and scaling placeholder by its pilot estimate, innermost first."""
@@ -184,23 +200,31 @@ class PathSampling:
 
         designs = [Design("sobol", paths or "bridge")]
         has_pca = 1 < steps <= _MOST_TRANSFORMED_STEPS[problem.device] and not is_correction
+        read = slice(self.estimand_map.outputs)
         # The allowance for a jump's unseen samples needs them unweighted.
-        may_inflate = program.can_inflate and paths != "increments" and not (is_correction or payoffs.jumps.any())
+        may_inflate = program.can_inflate and paths != "increments" and not (is_correction or payoffs.jumps[read].any())
         if (has_pca and not paths) or may_inflate:
             designs.append(Design("sobol", paths or ("pca" if has_pca else "bridge"), _INFLATION if may_inflate else 1))
         samplers = [program.sampler(payoffs.outputs, variant, design) for design in designs]
         summaries = yield from context.pilots(
             "design", samplers, _PILOT_SAMPLES, lambda _: program.explain_failure(payoffs.outputs, variant.level)
         )
-        # Corrections are never inflated, and would miss the bias in a far tail.
-        if may_inflate and self.mode == "exact" and not program.windowed:
+        is_lopsided = self._kurtosis(summaries[0], payoffs) >= _LOPSIDED
+        if may_inflate and is_lopsided and not program.windowed:
             for_tail = replace(designs[0], inflation=_TAIL_INFLATION)
-            if (yield from _reaches_tail(context, payoffs, for_tail, summaries[0])):
+            variants = [variant, Variant(3, True)][: 1 + program.process.has_bias]
+            widened = [program.sampler(payoffs.outputs, each, for_tail) for each in variants]
+            most = min(self._kurtosis(summaries[0], payoffs) / 2, 4 * _LOPSIDED)
+            wide = yield from context.pilots("tail", widened, _PILOT_SAMPLES)
+            if all(np.isfinite(each.mean).all() and self._kurtosis(each, payoffs) < most for each in wide):
                 return for_tail
         merits = {}
         for design, sampler, summary in zip(designs, samplers, summaries, strict=True):
+            # Weights would hide from the corrections how high the rare samples are.
+            if is_lopsided and design.inflation > 1 and self.mode != "exact":
+                continue
             error = LevelStats(Term("pilot", variant.level), sampler, summary).error
-            gain = np.nan_to_num(error / summaries[0].deviation)[: self.estimand_map.outputs].max()
+            gain = np.nan_to_num(error / summaries[0].deviation)[read].max()
             head_start = 1 if is_correction else _SOBOL_HEAD_START ** (1 + (design.inflation > 1))
             merits[design] = gain**2 * summary.count * sampler.cost / head_start
         if self.points is None:
@@ -208,15 +232,7 @@ class PathSampling:
             merits[plain] = program.sampler(payoffs.outputs, variant, plain).cost
         return min(merits, key=merits.__getitem__)
 
-
-def _reaches_tail(context: Context, payoffs: Payoffs, inflated: Design, plain: Summary) -> Stage[bool]:
-    """Whether a mean rests on a tail that the `plain` pilot hardly reached, and variance inflation does reach it."""
-
-    def kurtosis(summary: Summary) -> float:
-        return float(np.where(summary.deviation > 0, summary.kurtosis, math.inf)[payoffs.is_random].max(initial=0))
-
-    if kurtosis(plain) < _LOPSIDED:
-        return False
-    sampler = payoffs.program.sampler(payoffs.outputs, Variant(), inflated)
-    wide = yield from context.pilot("tail", sampler, _PILOT_SAMPLES)
-    return bool(np.isfinite(wide.mean).all() and kurtosis(wide) < min(kurtosis(plain) / 2, 4 * _LOPSIDED))
+    def _kurtosis(self, summary: Summary, payoffs: Payoffs) -> float:
+        """The highest among the random outputs that the estimates read. It is infinite if one of them never varied."""
+        kurtosis = np.where(summary.deviation > 0, summary.kurtosis, math.inf)
+        return float(np.where(payoffs.is_random, kurtosis, 0)[: self.estimand_map.outputs].max(initial=0))

@@ -42,7 +42,7 @@ class CoupledPaths:
         self.initial: dict[Node, Node] = {}
         self._steps: list[Node] = []
         finish = self._assemble()
-        if program.can_inflate and not variant.is_correction:
+        if program.can_inflate:
             # The last state is a weight, which is 1 unless the design says otherwise.
             state, weight = graph.symbols("weight", 2)
             self.initial[state] = graph.one

@@ -1,0 +1,102 @@
+"""Asks whether the levels have resolved the problem, so that their corrections may be extrapolated.
+
+Two levels that resolve a problem take nearly the same path from the same random numbers, so the corrections' mean
+square falls with the step. Levels that step over a feature may agree in their means, but their paths part wherever
+they meet it, and the mean square stays or grows.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from rmcserve._estimation import coverage
+from rmcserve._estimation.budget import LevelStats, Term, TermError
+from rmcserve._estimation.protocol import Summary
+from rmcserve._graph.evaluation import Array, Flags
+
+
+def hidden_height(correction: Summary, base: Summary, coarser: Sequence[Summary]) -> Array:
+    """What one sample of a correction would gain from an event that it has had too few samples to meet.
+
+    That is as much as the samples that carry the base's variance. It fades as the hits grow many: the correction's own,
+    and those that the base and the next `coarser` corrections would have had in as many samples.
+    """
+    own = np.where(correction.deviation > 0, correction.kurtosis, math.inf)
+    kurtosis = np.fmax.reduce([own, base.kurtosis, *(summary.kurtosis for summary in coarser)])
+    fading = np.maximum(1 - correction.count / kurtosis / coverage.TELLING_HITS, 0)
+    height: Array = np.nan_to_num(base.deviation * np.sqrt(base.kurtosis) * fading)
+    return height
+
+
+class Evidence(NamedTuple):
+    """What the corrections say of each output."""
+
+    is_lacking: Flags
+    """Where finer levels are needed."""
+    is_unclear: Flags
+    """Where more samples could tell."""
+    needs: dict[Term, float]
+    """The counts that would do that."""
+
+
+def weigh(
+    corrections: Sequence[LevelStats],
+    deep: LevelStats | None,
+    errors: Mapping[Term, TermError],
+    orders: Array | float,
+    floor: Array,
+    bias: Array,
+    spare_work: float,
+) -> Evidence:
+    """Test the last `corrections`, and a `deep` probe several levels below them.
+
+    Mean squares must fall at least as the step to the power of the `orders`, unless their roots are below the `floor`
+    that rounding sets. The probe's mean must be a small part of the `bias`, which stands for all further corrections.
+    A term may be sampled up to the `spare_work` to decide.
+    """
+    # The worst of n outputs is about sqrt(2 log n) standard errors high by chance.
+    chance, top = math.sqrt(2 * math.log(len(floor))), corrections[-1]
+    clearly = chance + coverage.EVIDENCE_ERRORS
+    ladder = [*corrections, *([deep] if deep else [])]
+    shown = corrections[0], top if len(corrections) > 1 else ladder[-1]
+    pairs = [shown, *pairwise(ladder[1:])]
+    is_lacking, is_unclear = np.zeros((2, len(floor)), dtype=bool)
+    needs: dict[Term, float] = {}
+    for coarse, fine in pairs:
+        (before, coarse_noise), (after, fine_noise) = _size(coarse, errors), _size(fine)
+        noise = np.hypot(coarse_noise, fine_noise)
+        excess = 2 * np.log(after / before) + math.log(2) * orders * (fine.term.level - coarse.term.level)
+        excess = np.where(after > floor, excess, -math.inf)
+        is_against, is_telling = excess > clearly * noise, noise**2 * coverage.TELLING_HITS < 2
+        # The fall must be seen across all the last corrections. The other pairs must only not contradict it.
+        is_required = coarse is shown[0]
+        is_open = np.where(is_against, ~is_telling, is_required & (excess > -noise) & (noise > coverage.FINEST_NOISE))
+        is_against |= is_required & is_telling & (excess > chance * noise)
+        if is_open.any():
+            noisier = coarse if coarse_noise[is_open].max() > fine_noise[is_open].max() else fine
+            if 4 * noisier.count * noisier.sampler.cost <= spare_work:
+                needs[noisier.term] = 4 * noisier.count
+                is_unclear |= is_open
+                is_against &= ~is_open
+        is_lacking |= is_against
+    if deep:
+        least = np.abs(deep.summary.mean) - (clearly + 1.5) * errors[deep.term].seen
+        is_lacking |= np.isfinite(orders) & (least > bias / 2 + floor)
+    return Evidence(is_lacking, is_unclear, needs)
+
+
+def _size(stats: LevelStats, errors: Mapping[Term, TermError] | None = None) -> tuple[Array, Array]:
+    """The root mean square of a term's samples, and the relative error of its square.
+
+    With the `errors`, it includes the events that the term may have missed.
+    """
+    summary = stats.summary
+    size = np.hypot(summary.mean, summary.deviation)
+    noise = np.nan_to_num(np.sqrt(summary.kurtosis / stats.count) * summary.deviation / size, nan=1.0)
+    if errors:
+        seen, total = errors[stats.term]
+        size = np.hypot(size, total * np.sqrt(np.nan_to_num(1 - (seen / total) ** 2) * stats.count))
+    return size, noise
