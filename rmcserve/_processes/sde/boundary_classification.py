@@ -48,7 +48,7 @@ def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary) -> list[StateB
             boundaries += _around_start(model, at, {0.0, 1.0, *_zeros(parts, x)})
     # Each may lean on the others, so those that fail are dropped until the rest hold together.
     while True:
-        ranges = _ranges(model, boundaries)
+        ranges = state_ranges(model, boundaries)
         if (holding := [boundary for boundary in boundaries if _holds(model, boundary, ranges)]) == boundaries:
             return boundaries
         boundaries = holding
@@ -64,7 +64,7 @@ def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBounda
         variance = x.graph.fold("add", (b * b for b in model.diffusion[at].values()))
         for pole in _around_start(model, at, set(_zeros(parts, x))):
             near = pole.level + pole.side * 1e-12 * max(abs(pole.level), 1e-6)
-            distance, ranges = abs(near - pole.level), _ranges(model, [])
+            distance, ranges = abs(near - pole.level), state_ranges(model, [])
             points = [{x: x.graph.constant(pole.level + pole.side * distance * k)} for k in (1, feller.RATIO)]
             # The test must hold at every time, and whatever the other states are.
             halves = [_bounds(substitute([variance / 2], point)[0], ranges).high for point in points]
@@ -80,7 +80,7 @@ def invariant_near(model: SdeModel, state: int, place: float, slack: float) -> l
     """Find the invariant level, if any, that a numerical search has put within `slack` of a place."""
     levels = {float(f"{place:.9g}"), *_zeros(topological(model.diffusion[state].values()), model.state[state])}
     near = _around_start(model, state, {level for level in levels if abs(level - place) <= slack})
-    return [boundary for boundary in near if _holds(model, boundary, _ranges(model, []))][:1]
+    return [boundary for boundary in near if _holds(model, boundary, state_ranges(model, []))][:1]
 
 
 def within_boundaries(
@@ -178,7 +178,8 @@ def _holds(model: SdeModel, boundary: StateBoundary, ranges: dict[Node, Bounds])
     return bool(_bounds(drift, ranges).low[0] >= 0) and all(_bounds(b, ranges).farthest[0] == 0 for b in noises)
 
 
-def _ranges(model: SdeModel, boundaries: Sequence[StateBoundary]) -> dict[Node, Bounds]:
+def state_ranges(model: SdeModel, boundaries: Sequence[StateBoundary]) -> dict[Node, Bounds]:
+    """Return the range of the time, and of each state that has a boundary."""
     ranges = {model.time: _between(model.start, math.inf)}
     for at, level, side in boundaries:
         low, high = ranges.get(x := model.state[at], _between(-math.inf, math.inf))

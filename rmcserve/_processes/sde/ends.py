@@ -46,7 +46,7 @@ class Ends(NamedTuple):
     order: float = 1.0
     """This is the weak order that taming leaves."""
     entrances: frozenset[int] = frozenset()
-    """These states go where their noise is tamed, and have no wall to keep a step from landing on the far side."""
+    """These states go where their noise is tamed, and must come back from there."""
     exits: frozenset[int] = frozenset()
     """These states may explode, which the payoffs allow."""
     walls: frozenset[StateBoundary] = frozenset()
@@ -63,8 +63,11 @@ def classify_ends(
     """Refuse payoffs that steps would get wrong. Those numbered `unaveraged` only say where a density is taken."""
     search = _Search(model, functionals, payoffs, vocabulary, unaveraged)
     found = vocabulary.graph.decided(search.run) if search.curved or search.volatilities else Ends()
-    # A density's weights have poles at the turning points of Milstein's term, so its paths may be lost far out.
-    return found._replace(order=0.25, entrances=frozenset()) if unaveraged and found.entrances else found
+    if not unaveraged:
+        return found
+    # A density's weights have poles at the turning points of Milstein's term. Without it only a wall stops a flip.
+    is_walled = found.entrances <= {wall.state for wall in found.walls}
+    return found._replace(order=1.0 if is_walled else 0.25, entrances=frozenset())
 
 
 class _Search:
@@ -107,7 +110,7 @@ class _Search:
             walls: set[StateBoundary] = set()
             verdicts = [(at, each) for at in thinned(suspects, _MOST_STATES) for each in self._verdicts(at, walls)]
             losses = [graph.within(graph.workspace(), self._lost_price, *pair, last) for pair in self.volatilities]
-        entrances = frozenset(at for at, verdict in verdicts if verdict.is_entrance) - {wall.state for wall in walls}
+        entrances = frozenset(at for at, verdict in verdicts if verdict.is_entrance)
         exits = frozenset(at for at, verdict in verdicts if verdict.is_exit)
         loss = max([*losses, *(verdict.loss for _, verdict in verdicts)], default=0.0)
         return Ends(loss, 1.0, entrances, exits, frozenset(walls))

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rmcserve._graph.bounds import enclose
 from rmcserve._graph.derivatives import affine_parts, directional, first_nonlinearity, gradient
 from rmcserve._graph.nodes import Node, dot, substitute
 from rmcserve._graph.roots import clamped_roots, where_used
 from rmcserve._models.sde.model import SdeModel, guarded
-from rmcserve._processes.sde.boundary_classification import StateBoundary
+from rmcserve._processes.sde.boundary_classification import StateBoundary, state_ranges
 from rmcserve._processes.sde.ends import Ends
 from rmcserve._processes.sde.probe import CoefficientProbe
 
@@ -26,7 +27,9 @@ class ExplicitStepper:
         self._probe, self._ends, states = probe, ends, set(model.state)
         clamps = clamped_roots(model.coefficients, states)
         self.model = model = model.with_coefficients(substitute(model.coefficients, clamps))
-        used = where_used(model.coefficients, clamps.values())
+        # A state that is reflected at a wall keeps its roots real.
+        inside = enclose(clamps, state_ranges(model, sorted(ends.walls)), 1)
+        used = where_used(model.coefficients, (new for old, new in clamps.items() if inside[old.args[0]].low[0] < 0))
         self.truncated = list(
             dict.fromkeys(flag.apply("select", new.args[0].args[-1], 0) for new, flag in used.items())
         )
@@ -114,7 +117,11 @@ class ExplicitStepper:
         for at in sorted(self._ends.exits):
             moved[at] = moved[at].apply("finite_or", model.state[at])
         for at, level, side in [*self._poles, *sorted(self._ends.walls)]:
-            moved[at] = level + side * abs(moved[at] - level)
+            distance = abs(moved[at] - level)
+            if at in self._ends.entrances:
+                # True paths come back at once from where a step is too long. Tamed ones would give a heavier tail.
+                distance /= (1 + (0.5 * step * self._noise_rates[at]) ** 4).apply("sqrt").apply("sqrt")
+            moved[at] = level + side * distance
         return substitute(moved, {model.time: begin})
 
 
