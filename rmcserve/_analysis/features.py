@@ -20,12 +20,13 @@ from rmcserve._graph.operations import JUMPS, SWITCHES
 from rmcserve._problem.errors import Span
 
 _Item = TypeVar("_Item")
-MOST_DIVISORS = 16
-MOST_BRANCHES = 256
+MOST_DIVISORS = 32
+MOST_BRANCHES = 2048
 MOST_INPUTS = 16
 """Peaks are sought in this many of the inputs that could have one."""
 MOST_PARTS = 256
 """They are sought in this many expressions of each input."""
+_MOST_SCREENED = 1024
 
 
 @dataclass(frozen=True)
@@ -70,12 +71,15 @@ class Features:
 
     @cached_property
     def peak_candidates(self) -> dict[Node, list[Node]]:
-        """Those of the `parts` whose shape allows a narrow peak."""
+        """Those of the `parts` whose shape allows a narrow peak. Of too many inputs, those with a peak are kept."""
         candidates = {
             symbol: [part for part in parts if may_peak(part, self.inputs[symbol])]
             for symbol, parts in self.parts.items()
         }
-        return {symbol: parts for symbol, parts in candidates.items() if parts}
+        candidates = {symbol: parts for symbol, parts in candidates.items() if parts}
+        if not MOST_INPUTS < len(candidates) <= _MOST_SCREENED:
+            return candidates
+        return {symbol: parts for symbol, parts in candidates.items() if _may_have_peak(parts, self.inputs[symbol])}
 
     def peaks(self, span: Span) -> list[Peak]:
         """Find the narrow peaks in the inputs of a known law. The `span` stands for an expression that has none."""
@@ -98,7 +102,7 @@ class Features:
     @cached_property
     def rare_branches(self) -> list[RareBranch]:
         """Those `branches` with a side that only the inputs' tails reach."""
-        return list(find_rare_branches(self.branches, self.inputs))
+        return list(find_rare_branches(self.branches, self.roots, self.inputs))
 
     @cached_property
     def ranges(self) -> list[Bounds]:
@@ -126,6 +130,12 @@ class Features:
     def skipped_branches(self) -> list[str]:
         """Say so if there were too many branches to check them all."""
         return _skipped(len(self._all_branches), MOST_BRANCHES, "kinks and conditions were checked for a rare side")
+
+
+def _may_have_peak(parts: list[Node], variable: Input) -> bool:
+    if variable.law == "unknown" or len(parts) > MOST_PARTS:
+        return True
+    return variable.low < variable.high and any(True for _ in find_peaks(parts, variable, Span.whole("", "")))
 
 
 def _skipped(count: int, most: int, what: str) -> list[str]:

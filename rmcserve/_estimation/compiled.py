@@ -1,6 +1,6 @@
 """What a method makes of a model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -10,7 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from rmcserve._estimation.context import Context, StaleTuningError
+from rmcserve._estimation.intervals import ErrorBudget
 from rmcserve._estimation.protocol import Strategy, Termination
+from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Graph, Parameter
 from rmcserve._language.estimates import Estimand
 from rmcserve._problem.errors import SolveError
@@ -37,6 +39,7 @@ class CompiledEstimator:
     values: Mapping[Parameter, float] = field(default_factory=dict)
     lock: Any = field(default_factory=RLock)
     """Runs on several threads take turns in the graph."""
+    _memos: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached_property
     def graph(self) -> Graph:
@@ -49,9 +52,28 @@ class CompiledEstimator:
         places: list[int] = np.flatnonzero(np.concatenate([each.is_absent for each in self.estimands])).tolist()
         return places
 
+    @cached_property
+    def _typed_ranges(self) -> Array:
+        def proven() -> Array:
+            return np.hstack([estimand.proven_range() for estimand in self.estimands])
+
+        with self.lock, np.errstate(all="ignore"):
+            workspace = self.graph.workspace(dict(self.values))
+            return self.graph.within(workspace, self.graph.memoised, self._memos, "ranges", proven)
+
+    def ranges(self, budget: ErrorBudget) -> Array:
+        """The least and the most that each true value can be, by what its text and the method prove."""
+        if budget.ranges is None:
+            return self._typed_ranges
+        return np.array(
+            [np.fmax(budget.ranges[0], self._typed_ranges[0]), np.fmin(budget.ranges[1], self._typed_ranges[1])]
+        )
+
     def at(self, values: Mapping[Parameter, float]) -> Self:
         """This estimator at other values of its parameters."""
-        return changed(self, values=values, graph=self.graph, absent=self.absent)
+        other = changed(self, values=values, graph=self.graph, absent=self.absent)
+        vars(other).pop("_typed_ranges", None)
+        return other
 
     def run(self, context: Context) -> Strategy:
         """The strategy. If borrowed tuning fails it and may be changed, it starts again without."""

@@ -11,6 +11,8 @@ from rmcserve._estimation.intervals import Cause, Diagnostic
 from rmcserve._estimation.protocol import Summary
 from rmcserve._graph.evaluation import Array, Flags
 
+_BOUNDED_ADVICE = "it is bounded, but rests on rare samples; give a large number of samples in place of a tolerance"
+
 
 @dataclass(frozen=True, eq=False)
 class PriorBounds:
@@ -34,6 +36,8 @@ class PriorBounds:
     """Whether four moments are known to be finite. A poor shape then widens the interval, and raises no diagnostic."""
     faults: tuple[Diagnostic, ...] = ()
     """What is known to be wrong with the estimator itself."""
+    skipped: Sequence[Diagnostic] = ()
+    """The searches that were cut short. They stand against any estimator alike."""
     relative_rounding: float = 0.0
     """More rounding, as a share of the size."""
     least_size: Array | float = 0.0
@@ -41,6 +45,8 @@ class PriorBounds:
     """The yardstick of an output whose samples were all 0."""
     is_pooled: bool = False
     """Whether the mean is averaged with many others, so that its shape only has to be good enough to be trusted."""
+    is_bounded: Callable[[int], bool] = lambda _: False
+    """Whether an output is the mean of a bounded quantity, and so exists. Only messages ask."""
 
     @classmethod
     def of_ranges(
@@ -81,7 +87,10 @@ def diagnose(
         cause = Cause.SHAPE if is_shape else Cause.OTHER
         return Diagnostic(code, message, samples, is_severe, outputs, term=term, cause=cause)
 
-    yield from prior.faults
+    def advised(output: int) -> str:
+        return _BOUNDED_ADVICE if prior.is_bounded(output) else advice
+
+    yield from (*prior.faults, *prior.skipped)
     if count < fewest:
         message = f"{count:,} samples are too few to judge an interval by; draw at least {fewest:,}"
         yield flagged("few_samples", message, fewest, count < coverage.FEWEST_TRUSTED_SAMPLES)
@@ -94,7 +103,7 @@ def diagnose(
     is_equal = np.maximum(summary.deviation, summary.unrounded_deviation) <= prior.rounding
     if (stuck := is_equal > prior.exact_if_equal).any():
         message = f"all samples of {name(int(stuck.argmax()))} are equal, so what matters may be too rare to see"
-        yield flagged("no_variation", f"{message}; {advice}", 8 * count, True, stuck)
+        yield flagged("no_variation", f"{message}; {advised(int(stuck.argmax()))}", 8 * count, True, stuck)
 
     # Variation that rounding alone explains has no shape worth judging.
     varies = (summary.deviation > prior.rounding + summary.rounding) & prior.judged
@@ -105,17 +114,19 @@ def diagnose(
             for is_severe, outputs in _by_severity(is_skewed, to_trust > count):
                 worst = int(np.where(outputs, to_trust, -1).argmax())
                 shape = f"skewness {summary.skewness[worst]:.3g}, kurtosis {summary.kurtosis[worst]:.3g}"
-                message = f"a few of the {count:,} samples of {name(worst)} carry its variance ({shape}); {advice}"
+                message = f"a few of the {count:,} samples of {name(worst)} carry its variance ({shape})"
+                message += f"; {advised(worst)}"
                 yield flagged("skewed", message, float(to_stop[outputs].max()), is_severe, outputs, is_shape=True)
 
         indices, errors = _tail_indices(summary, tails, varies)
         is_heavy = indices < coverage.LIGHTEST_HEAVY_TAIL
         for is_severe, outputs in _by_severity(is_heavy, indices + errors < coverage.LIGHTEST_HEAVY_TAIL):
             worst = int(np.where(outputs, indices, math.inf).argmin())
-            message = f"the samples of {name(worst)} have a tail of index {indices[worst]:.2f}; below 2 there is no"
+            message = f"the samples of {name(worst)} have a tail of index {indices[worst]:.2f}"
+            message += " as far as they reach" if prior.is_bounded(worst) else "; below 2 there is no variance"
             # An output whose tail is not kept may be as heavy as one whose tail is.
             outputs = outputs | (varies & ~np.isin(np.arange(len(varies)), tails))
-            yield flagged("heavy_tail", f"{message} variance; {advice}", 4 * count, is_severe, outputs, is_shape=True)
+            yield flagged("heavy_tail", f"{message}; {advised(worst)}", 4 * count, is_severe, outputs, is_shape=True)
 
     if prior.reference is not None:
         expected, slack = prior.reference

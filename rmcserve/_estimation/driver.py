@@ -15,7 +15,7 @@ from rmcserve._core import __version__
 from rmcserve._estimation import stopping
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context, Tuning
-from rmcserve._estimation.intervals import ErrorBudget
+from rmcserve._estimation.intervals import Cause, ErrorBudget, within
 from rmcserve._estimation.protocol import Backend, Round, Termination
 from rmcserve._graph.evaluation import Array
 from rmcserve._problem.keys import Problem
@@ -120,7 +120,7 @@ class Driver:
             return False
         self._noted, means, widths = budget, [], []
         table = self._table()
-        half_widths = table[5] / 2 - table[4] / 2
+        half_widths = np.maximum(table[5] - table[0], table[0] - table[4])
         for estimand, end in zip(self.compiled.estimands, self._ends, strict=True):
             means.append(None if estimand.axes else _known(table[0, end - 1]))
             widths.append(_known(np.fmax.reduce(half_widths[end - estimand.size : end])))
@@ -139,10 +139,13 @@ class Driver:
 
     def _result(self, termination: Termination) -> Result:
         context, budget, status = self.context, self.context.budget, termination.status
-        severe: dict[str, ResultWarning] = {}
-        for diagnostic in budget.diagnostics if budget else ():
-            if diagnostic.is_severe:
-                severe.setdefault(diagnostic.code, ResultWarning(diagnostic.code, diagnostic.message))
+        diagnostics = budget.diagnostics if budget else []
+        severe = [each for each in diagnostics if each.is_severe]
+        allowances = [each for each in diagnostics if each.cause is Cause.ALLOWANCE and status != "converged"]
+        named: dict[str, ResultWarning] = {}
+        for diagnostic in [*severe, *(allowances if status != "running" else ())]:
+            named.setdefault(diagnostic.code, ResultWarning(diagnostic.code, diagnostic.message))
+        warnings = [*named.values(), *termination.warnings, *context.warnings, *self.compiled.warnings]
         details = {
             key: copy.deepcopy(value) if isinstance(value, list | dict) else value
             for key, value in context.details.items()
@@ -150,7 +153,7 @@ class Driver:
         return Result(
             status="unreliable" if severe and status not in ("running", "cancelled") else status,
             method=context.method,
-            unbiased=context.unbiased,
+            unbiased=context.unbiased and not self._is_moved(),
             confidence=self.problem.confidence,
             samples=budget.count if budget else 0,
             steps=sum(self._steps.values()),
@@ -159,7 +162,7 @@ class Driver:
             device=self.problem.device,
             version=__version__,
             estimates=list(self._estimates(status)),
-            warnings=[*severe.values(), *termination.warnings, *context.warnings, *self.compiled.warnings],
+            warnings=list(dict.fromkeys(warnings)),
             details={**self._machine, **details, "convergence": list(self._history)},
         )
 
@@ -169,14 +172,19 @@ class Driver:
             return np.full((6, self._ends[-1]), np.nan)
         if self._tabled is None or self._tabled[0] is not budget:
             with np.errstate(all="ignore"):
-                mean, width, bias = budget.mean, budget.half_width, budget.bias + budget.curvature
-                table = np.array([mean, budget.deviation**2, budget.error, bias, mean - width, mean + width])
+                mean, low, high = within(budget.mean, budget.half_width, self.compiled.ranges(budget))
+                table = np.array([mean, budget.deviation**2, budget.error, budget.bias + budget.curvature, low, high])
             table[np.isinf(table)] = np.nan
             self._tabled = budget, table
         table = self._tabled[1].copy()
         if absent := [*self.compiled.absent, *self.context.absent]:
             table[:, absent] = np.nan
         return table
+
+    def _is_moved(self) -> bool:
+        """Whether a mean was moved into its range by more than rounding, which an unbiased estimate never is."""
+        budget = self.context.budget
+        return budget is not None and bool((np.abs(self._table()[0] - budget.mean) > budget.rounding).any())
 
     def _statuses(self, status: Status) -> NDArray[np.str_]:
         """The status of each value, given that of the run. The worst of them is the result's."""

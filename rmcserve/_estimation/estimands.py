@@ -160,11 +160,22 @@ class EstimandMap:
         outputs[self._output_of[is_linear]] = room[is_linear]
         return outputs
 
-    def assess(self, means: Means, diagnostics: Iterable[Diagnostic]) -> ErrorBudget:
-        """The error budget of every value, from that of the outputs."""
-        at, offsets = self._output_of, np.zeros(len(self._output_of))
+    def ranges_of_values(self, ranges: Array) -> Array:
+        """The least and the most that each value can be, given those of the outputs. Formulas are left unbounded."""
+        values: Array = ranges[:, self._output_of] + self._constant_parts()
+        for formula in self._formulas:
+            values[:, formula.places] = [[-math.inf], [math.inf]]
+        return values
+
+    def _constant_parts(self) -> Array:
+        offsets = np.zeros(len(self._output_of))
         for places, offset, piece in self._offsets:
             (offsets[places],) = evaluate([offset], piece.bindings, len(places))
+        return offsets
+
+    def assess(self, means: Means, diagnostics: Iterable[Diagnostic]) -> ErrorBudget:
+        """The error budget of every value, from that of the outputs."""
+        at, offsets = self._output_of, self._constant_parts()
         budget = ErrorBudget(
             count=means.count,
             mean=means.mean[at] + offsets,

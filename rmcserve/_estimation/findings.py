@@ -10,12 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmcserve._analysis.branches import RareBranch
+from rmcserve._analysis.gains import Gain
 from rmcserve._analysis.peaks import Peak
 from rmcserve._analysis.poles import Divisor
-from rmcserve._analysis.switches import Switch
 from rmcserve._estimation import coverage
-from rmcserve._estimation.intervals import Diagnostic
+from rmcserve._estimation.budget import unseen_error
+from rmcserve._estimation.intervals import Cause, Diagnostic
+from rmcserve._estimation.loop import Assessment
+from rmcserve._graph.evaluation import Flags
 from rmcserve._result.result import ResultWarning
+
+_NEGLIGIBLE = 0.3
+"""An allowance of this share of the standard error may be left out: in quadrature, it would add a twentieth."""
+_DOMINANT = math.sqrt(0.5)
+"""An allowance of this share of the standard error is larger than all the rest."""
+_CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -43,13 +52,28 @@ class Findings:
                     f" in {samples:,} samples; widen the peak, or draw {needed:.2g} samples"
                 )
                 yield Diagnostic("rare_paths", message, needed, is_severe=True)
+        yield from cut_short(self.skipped)
 
-    def warnings(self, samples: int = 0) -> list[ResultWarning]:
-        """Name a branch that so many samples may have missed, and the searches that were cut short."""
-        unseen = [branch for branch in self.branches if branch.chance * samples < coverage.FEWEST_BRANCH_HITS]
-        warnings = [unseen_branch(branch.switch, samples) for branch in unseen[:1]]
-        message = f"{'; '.join(dict.fromkeys(self.skipped))}. What the others hide may be left out of the interval"
-        return [*warnings, ResultWarning("check_skipped", message)] if self.skipped else warnings
+    def unseen(self, samples: int) -> Gain:
+        """Bound what one sample could gain from the branches that so many samples may have missed."""
+        missed = (branch for branch in self.branches if branch.chance * samples < coverage.FEWEST_BRANCH_HITS)
+        gains = [branch.gain for branch in missed]
+        return (
+            Gain(sum(gain.height for gain in gains), max(gains, key=lambda gain: gain.height).side) if gains else Gain()
+        )
+
+    def warnings(self) -> list[ResultWarning]:
+        """Say which searches were cut short, for a run that ends before it has samples to judge."""
+        return [ResultWarning(each.code, each.message) for each in cut_short(self.skipped)]
+
+
+def cut_short(skipped: Sequence[str]) -> list[Diagnostic]:
+    """Nothing bounds what a search has not looked at. No samples help, but the run goes on to its tolerance."""
+    message = (
+        f"{'; '.join(dict.fromkeys(skipped))}. What the others hide may be left out of the interval; split the sum, or"
+        " the grid, over several solves"
+    )
+    return [Diagnostic("check_skipped", message, 0, is_severe=True)] if skipped else []
 
 
 def no_mean(pole: Divisor) -> str:
@@ -61,10 +85,30 @@ def no_mean(pole: Divisor) -> str:
     )
 
 
-def unseen_branch(switch: Switch, samples: int) -> ResultWarning:
-    """Warn of a switch that so many samples may never have seen go its other way."""
-    message = (
-        f"{switch.node.graph.origins[switch.node]} went the same way in all or nearly all of {samples:,} samples; the"
-        " interval may leave out what its other side adds, so estimate that part by itself"
-    )
-    return ResultWarning("unseen_branch", message)
+def unseen_branches(gains: Sequence[Gain], allows_for: Flags | bool, assessment: Assessment) -> Iterator[Diagnostic]:
+    """Judge each output by what it could gain on the sides that the base level's samples have hardly taken.
+
+    An interval that `allows_for` a finite gain is honest, and is only told why it is wide. Any other is distrusted.
+    """
+    heights, base, means = np.array([gain.height for gain in gains]), assessment.base, assessment.means
+    is_allowed = allows_for & np.isfinite(heights)
+    shares = np.nan_to_num(unseen_error(heights, base.count, _CONFIDENCE) / means.error, posinf=math.inf)
+
+    def named(outputs: Flags) -> str:
+        side = gains[int(np.where(outputs, shares, -1).argmax())].side
+        assert side
+        node = side.switch.node
+        return f"{node.graph.origins[node]} went the same way in all or nearly all of {base.count:,} samples"
+
+    if (distrusted := ~is_allowed & (shares > _NEGLIGIBLE)).any():
+        message = (
+            f"{named(distrusted)}, and the interval cannot allow for what its other side adds; cap the payoff with"
+            " min(...) and max(...), or take the switch out if that side cannot happen"
+        )
+        yield Diagnostic("unseen_branch", message, 8 * base.count, is_severe=True, outputs=distrusted)
+    if (widened := is_allowed & (shares > _DOMINANT)).any():
+        message = (
+            f"{named(widened)}, and most of the interval allows for what its other side could add; draw more samples,"
+            " or take the switch out if that side cannot happen"
+        )
+        yield Diagnostic("unseen_branch", message, 0, is_severe=False, outputs=widened, cause=Cause.ALLOWANCE)

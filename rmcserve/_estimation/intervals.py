@@ -8,6 +8,8 @@ import numpy as np
 
 from rmcserve._graph.evaluation import Array, Flags
 
+_RANGE_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class Means:
@@ -42,6 +44,8 @@ class Cause(Enum):
     SHAPE = auto()
     """The samples are too skewed, or their tail is too heavy."""
     DIVERGENT_LEVELS = auto()
+    ALLOWANCE = auto()
+    """The interval allows for it. It is only named, as the reason why a run ends with a wide interval."""
     OTHER = auto()
 
 
@@ -82,6 +86,8 @@ class ErrorBudget:
     size: Array
     """The size of what a value is made from: the yardstick for an answer near zero."""
     diagnostics: list[Diagnostic]
+    ranges: Array | None = None
+    """The least and the most that each true value can be, as two rows, if the method knows more than the texts show."""
 
     @property
     def is_distrusted(self) -> Flags:
@@ -95,3 +101,17 @@ class ErrorBudget:
     def half_width(self) -> Array:
         """The sum of all parts of the error."""
         return self.sampling + self.curvature + self.bias + self.rounding
+
+
+def within(mean: Array, half_width: Array, ranges: Array) -> tuple[Array, Array, Array]:
+    """Return the means and the ends of their intervals, within the ranges that are proven for the true values.
+
+    A mean outside its range moves to the nearest end, which is nearer the truth, and takes its interval along. So an
+    interval never loses a value that is possible, and never shrinks to a point.
+    """
+    # Bounds are not rounded outwards. Whole ends, such as those of a probability, are exact.
+    slack = np.where(ranges == np.round(ranges), 0.0, _RANGE_ROUNDING * np.abs(ranges))
+    least, most = ranges[0] - slack[0], ranges[1] + slack[1]
+    mean = np.where(np.isfinite(mean), mean.clip(least, most), mean)
+    width = np.where(np.isfinite(half_width), half_width, np.nan)
+    return mean, np.maximum(mean - width, least), np.minimum(mean + width, most)

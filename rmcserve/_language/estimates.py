@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from rmcserve._graph.bounds import Bounds
 from rmcserve._graph.evaluation import Array, Flags, Indices
 from rmcserve._graph.nodes import Node
 from rmcserve._language.declarations import checked_name, literal
 from rmcserve._language.expander import Expander, GridValueNeeded, Vocabulary
 from rmcserve._language.parser import parse_expression
+from rmcserve._language.statistics import range_of
 from rmcserve._language.syntax import Syntax
 from rmcserve._language.values import Scope
 from rmcserve._problem import limits
@@ -40,6 +42,8 @@ class Estimand:
     span: Span
     axes: dict[str, Array]
     pieces: list[Piece]
+    typed: Sequence[Piece] = ()
+    """These are the pieces as they were read, before any kind rewrote them."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,6 +61,14 @@ class Estimand:
         flags = np.ones(self.size, dtype=bool)
         flags[np.concatenate([piece.positions for piece in self.pieces])] = False
         return flags
+
+    def proven_range(self) -> Array:
+        """Return the least and the most that each true value can be, as two rows."""
+        ends = np.repeat([[-math.inf], [math.inf]], self.size, axis=1)
+        for piece in self.typed:
+            cells = {symbol: Bounds(numbers, numbers) for symbol, numbers in piece.bindings.items()}
+            ends[:, piece.positions] = range_of(piece.node, cells, len(piece.positions))
+        return ends
 
     def describe(self, position: int) -> str:
         """Name one value for a message, as in `y(t) at t = 2`."""
@@ -154,4 +166,4 @@ def _estimand(
     for node, positions in zip(nodes, moved.reshape(len(nodes), -1), strict=True):
         bindings = {symbols[name]: numbers.ravel()[positions] for name, numbers in numbers_by_name.items()}
         estimand.pieces.append(Piece(node, bindings, positions))
-    return estimand
+    return replace(estimand, typed=tuple(estimand.pieces))

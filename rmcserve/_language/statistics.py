@@ -1,9 +1,14 @@
 """E, P, Var and the like, with or without conditions, and densities. All of them are arithmetic on expectations."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from rmcserve._graph.nodes import Node, find
+import numpy as np
+
+from rmcserve._analysis.ranges import proven_ranges
+from rmcserve._graph.bounds import Bounds
+from rmcserve._graph.nodes import Node, find, topological
 from rmcserve._graph.operations import COMPARISONS, EXTREMA
 from rmcserve._language.builtins import STATISTICS
 from rmcserve._language.syntax import Syntax
@@ -94,6 +99,73 @@ def _delta(expander: "Expander", quantities: list[Node], point: list[Node], span
     if not all(find([quantity], *SAMPLED) for quantity in quantities) or find(point, *SAMPLED):
         raise span.error("this needs a random quantity, and a point that is not random")
     return expander.graph.typed(expander.graph.opaque("delta", (*quantities, *point), is_condition), span)
+
+
+def range_of(root: Node, cells: Mapping[Node, Bounds], count: int) -> Bounds:
+    """Bound the true value of a typed estimate. This reads the forms that `statistic` builds.
+
+    A mean lies within the range of what it averages, a variance is not negative, and a correlation lies in [-1, 1].
+    """
+    known, statistics = dict(cells), {}
+    for node in topological([root], lambda node: node.op == "expectation") if find([root], "expectation") else ():
+        if (value := _averaged(node)) is not None:
+            statistics[node] = value
+        elif ends := (0.0, math.inf) if _is_variance(node) else (-1.0, 1.0) if _is_correlation(node) else None:
+            known[node] = Bounds(np.full(count, ends[0]), np.full(count, ends[1]))
+    # The means within a variance, or within a conditional mean, need no bounds of their own.
+    outer = topological([root], lambda node: node in known or node in statistics)
+    means = [node for node in outer if node in statistics]
+    known |= zip(means, proven_ranges([statistics[mean] for mean in means], cells, count), strict=True)
+    return proven_ranges([root], known, count)[0]
+
+
+def _averaged(node: Node) -> Node | None:
+    """Return what the node is the mean of, with or without conditions."""
+    if node.op == "expectation":
+        return node.args[0]
+    if node.op == "add":
+        for offset, rest in (node.args, node.args[::-1]):
+            centre, value = offset.op == "expectation" and offset.args[0], _averaged(rest) if rest.op == "div" else None
+            if value and value.op == "sub" and value.args[1] is centre:
+                return value.args[0]
+    if node.op != "div" or any(arg.op != "expectation" for arg in node.args):
+        return None
+    weighted: Node | None
+    weight: Node | None
+    weighted, weight = (arg.args[0] for arg in node.args)
+    deltas = [factor for factor in (weight, *weight.args) if factor.op == "delta" and weight.op in ("delta", "mul")]
+    if deltas:
+        weighted, weight = _without(weighted, deltas[0]), _without(weight, deltas[0])
+        if weight is node.graph.one:
+            return weighted
+    is_conditional = weighted and weighted.op == "select" and weighted.args[::2] == (weight, node.graph.zero)
+    return weighted.args[1] if weighted and is_conditional and is_truth(weighted.args[0]) else None
+
+
+def _without(product: Node, factor: Node) -> Node | None:
+    if product.op == "mul" and factor in product.args:
+        return product.args[product.args[0] is factor]
+    return product.graph.one if product is factor else None
+
+
+def _covaried(node: Node) -> set[Node | None]:
+    """Return the one or two quantities that the node is the covariance of, if it is one."""
+    product = _averaged(node.args[0]) if node.op == "sub" and node.args[1].op == "mul" else None
+    if product is None or product.op != "mul":
+        return set()
+    quantities = set(map(_averaged, node.args[1].args))
+    return quantities if quantities == set(product.args) else set()
+
+
+def _is_variance(node: Node) -> bool:
+    return len(_covaried(node)) == 1
+
+
+def _is_correlation(node: Node) -> bool:
+    if node.op != "div" or node.args[1].op != "sqrt" or (product := node.args[1].args[0]).op != "mul":
+        return False
+    spread = {quantity for variance in product.args for quantity in _covaried(variance)}
+    return all(map(_is_variance, product.args)) and spread == _covaried(node.args[0])
 
 
 def is_truth(root: Node) -> bool:

@@ -1,21 +1,25 @@
 """The levels of a program: their samplers, what is known of their outputs, and what their samples may have missed."""
 
+import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
-from rmcserve._estimation import coverage, loop
+import numpy as np
+
+from rmcserve._estimation import loop
 from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
-from rmcserve._estimation.findings import Findings, unseen_branch
+from rmcserve._estimation.findings import Findings, unseen_branches
 from rmcserve._estimation.intervals import Diagnostic
 from rmcserve._estimation.loop import Assessment, Outcome
 from rmcserve._estimation.multilevel import MultilevelEstimator
 from rmcserve._estimation.protocol import Sampler, Stage
+from rmcserve._graph.evaluation import Flags
 from rmcserve._methods.payoffs import Payoffs
+from rmcserve._methods.rare_sides import RareSides, find_rare_sides
 from rmcserve._problem.records import changed
 from rmcserve._processes.coupled_paths import Variant
 from rmcserve._processes.program import Design
@@ -27,7 +31,6 @@ if TYPE_CHECKING:
 
 MOST_BUILT_NORMALS = 2**16
 """A bridge or a transform holds a whole path in memory."""
-_FIRST_BRANCH_SAMPLES = 256
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,12 +42,14 @@ class PathEstimator(MultilevelEstimator):
     designs: Sequence[Design]
     """That of the base, and then that of the corrections."""
     findings: Findings
+    rare_sides: RareSides | None = None
 
     def run(self, context: Context, name: str = "main") -> Stage[Outcome]:
-        """Run the stopping loop, and warn of what its samples cannot have shown."""
-        termination, assessment = yield from loop.run(context, self, name)
-        unseen = yield from self._unseen_branches(context, assessment.base)
-        warnings = [*termination.warnings, *self._negative_roots(assessment), *unseen]
+        """Look for the sides of switches that samples may miss, and run the stopping loop."""
+        level = 0 if self.mode == "probed" else 2 * self.payoffs.program.process.has_bias
+        rare_sides = yield from find_rare_sides(context, self.payoffs, level)
+        termination, assessment = yield from loop.run(context, changed(self, rare_sides=rare_sides), name)
+        warnings = [*termination.warnings, *self._negative_roots(assessment)]
         return Outcome(changed(termination, warnings=warnings), assessment)
 
     def sampler(self, term: Term) -> Sampler:
@@ -56,7 +61,11 @@ class PathEstimator(MultilevelEstimator):
         is_large = program.steps_at(level) * len(program.process.inputs.normals) > MOST_BUILT_NORMALS
         layout: dict[str, Any] = {"most_lanes": 256, "block_cost": 0} if role == "probe" else {}
         design = Design() if is_large and not variant.less_control else design
-        return program.sampler(self.payoffs.outputs, variant, design, pairs=tuple(self.estimand_map.pairs), **layout)
+        outputs = self.payoffs.outputs
+        if self.rare_sides and role == "base":
+            # A density reads its last output by that place.
+            outputs = [*outputs, *self.rare_sides.counters, *(outputs[-1:] if program.windowed else ())]
+        return program.sampler(outputs, variant, design, pairs=tuple(self.estimand_map.pairs), **layout)
 
     def prior(self, stats: LevelStats, base: LevelStats) -> PriorBounds:
         """A payoff that jumps may differ by its whole range on a path that never came up."""
@@ -67,11 +76,30 @@ class PathEstimator(MultilevelEstimator):
         )
         rounding = program.warps.lost + program.process.accuracy + payoffs.quantised
         rounding += sys.float_info.epsilon * (16 + program.steps_at(stats.term.level))
-        return changed(prior, relative_rounding=rounding)
+        unseen = prior.unseen
+        # With a fixed number of samples, a correction's allowance would pass for bias, and add levels to no end.
+        if self.rare_sides and (stats is base or not self.problem.samples):
+            heights = np.array([gain.height for gain in self.rare_sides.gains(base.whole)[read]])
+            # A correction gains only by what its two levels differ, which shrinks with the step.
+            heights *= 1 if stats is base else 0.5**stats.term.level
+            unseen = np.maximum(unseen, np.where(self._allows_for & np.isfinite(heights), heights, 0))
+        return changed(prior, relative_rounding=rounding, unseen=unseen, is_bounded=self._is_bounded)
 
-    def diagnose(self, assessment: Assessment) -> Iterable[Diagnostic]:
-        """What the analysis found before any sample was drawn."""
-        return self.findings.diagnostics(assessment.base.count, self.estimand_map.outputs)
+    @property
+    def _allows_for(self) -> Flags:
+        """The outputs whose intervals allow for unseen sides. A density's has an allowance of its own in that place."""
+        return ~np.isin(np.arange(self.estimand_map.outputs), list(self.payoffs.program.windowed))
+
+    def _is_bounded(self, output: int) -> bool:
+        return math.isfinite(self.payoffs.width(output))
+
+    def diagnose(self, assessment: Assessment) -> Iterator[Diagnostic]:
+        """What the analysis found before any sample was drawn, and the sides that the samples have not taken since."""
+        outputs = self.estimand_map.outputs
+        yield from self.findings.diagnostics(assessment.base.count, outputs)
+        if self.rare_sides:
+            gains = self.rare_sides.gains(assessment.base.whole)[:outputs]
+            yield from unseen_branches(gains, self._allows_for, assessment)
 
     def describe_level(self, level: int) -> Details:
         """The steps of a path, if it has any."""
@@ -82,20 +110,6 @@ class PathEstimator(MultilevelEstimator):
     def explain_failure(self, term: Term, output: int) -> str:
         """Name the expression that was not finite."""
         return self.payoffs.program.explain_failure(self.payoffs.outputs, term.level)
-
-    def _unseen_branches(self, context: Context, base: LevelStats) -> Stage[list[ResultWarning]]:
-        """Draw until each branch has gone both ways, or has had as many chances as in the run itself."""
-        program, unseen, samples = self.payoffs.program, self.payoffs.branches[0], _FIRST_BRANCH_SAMPLES
-        while unseen:
-            gaps = program.smoothed([branch.gap for branch in unseen], base.term.level)
-            sides = [side for gap in gaps for side in (gap.apply("less", 0), (-gap).apply("less", 0))]
-            sampler = program.sampler(sides, Variant(base.term.level), Design())
-            shares = (yield from context.pilot("branches", sampler, samples)).mean.reshape(-1, 2)
-            unseen = list(compress(unseen, shares.min(axis=1) * samples < coverage.FEWEST_BRANCH_HITS))
-            if unseen and samples >= max(base.count, _FIRST_BRANCH_SAMPLES):
-                return [unseen_branch(unseen[0], samples)]
-            samples = min(16 * samples, base.count)
-        return []
 
     def _negative_roots(self, assessment: Assessment) -> list[ResultWarning]:
         at, base = self.estimand_map.outputs, assessment.base

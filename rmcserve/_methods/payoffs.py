@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rmcserve._analysis.features import analyse
-from rmcserve._analysis.inputs import Input
+from rmcserve._analysis.gains import Side
+from rmcserve._analysis.inputs import Input, ranges_of
+from rmcserve._analysis.ranges import proven_ranges
 from rmcserve._analysis.switches import Switch
 from rmcserve._estimation.findings import Findings
 from rmcserve._graph.evaluation import Array, Flags
@@ -82,6 +84,21 @@ class Payoffs:
         plain = [output for at, output in enumerate(self.outputs) if at not in self.program.windowed]
         features = analyse(plain, self.inputs, self.program.watched)
         return features.branches, features.skipped_branches
+
+    @_shared
+    def sides(self) -> dict[Side, Node]:
+        """Both sides of each of the `branches`, with their indicators."""
+        sides = (Side(switch, sign) for switch in self.branches[0] for sign in (-1, 1))
+        return {side: side.is_taken for side in sides}
+
+    def width(self, output: int) -> float:
+        """The width of a payoff's range before any weight. It is infinite unless the payoff is known to be bounded."""
+        return math.inf if output in self.program.windowed else float(self._widths[output])
+
+    @_shared
+    def _widths(self) -> Array:
+        cells = ranges_of({source: Input.quantile(source) for source in self.program.sources})
+        return np.array([bounds.width[0] for bounds in proven_ranges(self.program.features().payoffs, cells, 1)])
 
     @_shared
     def findings(self) -> Findings | list[Node]:

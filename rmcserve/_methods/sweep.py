@@ -35,7 +35,7 @@ _SMALL_ROUND, _HEAD_START = 2**24, 2**29
 _MOST_LEADERS = 8
 """If the problem is refused at this many of its values, the fault is taken to be its own."""
 _STATUSES = ("converged", "finished", "out_of_budget", "unreliable")
-_ARRAYS = [each.name for each in fields(ErrorBudget) if each.name not in ("count", "diagnostics")]
+_ARRAYS = [each.name for each in fields(ErrorBudget) if each.name not in ("count", "diagnostics", "ranges")]
 
 
 def without_axes(problem: Problem, values: Mapping[str, float]) -> Problem:
@@ -106,6 +106,7 @@ class _Member:
     """One member's run. It has a termination once it has ended, or a failure."""
 
     number: int
+    compiled: CompiledEstimator | None = None
     context: Context | None = None
     strategy: Strategy | None = None
     termination: Termination | None = None
@@ -221,12 +222,14 @@ class _SweepRun:
         member.context = context.for_member(
             member.number, compiled.method, compiled.unbiased, tuning or self._tuning, is_frozen
         )
+        member.compiled = compiled
         return compiled.run(member.context)
 
     def _budget(self, previews: Mapping[int, ErrorBudget | None]) -> ErrorBudget | None:
         """The members' budgets in their places. A value that has none is distrusted, with the reason."""
         size, counts = self._sweep.places.size, []
         arrays = {name: np.full(size, np.nan) for name in _ARRAYS}
+        ranges = np.full((2, size), np.nan)
         diagnostics: dict[tuple[str, bool], Diagnostic] = {}
 
         def add(diagnostic: Diagnostic, number: int) -> None:
@@ -247,11 +250,17 @@ class _SweepRun:
                 counts.append(budget.count)
                 for name in _ARRAYS:
                     arrays[name][self._sweep.places[member.number]] = getattr(budget, name)
+                if member.compiled:
+                    ranges[:, self._sweep.places[member.number]] = member.compiled.ranges(budget)
                 if member.context and member.context.absent:
                     arrays["mean"][self._sweep.places[member.number][member.context.absent]] = np.nan
                 for diagnostic in budget.diagnostics:
                     add(diagnostic, member.number)
-        return ErrorBudget(max(counts), **arrays, diagnostics=list(diagnostics.values())) if counts else None
+        return (
+            ErrorBudget(max(counts), **arrays, diagnostics=list(diagnostics.values()), ranges=ranges)
+            if counts
+            else None
+        )
 
     def _report(self) -> None:
         """Give the sweep's context what its members have so far."""

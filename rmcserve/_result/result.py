@@ -56,8 +56,12 @@ class Estimate:
 
     @property
     def half_width(self) -> Values:
-        """Half of the interval's width, which is what tolerances are compared with."""
-        return self.high / 2 - self.low / 2
+        """How far the interval reaches from the mean, which is what tolerances are compared with.
+
+        Where the value's own range cuts one side short, as 0 does for a probability, this is the longer side.
+        """
+        reach = np.maximum(self.high - self.mean, self.mean - self.low)
+        return reach if np.ndim(reach) else float(reach)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the estimate as plain data, as it stands in `Result.to_dict`."""

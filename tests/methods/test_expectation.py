@@ -313,7 +313,9 @@ def test_a_rare_branch_of_a_few_sources_is_reached(estimate, truth):
     assert not result.warnings
 
 
-@pytest.mark.parametrize(("level", "warnings"), [(30, {"unseen_branch"}), (3, set())])
-def test_a_branch_that_no_sample_takes_is_named(level, warnings):
+@pytest.mark.parametrize("level", [20, 3])
+def test_a_cheap_branch_converges_whether_or_not_samples_take_it(level):
     estimate = f"E[Z[1]^2 + max(sum(Z[i], i, 1, 16) - {level}, 0)]"
-    assert codes(rmcserve.solve(expectation(estimate, {"Z[1..16]": "normal(0, 1)"}, rtol=0.01))) == warnings
+    result = rmcserve.solve(expectation(estimate, {"Z[1..16]": "normal(0, 1)"}, rtol=0.01))
+    assert_right(result, 1 + excess(level, 4))
+    assert not result.warnings

@@ -1,7 +1,7 @@
 """One analysis serves every kind: each feature that samples could miss, in each spelling, against a closed form.
 
 A cell of the matrix must be answered, unless the table names the honest outcome that it has instead. One that
-is `covered` has an interval wide enough to hold the truth, or else a warning. Sound problems that look alike must be
+is `covered` has an interval wide enough to hold the truth, or is unreliable. Sound problems that look alike must be
 answered with no warning.
 """
 
@@ -115,7 +115,7 @@ def each(outcome, *spellings):
 
 CALL = 1e8 * (math.sqrt(2) * norm.pdf(8 / math.sqrt(2)) - 8 * norm.sf(8 / math.sqrt(2)))
 NO_MEAN = {"all": "no_mean", **each("refused", "bellman", "pde initial")}
-RARE_SIDE = each("unseen_branch", "sde path", "pde initial") | each("covered", "ode path", "bellman")
+RARE_SIDE = each("covered", "sde path", "pde initial", "ode path", "bellman")
 PULSE = (
     each("rare_paths", "sde random time", "pde source in time", "pde boundary in time", "pde open source")
     | each("refused", "pde potential", "pde diffusion")
@@ -161,12 +161,12 @@ def test_a_feature_is_found_in_every_spelling(problem, truth, outcome):
         assert_right(rmcserve.solve(problem, rtol=0.02), truth)
     elif outcome == "covered":
         result = rmcserve.solve(problem, samples=4096)
-        if result.status != "unreliable" and "unseen_branch" not in codes(result):
+        if result.status != "unreliable":
             assert_right(result, truth, status="finished")
     else:
         result = rmcserve.solve(problem, samples=1024)
         assert outcome in codes(result)
-        assert result.status == ("finished" if outcome == "unseen_branch" else "unreliable")
+        assert result.status == "unreliable"
 
 
 @pytest.mark.parametrize(
@@ -246,15 +246,27 @@ def test_a_sound_problem_raises_no_alarm(problem, truth):
 
 @pytest.mark.parametrize(
     ("term", "count", "search"),
-    [("sin(Z[i])/Z[i]", 17, "divisors"), ("exp(-Z[i]^2)", 17, "variables"), ("abs(Z[1] + Z[2] - i/300)", 257, "kinks")],
+    [
+        ("(exp(Z[1] + Z[2] - i/9) - 1)/(Z[1] + Z[2] - i/9)", 33, "divisors"),
+        ("exp(-1e6*(Z[i] - 0.3)^2)", 17, "variables"),
+        ("abs(Z[1] + Z[2] - i/3000)", 2049, "kinks"),
+    ],
 )
-def test_a_search_that_is_cut_short_says_so(term, count, search):
+def test_a_search_that_is_cut_short_is_unreliable(term, count, search):
     def solved(terms):
-        parameters = {"Z": ["normal(0, 1)"] * count}
-        return rmcserve.solve(expectation(f"E[sum({term}, i, 1, {terms})]", parameters), samples=1024)
+        return rmcserve.solve(expectation(f"E[sum({term}, i, 1, {terms})]", {"Z": ["normal(0, 1)"] * 17}), samples=1024)
 
     assert "check_skipped" not in codes(solved(count - 1))
-    assert any(search in warning.message for warning in solved(count).warnings if warning.code == "check_skipped")
+    result = solved(count)
+    (warning,) = (warning for warning in result.warnings if warning.code == "check_skipped")
+    assert search in warning.message
+    assert result.status == "unreliable"
+
+
+def test_many_variables_with_no_narrow_peak_raise_no_alarm():
+    result = rmcserve.solve(expectation("E[sum(exp(-Z[i]^2), i, 1, 40)]", {"Z": ["normal(0, 1)"] * 40}))
+    assert_right(result, 40 / math.sqrt(3))
+    assert not result.warnings
 
 
 def test_a_peak_is_sought_past_the_sixteenth_parameter():

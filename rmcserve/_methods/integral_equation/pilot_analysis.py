@@ -13,7 +13,7 @@ from rmcserve._estimation.blas import on_one_thread
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
-from rmcserve._estimation.findings import Findings, no_mean
+from rmcserve._estimation.findings import cut_short, no_mean
 from rmcserve._estimation.protocol import Stage, Strategy
 from rmcserve._graph.evaluation import Array, Compiled, evaluate
 from rmcserve._graph.lowering import lower
@@ -55,6 +55,7 @@ class PilotAnalysis:
         self.series: NeumannSeries
         self.least_candidates = 1
         self._peak_chances: list[float] = []
+        self._skipped: list[str] = []
         self._remote: Array | None = None
         self.remote_factor = 1.0
         """The factor by which walks from the remote point are scaled up, in every series."""
@@ -80,7 +81,7 @@ class PilotAnalysis:
             for pole in findings.poles:
                 raise SolveError(no_mean(pole))
             self._peak_chances += [peak.chance for peak in findings.peaks]
-            self.context.warnings += findings.warnings()
+            self._skipped += findings.skipped
             for proposal in kernel.proposals:
                 proposal.learn_tails(places, self._random)
                 yield None
@@ -231,7 +232,7 @@ class PilotAnalysis:
         equation, mass = self.model.equation, self.series.log_sum() if self.series.converges else self.series.logs[0]
         size, is_exact = np.abs(self.model.offsets), np.ones(self.model.estimand_map.outputs, dtype=bool)
         features = source_features(equation)
-        self.context.warnings += Findings(skipped=features.skipped_branches).warnings()
+        skipped = cut_short([*self._skipped, *features.skipped_branches])
         unseen, reward = np.zeros(len(size)), unseen_reward(equation, features, self.series.visited, self.box)
         for query in self.model.queries:
             is_full = ~is_empty(query)[query.row]
@@ -241,7 +242,9 @@ class PilotAnalysis:
         chances = [each.least_chance for kernel in [self.kernel, *self.query_kernels] for each in kernel.proposals]
         rounding = coverage.SERIES_ROUNDINGS * sys.float_info.epsilon * size
         least_samples = coverage.RARE_MOVE_HITS / min([*chances, *self._peak_chances], default=1.0)
-        return PriorBounds(rounding, size, is_exact | (unseen > 0), unseen=unseen, least_samples=least_samples)
+        return PriorBounds(
+            rounding, size, is_exact | (unseen > 0), unseen=unseen, least_samples=least_samples, skipped=skipped
+        )
 
 
 def after_analysis(

@@ -87,6 +87,7 @@ def solve(analysis: PilotAnalysis, options: Options, check: Assessment | None) -
             burn_in_share=burn_in(length) / length,
             is_shortest=chains.shortest_outputs(),
             check=check,
+            bounds=PriorBounds(relative_rounding=coverage.CHAIN_ROUNDING, skipped=analysis.prior_bounds.skipped),
         )
         termination, _ = yield from loop.run(context, estimator, (name, length))
         if not termination.is_biased:
@@ -109,7 +110,7 @@ class _ChainEstimator(SingleLevel):
 
     def prior(self, stats: LevelStats, base: LevelStats) -> PriorBounds:
         """A factor of a ratio is its own yardstick."""
-        return PriorBounds(size=0.1 * np.abs(stats.summary.mean), relative_rounding=coverage.CHAIN_ROUNDING)
+        return replace(self.bounds, size=0.1 * np.abs(stats.summary.mean))
 
     def residual_bias(self, base: LevelStats) -> Array:
         """After a burn-in of several effective samples, a gap between the halves within its noise is only that."""

@@ -4,18 +4,19 @@ import math
 import sys
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from rmcserve._analysis.gains import Gain
 from rmcserve._estimation import coverage, loop, stopping
 from rmcserve._estimation.bias import Probe
 from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
-from rmcserve._estimation.findings import Findings
-from rmcserve._estimation.intervals import Diagnostic
+from rmcserve._estimation.findings import Findings, unseen_branches
+from rmcserve._estimation.intervals import Diagnostic, ErrorBudget
 from rmcserve._estimation.loop import Assessment
 from rmcserve._estimation.multilevel import Mode, MultilevelEstimator
 from rmcserve._estimation.protocol import Sampler, Stage, Strategy
@@ -24,7 +25,7 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._methods.options import Options
 from rmcserve._methods.pde.features import PdeFeatures
 from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
-from rmcserve._methods.pde.score_bounds import score_range
+from rmcserve._methods.pde.score_bounds import proven_range, score_range, score_weight
 from rmcserve._methods.pde.walk import PdeWalk
 from rmcserve._methods.registry import refuse_on_gpu
 from rmcserve._models import reading
@@ -98,6 +99,8 @@ class WalkEstimator(MultilevelEstimator):
     """The tolerance will take about so many walks."""
     wants_sobol: bool = False
     findings: Findings = field(default_factory=Findings)
+    weights: Array | float = 1.0
+    """By output, the most that a walk's score changes for each unit by which the data change."""
     is_stuck: bool = False
     """This says that so many walks are capped that their bias is not worth measuring."""
 
@@ -122,15 +125,43 @@ class WalkEstimator(MultilevelEstimator):
         is_constant, decoupling = (ranges == 0) | walk.may_be_constant, walk.decoupling_probability(level)
         prior = PriorBounds.of_ranges(base.summary, stats is base, is_constant, np.isfinite(ranges), ranges, decoupling)
         rounding = sys.float_info.epsilon * (16 + self.steps * walk.growth(level))
-        return replace(prior, relative_rounding=rounding + coverage.RETURN_CHANCE * walk.can_escape)
+        heights = np.array([gain.height for gain in self._unseen_gains(base)]) * (1 if stats is base else decoupling)
+        return replace(
+            prior,
+            relative_rounding=rounding + coverage.RETURN_CHANCE * walk.can_escape,
+            unseen=np.maximum(prior.unseen, np.where(np.isfinite(heights), heights, 0)),
+            is_bounded=lambda output: math.isfinite(ranges[output]),
+        )
+
+    def _unseen_gains(self, base: LevelStats) -> list[Gain]:
+        """By output, what a walk could gain on the branches of the data that so few walks may have missed."""
+        height, side = self.findings.unseen(base.count)
+        weights = np.broadcast_to(self.weights, len(self.ranges)).tolist()
+        return [Gain(height * weight, side) if height and weight else Gain() for weight in weights]
+
+    def residual_bias(self, base: LevelStats) -> Array | float:
+        """A capped walk could have had any score in the range."""
+        share = self._scores(base)[CAPPED]
+        return np.nan_to_num(share * (self.ranges + np.abs(base.summary.mean)), posinf=0.0) if share else 0.0
 
     def diagnose(self, assessment: Assessment) -> Iterator[Diagnostic]:
         """A capped walk takes the nearest wall's value, though it may be bound for infinity and worth 0."""
         yield from self.findings.diagnostics(assessment.base.count, self.estimand_map.outputs)
+        if self.findings.branches:
+            yield from unseen_branches(self._unseen_gains(assessment.base), True, assessment)
         share = max(self._scores(stats)[CAPPED] for stats in self.summed(assessment.terms))
         stake = self.ranges.max() + np.abs(assessment.base.summary.mean).max()
         if self.is_stuck or (share and share * stake > coverage.MOST_CAPPED_SHARE * assessment.budget.half_width.min()):
             yield Diagnostic("capped_walks", self._capped_message(assessment), math.inf, is_severe=True)
+
+    def answer(self, assessment: Assessment) -> ErrorBudget:
+        """A solution stays within the range of its data, as the chance to leave by one wall does within [0, 1]."""
+        return replace(assessment.budget, ranges=self._value_ranges)
+
+    @cached_property
+    def _value_ranges(self) -> Array | None:
+        ranges = proven_range(self.walk.query_points, self.walk.model)
+        return None if ranges is None else self.estimand_map.ranges_of_values(ranges)
 
     def describe_level(self, level: int) -> Details:
         """Return the step or the shell."""
@@ -154,9 +185,8 @@ class WalkEstimator(MultilevelEstimator):
         """Run the stopping loop, and warn of the walks that never reached a wall."""
         termination, assessment = yield from loop.run(context, self)
         details, warnings = self.describe(assessment), list(termination.warnings)
-        warnings += self.findings.warnings(assessment.base.count)
         if details["capped_walks"] and termination.status != "unreliable":
-            message = f"{self._capped_message(assessment)}. They are too few to move the result"
+            message = f"{self._capped_message(assessment)}. They are few, and the interval allows for them"
             warnings.append(ResultWarning("capped_walks", message))
         if escaped := details["escaped_walks"]:
             message = f"{escaped:,} of {details['walks']:,} walks went to infinity, where the solution is taken as 0"
@@ -212,7 +242,8 @@ class WalkPilot:
         """Sample to the tolerance, on the kind of `points` that the user asked for or else that suits the walk."""
         pilot, walk = self.estimator, self.estimator.walk.tuned(context, self.relative_tolerance)
         model, query_points = walk.model, walk.query_points
-        width = score_range(model, (yield from self._longest_time(context))) if len(query_points) else 0.0
+        longest = (yield from self._longest_time(context)) if len(query_points) else 0.0
+        width = score_range(model, longest) if len(query_points) else 0.0
         ranges = query_points.by_output(np.maximum(walk.gains, 1e-300) * width)
         mode: Mode = "probed" if walk.is_fixed else "multi" if walk.has_levels else "single"
         mode = "exact" if walk.is_exact or pilot.is_stuck or not len(query_points) else mode
@@ -223,6 +254,7 @@ class WalkPilot:
         # Sobol points shrink the sampling error but not the probe's noise, so the probe then needs more samples.
         probe = Probe.correction(walk.least_order)
         probe = replace(probe, share=probe.share * (4 if wants_sobol and walk.prefers_sobol else 1))
+        findings = Findings() if np.isfinite(ranges).all() else PdeFeatures(model).findings()
         estimator = replace(
             pilot,
             advice=growth if may_grow else pilot.advice,
@@ -233,7 +265,8 @@ class WalkPilot:
             bias_share=walk.bias_share,
             walk=walk,
             ranges=ranges,
-            findings=Findings() if np.isfinite(ranges).all() else PdeFeatures(model).findings(),
+            findings=findings,
+            weights=query_points.by_output(walk.gains * score_weight(model, longest)) if findings.branches else 1.0,
             wants_sobol=wants_sobol,
         )
         return (yield from estimator.solve(context))

@@ -6,11 +6,12 @@ import math
 import numpy as np
 
 from rmcserve._analysis.peaks import is_featureless
+from rmcserve._analysis.ranges import proven_ranges
 from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, topological
-from rmcserve._models.pde.model import PdeModel
+from rmcserve._models.pde.model import PdeModel, QueryPoints
 
 _CELLS = 4096
 
@@ -57,3 +58,28 @@ def score_range(model: PdeModel, longest_time: float) -> float:
     width = max(ends) - min(ends) + (2 * source * longest_time if source else 0)
     bound = width * float(np.exp(growth * longest_time)) if growth and width else width
     return math.inf if math.isnan(bound) else bound
+
+
+def score_weight(model: PdeModel, longest_time: float) -> float:
+    """Bound the change of a score for each unit by which the data change. A source acts for the whole of a walk."""
+    growth = max(range_of(model.equation.potential, model.domain, False)[1], 0)
+    duration = 1.0 if model.equation.source.value == 0 else max(longest_time, 1.0)
+    return duration * float(np.exp(growth * longest_time)) if growth else duration
+
+
+def proven_range(query_points: QueryPoints, model: PdeModel) -> Array | None:
+    """Return the least and the most that each output can be, by the maximum principle, if that applies.
+
+    With no source and no positive potential, the solution is a mean of the data, and of 0 for walks that never end.
+    """
+    equation, conditions = model.equation, model.conditions
+    if equation.source.value != 0 or (query_points.axes >= 0).any():
+        return None
+    data = [each.value for each in (conditions.boundary, conditions.initial) if each]
+    potential, *bounds = proven_ranges([equation.potential, *data], {}, 1)
+    if potential.high[0] > 0:
+        return None
+    ends = np.array([0.0, *np.ravel(bounds)])
+    weights, count = query_points.weight, len(query_points.offsets)
+    parts = np.sort(np.where(weights == 0, 0.0, weights * [[ends.min()], [ends.max()]]), axis=0)
+    return np.array([np.bincount(query_points.output, part, count) + query_points.offsets for part in parts])

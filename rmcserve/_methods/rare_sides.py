@@ -1,0 +1,105 @@
+"""The sides of a program's switches that samples may never take, and what each output could gain there.
+
+A pilot lists the sides that are rare and within reach. The run's base level then counts its own visits to them, and
+allows for those that it has hardly seen.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from rmcserve._analysis.branches import STEEP, TAIL, is_soft
+from rmcserve._analysis.gains import Gain, Gains, extended, measured_parts
+from rmcserve._analysis.inputs import Input, ranges_of
+from rmcserve._estimation import coverage
+from rmcserve._estimation.context import Context
+from rmcserve._estimation.protocol import Stage, Summary
+from rmcserve._graph.bounds import Bounds, enclose
+from rmcserve._graph.nodes import Node, topological
+from rmcserve._methods.payoffs import Payoffs
+from rmcserve._processes.coupled_paths import Variant
+from rmcserve._processes.program import Design, Program
+
+_SIDE_SAMPLES, _RANGE_SAMPLES = 256, 1024
+_MOST_MEASURED = 64
+"""The core keeps the extremes of this many outputs."""
+
+
+class RareSides:
+    """The rare sides that are within reach. The `counters` are outputs that the base level adds to the payoffs."""
+
+    def __init__(self, payoffs: Payoffs, gains: Gains) -> None:
+        self._payoffs, self._gains = payoffs, gains
+        self.counters = [payoffs.sides[side] for side in gains.sides]
+        self._gains_of = cache(self._bounded)
+
+    def gains(self, base: Summary) -> Sequence[Gain]:
+        """By output, what one sample could gain on the sides that the base level's samples have hardly taken."""
+        at = slice(len(self._payoffs.outputs), len(self._payoffs.outputs) + len(self.counters))
+        # A design may weight its samples, so this is the effective number of hits.
+        hits = base.count * np.nan_to_num(1 / (1 + np.square(base.deviation[at] / base.mean[at])))
+        return self._gains_of(tuple(np.flatnonzero(hits < coverage.FEWEST_BRANCH_HITS).tolist()))
+
+    def _bounded(self, unseen: tuple[int, ...]) -> list[Gain]:
+        """A switch in a coefficient acts through the whole path, so only a payoff's own range bounds what it does."""
+        payoffs, within_reach = self._payoffs, self._gains.sides
+        sides = [within_reach[at] for at in unseen]
+        gains = self._gains.of(sides)
+        stepped, read = (set(topological(roots)) for roots in (payoffs.program.process.nodes(), payoffs.outputs))
+        for side in sides:
+            if side.switch.node in stepped or side.switch.node not in read:
+                widths = [payoffs.width(at) if is_random else 0.0 for at, is_random in enumerate(payoffs.is_random)]
+                return [
+                    Gain(width, side) if width > gain.height else gain
+                    for gain, width in zip(gains, widths, strict=True)
+                ]
+        return gains
+
+
+def find_rare_sides(context: Context, payoffs: Payoffs, level: int) -> Stage[RareSides | None]:
+    """Run the pilots at this level. They are never borrowed."""
+    program, sides = payoffs.program, payoffs.sides
+    if not sides:
+        return None
+    soft = list(dict.fromkeys(side.switch.gap for side in sides if is_soft(side.switch)))
+    sampler = program.sampler([*sides.values(), *soft], Variant(level), Design())
+    pilot = yield from context.pilot("branches", sampler, _SIDE_SAMPLES)
+    gentle = {gap for gap, spread in zip(soft, pilot.deviation[len(sides) :], strict=True) if spread < STEEP}
+    rare = [
+        side
+        for side, share in zip(sides, pilot.mean, strict=False)
+        if share * pilot.count < coverage.FEWEST_BRANCH_HITS
+        and not (is_soft(side.switch) and side.switch.gap in gentle)
+    ]
+    if not rare:
+        return None
+    uniforms = [*program.sources, *program.warps.points.values()]
+    cells = ranges_of({uniform: Input.quantile(uniform) for uniform in uniforms}, TAIL)
+    cells |= yield from _reach(context, program, measured_parts(payoffs.outputs, rare, cells), cells, level)
+    gains = Gains(payoffs.outputs, rare, cells)
+    return RareSides(payoffs, gains) if gains.sides else None
+
+
+def _reach(
+    context: Context, program: Program, nodes: list[Node], known: dict[Node, Bounds], level: int
+) -> Stage[dict[Node, Bounds]]:
+    """Extend the range that a pilot shows of each node, as far as its bounds allow. An undefined one gets none."""
+    groups = [nodes[at : at + _MOST_MEASURED] for at in range(0, len(nodes), _MOST_MEASURED)]
+    samplers = [program.sampler(group, Variant(level), Design("sobol")) for group in groups]
+    pilots = (yield from context.pilots("reach", samplers, _RANGE_SAMPLES)) if groups else []
+    proven, cells = enclose(nodes, known, 1), {}
+    for group, pilot in zip(groups, pilots, strict=True):
+        for node, (lowest, highest), mean, skewness in zip(
+            group, pilot.extremes, pilot.mean, pilot.skewness, strict=True
+        ):
+            if math.isfinite(mean) and lowest[0] < highest[0]:
+                low, high = extended(lowest[0], mean, highest[0], skewness)
+                least, most = proven[node]
+                cells[node] = Bounds(
+                    np.maximum(low, least).clip(max=lowest[0]), np.minimum(high, most).clip(highest[0])
+                )
+            elif math.isfinite(mean) and not node.args:
+                cells[node] = Bounds(np.array([mean]), np.array([mean]))
+    return cells
