@@ -75,8 +75,11 @@ def find_rare_sides(context: Context, payoffs: Payoffs, level: int) -> Stage[Rar
     ]
     if not rare:
         return None
-    uniforms = [*program.sources, *program.warps.points.values()]
-    cells = ranges_of({uniform: Input.quantile(uniform) for uniform in uniforms}, TAIL)
+    cells = ranges_of({source: Input.quantile(source) for source in program.sources}, TAIL)
+    # Bounds cannot see through an importance map's table, but it keeps the range of what it stands for.
+    mapped = program.warps.replacements
+    unmapped = enclose(mapped, cells, 1)
+    cells |= {point: unmapped[node] for node, point in mapped.items()}
     cells |= yield from _reach(context, program, measured_parts(payoffs.outputs, rare, cells), cells, level)
     gains = Gains(payoffs.outputs, rare, cells)
     return RareSides(payoffs, gains) if gains.sides else None
