@@ -66,15 +66,18 @@ def weigh(
     is_lacking, is_unclear = np.zeros((2, len(floor)), dtype=bool)
     needs: dict[Term, float] = {}
     for coarse, fine in pairs:
-        (before, coarse_noise), (after, fine_noise) = _size(coarse, errors), _size(fine)
-        noise = np.hypot(coarse_noise, fine_noise)
-        excess = 2 * np.log(after / before) + math.log(2) * orders * (fine.term.level - coarse.term.level)
-        excess = np.where(after > floor, excess, -math.inf)
-        is_against, is_telling = excess > clearly * noise, noise**2 * coverage.TELLING_HITS < 2
+        (before, coarse_noise), (after, fine_noise) = _size(coarse), _size(fine)
+        noise, fall = np.hypot(coarse_noise, fine_noise), math.log(2) * orders * (fine.term.level - coarse.term.level)
+        # These are logarithms of the ratio of mean squares, over the most that is allowed.
+        excess, least = (
+            np.where(after > floor, 2 * np.log(after / size) + fall, -math.inf)
+            for size in (before, np.hypot(before, _missed(coarse, errors[coarse.term])))
+        )
+        is_against, is_telling = least > clearly * noise, noise**2 * coverage.TELLING_HITS < 2
         # The fall must be seen across all the last corrections. The other pairs must only not contradict it.
         is_required = coarse is shown[0]
         is_open = np.where(is_against, ~is_telling, is_required & (excess > -noise) & (noise > coverage.FINEST_NOISE))
-        is_against |= is_required & is_telling & (excess > chance * noise)
+        is_against |= is_required & is_telling & (least > chance * noise)
         if is_open.any():
             noisier = coarse if coarse_noise[is_open].max() > fine_noise[is_open].max() else fine
             if 4 * noisier.count * noisier.sampler.cost <= spare_work:
@@ -83,20 +86,19 @@ def weigh(
                 is_against &= ~is_open
         is_lacking |= is_against
     if deep:
-        least = np.abs(deep.summary.mean) - (clearly + 1.5) * errors[deep.term].seen
-        is_lacking |= np.isfinite(orders) & (least > bias / 2 + floor)
+        certain = np.abs(deep.summary.mean) - (chance + coverage.CERTAIN_BIAS_ERRORS) * errors[deep.term].seen
+        is_lacking |= np.isfinite(orders) & (certain > bias / 2 + floor)
     return Evidence(is_lacking, is_unclear, needs)
 
 
-def _size(stats: LevelStats, errors: Mapping[Term, TermError] | None = None) -> tuple[Array, Array]:
-    """The root mean square of a term's samples, and the relative error of its square.
-
-    With the `errors`, it includes the events that the term may have missed.
-    """
+def _size(stats: LevelStats) -> tuple[Array, Array]:
+    """The root mean square of a term's samples, and the relative error of its square."""
     summary = stats.summary
     size = np.hypot(summary.mean, summary.deviation)
-    noise = np.nan_to_num(np.sqrt(summary.kurtosis / stats.count) * summary.deviation / size, nan=1.0)
-    if errors:
-        seen, total = errors[stats.term]
-        size = np.hypot(size, total * np.sqrt(np.nan_to_num(1 - (seen / total) ** 2) * stats.count))
-    return size, noise
+    return size, np.nan_to_num(np.sqrt(summary.kurtosis / stats.count) * summary.deviation / size, nan=1.0)
+
+
+def _missed(stats: LevelStats, error: TermError) -> Array:
+    """What events that never came up may add to that root mean square."""
+    missed: Array = error.total * np.sqrt(np.nan_to_num(1 - (error.seen / error.total) ** 2) * stats.count)
+    return missed

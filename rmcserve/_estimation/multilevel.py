@@ -274,7 +274,7 @@ class MultilevelEstimator(Estimator):
             if outputs.any():
                 name = self.estimand_map.name_output(int(outputs.argmax()))
                 message = f"the bias of {name} is unknown, since paths do not settle as the step shrinks"
-                message += f"; {remedy if samples else 'raise max_seconds'}"
+                message += f"; {remedy if samples or self.problem.samples else 'raise max_seconds'}"
                 yield Diagnostic("unresolved", message, samples, True, outputs, cause=Cause.DIVERGENT_LEVELS)
 
     def _divergence(self, terms: Mapping[Term, LevelStats], bias: Bias, means: Means) -> Iterator[Diagnostic]:

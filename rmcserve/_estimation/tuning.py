@@ -10,9 +10,18 @@ from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Array
 
 PILOT_SAMPLES = 256
+PILOT_WORK = 2**28
+"""In additions, some hundredths of a second. A pilot that would cost more takes fewer samples, or is skipped."""
 _MOST_PILOTS = 8
 _AIM, _LEAST_GROWTH = 0.8, 1.3
 """A pilot should come this far within the tolerance. Each refines by at least this much, so that few are needed."""
+
+
+def affordable(samples: int, cost: float, fewest: int) -> int:
+    """The samples of a pilot, halved down to the `fewest` while they are too dear at this `cost` for each."""
+    while samples >= 2 * fewest and samples * cost > PILOT_WORK:
+        samples //= 2
+    return samples
 
 
 def shortfall_at_fewest(pilot: Assessment, allowed: Array) -> float:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from rmcserve._estimation import coverage
+from rmcserve._estimation import coverage, tuning
 from rmcserve._estimation.bias import Probe
 from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.context import Context
@@ -38,6 +38,7 @@ from rmcserve._result.details import Details
 
 _PILOT_SAMPLES = 1024
 _RANGE_SAMPLES = 4096
+_FEWEST_PILOT_SAMPLES = 256
 _MOST_TRANSFORMED_STEPS = {"cpu": 512, "gpu": 64}
 """A GPU's transform is a matrix, and no FFT."""
 _SOBOL_HEAD_START = 2
@@ -156,8 +157,12 @@ class PathSampling:
         if not isinstance(findings, Findings):
             records, level = findings, 0 if self.mode == "probed" else 2 * program.process.has_bias
             sampler = program.sampler(records, Variant(level), Design("sobol"))
+            # Dear paths have many steps at any level.
+            if _RANGE_SAMPLES * sampler.cost > 4 * tuning.PILOT_WORK:
+                level, sampler = 0, program.sampler(records, Variant(), Design("sobol"))
+            samples = tuning.affordable(_RANGE_SAMPLES, sampler.cost / 4, _FEWEST_PILOT_SAMPLES)
             pilot = yield from context.pilot(
-                "ranges", sampler, _RANGE_SAMPLES, lambda _: program.explain_failure(records, level)
+                "ranges", sampler, samples, lambda _: program.explain_failure(records, level)
             )
             findings = program.features().findings(pilot, bool(program.warps.points), np.isfinite(payoffs.extent))
         return changed(findings, skipped=[*findings.skipped, *program.warps.skipped, *payoffs.branches[1]])
@@ -168,7 +173,8 @@ class PathSampling:
 
         def drawn(outputs: list[Node]) -> Stage[Summary]:
             sampler = program.sampler(outputs, Variant(), Design())
-            return context.pilot("moments", sampler, samples, lambda _: program.explain_failure(outputs, 0))
+            count = tuning.affordable(samples, sampler.cost, 32)
+            return context.pilot("moments", sampler, count, lambda _: program.explain_failure(outputs, 0))
 
         def weighted(outputs: list[Node]) -> Stage[Array]:
             # Dividing by the weights' own mean keeps their noise off a large offset.
@@ -206,17 +212,17 @@ class PathSampling:
         if (has_pca and not paths) or may_inflate:
             designs.append(Design("sobol", paths or ("pca" if has_pca else "bridge"), _INFLATION if may_inflate else 1))
         samplers = [program.sampler(payoffs.outputs, variant, design) for design in designs]
+        cost = sum(sampler.cost for sampler in samplers)
+        if _FEWEST_PILOT_SAMPLES * cost > tuning.PILOT_WORK:
+            # Sobol points seldom lose on a base, and seldom gain on a correction of many steps.
+            return Design("random", paths or "increments") if is_correction and self.points is None else designs[0]
         summaries = yield from context.pilots(
-            "design", samplers, _PILOT_SAMPLES, lambda _: program.explain_failure(payoffs.outputs, variant.level)
+            "design", samplers, tuning.affordable(_PILOT_SAMPLES, cost, _FEWEST_PILOT_SAMPLES), lambda _: program.explain_failure(payoffs.outputs, variant.level)
         )
         is_lopsided = self._kurtosis(summaries[0], payoffs) >= _LOPSIDED
         if may_inflate and is_lopsided and not program.windowed:
-            for_tail = replace(designs[0], inflation=_TAIL_INFLATION)
-            variants = [variant, Variant(3, True)][: 1 + program.process.has_bias]
-            widened = [program.sampler(payoffs.outputs, each, for_tail) for each in variants]
-            most = min(self._kurtosis(summaries[0], payoffs) / 2, 4 * _LOPSIDED)
-            wide = yield from context.pilots("tail", widened, _PILOT_SAMPLES)
-            if all(np.isfinite(each.mean).all() and self._kurtosis(each, payoffs) < most for each in wide):
+            for_tail, most = replace(designs[0], inflation=_TAIL_INFLATION), self._kurtosis(summaries[0], payoffs) / 2
+            if (yield from self._reaches_tail(context, payoffs, variant, for_tail, min(most, 4 * _LOPSIDED))):
                 return for_tail
         merits = {}
         for design, sampler, summary in zip(designs, samplers, summaries, strict=True):
@@ -231,6 +237,17 @@ class PathSampling:
             plain = Design("random", paths or "increments")
             merits[plain] = program.sampler(payoffs.outputs, variant, plain).cost
         return min(merits, key=merits.__getitem__)
+
+    def _reaches_tail(
+        self, context: Context, payoffs: Payoffs, base: Variant, inflated: Design, kurtosis: float
+    ) -> Stage[bool]:
+        """Whether variance inflation brings the base and the corrections below this kurtosis."""
+        variants = [base, Variant(3, True)][: 1 + payoffs.program.process.has_bias]
+        samplers = [payoffs.program.sampler(payoffs.outputs, variant, inflated) for variant in variants]
+        if _PILOT_SAMPLES * sum(sampler.cost for sampler in samplers) > 4 * tuning.PILOT_WORK:
+            return False
+        summaries = yield from context.pilots("tail", samplers, _PILOT_SAMPLES)
+        return all(np.isfinite(each.mean).all() and self._kurtosis(each, payoffs) < kurtosis for each in summaries)
 
     def _kurtosis(self, summary: Summary, payoffs: Payoffs) -> float:
         """The highest among the random outputs that the estimates read. It is infinite if one of them never varied."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rmcserve._estimation import coverage
+from rmcserve._estimation import coverage, tuning
 from rmcserve._estimation.budget import unseen_error
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import hill
@@ -22,9 +22,9 @@ from rmcserve._processes.coupled_paths import Variant
 from rmcserve._processes.program import Design
 
 SAMPLES = 2**14
-_FEWEST_SAMPLES = 2**12
-_MOST_WORK = 2**32
-"""One pilot may cost this many additions, which take about a second."""
+_LEVEL_SAMPLES, _FEWEST_SAMPLES = 2**12, 2**8
+_DEAR_STEPS = 2**12
+"""Paths of so many steps are piloted at their coarsest level."""
 _FIRST_LEVEL, _LAST_LEVEL = 2, 6
 _SETTLED = 0.3
 """The mean of log Gamma may still change by this much from one level to the next."""
@@ -73,7 +73,8 @@ class DensityPilots:
 
     def __init__(self, context: Context, targets: DensityTargets) -> None:
         self.context, self.targets = context, targets
-        self.level = _FIRST_LEVEL * targets.process.has_bias
+        self._has_levels = targets.process.has_bias and targets.process.timeline.total_steps < _DEAR_STEPS
+        self.level = _FIRST_LEVEL * self._has_levels
         self.scales: dict[Node, QuantityScale] = {}
         self._lengths: dict[tuple[Node, float], float] = {}
         self.factors: dict[Node, tuple[float, float]] = {}
@@ -84,7 +85,8 @@ class DensityPilots:
         program, level = self.targets.program([{(): node} for node in nodes], may_warp=False), self.level
         yield None
         sampler = program.sampler(program.outputs, Variant(level), Design())
-        samples = max(min(samples, int(_MOST_WORK / sampler.cost)), _FEWEST_SAMPLES)
+        # A pilot that asks for more than the usual samples looks for something rare, and may cost up to 16 times more.
+        samples = tuning.affordable(samples, sampler.cost / min(max(samples / SAMPLES, 1), 16), _FEWEST_SAMPLES)
         pilot = self.context.pilot(name, sampler, samples, lambda _: program.explain_failure(program.outputs, level))
         return (yield from pilot)
 
@@ -96,15 +98,15 @@ class DensityPilots:
 
     def settle_level(self) -> Stage[None]:
         """Refine the pilots' steps until Gamma settles. They are sized at the start, and may be too long further on."""
-        if self.targets.process.has_bias:
+        if self._has_levels:
             self.level = yield from self.context.tuned("pilot level", self._settled_level)
 
     def _settled_level(self) -> Stage[int]:
         logarithms = [self.targets.gamma(x).apply("log").apply("finite_or", 0) for x in self.targets.quantities]
-        coarse = yield from self.drawn("level", logarithms, _FEWEST_SAMPLES)
+        coarse = yield from self.drawn("level", logarithms, _LEVEL_SAMPLES)
         while self.level < _LAST_LEVEL:
             self.level += 1
-            fine = yield from self.drawn("level", logarithms, _FEWEST_SAMPLES)
+            fine = yield from self.drawn("level", logarithms, _LEVEL_SAMPLES)
             if (np.abs(fine.mean - coarse.mean) < _SETTLED + 4 * fine.deviation / math.sqrt(fine.count)).all():
                 return self.level - 1
             coarse = fine

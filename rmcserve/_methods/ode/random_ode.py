@@ -264,7 +264,8 @@ def _inner_error(context: Context, program: RandomOdeProgram, readings: Sequence
     """Return the spread of the solutions for given parameters, over what the tolerance allows of it."""
     outer = program.sampler(readings, Variant(), Design("sobol"))
     inner = program.sampler(readings, Variant(0, True), Design())
-    count, failure = tuning.PILOT_SAMPLES, program.explain_failure(readings, 0)
+    count = tuning.affordable(tuning.PILOT_SAMPLES, outer.cost + inner.cost, 32)
+    failure = program.explain_failure(readings, 0)
     values, gaps = yield from context.pilots("steps", [outer, inner], count, lambda _: failure)
     size, zero = np.hypot(values.mean, values.deviation), np.zeros(len(readings))
     budget = ErrorBudget(count, size, zero, zero, zero, zero, zero, zero, size, [])
