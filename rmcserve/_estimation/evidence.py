@@ -36,6 +36,8 @@ class Evidence(NamedTuple):
 
     is_lacking: Flags
     """Where finer levels are needed."""
+    is_promising: Flags
+    """Where the deep probe shows that finer levels would resolve the problem."""
     is_unclear: Flags
     """Where more samples could tell."""
     needs: dict[Term, float]
@@ -63,7 +65,7 @@ def weigh(
     ladder = [*corrections, *([deep] if deep else [])]
     shown = corrections[0], top if len(corrections) > 1 else ladder[-1]
     pairs = [shown, *pairwise(ladder[1:])]
-    is_lacking, is_unclear = np.zeros((2, len(floor)), dtype=bool)
+    is_lacking, is_promising, is_unclear = np.zeros((3, len(floor)), dtype=bool)
     needs: dict[Term, float] = {}
     for coarse, fine in pairs:
         (before, coarse_noise), (after, fine_noise) = _size(coarse), _size(fine)
@@ -80,15 +82,17 @@ def weigh(
         is_against |= is_required & is_telling & (least > chance * noise)
         if is_open.any():
             noisier = coarse if coarse_noise[is_open].max() > fine_noise[is_open].max() else fine
-            if 4 * noisier.count * noisier.sampler.cost <= spare_work:
+            # Rare hits may be too dear to count, but ordinary samples tell within a few hundred.
+            if 4 * noisier.work <= spare_work or (is_required and noisier.count < 4 * coverage.DEEP_SAMPLES):
                 needs[noisier.term] = 4 * noisier.count
                 is_unclear |= is_open
                 is_against &= ~is_open
         is_lacking |= is_against
+        is_promising |= (fine is deep) & (excess < -clearly * noise)
     if deep:
         certain = np.abs(deep.summary.mean) - (chance + coverage.CERTAIN_BIAS_ERRORS) * errors[deep.term].seen
         is_lacking |= np.isfinite(orders) & (certain > bias / 2 + floor)
-    return Evidence(is_lacking, is_unclear, needs)
+    return Evidence(is_lacking, is_promising, is_unclear, needs)
 
 
 def _size(stats: LevelStats) -> tuple[Array, Array]:

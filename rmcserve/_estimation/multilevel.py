@@ -266,7 +266,7 @@ class MultilevelEstimator(Estimator):
         # A correction with a clear mean shows that finer levels still find something.
         finest = last[-1]
         is_hopeless = np.abs(finest.summary.mean) < coverage.CERTAIN_BIAS_ERRORS * errors[finest.term].total
-        is_hopeless &= 2 * self.fewest * finest.sampler.cost > _DEAREST_SEARCH
+        is_hopeless &= ~found.is_promising & (2 * self.fewest * finest.sampler.cost > _DEAREST_SEARCH)
         is_hopeless |= self.mode == "probed" or finest.term.level >= self.highest_level
         cause = "they may be chaotic, or a coefficient may change within a step"
         remedy = "give a smaller step, or leave it out" if self.probe else cause

@@ -217,7 +217,10 @@ class PathSampling:
             # Sobol points seldom lose on a base, and seldom gain on a correction of many steps.
             return Design("random", paths or "increments") if is_correction and self.points is None else designs[0]
         summaries = yield from context.pilots(
-            "design", samplers, tuning.affordable(_PILOT_SAMPLES, cost, _FEWEST_PILOT_SAMPLES), lambda _: program.explain_failure(payoffs.outputs, variant.level)
+            "design",
+            samplers,
+            tuning.affordable(_PILOT_SAMPLES, cost, _FEWEST_PILOT_SAMPLES),
+            lambda _: program.explain_failure(payoffs.outputs, variant.level),
         )
         is_lopsided = self._kurtosis(summaries[0], payoffs) >= _LOPSIDED
         if may_inflate and is_lopsided and not program.windowed:
