@@ -11,8 +11,6 @@ from rmcserve._estimation.intervals import Cause, Diagnostic
 from rmcserve._estimation.protocol import Summary
 from rmcserve._graph.evaluation import Array, Flags
 
-_BOUNDED_ADVICE = "it is bounded, but rests on rare samples; give a large number of samples in place of a tolerance"
-
 
 @dataclass(frozen=True, eq=False)
 class PriorBounds:
@@ -47,6 +45,8 @@ class PriorBounds:
     """Whether the mean is averaged with many others, so that its shape only has to be good enough to be trusted."""
     is_bounded: Callable[[int], bool] = lambda _: False
     """Whether an output is the mean of a bounded quantity, and so exists. Only messages ask."""
+    remedy: str = ""
+    """What helps an output that rests on rare samples. With this, the estimator's advice only names a cause."""
 
     @classmethod
     def of_ranges(
@@ -88,7 +88,8 @@ def diagnose(
         return Diagnostic(code, message, samples, is_severe, outputs, term=term, cause=cause)
 
     def advised(output: int) -> str:
-        return _BOUNDED_ADVICE if prior.is_bounded(output) else advice
+        cause = "it is bounded, but rests on rare samples" if prior.is_bounded(output) else advice
+        return f"{cause}; {prior.remedy}" if prior.remedy else cause
 
     yield from (*prior.faults, *prior.skipped)
     if count < fewest:
@@ -103,7 +104,7 @@ def diagnose(
     is_equal = np.maximum(summary.deviation, summary.unrounded_deviation) <= prior.rounding
     if (stuck := is_equal > prior.exact_if_equal).any():
         message = f"all samples of {name(int(stuck.argmax()))} are equal, so what matters may be too rare to see"
-        yield flagged("no_variation", f"{message}; {advised(int(stuck.argmax()))}", 8 * count, True, stuck)
+        yield flagged("no_variation", f"{message}; {prior.remedy or advice}", 8 * count, True, stuck)
 
     # Variation that rounding alone explains has no shape worth judging.
     varies = (summary.deviation > prior.rounding + summary.rounding) & prior.judged

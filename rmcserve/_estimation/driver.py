@@ -134,8 +134,15 @@ class Driver:
             warning = ResultWarning("no_samples", f"{message} before any sample was complete; raise max_seconds")
             return Termination("unreliable", [warning])
         goal = "the tolerance was met" if self.problem.samples is None else "all samples were drawn"
-        warning = ResultWarning("out_of_time", f"{message} before {goal}; raise max_seconds")
+        warning = ResultWarning("out_of_time", f"{message} before {goal}; {self._remedy(self.context.budget)}")
         return Termination("out_of_budget", [warning])
+
+    def _remedy(self, budget: ErrorBudget) -> str:
+        """No time is enough for a relative tolerance, if the answer is zero."""
+        is_relative = self.problem.rtol and not self.problem.atol and self.problem.samples is None
+        if is_relative and (np.abs(budget.mean) < 2 * budget.half_width).any():
+            return "raise max_seconds, or add an atol if a value may be zero, since rtol alone is then never met"
+        return "raise max_seconds"
 
     def _result(self, termination: Termination) -> Result:
         context, budget, status = self.context, self.context.budget, termination.status

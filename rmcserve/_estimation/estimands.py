@@ -194,6 +194,7 @@ class EstimandMap:
             values[self._is_absent] = 0.0
         if (unknown := ~np.isfinite(budget.mean + budget.half_width)).any():
             message = f"{self.name_value(int(unknown.argmax()))} is undefined or unbounded within its error bar"
+            message += "; estimate the means in it by themselves, to see which is too near a pole"
             budget.diagnostics.append(Diagnostic("singular_estimate", message, 8 * means.count, True, values=unknown))
         return budget
 

@@ -24,7 +24,8 @@ _NEGLIGIBLE = 0.3
 """An allowance of this share of the standard error may be left out: in quadrature, it would add a twentieth."""
 _DOMINANT = math.sqrt(0.5)
 """An allowance of this share of the standard error is larger than all the rest."""
-_CONFIDENCE = 0.95
+_ADVISED_HITS = 1024
+"""With fewer hits, the 256 extremes that a tail is fitted to reach down to a peak's foot, which looks heavy."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Findings:
             if samples < (needed := coverage.PEAK_HITS / peak.chance):
                 message = (
                     f"{peak.span} has a narrow peak that only one sample in {1 / peak.chance:.2g} hits, too few to show"
-                    f" in {samples:,} samples; widen the peak, or draw {needed:.2g} samples"
+                    f" in {samples:,} samples; widen the peak, or draw {_ADVISED_HITS / peak.chance:.2g} samples"
                 )
                 yield Diagnostic("rare_paths", message, needed, is_severe=True)
         yield from cut_short(self.skipped)
@@ -85,14 +86,16 @@ def no_mean(pole: Divisor) -> str:
     )
 
 
-def unseen_branches(gains: Sequence[Gain], allows_for: Flags | bool, assessment: Assessment) -> Iterator[Diagnostic]:
+def unseen_branches(
+    gains: Sequence[Gain], allows_for: Flags | bool, assessment: Assessment, confidence: float
+) -> Iterator[Diagnostic]:
     """Judge each output by what it could gain on the sides that the base level's samples have hardly taken.
 
     An interval that `allows_for` a finite gain is honest, and is only told why it is wide. Any other is distrusted.
     """
     heights, base, means = np.array([gain.height for gain in gains]), assessment.base, assessment.means
     is_allowed = allows_for & np.isfinite(heights)
-    shares = np.nan_to_num(unseen_error(heights, base.count, _CONFIDENCE) / means.error, posinf=math.inf)
+    shares = np.nan_to_num(unseen_error(heights, base.count, confidence) / means.error, posinf=math.inf)
 
     def named(outputs: Flags) -> str:
         side = gains[int(np.where(outputs, shares, -1).argmax())].side

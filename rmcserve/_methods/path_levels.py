@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 MOST_BUILT_NORMALS = 2**16
 """A bridge or a transform holds a whole path in memory."""
+_CAUSE = "its mean may not exist, or may rest on rare samples"
+_REMEDY = "shift the random parameters or the drift towards those samples, and multiply by the likelihood ratio"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,7 +50,10 @@ class PathEstimator(MultilevelEstimator):
         """Look for the sides of switches that samples may miss, and run the stopping loop."""
         level = 0 if self.mode == "probed" else 2 * self.payoffs.program.process.has_bias
         rare_sides = yield from find_rare_sides(context, self.payoffs, level)
-        termination, assessment = yield from loop.run(context, changed(self, rare_sides=rare_sides), name)
+        estimator = changed(
+            self, rare_sides=rare_sides, advice=self.advice if self.payoffs.program.windowed else _CAUSE
+        )
+        termination, assessment = yield from loop.run(context, estimator, name)
         warnings = [*termination.warnings, *self._negative_roots(assessment)]
         return Outcome(changed(termination, warnings=warnings), assessment)
 
@@ -83,7 +88,7 @@ class PathEstimator(MultilevelEstimator):
             # A correction gains only by what its two levels differ, which shrinks with the step.
             heights *= 1 if stats is base else 0.5**stats.term.level
             unseen = np.maximum(unseen, np.where(self._allows_for & np.isfinite(heights), heights, 0))
-        return changed(prior, relative_rounding=rounding, unseen=unseen, is_bounded=self._is_bounded)
+        return changed(prior, relative_rounding=rounding, unseen=unseen, is_bounded=self._is_bounded, remedy=_REMEDY)
 
     @property
     def _allows_for(self) -> Flags:
@@ -99,7 +104,7 @@ class PathEstimator(MultilevelEstimator):
         yield from self.findings.diagnostics(assessment.base.count, outputs)
         if self.rare_sides:
             gains = self.rare_sides.gains(assessment.base.whole)[:outputs]
-            yield from unseen_branches(gains, self._allows_for, assessment)
+            yield from unseen_branches(gains, self._allows_for, assessment, self.problem.confidence)
 
     def describe_level(self, level: int) -> Details:
         """The steps of a path, if it has any."""

@@ -1,6 +1,7 @@
 """A status tells the truth: doubts widen an interval or void it, values keep to their ranges, and advice helps."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -147,3 +148,164 @@ def test_a_mean_that_was_moved_into_its_range_is_not_called_unbiased():
 @pytest.mark.parametrize(("estimate", "truth"), [("E[(-1)^N]", math.exp(-4)), ("P[N == 2]", 2 * math.exp(-2))])
 def test_a_range_holds_for_whole_numbers_too(estimate, truth):
     assert_right(rmcserve.solve(expectation(estimate, {"N": "poisson(2)"}, atol=0.005)), truth)
+
+
+def messages(result):
+    return " ".join(warning.message for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        expectation("E[exp(-1e3*(X + Y - 4)^2)]", NORMALS),
+        sde(*BROWNIAN, "E[tanh(1e-9*exp(5*X(1)))]", method={"name": "exact", "points": "random"}),
+        sde(*SINE, "E[min(max(X(1) - 9, 0), 1)]"),
+        ode("y' = a", "y(0) = 0", "E[exp(-1e3*(y(1) - 3)^2)]", parameters={"a": "normal(0, 1)"}),
+    ],
+)
+def test_a_bounded_quantity_is_not_told_that_it_may_have_no_mean(problem):
+    result = rmcserve.solve(problem, samples=4096)
+    assert result.status == "unreliable"
+    assert "exist" not in messages(result)
+    assert "no variance" not in messages(result)
+
+
+def shifted(payoff, shift):
+    """G is drawn around the shift, and weighted back."""
+    weighted = f"E[{payoff}*exp({shift}^2/2 - {shift}*G)]"
+    return expectation(weighted, MANY, definitions=f"G = sum(Z)/3 + {shift}", rtol=0.02)
+
+
+def heat(equation, initial, **keys):
+    return pde("x t", equation, None, f"u(x, 0) = {initial}", "u(0, 1)", **keys)
+
+
+def rod(equation, ends, **keys):
+    return pde("x", equation, "-0.5 < x < 0.5", f"u = {ends} on boundary", "u(0)", **keys)
+
+
+def call(strike):
+    return norm.pdf(strike) - strike * norm.sf(strike)
+
+
+FEW = {"samples": 4096}
+TO_THE_TAIL = "multiply by the likelihood ratio"
+UNIFORM = {"U": "uniform(0, 1)"}
+# Each row has a problem, the code and the advice that it gets, the problem as that advice leaves it, and its answer.
+ADVICE = {
+    "heavy tail": (
+        {**of_a_normal("exp(4*G)")["expectation"], **FEW},
+        ("skewed", TO_THE_TAIL),
+        shifted("exp(4*G)", 3.5),
+        math.exp(8),
+    ),
+    "no hits": (
+        {**of_a_normal("max(G - 6, 0)")["expectation"], **FEW},
+        ("no_variation", TO_THE_TAIL),
+        shifted("max(G - 6, 0)", 6),
+        call(6),
+    ),
+    "bounded and rare": (
+        {**of_a_normal("exp(-50*(G - 4)^2)")["expectation"], **FEW},
+        ("skewed", TO_THE_TAIL),
+        shifted("exp(-50*(G - 4)^2)", 4),
+        normal_mean(lambda z: math.exp(-50 * (z - 4) ** 2), 4),
+    ),
+    "no path gets there": (
+        sde("dX = tanh(X)*dt + dW", "X(0) = 0", "E[max(X(1) - 8, 0)]", **FEW),
+        ("no_variation", TO_THE_TAIL),
+        sde(
+            ["dX = (tanh(X) + 7)*dt + dW", "dB = dW"],
+            ["X(0) = 0", "B(0) = 0"],
+            "E[max(X(1) - 8, 0)*exp(-7*B(1) - 7^2/2)]",
+            rtol=0.05,
+        ),
+        (call(7) + call(9)) / 2,
+    ),
+    "random growth": (
+        ode("y' = a*y", "y(0) = 1", "E[y(5)]", parameters={"a": "normal(0, 1)"}, **FEW),
+        ("skewed", TO_THE_TAIL),
+        ode("y' = a*y", "y(0) = 1", "E[y(5)*exp(5^2/2 - 5*a)]", parameters={"a": "normal(5, 1)"}, rtol=0.02),
+        math.exp(12.5),
+    ),
+    "conditional mean": (
+        expectation("E[exp(5*Y) | X == 0]", NORMALS, samples=2**21),
+        ("skewed", TO_THE_TAIL),
+        expectation("E[exp(5*Y)*exp(4.5^2/2 - 4.5*Y) | X == 0]", {**NORMALS, "Y": "normal(4.5, 1)"}, rtol=0.02),
+        math.exp(12.5),
+    ),
+    "growing data": (
+        heat("u_t = u_xx/2", "exp(5*x)", **FEW),
+        ("skewed", "w*v"),
+        heat("u_t = u_xx/2 + 4.5*u_x + 4.5^2/2*u", "exp(0.5*x)", rtol=0.02),
+        math.exp(12.5),
+    ),
+    "large potential": (
+        rod("u_xx + 8*u = 0", "1", samples=2**16),
+        ("heavy_tail", "w*v"),
+        rod("u_xx - 2*2.8*tan(2.8*x)*u_x + (8 - 2.8^2)*u = 0", "1/cos(1.4)", rtol=0.02),
+        1 / math.cos(math.sqrt(2)),
+    ),
+    "pole": (
+        sde(*BROWNIAN, "E[1/(X(1) + 3)]"),
+        ("no_mean", "guard it with if"),
+        sde(*BROWNIAN, "E[if(X(1) + 3 > 1, 1/(X(1) + 3), 0)]"),
+        quad(lambda z: norm.pdf(z) / (z + 3), -2, 12)[0],
+    ),
+    "costly side": (
+        {**costly("(G > L)", 4.5, "sde"), **FEW},
+        ("unseen_branch", "draw more samples"),
+        {**costly("(G > L)", 4.5, "sde"), "rtol": 0.3},
+        2,
+    ),
+    "unbounded side": (
+        sde("dX = max(sum(Z) - 16, 0)*dt + dW", "X(0) = 0", "E[X(1)^2]", parameters=MANY, **FEW),
+        ("unseen_branch", "cap the payoff"),
+        sde("dX = max(sum(Z) - 16, 0)*dt + dW", "X(0) = 0", "E[min(X(1)^2, 50)]", parameters=MANY, rtol=0.01),
+        1,
+    ),
+    "large step": (
+        sde("dX = tanh(X)*dt + dW", "X(0) = 0", "E[X(1)^2]", method={"name": "euler", "step": 0.25}, rtol=0.01),
+        ("step_too_large", "leave it out"),
+        sde("dX = tanh(X)*dt + dW", "X(0) = 0", "E[X(1)^2]", method="euler", rtol=0.01),
+        2,
+    ),
+    "form of a density": (
+        expectation("density(U, 0.5)", UNIFORM, rtol=0.02, method={"name": "direct", "form": "b"}),
+        ("direct_formula", "use form a"),
+        expectation("density(U, 0.5)", UNIFORM, rtol=0.02, method={"name": "direct", "form": "a"}),
+        1,
+    ),
+    "endless walks": (
+        pde("x", "u_xx = 0", "x > 0", "u = 1 on boundary", "u(1)", method="gobet_menozzi", **FEW),
+        ("capped_walks", "bound the domain"),
+        pde("x", "u_xx = 0", "0 < x < 20", "u = 1 on boundary", "u(1)", method="gobet_menozzi"),
+        1,
+    ),
+    "rounding": (
+        expectation("E[U + 1e12]", UNIFORM, atol=1e-9),
+        ("below_rounding", "give an atol above"),
+        expectation("E[U + 1e12]", UNIFORM, atol=1e-2),
+        1e12 + 0.5,
+    ),
+    "zero": (
+        sde(*BROWNIAN, "E[X(1)]", rtol=0.01, max_seconds=1),
+        ("out_of_time", "add an atol"),
+        sde(*BROWNIAN, "E[X(1)]", rtol=0.01, atol=0.01),
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize(("problem", "advice", "mended", "truth"), ADVICE.values(), ids=ADVICE)
+def test_following_advice_gives_a_right_answer(problem, advice, mended, truth):
+    (code, words), result = advice, rmcserve.solve(problem)
+    assert any(warning.code == code and words in warning.message for warning in result.warnings), result
+    assert_right(rmcserve.solve(mended), truth)
+
+
+def test_the_samples_that_a_narrow_peak_asks_for_are_enough():
+    problem = sde(*BROWNIAN, "E[X(1)^2 + 1e4*exp(-1e8*(X(1) - 1)^2)]")
+    (advised,) = re.findall(r"or draw (\S+) samples", messages(rmcserve.solve(problem, samples=4096)))
+    result = rmcserve.solve(problem, samples=int(float(advised)))
+    assert_right(result, 1 + math.sqrt(math.pi) * norm.pdf(1), status="finished")

@@ -40,6 +40,7 @@ from rmcserve._result.result import ResultWarning
 
 _PILOT_WALKS, _PILOT_LANES, _PILOT_STEPS = 512, 256, 16.0
 _SCOUTS = 16
+_REMEDY = "write the solution as w*v, for a positive function w that rises as the solution does, and solve for v"
 
 
 def compile_model(
@@ -131,6 +132,7 @@ class WalkEstimator(MultilevelEstimator):
             relative_rounding=rounding + coverage.RETURN_CHANCE * walk.can_escape,
             unseen=np.maximum(prior.unseen, np.where(np.isfinite(heights), heights, 0)),
             is_bounded=lambda output: math.isfinite(ranges[output]),
+            remedy=_REMEDY,
         )
 
     def _unseen_gains(self, base: LevelStats) -> list[Gain]:
@@ -148,7 +150,7 @@ class WalkEstimator(MultilevelEstimator):
         """A capped walk takes the nearest wall's value, though it may be bound for infinity and worth 0."""
         yield from self.findings.diagnostics(assessment.base.count, self.estimand_map.outputs)
         if self.findings.branches:
-            yield from unseen_branches(self._unseen_gains(assessment.base), True, assessment)
+            yield from unseen_branches(self._unseen_gains(assessment.base), True, assessment, self.problem.confidence)
         share = max(self._scores(stats)[CAPPED] for stats in self.summed(assessment.terms))
         stake = self.ranges.max() + np.abs(assessment.base.summary.mean).max()
         if self.is_stuck or (share and share * stake > coverage.MOST_CAPPED_SHARE * assessment.budget.half_width.min()):
