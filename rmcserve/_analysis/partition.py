@@ -168,13 +168,14 @@ class _Search:
         merged = np.unique(np.concatenate(edges))
         return Bounds(merged[:-1], merged[1:])
 
-    def check_gaps(self, gaps: Bounds) -> None:
+    def check_gaps(self, gaps: Bounds, may_diverge: Collection[Node]) -> None:
         """Refuse gaps that hold a share of an integral."""
         bounds, length = self.bounds(gaps), self.high - self.low
         highest = np.array([bounds[entry].farthest for entry in self.entries])
         near, far = (self._beside(gaps, np.minimum(gaps.width * ratio, length / 8)) for ratio in (16, 16 * 64))
         # Beside a singularity |t - c|^-a, the size grows by 64^a from far to near.
         diverges = near > far * 64**_STRONGEST_SINGULARITY
+        diverges &= np.array([[entry not in may_diverge] for entry in self.entries])
         hides_spike = (highest > 1e3 * near) & (highest * gaps.width > 1e-9 * far * length) & (highest > 1e-290)
         # What switches on at an end of the range and stays on is a step. At 0, such a gap may be all of a rare event.
         beyond = self._sizes(np.array([gaps.low - 16 * gaps.width, gaps.high + 16 * gaps.width]))
@@ -213,11 +214,12 @@ def partition(
     follow_waves: bool = True,
     stand_ins: Sequence[Node] | None = None,
     point: Node | None = None,
+    may_diverge: Collection[Node] = (),
 ) -> Partition:
     """Partition a range of `time`, and refuse `entries` that are undefined on it or cannot be integrated over it.
 
     `stand_ins` are equal to the entries, and give their values. If the entries see `time` only through a `point`,
-    no cell is narrower than that can resolve.
+    no cell is narrower than that can resolve. The caller sees to the poles of the entries that `may_diverge`.
     """
     place = place or (lambda at: f"{time.label} = {round(at, 20):.12g}")
     search = _Search(entries, time, low, high, fallback, place, stand_ins or entries, point)
@@ -243,7 +245,7 @@ def partition(
     for at, share in enumerate(_PROBES):
         values[:, at, ~is_gap] = search.values(_probes(_taken(cells, ~is_gap), share))
     if is_gap.any():
-        search.check_gaps(_taken(cells, is_gap))
+        search.check_gaps(_taken(cells, is_gap), may_diverge)
     return Partition(edges, is_gap, values)
 
 

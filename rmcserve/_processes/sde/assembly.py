@@ -116,10 +116,13 @@ def assemble(
     timed = [*model.coefficients, *(item.value for item in running)]
     # A noise coefficient must have an integrable square.
     searched = [*timed, *(b * b for row in model.diffusion for b in row.values())]
+    if exact and not exact.is_constant:
+        # The exact law spans the jumps, peaks and poles of the drift. Only functionals need steps that follow them.
+        exact.follow(sorted(dates))
+        known = exact.known_values(functionals.records)
+        payoffs = [dict(zip(payoff, substitute([*payoff.values()], known), strict=True)) for payoff in payoffs]
+        searched = searched[len(model.drift) * exact.has_poles :] if has_bias else []
     edges, is_gap = _edges(model, [*searched, *at_nominal(searched, vocabulary)], sorted(dates))
-    if exact and not has_bias and not exact.is_constant:
-        exact.follow(edges, is_gap)
-        edges, is_gap = np.array(sorted(dates)), np.zeros(len(dates) - 1, dtype=bool)
     widths = np.diff(edges)
     duration = float(widths.sum()) or 1.0
     density = max(graph.at_nominal(lambda: stepper.rate(duration)), _FEWEST_STEPS / duration) if has_bias else 0

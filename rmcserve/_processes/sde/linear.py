@@ -4,17 +4,22 @@ A step is X' = M X + c + L z, whose numbers come from the Gaussian transition la
 conditioned on the conditions still ahead, which a backward information filter sums up as one noisy observation.
 """
 
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import compress
 
 import numpy as np
 
+from rmcserve._analysis.partition import partition
+from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
-from rmcserve._graph.evaluation import Array, Flags
-from rmcserve._graph.nodes import Node, topological
+from rmcserve._graph.evaluation import Array, Flags, evaluate
+from rmcserve._graph.nodes import Node, find, topological
+from rmcserve._graph.operations import QUOTIENTS
 from rmcserve._models.sde.model import SdeModel
 from rmcserve._problem.errors import SolveError
 from rmcserve._processes.linear_laws import Transition, constant_transition
+from rmcserve._processes.sde import time_poles
 from rmcserve._processes.sde.varying import TOLERANCE, VaryingLaws
 
 MOST_STATES = 200
@@ -45,6 +50,8 @@ class LinearStepper:
         self.is_constant = all(entry.is_constant for entry in self._entries)
         self.accuracy = 1e-13 if self.is_constant else 100 * TOLERANCE
         self._cells: tuple[Array, Flags] = (np.zeros(0), np.zeros(0, dtype=bool))
+        self._limits: dict[int, Transition] = {}
+        """This is the law across each gap that holds a pole of the drift, by the number of its cell."""
         self._tables: dict[Hashable, Array] = {}
 
         # States that share neither drift nor noise stay apart, which keeps the step sparse.
@@ -69,9 +76,68 @@ class LinearStepper:
         rows = zip(matrix, factor, shift, strict=True)
         return [sum((number * x for number, x in moves + noise), start) for moves, noise, start in rows]
 
-    def follow(self, edges: Array, is_gap: Flags) -> None:
-        """Have laws computed within these cells and then joined, so that a step may span any jumps and peaks."""
-        self._cells = edges, is_gap
+    @property
+    def has_poles(self) -> bool:
+        """Tell whether the drift has a pole in time that cannot be integrated."""
+        return bool(self._limits)
+
+    def follow(self, dates: Sequence[float]) -> None:
+        """Find cells on which the coefficients are smooth. Laws are computed within those, and joined into steps."""
+        model, size = self._model, len(self._model.state)
+        drift, noise = self._entries[: size * size + size], self._entries[size * size + size :]
+        moving = [entry for entry in dict.fromkeys(map(_unscaled, drift)) if not entry.is_constant]
+        # A noise coefficient must have an integrable square.
+        noise = [node for b in dict.fromkeys(map(_unscaled, noise)) if not b.is_constant for node in (b, b * b)]
+        if len(dates) == 1:
+            return
+        cells = partition([*moving, *noise], model.time, dates[0], dates[-1], model.span, may_diverge=moving)
+        self._cells = cells.edges, cells.is_gap
+        gaps = np.flatnonzero(cells.is_gap)
+        bounds = enclose(moving, {model.time: Bounds(cells.edges[gaps], cells.edges[gaps + 1])}, len(gaps))
+        is_infinite = np.any([np.isinf(bounds[entry].farthest) for entry in moving], axis=0)
+        for gap in gaps[is_infinite].tolist() if moving else ():
+            if law := self._through_pole(cells.edges[gap], cells.edges[gap + 1], dates):
+                self._limits[gap] = law
+
+    def known_values(self, records: Mapping[tuple[Node, float], Node]) -> dict[Node, Node]:
+        """Give a constant for each record that a pole fixes, since equal samples could not prove it one."""
+        edges, numbers = self._cells[0], {x: at for at, x in enumerate(self._model.state)}
+        return {
+            record: record.graph.constant(law.shift[numbers[x]])
+            for gap, law in self._limits.items()
+            for (x, time), record in records.items()
+            if x in numbers and edges[gap] <= time <= edges[gap + 1] and not law.matrix[numbers[x]].any()
+        }
+
+    def _through_pole(self, low: float, high: float, dates: Sequence[float]) -> Transition | None:
+        """Return the law across a gap, unless all of the drift can be integrated there."""
+        model, size, law = self._model, len(self._model.state), None
+        pole = next((date for date in dates if low <= date <= high), float(f"{(low + high) / 2:.14e}"))
+        sides = [side for side, is_inside in ((-1, low > dates[0]), (1, high < dates[-1])) if is_inside]
+        for side in sides:
+            times = pole + side * time_poles.SHARES * (pole - dates[0] if side < 0 else dates[-1] - pole)
+            values = evaluate(self._entries[: size * size + size], {model.time: times}, len(times))
+            residues = time_poles.residues(np.abs(times - pole) * np.array(values))
+            if residues is not None and not residues.any():
+                continue
+            limit = residues is not None and time_poles.limit_of_flow(residues[:-size].reshape(size, size), residues[-size:])
+            if not limit or (pole == dates[0] and not self._starts_at(limit)):
+                origins = model.time.graph.origins
+                span = next((origins[a] for a in model.drift if a in origins and find([a], *QUOTIENTS)), model.span)
+                cause = "is no simple pole" if residues is None else "leaves the paths no limit, or no one way to go on"
+                raise span.error(
+                    f"this is singular at {model.time.label} = {pole:.12g}, and that {cause}; stay a little way off"
+                    " that time"
+                )
+            law = law.then(limit) if law else limit
+        return law
+
+    def _starts_at(self, limit: Transition) -> bool:
+        """Tell whether the start is where a pole at the start holds the path. If not, the path would jump."""
+        start = np.array([math.nan if value.value is None else value.value for value in self._model.initial])
+        is_moved = np.abs(limit.matrix - np.eye(len(start))).max(axis=0) > TOLERANCE
+        start = np.where(is_moved, start, 0.0)
+        return bool(np.allclose(limit.matrix @ start + limit.shift, start, rtol=1e-8, atol=1e-8 * abs(start).max()))
 
     def parameters(self, starts: Array, ends: Array) -> Array:
         """Return a row of the entries of M, c and L for each of these steps."""
@@ -91,11 +157,15 @@ class LinearStepper:
         begins = cuts[:-1]
         steps = np.searchsorted(starts, begins, side="right") - 1
         is_used = (steps >= 0) & (begins < ends[steps])
-        is_used &= ~np.append(is_gap, False)[np.searchsorted(edges, begins, side="right") - 1]
+        cells = np.searchsorted(edges, begins, side="right") - 1
+        is_smooth = is_used & ~np.append(is_gap, False)[cells]
         laws = [Transition(np.eye(size), np.zeros(size), np.zeros((size, size)))] * len(starts)
-        pieces = VaryingLaws(self._entries, self._model.time, size).between(begins[is_used], cuts[1:][is_used])
-        for step, piece in zip(steps[is_used], pieces, strict=True):
-            laws[step] = laws[step].then(piece)
+        solver = VaryingLaws(self._entries, self._model.time, size)
+        pieces = iter(solver.between(begins[is_smooth], cuts[1:][is_smooth]))
+        for step, cell, is_solved in zip(steps.tolist(), cells.tolist(), is_smooth, strict=True):
+            # The step before a pole that the timeline skips takes it on, and the first step takes one at the start.
+            if piece := next(pieces) if is_solved else self._limits.get(cell):
+                laws[max(step, 0)] = laws[max(step, 0)].then(piece)
         return laws
 
     def _table(self, starts: Array, ends: Array) -> Array:
@@ -143,6 +213,13 @@ class LinearStepper:
             deviations = np.sqrt(np.where(variances > 1e-14, variances, 0.0))
             factor[block] = (scale[group, None] * vectors * deviations)[:, ::-1]
         return factor
+
+
+def _unscaled(entry: Node) -> Node:
+    """Take off constant factors, since many entries are multiples of a few functions of time."""
+    while entry.op in ("mul", "neg") and len(moving := [arg for arg in entry.args if not arg.is_constant]) == 1:
+        (entry,) = moving
+    return entry
 
 
 def _closure(linked: Flags) -> Flags:

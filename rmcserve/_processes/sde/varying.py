@@ -124,7 +124,11 @@ class VaryingLaws:
         laws = Transition(identity + integral(flow @ drift), integral(flow @ forcing)[..., 0], covariance)
         cross = integral(sizes @ np.abs(noise) @ (sizes @ errors[2]).swapaxes(2, 3))
         moved = TOLERANCE * identity + integral(sizes @ errors[0])
-        return laws, Transition(moved, integral(sizes @ errors[1])[..., 0], cross + cross.swapaxes(1, 2)), is_lost
+        # An error in A is one in N, and so in c and Q. Beside a pole, the time's rounding makes it the largest.
+        slip = integral(errors[0])
+        pushed = integral(sizes @ errors[1]) + slip @ integral(sizes @ np.abs(forcing))
+        cross += slip @ np.abs(covariance)
+        return laws, Transition(moved, pushed[..., 0], cross + cross.swapaxes(1, 2)), is_lost
 
 
 def _taken(laws: Transition, which: Indices) -> Transition:
