@@ -29,7 +29,7 @@ from rmcserve._processes.sde.boundary_classification import (
     within_boundaries,
 )
 from rmcserve._processes.sde.bridge_extrema import BridgeExtrema, correlated_extrema
-from rmcserve._processes.sde.ends import Ends, classify_ends
+from rmcserve._processes.sde.ends import classify_ends
 from rmcserve._processes.sde.functionals import Functionals, RunningFunctional, advanced
 from rmcserve._processes.sde.linear import LinearStepper
 from rmcserve._processes.sde.probe import CoefficientProbe
@@ -85,7 +85,7 @@ def assemble(
     roots = graph.decided(partial(with_settled_comparisons, roots)) if boundaries else roots
     nodes = iter(roots)
     payoffs = [{bumps: next(nodes) for bumps in payoff} for payoff in payoffs]
-    ends = Ends() if is_drawn else classify_ends(model, functionals, payoffs, vocabulary, quantities)
+    ends = classify_ends(model, functionals, [] if is_drawn else payoffs, vocabulary, quantities)
     running = list(functionals.running.values())
     dates = {model.start, *(condition.time for condition in model.bridge_conditions)}
     dates |= {time for _, time in functionals.records}

@@ -60,7 +60,10 @@ def classify_ends(
     vocabulary: Vocabulary,
     unaveraged: Collection[int] = (),
 ) -> Ends:
-    """Refuse payoffs that steps would get wrong. Those numbered `unaveraged` only say where a density is taken."""
+    """Refuse payoffs that steps would get wrong. Those numbered `unaveraged` only say where a density is taken.
+
+    With no payoffs nothing is refused, since paths that are only drawn have no mean to lose.
+    """
     search = _Search(model, functionals, payoffs, vocabulary, unaveraged)
     found = vocabulary.graph.decided(search.run) if search.curved or search.volatilities else Ends()
     if not unaveraged:
@@ -186,7 +189,7 @@ class _Search:
             verdict = ends.judge(
                 reach, case, last - model.start, weight, partial(values, reach.chance[case] > ends.NEVER)
             )
-            if verdict.fault or (verdict.is_exit and drives):
+            if self._payoffs and (verdict.fault or (verdict.is_exit and drives)):
                 level = ray.start[case] + ray.side[case] * reach.distances[-1, case]
                 raise self._refusal(at, verdict.fault or "explosion", round(level / ray.unit[case], 6) * ray.unit[case])
             yield verdict
@@ -273,7 +276,7 @@ class _Search:
                     for (state, time), record in functionals.records.items()
                 }
                 rows += evaluate(roots, {**fixed, **records}, count)
-        return np.reshape(rows, (-1, count))[:, 1:]
+        return np.reshape(rows, (len(rows), count))[:, 1:]
 
 
 def _with_states(ray: ends.Ray, states: Sequence[Node], value: Node) -> ends.Ray:

@@ -120,7 +120,9 @@ class LinearStepper:
             residues = time_poles.residues(np.abs(times - pole) * np.array(values))
             if residues is not None and not residues.any():
                 continue
-            limit = residues is not None and time_poles.limit_of_flow(residues[:-size].reshape(size, size), residues[-size:])
+            limit = residues is not None and time_poles.limit_of_flow(
+                residues[:-size].reshape(size, size), residues[-size:]
+            )
             if not limit or (pole == dates[0] and not self._starts_at(limit)):
                 origins = model.time.graph.origins
                 span = next((origins[a] for a in model.drift if a in origins and find([a], *QUOTIENTS)), model.span)
