@@ -1,25 +1,27 @@
 """Bounds what expressions could gain on the sides of their switches that no sample took.
 
 Interval arithmetic over the reach of the inputs tells how far each switch can go past its turning point. That change is
-then carried up to the roots, and on the way it never exceeds the width of a node's own range.
+then carried up to the roots by each operation's greatest slope, and never exceeds the width of a node's own range.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rmcserve._analysis.switches import Switch
-from rmcserve._graph.bounds import Bounds, enclose
+from rmcserve._graph.bounds import Bounds, enclose, enclose_operation
 from rmcserve._graph.derivatives import gap_of
 from rmcserve._graph.nodes import Node, dependents, topological
-from rmcserve._graph.operations import COMPARISONS, COMPUTED, EXTREMA, KINKS
+from rmcserve._graph.operations import COMPARISONS, COMPUTED, EXTREMA, JUMPS, KINKS
 
 _STRETCH = 2.5
 """The extremes of a thousand samples lie some 3 standard deviations out. So many times that is about `inputs.REACH`."""
 _CLEAR_SKEWNESS = 0.25
 """A thousand normal samples show this much once in a thousand times. A lognormal law with less stays above 0 anyway."""
+_SLOPE_CELLS = 64
+_SUMS = frozenset({"add", "sub", "neg", *KINKS})
 
 
 class Side(NamedTuple):
@@ -64,6 +66,21 @@ def measured_parts(roots: Sequence[Node], sides: Sequence[Side], known: Collecti
     return sorted((node for node in under if is_measured(node) and node not in known), key=lambda node: node.number)
 
 
+def compounded_parts(roots: Sequence[Node], sides: Sequence[Side]) -> list[Node]:
+    """List the nodes that several switches can change, and whose size bears on a slope.
+
+    Their bounds would take every input at its extreme at once, as in a product of many capped returns. A pilot can tell
+    their usual ranges.
+    """
+    switches, several = {side.switch.node for side in sides}, set[Node]()
+    moving = dependents(roots, switches.__contains__)
+    for node in moving:
+        if not several.isdisjoint(node.args) or len({arg for arg in node.args if arg in moving}) > 1:
+            several.add(node)
+    scaling = (node for node in moving if node.op not in _SUMS and node.op != "select")
+    return list(dict.fromkeys(arg for node in scaling for arg in node.args if arg in several))
+
+
 def extended(lowest: float, mean: float, highest: float, skewness: float) -> tuple[float, float]:
     """Extend the range of a pilot's samples into the tails.
 
@@ -80,17 +97,37 @@ def extended(lowest: float, mean: float, highest: float, skewness: float) -> tup
     return low, mean + growth * (highest - mean)
 
 
-class Gains:
-    """What the roots could gain from some sides, while the nodes that have `cells` stay within those."""
+class _Change(NamedTuple):
+    """How far a node can move with the one side that moves it most, and with all sides to first order."""
 
-    def __init__(self, roots: Sequence[Node], sides: Sequence[Side], cells: Mapping[Node, Bounds]) -> None:
+    single: float = 0.0
+    total: float = 0.0
+    side: Side | None = None
+
+
+class Gains:
+    """What the roots could gain from some sides, while the nodes that have `cells` stay within those.
+
+    The `usual` ranges are those of ordinary samples, which take none of the sides.
+    """
+
+    def __init__(
+        self,
+        roots: Sequence[Node],
+        sides: Sequence[Side],
+        cells: Mapping[Node, Bounds],
+        usual: Mapping[Node, Bounds] | None = None,
+    ) -> None:
         self._roots, switches = roots, dict.fromkeys(side.switch.node for side in sides)
         # Bounds take a tie for a single point, though whole numbers can meet.
         cells = {**cells, **{node: Bounds(np.zeros(1), np.ones(1)) for node in switches if node.op in COMPARISONS}}
-        self._moving = dependents(roots, switches.__contains__)
-        reached = [*(root for root in roots if root in self._moving), *switches, *(side.distance for side in sides)]
+        moving = dependents(roots, switches.__contains__)
+        reached = [*(root for root in roots if root in moving), *switches, *(side.distance for side in sides)]
         bounds = enclose([*reached, *(arg for node in switches for arg in node.args)], cells, 1)
-        self._ends = {node: (float(low[0]), float(high[0])) for node, (low, high) in bounds.items()}
+        self._ends, self._usual = (
+            {node: (float(low[0]), float(high[0])) for node, (low, high) in each.items()}
+            for each in (bounds, usual or {})
+        )
         self._order = [node for node in topological(reached) if node in bounds]
         self._steps = {side: step for side in sides if (step := self._step(side))}
 
@@ -100,21 +137,31 @@ class Gains:
         return list(self._steps)
 
     def of(self, sides: Sequence[Side]) -> list[Gain]:
-        """Bound each root's gain on a sample that takes any of these sides, or all of them."""
-        gains = {side.switch.node: Gain(self._steps[side], side) for side in sides}
-        for node in self._order if gains else ():
-            if not gains.keys().isdisjoint(node.args):
-                parts = [gains.get(node, Gain()), *self._passed_on(node, gains)]
-                height = min(sum(part.height for part in parts), self._width(node))
-                gains[node] = Gain(height, max(parts, key=lambda part: part.height).side)
-        return [gains.get(root, Gain()) for root in self._roots]
+        """Bound each root's gain on a sample that takes some of these sides.
+
+        Of k like sides, such a sample is taken to meet sqrt(k). It meets one if they are independent, as returns are.
+        A path that passes a far level stays there for about a tenth of its dates, which is as many for daily ones.
+        """
+        changes = {side.switch.node: _Change(self._steps[side], self._steps[side], side) for side in sides}
+        for node in self._order if changes else ():
+            if not changes.keys().isdisjoint(node.args):
+                parts, width = [changes.get(node, _Change()), *self._passed_on(node, changes)], self._width(node)
+                single, _, side = max(parts, key=lambda part: part.single)
+                # One side may reach a node through several of its arguments.
+                single = sum(part.single for part in parts if part.side == side)
+                changes[node] = _Change(min(single, width), min(sum(part.total for part in parts), width), side)
+        at_roots = (changes.get(root, _Change()) for root in self._roots)
+        return [Gain(math.sqrt(single) * math.sqrt(total), side) for single, total, side in at_roots]
 
     def _width(self, node: Node) -> float:
         low, high = self._ends.get(node, (-math.inf, math.inf))
         return 0.0 if low == high else high - low
 
-    def _size(self, node: Node) -> float:
-        return max(map(abs, self._ends[node]))
+    def _range(self, node: Node, change: _Change, side: Side | None) -> tuple[float, float]:
+        """The range of a node on a sample that takes this one side."""
+        low, high = self._ends.get(node, (-math.inf, math.inf))
+        (lowest, highest), margin = self._usual.get(node, (low, high)), change.single if change.side == side else 0.0
+        return (max(low, lowest - margin), min(high, highest + margin)) if math.isfinite(margin) else (low, high)
 
     def _step(self, side: Side) -> float:
         """How far the switch's own value can be from what its usual side would give. It is 0 beyond the reach."""
@@ -126,18 +173,27 @@ class Gains:
             return overshoot * (1 if node.op in EXTREMA else 2)
         return self._width(node) if overshoot else 0.0
 
-    def _passed_on(self, node: Node, gains: Mapping[Node, Gain]) -> list[Gain]:
-        """Each argument's gain, times the most that the node moves with that argument."""
-        first, last = node.args[0], node.args[-1]
-        if node.op in ("add", "sub", "neg", *KINKS):
-            slopes = [1.0, 1.0]
-        elif node.op == "mul":
-            slopes = [self._size(last), self._size(first)]
-        elif node.op == "div" and (nearest := max(self._ends[last][0], -self._ends[last][1])) > 0:
-            slopes = [1 / nearest, self._size(first) / nearest / nearest]
-        elif node.op == "pow" and (power := last.value or 0) >= 1:
-            slopes = [power * float(np.power(self._size(first), power - 1))]
-        else:
-            slopes = [math.inf, 1.0, 1.0] if node.op == "select" else [math.inf] * len(node.args)
-        moved = ((gains.get(arg, Gain()), slope) for arg, slope in zip(node.args, slopes, strict=False))
-        return [Gain(gain.height * slope, gain.side) for gain, slope in moved if gain.height and slope]
+    def _passed_on(self, node: Node, changes: Mapping[Node, _Change]) -> Iterator[_Change]:
+        for at, arg in enumerate(node.args):
+            single, total, side = changes.get(arg, _Change())
+            if single and (slope := self._slope(node, at, changes)):
+                yield _Change(single * slope, total * slope, side)
+
+    def _slope(self, node: Node, at: int, changes: Mapping[Node, _Change]) -> float:
+        """The most that a node moves for each unit by which one argument does, over that argument's change."""
+        if node.op in _SUMS or (node.op == "select" and at):
+            return 1.0
+        change, _, side = changes[node.args[at]]
+        ranges = [self._range(arg, changes.get(arg, _Change()), side) for arg in node.args]
+        if node.op == "mul":
+            return max(map(abs, ranges[1 - at]))
+        if node.op == "div" and (nearest := max(ranges[1][0], -ranges[1][1])) > 0:
+            return max(map(abs, ranges[0])) / nearest / nearest if at else 1 / nearest
+        low, high = ranges[at]
+        if node.op not in COMPUTED - JUMPS - {"select"} or not math.isfinite(high - low + change):
+            return math.inf
+        # Any two values within the change of each other share one of these cells.
+        edges = np.linspace(low, high, _SLOPE_CELLS + 1)
+        args = [Bounds(np.full(_SLOPE_CELLS, least), np.full(_SLOPE_CELLS, most)) for least, most in ranges]
+        args[at] = Bounds(edges[:-1], np.minimum(edges[1:] + change, high))
+        return float(enclose_operation(node.op, *args).width.max()) / change

@@ -7,13 +7,14 @@ allows for those that it has hardly seen.
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from rmcserve._analysis.branches import STEEP, TAIL, is_soft
-from rmcserve._analysis.gains import Gain, Gains, extended, measured_parts
+from rmcserve._analysis.gains import Gain, Gains, compounded_parts, extended, measured_parts
 from rmcserve._analysis.inputs import Input, ranges_of
-from rmcserve._estimation import coverage
+from rmcserve._estimation import coverage, tuning
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.protocol import Stage, Summary
 from rmcserve._graph.bounds import Bounds, enclose
@@ -65,6 +66,9 @@ def find_rare_sides(context: Context, payoffs: Payoffs, level: int) -> Stage[Rar
         return None
     soft = list(dict.fromkeys(side.switch.gap for side in sides if is_soft(side.switch)))
     sampler = program.sampler([*sides.values(), *soft], Variant(level), Design())
+    # Dear paths have many steps at any level.
+    if _RANGE_SAMPLES * sampler.cost > tuning.PILOT_WORK:
+        level, sampler = 0, program.sampler([*sides.values(), *soft], Variant(), Design())
     pilot = yield from context.pilot("branches", sampler, _SIDE_SAMPLES)
     gentle = {gap for gap, spread in zip(soft, pilot.deviation[len(sides) :], strict=True) if spread < STEEP}
     rare = [
@@ -80,29 +84,42 @@ def find_rare_sides(context: Context, payoffs: Payoffs, level: int) -> Stage[Rar
     mapped = program.warps.replacements
     unmapped = enclose(mapped, cells, 1)
     cells |= {point: unmapped[node] for node, point in mapped.items()}
-    cells |= yield from _reach(context, program, measured_parts(payoffs.outputs, rare, cells), cells, level)
-    gains = Gains(payoffs.outputs, rare, cells)
+    fixed, compounded = measured_parts(payoffs.outputs, rare, cells), compounded_parts(payoffs.outputs, rare)
+    shown = yield from _measured(context, program, [*fixed, *compounded], level)
+    proven = enclose(fixed, cells, 1)
+    cells |= {node: _reach(shown[node], proven[node]) for node in fixed if node in shown}
+    usual = {
+        node: Bounds(np.array([shown[node].lowest]), np.array([shown[node].highest]))
+        for node in compounded
+        if node in shown
+    }
+    gains = Gains(payoffs.outputs, rare, cells, usual)
     return RareSides(payoffs, gains) if gains.sides else None
 
 
-def _reach(
-    context: Context, program: Program, nodes: list[Node], known: dict[Node, Bounds], level: int
-) -> Stage[dict[Node, Bounds]]:
-    """Extend the range that a pilot shows of each node, as far as its bounds allow. An undefined one gets none."""
+class _Spread(NamedTuple):
+    lowest: float
+    mean: float
+    highest: float
+    skewness: float
+
+
+def _measured(context: Context, program: Program, nodes: list[Node], level: int) -> Stage[dict[Node, _Spread]]:
+    """What a pilot shows of each node. It shows nothing of one that is undefined, or of a function that never moves."""
     groups = [nodes[at : at + _MOST_MEASURED] for at in range(0, len(nodes), _MOST_MEASURED)]
     samplers = [program.sampler(group, Variant(level), Design("sobol")) for group in groups]
     pilots = (yield from context.pilots("reach", samplers, _RANGE_SAMPLES)) if groups else []
-    proven, cells = enclose(nodes, known, 1), {}
+    spreads = {}
     for group, pilot in zip(groups, pilots, strict=True):
-        for node, (lowest, highest), mean, skewness in zip(
-            group, pilot.extremes, pilot.mean, pilot.skewness, strict=True
-        ):
-            if math.isfinite(mean) and lowest[0] < highest[0]:
-                low, high = extended(lowest[0], mean, highest[0], skewness)
-                least, most = proven[node]
-                cells[node] = Bounds(
-                    np.maximum(low, least).clip(max=lowest[0]), np.minimum(high, most).clip(highest[0])
-                )
-            elif math.isfinite(mean) and not node.args:
-                cells[node] = Bounds(np.array([mean]), np.array([mean]))
-    return cells
+        for at, (node, (lowest, highest)) in enumerate(zip(group, pilot.extremes, strict=True)):
+            if math.isfinite(pilot.mean[at]) and (lowest[0] < highest[0] or not node.args):
+                spreads[node] = _Spread(lowest[0], pilot.mean[at], highest[0], pilot.skewness[at])
+    return spreads
+
+
+def _reach(spread: _Spread, proven: Bounds) -> Bounds:
+    """Extend a pilot's range as far as the node's bounds allow."""
+    low, high = extended(*spread)
+    return Bounds(
+        np.maximum(low, proven.low).clip(max=spread.lowest), np.minimum(high, proven.high).clip(spread.highest)
+    )

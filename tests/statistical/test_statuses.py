@@ -80,6 +80,13 @@ def test_a_harmless_guard_costs_next_to_nothing(model, estimate, truth):
     assert result.samples <= 8 * rmcserve.solve(sde(*model, "E[S(1)]")).samples
 
 
+@pytest.mark.parametrize("payoff", ["product(max(R(i), 0.8), i, 1, 52)", "exp(sum(min(log(R(i)), 0.2), i, 1, 52))"])
+def test_far_caps_on_many_returns_do_not_compound(payoff):
+    result = rmcserve.solve(sde(*PRICE, f"E[{payoff}]", definitions="R(i) = S(i/52)/S((i - 1)/52)"))
+    assert_right(result, 1, slack=1e-6)
+    assert result.samples <= 2**17
+
+
 def test_only_the_values_that_nothing_bounds_are_unreliable():
     problem = sde(*BROWNIAN, "E[X(1)^2 + 1/max(X(1) + c, 0)]", grid={"c": [6, 30]}, method="euler")
     result = rmcserve.solve({**problem, "method": {"name": "euler", "points": "random"}}, samples=4096)
