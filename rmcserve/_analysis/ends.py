@@ -16,7 +16,7 @@ from rmcserve._analysis import feller
 from rmcserve._analysis.switches import divisor_of
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.evaluation import Array, Flags, evaluate
-from rmcserve._graph.nodes import Node, dependents, find
+from rmcserve._graph.nodes import Node, dependents, find, substitute
 from rmcserve._graph.operations import QUOTIENTS
 
 NEVER = 1e-15
@@ -24,6 +24,8 @@ NEVER = 1e-15
 MOST_LOSS = 1e-4
 """A share of a mean up to this may lie beyond the steps' reach. It is then added to the interval."""
 _LEAST_LOSS = 1e-12
+_PRICE_OVER_PAYOFF = 10
+"""A lost share of a price is a larger share of an option on it."""
 _RESOLVED, _UNRESOLVED = 16, 256
 """Fine steps follow rates up to the first multiple of the typical one, and no affordable step follows the second."""
 _SLOWEST_FALL = 0.6
@@ -48,16 +50,18 @@ class Ray:
     horizon: Array
     held: Mapping[Node, Array]
     """These are the values of everything else that the coefficients read."""
+    killing: Node | None = None
+    room: Array | float = math.inf
+    """Paths are stopped at this distance."""
 
     @property
     def unit(self) -> Array:
         """A length to measure distances in."""
         return np.where(self.start == 0, 1.0, np.abs(self.start))
 
-    def taken(self, cases: Flags) -> "Ray":
-        """Keep only some cases."""
-        held = {symbol: values[cases] for symbol, values in self.held.items()}
-        return replace(self, start=self.start[cases], side=self.side[cases], horizon=self.horizon[cases], held=held)
+    def place(self, case: int, distance: float) -> float:
+        """Return the point at a distance, rounded to the accuracy of the search."""
+        return float(round((self.start[case] + self.side[case] * distance) / distance, 7) * distance + 0.0)
 
     def values(self, nodes: Sequence[Node], distances: Array) -> Array:
         """Evaluate the nodes at distances from the start, whose last axis is the case."""
@@ -86,7 +90,7 @@ class Ray:
 
 
 class Reach(NamedTuple):
-    """How far paths get along a ray. The first three have a row for each of many distances, and all are by case."""
+    """How far paths get along a ray. The first three have an entry for each of many distances."""
 
     distances: Array
     log_chances: Array
@@ -102,15 +106,15 @@ class Reach(NamedTuple):
     """Whether the drift so outweighs the noise at the end that nothing comes back from there."""
 
     @property
-    def chance(self) -> Array:
+    def chance(self) -> float:
         """A bound on the chance of arriving at a pole or at infinity."""
-        return np.where(self.is_pole | self.is_open, np.exp(self.log_chances[-1]), 0.0)
+        return math.exp(self.log_chances[-1]) if self.is_pole or self.is_open else 0.0
 
 
 class Verdict(NamedTuple):
     """What the end of one ray means for some payoffs."""
 
-    fault: Literal["pole", "explosion", "entrance"] | None = None
+    fault: Literal["pole", "explosion", "entrance", "volatility"] | None = None
     loss: float = 0.0
     """If there is no fault, steps may still be wrong by this share of a payoff's size."""
     is_exit: bool = False
@@ -119,7 +123,12 @@ class Verdict(NamedTuple):
     """Paths go where the noise must be tamed, and come back."""
 
 
-def vanishing_divisors(coefficients: Sequence[Node], x: Node) -> list[Node]:
+def may_end(ray: Ray) -> bool:
+    """Tell cheaply whether there could be anything to follow: a pole, or growth that is faster than linear."""
+    return bool(_vanishing_divisors([ray.diffusion, ray.drift], ray.x) or ray.is_superlinear().any())
+
+
+def _vanishing_divisors(coefficients: Sequence[Node], x: Node) -> list[Node]:
     """List the divisors that move with x and that bounds allow to be 0."""
     divisors = [divisor for node in find(coefficients, *QUOTIENTS) if (divisor := divisor_of(node))]
     moving = dependents(divisors, lambda node: node is x)
@@ -128,7 +137,7 @@ def vanishing_divisors(coefficients: Sequence[Node], x: Node) -> list[Node]:
     return [divisor for divisor in divisors if bounds[divisor].nearest[0] == 0][:_MOST_DIVISORS]
 
 
-def zeros(ray: Ray, node: Node) -> Array:
+def _zeros(ray: Ray, node: Node) -> Array:
     """Return the distances of the first few places where the node is 0 or undefined, and infinity for the rest."""
     grid = np.exp(_LOG_DISTANCES)[:, None] * ray.unit
     sizes = np.nan_to_num(np.abs(ray.values([node], grid)[0]), posinf=math.inf)
@@ -151,7 +160,7 @@ def zeros(ray: Ray, node: Node) -> Array:
 
 def _first_end(ray: Ray, divisors: Sequence[Node]) -> tuple[Array, Flags, Flags]:
     """Return the distance to the first wall or pole, whether it is a pole, and whether it is a wall out of reach."""
-    places = np.concatenate([zeros(ray, node) for node in (ray.diffusion, *divisors)])
+    places = np.concatenate([_zeros(ray, node) for node in (ray.diffusion, *divisors)])
     if np.isinf(places).all():
         return places[0], np.isfinite(places[0]), np.isfinite(places[0])
     near = 1e-8 * places
@@ -162,17 +171,34 @@ def _first_end(ray: Ray, divisors: Sequence[Node]) -> tuple[Array, Flags, Flags]
     is_pole = (is_strong & (drift[0] > 0)) | (~is_strong & (a_growth > 0.9 * feller.RATIO))
     is_still = (diffusion[0] == 0) | (a_growth < 0.9)
     is_wall = (is_strong & (drift[0] < 0)) | (is_still & ((drift[0] <= 0) | (b_growth < 0.9)))
-    places = np.where(is_pole | is_wall, places, math.inf)
+    places = np.where((is_pole | is_wall) & (places < ray.room), places, math.inf)
     first, cases = places.argmin(axis=0), np.arange(places.shape[1])
     # Coefficients that vanish as fast as the distance does take for ever to cover it.
     is_unreached = is_wall & (a_growth < 1.1 / feller.RATIO**2) & ((drift[0] <= 0) | (b_growth < 1.1 / feller.RATIO))
     return places[first, cases], *((flags & np.isfinite(places))[first, cases] for flags in (is_pole, is_unreached))
 
 
-def follow(ray: Ray, divisors: Sequence[Node]) -> Reach:
-    """Find the end of the ray, and bound the chance of each distance on the way."""
+def follow(ray: Ray, feedback: Sequence[Node] = ()) -> list[Reach]:
+    """Find the end of the ray in each case, and bound the chance of each distance on the way.
+
+    The coordinates in `feedback` move with this one and may hold it back. So they are tried at a few more values, and
+    the mildest outcome counts.
+    """
+    nodes = [ray.diffusion, ray.drift]
+    values = (ray.x.graph.zero, ray.x, -ray.x) if feedback else ()
+    variants = [nodes, *(substitute(nodes, dict.fromkeys(feedback, value)) for value in values)]
+    reaches = [_reach(replace(ray, diffusion=diffusion, drift=drift)) for diffusion, drift in variants]
+    cases = ([Reach._make(part[..., case] for part in reach) for reach in reaches] for case in range(len(ray.start)))
+    return [min(tried, key=lambda reach: (reach.chance, bool(reach.is_open))) for tried in cases]
+
+
+def _reach(ray: Ray) -> Reach:
+    divisors = _vanishing_divisors([ray.diffusion, ray.drift], ray.x)
     (length, is_pole, is_unreached), is_superlinear = _first_end(ray, divisors), ray.is_superlinear()
-    is_open, runaways = np.isinf(length) & is_superlinear, np.where(is_unreached & is_superlinear, length, math.inf)
+    is_open, runaways = (
+        np.isinf(length) & np.isinf(ray.room) & is_superlinear,
+        np.where(is_unreached & is_superlinear, length, math.inf),
+    )
     if not (is_pole | is_open).any():
         nothing = np.zeros((1, len(length)))
         return Reach(nothing, nothing, nothing, ray.unit, runaways, is_pole, is_open, is_open)
@@ -188,30 +214,32 @@ def follow(ray: Ray, divisors: Sequence[Node]) -> Reach:
     is_past = np.logical_or.accumulate((diffusion > feller.HUGE) | (drift > feller.HUGE))
     is_open &= ~(np.isnan(drift) & ~is_past).any(axis=0)
     widths, is_valid = np.diff(u, axis=0), ~is_past & ~np.isnan(drift)
-    cells = np.where(is_valid, diffusion, 1.0), np.where(is_valid, drift, 0.0), np.where(is_valid, widths, 0.0)
+    # Paths may wait on the other side of the start, so only the killing beyond that at the start is sure.
+    (killing,) = ray.values([ray.killing or ray.x.graph.zero], middles)
+    cells = np.where(is_valid, [diffusion, drift, np.nan_to_num(killing - killing[0]), widths], 0.0)
     last, cases = len(ends) - 1 - is_valid[::-1].argmax(axis=0), np.arange(len(length))
     slopes = np.diff(np.log(a), axis=0, prepend=math.nan) / np.diff(middles, axis=0, prepend=math.nan)
     rates = np.where(is_valid, np.nan_to_num(a * slopes**2 / 2), math.inf)
     is_exit = drift[last, cases] > 1e6 * diffusion[last, cases]
     distances = np.minimum(ends, ends[last, cases])
     return Reach(
-        distances, feller.log_chances(*cells, ray.horizon), rates, ray.unit, runaways, is_pole, is_open, is_exit
+        distances, feller.log_chances(cells, ray.horizon), rates, ray.unit, runaways, is_pole, is_open, is_exit
     )
 
 
-def judge(reach: Reach, case: int, horizon: float, weight: float, payoffs: Callable[[Array], Array]) -> Verdict:
+def judge(reach: Reach, horizon: float, weight: float, payoffs: Callable[[Array], Array]) -> Verdict:
     """Judge one case, which has the chance `weight`. `payoffs` gives a row for each payoff at some distances."""
-    chance = weight * reach.chance[case]
-    if reach.is_pole[case]:
-        return Verdict("pole") if chance > MOST_LOSS else Verdict(loss=rounded_loss(chance))
-    if not reach.is_open[case]:
+    chance = weight * reach.chance
+    if reach.is_pole:
+        return Verdict("pole") if chance > MOST_LOSS else Verdict(loss=_rounded(chance))
+    if not reach.is_open:
         return Verdict()
-    distances, logs, rates = (part[::-_PAYOFF_STRIDE, case][::-1] for part in reach[:3])
+    distances, logs, rates = (part[::-_PAYOFF_STRIDE][::-1] for part in reach[:3])
     values = payoffs(distances)
     if chance > NEVER:
-        far = values[:, distances >= math.sqrt(distances[-1] * reach.unit[case])]
+        far = values[:, distances >= math.sqrt(distances[-1] * reach.unit)]
         has_limit = np.ptp(far, axis=1) <= _LEAST_LOSS**0.5 * np.abs(values).max(axis=1)
-        is_settled = reach.is_exit[case] and (has_limit & np.isfinite(far).all(axis=1)).all()
+        is_settled = reach.is_exit and (has_limit & np.isfinite(far).all(axis=1)).all()
         return Verdict(is_exit=True) if is_settled else Verdict("explosion")
 
     # What a payoff gains between two distances, times the chance of getting there, is at stake at that distance.
@@ -232,9 +260,51 @@ def judge(reach: Reach, case: int, horizon: float, weight: float, payoffs: Calla
     at_stake = np.where((least < math.log(_LEAST_LOSS)) | (heights[:, -1] == 0), -math.inf, at_stake)
     loss = weight * float(np.exp(at_stake.max(initial=-math.inf)))
     is_entrance = weight * math.exp(logs[is_unresolved.argmax()]) > _LEAST_LOSS**0.5
-    return Verdict("entrance") if loss > MOST_LOSS else Verdict(loss=rounded_loss(loss), is_entrance=is_entrance)
+    return Verdict("entrance") if loss > MOST_LOSS else Verdict(loss=_rounded(loss), is_entrance=is_entrance)
 
 
-def rounded_loss(loss: float) -> float:
+def judge_price(
+    volatility: Ray, weights: Array, price: float, is_logarithm: bool, payoffs: Callable[[float, Array], Array]
+) -> Verdict:
+    """Judge payoffs of a price, or of the logarithm of one, whose volatility is another coordinate.
+
+    The price loses the share of its mean with which that explodes under the measure that has the price as its numeraire
+    (Sin 1998). The ray must have that measure's drift, which is higher by the covariance with the price's return.
+    `payoffs` gives their values at some distances to one side of the `price`.
+    """
+    if not volatility.is_superlinear().any():
+        return Verdict()
+    chances = [reach.chance * reach.is_open for reach in follow(volatility)]
+    if not (loss := _rounded(_PRICE_OVER_PAYOFF * float((weights * chances).max()))):
+        return Verdict()
+    distances = np.array([100.0, 200.0]) if is_logarithm else (abs(price) or 1) * np.array([1e20, 1e40])
+    sizes = np.abs(payoffs(1.0 if is_logarithm else math.copysign(1, price), distances))
+    near, far = (sizes / (np.exp(distances) if is_logarithm else distances)).T
+    if not ((far > 0) & (far >= 1e-3 * near)).any():
+        return Verdict()
+    return Verdict("volatility") if loss > MOST_LOSS else Verdict(loss=loss)
+
+
+def explained(fault: str, name: str, place: float = 0.0) -> str:
+    """Say what is wrong with the coordinate `name`, and what would help. A pole is at `place`."""
+    if fault == "pole":
+        return (
+            f"paths of {name} can reach the pole at {place:.6g}, where the equation does not say how they go on;"
+            " smooth it, as x/(x^2 + 0.01) does 1/x, or take a shorter time"
+        )
+    if fault == "explosion":
+        return (
+            f"paths of {name} can reach infinity within this time, so this has no mean; limit the growth, as"
+            f" min(max({name}, -10), 10) for {name} in the coefficients does, or take a shorter time"
+        )
+    cause = "its volatility rises with it" if fault == "volatility" else "its noise grows"
+    return (
+        f"{name} behaves as a strict local martingale: {cause} so fast that the true paths lose a share of this mean"
+        " at infinity, which steps keep; what levels off within the paths' usual range, as a put or a probability"
+        " does, is answered"
+    )
+
+
+def _rounded(loss: float) -> float:
     """Round up to a power of ten, so that a compiled solver holds for other parameters nearby."""
     return 10.0 ** math.ceil(math.log10(loss)) if loss > _LEAST_LOSS else 0.0

@@ -48,14 +48,15 @@ def classify_boundary(distance: Array | float, diffusion: Array, drift: Array) -
     return BoundaryClass(is_reflecting & (p >= 1 - 1e-6), is_reflecting, order)
 
 
-def log_chances(diffusion: Array, drift: Array, widths: Array, horizon: Array) -> Array:
+def log_chances(cells: Array, horizon: Array) -> Array:
     """Bound the logarithm of the chance that a path gets past each cell by the horizon.
 
-    The arrays have a row for each cell, from the start outwards, and a column for each case. The drift is positive
-    outwards. Both coefficients count as constant within a cell, where psi is then a sum of two exponentials.
+    `cells` holds a, b, the rate at which paths are killed, and the width. Each has a row for each cell, from the start
+    outwards, and a column for each case. They count as constant within a cell, where psi is a sum of two exponentials.
     """
+    diffusion, drift, killing, widths = cells
     a, b, h = diffusion.clip(1 / HUGE, HUGE)[..., None], drift.clip(-HUGE, HUGE)[..., None], widths[..., None]
-    k = _DISCOUNTS / horizon[:, None]
+    k = _DISCOUNTS / horizon[:, None] + killing.clip(0, HUGE)[..., None]
     # The exponents are `up` and `-down`. All terms below are positive, so that no digits cancel.
     half = (np.abs(b) + np.sqrt(b * b + 4 * a * k)) / 2
     up, down = np.where(b > 0, k / half, half / a), np.where(b > 0, half / a, k / half)
@@ -63,7 +64,7 @@ def log_chances(diffusion: Array, drift: Array, widths: Array, horizon: Array) -
     decay, spread = np.exp(-gap * h), -np.expm1(-gap * h) / gap
     kept, added, rest = (up + down * decay) / gap, spread * k / a, decay + down * spread
     # The slope psi'/psi obeys a Riccati equation, which each cell solves by a Moebius map.
-    slope, factors = np.zeros_like(k), np.empty_like(gap)
+    slope, factors = np.zeros_like(k[0]), np.empty_like(gap)
     for at in range(len(gap)):
         factors[at] = factor = rest[at] + slope * spread[at]
         slope = (slope * kept[at] + added[at]) / factor

@@ -6,7 +6,7 @@ domain, inequalities      the key `domain`
 conditions                boundary values, and initial or final ones
 natural                   sides that need no condition (Fichera)
 boundary_classification   walls that the drift keeps walks from (Feller)
-unbounded                 what a source must be like in an unbounded domain
+unbounded                 what a source must be like in an unbounded domain, and how fast coefficients may grow (Feller)
 model                     all that together, and the query points that need walks
 """
 
@@ -14,6 +14,7 @@ from dataclasses import replace
 from functools import partial
 
 from rmcserve._geometry.domain import Domain
+from rmcserve._graph.guards import with_guarded_parts
 from rmcserve._language.declarations import declare
 from rmcserve._language.estimates import read_estimates, read_grid
 from rmcserve._language.expander import Vocabulary
@@ -26,7 +27,7 @@ from rmcserve._models.pde.equation import classified, read_equation
 from rmcserve._models.pde.model import PdeModel, queried_points, within_domain
 from rmcserve._models.pde.natural import NaturalBoundary, implied_faces, is_natural, unreached_faces
 from rmcserve._models.pde.notation import PdeExpander, SpaceTime, find_unknown, read_variables
-from rmcserve._models.pde.unbounded import source_scale
+from rmcserve._models.pde.unbounded import source_scale, within_ends
 from rmcserve._problem.errors import ProblemError, Span
 from rmcserve._problem.keys import Problem
 from rmcserve._result.result import ResultWarning
@@ -48,6 +49,7 @@ def read(problem: Problem) -> PdeModel:
     grid, reader = read_grid(problem.grid, vocabulary), PdeExpander(space, symbols)
     node = reader.scalar(statement.left, {}) - reader.scalar(statement.right, {})
     equation, region = read_equation(node, space, statement.span), DomainReader(problem, space)
+    equation = equation.mapped(lambda node: with_guarded_parts([node], space.t)[0])
     conditions = read_conditions(problem.conditions, space, region.shape)
     vocabulary.used -= grid.keys()
     estimands = read_estimates(problem.estimate, grid, vocabulary, lambda scope: PdeExpander(space, scope))
@@ -79,6 +81,7 @@ def read(problem: Problem) -> PdeModel:
     for span, message in model.faults(model.off_poles(domain.scattered_points), domain.boundary):
         raise span.error(message)
     wall_order(equation, space, domain)
+    model = within_ends(model, queried)
     idle = [f"{space.x[face[0]].label} = {face[2].value:g}" for face in unreached if face not in conditions.bare_faces]
     warnings = reading.unused_data(problem.data, region.used_data)
     for where in idle:

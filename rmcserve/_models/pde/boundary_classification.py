@@ -16,23 +16,36 @@ _NEVER = 1e-3
 _MOST_PLACES = 256
 
 
-def _orders(equation: LinearPde, domain: Domain, walls: PointSet, normals: Array) -> Array:
-    """Return the weak order that each point of a wall allows, which is 1 at an ordinary one."""
+def _classes(equation: LinearPde, domain: Domain, walls: PointSet, normals: Array) -> feller.BoundaryClass:
+    """Apply the test at each point of a wall."""
     distance, diffusions, drifts = max(_NEAR * (domain.size or 1), 1e4 * domain.resolution), [], []
     for near in (PointSet(walls.x - multiple * distance * normals, walls.t) for multiple in (1, feller.RATIO)):
         rate, *drift = domain.values([equation.rate, *equation.drift], near)
         scale = np.where(rate, rate, 1)
         diffusions.append(np.einsum("in,nij,jn->n", normals, equation.matrices(domain, near), normals) / scale)
         drifts.append(-(normals * drift).sum(axis=0) / scale)
-    return feller.classify_boundary(distance, np.array(diffusions), np.array(drifts)).order
+    # The equation's overall sign may still be open.
+    return feller.classify_boundary(distance, np.abs(diffusions), np.sign(diffusions) * drifts)
 
 
 def is_unreached(axis: int, sign: int, place: float, equation: LinearPde, domain: Domain) -> bool:
     """Say whether no walk reaches the side of a box at this place, whose outward normal has this sign."""
+    return equation.drift[axis].value != 0 and bool((_side(axis, sign, place, equation, domain).order < _NEVER).all())
+
+
+def is_reflecting(axis: int, sign: int, place: float, equation: LinearPde, domain: Domain) -> bool:
+    """Say whether a pole of the drift there pushes walks back, even if it is too weak to keep them from it."""
+    if equation.drift[axis].value == 0:
+        return False
+    side = _side(axis, sign, place, equation, domain)
+    return bool((side.is_reflecting & (side.order < 1)).all())
+
+
+def _side(axis: int, sign: int, place: float, equation: LinearPde, domain: Domain) -> feller.BoundaryClass:
     inside = (domain.scattered_points + domain.interior)[:_MOST_PLACES]
     walls, normals = PointSet(inside.x.copy(), inside.t), np.zeros_like(inside.x)
     walls.x[axis], normals[axis] = place, sign
-    return equation.drift[axis].value != 0 and bool((_orders(equation, domain, walls, normals) < _NEVER).all())
+    return _classes(equation, domain, walls, normals)
 
 
 def wall_order(equation: LinearPde, space: SpaceTime, domain: Domain) -> float:
@@ -40,7 +53,7 @@ def wall_order(equation: LinearPde, space: SpaceTime, domain: Domain) -> float:
     walls = domain.boundary[:: -(-len(domain.boundary) // _MOST_PLACES) or 1]
     if not (len(walls) and equation.has_drift):
         return 1.0
-    orders = _orders(equation, domain, walls, np.array(domain.values(domain.wall.normal, walls)))
+    orders = _classes(equation, domain, walls, np.array(domain.values(domain.wall.normal, walls))).order
     if orders[at := int(orders.argmin())] < coverage.SLOWEST_WALL_ORDER:
         raise ProblemError(
             f"the drift keeps walks from the wall at {space.describe(walls, at)}, so steps"

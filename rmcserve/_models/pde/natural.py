@@ -14,7 +14,7 @@ from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._geometry.shapes import Box, Point, Shape
 from rmcserve._graph.evaluation import Flags
 from rmcserve._graph.nodes import Node, substitute
-from rmcserve._models.pde.boundary_classification import is_unreached
+from rmcserve._models.pde.boundary_classification import is_reflecting, is_unreached
 from rmcserve._models.pde.equation import LinearPde
 from rmcserve._models.pde.notation import SpaceTime
 
@@ -110,12 +110,12 @@ def is_natural(face: Face, equation: LinearPde, space: SpaceTime, domain: Domain
 
 
 def implied_faces(equation: LinearPde, space: SpaceTime, domain: Domain, queried: PointSet) -> list[Face]:
-    """Find the variables that end at 0 with no domain given: their diffusion fails beyond, or no walk gets there."""
+    """Find the variables that end at 0 with no domain given: their diffusion fails beyond, or a pole repels."""
     faces, zero = [], equation.rate.graph.zero
     for axis, symbol in enumerate(space.x):
         if (across := equation.diffusion.get((axis, axis))) is None or (queried.x[axis] < 0).any():
             continue
-        if is_unreached(axis, -1, 0, equation, domain):
+        if is_reflecting(axis, -1, 0, equation, domain):
             faces.append((axis, -1, zero))
         elif across.value is None and is_natural((axis, -1, zero), equation, space, domain):
             ours, mirrored = (substitute([across], {symbol: (symbol + 0.1) * sign})[0] for sign in (1, -1))

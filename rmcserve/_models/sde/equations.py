@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from rmcserve._analysis.continuity import with_kinks
 from rmcserve._analysis.features import analyse
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
+from rmcserve._graph.guards import with_guarded_parts
 from rmcserve._graph.nodes import Node, find, substitute, topological
 from rmcserve._graph.parameters import is_finite_constant
 from rmcserve._language.declarations import free_names
@@ -105,7 +107,8 @@ def read_model(
     model = SdeModel(time, start, list(symbols), state, initial, drift, diffusion, len(used), pinned, span, symbols)
     if len(model.coefficients) > limits.COEFFICIENT_TERMS:
         raise ProblemError(f"the coefficients pass the limit of {limits.COEFFICIENT_TERMS:,} terms", field="equations")
-    return model.with_coefficients(in_states(model.coefficients, symbols, time, span))
+    coefficients = with_guarded_parts(in_states(model.coefficients, symbols, time, span), time)
+    return model.with_coefficients(with_kinks(coefficients, state, vocabulary.bumps.values()))
 
 
 def from_stratonovich(model: SdeModel) -> SdeModel:

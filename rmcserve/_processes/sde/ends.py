@@ -1,11 +1,7 @@
 """Puts each state of an SDE to Feller's test, and refuses the means that its poles or its growth leave to no step.
 
 A state is followed along its own axis. Time and the random parameters are held at several values, of which the worst
-counts. The other states are held at their start. Those that it moves may hold it back, so they are also tried at a few
-other values, of which the best counts.
-
-A price whose volatility is another state loses mean exactly if that state explodes under the measure that has the price
-as its numeraire (Sin 1998). That measure adds to the volatility's drift its covariance with the price's return.
+counts. The other states are held at their start.
 """
 
 import math
@@ -21,7 +17,7 @@ from rmcserve._analysis.features import thinned
 from rmcserve._analysis.inputs import Input
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.evaluation import Array, evaluate
-from rmcserve._graph.nodes import Node, find, substitute, topological
+from rmcserve._graph.nodes import Node, find, topological
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.distributions import draw
 from rmcserve._models.means import Payoff, at_nominal
@@ -33,9 +29,6 @@ from rmcserve._processes.sde.functionals import Functionals
 _SCORES = np.array([0, 1, -1, 2, -2, 3, -3, 4.5, -4.5, 6, -6, 7.5, -7.5])
 """Random parameters are tried at these normal scores."""
 _MOST_STATES, _MOST_PAYOFFS, _MOST_DATES = 16, 64, 4
-_PRICE_OVER_PAYOFF = 10
-"""A lost share of a price is a larger share of an option on it. The bound on the chance is itself too high."""
-_BOUNDED = "a payoff that stays bounded far out, such as a put or a probability, is answered"
 
 
 class Ends(NamedTuple):
@@ -65,7 +58,10 @@ def classify_ends(
     With no payoffs nothing is refused, since paths that are only drawn have no mean to lose.
     """
     search = _Search(model, functionals, payoffs, vocabulary, unaveraged)
-    found = vocabulary.graph.decided(search.run) if search.curved or search.volatilities else Ends()
+    if not (search.curved or search.volatilities):
+        return Ends()
+    graph = vocabulary.graph
+    found = graph.decided(lambda: graph.within(graph.workspace(), search.run))
     if not unaveraged:
         return found
     # A density's weights have poles at the turning points of Milstein's term. Without it only a wall stops a flip.
@@ -104,23 +100,19 @@ class _Search:
 
     def run(self) -> Ends:
         """Judge each state that could have an end, and gather what the steps need."""
-        model, graph = self.model, self.model.time.graph
+        model = self.model
         last = max((time for _, time in self._functionals.records), default=model.start)
         if last == model.start:
             return Ends()
         with np.errstate(all="ignore"):
-            suspects = [at for at in self.curved if self._is_suspect(at, last)]
+            suspects = [at for at in self.curved if ends.may_end(self._ray(at, last)[0])]
             walls: set[StateBoundary] = set()
             verdicts = [(at, each) for at in thinned(suspects, _MOST_STATES) for each in self._verdicts(at, walls)]
-            losses = [graph.within(graph.workspace(), self._lost_price, *pair, last) for pair in self.volatilities]
+            losses = [self._lost_price(*pair, last) for pair in self.volatilities]
         entrances = frozenset(at for at, verdict in verdicts if verdict.is_entrance)
         exits = frozenset(at for at, verdict in verdicts if verdict.is_exit)
         loss = max([*losses, *(verdict.loss for _, verdict in verdicts)], default=0.0)
         return Ends(loss, 1.0, entrances, exits, frozenset(walls))
-
-    def _is_suspect(self, at: int, last: float) -> bool:
-        x = self.model.state[at]
-        return bool(ends.vanishing_divisors(self._rows[at], x)) or self._ray(at, last)[0].is_superlinear().any().item()
 
     @cached_property
     def _readers(self) -> dict[Node, list[Node]]:
@@ -175,42 +167,25 @@ class _Search:
         if last == model.start or not (model.diffusion[at] or read.isdisjoint({model.time, *model.state} - {x})):
             return
         ray, weights = self._ray(at, last)
-        divisors = ends.vanishing_divisors(self._rows[at], x)
         feedback = [state for state in model.state if state in moved and state in read and state is not x]
-        rays = [ray, *(_with_states(ray, feedback, value) for value in ((x.graph.zero, x, -x) if feedback else ()))]
-        reaches = [ends.follow(each, divisors) for each in rays]
-        for case in (0, len(weights) // 2):
-            if math.isfinite(distance := reaches[0].runaways[case]):
-                walls.update(invariant_near(model, at, ray.start[case] + ray.side[case] * distance, 1e-7 * distance))
         drives = any(state in moved and state is not x for state in model.state)
-        for case, weight in enumerate(weights.tolist()):
-            reach = min(reaches, key=lambda reach: reach.chance[case] or -1.0 * (not reach.is_open[case]))
-            values = partial(self._values, at, last, ray.start[case], ray.side[case])
-            verdict = ends.judge(
-                reach, case, last - model.start, weight, partial(values, reach.chance[case] > ends.NEVER)
-            )
-            if self._payoffs and (verdict.fault or (verdict.is_exit and drives)):
-                level = ray.start[case] + ray.side[case] * reach.distances[-1, case]
-                raise self._refusal(at, verdict.fault or "explosion", round(level / ray.unit[case], 6) * ray.unit[case])
+        for case, reach in enumerate(ends.follow(ray, feedback)):
+            start, side = ray.start[case], ray.side[case]
+            if math.isfinite(distance := float(reach.runaways)):
+                walls.update(invariant_near(model, at, ray.place(case, distance), 1e-6 * distance))
+            values = partial(self._values, at, last, reach.chance > ends.NEVER, start, side)
+            verdict = ends.judge(reach, last - model.start, weights[case], values)
+            if not self._payoffs:
+                verdict = ends.Verdict(is_entrance=verdict.is_entrance)
+            elif verdict.fault or (verdict.is_exit and drives):
+                raise self._refusal(at, verdict.fault or "explosion", ray.place(case, reach.distances[-1]))
             yield verdict
 
-    def _refusal(self, at: int, fault: str, level: float) -> ProblemError:
-        name, origins = self.model.names[at], self.model.time.graph.origins
-        span = next((origins[entry] for entry in self._rows[at] if entry in origins), self.model.span)
-        if fault == "pole":
-            return span.error(
-                f"paths of {name} can reach the pole at {level + 0:g}, where this equation does not say how they go on;"
-                " smooth it, as x/(x^2 + 0.01) does 1/x, or end at an earlier time"
-            )
-        if fault == "explosion":
-            return span.error(
-                f"paths of {name} can reach infinity by the time that is asked for, so this has no mean; limit the"
-                f" growth, as with min(max({name}, -10), 10) for {name} in the coefficients, or end at an earlier time"
-            )
-        return span.error(
-            f"paths of {name} come back from infinity so fast that steps keep a share of this mean which the true paths"
-            f" lose, as a strict local martingale does; {_BOUNDED}"
-        )
+    def _refusal(self, at: int, fault: str, place: float = 0.0) -> ProblemError:
+        origins = self.model.time.graph.origins
+        entries = self._rows[at] if fault in ("pole", "explosion") else self._rows[at][::-1]
+        span = next((origins[entry] for entry in entries if entry in origins), self.model.span)
+        return span.error(ends.explained(fault, self.model.names[at], place))
 
     def _lost_price(self, at: int, other: int, last: float) -> float:
         """Bound the share of its mean that a price loses to the explosion of its volatility."""
@@ -219,28 +194,14 @@ class _Search:
         is_logarithm = not any(slopes for slopes, _ in parts.values())
         returns = {k: rest if is_logarithm else slopes.get(x, x.graph.zero) for k, (slopes, rest) in parts.items()}
         tilt = x.graph.fold("add", (returns[k] * b for k, b in model.diffusion[other].items() if k in returns))
-        ray, weights = self._ray(other, last, tilt)
-        if not ray.is_superlinear().any():
-            return 0.0
-        reach = ends.follow(ray, ends.vanishing_divisors(self._rows[other], ray.x))
-        loss = _PRICE_OVER_PAYOFF * float((weights * reach.chance * reach.is_open).max())
-        if not ends.rounded_loss(loss):
-            return 0.0
         start = float(self._scenarios([x], last)[0][x][0])
-        distances = np.array([100.0, 200.0]) if is_logarithm else (abs(start) or 1) * np.array([1e20, 1e40])
-        side = 1.0 if is_logarithm else math.copysign(1, start)
-        near, far = np.abs(self._values(at, last, start, side, False, distances)).T
-        prices = np.exp(distances) if is_logarithm else distances
-        if not ((far > 0) & (far / prices[1] >= 1e-3 * near / prices[0])).any():
-            return 0.0
-        if loss > ends.MOST_LOSS:
-            raise model.span.error(
-                f"{model.names[at]} is a strict local martingale, since its volatility {model.names[other]} rises"
-                f" with it so fast; steps keep a share of this mean which the true paths lose at infinity; {_BOUNDED}"
-            )
-        return ends.rounded_loss(loss)
+        values = partial(self._values, at, last, False, start)
+        verdict = ends.judge_price(*self._ray(other, last, tilt), start, is_logarithm, values)
+        if verdict.fault:
+            raise self._refusal(at, verdict.fault)
+        return verdict.loss
 
-    def _values(self, at: int, last: float, start: float, side: float, reads_all: bool, distances: Array) -> Array:
+    def _values(self, at: int, last: float, reads_all: bool, start: float, side: float, distances: Array) -> Array:
         """Return the payoffs, as rows, on some paths that take one state to each distance: for good, or at one date."""
         model, functionals, x = self.model, self._functionals, self.model.state[at]
         payoffs = [payoff for number, payoff in enumerate(self._payoffs) if reads_all or number not in self._unaveraged]
@@ -277,11 +238,6 @@ class _Search:
                 }
                 rows += evaluate(roots, {**fixed, **records}, count)
         return np.reshape(rows, (len(rows), count))[:, 1:]
-
-
-def _with_states(ray: ends.Ray, states: Sequence[Node], value: Node) -> ends.Ray:
-    diffusion, drift = substitute([ray.diffusion, ray.drift], dict.fromkeys(states, value))
-    return replace(ray, diffusion=diffusion, drift=drift)
 
 
 def _sampled_once(roots: Sequence[Node]) -> list[Node]:
