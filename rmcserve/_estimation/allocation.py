@@ -75,7 +75,7 @@ class Allocation:
                 if noisy and counts[noisy] < samples:
                     return counts | {noisy: 4 * counts[noisy]}
                 return self._with_probes(self._with_next_level(counts))
-            if self._is_base_too_coarse(worst):
+            if self._share_for_finer_base(worst):
                 return self._with_base_at(counts, base.term.level + 1)
         for stats in estimator.summed(self._assessment.terms):
             spread = np.nan_to_num(stats.summary.deviation / base.summary.deviation, posinf=1.0).max()
@@ -99,19 +99,21 @@ class Allocation:
         shrinking = np.maximum(stopping.ratios(sampling + budget.bias, goal), 1)
         factors = stopping.ratios(sampling, goal - np.fmin(budget.bias / shrinking, allowed))
         base = self._assessment.base.term
-        moves_base = False
+        base_share = 0.0
         # More samples of levels that have not settled may be wasted.
         if is_short and factors.max() > 1 and not self._is_unsettled(goal):
-            moves_base = self._is_base_too_coarse(int(factors.argmax()))
-            wanted = wanted if moves_base else _larger(wanted, self._optimal_counts(factors))
+            base_share = self._share_for_finer_base(int(factors.argmax()))
+            if not base_share:
+                wanted = _larger(wanted, self._optimal_counts(factors))
+                wanted = wanted if must_refine else _larger(wanted, self._quieter(worst, goal[worst], wanted))
         if must_refine and top(counts) >= estimator.highest_level:
             if budget.bias[worst] >= budget.sampling[worst] or self._is_unsettled(goal):
                 message = "the bias is still above the tolerance at the smallest step allowed"
                 return Termination("out_of_budget", [ResultWarning("step_limit", message)])
             must_refine = False
             wanted = _larger(wanted, self._optimal_counts(np.maximum(factors, 1.2 * (excess == excess[worst]))))
-        counts = stopping.grown(counts, wanted if must_refine or moves_base else _larger(wanted, needs))
-        counts = self._with_base_at(counts, base.level + 1) if moves_base else counts
+        counts = stopping.grown(counts, wanted if must_refine or base_share else _larger(wanted, needs))
+        counts = self._with_base_at(counts, base.level + 1, base_share) if base_share else counts
         return self._with_probes(self._with_next_level(counts) if must_refine else counts)
 
     def _is_unsettled(self, room: Array) -> bool:
@@ -123,18 +125,17 @@ class Allocation:
             for diagnostic in self._budget.diagnostics
         )
 
-    def _with_base_at(self, counts: Counts, level: int) -> Counts:
-        """The new base gets as many samples as the old, so that the answer does not start again."""
-        return {
-            Term(term.role, level) if term.role in ("base", "control") else term: count
-            for term, count in counts.items()
-        }
+    def _with_base_at(self, counts: Counts, level: int, share: float = 1.0) -> Counts:
+        """The new base starts with this share of the old one's samples, so that the answer does not start again."""
+        old = {term: count for term, count in counts.items() if term.role in ("base", "control")}
+        new = {Term(term.role, level): max(share * count, self._estimator.fewest) for term, count in old.items()}
+        return {term: count for term, count in counts.items() if term not in old} | new
 
     def _with_next_level(self, counts: Counts) -> Counts:
         level, estimator = top(counts) + 1, self._estimator
         # A summed level will need about half the samples of the last. With far fewer, its noise would pass for bias.
         inherited = counts[Term("correction", level - 1)] / 2 if estimator.mode == "multi" else 0
-        counts = counts | {Term("correction", level): max(estimator.fewest, inherited)}
+        counts = counts | {Term("correction", level): max(coverage.LEAST_CORRECTIONS, inherited)}
         return self._with_base_at(counts, level) if estimator.mode == "single" else counts
 
     def _with_probes(self, counts: Counts) -> Counts:
@@ -145,8 +146,7 @@ class Allocation:
             return counts
         finest = top(counts)
         cost = terms[max(term for term in terms if is_rung(term))].sampler.cost * 2 ** (finest - top(self._counts))
-        planned = sum(count * terms[term].sampler.cost for term, count in counts.items() if term in terms)
-        affordable = max(_DEEP_SHARE * planned, _LEAST_DEEP_WORK) / (coverage.DEEP_SAMPLES * cost)
+        affordable = max(_DEEP_SHARE * self._work(counts), _LEAST_DEEP_WORK) / (coverage.DEEP_SAMPLES * cost)
         least, most = coverage.DEEP_LEVELS
         level = min(finest + int(np.clip(np.log2(affordable), least + 1, most)), estimator.highest_level)
         if deep.level >= min(max(finest + least, level - 1), level) and deep.level > finest:
@@ -154,16 +154,22 @@ class Allocation:
         counts = {term: count for term, count in counts.items() if term != deep}
         return counts | {Term("probe", level): coverage.DEEP_SAMPLES} if level > finest else counts
 
-    def _is_base_too_coarse(self, place: int) -> bool:
-        """The cost of a sum goes as the square of the sum of its terms' error times root of work. So where a level is
-        too coarse to resemble the next, that one is better drawn by itself."""
+    def _share_for_finer_base(self, place: int) -> float:
+        """The share of the base's samples with which the next level is as accurate as both now are, or 0 to stay.
+
+        The cost of a sum goes as the square of the sum of its terms' error times root of work. So where a level is too
+        coarse to resemble the next, that one is better drawn by itself.
+        """
         assessment, base = self._assessment, self._assessment.base
         finer = assessment.terms.get(Term("correction", base.term.level + 1))
         if self._estimator.mode != "multi" or finer is None:
-            return False
+            return 0.0
         gradient = self._estimator.estimand_map.gradient_of(place, assessment.means)
-        ours, next_up = (gradient @ each.error * math.sqrt(each.count * each.sampler.cost) for each in (base, finer))
-        return bool(next_up > _FINER_BASE_PRICE * ours)
+        ours, next_up = (float(gradient @ each.error) for each in (base, finer))
+        if not next_up * math.sqrt(finer.work) > _FINER_BASE_PRICE * ours * math.sqrt(base.work):
+            return 0.0
+        # Sobol points lose more than the square root from fewer samples.
+        return max(ours / math.hypot(ours, next_up), 1 / base.count) ** (1 if base.sampler.is_sobol else 2)
 
     def _optimal_counts(self, factors: Array) -> Counts:
         """Counts in proportion to sqrt(variance / cost), for the value whose error must shrink by the most."""
@@ -179,6 +185,24 @@ class Allocation:
             for stats, growth in zip(summed, growths, strict=True)
             if growth > (1.4 if stats.sampler.is_sobol else 1) or growth == growths.max()
         }
+
+    def _quieter(self, place: int, goal: float, wanted: Counts) -> Counts:
+        """More samples for corrections whose noise takes a larger share of the goal than they take of the work.
+
+        The sum's work goes as one over the square of what the bias leaves, so those samples save more than they cost.
+        """
+        assessment, finest = self._assessment, top(self._counts)
+        planned = self._work(stopping.grown(self._counts, wanted))
+        gradient = self._estimator.estimand_map.gradient_of(place, assessment.means)
+        noises = self._estimator.bias(assessment.terms, assessment.errors).noises[1:] @ gradient
+        last = [assessment.terms[Term("correction", level)] for level in (finest - 1, finest)]
+        growths = (stopping.ratios(noises, 2 * goal * np.ones(2)) * planned / [stats.work for stats in last]) ** (2 / 3)
+        return {stats.term: stats.count * growth for stats, growth in zip(last, growths, strict=True) if growth > 2}
+
+    def _work(self, counts: Counts) -> float:
+        """The cost of these counts, but for the terms that have no sampler yet."""
+        terms = self._assessment.terms
+        return sum(count * terms[term].sampler.cost for term, count in counts.items() if term in terms)
 
     def _noisy_term(self, place: int, allowed: float) -> Term | None:
         """The correction to sample further, unless one value's bias is clearly more than is `allowed`.

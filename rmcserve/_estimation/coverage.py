@@ -7,6 +7,9 @@ All other constants of the package bear on cost alone. After a change here, run 
 
 LEAST_SAMPLES = 1024
 """No run stops on fewer, so an event with a chance of 1% has come up about ten times."""
+LEAST_CORRECTIONS = 256
+"""A dear correction may have this few, since the rule of three stands in for its rare events. Two such mean squares of
+normal samples tell a fall by half from none by more than four standard errors."""
 FEWEST_TRUSTED_SAMPLES = 30
 """With fewer, the shape of the samples cannot be judged at all."""
 SHAPE_TO_TRUST = (25, 4)

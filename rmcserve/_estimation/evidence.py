@@ -83,7 +83,7 @@ def weigh(
         if is_open.any():
             noisier = coarse if coarse_noise[is_open].max() > fine_noise[is_open].max() else fine
             # Rare hits may be too dear to count, but ordinary samples tell within a few hundred.
-            if 4 * noisier.work <= spare_work or (is_required and noisier.count < 4 * coverage.DEEP_SAMPLES):
+            if 4 * noisier.work <= spare_work or (is_required and noisier.count < coverage.LEAST_CORRECTIONS):
                 needs[noisier.term] = 4 * noisier.count
                 is_unclear |= is_open
                 is_against &= ~is_open

@@ -20,7 +20,7 @@ from typing import Literal
 
 import numpy as np
 
-from rmcserve._estimation import coverage, evidence, stopping
+from rmcserve._estimation import coverage, evidence, stopping, tuning
 from rmcserve._estimation.allocation import PROBE, Allocation, is_deep, is_rung, top
 from rmcserve._estimation.bias import Bias, Probe, remaining_bias
 from rmcserve._estimation.budget import LevelStats, Term, TermError, summed_means
@@ -107,7 +107,9 @@ class MultilevelEstimator(Estimator):
 
     def first_counts(self) -> Counts:
         """A hierarchy starts with the three corrections that its bias is extrapolated from."""
-        counts: Counts = {Term("correction", level): self.fewest for level in (1, 2, 3) if self.is_hierarchy}
+        counts: Counts = {
+            Term("correction", level): coverage.LEAST_CORRECTIONS for level in (1, 2, 3) if self.is_hierarchy
+        }
         for role in ("control", "base")[not self.has_control :]:
             counts[Term(role, 3 if self.mode == "single" else 0)] = self.fewest
         counts = self.with_probe(counts)
@@ -125,7 +127,8 @@ class MultilevelEstimator(Estimator):
 
     def count_for(self, term: Term, wanted: float, sampler: Sampler) -> int:
         """A whole block would be too dear for the deep probe. The other stays within its share of fixed samples."""
-        count = super().count_for(term, wanted, sampler)
+        least = self._fewest_of(term, sampler) if term.role == "correction" else 0
+        count = super().count_for(term, max(wanted, least), sampler)
         return int(min(count, wanted if is_deep(term) else self._most_probed if term == PROBE else count))
 
     def first_answer(self, counts: Counts) -> list[Term]:
@@ -175,7 +178,8 @@ class MultilevelEstimator(Estimator):
             reference = known.reference and (known.reference[0], known.reference[1] + means.bias)
             known = changed(known, rounding=rounding, reference=reference, judged=is_judged & known.judged)
             name = estimand_map.name_output
-            diagnostics += diagnose(stats.summary, stats.tails, known, name, self.advice, stats.term, self.fewest)
+            fewest = self._fewest_of(stats.term, stats.sampler)
+            diagnostics += diagnose(stats.summary, stats.tails, known, name, self.advice, stats.term, fewest)
         assessment = Assessment(terms, errors, means, estimand_map.assess(means, diagnostics))
         assessment.budget.diagnostics[:0] = map(estimand_map.located, self.diagnose(assessment))
         return assessment
@@ -227,6 +231,12 @@ class MultilevelEstimator(Estimator):
         if self.variance_orders is None:
             return coverage.VARIANCE_ORDER if self.mode == "multi" else -math.inf
         return self.variance_orders
+
+    def _fewest_of(self, term: Term, sampler: Sampler) -> int:
+        """Dear corrections start with fewer samples, since their errors allow for what they may hide."""
+        if term.role != "correction":
+            return self.fewest
+        return tuning.affordable(self.fewest, sampler.cost / 4, coverage.LEAST_CORRECTIONS)
 
     def _last_corrections(self, terms: Mapping[Term, LevelStats]) -> list[LevelStats]:
         """The terms that the bias is read from. There are none if the first round was cut short before them."""
