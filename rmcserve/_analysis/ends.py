@@ -13,10 +13,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rmcserve._analysis import feller
+from rmcserve._analysis.inputs import is_free
 from rmcserve._analysis.switches import divisor_of
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.evaluation import Array, Flags, evaluate
-from rmcserve._graph.nodes import Node, dependents, find, substitute
+from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
 from rmcserve._graph.operations import QUOTIENTS
 
 NEVER = 1e-15
@@ -156,6 +157,22 @@ def _zeros(ray: Ray, node: Node) -> Array:
     # At a zero the values keep falling as the bracket closes in.
     is_zero = (rims[-1] < 0.5 * rims[-3]) | (sizes.min(axis=0) <= 1e-14 * rims[0])
     return np.where(is_found & is_zero, (low + high) / 2, math.inf)
+
+
+def pole_levels(x: Node, drift: Node, start: float) -> set[float]:
+    """Find the nearest zeros on each side of the divisors that read x alone, to the last digit."""
+    levels = set()
+    ray = Ray(x, x.graph.zero, drift, np.full(2, start), np.array([1.0, -1.0]), np.ones(2), {})
+    for divisor in _vanishing_divisors([drift], x):
+        if any(is_free(node) and node is not x for node in topological([divisor])):
+            continue
+        for case, distance in enumerate(_zeros(ray, divisor).min(axis=0).tolist()):
+            if math.isfinite(distance):
+                level = ray.start[case] + ray.side[case] * distance
+                # Rounding to few digits finds a level at 0, near which numbers are too dense to search.
+                near = np.append(ray.place(case, distance), level + 1e-11 * distance * np.linspace(-1, 1, 2**17))
+                levels.add(float(near[np.nan_to_num(np.abs(evaluate([divisor], {x: near}, len(near))[0])).argmin()]))
+    return levels
 
 
 def _first_end(ray: Ray, divisors: Sequence[Node]) -> tuple[Array, Flags, Flags]:

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import rmcserve
 from rmcserve._analysis import feller
-from tests.support import assert_right, codes, pde, refusal, sde
+from tests.support import assert_right, codes, failure, pde, refusal, sde
 
 PHI = stats.norm.cdf
 BRIDGE = "dX = (1 - X)/(1 - t)*dt + dW"
@@ -167,6 +167,21 @@ def test_a_pole_that_draws_paths_in_is_refused(problem):
     assert "can reach the pole at" in refusal(problem).message
 
 
+def test_repelling_poles_are_found_in_any_spelling():
+    """The first settles to the density 1 - x^2. The second is the latitude of a point that wanders on a sphere."""
+    settled = rmcserve.solve(sde("dX = -X/(1 - X^2)*dt + dW", "X(0) = 0", "E[X(3)^2]", rtol=0.02))
+    assert_right(settled, 1 / 5)
+    latitude = rmcserve.solve(sde("dX = -tan(X)/2*dt + dW", "X(0) = 1", "E[sin(X(1))]", rtol=0.02))
+    assert_right(latitude, math.sin(1) / math.e)
+
+
+def test_a_state_between_walls_keeps_its_second_derivatives():
+    """X = tanh(s W)."""
+    equation, estimate = "dX = -s^2*X*(1 - X^2)*dt + s*(1 - X^2)*dW", "diff(E[X(1)^2], s, 2)"
+    truth = stats.norm.expect(lambda w: 2 * w**2 * (1 - np.tanh(0.3 * w) ** 2) * (1 - 3 * np.tanh(0.3 * w) ** 2))
+    assert_right(rmcserve.solve(sde(equation, "X(0) = 0", estimate, parameters={"s": 0.3}, rtol=0.05)), truth)
+
+
 def test_the_advice_on_a_pole_helps():
     smoothed = sde("dX = -X/(X^2 + 0.01)*dt + dW", "X(0) = 1", "E[X(1)^2]", atol=0.02)
     assert rmcserve.solve(smoothed).status == "converged"
@@ -186,6 +201,11 @@ def test_the_advice_on_a_pole_helps():
 )
 def test_a_linear_sde_is_solved_through_a_pole_in_time(equations, conditions, estimates, truths):
     assert_right(rmcserve.solve(sde(equations, conditions, estimates, atol=0.01)), *truths)
+
+
+def test_a_law_that_is_too_stiff_is_refused_before_any_work(monkeypatch):
+    monkeypatch.delattr("rmcserve._processes.sde.varying.VaryingLaws._refined")
+    assert "too stiff" in failure(sde("dX = -1e7*(1 + t)*X*dt + dW", "X(0) = 1", "E[X(1)^2]"))
 
 
 def test_the_paths_of_a_bridge_end_at_its_pin():

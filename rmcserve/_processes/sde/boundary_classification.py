@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmcserve._analysis import feller
+from rmcserve._analysis import ends, feller
+from rmcserve._analysis.switches import divisor_of
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.nodes import Node, find, substitute, topological
-from rmcserve._graph.operations import COMPARISONS, ENTIRE, INEQUALITIES
+from rmcserve._graph.operations import COMPARISONS, ENTIRE, INEQUALITIES, QUOTIENTS
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import at_nominal
 from rmcserve._models.sde.model import SdeModel
@@ -58,11 +59,16 @@ def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBounda
     """Find the poles of the drift that push paths back, as in a Bessel process of a dimension above 1."""
     model, poles = _at_nominal(model, vocabulary), []
     for at, (x, drift) in enumerate(zip(model.state, model.drift, strict=True)):
-        divisors = [node.args[node.op == "div"] for node in find([drift], "div", "pow") if not _is_polynomial(node)]
+        divisors = [divisor for node in find([drift], *QUOTIENTS) if (divisor := divisor_of(node))]
         if x not in (parts := topological(divisors)):
             continue
         variance = x.graph.fold("add", (b * b for b in model.diffusion[at].values()))
-        for pole in _around_start(model, at, set(_zeros(parts, x))):
+        levels, start = set(_zeros(parts, x)), model.initial[at].value
+        if start is not None and any(first_nonlinearity(divisor, {x}) for divisor in divisors):
+            with np.errstate(all="ignore"):
+                found = ends.pole_levels(x, drift, start)
+            levels |= {level for level in found if not np.isclose(list(levels), level, 1e-9, 0).any()}
+        for pole in _around_start(model, at, levels):
             near = pole.level + pole.side * 1e-12 * max(abs(pole.level), 1e-6)
             distance, ranges = abs(near - pole.level), state_ranges(model, [])
             points = [{x: x.graph.constant(pole.level + pole.side * distance * k)} for k in (1, feller.RATIO)]

@@ -62,11 +62,14 @@ def classify_ends(
         return Ends()
     graph = vocabulary.graph
     found = graph.decided(lambda: graph.within(graph.workspace(), search.run))
+    if unaveraged or any(bumps for payoff in payoffs for bumps in payoff):
+        # Derivatives do not pass a reflection well, so it is kept only where paths need it.
+        found = found._replace(walls=frozenset(wall for wall in found.walls if wall.state in found.entrances))
     if not unaveraged:
         return found
     # A density's weights have poles at the turning points of Milstein's term. Without it only a wall stops a flip.
     is_walled = found.entrances <= {wall.state for wall in found.walls}
-    return found._replace(order=1.0 if is_walled else 0.25, entrances=frozenset())
+    return found._replace(order=found.order if is_walled else 0.25, entrances=frozenset())
 
 
 class _Search:
@@ -112,7 +115,7 @@ class _Search:
         entrances = frozenset(at for at, verdict in verdicts if verdict.is_entrance)
         exits = frozenset(at for at, verdict in verdicts if verdict.is_exit)
         loss = max([*losses, *(verdict.loss for _, verdict in verdicts)], default=0.0)
-        return Ends(loss, 1.0, entrances, exits, frozenset(walls))
+        return Ends(loss, 0.75 if entrances else 1.0, entrances, exits, frozenset(walls))
 
     @cached_property
     def _readers(self) -> dict[Node, list[Node]]:

@@ -24,6 +24,8 @@ _MOST_NUMBERS = 2**18
 """One array holds at most this many numbers."""
 _MOST_WORK = 2**28
 """Work is counted in numbers iterated. For a small system, this much takes a few seconds."""
+_MOST_STIFFNESS = 1e6
+"""Rates that add up to more than this are sure to need more work than that, and are refused before any is done."""
 
 
 class VaryingLaws:
@@ -47,8 +49,17 @@ class VaryingLaws:
         self._work = 0
         square = np.full((len(starts), self._size, self._size), _TINY)
         with np.errstate(all="ignore"):
+            if len(starts) and (stiffness := self._stiffness(starts, ends)).sum() > _MOST_STIFFNESS:
+                raise _too_stiff(starts[stiffness.argmax()])
             laws = self._refined(starts, ends, Transition(square, square[..., 0], square))
         return [Transition(*law) for law in zip(*laws, strict=True)]
+
+    def _stiffness(self, starts: Array, ends: Array) -> Array:
+        """Return each width times the largest rate sqrt|A[i, j] A[j, i]|, which no choice of units changes."""
+        parts = np.array_split((starts + ends) / 2, -(-len(starts) * len(self._constants) // _MOST_NUMBERS))
+        drifts = (self._coefficients(times[:, None])[0][0] for times in parts if len(times))
+        rates = [np.abs(drift * drift.swapaxes(2, 3)).max(axis=(1, 2, 3)) for drift in drifts]
+        return np.asarray(np.sqrt(np.concatenate(rates)) * (ends - starts))
 
     def _refined(self, starts: Array, ends: Array, floors: Transition) -> Transition:
         """Halve the intervals until their laws settle. Errors below the `floors` are lost in a longer interval."""
@@ -69,10 +80,7 @@ class VaryingLaws:
         if is_rough.any():
             starts, middles, ends = starts[is_rough], middles[is_rough], ends[is_rough]
             if self._work > _MOST_WORK or ((middles <= starts) | (ends <= middles)).any():
-                raise SolveError(
-                    f"near time {starts[0]:g}, the coefficients are too stiff or too rough for the law of a step to"
-                    " be computed; try the method mlmc"
-                )
+                raise _too_stiff(starts[0])
             floors = _taken(Transition(*handed), np.tile(np.flatnonzero(is_rough), 2))
             finer = _joined(self._refined(np.concatenate([starts, middles]), np.concatenate([middles, ends]), floors))
             for part, better in zip(joined, finer, strict=True):
@@ -129,6 +137,13 @@ class VaryingLaws:
         pushed = integral(sizes @ errors[1]) + slip @ integral(sizes @ np.abs(forcing))
         cross += slip @ np.abs(covariance)
         return laws, Transition(moved, pushed[..., 0], cross + cross.swapaxes(1, 2)), is_lost
+
+
+def _too_stiff(time: float) -> SolveError:
+    return SolveError(
+        f"near time {time:g}, the coefficients are too stiff or too rough for the law of a step to be computed;"
+        " try the method mlmc"
+    )
 
 
 def _taken(laws: Transition, which: Indices) -> Transition:
