@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmcserve._estimation.budget import TermError
 from rmcserve._estimation.coverage import SLOWEST_ORDER
 from rmcserve._graph.evaluation import Array, Flags
 
@@ -45,20 +46,23 @@ class Probe:
         return cls(1 / (1 - 2**-order), 1 / 64, is_coupled=True)
 
 
-def remaining_bias(means: Sequence[Array], errors: Sequence[Array], orders: tuple[float, float]) -> Bias:
-    """The sum of the corrections after these three, were each 2^-order times the one before.
+def remaining_bias(means: Sequence[Array], errors: Sequence[TermError], orders: tuple[float, float]) -> Bias:
+    """The sum of the corrections after the last three, were each 2^-order times the one before.
 
     The order stays within the `orders`, unless the corrections insist on a lower one. No theory then says that it will
     not sink further, so its shortfall counts twice. Each correction then predicts the
     sum. The bound is their weighted average plus its standard error. It is never less than the root mean square that
     either of the finer two leaves possible, so a correction that is too noisy to confirm the average widens it.
     """
-    sizes, noises = np.abs(means), np.array(errors)
+    # What a correction may hide is no reason to believe in a faster order.
+    slow = _slow_order(np.array(means), np.array([error.seen for error in errors]), orders[0])
+    means = means[-3:]
+    sizes, noises = np.abs(means), np.array([error.total for error in errors[-3:]])
     at_least = np.log2(np.maximum(sizes[0] - noises[0], 0) / (sizes[2] + noises[2])) / 2
     at_most = np.log2((sizes[0] + 2 * noises[0]) / np.maximum(sizes[2] - 2 * noises[2], 0)) / 2
     order = np.fmin(np.fmax(np.fmin(at_least, orders[1]), orders[0]), at_most)
-    sinking = np.log2(sizes[0] / sizes[2]) - orders[0]
-    ratio = 2 ** np.maximum(np.where(order < orders[0], sinking, order), SLOWEST_ORDER)
+    observed = np.where(order < orders[0], np.log2(sizes[0] / sizes[2]) / 2, np.fmax(slow, at_least))
+    ratio = 2 ** np.maximum(np.where(observed < orders[0], 2 * observed - orders[0], order), SLOWEST_ORDER)
     factors = ratio ** np.array([[-2], [-1], [0]]) / (ratio - 1)
     sizes, noises = sizes * factors, noises * factors
     least = noises.min(axis=0)
@@ -68,3 +72,14 @@ def remaining_bias(means: Sequence[Array], errors: Sequence[Array], orders: tupl
     # A coarse correction may be small by a change of sign, so either of the finer two can overrule the average.
     total = np.maximum(average + noises[0], np.hypot(sizes[1:], noises[1:]).max(axis=0))
     return Bias(total, np.maximum(average, sizes[1:].max(axis=0)), noises, order < SLOWEST_ORDER)
+
+
+def _slow_order(means: Array, errors: Array, least: float) -> Array:
+    """The order across all these corrections where they fall steadily, but clearly more slowly than the `least`.
+
+    It is infinite elsewhere. More levels tell this where the last three are too noisy to.
+    """
+    sizes, span = np.abs(means), len(means) - 1
+    is_steady = (np.diff(means * np.sign(means[0]), axis=0) < 2 * errors[1:]).all(axis=0) & (means[0] * means[-1] > 0)
+    at_most = np.log2((sizes[0] + 2 * errors[0]) / np.maximum(sizes[-1] - 2 * errors[-1], 0)) / span
+    return np.where(is_steady & (at_most < least), np.log2(sizes[0] / sizes[-1]) / span, np.inf)

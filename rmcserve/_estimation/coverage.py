@@ -44,6 +44,9 @@ variance is then known to about a quarter."""
 SLOWEST_ORDER = 0.25
 """Corrections that shrink more slowly with the step are taken not to converge. The slowest order that theory gives for
 the problems that are accepted is 0.5."""
+TREND_LEVELS = 5
+"""So many of the last corrections may show a slower order than the scheme's. With errors of a tenth each, they tell an
+order of 0.8 from 1, where three tell only 0.7."""
 STALL_FLOOR = (0.05, 100, 4)
 """Corrections that do not shrink are only noise while they are below the sum of these multiples of the standard error,
 of the rounding in double precision, and of a GPU's."""

@@ -211,11 +211,11 @@ class MultilevelEstimator(Estimator):
 
     def bias(self, terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError]) -> Bias:
         """What the steps or the smoothing leave in each output. It is 0 while it has not been measured."""
-        if self.mode == "exact" or not (last := self._last_corrections(terms)):
+        if self.mode == "exact" or not (last := self._last_corrections(terms, coverage.TREND_LEVELS)):
             return Bias.measured(*[np.zeros(self.estimand_map.outputs)] * 2)
         if self.probe is None:
             means = [stats.summary.mean for stats in last]
-            return remaining_bias(means, [errors[stats.term].total for stats in last], self.weak_orders)
+            return remaining_bias(means, [errors[stats.term] for stats in last], self.weak_orders)
         gap, noise = terms[PROBE].summary.mean, errors[PROBE].total * critical_value(0.68, terms[PROBE].units - 1)
         if not self.probe.is_coupled:
             base = terms[Term("base", 0)]
@@ -238,10 +238,10 @@ class MultilevelEstimator(Estimator):
             return self.fewest
         return tuning.affordable(self.fewest, sampler.cost / 4, coverage.LEAST_CORRECTIONS)
 
-    def _last_corrections(self, terms: Mapping[Term, LevelStats]) -> list[LevelStats]:
+    def _last_corrections(self, terms: Mapping[Term, LevelStats], most: int = 3) -> list[LevelStats]:
         """The terms that the bias is read from. There are none if the first round was cut short before them."""
         rungs = [terms[term] for term in sorted(filter(is_rung, terms))]
-        return rungs[-3:] if self.probe or len(rungs) >= 3 else []
+        return rungs[-most:] if self.probe or len(rungs) >= 3 else []
 
     def _prior(self, stats: LevelStats, base: LevelStats, terms: Mapping[Term, LevelStats]) -> PriorBounds:
         """Whatever the method knows, a correction with few hits may hide some."""

@@ -82,7 +82,7 @@ def test_a_correction_hides_the_base_height_until_it_has_hits():
 
 def test_corrections_that_fall_ever_more_slowly_are_not_extrapolated_at_their_present_rate():
     terms = 1 / np.arange(6.0, 10**6) ** 3
-    bias = remaining_bias(list(terms[:3, None]), list(0.01 * terms[:3, None]), (1, 1))
+    bias = remaining_bias(list(terms[:3, None]), [TermError(error, error) for error in 0.01 * terms[:3, None]], (1, 1))
     assert bias.total[0] > terms[3:].sum()
 
 
