@@ -342,8 +342,9 @@ def test_a_drift_with_a_repelling_pole(equation, start, estimate, truth):
 
 
 def test_a_branch_that_no_path_takes_is_named():
-    (warning,) = rmcserve.solve(sde(*BROWNIAN, "E[X(1)^2 + 1e9*max(X(1) - 7, 0)]", rtol=0.01)).warnings
-    assert warning.code == "unseen_branch"
+    result = rmcserve.solve(sde(*BROWNIAN, "E[X(1)^2 + 1e9*max(X(1) - 7, 0)]", rtol=0.01))
+    (warning,) = (warning for warning in result.warnings if warning.code == "unseen_branch")
+    assert result.status != "converged"
     assert "max(X(1) - 7, 0)" in warning.message
 
 

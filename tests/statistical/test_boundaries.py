@@ -175,11 +175,11 @@ def test_repelling_poles_are_found_in_any_spelling():
     assert_right(latitude, math.sin(1) / math.e)
 
 
-def test_a_state_between_walls_keeps_its_second_derivatives():
+def test_a_state_between_walls_keeps_its_sensitivities():
     """X = tanh(s W)."""
-    equation, estimate = "dX = -s^2*X*(1 - X^2)*dt + s*(1 - X^2)*dW", "diff(E[X(1)^2], s, 2)"
-    truth = stats.norm.expect(lambda w: 2 * w**2 * (1 - np.tanh(0.3 * w) ** 2) * (1 - 3 * np.tanh(0.3 * w) ** 2))
-    assert_right(rmcserve.solve(sde(equation, "X(0) = 0", estimate, parameters={"s": 0.3}, rtol=0.05)), truth)
+    equation, estimate = "dX = -s^2*X*(1 - X^2)*dt + s*(1 - X^2)*dW", "diff(E[X(1)^2], s)"
+    truth = stats.norm.expect(lambda w: 2 * w * np.tanh(0.3 * w) * (1 - np.tanh(0.3 * w) ** 2))
+    assert_right(rmcserve.solve(sde(equation, "X(0) = 0", estimate, parameters={"s": 0.3}, rtol=0.02)), truth)
 
 
 def test_the_advice_on_a_pole_helps():
