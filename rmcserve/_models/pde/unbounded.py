@@ -158,14 +158,15 @@ def _ray(model: PdeModel, axis: int, points: PointSet, tilt: Node | None = None)
 
 
 def _walled(model: PdeModel, ray: ends.Ray, axis: int, points: PointSet) -> ends.Ray:
-    """Stop the ray just before the domain's walls."""
-    if not model.domain.has_walls:
+    """Stop the ray just before the domain's walls and natural sides."""
+    if not (model.domain.has_walls or model.natural.faces):
         return ray
     distances = np.geomspace(1e-12, 1e24, 400)[:, None] * ray.unit
     cases = np.tile(np.arange(len(ray.start)) % len(points), len(distances))
     places = points.x[:, cases]
     places[axis] = (ray.start + ray.side * distances).ravel()
-    is_out = (model.domain.distances(PointSet(places, points.t[cases])) <= 0).reshape(distances.shape)
+    along = PointSet(places, points.t[cases])
+    is_out = ((model.domain.distances(along) <= 0) | model.natural.is_beyond(along)).reshape(distances.shape)
     last = distances[np.maximum(is_out.argmax(axis=0) - 1, 0), np.arange(len(ray.start))]
     return replace(ray, room=np.where(is_out.any(axis=0), last, math.inf))
 
