@@ -1,7 +1,7 @@
 """A diffusion as the analysis sees it, be it an SDE or what stands behind a PDE, and where its paths go."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -61,11 +61,18 @@ class Diffusion:
     inside: Node
     most_noise_rate: float = math.inf
     """A root's slope has no bound near zero, where no step resolves it, so such a noise counts up to this rate only."""
+    totals: Collection[int] = ()
+    """These states only sum their drifts up, from 0, and no coefficient reads them."""
 
     @property
     def graph(self) -> Graph:
         """The graph of its expressions."""
         return self.time.graph
+
+    @property
+    def coefficients(self) -> list[Node]:
+        """The entries of the drift and of the noise."""
+        return [*self.drift, *(entry for row in self.noise for entry in row.values())]
 
     @cached_property
     def _jacobian(self) -> dict[Node, dict[Node, Node]]:
@@ -110,6 +117,12 @@ class Diffusion:
         """The velocity b of the cyclic states, and their acceleration J b."""
         velocity = {self.state[at]: self.drift[at] for at in self.cyclic}
         return list(velocity.values()), directional(list(velocity.values()), velocity)
+
+    @cached_property
+    def local_rate(self) -> Node:
+        """The `rate`, or that at which the flow bends if it is faster."""
+        speed, bend = (self.graph.fold("add", (each * each for each in part)) for part in self.flow)
+        return self.rate.apply("max", STEPS_PER_RATE * (bend / speed).apply("finite_or", 0).apply("sqrt"))
 
     def reach(self, step: Node, deviations: float) -> list[Node]:
         """How far each state may get in a step: by its drift, and by so many standard deviations of its noise."""
@@ -193,9 +206,8 @@ def _scout_tape(diffusion: Diffusion, symbols: Sequence[Node]) -> tuple[Compiled
     """Lower a step that is as long as the local rate allows. Also return its numbers of normals and of additions."""
     graph, state, time = diffusion.graph, diffusion.state, diffusion.time
     longest, normals = graph.symbol("longest"), {k: graph.symbol("z") for row in diffusion.noise for k in row}
-    speed, bend = (graph.fold("add", (each * each for each in part)) for part in diffusion.flow)
-    rate = diffusion.rate.apply("max", STEPS_PER_RATE * (bend / speed).apply("finite_or", 0).apply("sqrt"))
-    step = longest.apply("min", 1 / rate)
+    rate = diffusion.local_rate
+    step = longest.apply("min", 1 / rate.apply("max", substitute([rate], {time: time + 0.99 * longest})[0]))
     noise = [dot(row.values(), [normals[k] for k in row], graph.zero) * step.apply("sqrt") for row in diffusion.noise]
 
     def drift(point: Sequence[Node], share: float) -> list[Node]:

@@ -35,10 +35,12 @@ _SEEN_BY_LEVELS = 2
 _DEEPEST = 40
 """The search ends at about 1e-12 of a step's reach."""
 _CHILDREN, _MOST_NUMBERS = 512, 2**14
-_STEPS_NEAR_LAYER = 24
-"""Measured on thin barriers and absorbers: the steps that adapt, for each one of the search's that is too long."""
-_ADAPTIVE_PRICE = 2
-"""A step that adapts costs some eight fixed ones, but resolves a layer as well as four times as many would."""
+_STEPS_NEAR_LAYER = 48
+"""Measured on thin barriers and absorbers: the steps that adapt, for each one of the search's at its busiest depth."""
+_ADAPTIVE_PRICE = 40
+"""A step that adapts costs about so many fixed ones: for its bounds, its coupling, and the lanes that run empty."""
+_GRAIN = 0.5
+_FAINT = 1e-3
 _MOST_SEARCHES = 24
 _ROUNDING = 8 * sys.float_info.epsilon
 
@@ -61,8 +63,8 @@ class Layers:
     fixed: Container[Node]
     uniform_step: float
     """With this step everywhere, the first levels would see the layers."""
-    shortest_step: float
-    """A step that adapts need not shrink below this at level 0."""
+    heights: Sequence[float]
+    """For each check, the most that was seen to be hidden."""
     density: float
     """Steps that adapt take about this many for a unit of time."""
 
@@ -72,10 +74,20 @@ class Layers:
         return _ADAPTIVE_PRICE * self.density * self.uniform_step < 1
 
     def is_rough(self, step: Node) -> Node:
-        """Build the condition, on the diffusion's time and state, that a step from there is too long."""
-        widths, limits, _ = _changes(self.diffusion, self.checks, self.fixed, step, {})
-        passed = (width.apply("less_equal", limit) for width, limit in zip(widths, limits, strict=True))
-        return 1 - step.graph.fold("min", passed).apply("finite_or", 0)
+        """Build the condition, on the diffusion's time and state, that a step from there is too long for level 0."""
+        diffusion, graph = self.diffusion, step.graph
+        widths, limits, _ = _changes(diffusion, self.checks, self.fixed, step, {})
+        passed = []
+        for check, width, limit, height in zip(self.checks, widths, limits, self.heights, strict=True):
+            # A total may also change by a share of what it has gathered, as under a relative tolerance.
+            grain = _GRAIN * abs(diffusion.state[check.state]) / step if _is_total(check, diffusion) else graph.zero
+            passed.append(width.apply("less_equal", limit + grain + _FAINT**2 * height))
+        # No step resolves the edge of a layer, nor a pole, so each test has a floor.
+        hides = (1 - graph.fold("min", passed).apply("finite_or", 0)) * graph.apply(
+            "less", self.uniform_step / 16, step
+        )
+        is_unstable = graph.one.apply("less", step * diffusion.local_rate)
+        return hides.apply("max", is_unstable * graph.apply("less", self.uniform_step / 4096, step))
 
 
 def candidates(diffusion: Diffusion, fixed: Container[Node] = ()) -> list[Check]:
@@ -92,6 +104,10 @@ def candidates(diffusion: Diffusion, fixed: Container[Node] = ()) -> list[Check]
     return [check for check in checks if check.node in suspects]
 
 
+def _is_total(check: Check, diffusion: Diffusion) -> bool:
+    return check.role == "drift" and check.state in diffusion.totals
+
+
 def _is_mild(node: Node, moving: Container[Node]) -> bool:
     """Sums and products of waves and low powers change as much between any few points as they can at all."""
     if node.op in ("div", "pow"):
@@ -101,26 +117,26 @@ def _is_mild(node: Node, moving: Container[Node]) -> bool:
 
 def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Container[Node] = ()) -> Layers | None:
     """Search around the survey's points for what the levels from this `step` would not see."""
-    pending, zooms, found = [checks] if (checks := candidates(diffusion, fixed)) else [], [], []
+    checks, found, deepest, density = candidates(diffusion, fixed), dict[Check, float](), 0, 1 / step
+    groups = ([check for check in checks if _is_total(check, diffusion) == is_total] for is_total in (False, True))
+    pending = [group for group in groups if group]
     for _ in range(_MOST_SEARCHES):
         if not pending:
             break
         checks = pending.pop(0)
         parts = [checks[::2], checks[1::2]] if len(checks) > 1 else [[term] for term in _terms(checks[0], fixed)]
         # A pole would cover up the layers of the coefficients that are searched with it, so they are parted.
-        zoom = _Search(diffusion, checks, fixed, survey).zoom(step, may_give_up=bool(parts))
-        if zoom is None:
+        search = _Search(diffusion, checks, fixed, survey)
+        shares = search.zoom(step, may_give_up=bool(parts))
+        if shares is None:
             pending += parts
-        elif len(zoom) > _SEEN_BY_LEVELS:
-            zooms.append(zoom)
-            found += checks
-    if not zooms:
-        return None
-    finest = step / 4.0 ** max(map(len, zooms))
-    density = (
-        1 + sum(_STEPS_NEAR_LAYER * share * 4.0**depth for shares in zooms for depth, share in enumerate(shares))
-    ) / step
-    return Layers(diffusion, found, fixed, finest, finest / 16, density)
+        elif len(shares) > _SEEN_BY_LEVELS:
+            found, deepest = found | dict(zip(checks, search.heights.tolist(), strict=True)), max(deepest, len(shares))
+            # Once a total has gathered something, its steps shrink only by the root of what its first ones did.
+            shares = shares[: len(shares) // 2 + 2] if _is_total(checks[0], diffusion) else shares
+            counts = [share * 4.0**depth for depth, share in enumerate(shares)]
+            density += (_STEPS_NEAR_LAYER * max(counts) + 3 * len(counts)) / step
+    return Layers(diffusion, [*found], fixed, step / 4.0**deepest, [*found.values()], density) if found else None
 
 
 def _terms(check: Check, fixed: Container[Node]) -> list[Check]:
@@ -173,6 +189,8 @@ class _Search:
         self._step = graph.symbol("step")
         self._widths, self._limits, box = _changes(diffusion, checks, fixed, self._step, self._margins)
         self._ends = [end for x in self._margins for end in box[x]]
+        self.heights = np.zeros(len(checks))
+        """For each check, the largest hidden change in the last boxes that had one."""
         self._fixed = [node for node in read if node in fixed]
 
     def zoom(self, step: float, may_give_up: bool) -> list[float] | None:
@@ -228,6 +246,11 @@ class _Search:
             values = probes.evaluate(self._nodes).reshape(count, -1, _PROBES)
             seen = np.fmax.reduce(values, axis=2) - np.fmin.reduce(values, axis=2)
             is_hidden[:, chosen] &= ~(seen >= _SHOWN * widths[:, chosen])
+            # The far tails of a peak are steep and plain to see, and would outnumber the boxes that hide it.
+            highest = np.where(is_hidden & np.isfinite(widths), widths, 0).max(axis=1, keepdims=True)
+            is_rough &= ~(widths < _FAINT * highest)
+            is_hidden &= is_rough
+            self.heights = np.where(highest[:, 0] > 0, highest[:, 0], self.heights)
         return is_rough, is_hidden, bool((is_hidden & ~np.isfinite(widths)).any()), ends
 
     def _within(self, points: Points, ends: Array, shares: Array) -> Points:

@@ -18,19 +18,17 @@ from rmcserve._estimation.protocol import Summary
 from rmcserve._graph.evaluation import Array, Flags
 
 
-def carrier_height(summary: Summary) -> Array:
-    """How far from the mean the samples that carry the variance lie."""
-    return np.asarray(np.nan_to_num(summary.deviation * np.sqrt(summary.kurtosis)))
+def hidden_height(correction: Summary, base: Summary, coarser: Sequence[Summary]) -> Array:
+    """What one sample of a correction would gain from an event that it has had too few samples to meet.
 
-
-def hidden_height(summary: Summary, height: Array | float, others: Sequence[Summary] = ()) -> Array:
-    """What one sample of a term would gain from an event of this `height` that it has had too few samples to meet.
-
-    That fades as the hits grow many: the term's own, and those that the `others` would have had in as many samples.
+    That is as much as the samples that carry the base's variance. It fades as the hits grow many: the correction's own,
+    and those that the base and the next `coarser` corrections would have had in as many samples.
     """
-    own = np.where(summary.deviation > 0, summary.kurtosis, math.inf)
-    kurtosis = np.fmax.reduce([own, *(other.kurtosis for other in others)])
-    return np.asarray(height * np.maximum(1 - summary.count / kurtosis / coverage.TELLING_HITS, 0))
+    own = np.where(correction.deviation > 0, correction.kurtosis, math.inf)
+    kurtosis = np.fmax.reduce([own, base.kurtosis, *(summary.kurtosis for summary in coarser)])
+    fading = np.maximum(1 - correction.count / kurtosis / coverage.TELLING_HITS, 0)
+    height: Array = np.nan_to_num(base.deviation * np.sqrt(base.kurtosis) * fading)
+    return height
 
 
 class Evidence(NamedTuple):

@@ -77,6 +77,11 @@ def cut_short(skipped: Sequence[str]) -> list[Diagnostic]:
     return [Diagnostic("check_skipped", message, 0, is_severe=True)] if skipped else []
 
 
+def unresolved(doubt: str) -> list[Diagnostic]:
+    """No samples help a step that the user chose, if the survey of the paths finds it too long to show its own bias."""
+    return [Diagnostic("unresolved", doubt, math.inf, is_severe=True)] if doubt else []
+
+
 def no_mean(pole: Divisor) -> str:
     """Say what is wrong with a pole, and how to mend it."""
     cause = "divides by what" if pole.quotient in pole.quotient.graph.origins else "is a divisor that"

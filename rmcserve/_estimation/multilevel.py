@@ -150,7 +150,7 @@ class MultilevelEstimator(Estimator):
         terms = {term: stats.read_by(estimand_map.outputs) for term, stats in terms.items()}
         summed = self.summed(terms)
         base = summed[0]
-        priors = self._priors(terms, summed)
+        priors = {term: self._prior(stats, base, terms) for term, stats in terms.items()}
         errors = {term: TermError.of(stats, priors[term], problem.confidence) for term, stats in terms.items()}
         bias = self.bias(terms, errors)
         # The finest level has the most steps, and so the most rounding.
@@ -243,23 +243,18 @@ class MultilevelEstimator(Estimator):
         rungs = [terms[term] for term in sorted(filter(is_rung, terms))]
         return rungs[-most:] if self.probe or len(rungs) >= 3 else []
 
-    def _priors(self, terms: Mapping[Term, LevelStats], summed: list[LevelStats]) -> dict[Term, PriorBounds]:
-        """Whatever the method knows, a level with few hits may hide some as high as those of the other levels."""
-        base = summed[0]
-        priors = {term: self.prior(stats, base) for term, stats in terms.items()}
-        if self.mode == "exact" or (self.probe and not self.probe.is_coupled):
-            return priors
-        heights = [evidence.carrier_height(stats.summary) for stats in summed if is_rung(stats.term)]
-        hidden = {base.term: evidence.hidden_height(base.summary, np.max(heights, axis=0) if heights else 0.0)}
-        height = np.maximum(evidence.carrier_height(base.summary), hidden[base.term])
+    def _prior(self, stats: LevelStats, base: LevelStats, terms: Mapping[Term, LevelStats]) -> PriorBounds:
+        """Whatever the method knows, a correction with few hits may hide some."""
+        prior = self.prior(stats, base)
+        if stats.term.role in ("base", "control") or (self.probe and not self.probe.is_coupled):
+            return prior
         # The levels that a base has left behind may have been unstable.
-        rungs = [term for term in terms if is_rung(term) and (self.mode != "multi" or term.level > base.term.level)]
-        for term in filter(lambda term: is_rung(term) or is_deep(term), terms):
-            coarser = [terms[rung].summary for rung in rungs if 0 < term.level - rung.level <= 2]
-            hidden[term] = evidence.hidden_height(terms[term].summary, height, [base.summary, *coarser])
-        return priors | {
-            term: changed(priors[term], unseen=np.maximum(priors[term].unseen, hidden[term])) for term in hidden
-        }
+        level, lowest = stats.term.level, base.term.level + 1 if self.mode == "multi" else 0
+        coarser = [
+            terms[term].summary for term in filter(is_rung, terms) if max(level - 2, lowest) <= term.level < level
+        ]
+        height = evidence.hidden_height(stats.summary, base.summary, coarser)
+        return changed(prior, unseen=np.maximum(prior.unseen, height))
 
     def _resolution(
         self, terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError], bias: Bias, means: Means

@@ -12,7 +12,7 @@ from rmcserve._estimation import loop
 from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
-from rmcserve._estimation.findings import Findings, unseen_branches
+from rmcserve._estimation.findings import Findings, unresolved, unseen_branches
 from rmcserve._estimation.intervals import Diagnostic
 from rmcserve._estimation.loop import Assessment, Outcome
 from rmcserve._estimation.multilevel import MultilevelEstimator
@@ -102,6 +102,7 @@ class PathEstimator(MultilevelEstimator):
         """What the analysis found before any sample was drawn, and the sides that the samples have not taken since."""
         outputs = self.estimand_map.outputs
         yield from self.findings.diagnostics(assessment.base.count, outputs)
+        yield from unresolved(self.payoffs.program.process.unresolved)
         if self.rare_sides:
             gains = self.rare_sides.gains(assessment.base.whole)[:outputs]
             yield from unseen_branches(gains, self._allows_for, assessment, self.problem.confidence)

@@ -20,7 +20,7 @@ from rmcserve._processes.stopped import State, StoppedProcess, WalkTapes
 if TYPE_CHECKING:
     from rmcserve._processes.program import PathProgram
 
-_BATCH_COST, _LANES = 2**28, (128, 1024)
+_BATCH_COST, _LANES = 2**31, (256, 1024)
 """Paths differ much in their numbers of steps, and lanes run empty at the end of a batch, so batches are long."""
 
 
@@ -29,7 +29,7 @@ class _AdaptivePath(StoppedProcess, LocalClock):
 
     def __init__(self, program: "PathProgram", outputs: Sequence[Node], control: StepControl) -> None:
         process, timeline = program.process, program.process.timeline
-        LocalClock.__init__(self, program.graph, len(process.inputs.normals), control.shortest)
+        LocalClock.__init__(self, program.graph, len(process.inputs.normals))
         self.parameters, self._program, self._outputs, self._control = {}, program, outputs, control
         self._records, self._states = process.needed_by(outputs)
         self._symbols = [*self._states, *self._records, *program.sources]

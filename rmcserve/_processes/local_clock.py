@@ -11,6 +11,9 @@ from collections.abc import Sequence
 from rmcserve._graph.nodes import Graph, Node
 from rmcserve._processes.stopped import State
 
+_TOGETHER = 1e-9
+"""Steps that end within this share of their length end together. The root of a rounding error would pass for noise."""
+
 
 class LocalClock(ABC):
     """The clock of one path. It adds these entries to the path's state:
@@ -21,9 +24,8 @@ class LocalClock(ABC):
     noise k     the Brownian increments since it began
     """
 
-    def __init__(self, graph: Graph, noises: int, shortest: float) -> None:
-        """A trial that is not longer than `shortest` never fails."""
-        self.graph, self._keys, self._shortest = graph, [f"noise {k}" for k in range(noises)], shortest
+    def __init__(self, graph: Graph, noises: int) -> None:
+        self.graph, self._keys = graph, [f"noise {k}" for k in range(noises)]
 
     @abstractmethod
     def longest(self, state: State, level: int) -> Node:
@@ -31,7 +33,7 @@ class LocalClock(ABC):
 
     @abstractmethod
     def is_rough(self, state: State, step: Node) -> Node:
-        """Build the condition that a step of this length would not resolve the coefficients."""
+        """Build the condition that a step of this length would not resolve the coefficients. Some length must."""
 
     @abstractmethod
     def moved(self, state: State, increments: Sequence[Node], step: Node, level: int) -> State:
@@ -53,7 +55,7 @@ class LocalClock(ABC):
         return self._advanced(fine, time, normals, level), self._advanced(coarse, time, normals, level - 1), normals
 
     def _advanced(self, state: State, time: Node, normals: Sequence[Node], level: int) -> State:
-        graph, is_due = self.graph, state["left"].apply("less_equal", time)
+        graph, is_due = self.graph, state["left"].apply("less_equal", time + _TOGETHER * state["length"])
         increments = [state[key] + time.apply("sqrt") * z for key, z in zip(self._keys, normals, strict=True)]
         moves = is_due * graph.zero.apply("less", state["length"])
         moved = self.moved(state, increments, state["length"], level)
@@ -65,7 +67,7 @@ class LocalClock(ABC):
     def _opened(self, state: State, level: int) -> State:
         """A trial that fails is halved. Otherwise it doubles in the course of one step of level 0."""
         trial, share, zero = state["trial"], 2.0**-level, self.graph.zero
-        fails = self.is_rough(state, trial) * self.graph.constant(self._shortest).apply("less", trial)
+        fails = self.is_rough(state, trial)
         length = fails.apply("select", 0, self.longest(state, level).apply("min", trial * share))
         trial = fails.apply("select", trial / 2, (trial * 2**share).apply("min", state["full"]))
         return {"trial": trial, "length": length, "left": length, **dict.fromkeys(self._keys, zero)}

@@ -136,9 +136,9 @@ class PathFeatures:
         return [pole for pole in analyse(payoffs, self._inputs(payoffs, {})).poles if pole.factor in typed]
 
     def _moving_pulses(self) -> Iterator[Peak]:
-        """Find the pulses whose time is random. The others have steps of their own."""
+        """Find the pulses whose time is random. The others have steps of their own, as all do in an SDE."""
         time, sources = self._time, set(self.sources)
-        if not sources or time.low == time.high:
+        if not sources or time.low == time.high or self.process.follows_pulses:
             return
         parts = parts_of(list(self._whole_steps().values()), {time.symbol, *sources})
         timed, random = (dependents(parts, symbols.__contains__) for symbols in ({time.symbol}, sources))

@@ -86,8 +86,6 @@ class StepControl:
 
     is_rough: Node
     """This condition on the states and the inputs says that a step is too long."""
-    shortest: float
-    """No step of level 0 has to be shorter."""
     steps: float
     """A path takes about so many steps at level 0."""
 
@@ -108,6 +106,8 @@ class Process:
     accuracy: float = 0.0
     """This is the relative accuracy of the step parameters that were computed ahead."""
     control: StepControl | None = None
+    follows_pulses: bool = False
+    """This says whether its steps also resolve a pulse whose time is random."""
     unresolved: str = ""
     """If the user's step is too long for any level to show its bias, this says why."""
 

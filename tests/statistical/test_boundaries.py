@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import rmcserve
 from rmcserve._analysis import feller
-from tests.support import assert_right, codes, failure, pde, refusal, sde
+from tests.support import assert_right, codes, failure, ode, pde, refusal, sde
 
 PHI = stats.norm.cdf
 BRIDGE = "dX = (1 - X)/(1 - t)*dt + dW"
@@ -254,3 +254,10 @@ def test_a_condition_on_time_guards_a_factor_of_the_state():
     equations = ["dX = dW", "dY = if(t > 0.5 and X > -99, sqrt(t - 0.5)*cos(X), 0)*dt"]
     truth = integrate.quad(lambda t: math.sqrt(t - 0.5) * math.exp(-t / 2), 0.5, 1)[0]
     assert_right(rmcserve.solve(sde(equations, ["X(0) = 0", "Y(0) = 0"], "E[Y(1)]", rtol=0.01)), truth)
+
+
+def test_a_condition_on_time_guards_a_coefficient_of_a_random_ode():
+    equation, parameters = "y' = if(t > 0.5, a*sqrt(t - 0.5)*y, 0)", {"a": "uniform(0, 1)"}
+    rate = 0.5**1.5 / 1.5
+    problem = ode(equation, "y(0) = 1", "E[y(1)]", parameters=parameters, rtol=0.003)
+    assert_right(rmcserve.solve(problem), math.expm1(rate) / rate)

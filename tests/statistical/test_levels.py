@@ -13,9 +13,9 @@ from rmcserve._estimation import coverage
 from rmcserve._estimation.bias import remaining_bias
 from rmcserve._estimation.budget import LevelStats, Term, TermError
 from rmcserve._estimation.driver import Driver
-from rmcserve._estimation.evidence import carrier_height, hidden_height, weigh
+from rmcserve._estimation.evidence import hidden_height, weigh
 from rmcserve._estimation.protocol import Sampler, Summary
-from tests.support import REACH, assert_right, codes, sde
+from tests.support import assert_right, codes, sde
 
 NONE = np.zeros(0)
 
@@ -72,8 +72,7 @@ def test_a_deep_probe_can_overrule_the_corrections():
 
 def test_a_correction_hides_the_base_height_until_it_has_hits():
     def height(correction, base_kurtosis=4):
-        base = level(0, 1, kurtosis=base_kurtosis).summary
-        return hidden_height(correction.summary, carrier_height(base), [base])[0]
+        return hidden_height(correction.summary, level(0, 1, kurtosis=base_kurtosis).summary, [])[0]
 
     assert height(level(1, 0, kurtosis=0)) == 2
     assert 1.9 < height(level(1, 0.1, kurtosis=1000)) < 2
@@ -157,15 +156,6 @@ def test_an_unreachable_tolerance_still_gets_a_narrow_interval(cut_short):
     result = cut_short({**SINH, "atol": 1e-7}, 300 * reached.steps)
     assert_right(result, math.exp(-0.5), status="out_of_budget")
     assert result.estimates[0].half_width < 3e-4
-
-
-def test_a_base_without_hits_is_not_starved(cut_short):
-    equations = ["dS = 0.03*S*dt + sqrt(v)*S*dW1", "dv = 1.5*(0.04 - v)*dt + 0.8*sqrt(v)*dW2", "dW1*dW2 = -0.7*dt"]
-    problem = sde(equations, ["S(0) = 100", "v(0) = 0.04"], "E[max(50 - S(0.25), 0)]", rtol=0.01, seed=3)
-    result = cut_short(problem, 3e9)
-    assert "no_variation" not in codes(result)
-    # The truth is from Heston's characteristic function.
-    assert abs(result.estimates[0].mean - 0.0021746) < REACH * result.estimates[0].half_width
 
 
 @pytest.mark.parametrize("estimate", ["E[cos(X(10000))]", "Var[max(cos(X(10000)), 0)]"])

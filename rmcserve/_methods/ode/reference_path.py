@@ -11,14 +11,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from rmcserve._analysis.diffusion import Diffusion, Points, Survey
 from rmcserve._analysis.features import analyse
+from rmcserve._analysis.layers import candidates, find_layers
+from rmcserve._analysis.rates import rates_of
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.derivatives import directional
 from rmcserve._graph.evaluation import Array, Compiled, blame, evaluate, evaluate_all
 from rmcserve._graph.lowering import lower
-from rmcserve._graph.nodes import Node, dependents, dot, find, substitute
+from rmcserve._graph.nodes import Node, dependents, dot, find, parts_of, substitute
 from rmcserve._graph.operations import EVEN, SIGMOIDS, SWITCHES
 from rmcserve._methods.ode.mesh import IntegrationInterval, MeshedSystem, spectral_radius
 from rmcserve._models.ode.system import OdeSystem
@@ -45,6 +48,8 @@ _SMALL_ARGUMENT = 4
 _LANES = 128
 _CHUNK = 256
 _MOST_STEPS = 200_000
+_STEPS_IN_LAYER = 4
+"""At the step that the search gives, a layer fills at least a sixth of one."""
 _STIFF_STEP = 2.5
 """The pair is stable up to a step times rate of 3.3, and accurate only far below that."""
 _STIFF_ADVICE = "an implicit classical solver, such as Radau or BDF, is the better tool"
@@ -56,18 +61,35 @@ def with_reference_path(context: Context, meshed: MeshedSystem) -> Stage[MeshedS
         return meshed
     path, intervals = _ReferencePath(meshed.system, bool(meshed.switches)), []
     for interval in meshed.intervals:
-        if meshed.system.sources and _watched(meshed.system, meshed.system.time.graph.one):
-            # Each sample crosses a narrow window at a time of its own, so all steps must be as short as one is.
-            typical = _ReferencePath(meshed.system, bool(meshed.switches), is_typical=True)
-            yield from typical.follow(interval)
-            narrowest = np.diff(typical.crossings).min(initial=np.inf)
-            density = np.maximum(interval.density, min(1 / narrowest, _MOST_STEPS / interval.length))
-            interval = replace(interval, density=density)
+        if meshed.system.sources:
+            interval = replace(interval, density=np.maximum(interval.density, _density_for_layers(meshed, interval)))
         intervals.append((yield from path.follow(interval)))
     if path.stiff_steps > 4 * _CHUNK:
         message = f"the equations are stiff, so stability and not accuracy sets the steps; {_STIFF_ADVICE}"
         context.warnings.append(ResultWarning("stiff", message))
     return replace(meshed, intervals=intervals)
+
+
+def _density_for_layers(meshed: MeshedSystem, interval: IntegrationInterval) -> float:
+    """Each sample of a random ODE crosses a thin layer at a time of its own, so all steps must be as short as that."""
+    system, graph, direction = meshed.system, meshed.system.time.graph, interval.direction
+    time = graph.symbol("elapsed")
+    slopes = [slope * direction for slope in system.rows_at(system.slopes, time * direction, system.states)]
+    flow = Diffusion(time, system.states, slopes, [{} for _ in slopes], graph.zero, graph.one)
+    timed = set(parts_of(slopes, {time, *system.sources}))
+    if not candidates(flow, timed):
+        return 0.0
+    sources = dict(zip(system.sources, _parameter_values(len(system.sources)), strict=True))
+    initial = dict(zip(system.states, evaluate(system.initial, sources, _LANES), strict=True))
+    survey = Survey.of(flow, Points({time: np.full(_LANES, interval.edges[0]), **initial, **sources}), interval.edges)
+    layers = find_layers(flow, survey, 1 / max(rates_of(flow, survey).stable, 4 / interval.length), timed)
+    density = _STEPS_IN_LAYER / layers.uniform_step if layers else 0.0
+    if density * interval.length > _MOST_STEPS:
+        raise SolveError(
+            f"the right-hand side has a layer so thin that it needs {density * interval.length:.2g} steps, which passes"
+            f" the limit of {_MOST_STEPS:,} for a random ODE; make it wider, or use the kind sde, whose steps adapt"
+        )
+    return density
 
 
 def _watched(system: OdeSystem, step: Node) -> list[tuple[Node, Node | None]]:
@@ -122,11 +144,9 @@ def _crossed(watched: Sequence[tuple[Node, Node | None]], places: Sequence[dict[
 
 
 class _ReferencePath:
-    def __init__(self, system: OdeSystem, is_rough: bool, is_typical: bool = False) -> None:
-        """If `is_typical`, there is one lane, with the median of each parameter."""
+    def __init__(self, system: OdeSystem, is_rough: bool) -> None:
         self._system, self._is_rough, self.stiff_steps = system, is_rough, 0
-        self._sources = np.full((len(system.sources), 1), 0.5) if is_typical else _parameter_values(len(system.sources))
-        self.crossings: list[float] = []
+        self._sources = _parameter_values(len(system.sources))
         self._is_at_peak = False
         self._jacobian = system.jacobian(system.slopes)
         self._entries = list(dict.fromkeys(e for row in self._jacobian for e in row.entries if e.value is None))
@@ -207,9 +227,6 @@ class _ReferencePath:
                 proposed = (end - now) * min(max(0.9 * (error + 1e-9) ** -0.2, 0.2), 5)
                 if error <= 1:
                     step = max(proposed, step if end == last else 16 * math.ulp(end))
-                    since_crossing = end - max(self.crossings[-1:], default=-math.inf)
-                    if stepped[rows + 1, 0] and since_crossing > 1e3 * _CROSSING * interval.length:
-                        self.crossings.append(end)
                     now, values = end, stepped[:rows]
                     yield end, stepped[rows + 2 :].max(axis=1)
                 elif (step := proposed) < max(16 * math.ulp(now), 1e-100 * interval.length):

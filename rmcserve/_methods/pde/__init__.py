@@ -23,7 +23,7 @@ from rmcserve._methods.pde import decomposition, spheres
 from rmcserve._methods.pde.control import read_control
 from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
 from rmcserve._methods.pde.points import WalkPilot, compile_model, compile_walk
-from rmcserve._methods.pde.step_size import dynamics_of
+from rmcserve._methods.pde.step_size import resolution_of
 from rmcserve._methods.pde.walk import PdeWalk
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem.errors import ProblemError
@@ -101,4 +101,4 @@ def _field_cost(pilot: WalkPilot) -> float:
     if not pilot.estimator.walk.is_timed:
         (traces,) = model.domain.values([model.equation.trace], model.domain.scattered_points)
         time = model.domain.inradius**2 / float(traces.mean())
-    return _FIELD_COST + _FIELD_STEPS * _STEP_COST * time / dynamics_of(model, model.query_points).euler_step
+    return _FIELD_COST + _FIELD_STEPS * _STEP_COST * time / resolution_of(model, model.query_points).stepping().step

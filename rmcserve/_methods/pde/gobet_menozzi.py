@@ -17,6 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from rmcserve._analysis.features import analyse
+from rmcserve._analysis.resolution import Resolution, Stepping
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import Ball, Box, DistanceQuery, Point, length
@@ -24,11 +25,10 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, dependents, substitute
 from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._methods.pde.control import MartingaleControl
-from rmcserve._methods.pde.dynamics import WalkDynamics
 from rmcserve._methods.pde.exit_test import ExitTest
 from rmcserve._methods.pde.holes import small_holes
 from rmcserve._methods.pde.moving_walls import moving_walls
-from rmcserve._methods.pde.step_size import check_step_count, dynamics_of, kept_steps, opening_rates
+from rmcserve._methods.pde.step_size import affordable_stepping, kept_steps, opening_rates, resolution_of
 from rmcserve._methods.pde.walk import PdeWalk, WalkScore
 from rmcserve._models.pde.boundary_classification import wall_order
 from rmcserve._models.pde.model import PdeModel, QueryPoints
@@ -72,23 +72,20 @@ class GobetMenozzi(PdeWalk):
         self._steady_source = equation.source if is_steady else self.graph.zero
         self._holes = None if step else small_holes(model, query_points)
         self._filled = self._holes.filled if self._holes else model
-        self._dynamics = dynamics = self._surveyed()
-        self._rotates = dynamics.rates.rotates and not step
-        layers = dynamics.layers if not step and may_adapt and dynamics.layers else None
-        self._layers = layers if layers and layers.favours_adapting else None
-        longest = dynamics.step if self._layers else dynamics.uniform_step if self._rotates else dynamics.euler_step
-        density = self._layers.density if self._layers else 1 / longest
-        self._refinement = 1.0 if step else max(density * dynamics.step, 1)
-        check_step_count(model, dynamics.duration * density * (self._refinement > 1 or self._rotates))
+        resolution = self._surveyed()
+        stepping = Stepping(step) if step else affordable_stepping(model, resolution, True, may_adapt)
+        self._rotates, self._layers = stepping.rotates, stepping.layers
+        self._refinement = max(stepping.density * resolution.step, 1) if stepping.cause else 1
+        self.follows_pulses, self.unresolved = not step, resolution.doubt(step) if step else ""
         self._clock = _WalkClock(self) if self._holes or self._layers else None
         self._horizon = self.per_start(query_points.horizons)
         is_endless = not (model.is_parabolic or domain.is_bounded)
         self._roulette = self.graph.draw() if (is_endless or self._layers) and equation.potential.value != 0 else None
-        self._take_grid(self._needed_grid(step or longest))
+        self._take_grid(self._needed_grid(stepping.step))
 
-    def _surveyed(self) -> WalkDynamics:
+    def _surveyed(self) -> Resolution:
         """Walks pass by small holes for the most part, so those do not bound the step that the survey starts from."""
-        return dynamics_of(self._filled, self._queried)
+        return resolution_of(self._filled, self._queried)
 
     def _take_grid(self, grid: Array) -> None:
         model, query_points, equation, domain = self.model, self.query_points, self.model.equation, self.model.domain
@@ -270,7 +267,7 @@ class _WalkClock(LocalClock):
     """Shortens a walk's steps near small holes and layers. The last step is cut to end at the initial time."""
 
     def __init__(self, walk: GobetMenozzi) -> None:
-        super().__init__(walk.graph, len(walk._normals()), walk._layers.shortest_step if walk._layers else math.inf)
+        super().__init__(walk.graph, len(walk._normals()))
         self._walk = walk
 
     def longest(self, state: State, level: int) -> Node:
@@ -283,7 +280,7 @@ class _WalkClock(LocalClock):
     def is_rough(self, state: State, step: Node) -> Node:
         if not (layers := self._walk._layers):
             return step.graph.zero
-        here = dict(zip(layers.diffusion.state, self._walk.point(state), strict=True))
+        here = dict(zip(layers.diffusion.state, self._walk.point(state), strict=False))
         symbol = step.graph.symbol("step")
         return substitute([layers.is_rough(symbol)], {**here, layers.diffusion.time: -state["clock"], symbol: step})[0]
 

@@ -17,7 +17,7 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node
 from rmcserve._methods.options import Options
 from rmcserve._methods.pde.points import compile_walk
-from rmcserve._methods.pde.step_size import coarsest_step, kept_steps
+from rmcserve._methods.pde.step_size import coarsest_step, kept_steps, resolution_of
 from rmcserve._methods.pde.walk import PdeWalk, WalkScore
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem import limits
@@ -52,6 +52,7 @@ class LatticeWalk(PdeWalk):
     def __init__(self, model: PdeModel, step: float | None, counts: Array | None = None) -> None:
         super().__init__(model, query_points := model.query_points)
         self._diffusion, self.is_fixed = (model.equation.isotropic or self.graph.one).value or 1.0, step is not None
+        self.unresolved = resolution_of(model, query_points).doubt(step) if step else ""
         longest = step or np.minimum(coarsest_step(model, query_points), query_points.horizons / _FEWEST_STEPS)
         self._counts = np.ceil(query_points.horizons / longest - 1e-9).clip(1) if counts is None else counts
         self._steps = query_points.horizons / self._counts

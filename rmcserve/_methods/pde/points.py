@@ -15,7 +15,7 @@ from rmcserve._estimation.budget import LevelStats, Term
 from rmcserve._estimation.compiled import CompiledEstimator
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.diagnostics import PriorBounds
-from rmcserve._estimation.findings import Findings, unseen_branches
+from rmcserve._estimation.findings import Findings, unresolved, unseen_branches
 from rmcserve._estimation.intervals import Diagnostic, ErrorBudget
 from rmcserve._estimation.loop import Assessment
 from rmcserve._estimation.multilevel import Mode, MultilevelEstimator
@@ -149,6 +149,7 @@ class WalkEstimator(MultilevelEstimator):
     def diagnose(self, assessment: Assessment) -> Iterator[Diagnostic]:
         """A capped walk takes the nearest wall's value, though it may be bound for infinity and worth 0."""
         yield from self.findings.diagnostics(assessment.base.count, self.estimand_map.outputs)
+        yield from unresolved(self.walk.unresolved)
         if self.findings.branches:
             yield from unseen_branches(self._unseen_gains(assessment.base), True, assessment, self.problem.confidence)
         share = max(self._scores(stats)[CAPPED] for stats in self.summed(assessment.terms))
@@ -245,7 +246,7 @@ class WalkPilot:
         pilot, walk = self.estimator, self.estimator.walk.tuned(context, self.relative_tolerance)
         model, query_points = walk.model, walk.query_points
         longest = (yield from self._longest_time(context)) if len(query_points) else 0.0
-        width = score_range(model, longest) if len(query_points) else 0.0
+        width = score_range(model, longest, walk.follows_pulses) if len(query_points) else 0.0
         ranges = query_points.by_output(np.maximum(walk.gains, 1e-300) * width)
         mode: Mode = "probed" if walk.is_fixed else "multi" if walk.has_levels else "single"
         mode = "exact" if walk.is_exact or pilot.is_stuck or not len(query_points) else mode

@@ -11,6 +11,7 @@ from rmcserve._geometry.domain import Domain, PointSet
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node, topological
+from rmcserve._methods.pde.dynamics import edges_in_time
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 
 _CELLS = 4096
@@ -44,7 +45,7 @@ def _cells(domain: Domain, on_walls: bool) -> tuple[Array, Array]:
     return low - pad, low + width + pad
 
 
-def score_range(model: PdeModel, longest_time: float) -> float:
+def score_range(model: PdeModel, longest_time: float, follows_pulses: bool = False) -> float:
     """Bound the range of the scores, given the greatest mean duration of a walk. The bound may be infinite."""
     domain, equation, conditions = model.domain, model.equation, model.conditions
     given = [(data.value, data is conditions.boundary) for data in (conditions.boundary, conditions.initial) if data]
@@ -55,9 +56,26 @@ def score_range(model: PdeModel, longest_time: float) -> float:
     if equation.potential.value != 0 or not ends or (domain.is_exterior and not model.is_parabolic):
         ends.append(0.0)
     source = max(map(abs, range_of(equation.source, domain, False)))
-    width = max(ends) - min(ends) + (2 * source * longest_time if source else 0)
+    total = min(source * longest_time, _pulsed_total(model) if follows_pulses else math.inf) if source else 0
+    width = max(ends) - min(ends) + 2 * total
     bound = width * float(np.exp(growth * longest_time)) if growth and width else width
     return math.inf if math.isnan(bound) else bound
+
+
+def _pulsed_total(model: PdeModel) -> float:
+    """Bound the integral over time of the source's size, in cells that follow its pulses."""
+    domain, source = model.domain, model.equation.source
+    edges = edges_in_time([source], domain.t, *domain.times, model.equation.span)
+    if len(edges) == 2:
+        return math.inf
+    count = len(edges) - 1
+    cells = {
+        x: Bounds(np.full(count, low), np.full(count, high))
+        for x, low, high in zip(domain.x, domain.low, domain.high, strict=True)
+    }
+    return float(
+        enclose([source], cells | {domain.t: Bounds(edges[:-1], edges[1:])}, count)[source].farthest @ np.diff(edges)
+    )
 
 
 def score_weight(model: PdeModel, longest_time: float) -> float:

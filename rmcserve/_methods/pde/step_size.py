@@ -6,12 +6,13 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from rmcserve._analysis.resolution import Resolution, Stepping
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._geometry.domain import PointSet
 from rmcserve._geometry.shapes import Box
 from rmcserve._graph.evaluation import Array
-from rmcserve._methods.pde.dynamics import WalkDynamics
+from rmcserve._methods.pde.dynamics import surveyed
 from rmcserve._methods.pde.moving_walls import step_for_walls
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._problem import limits
@@ -30,7 +31,7 @@ def step_for_domain(model: PdeModel, query_points: QueryPoints) -> float:
     rates = [
         4 * (variances / halves**2).sum(axis=0),
         4 * np.linalg.norm(speeds / halves, axis=0),
-        2 * np.abs(domain.values([equation.potential], points)[0]),
+        np.full(len(points), 2 * abs(equation.potential.value or 0)),
     ]
     if math.isinf(domain.inradius) and not model.is_parabolic:
         rates.append((speeds**2 / variances).max(axis=0))
@@ -39,25 +40,24 @@ def step_for_domain(model: PdeModel, query_points: QueryPoints) -> float:
     return step_for_walls(model, float(step), _typical(variances.max(axis=0))) if len(starts) else float(step)
 
 
-def dynamics_of(model: PdeModel, query_points: QueryPoints) -> WalkDynamics:
+def resolution_of(model: PdeModel, query_points: QueryPoints) -> Resolution:
     """Find what the domain and the coefficients ask of the steps from these points."""
-    return WalkDynamics.of(model, _starts(model, query_points), step_for_domain(model, query_points))
+    return surveyed(model, _starts(model, query_points), step_for_domain(model, query_points))
 
 
 def coarsest_step(model: PdeModel, query_points: QueryPoints) -> float:
     """Return the longest uniform Euler step that resolves the problem. Levels refine it as the bias demands."""
-    dynamics = dynamics_of(model, query_points)
-    check_step_count(model, dynamics.duration / dynamics.euler_step if dynamics.euler_step < dynamics.step else 0)
-    return dynamics.euler_step
+    return affordable_stepping(model, resolution_of(model, query_points)).step
 
 
-def check_step_count(model: PdeModel, steps: float) -> None:
-    """Refuse coefficients for which a walk at level 0 needs so many steps that three more levels do not fit."""
-    if 8 * steps > limits.STEPS:
+def affordable_stepping(model: PdeModel, resolution: Resolution, *abilities: bool) -> Stepping:
+    """Choose the steps, and refuse coefficients for which they are so many that three more levels do not fit."""
+    stepping = resolution.stepping(*abilities)
+    if stepping.cause and 8 * (steps := resolution.duration * stepping.density) > limits.STEPS:
         raise model.equation.span.error(
-            f"a thin layer, a short pulse or a fast rotation in these coefficients needs {steps:.2g} steps, and finer"
-            f" ones to check them, which passes the limit of {limits.STEPS:,}; make it wider or slower"
+            f"{stepping.cause}: {steps:.2g} steps, and finer ones to check them, pass the limit of {limits.STEPS:,}"
         )
+    return stepping
 
 
 def _starts(model: PdeModel, query_points: QueryPoints) -> PointSet:

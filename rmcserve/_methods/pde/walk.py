@@ -32,6 +32,10 @@ class PdeWalk(StoppedProcess):
     """These say whether the user chose the step or the shell, and whether coupled levels are summed."""
     has_finite_time, may_be_constant = True, False
     """These say whether the mean exit time is worth reporting, and whether all walks may score the same."""
+    follows_pulses = False
+    """This says whether its steps resolve each pulse in time of the source."""
+    unresolved = ""
+    """If the user's step is too long for a probe to show its bias, this says why."""
 
     def __init__(self, model: PdeModel, query_points: QueryPoints) -> None:
         sums = query_points.point, query_points.output, query_points.weight, query_points.offsets

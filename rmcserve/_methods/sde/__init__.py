@@ -15,7 +15,8 @@ from rmcserve._problem.errors import ProblemError, counted, listed
 from rmcserve._problem.keys import Problem
 from rmcserve._processes.program import PathProgram
 from rmcserve._processes.sde.assembly import assemble
-from rmcserve._result.details import Details
+
+_TRAITS = {"tamed": "tamed", "drift": "with Runge-Kutta steps for a rotation", "adaptive": "with steps that adapt"}
 
 
 def scheme_of(options: Options) -> str | None:
@@ -32,20 +33,25 @@ def compile_sde(problem: Problem, model: SdeMeans, options: Options) -> Compiled
     split = density.split(means.payoffs, vocabulary, options.method)
     factors, carried = {delta.factor for delta in split.deltas}, split.carried
     quantities = [at for at in range(len(split.remainders), len(carried)) if carried[at][()] not in factors]
-    # Milstein's step is quadratic in the noise, so it has turning points, where a density's weights have poles.
-    built = assemble(sde, carried, vocabulary, scheme_of(options), step, False, bool(split.deltas), quantities)
     has_control = options["control"] == 1
+    # Steps that adapt give a path no fixed coordinates, to construct it from or to differentiate it by.
+    is_designed = has_control or options["paths"] not in (None, "increments") or options["points"] == "sobol"
+    may_adapt = not (is_designed or split.deltas) and problem.device == "cpu"
+    # Milstein's step is quadratic in the noise, so it has turning points, where a density's weights have poles.
+    built = assemble(
+        sde, carried, vocabulary, scheme_of(options), step, False, bool(split.deltas), quantities, may_adapt
+    )
     if has_control and (
         options["paths"] not in (None, "pca") or not (sde.noises and built.process.timeline.steps.any())
     ):
         raise ProblemError(
             "this control variate is the leading principal component, so it needs paths = 'pca'", field="method.control"
         )
-    details: Details = {"scheme": built.scheme, "tamed": True} if built.is_tamed else {"scheme": built.scheme}
+    details = built.details
     lines = [
         f"{counted(len(sde.names), 'state')} ({listed(sde.names)}) and {counted(sde.noises, 'noise')},"
         f" in the sense of {'Stratonovich' if problem.calculus == 'stratonovich' else 'Ito'}, from {sde.start:g}",
-        f"scheme: {built.scheme}{', tamed' if built.is_tamed else ''}",
+        ", ".join([f"scheme: {built.scheme}", *(words for key, words in _TRAITS.items() if key in details)]),
         *([counted(len(sde.bridge_conditions), "pinned value")] if sde.bridge_conditions else []),
     ]
     if split.deltas:
@@ -63,7 +69,7 @@ def compile_sde(problem: Problem, model: SdeMeans, options: Options) -> Compiled
         program,
         estimand_map,
         mode if program.has_bias else "exact",
-        options["points"],
+        "random" if built.process.control else options["points"],
         options["paths"],
         has_control,
         counts_negative_roots=built.counts_negative_roots,

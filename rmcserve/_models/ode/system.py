@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity, gradient
+from rmcserve._graph.guards import with_guarded_parts
 from rmcserve._graph.nodes import Node, dot, find, outermost, substitute, topological
 from rmcserve._models.ode.elimination import Derivative, LinearEquation, solved, too_dense
 from rmcserve._problem import limits
@@ -147,7 +148,7 @@ def read_system(equations: Sequence[Residual], orders: Mapping[str, int], time: 
     keyed = []
     for (node, span), present in zip(equations, atoms, strict=True):
         lower = {} if is_linear else {atom: symbols[states[atom.label]] for atom in present if atom.label in states}
-        (node,) = substitute([node], lower)
+        (node,) = with_guarded_parts(substitute([node], lower), time)
         if culprit := first_nonlinearity(node, set(present)):
             raise graph.origins.get(culprit, span).error("the highest derivatives must enter linearly; solve for them")
         keyed.append((linear_terms(node, set(present), span), span))

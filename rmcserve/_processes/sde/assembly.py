@@ -9,15 +9,12 @@ import numpy as np
 
 from rmcserve._analysis.features import analyse
 from rmcserve._analysis.partition import partition
-from rmcserve._estimation.context import MOST_WASTE
-from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._graph.derivatives import first_nonlinearity, gradient
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, substitute, topological
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import Payoff, at_nominal
 from rmcserve._models.sde.model import SdeModel, in_logarithms
-from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError
 from rmcserve._processes.process import Inputs, Process, Rule, Timeline
 from rmcserve._processes.sde import linear
@@ -33,10 +30,11 @@ from rmcserve._processes.sde.ends import classify_ends
 from rmcserve._processes.sde.functionals import Functionals, RunningFunctional, advanced
 from rmcserve._processes.sde.linear import LinearStepper
 from rmcserve._processes.sde.probe import CoefficientProbe
+from rmcserve._processes.sde.resolution import StepPlan, resolution_of
 from rmcserve._processes.sde.schemes import ExplicitStepper
 from rmcserve._processes.sde.time_change import with_time_change
+from rmcserve._result.details import Details
 
-_FEWEST_STEPS = 2
 _EXACT_SCOPE = (
     f"that is for linear SDEs with additive noise (up to {linear.MOST_STATES} states, with no random or"
     " differentiated parameter if the path is pinned or a state feeds back) and geometric Brownian motion"
@@ -50,7 +48,7 @@ class DiscretisedSde:
     process: Process
     payoffs: list[Payoff]
     scheme: str
-    is_tamed: bool
+    details: Details
     counts_negative_roots: bool
     """If this is set, an extra last payoff is 1 on each path on which the argument of a root fell below zero."""
 
@@ -64,12 +62,13 @@ def assemble(
     is_drawn: bool = False,
     has_densities: bool = False,
     quantities: Collection[int] = (),
+    may_adapt: bool = False,
 ) -> DiscretisedSde:
     """Discretise the SDE, with the states and dates that the payoffs need.
 
     `scheme` is a name, `stepped` for the better of Euler and Milstein, or None for the best of all. If the path
     `is_drawn`, the payoffs are shown one by one, and not averaged. Nor are those whose numbers are in `quantities`,
-    which say what a density is taken of.
+    which say what a density is taken of. If it `may_adapt`, paths may choose their own steps.
     """
     graph = vocabulary.graph
     roots = [node for payoff in payoffs for node in payoff.values()]
@@ -123,27 +122,19 @@ def assemble(
         payoffs = [dict(zip(payoff, substitute([*payoff.values()], known), strict=True)) for payoff in payoffs]
         searched = searched[len(model.drift) * exact.has_poles :] if has_bias else []
     edges, is_gap = _edges(model, [*searched, *at_nominal(searched, vocabulary)], sorted(dates))
-    widths = np.diff(edges)
-    duration = float(widths.sum()) or 1.0
-    density = max(graph.at_nominal(lambda: stepper.rate(duration)), _FEWEST_STEPS / duration) if has_bias else 0
-    if has_bias and not step:
-        graph.decided(
-            lambda: 1 / MOST_WASTE <= max(stepper.rate(duration), _FEWEST_STEPS / duration) / density <= STEP_SLACK
-        )
-    steps = np.where(is_gap, 0, np.ceil(widths * (1 / step if step else density) - 1e-9).clip(1, 1e15)).astype(np.int64)
-    if (total := steps.sum(dtype=float)) * (8 if has_bias else 1) > limits.STEPS:
-        cause = "this step is too small" if step else "the equations are too stiff"
-        message = f"{cause}: {total:.2g} steps, and finer ones to check them, pass the limit of {limits.STEPS:,}"
-        raise ProblemError(message, field="method.step" if step else "equations")
+    survey = partial(resolution_of, stepper.diffusion, running, probe, vocabulary, edges, is_gap)
+    plan = StepPlan.of(graph, survey if has_bias else None, edges, is_gap, step, scheme, bool(exact), may_adapt)
 
     extrema = correlated_extrema(model, running, states_of, roots)
     sizes = (exact.parameter_count, len(model.state)) if exact else (0, model.noises)
     inputs, second = (Inputs.fresh(graph, *sizes, len(extrema)) for _ in range(2))
     is_homogeneous = not exact or (exact.is_constant and not model.bridge_conditions)
-    timeline = Timeline(edges, steps, exact.parameters if exact else None, is_homogeneous)
+    timeline = Timeline(edges, plan.steps, exact.parameters if exact else None, is_homogeneous)
     process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else ends.loss)
+    process.control, process.unresolved = plan.control(inputs, probe.duration), plan.unresolved
+    process.follows_pulses = has_bias
     bridges = BridgeExtrema(extrema, inputs, second, not has_densities)
-    _add_rules(process, model, running, bridges, exact or stepper, name == "milstein")
+    _add_rules(process, model, running, bridges, exact or stepper, name == "milstein", plan.rotates)
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}
     process.records = {record: (state, numbers[time]) for (state, time), record in functionals.records.items()}
 
@@ -155,7 +146,11 @@ def assemble(
     process.least_order = min(process.least_order, ends.order)
     if stepper.truncated:
         payoffs.append({(): _negative_roots(process, model, stepper.truncated)})
-    return DiscretisedSde(process, payoffs, name, stepper.is_tamed, bool(stepper.truncated))
+    details: Details = {"scheme": name}
+    details |= {"tamed": True} if stepper.is_tamed else {}
+    details |= {"drift": "runge_kutta"} if plan.rotates else {}
+    details |= {"adaptive": True} if process.control else {}
+    return DiscretisedSde(process, payoffs, name, details, bool(stepper.truncated))
 
 
 def _stepped_scheme(stepper: ExplicitStepper, scheme: str | None, prefers_euler: bool) -> str:
@@ -215,6 +210,7 @@ def _add_rules(
     extrema: BridgeExtrema,
     stepper: ExplicitStepper | LinearStepper,
     milstein: bool,
+    rotates: bool,
 ) -> None:
     inputs, second, graph = process.inputs, process.second, model.time.graph
     if isinstance(stepper, LinearStepper):
@@ -222,8 +218,8 @@ def _add_rules(
         coarse = stepper.step(fine, second.parameters, second.normals)
     else:
         summed = [(a + b) * math.sqrt(0.5) for a, b in zip(inputs.normals, second.normals, strict=True)]
-        fine = stepper.step(inputs.begin, inputs.length, inputs.normals, milstein)
-        coarse = stepper.step(inputs.begin, inputs.length, summed, milstein)
+        fine = stepper.step(inputs.begin, inputs.length, inputs.normals, milstein, rotates)
+        coarse = stepper.step(inputs.begin, inputs.length, summed, milstein, rotates)
         extrema.rank(running, model, coarse)
     fine += advanced(running, model, inputs, fine, extrema.fine)
     coarse_maximum = extrema.fine if isinstance(stepper, LinearStepper) else extrema.coarse

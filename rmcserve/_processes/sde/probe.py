@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rmcserve._analysis.diffusion import Points
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import Node, topological
 from rmcserve._models.distributions import draw
@@ -18,6 +19,7 @@ class CoefficientProbe:
     def __init__(self, model: SdeModel, end: float, typical: list[Node]) -> None:
         """`typical` has the initial values, with nothing symbolic left in them but random parameters."""
         self._model, self._typical = model, typical
+        self.duration = end - model.start or 1.0
         self._times = np.linspace(model.start, end, _PROBES + 2)[1:-1]
 
     @property
@@ -25,21 +27,14 @@ class CoefficientProbe:
         return dict(zip(self._model.state, self._evaluate(self._typical, {}), strict=True))
 
     def _evaluate(self, nodes: list[Node], state: dict[Node, Array]) -> Array:
-        bindings = {**state, self._model.time: self._times}
-        for node in topological(nodes):
-            if node.op == "symbol" and node not in bindings:
-                bindings[node] = np.zeros(_PROBES)
-            elif node.op == "random":
-                uniform, graph = node.graph.symbol("uniform"), node.graph
-                middle = [graph.constant(np.median(value)) for value in evaluate(node.args, bindings, _PROBES)]
-                value, _ = draw(node.label[0], middle, middle, uniform, node.label[2])
-                uniforms = np.random.default_rng(node.number).random(_PROBES)
-                (bindings[node],) = evaluate([value], {uniform: uniforms}, _PROBES)
-        return np.array(evaluate(nodes, bindings, _PROBES)).reshape(len(nodes), _PROBES)
+        return _with_parameters(Points({**state, self._model.time: self._times}), nodes).evaluate(nodes)
 
-    def at_start(self, nodes: list[Node]) -> Array:
-        """Evaluate the nodes at the initial state, with a row for each node."""
-        return self._evaluate(nodes, self._start)
+    def starts(self, nodes: list[Node], count: int) -> Points:
+        """Draw so many initial states, with values for the random parameters in them and under the nodes."""
+        model = self._model
+        points = _with_parameters(Points({model.time: np.full(count, model.start)}), self._typical)
+        points = points.where(dict(zip(model.state, points.evaluate(self._typical), strict=True)))
+        return _with_parameters(points, nodes)
 
     def nearby(self, nodes: list[Node]) -> Array:
         """Evaluate the nodes at states spread around the start, which are the same in every call."""
@@ -60,3 +55,17 @@ class CoefficientProbe:
         places = (start | dict(zip(states, ways * scale, strict=True)) for scale in (1e10, 1e30))
         near, far = (self._evaluate([node], place)[0] for place in places)
         return bool(((far > 1e3 * near) | np.isinf(far)).any())
+
+
+def _with_parameters(points: Points, nodes: list[Node]) -> Points:
+    """Draw each random parameter under the nodes, and put 0 for any other symbol that has no value."""
+    bindings, count = dict(points.values), len(points)
+    for node in topological(nodes):
+        if node.op == "symbol" and node not in bindings:
+            bindings[node] = np.zeros(count)
+        elif node.op == "random" and node not in bindings:
+            uniform, graph = node.graph.symbol("uniform"), node.graph
+            middle = [graph.constant(np.median(value)) for value in evaluate(node.args, bindings, count)]
+            value, _ = draw(node.label[0], middle, middle, uniform, node.label[2])
+            (bindings[node],) = evaluate([value], {uniform: np.random.default_rng(node.number).random(count)}, count)
+    return Points(bindings)

@@ -1,58 +1,126 @@
 """Chooses the steps of level 0, so that they resolve an SDE's rates, rotation and thin layers where its paths go."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rmcserve._analysis.diffusion import Diffusion, Points, Survey
+from rmcserve._analysis.diffusion import SCOUTS, Diffusion, Survey
 from rmcserve._analysis.features import analyse
-from rmcserve._analysis.layers import Layers, candidates, find_layers
-from rmcserve._analysis.rates import Rates, rates_at, rates_of
+from rmcserve._analysis.layers import candidates
+from rmcserve._analysis.rates import Rates, rates_at
+from rmcserve._analysis.resolution import Resolution, Stepping
 from rmcserve._estimation.context import MOST_WASTE
 from rmcserve._estimation.coverage import STEP_SLACK
-from rmcserve._graph.evaluation import Array, Flags
-from rmcserve._graph.nodes import Node, topological
+from rmcserve._graph.evaluation import Array, Flags, Indices
+from rmcserve._graph.nodes import Graph, Node, substitute, topological
+from rmcserve._language.expander import Vocabulary
+from rmcserve._models.means import at_nominal
+from rmcserve._problem import limits
+from rmcserve._problem.errors import ProblemError
+from rmcserve._processes.process import Inputs, StepControl
+from rmcserve._processes.sde.functionals import RunningFunctional
+from rmcserve._processes.sde.probe import CoefficientProbe
 
 _FEWEST_STEPS = 2
 
 
-@dataclass(frozen=True)
-class Resolution:
-    """What the coefficients ask of the steps."""
+def resolution_of(
+    diffusion: Diffusion,
+    running: Sequence[RunningFunctional],
+    probe: CoefficientProbe,
+    vocabulary: Vocabulary,
+    edges: Array,
+    is_gap: Flags,
+) -> tuple[Resolution, Array]:
+    """Survey the paths. Also return the steps in a unit of time that each cell between the `edges` needs of its own."""
+    if running or vocabulary.bumps:
+        # To the survey, what a functional follows is the drift of one more state.
+        drift = at_nominal([*diffusion.drift, *(item.value for item in running)], vocabulary)
+        noise = [dict(zip(row, at_nominal([*row.values()], vocabulary), strict=True)) for row in diffusion.noise]
+        state = [*diffusion.state, *(item.state for item in running)]
+        diffusion = replace(diffusion, state=state, drift=drift, noise=[*noise, *({} for _ in running)])
+    nodes, time, duration = diffusion.coefficients, diffusion.time, probe.duration
+    starts = probe.starts([*diffusion.state, *nodes], SCOUTS)
+    barred = {*topological(nodes), *(item.state for item in running if item.sign)}
+    unread = [at for at, x in enumerate(diffusion.state) if x not in barred and not diffusion.noise[at]]
+    if totals := [at for at in unread if not starts.values[diffusion.state[at]].any()]:
+        diffusion = replace(diffusion, totals=totals)
+    least = max(float(np.nan_to_num(starts.evaluate([diffusion.rate]), posinf=0.0).max()), _FEWEST_STEPS / duration)
+    # The cells resolve whatever depends on time alone.
+    timed, own = set[Node](analyse(nodes, [time]).parts.get(time, ())), np.zeros(len(is_gap))
+    if not len(own) or (diffusion.rate.is_constant and not diffusion.cyclic and not candidates(diffusion, timed)):
+        return Resolution(1 / least), own
+    survey = Survey.of(diffusion, starts, edges)
+    if time in topological([diffusion.rate]):
+        own = rates_at(diffusion, survey, (edges[:-1] + edges[1:]) / 2)
+    return Resolution.of(diffusion, survey, 1 / least, timed), own
 
-    densities: Array
-    """For each cell of the timeline, the steps in a unit of time that keep an explicit scheme stable."""
-    rates: Rates
-    layers: Layers | None
+
+@dataclass(frozen=True)
+class StepPlan:
+    """The steps in each cell at level 0, and how they are taken."""
+
+    steps: Indices
+    stepping: Stepping = Stepping(math.inf)  # noqa: RUF009
+    unresolved: str = ""
 
     @classmethod
-    def of(cls, diffusion: Diffusion, starts: Points, edges: Array, is_gap: Flags) -> "Resolution":
-        """Survey the paths from the starts. The cells between the `edges` resolve whatever depends on time alone."""
-        duration, time = float(edges[-1] - edges[0]), diffusion.time
-        least = max(np.nan_to_num(starts.evaluate([diffusion.rate]), posinf=0.0).max(), _FEWEST_STEPS / (duration or 1))
-        nodes = [*diffusion.drift, *(entry for row in diffusion.noise for entry in row.values())]
-        timed: set[Node] = set(analyse(nodes, [time]).parts.get(time, ()))
-        if not duration or (diffusion.rate.is_constant and not diffusion.cyclic and not candidates(diffusion, timed)):
-            return cls(np.full(len(is_gap), least), Rates(least), None)
-        survey = Survey.of(diffusion, starts, edges)
-        rates = rates_of(diffusion, survey)
-        densities = np.full(len(is_gap), density := max(least, rates.stable))
-        if time in topological([diffusion.rate]):
-            densities = np.maximum(densities, rates_at(diffusion, survey, (edges[:-1] + edges[1:]) / 2) * ~is_gap)
-        return cls(densities, rates, find_layers(diffusion, survey, 1 / density, timed))
+    def of(
+        cls,
+        graph: Graph,
+        survey: Callable[[], tuple[Resolution, Array]] | None,
+        edges: Array,
+        is_gap: Flags,
+        step: float | None,
+        scheme: str | None,
+        is_exact: bool,
+        may_adapt: bool,
+    ) -> "StepPlan":
+        """Plan by the `survey`, of which there is none if steps have no bias. The user may have given a `step`."""
+        widths = np.diff(edges)
 
-    def uniform(self, is_euler: bool) -> Array:
-        """Return the densities with which steps of fixed lengths resolve everything."""
-        return np.maximum(self.adapting(is_euler), 1 / self.layers.uniform_step if self.layers else 0)
+        def counts(densities: Array | float) -> Indices:
+            return np.where(is_gap, 0, np.ceil(widths * densities - 1e-9).clip(1, 1e15)).astype(np.int64)
 
-    def adapting(self, is_euler: bool) -> Array:
-        """Return the densities that resolve all but the layers."""
-        return np.maximum(self.densities, self.rates.spiral * is_euler)
+        def planned() -> StepPlan:
+            if survey is None:
+                return cls(counts(1 / step if step else 0))
+            resolution, own = survey()
+            if is_exact:
+                resolution = replace(resolution, rates=Rates(resolution.rates.stable))
+            if step:
+                return cls(counts(1 / step), unresolved=resolution.doubt(step))
+            stepping = resolution.stepping(scheme not in ("euler", "milstein"), may_adapt and not is_exact)
+            return cls(counts(np.maximum(own, 1 / stepping.step)), stepping)
 
-    def serves_for(self, other: "Resolution", is_euler: bool) -> bool:
-        """Tell whether steps that were made for this also suit the other, at other values of the parameters."""
-        ratios = [other.adapting(is_euler) / self.adapting(is_euler), other.uniform(is_euler) / self.uniform(is_euler)]
-        checks: Sequence[object] = [each.layers and each.layers.checks for each in (self, other)]
-        is_alike = checks[0] == checks[1] and self.rates.rotates >= other.rates.rotates
-        return is_alike and bool(np.min(ratios) >= 1 / MOST_WASTE and np.max(ratios) <= STEP_SLACK)
+        plan = graph.at_nominal(planned)
+        if graph.inputs and survey:
+            graph.decided(lambda: plan._serves_for(planned()))
+        total = max(plan.steps.sum(dtype=float), plan.stepping.density * widths.sum())
+        if total * (8 if survey else 1) > limits.STEPS:
+            cause = "this step is too small" if step else plan.stepping.cause or "the equations are too stiff"
+            message = f"{cause}: {total:.2g} steps, and finer ones to check them, pass the limit of {limits.STEPS:,}"
+            raise ProblemError(message, field="method.step" if step else "equations")
+        return plan
+
+    @property
+    def rotates(self) -> bool:
+        """Whether the drift takes Runge-Kutta steps."""
+        return self.stepping.rotates
+
+    def control(self, inputs: Inputs, duration: float) -> StepControl | None:
+        """Say how the paths adapt their steps, if they do."""
+        if not (layers := self.stepping.layers):
+            return None
+        (is_rough,) = substitute([layers.is_rough(inputs.length)], {layers.diffusion.time: inputs.begin})
+        return StepControl(is_rough, layers.density * duration + int(self.steps.sum()))
+
+    def _serves_for(self, other: "StepPlan") -> bool:
+        """Tell whether this plan may stand in for the one that other values of the parameters would get."""
+        is_alike = self.stepping.serves_for(other.stepping, STEP_SLACK) and bool(self.unresolved) == bool(
+            other.unresolved
+        )
+        is_wasteful = self.steps.sum() > MOST_WASTE * other.steps.sum()
+        return is_alike and not is_wasteful and bool((other.steps <= STEP_SLACK * self.steps).all())

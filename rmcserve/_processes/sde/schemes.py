@@ -3,14 +3,17 @@
 A step costs one evaluation of the coefficients, and for Milstein's term one directional derivative of the diffusion.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from rmcserve._analysis.diffusion import Diffusion
 from rmcserve._graph.bounds import enclose
-from rmcserve._graph.derivatives import affine_parts, directional, first_nonlinearity, gradient
+from rmcserve._graph.derivatives import affine_parts, directional, first_nonlinearity
 from rmcserve._graph.nodes import Node, dot, substitute
 from rmcserve._graph.roots import clamped_roots, where_used
+from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._models.sde.model import SdeModel, guarded
 from rmcserve._processes.sde.boundary_classification import StateBoundary, state_ranges
 from rmcserve._processes.sde.ends import Ends
@@ -34,16 +37,9 @@ class ExplicitStepper:
             dict.fromkeys(flag.apply("select", new.args[0].args[-1], 0) for new, flag in used.items())
         )
 
-        # |J[i, j] J[j, i]| is a squared rate that does not depend on the states' units.
-        jacobian = dict(zip(model.state, (gradient(a, states) for a in model.drift), strict=True))
-        self._loops = [
-            [abs(slope * jacobian[y][x]) for y, slope in row.items() if x in jacobian[y]] for x, row in jacobian.items()
-        ]
-        graph = model.time.graph
-        self._noise_rates = [
-            graph.fold("add", (gradient(b, {x}).get(x, graph.zero) ** 2 for b in row.values()))
-            for x, row in zip(model.state, model.diffusion, strict=True)
-        ]
+        graph, most = model.time.graph, _MOST_STEPS_FOR_ROOTS / probe.duration if self.truncated else math.inf
+        self.diffusion = Diffusion(model.time, model.state, model.drift, model.diffusion, graph.zero, graph.one, most)
+        self._loops, self._noise_rates = self.diffusion.loops, self.diffusion.noise_rates
         self._poles, singular = poles, {pole.state for pole in poles}
         candidates = [(loop, model.state) for loops in self._loops for loop in loops]
         candidates += [(rate, [x]) for rate, x in zip(self._noise_rates, model.state, strict=True)]
@@ -57,15 +53,6 @@ class ExplicitStepper:
     def is_tamed(self) -> bool:
         """Tell whether any drift or noise needs taming."""
         return any(self._superlinear_drift) or any(self._superlinear_noise)
-
-    def rate(self, duration: float) -> float:
-        """Estimate the largest Jacobian rate at the initial state. A step of 1/rate is stable there."""
-        graph = self.model.time.graph
-        rates = [1.7 * graph.fold("add", loops).apply("sqrt") for loops in self._loops]
-        # A root's slope has no bound near zero, where no step resolves it.
-        most = _MOST_STEPS_FOR_ROOTS / duration
-        rates += [rate.apply("min", most) if self.truncated else rate for rate in self._noise_rates]
-        return float(np.nan_to_num(self._probe.at_start(rates), posinf=0.0).max())
 
     def non_commuting(self) -> str | None:
         """Name a state, if any, with L_j B[i, k] != L_k B[i, j], where L_j is the derivative along noise j."""
@@ -81,31 +68,26 @@ class ExplicitStepper:
         differs = (np.abs(one - other) > 1e-9 * (np.abs(one) + np.abs(other))).any(axis=1)
         return model.names[int(differs.argmax())] if differs.any() else None
 
-    def step(self, begin: Node, step: Node, normals: list[Node], milstein: bool) -> list[Node]:
-        """Return the state after one step from the time `begin`.
+    def step(self, begin: Node, step: Node, normals: list[Node], milstein: bool, rotates: bool) -> list[Node]:
+        """Return the state after one step from the time `begin`. A drift that `rotates` takes a Runge-Kutta step.
 
         A drift or a noise that grows faster than its state is tamed, by a factor that is 1 - O(h^2). So is a drift with
         a repelling pole, and a step across that pole is reflected, as is one across a wall of the `Ends`.
         """
         model = self.model
         graph, root = model.time.graph, step.apply("sqrt")
-        drifts = [
-            a * step / (1 + step * step * graph.fold("add", loops).apply("finite_or", 0)).apply("sqrt")
-            for a, loops in zip(model.drift, self._superlinear_drift, strict=True)
-        ]
-        # A path that starts on a pole leaves it by its noise.
-        for pole in self._poles:
-            drifts[pole.state] = drifts[pole.state].apply("finite_or", 0)
         factors = [
             (1 + (step * noise_rate) ** 2).apply("sqrt").apply("sqrt") if is_superlinear else graph.one
             for noise_rate, is_superlinear in zip(self._noise_rates, self._superlinear_noise, strict=True)
         ]
         noises = [_mixed(row, normals, root) for row in model.diffusion]
-        moved = [
-            x + a + noise / factor for x, a, noise, factor in zip(model.state, drifts, noises, factors, strict=True)
-        ]
+        kicks = [noise / factor for noise, factor in zip(noises, factors, strict=True)]
+        drifts = self._runge_kutta(step, kicks) if rotates else self._tamed_drifts(step, 0)
+        moved = [x + a * step + kick for x, a, kick in zip(model.state, drifts, kicks, strict=True)]
         for at, (x, a, row) in enumerate(zip(model.state, model.drift, model.diffusion, strict=True)):
-            if not (self._superlinear_drift[at] or self._superlinear_noise[at] or first_nonlinearity(a, {x})):
+            if not (
+                rotates or self._superlinear_drift[at] or self._superlinear_noise[at] or first_nonlinearity(a, {x})
+            ):
                 moved[at] = _gathered(x, a, row, normals, step)
         # Euler's tamed step may flip the sign of a state far out, which never comes back. Milstein's term, whose mean
         # is 0, prevents that.
@@ -123,6 +105,30 @@ class ExplicitStepper:
                 distance /= (1 + (0.5 * step * self._noise_rates[at]) ** 4).apply("sqrt").apply("sqrt")
             moved[at] = level + side * distance
         return substitute(moved, {model.time: begin})
+
+    def _tamed_drifts(self, step: Node, squarings: int) -> list[Node]:
+        """Divide each drift by (1 + (h |J|)^p)^(1/p), where p is 2 and then doubled so many times."""
+        drifts = []
+        for a, loops in zip(self.model.drift, self._superlinear_drift, strict=True):
+            divisor = 1 + (step * step * step.graph.fold("add", loops).apply("finite_or", 0)) ** 2**squarings
+            for _ in range(squarings + 1):
+                divisor = divisor.apply("sqrt")
+            drifts.append(a / divisor)
+        # A path that starts on a pole leaves it by its noise.
+        for pole in self._poles:
+            drifts[pole.state] = drifts[pole.state].apply("finite_or", 0)
+        return drifts
+
+    def _runge_kutta(self, step: Node, kicks: Sequence[Node]) -> list[Node]:
+        """Taming by 1 - O(h^2) would slow a rotation down, and lose the order that keeps its phase."""
+        model, drifts = self.model, self._tamed_drifts(step, 2)
+
+        def drift(point: Sequence[Node], share: float) -> list[Node]:
+            return substitute(
+                drifts, {**dict(zip(model.state, point, strict=True)), model.time: model.time + step * share}
+            )
+
+        return mean_drift(drift, model.state, step, kicks)
 
 
 def _gathered(x: Node, drift: Node, row: dict[int, Node], normals: list[Node], step: Node) -> Node:

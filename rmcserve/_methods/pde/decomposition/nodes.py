@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from rmcserve._analysis.resolution import Resolution
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context, check_finite
 from rmcserve._estimation.protocol import Sampler, SampleRequest, Stage, Summary, drawn_together
 from rmcserve._geometry.outline import point_set
 from rmcserve._graph.evaluation import Array
 from rmcserve._methods.pde.control import MartingaleControl
-from rmcserve._methods.pde.dynamics import WalkDynamics
 from rmcserve._methods.pde.gobet_menozzi import GobetMenozzi
 from rmcserve._methods.pde.points import explain_failure
 from rmcserve._methods.pde.step_size import coarsest_step, crossing_rates, kept_steps
@@ -37,9 +37,9 @@ class _Walk(GobetMenozzi):
         self.parameters = dict.fromkeys(self.graph.symbols("parameter", 3), np.zeros(0))
         *self.origin, self._sqrt_step = self.parameters
 
-    def _surveyed(self) -> WalkDynamics:
+    def _surveyed(self) -> Resolution:
         """The nodes have made their own survey, and chosen their steps by it."""
-        return WalkDynamics(math.inf)
+        return Resolution(math.inf)
 
     def start(self, level: int) -> State:
         return super().start(level) | ({"control": self.graph.zero} if self._control else {})

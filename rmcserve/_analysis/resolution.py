@@ -1,0 +1,80 @@
+"""What a diffusion's rates and layers ask of the first level's steps, for each way in which a method can take them."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rmcserve._analysis.diffusion import Diffusion, Survey
+from rmcserve._analysis.layers import Layers, find_layers
+from rmcserve._analysis.rates import Rates, rates_of
+from rmcserve._graph.nodes import Node
+
+_PROBED = 4
+"""A step that is this many times too long still shows its bias against half of itself."""
+
+
+class Stepping(NamedTuple):
+    """How to take the steps of level 0."""
+
+    step: float
+    """No step may be longer."""
+    rotates: bool = False
+    """This says whether the drift takes Runge-Kutta steps."""
+    layers: Layers | None = None
+    """Each path shortens its own steps near these."""
+    cause: str = ""
+    """This names the feature, if any, that makes the steps many."""
+
+    @property
+    def density(self) -> float:
+        """The steps in a unit of time."""
+        return max(self.layers.density if self.layers else 0, 1 / self.step)
+
+    def serves_for(self, other: "Stepping", slack: float) -> bool:
+        """Tell whether these steps are taken in a way that also resolves what the other ones do."""
+        ours, theirs = self.layers, other.layers
+        if theirs and not (ours and ours.checks == theirs.checks):
+            return False
+        # The search ends on a power of four.
+        is_deep = not (ours and theirs) or ours.uniform_step <= 4 * slack * theirs.uniform_step
+        return is_deep and self.rotates >= other.rotates
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """The findings of a survey."""
+
+    step: float
+    """This resolves the rates, but maybe not the layers, nor a rotation under Euler's steps."""
+    rates: Rates = Rates(0.0)  # noqa: RUF009
+    layers: Layers | None = None
+    duration: float = 0.0
+    """A long path takes about this time."""
+
+    @classmethod
+    def of(cls, diffusion: Diffusion, survey: Survey, step: float, fixed: Container[Node] = ()) -> "Resolution":
+        """Shorten a `step` that suits all else. The `fixed` parts of the coefficients are resolved in another way."""
+        rates = rates_of(diffusion, survey)
+        step = min(step, 1 / rates.stable) if rates.stable else step
+        return cls(step, rates, find_layers(diffusion, survey, step, fixed), survey.duration)
+
+    def stepping(self, may_rotate: bool = False, may_adapt: bool = False) -> Stepping:
+        """Choose the cheapest steps for a method that may or may not take Runge-Kutta steps, and steps that adapt."""
+        rotates, step, cause = may_rotate and self.rates.rotates, self.step, ""
+        if not rotates and self.rates.spiral * step > 1:
+            step, cause = 1 / self.rates.spiral, "the rotation is too fast for Euler's steps"
+        if not self.layers or self.layers.uniform_step >= step:
+            return Stepping(step, rotates, cause=cause)
+        cause = "a coefficient has too thin a layer or too short a pulse"
+        if may_adapt and self.layers.favours_adapting:
+            return Stepping(step, rotates, self.layers, cause)
+        return Stepping(self.layers.uniform_step, rotates, cause=cause)
+
+    def doubt(self, step: float) -> str:
+        """Say why a fixed Euler step is too long for a finer one to show its bias, if it is."""
+        needed = self.stepping().step
+        if needed >= self.step or step <= _PROBED * needed:
+            return ""
+        is_layer = self.layers and needed == self.layers.uniform_step
+        fault = "passes over a thin layer or a short pulse" if is_layer else "makes a rotation spiral outwards"
+        return f"a step of {step:g} {fault}, which no probe of its bias would show; leave it out"

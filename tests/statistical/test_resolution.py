@@ -1,0 +1,182 @@
+"""Steps resolve rotation, pulses and thin layers, which coarse levels would all get wrong alike."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.special import erf, erfc
+
+import rmcserve
+from tests.support import assert_covers, assert_right, codes, failure, ode, pde, refusal, sde
+
+
+def swirl(rate, D=0.01, r=0.9):
+    """A round blob in a rotating flow spreads as it would at rest. Return it as an SDE and a PDE, and the truth."""
+    equations = [f"dx = -{rate}*y*dt + sqrt(2*{D})*dW1", f"dy = {rate}*x*dt + sqrt(2*{D})*dW2"]
+    paths = sde(equations, [f"x(0) = {r}", "y(0) = 0"], "E[exp(-x(1)^2 - y(1)^2)]", atol=0.01)
+    equation, initial = f"u_t + {rate}*(x*u_y - y*u_x) = {D}*Δu", "u = exp(-x^2 - y^2) at t = 0"
+    field = pde("x y t", equation, None, initial, f"u({r}, 0, 1)", atol=0.01)
+    return {"sde": paths, "pde": field}, math.exp(-r * r / (1 + 4 * D)) / (1 + 4 * D)
+
+
+@pytest.mark.parametrize("kind", ["sde", "pde"])
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "200/(1 + x^2 + y^2)",
+        "60/(0.01 + x^2 + y^2)",
+        "100*(x^2 + y^2)",
+        "150*(t > 0.8)*exp(-x^2 - y^2)",
+        "50*normal_pdf((t - 0.4)/1e-4)/1e-4/(1 + x^2 + y^2)",
+    ],
+)
+def test_a_fast_rotation_does_not_spiral_outwards(rate, kind):
+    problems, truth = swirl(rate)
+    result = rmcserve.solve(problems[kind])
+    assert_right(result, truth)
+    assert result.details["drift"] == "runge_kutta"
+
+
+def test_a_stirred_tank_is_not_flung_at_its_wall():
+    equation, conditions = "u_t + 100*(x*u_y - y*u_x) = 0.01*Δu", ["u = 80 on boundary", "u = 20 at t = 0"]
+    # The truth is from the Bessel series of the tank at rest.
+    assert_right(rmcserve.solve(pde("x y t", equation, "ball(0, 1)", conditions, "u(0.5, 0, 1)", atol=0.5)), 20.0347)
+
+
+def test_a_rotation_that_paths_reach_only_later_is_resolved():
+    rate = "100*max(z - 0.5, 0)"
+    equations = [f"dx = -{rate}*y*dt", f"dy = {rate}*x*dt", "dz = 2*dt + 0.1*dW"]
+    problem = sde(equations, "x(0) = 1, y(0) = 0, z(0) = 0", "E[exp(-x(1)^2 - y(1)^2) + z(1)]", atol=0.01)
+    assert_right(rmcserve.solve(problem), math.exp(-1) + 2)
+
+
+def test_eulers_scheme_keeps_its_name_and_takes_the_steps_that_a_rotation_needs():
+    problems, truth = swirl("20/(1 + x^2 + y^2)")
+    result = rmcserve.solve(problems["sde"], method="euler")
+    assert_right(result, truth)
+    assert "drift" not in result.details
+
+
+def test_a_density_turns_with_its_flow():
+    equations = [f"d{x} = {b}*20/(1 + 0.01*(x^2 + y^2))*dt + 0.3*dW{x}" for x, b in (("x", "-y"), ("y", "x"))]
+    problem = sde(equations, "x(0) = 0, y(0) = 0", "density(x(1), 0.2)", rtol=0.15)
+    assert_right(rmcserve.solve(problem), math.exp(-0.5 * (0.2 / 0.3) ** 2) / (0.3 * math.sqrt(math.tau)))
+
+
+def survival(rate, distance):
+    """The mean of exp(-rate L), where L is a Brownian motion's local time at a distance until time 1."""
+    return erf(distance / 2**0.5) + math.exp(rate * distance + rate**2 / 2) * erfc((distance + rate) / 2**0.5)
+
+
+LAYER = "if(abs({} - 0.3) < 5e-4, 500, 0)"
+KILLED = sde("dX = dW", "X(0) = 0", f"E[exp(-2*integral({LAYER.format('X(t)')}, t, 0, 1))]", atol=0.05)
+OBLIQUE = pde(
+    "x y t", "u_t = Δu/2 - 2*5000*(abs(0.6*x + 0.8*y - 0.3) < 5e-5)*u", None, "u = 1 at t = 0", "u(0, 0, 1)", atol=0.05
+)
+PULSED = pde("x t", "u_t = 0.1*u_xx - 1e6*(0.3 < t < 0.300001)*u", None, "u = sin(x) at t = 0", "u(1, 1)", atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("problem", "truth"),
+    [
+        (KILLED, survival(1, 0.3)),
+        (OBLIQUE, survival(1, 0.3)),
+        (PULSED, math.sin(1) * math.exp(-1.1)),
+        (
+            pde("x t", "u_t = 0.1*u_xx + sin(x)*sech((t - 0.4)/1e-7)^2/2e-7", None, "u = 0 at t = 0", "u(1, 1)"),
+            math.sin(1) * math.exp(-0.06),
+        ),
+        (
+            sde(
+                "dX = 1e6*(c < t < c + 1e-6)*dt + dW", "X(0) = 0", "E[sin(X(1))]", parameters={"c": "uniform(0.2, 0.8)"}
+            ),
+            math.sin(1) * math.exp(-0.5),
+        ),
+        # Outside a ball of radius a with k^2 = 1e6, u = 1 - A (1/r - 1), where A = b/(1 - b) and b = a - tanh(k a)/k.
+        (
+            pde("x y z", "Δu = 1e6*(x^2 + y^2 + z^2 < 0.02^2)*u", "ball(0, 1)", "u = 1 on boundary", "u(0.2, 0, 0)"),
+            1 - 4 * 0.019 / 0.981,
+        ),
+    ],
+    ids=["local time", "oblique layer", "pulse", "pulsed source", "pulse at a random time", "small absorber"],
+)
+def test_steps_shrink_near_a_layer_and_nowhere_else(problem, truth):
+    result = rmcserve.solve({"atol": 0.02, **problem})
+    assert_right(result, truth)
+    assert result.details["adaptive"]
+    assert result.details["step"] > 1e-4
+
+
+def test_intervals_hold_where_steps_adapt():
+    assert_covers({**PULSED, "atol": 0.04}, "gobet_menozzi", math.sin(1) * math.exp(-1.1))
+
+
+def test_paths_that_adapt_record_their_dates_and_extremes():
+    estimates = ["E[X(T)]", "P[maximum(W(t), t, 0, 1) > 1]", "diff(E[X(1)], k)"]
+    equation, parameters = "dX = k*1e5*(c < t < c + 1e-5)*dt + (1 + (t > 0.1))*dW", {"c": "uniform(0.2, 0.8)", "k": 2}
+    problem = sde(equation, "X(0) = 0", estimates, parameters=parameters, grid={"T": [0.1, 0.5, 1]}, atol=0.04)
+    result = rmcserve.solve(problem)
+    assert_right(result, np.array([0, 1, 2]), erfc(2**-0.5), 1)
+    assert result.details["adaptive"]
+
+
+def test_a_thin_barrier_holds_paths_back():
+    """A drift of area k at a makes a skew Brownian motion, which leaves a upwards with the chance 1/(1 + exp(-2 k))."""
+    problem = sde("dX = -normal_pdf((X - 0.3)/0.002)/0.002*dt + dW", "X(0) = 0", "P[X(1) > 0.3]", atol=0.03)
+    assert_right(rmcserve.solve(problem), erfc(0.3 / 2**0.5) / (1 + math.exp(2)), slack=0.002)
+
+
+def test_a_pole_does_not_cover_up_a_layer_in_the_same_coefficient():
+    equations = ["dR = dt/R + dW1", "dX = dW2", f"dL = (1/(R*1e6) + {LAYER.format('X')})*dt"]
+    problem = sde(equations, "R(0) = 0.1, X(0) = 0, L(0) = 0", "E[exp(-2*L(1))]", atol=0.05)
+    assert_right(rmcserve.solve(problem), survival(1, 0.3))
+
+
+@pytest.mark.parametrize(
+    "equations",
+    [
+        "dX = (0.04 - X)*dt + 0.5*sqrt(X)*dW",
+        "dX = dt/X + dW",
+        "dX = -sign(X)*dt + ((X < 0) + 1.1*(X >= 0))*dW",
+        "dX = (1 - exp(X))*dt + sqrt(abs(X))*dW",
+    ],
+)
+def test_roots_poles_and_jumps_are_no_layers(equations):
+    result = rmcserve.solve(sde(equations, "X(0) = 0.5", "E[cos(X(1))]", samples=1024))
+    assert "adaptive" not in result.details
+    assert min(level["steps_per_sample"] for level in result.details["levels"]) <= 64
+
+
+def test_a_compiled_solver_follows_a_layer_that_grows_thin():
+    estimate = "E[exp(-2*integral(if(abs(X(t) - 0.3) < w, 0.25/w, 0), t, 0, 1))]"
+    solver = rmcserve.compile({**KILLED, "estimate": estimate, "parameters": {"w": 0.5}}, vary=["w"])
+    assert_right(solver.solve({"w": 5e-4}), survival(1, 0.3))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        {**KILLED, "method": {"name": "euler", "step": 0.1}},
+        {**PULSED, "method": {"name": "gobet_menozzi", "step": 0.1}},
+        {**swirl("200/(1 + x^2 + y^2)")[0]["sde"], "method": {"name": "euler", "step": 0.002}},
+        {**swirl(200)[0]["pde"], "method": {"name": "gobet_menozzi", "step": 0.002}},
+    ],
+)
+def test_a_given_step_that_resolves_nothing_is_not_trusted(problem):
+    result = rmcserve.solve(problem)
+    assert result.status == "unreliable"
+    assert "unresolved" in codes(result)
+
+
+def test_a_layer_that_no_affordable_step_resolves_is_refused_by_name():
+    problem = sde("dX = normal_pdf((X - 0.3)/1e-9)/1e-9*dt + dW", "X(0) = 0", "P[X(1) > 0.3]")
+    assert "thin a layer" in str(refusal(problem))
+
+
+def test_a_random_ode_does_not_step_over_a_thin_layer():
+    def slowed(width):
+        equation = f"y' = a/(1 + 0.3*normal_pdf((y - 0.5)/{width})/{width})"
+        return ode(equation, "y(0) = 0", "E[y(1)]", parameters={"a": "uniform(0.9, 1.1)"}, atol=0.02)
+
+    assert_right(rmcserve.solve(slowed(2e-3)), 0.7)
+    assert "layer" in failure(slowed(1e-7))
