@@ -61,8 +61,10 @@ class Layers:
     diffusion: Diffusion
     checks: Sequence[Check]
     fixed: Container[Node]
+    seeing_step: float
+    """With this step, the first levels would see the layers."""
     uniform_step: float
-    """With this step everywhere, the first levels would see the layers."""
+    """This one is also stable within them."""
     heights: Sequence[float]
     """For each check, the most that was seen to be hidden."""
     density: float
@@ -83,11 +85,9 @@ class Layers:
             grain = _GRAIN * abs(diffusion.state[check.state]) / step if _is_total(check, diffusion) else graph.zero
             passed.append(width.apply("less_equal", limit + grain + _FAINT**2 * height))
         # No step resolves the edge of a layer, nor a pole, so each test has a floor.
-        hides = (1 - graph.fold("min", passed).apply("finite_or", 0)) * graph.apply(
-            "less", self.uniform_step / 16, step
-        )
+        hides = (1 - graph.fold("min", passed).apply("finite_or", 0)) * graph.apply("less", self.seeing_step / 16, step)
         is_unstable = graph.one.apply("less", step * diffusion.local_rate)
-        return hides.apply("max", is_unstable * graph.apply("less", self.uniform_step / 4096, step))
+        return hides.apply("max", is_unstable * graph.apply("less", self.uniform_step / 16, step))
 
 
 def candidates(diffusion: Diffusion, fixed: Container[Node] = ()) -> list[Check]:
@@ -119,7 +119,7 @@ def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Contai
     """Search around the survey's points for what the levels from this `step` would not see."""
     checks, found, deepest, density = candidates(diffusion, fixed), dict[Check, float](), 0, 1 / step
     groups = ([check for check in checks if _is_total(check, diffusion) == is_total] for is_total in (False, True))
-    pending = [group for group in groups if group]
+    rate, pending = 0.0, [group for group in groups if group]
     for _ in range(_MOST_SEARCHES):
         if not pending:
             break
@@ -132,11 +132,14 @@ def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Contai
             pending += parts
         elif len(shares) > _SEEN_BY_LEVELS:
             found, deepest = found | dict(zip(checks, search.heights.tolist(), strict=True)), max(deepest, len(shares))
+            rate = max(rate, search.inner_rate())
             # Once a total has gathered something, its steps shrink only by the root of what its first ones did.
             shares = shares[: len(shares) // 2 + 2] if _is_total(checks[0], diffusion) else shares
             counts = [share * 4.0**depth for depth, share in enumerate(shares)]
             density += (_STEPS_NEAR_LAYER * max(counts) + 3 * len(counts)) / step
-    return Layers(diffusion, [*found], fixed, step / 4.0**deepest, [*found.values()], density) if found else None
+    seeing = step / 4.0**deepest
+    uniform = 1 / max(1 / seeing, rate)
+    return Layers(diffusion, [*found], fixed, seeing, uniform, [*found.values()], density) if found else None
 
 
 def _terms(check: Check, fixed: Container[Node]) -> list[Check]:
@@ -217,7 +220,7 @@ class _Search:
             shares += [share] * (depth >= 0)
             hidden_share = (is_hidden.sum(axis=1) / np.maximum(is_rough.sum(axis=1), 1)).max()
             if hidden_share > (0.5 if needed == depth > 0 else _CLEARLY_HIDDEN):
-                needed = len(shares)
+                needed, self._hiding = len(shares), (points[is_parent], ends[..., is_parent])
             # A few boxes hide the edge of any jump. If they hold a layer instead, their children show that.
             if not is_parent.any() or len(shares) > needed + _SEEN_BY_LEVELS:
                 return shares[:needed]
@@ -227,6 +230,14 @@ class _Search:
             if not len(points):
                 return shares[:needed]
         return None
+
+    def inner_rate(self) -> float:
+        """Return about the fastest rate within the last boxes that hid something."""
+        points, ends = self._hiding
+        probed = np.tile(np.arange(len(points)), _PROBES)
+        probes = self._within(points[probed], ends[..., probed], self._random.random((len(ends), len(probed))))
+        rates = probes[self._is_reachable(probes)].evaluate([self._diffusion.local_rate])[0]
+        return float(np.quantile(np.append(rates[np.isfinite(rates)], 0), 0.98, method="lower"))
 
     def _judged(self, boxes: Points) -> tuple[Flags, Flags, bool, Array]:
         """By check and box, flag what is rough and what is hidden. Say if a bound is infinite, and give the boxes."""

@@ -169,7 +169,7 @@ class Driver:
             device=self.problem.device,
             version=__version__,
             estimates=list(self._estimates(status)),
-            warnings=list(dict.fromkeys(warnings)),
+            warnings=warnings,
             details={**self._machine, **details, "convergence": list(self._history)},
         )
 

@@ -18,7 +18,6 @@ from rmcserve._estimation.budget import unseen_error
 from rmcserve._estimation.intervals import Cause, Diagnostic
 from rmcserve._estimation.loop import Assessment
 from rmcserve._graph.evaluation import Flags
-from rmcserve._result.result import ResultWarning
 
 _NEGLIGIBLE = 0.3
 """An allowance of this share of the standard error may be left out: in quadrature, it would add a twentieth."""
@@ -62,10 +61,6 @@ class Findings:
         return (
             Gain(sum(gain.height for gain in gains), max(gains, key=lambda gain: gain.height).side) if gains else Gain()
         )
-
-    def warnings(self) -> list[ResultWarning]:
-        """Say which searches were cut short, for a run that ends before it has samples to judge."""
-        return [ResultWarning(each.code, each.message) for each in cut_short(self.skipped)]
 
 
 def cut_short(skipped: Sequence[str]) -> list[Diagnostic]:

@@ -167,7 +167,7 @@ class MultilevelEstimator(Estimator):
             problem.confidence,
             is_sequential=problem.samples is None,
         )
-        diagnostics = [*self._divergence(terms, bias, means), *self._resolution(terms, errors, bias, means)]
+        diagnostics = [*self._divergence(terms, bias, means, prior), *self._resolution(terms, errors, bias, means)]
         rounding = means.rounding - sum(stats.summary.rounding for stats in summed)
         # What corrections may hide is read from the base, so it must not excuse any term's shape.
         leaned_on = [errors[base.term].total, *(errors[stats.term].seen for stats in summed[1:])]
@@ -287,14 +287,20 @@ class MultilevelEstimator(Estimator):
                 message += f"; {remedy if samples or self.problem.samples else 'raise max_seconds'}"
                 yield Diagnostic("unresolved", message, samples, True, outputs, cause=Cause.DIVERGENT_LEVELS)
 
-    def _divergence(self, terms: Mapping[Term, LevelStats], bias: Bias, means: Means) -> Iterator[Diagnostic]:
+    def _divergence(
+        self, terms: Mapping[Term, LevelStats], bias: Bias, means: Means, prior: PriorBounds
+    ) -> Iterator[Diagnostic]:
         if not bias.stalls.any():
             return
         scales = means.error, means.rounding, sum(stats.summary.rounding for stats in terms.values())
         floor = sum(weight * scale for weight, scale in zip(coverage.STALL_FLOOR, scales, strict=True))
         if (stalls := bias.stalls & (bias.shown > floor)).any():
-            name = self.estimand_map.name_output(int(stalls.argmax()))
-            message = f"{name} does not settle as the step shrinks, so it may not exist; paths may reach infinity"
+            worst = int(stalls.argmax())
+            message = f"{self.estimand_map.name_output(worst)} does not settle as the step shrinks"
+            if prior.is_bounded(worst):
+                message += "; it is bounded, so the steps may be too long for some feature of the equations"
+            else:
+                message += ", so it may not exist; paths may reach infinity"
             yield Diagnostic("levels_diverge", message, 0, True, outputs=stalls, cause=Cause.DIVERGENT_LEVELS)
 
 

@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 
 MOST_BUILT_NORMALS = 2**16
 """A bridge or a transform holds a whole path in memory."""
-_CAUSE = "its mean may not exist, or may rest on rare samples"
 _REMEDY = "shift the random parameters or the drift towards those samples, and multiply by the likelihood ratio"
 
 
@@ -50,10 +49,7 @@ class PathEstimator(MultilevelEstimator):
         """Look for the sides of switches that samples may miss, and run the stopping loop."""
         level = 0 if self.mode == "probed" else 2 * self.payoffs.program.process.has_bias
         rare_sides = yield from find_rare_sides(context, self.payoffs, level)
-        estimator = changed(
-            self, rare_sides=rare_sides, advice=self.advice if self.payoffs.program.windowed else _CAUSE
-        )
-        termination, assessment = yield from loop.run(context, estimator, name)
+        termination, assessment = yield from loop.run(context, changed(self, rare_sides=rare_sides), name)
         warnings = [*termination.warnings, *self._negative_roots(assessment)]
         return Outcome(changed(termination, warnings=warnings), assessment)
 

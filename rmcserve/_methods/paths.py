@@ -79,7 +79,6 @@ class PathSampling:
         context.note(**self.details)
         payoffs = yield from self._settled(context, program)
         findings = yield from self._findings(context, payoffs)
-        context.warnings += [warning for warning in findings.warnings() if warning not in context.warnings]
         designs, noises = list[Design](), len(program.process.inputs.normals)
         structure = self.mode, noises, program.can_inflate, bool(program.steps_at(0)), bool(payoffs.jumps.any())
         for is_correction in (False, True)[: 1 + program.process.has_bias]:
@@ -104,7 +103,7 @@ class PathSampling:
         return PathEstimator(
             problem=context.problem,
             estimand_map=self.estimand_map,
-            advice="its mean may not exist, or may rest on rare events; try a change of variable that tames the payoff",
+            advice="its mean may not exist, or may rest on rare samples",
             mode=self.mode,
             probe=Probe.correction(order) if self.mode == "probed" else None,
             has_control=self.has_control,

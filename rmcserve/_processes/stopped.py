@@ -23,6 +23,7 @@ _MOST_TIMED_STARTS = 256
 _MOST_OPENING_STEPS = 8
 _ENDING_COST = 60
 _BATCHES = 16
+_FEWEST_LANES = 256
 _BATCH_COST = 2**26
 """This is in additions. Lanes run empty at the end of a batch, so batches are long."""
 
@@ -230,6 +231,8 @@ def sampler(
     plan |= {"launches": _start_points(process, timed), "offsets": offsets.tolist()}
     is_sobol = plan["start"]["inputs"] > 0
     lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(count), 2**18 / len(tapes.first)))
+    # However dear the walks are, the cost of dispatching an instruction must be shared by many.
+    lanes = max(lanes, min(_FEWEST_LANES // count, most_lanes))
     layout: dict[str, Any] = {"outputs": len(offsets), "pairs": pairs, "replicates": True, "rows": tapes.rows}
     layout |= {"lanes": max(lanes, REPLICATES if is_sobol else 1), "arrays": tapes.attachments.arrays}
     return Sampler.of({"exits": plan}, cost=cost, is_sobol=is_sobol, **layout)

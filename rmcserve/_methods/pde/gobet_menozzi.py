@@ -49,7 +49,7 @@ _MOST_STEPS = {True: 2**18, False: 2**14}
 class GobetMenozzi(PdeWalk):
     """Euler-Maruyama paths with a shifted boundary. Each level halves the step."""
 
-    sobol_dimensions = 128
+    sobol_dimensions, variance_order = 128, coverage.VARIANCE_ORDER
 
     def __init__(
         self,
@@ -135,7 +135,9 @@ class GobetMenozzi(PdeWalk):
         state: State = {"to_exit": graph.one, **dict(enumerate(self.origin)), "weight": graph.one, "score": graph.zero}
         state |= {"roulette": self._roulette} if self._roulette else {}
         state |= {"clock": self._horizon, "sqrt_step": sqrt_step if self._is_graded else full, "sqrt_full": full}
-        return self._clock.started(state, self._sqrt_step * self._sqrt_step) if self._clock else state
+        if not self._clock:
+            return state
+        return self._clock.started(state | {"last": graph.zero}, self._sqrt_step * self._sqrt_step)
 
     def _normals(self) -> list[Node]:
         return self.graph.symbols("normal", len({j for _, j in self._noise}))
@@ -228,7 +230,12 @@ class GobetMenozzi(PdeWalk):
 
     def end(self, state: State, level: int) -> WalkScore:
         """Add the initial or the boundary value, whichever the walk met."""
-        model, graph, x, step = self.model, self.graph, self.point(state), state["sqrt_step"] * state["sqrt_step"]
+        model, graph, x, step = (
+            self.model,
+            self.graph,
+            self.point(state),
+            state.get("last") or state["sqrt_step"] * state["sqrt_step"],
+        )
         clock, initial = state["clock"], model.conditions.initial
         # The wall was met at some time within about half a step.
         time = model.time(clock + (graph.draw() - 0.5) * step) if self._varies_in_time() else model.time(clock)
@@ -285,4 +292,4 @@ class _WalkClock(LocalClock):
         return substitute([layers.is_rough(symbol)], {**here, layers.diffusion.time: -state["clock"], symbol: step})[0]
 
     def moved(self, state: State, increments: Sequence[Node], step: Node, level: int) -> State:
-        return self._walk._advanced(state, increments, step.graph.one, level, step)
+        return self._walk._advanced(state, increments, step.graph.one, level, step) | {"last": step}

@@ -265,6 +265,7 @@ class WalkPilot:
             probe=probe if mode == "probed" else None,
             highest_level=walk.highest_level,
             weak_orders=(walk.least_order, coverage.SMOOTH_ORDER),
+            variance_orders=walk.variance_order,
             bias_share=walk.bias_share,
             walk=walk,
             ranges=ranges,

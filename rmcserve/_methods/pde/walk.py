@@ -32,8 +32,10 @@ class PdeWalk(StoppedProcess):
     """These say whether the user chose the step or the shell, and whether coupled levels are summed."""
     has_finite_time, may_be_constant = True, False
     """These say whether the mean exit time is worth reporting, and whether all walks may score the same."""
+    variance_order: float | None = None
+    """The corrections' mean square falls at least with this order, if the walks of two levels are coupled."""
     follows_pulses = False
-    """This says whether its steps resolve each pulse in time of the source."""
+    """This says whether its steps resolve each pulse in time of the data."""
     unresolved = ""
     """If the user's step is too long for a probe to show its bias, this says why."""
 

@@ -30,7 +30,7 @@ export function* placesOf(axes, first = 0, end = sizeOf(axes)) {
 
 export function pointAt(estimate, place) {
   const [mean, low, high] = [estimate.mean, estimate.low, estimate.high].map((values) => valueAt(values, place));
-  return { mean, low, high, error: halfWidth(low, high), status: valueAt(estimate.status, place), place };
+  return { mean, low, high, error: halfWidth(mean, low, high), status: valueAt(estimate.status, place), place };
 }
 
 export const describePlace = (axes, place) =>
@@ -40,7 +40,7 @@ export const describePlace = (axes, place) =>
 export function knownValues(estimate) {
   const [means, lows, highs, statuses] = ["mean", "low", "high", "status"].map((key) => [estimate[key]].flat(Infinity));
   return means
-    .map((mean, at) => ({ mean, error: halfWidth(lows[at], highs[at]), status: statuses[at] }))
+    .map((mean, at) => ({ mean, error: halfWidth(mean, lows[at], highs[at]), status: statuses[at] }))
     .filter(({ mean }) => isKnown(mean));
 }
 

@@ -1,7 +1,9 @@
 // Numbers as text. `rounded` gives the digits of `_result.text.rounded`, and a test holds the two together.
 
 export const isKnown = (value) => Number.isFinite(value);
-export const halfWidth = (low, high) => (isKnown(low) && isKnown(high) ? high / 2 - low / 2 : null);
+/** The longer side of an interval, since a value's own range may cut the other short. */
+export const halfWidth = (mean, low, high) =>
+  [mean, low, high].every(isKnown) ? Math.max(high - mean, mean - low) : null;
 
 /** A double's exact value, as a whole number over 10^places. */
 function exactly(value) {
