@@ -165,7 +165,7 @@ class Survey:
             np.random.default_rng(0),
         )
         first, last = float(rows[at].min()), float(edges[-1])
-        most = int(np.clip(_MOST_WORK // cost, _FEWEST_STEPS, _MOST_STEPS))
+        most = int(np.clip(_MOST_WORK // cost, _FEWEST_STEPS, _MOST_STEPS)) // _FEWEST_STEPS * _FEWEST_STEPS
         stops = np.union1d(np.linspace(first, last, _FEWEST_STEPS + 1), edges[:: -(-2 * len(edges) // most)])
         stops, visits, lengths = np.append(stops, last), list[Array](), list[Array]()
         is_going = np.ones(len(starts), dtype=bool)
@@ -174,8 +174,18 @@ class Survey:
             moved = tape([], np.vstack([rows, longest.clip(0, step), random.standard_normal((noises, len(starts)))]))
             visits.append(rows)
             lengths.append(np.where(is_going, np.nan_to_num(moved[at] - rows[at]), 0))
-            is_going &= np.isfinite(moved[:-1]).all(axis=0) & (moved[-1] > 0) & (moved[at] < last - 1e-14 * abs(last))
-            rows = np.where(is_going, moved[:-1], rows)
+            is_going &= np.isfinite(moved).all(axis=0) & (moved[at] < last - 1e-14 * abs(last))
+            rows = np.where(is_going, moved, rows)
+            # A mesh's walls are not part of the tape, and are dear to search for a few points at a time.
+            if not diffusion.inside.is_constant and (
+                len(visits) % _FEWEST_STEPS == 0 or is_going.mean() <= _STRAGGLERS
+            ):
+                recent = (len(visits) - 1) % _FEWEST_STEPS + 1
+                (depths,) = Points(dict(zip(symbols, np.hstack(visits[-recent:]), strict=True))).evaluate(
+                    [diffusion.inside]
+                )
+                is_inside = np.logical_and.accumulate(depths.reshape(recent, -1) > 0)
+                lengths[-recent:], is_going = list(lengths[-recent:] * is_inside), is_going & is_inside[-1]
         count = int(np.clip(_MOST_NUMBERS // len(symbols), SCOUTS, _MOST_POINTS))
         chosen, weights = _resampled(np.ravel(lengths).clip(0) + 1e-300, count, random)
         points = Points(dict(zip(symbols, np.hstack(visits)[:, chosen], strict=True)))
@@ -215,7 +225,7 @@ def _scout_tape(diffusion: Diffusion, symbols: Sequence[Node]) -> tuple[Compiled
 
     slopes = mean_drift(drift, state, step, noise) if diffusion.cyclic else drift(state, 0)
     moved = {time: time + step} | {x: x + a * step + w for x, a, w in zip(state, slopes, noise, strict=True)}
-    outputs = [*(moved.get(symbol, symbol) for symbol in symbols), *substitute([diffusion.inside], moved)]
+    outputs = [moved.get(symbol, symbol) for symbol in symbols]
     # A random parameter is no symbol, so one stands in for it.
     inputs = [symbol if symbol.op == "symbol" else graph.symbol("parameter") for symbol in symbols]
     outputs = substitute(outputs, dict(zip(symbols, inputs, strict=True)))

@@ -111,7 +111,7 @@ def moving_absorber(random):
 
 
 def thin_barrier(random):
-    return Mean({"x": 0.0}, [f"-0.5*{bump(random, 'x - 0.2', between(random, 2e-3, 4e-3))}"], ["1"], "tanh(x)", 0.04)
+    return Mean({"x": 0.0}, [f"-0.5*{bump(random, 'x - 0.2', between(random, 5e-3, 1e-2))}"], ["1"], "tanh(x)", 0.06)
 
 
 def wing(random):

@@ -26,8 +26,7 @@ _OPEN_STEPS = 64
 
 def surveyed(model: PdeModel, starts: PointSet, step: float) -> Resolution:
     """Survey the paths from some starts. The `step` is what the domain allows."""
-    boundary = model.conditions.boundary
-    pulses = _pulsed_parts([model.equation.source, *([boundary.value] if boundary else [])], model.space.t)
+    pulses = _pulsed_parts([model.equation.source], model.space.t)
     if not len(starts) or (all(node.value is not None for node in model.equation.nodes[:-1]) and not pulses):
         return Resolution(step)
     diffusion, domain = _diffusion(model, pulses, _MOST_STEPS_FOR_NOISE / step), model.domain
@@ -47,7 +46,7 @@ def surveyed(model: PdeModel, starts: PointSet, step: float) -> Resolution:
 
 def _diffusion(model: PdeModel, pulses: Sequence[Node], most_noise_rate: float) -> Diffusion:
     """Its time is minus the walk's clock, so that it runs forward to 0. Its noises are independent, since the quotients
-    of a Cholesky factor would pass for poles. Each of the data's `pulses` is the drift of one more state."""
+    of a Cholesky factor would pass for poles. Each of the source's `pulses` is the drift of one more state."""
     equation, space, time = model.equation, model.space, model.space.t.graph.symbol("elapsed")
     inside = model.signed_distance(space.x, space.t, DistanceQuery()).apply("min", 1)
     nodes = [inside, equation.potential, *equation.variances, *equation.drift, *pulses]

@@ -60,6 +60,12 @@ class PdeFeatures:
         for pole in poles:
             raise pole.span.error(no_mean(pole))
 
+    def has_pulses_on_walls(self) -> bool:
+        """Tell whether the boundary values have a narrow peak in time."""
+        return self._time.low < self._time.high and bool(
+            analyse(self._outer, [self._time]).peaks(self._model.equation.span)
+        )
+
     def findings(self) -> Findings:
         """Find the peaks and rare branches of the data, for scores whose range has no bound that allows for them."""
         model, data = self._model, [*self._inner, *self._outer]

@@ -26,6 +26,7 @@ from rmcserve._graph.nodes import Node, dependents, substitute
 from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._methods.pde.control import MartingaleControl
 from rmcserve._methods.pde.exit_test import ExitTest
+from rmcserve._methods.pde.features import PdeFeatures
 from rmcserve._methods.pde.holes import small_holes
 from rmcserve._methods.pde.moving_walls import moving_walls
 from rmcserve._methods.pde.step_size import affordable_stepping, kept_steps, opening_rates, resolution_of
@@ -49,7 +50,7 @@ _MOST_STEPS = {True: 2**18, False: 2**14}
 class GobetMenozzi(PdeWalk):
     """Euler-Maruyama paths with a shifted boundary. Each level halves the step."""
 
-    sobol_dimensions, variance_order = 128, coverage.VARIANCE_ORDER
+    sobol_dimensions = 128
 
     def __init__(
         self,
@@ -81,6 +82,8 @@ class GobetMenozzi(PdeWalk):
         self._horizon = self.per_start(query_points.horizons)
         is_endless = not (model.is_parabolic or domain.is_bounded)
         self._roulette = self.graph.draw() if (is_endless or self._layers) and equation.potential.value != 0 else None
+        # A wall is read at a random time, which smooths its pulses over a step. Each level narrows that smoothing.
+        self.variance_order = -math.inf if PdeFeatures(model).has_pulses_on_walls() else coverage.VARIANCE_ORDER
         self._take_grid(self._needed_grid(stepping.step))
 
     def _surveyed(self) -> Resolution:

@@ -35,7 +35,7 @@ class PdeWalk(StoppedProcess):
     variance_order: float | None = None
     """The corrections' mean square falls at least with this order, if the walks of two levels are coupled."""
     follows_pulses = False
-    """This says whether its steps resolve each pulse in time of the data."""
+    """This says whether its steps resolve each pulse in time of the source."""
     unresolved = ""
     """If the user's step is too long for a probe to show its bias, this says why."""
 
