@@ -129,4 +129,33 @@ SUITES = [
             ),
         ],
     ),
+    Suite(
+        "mlmc",
+        "SDEs with rotation or pulses",
+        60,
+        [
+            # A rotation leaves the radius as the noise alone would: a noncentral chi-squared law.
+            Reference(
+                "swirl",
+                _sde(
+                    [f"d{x} = {b}*12/(1 + x^2 + y^2)*dt + 0.3*dW{x}" for x, b in (("x", "-y"), ("y", "x"))],
+                    "x(0) = 0.5, y(0) = 0",
+                    "E[exp(-x(1)^2 - y(1)^2)]",
+                    atol=0.01,
+                ),
+                [math.exp(-0.25 / 1.18) / 1.18],
+            ),
+            Reference(
+                "pulse at a random time",
+                _sde(
+                    "dX = normal_pdf((t - c)/1e-6)/1e-6*dt + dW",
+                    "X(0) = 0",
+                    "E[sin(X(1))]",
+                    parameters={"c": "uniform(0.2, 0.8)"},
+                    atol=0.03,
+                ),
+                [math.sin(1) * math.exp(-0.5)],
+            ),
+        ],
+    ),
 ]

@@ -1,6 +1,7 @@
 """Every constant that bears on whether an interval holds the truth, each with its reason.
 
-All other constants of the package bear on cost alone. After a change here, run `make calibrate`.
+The analysis lies below this package, and keeps its own at the top of each module. All other constants bear on cost
+alone. After a change to either, run `make calibrate`.
 """
 
 # When the central limit theorem may be believed.
@@ -264,6 +265,8 @@ NORMAL_SHAPE = (0.1, 0.2)
 """A path's value with less skewness and excess kurtosis is taken for normal, and so to reach 7 standard deviations. A
 gamma or lognormal law that ends within those has a skewness of 0.29 or more, and a symmetric beta law that ends within
 5 has an excess of -0.22 or less. Between 5 and 7, this is a judgement."""
+NEGLIGIBLE_ALLOWANCE = 0.3
+"""An allowance of this share of the standard error may be left out: in quadrature, it would add a twentieth."""
 FEWEST_BRANCH_HITS = 4.5
 """A branch that a check took fewer times, in as many samples as the run had, may well have been taken in none of the
 run's: at 5 expected hits, that happens once in 150."""

@@ -19,8 +19,6 @@ from rmcserve._estimation.intervals import Cause, Diagnostic
 from rmcserve._estimation.loop import Assessment
 from rmcserve._graph.evaluation import Flags
 
-_NEGLIGIBLE = 0.3
-"""An allowance of this share of the standard error may be left out: in quadrature, it would add a twentieth."""
 _DOMINANT = math.sqrt(0.5)
 """An allowance of this share of the standard error is larger than all the rest."""
 _ADVISED_HITS = 1024
@@ -103,7 +101,7 @@ def unseen_branches(
         node = side.switch.node
         return f"{node.graph.origins[node]} went the same way in all or nearly all of {base.count:,} samples"
 
-    if (distrusted := ~is_allowed & (shares > _NEGLIGIBLE)).any():
+    if (distrusted := ~is_allowed & (shares > coverage.NEGLIGIBLE_ALLOWANCE)).any():
         message = (
             f"{named(distrusted)}, and the interval cannot allow for what its other side adds; cap the payoff with"
             " min(...) and max(...), or take the switch out if that side cannot happen"
