@@ -17,7 +17,9 @@ For the diffusion behind an SDE or a PDE:
 diffusion    its coefficients, and a survey of where its paths go
 rates        how fast it changes and turns there
 layers       thin layers and pulses in its coefficients, in any number of quantities
-resolution   the steps that those two ask for
+roughness    whether one step resolves a coefficient
+zoom         the search for the places where none does
+resolution   the steps that rates and layers ask for
 feller       whether it can reach a boundary
 ends         what becomes of it at infinity and at poles
 """

@@ -13,8 +13,9 @@ import numpy as np
 
 from rmcserve._analysis.diffusion import Diffusion, Points, Survey
 from rmcserve._analysis.features import analyse
-from rmcserve._analysis.layers import candidates, find_layers
+from rmcserve._analysis.layers import find_layers
 from rmcserve._analysis.rates import rates_of
+from rmcserve._analysis.roughness import candidates
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.protocol import Stage

@@ -3,6 +3,7 @@
 spheres, gobet_menozzi, lattice   the methods at points, each a `walk`
 step_size                         the time step, and what bounds it:
 dynamics, moving_walls, holes     the coefficients, by the shared analysis; walls that move; small holes
+walk_clock                        steps that differ from walk to walk
 exit_test                         exits that fall between steps
 control                           a control variate from an approximate solution
 features                          poles, peaks and rare branches, by the shared analysis

@@ -22,7 +22,7 @@ from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import Ball, Box, DistanceQuery, Point, length
 from rmcserve._graph.evaluation import Array
-from rmcserve._graph.nodes import Node, dependents, substitute
+from rmcserve._graph.nodes import Node, dependents
 from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._methods.pde.control import MartingaleControl
 from rmcserve._methods.pde.exit_test import ExitTest
@@ -31,10 +31,10 @@ from rmcserve._methods.pde.holes import small_holes
 from rmcserve._methods.pde.moving_walls import moving_walls
 from rmcserve._methods.pde.step_size import affordable_stepping, kept_steps, opening_rates, resolution_of
 from rmcserve._methods.pde.walk import PdeWalk, WalkScore
+from rmcserve._methods.pde.walk_clock import WalkClock
 from rmcserve._models.pde.boundary_classification import wall_order
 from rmcserve._models.pde.model import PdeModel, QueryPoints
 from rmcserve._problem import limits
-from rmcserve._processes.local_clock import LocalClock
 from rmcserve._processes.stopped import State, after_roulette
 from rmcserve._result.details import Details
 
@@ -78,7 +78,6 @@ class GobetMenozzi(PdeWalk):
         self._rotates, self._layers = stepping.rotates, stepping.layers
         self._refinement = max(stepping.density * resolution.step, 1) if stepping.cause else 1
         self.follows_pulses, self.unresolved = not step, resolution.doubt(step) if step else ""
-        self._clock = _WalkClock(self) if self._holes or self._layers else None
         self._horizon = self.per_start(query_points.horizons)
         is_endless = not (model.is_parabolic or domain.is_bounded)
         self._roulette = self.graph.draw() if (is_endless or self._layers) and equation.potential.value != 0 else None
@@ -93,6 +92,10 @@ class GobetMenozzi(PdeWalk):
     def _take_grid(self, grid: Array) -> None:
         model, query_points, equation, domain = self.model, self.query_points, self.model.equation, self.model.domain
         self._grid = full, first = grid
+        adapts = self._holes or self._layers
+        self._clock = (
+            WalkClock(model, len(self._normals()), self._holes, self._layers, self._advanced) if adapts else None
+        )
         whole_steps = np.rint(1 / full) * model.is_parabolic
         # The graded steps at the start take as long as (1 - first) / log 2 full ones.
         self._full = query_points.horizons / (whole_steps + (1 - first) / math.log(2)) if model.is_parabolic else full
@@ -126,7 +129,7 @@ class GobetMenozzi(PdeWalk):
         if self.is_fixed or np.array_equal(grid := kept_steps(context, "steps", self._grid), self._grid):
             return self
         other = copy.copy(self)
-        other.parameters, other._clock = dict(self.parameters), self._clock and _WalkClock(other)
+        other.parameters = dict(self.parameters)
         other._take_grid(grid)
         return other
 
@@ -138,9 +141,7 @@ class GobetMenozzi(PdeWalk):
         state: State = {"to_exit": graph.one, **dict(enumerate(self.origin)), "weight": graph.one, "score": graph.zero}
         state |= {"roulette": self._roulette} if self._roulette else {}
         state |= {"clock": self._horizon, "sqrt_step": sqrt_step if self._is_graded else full, "sqrt_full": full}
-        if not self._clock:
-            return state
-        return self._clock.started(state | {"last": graph.zero}, self._sqrt_step * self._sqrt_step)
+        return self._clock.started(state, self._sqrt_step * self._sqrt_step) if self._clock else state
 
     def _normals(self) -> list[Node]:
         return self.graph.symbols("normal", len({j for _, j in self._noise}))
@@ -202,9 +203,8 @@ class GobetMenozzi(PdeWalk):
             if not self._rotates:
                 return drift
             slopes = model.at(model.regular_drift, moved, time)
-            return model.at(
-                model.regular_drift, [a + b * (0.5 * lead) for a, b in zip(moved, slopes, strict=True)], time
-            )
+            halfway = [start + slope * (0.5 * lead) for start, slope in zip(moved, slopes, strict=True)]
+            return model.at(model.regular_drift, halfway, time)
 
         amount = noise[0, 0] * (sqrt_step * OVERSHOOT) if equation.isotropic and noise else shift
         reach = self._widest * 2 ** (-level / 2)
@@ -233,12 +233,8 @@ class GobetMenozzi(PdeWalk):
 
     def end(self, state: State, level: int) -> WalkScore:
         """Add the initial or the boundary value, whichever the walk met."""
-        model, graph, x, step = (
-            self.model,
-            self.graph,
-            self.point(state),
-            state.get("last") or state["sqrt_step"] * state["sqrt_step"],
-        )
+        model, graph, x = self.model, self.graph, self.point(state)
+        step = state["last"] if self._clock else state["sqrt_step"] * state["sqrt_step"]
         clock, initial = state["clock"], model.conditions.initial
         # The wall was met at some time within about half a step.
         time = model.time(clock + (graph.draw() - 0.5) * step) if self._varies_in_time() else model.time(clock)
@@ -271,28 +267,3 @@ class GobetMenozzi(PdeWalk):
         details: Details = {"step": float(self._full.max(initial=0)) * 2.0**-level}
         details |= {"adaptive": True} if self._clock else {}
         return {**details, "drift": "runge_kutta"} if self._rotates else details
-
-
-class _WalkClock(LocalClock):
-    """Shortens a walk's steps near small holes and layers. The last step is cut to end at the initial time."""
-
-    def __init__(self, walk: GobetMenozzi) -> None:
-        super().__init__(walk.graph, len(walk._normals()))
-        self._walk = walk
-
-    def longest(self, state: State, level: int) -> Node:
-        walk, clock, step = self._walk, state["clock"], state["sqrt_step"] * state["sqrt_step"]
-        if walk._holes:
-            near_hole = walk._holes.longest_sqrt_step(walk.point(state), walk.model.time(clock)) * 2 ** (-level / 2)
-            step = step * (near_hole / state["sqrt_full"]).apply("min", 1) ** 2
-        return step.apply("min", clock) if walk.model.is_parabolic else step
-
-    def is_rough(self, state: State, step: Node) -> Node:
-        if not (layers := self._walk._layers):
-            return step.graph.zero
-        here = dict(zip(layers.diffusion.state, self._walk.point(state), strict=False))
-        symbol = step.graph.symbol("step")
-        return substitute([layers.is_rough(symbol)], {**here, layers.diffusion.time: -state["clock"], symbol: step})[0]
-
-    def moved(self, state: State, increments: Sequence[Node], step: Node, level: int) -> State:
-        return self._walk._advanced(state, increments, step.graph.one, level, step) | {"last": step}

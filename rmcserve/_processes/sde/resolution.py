@@ -8,9 +8,9 @@ import numpy as np
 
 from rmcserve._analysis.diffusion import SCOUTS, Diffusion, Survey
 from rmcserve._analysis.features import analyse
-from rmcserve._analysis.layers import candidates
 from rmcserve._analysis.rates import Rates, rates_at
 from rmcserve._analysis.resolution import Resolution, Stepping
+from rmcserve._analysis.roughness import candidates
 from rmcserve._estimation.context import MOST_WASTE
 from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._graph.evaluation import Array, Flags, Indices
