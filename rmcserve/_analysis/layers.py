@@ -18,6 +18,8 @@ _ADAPTIVE_PRICE = 40
 """A step that adapts costs about so many fixed ones: for its bounds, its coupling, and the lanes that run empty."""
 _GRAIN = 0.5
 """One step at level 0 may add this share to a total."""
+_CLOCK_RESOLUTION = 1e-11
+"""The finest levels of a step that is a smaller share of the time would be lost in the rounding of a path's clock."""
 _MOST_SEARCHES = 24
 
 
@@ -85,4 +87,5 @@ def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Contai
             density += (_STEPS_NEAR_LAYER * counts[-1] + 3 * sum(counts)) / step
     seeing = step / 4.0**deepest
     uniform = 1 / max(1 / seeing, rate)
+    density = density if uniform > _CLOCK_RESOLUTION * survey.duration else 1 / uniform
     return Layers(diffusion, [*found], fixed, seeing, uniform, [*found.values()], density) if found else None

@@ -78,7 +78,8 @@ class Search:
             margins = {x: 2.0 ** -(depth + wide) * spread * (depth < 0) for x, spread in spreads.items()}
             boxes = self._boxes(points, step / 4.0 ** max(depth, 0), margins)
             is_rough, is_hidden = self._judged(boxes)
-            if may_give_up and depth > 2 * _SEEN_BY_LEVELS and not np.isfinite(boxes.widths[is_hidden]).all():
+            is_unbounded = not np.isfinite(boxes.widths[is_hidden]).all()
+            if may_give_up and depth > 2 * _SEEN_BY_LEVELS and is_unbounded:
                 return None
             parents = boxes._replace(widths=np.where(is_hidden, boxes.widths, 0)).taken(
                 np.asarray(is_hidden.any(axis=0))
@@ -86,7 +87,7 @@ class Search:
             share *= len(parents.points) / len(points)
             shares, hiding = shares + [share] * (depth >= 0), hiding + [parents] * (depth >= 0)
             hidden_share = (is_hidden.sum(axis=1) / np.maximum(is_rough.sum(axis=1), 1)).max()
-            if hidden_share > (0.5 if needed == depth > 0 else _CLEARLY_HIDDEN):
+            if is_unbounded or hidden_share > (0.5 if needed == depth > 0 else _CLEARLY_HIDDEN):
                 needed = len(shares)
             # A few boxes hide the edge of any jump. If they hold a layer instead, their children show that.
             if len(parents.points) and len(shares) <= needed + _SEEN_BY_LEVELS:

@@ -200,7 +200,8 @@ def traces(page, index=0):
 
 
 def half_widths(estimate):
-    return np.array(estimate["high"], dtype=float) / 2 - np.array(estimate["low"], dtype=float) / 2
+    mean, low, high = (np.array(estimate[key], dtype=float) for key in ("mean", "low", "high"))
+    return np.maximum(high - mean, mean - low)
 
 
 def downloaded(page, name):

@@ -10,7 +10,7 @@ from rmcserve._analysis.inputs import Input
 from rmcserve._analysis.peaks import is_featureless
 from rmcserve._estimation.findings import Findings, no_mean
 from rmcserve._geometry.shapes import DistanceQuery
-from rmcserve._graph.nodes import substitute
+from rmcserve._graph.nodes import substitute, topological
 from rmcserve._models.pde.model import PdeModel
 
 _MARGIN = 1e-3
@@ -66,7 +66,7 @@ class PdeFeatures:
             analyse(self._outer, [self._time]).peaks(self._model.equation.span)
         )
 
-    def findings(self) -> Findings:
+    def findings(self, follows_pulses: bool) -> Findings:
         """Find the peaks and rare branches of the data, for scores whose range has no bound that allows for them."""
         model, data = self._model, [*self._inner, *self._outer]
         if not data:
@@ -74,8 +74,10 @@ class PdeFeatures:
         features = analyse(data, self._inputs)
         # Only constant coefficients give walks the normal law that a branch's chance is judged by.
         is_normal = model.is_parabolic and all(node.is_constant for node in model.equation.nodes[:-1])
+        followed = analyse([model.equation.source] * follows_pulses, [self._time]).parts.get(model.space.t, [])
+        followed = [part for part in followed if part not in topological(self._outer)]
         return Findings(
-            peaks=features.peaks(model.equation.span),
+            peaks=[peak for peak in features.peaks(model.equation.span) if peak.node not in followed],
             branches=features.rare_branches if is_normal else (),
             skipped=features.skipped_peaks + (features.skipped_branches if is_normal else []),
         )

@@ -257,7 +257,7 @@ class WalkPilot:
         # Sobol points shrink the sampling error but not the probe's noise, so the probe then needs more samples.
         probe = Probe.correction(walk.least_order)
         probe = replace(probe, share=probe.share * (4 if wants_sobol and walk.prefers_sobol else 1))
-        findings = Findings() if np.isfinite(ranges).all() else PdeFeatures(model).findings()
+        findings = Findings() if np.isfinite(ranges).all() else PdeFeatures(model).findings(walk.follows_pulses)
         estimator = replace(
             pilot,
             advice=growth if may_grow else pilot.advice,
