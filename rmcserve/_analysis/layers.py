@@ -14,8 +14,9 @@ from rmcserve._graph.nodes import Node
 
 _STEPS_NEAR_LAYER = 48
 """Measured on thin barriers and absorbers: the steps that adapt, for each one of the search's at its last depth."""
-_ADAPTIVE_PRICE = 40
-"""A step that adapts costs about so many fixed ones: for its bounds, its coupling, and the lanes that run empty."""
+_PRICE, _RECROSSING_PRICE = 2, 40
+"""An adaptive step costs some eight fixed ones, but four times as many of those would not resolve a pulse as well.
+Where paths cross a layer again and again, their steps are very unequal in number, and most lanes run empty."""
 _GRAIN = 0.5
 """One step at level 0 may add this share to a total."""
 _CLOCK_RESOLUTION = 1e-11
@@ -38,11 +39,8 @@ class Layers:
     """For each check, the most that was seen to be hidden."""
     density: float
     """Steps that adapt take about this many for a unit of time."""
-
-    @property
-    def favours_adapting(self) -> bool:
-        """Whether steps that adapt are cheaper than the uniform one."""
-        return _ADAPTIVE_PRICE * self.density * self.uniform_step < 1
+    favours_adapting: bool
+    """This says whether they are cheaper than the uniform step."""
 
     def is_rough(self, step: Node) -> Node:
         """Build the condition, on the diffusion's time and state, that a step from there is too long for level 0."""
@@ -67,7 +65,7 @@ def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Contai
     """Search around the survey's points for what the levels from this `step` would not see."""
     checks, found, deepest, density = candidates(diffusion, fixed), dict[Check, float](), 0, 1 / step
     groups = ([check for check in checks if _is_total(check, diffusion) == is_total] for is_total in (False, True))
-    rate, pending = 0.0, [group for group in groups if group]
+    rate, price, pending = 0.0, _PRICE, [group for group in groups if group]
     for _ in range(_MOST_SEARCHES):
         if not pending:
             break
@@ -85,7 +83,12 @@ def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Contai
             shares = shares[: len(shares) // 2 + 2] if _is_total(checks[0], diffusion) else shares
             counts = [share * 4.0**depth for depth, share in enumerate(shares)]
             density += (_STEPS_NEAR_LAYER * counts[-1] + 3 * sum(counts)) / step
+            # The counts double with each depth if noise takes paths across, and stay level if they pass only once.
+            price = _RECROSSING_PRICE if counts[-1] > 2 * counts[0] else price
     seeing = step / 4.0**deepest
     uniform = 1 / max(1 / seeing, rate)
     density = density if uniform > _CLOCK_RESOLUTION * survey.duration else 1 / uniform
-    return Layers(diffusion, [*found], fixed, seeing, uniform, [*found.values()], density) if found else None
+    is_cheaper = price * density * uniform < 1
+    return (
+        Layers(diffusion, [*found], fixed, seeing, uniform, [*found.values()], density, is_cheaper) if found else None
+    )
