@@ -7,15 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
+from rmcserve._analysis.inputs import is_free
 from rmcserve._graph.derivatives import directional, gradient
 from rmcserve._graph.evaluation import Array, Compiled, Flags, Indices, evaluate
 from rmcserve._graph.lowering import lower
-from rmcserve._graph.nodes import Graph, Node, dot, substitute
+from rmcserve._graph.nodes import Graph, Node, dependents, dot, find, substitute
+from rmcserve._graph.operations import WAVES
 from rmcserve._graph.runge_kutta import mean_drift
 
 SCOUTS = 64
 STEPS_PER_RATE = 1.7
 """A step of one over this times the Jacobian's rate is well inside the region where explicit steps are stable."""
+_MOST_PHASE = 8
+"""A step may turn a wave by so many radians, which leaves one radian at level 3."""
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024
 _MOST_WORK = 2**20
 """This is in additions for one scout, and keeps large systems to some tens of milliseconds."""
@@ -96,10 +100,23 @@ class Diffusion:
 
     @cached_property
     def rate(self) -> Node:
-        """The fastest of those rates at a point."""
+        """The fastest of those rates at a point, and of those of any waves."""
         squares = self.graph.fold("max", (self.graph.fold("add", loops).apply("finite_or", 0) for loops in self.loops))
         noise = self.graph.fold("max", (rate.apply("finite_or", 0) for rate in self.noise_rates))
-        return (STEPS_PER_RATE * squares.apply("sqrt")).apply("max", noise.apply("min", self.most_noise_rate))
+        slopes = (STEPS_PER_RATE * squares.apply("sqrt")).apply("max", noise.apply("min", self.most_noise_rate))
+        return self.graph.fold("max", [slopes, *(speed / _MOST_PHASE for speed in self._phase_speeds())])
+
+    def _phase_speeds(self) -> list[Node]:
+        """How fast the drift and the time turn each wave. Steps that are whole periods long all see the same phase.
+
+        A wave in time alone is left out, since a mesh follows it, or it is read at random times.
+        """
+        waves = find([*self.coefficients, self.potential], *WAVES, "floor")
+        phases = [wave.args[0] * (math.tau if wave.op == "floor" else 1) for wave in waves]
+        mixed = dependents(phases, lambda node: node is not self.time and is_free(node))
+        flow = {self.time: self.graph.one, **dict(zip(self.state, self.drift, strict=True))}
+        speeds = directional([phase for phase in phases if phase in mixed], flow)
+        return [abs(speed).apply("finite_or", 0) for speed in speeds]
 
     @cached_property
     def cyclic(self) -> list[int]:

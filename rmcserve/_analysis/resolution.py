@@ -10,7 +10,7 @@ from rmcserve._analysis.rates import Rates, rates_of
 from rmcserve._graph.nodes import Node
 
 _PROBED = 4
-"""A step that is this many times too long still shows its bias against half of itself."""
+"""A step that is this many times too long for a layer still shows its bias against half of itself."""
 
 
 class Stepping(NamedTuple):
@@ -73,8 +73,8 @@ class Resolution:
     def doubt(self, step: float) -> str:
         """Say why a fixed Euler step is too long for a finer one to show its bias, if it is."""
         needed = self.stepping().step
-        if needed >= self.step or step <= _PROBED * needed:
-            return ""
         is_layer = self.layers and needed == self.layers.uniform_step
+        if needed >= self.step or step <= (_PROBED if is_layer else 1) * needed:
+            return ""
         fault = "passes over a thin layer or a short pulse" if is_layer else "makes a rotation spiral outwards"
         return f"a step of {step:g} {fault}, which no probe of its bias would show; leave it out"

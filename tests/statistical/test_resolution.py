@@ -63,6 +63,15 @@ def test_a_density_turns_with_its_flow():
     assert_right(rmcserve.solve(problem), math.exp(-0.5 * (0.2 / 0.3) ** 2) / (0.3 * math.sqrt(math.tau)))
 
 
+@pytest.mark.parametrize(
+    ("drift", "truth"),
+    [("cos(2*pi*t + p)", 0), ("cos(2*pi*t + 0.001*X)/100", 0), ("((t + p - floor(t + p)) < 0.5)/100", 0.64)],
+)
+def test_steps_are_no_whole_periods_of_a_wave(drift, truth):
+    problem = sde(f"dX = {drift}*dt + 0.01*dW", "X(0) = 0", "E[X(128)]", parameters={"p": "uniform(0, 0.2)"})
+    assert_right(rmcserve.solve(problem, atol=0.05), truth, slack=1e-3)
+
+
 def survival(rate, distance):
     """The mean of exp(-rate L), where L is a Brownian motion's local time at a distance until time 1."""
     return erf(distance / 2**0.5) + math.exp(rate * distance + rate**2 / 2) * erfc((distance + rate) / 2**0.5)
@@ -162,6 +171,7 @@ def test_a_compiled_solver_follows_a_layer_that_grows_thin():
         {**KILLED, "method": {"name": "euler", "step": 0.1}},
         {**PULSED, "method": {"name": "gobet_menozzi", "step": 0.1}},
         {**swirl("200/(1 + x^2 + y^2)")[0]["sde"], "method": {"name": "euler", "step": 0.002}},
+        {**swirl(100)[0]["sde"], "method": {"name": "euler", "step": 0.00078}},
         {**swirl(200)[0]["pde"], "method": {"name": "gobet_menozzi", "step": 0.002}},
     ],
 )
