@@ -88,17 +88,20 @@ def value_of(atom: Node, values: dict[str, Node], span: Span) -> Node:
 def in_logarithms(model: SdeModel) -> SdeModel:
     """Write each state that is a factor of its own drift and noise as X(start) exp(L), and step L instead.
 
-    Geometric Brownian motion turns into plain Brownian motion, and a price keeps its sign at any step.
+    Geometric Brownian motion turns into plain Brownian motion, and a price keeps its sign at any step. The rate of
+    growth may be affine in the state's own logarithm, as in Gompertz's law, whose L is an Ornstein-Uhlenbeck process.
     """
     graph, states = model.time.graph, set(model.state)
     drift, diffusion, initial = list(model.drift), list(model.diffusion), list(model.initial)
-    pinned, exponentials = list(model.bridge_conditions), {}
+    pinned, exponentials, logarithms = list(model.bridge_conditions), {}, {}
     for at, x in enumerate(model.state):
-        entries = [drift[at], *diffusion[at].values()]
+        level = graph.symbol("logarithm")
+        own = _logarithms(drift[at], x, initial[at], level, states)
+        entries = [*substitute([drift[at]], own), *diffusion[at].values()]
         if any(first_nonlinearity(entry, {x}) or affine_parts(entry, {x})[1] is not graph.zero for entry in entries):
             continue
         rate, *volatilities = (affine_parts(entry, {x})[0].get(x, graph.zero) for entry in entries)
-        if not volatilities and not dependents([rate], states.__contains__):
+        if first_nonlinearity(rate, {level}) or not (volatilities or dependents([rate], states.__contains__)):
             continue
         for number, condition in enumerate(pinned):
             if condition.state == at:
@@ -107,8 +110,32 @@ def in_logarithms(model: SdeModel) -> SdeModel:
                     raise condition.span.error("this path keeps its sign, and can only be pinned from a constant start")
                 pinned[number] = condition._replace(value=math.log(ratio))
         exponentials[x] = initial[at] * x.apply("exp")
+        logarithms |= {level: x, **dict(zip(own, substitute([*own.values()], {level: x}), strict=True))}
+        origin = graph.origins.get(drift[at]) if own else None
         drift[at] = rate - 0.5 * graph.fold("add", (volatility * volatility for volatility in volatilities))
+        if origin:
+            graph.origins.setdefault(drift[at], origin)
         diffusion[at], initial[at] = dict(zip(diffusion[at], volatilities, strict=True)), graph.zero
     values = {name: exponentials.get(x, x) for name, x in model.values.items()}
     model = replace(model, drift=drift, diffusion=diffusion, initial=initial, bridge_conditions=pinned, values=values)
-    return model.with_coefficients(substitute(model.coefficients, exponentials))
+    return model.with_coefficients(substitute(model.coefficients, exponentials | logarithms))
+
+
+def _logarithms(drift: Node, x: Node, start: Node, level: Node, states: set[Node]) -> dict[Node, Node]:
+    """Write each log(c x) or log(c/x) in the drift, where c reads no state, in terms of `level` = log(x/start)."""
+    nodes = find([drift], "log")
+    powers: dict[Node, float] = {}
+    for node in dependents(nodes, states.__contains__):
+        exponents = [powers.get(arg, 0.0) for arg in node.args]
+        match node.op:
+            case "mul" | "neg":
+                powers[node] = sum(exponents)
+            case "div":
+                powers[node] = exponents[0] - exponents[1]
+            case _:
+                powers[node] = 1.0 if node is x else math.nan
+    return {
+        node: substitute([node], {x: start})[0] + power * level
+        for node in nodes
+        if math.isfinite(power := powers.get(node.args[0], math.nan))
+    }
