@@ -203,6 +203,37 @@ def test_a_linear_sde_is_solved_through_a_pole_in_time(equations, conditions, es
     assert_right(rmcserve.solve(sde(equations, conditions, estimates, atol=0.01)), *truths)
 
 
+@pytest.mark.parametrize("pull", ["(log(2) - log(S))*S", "S*log(2/S)", "-log(0.5*S)*S"])
+def test_a_geometric_bridge_is_solved_in_its_logarithm(pull):
+    """log S is a Brownian bridge from log 3 to log 2."""
+    problem = sde(f"dS = (S/2 + {pull}/(1 - t))*dt + S*dW", "S(0) = 3", ["E[S(0.5)]", "E[S(1)]"])
+    assert_right(rmcserve.solve(problem), math.sqrt(6) * math.exp(1 / 8), 2)
+
+
+def test_a_growth_rate_that_is_affine_in_the_logarithm_keeps_its_sensitivities():
+    """log S is an Ornstein-Uhlenbeck process."""
+    keys = {"parameters": {"s": 3}, "rtol": 0.01}
+    problem = sde("dS = 2*(1 - log(S))*S*dt + 0.3*S*dW", "S(0) = s", ["E[S(1)]", "diff(E[S(1)], s)"], **keys)
+    kept = math.exp(-2)
+    mean = 3**kept * math.exp((1 - 0.045 / 2) * (1 - kept) + 0.045 * (1 - kept**2) / 4)
+    assert_right(rmcserve.solve(problem), mean, mean * kept / 3)
+
+
+@pytest.mark.parametrize(("centre", "spread"), [(3, 0.5), (1, 1)])
+def test_a_rotation_keeps_its_radius_in_the_tail_of_a_random_speed(centre, spread):
+    equations = ["dX = -w*Y*dt + 0.01*dW1", "dY = w*X*dt + 0.01*dW2"]
+    keys = {"parameters": {"w": f"lognormal({centre}, {spread})"}, "atol": 0.01}
+    problem = sde(equations, ["X(0) = 1", "Y(0) = 0"], ["E[X(1)^2 + Y(1)^2]", "E[X(1)]"], **keys)
+    cosine = integrate.quad(stats.lognorm(spread, scale=math.exp(centre)).pdf, 0, 2000, weight="cos", wvar=1)[0]
+    assert_right(rmcserve.solve(problem), 1.0002, cosine)
+
+
+def test_a_decay_stays_stable_in_the_tail_of_a_random_rate():
+    problem = sde("dX = -k*X*dt + dW", "X(0) = 1", "E[X(1)^2]", parameters={"k": "lognormal(2, 1)"}, rtol=0.02)
+    truth = stats.lognorm(1, scale=math.exp(2)).expect(lambda k: np.exp(-2 * k) - np.expm1(-2 * k) / (2 * k))
+    assert_right(rmcserve.solve(problem), truth)
+
+
 def test_a_law_that_is_too_stiff_is_refused_before_any_work(monkeypatch):
     monkeypatch.delattr("rmcserve._processes.sde.varying.VaryingLaws._refined")
     assert "too stiff" in failure(sde("dX = -1e7*(1 + t)*X*dt + dW", "X(0) = 1", "E[X(1)^2]"))

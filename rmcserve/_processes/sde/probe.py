@@ -5,12 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from rmcserve._analysis.diffusion import Points
+from rmcserve._analysis.inputs import Input
 from rmcserve._graph.evaluation import Array, evaluate
-from rmcserve._graph.nodes import Node, topological
+from rmcserve._graph.nodes import Node, find, topological
 from rmcserve._models.distributions import draw
 from rmcserve._models.sde.model import SdeModel
 
 _PROBES = 16
+_TAIL_SCORES = (1.3, 5.0, 8.0)
+"""The survey's steps resolve a rate at the first of these normal scores. Samples may be sent beyond the last."""
+_STABLE_RATIO = 3
+"""Those steps stay stable at rates up to this many times as high."""
 
 
 class CoefficientProbe:
@@ -50,6 +55,16 @@ class CoefficientProbe:
         start = self._start
         return [not node.is_constant and self._grows(node, states, start) for node, states in candidates]
 
+    def outgrows_steps(self, rates: list[Node]) -> list[bool]:
+        """Tell for each rate whether it keeps rising in the tails of the random parameters, beyond any stable step."""
+        if not find(rates, "random"):
+            return [False] * len(rates)
+        points = Points({**self._start, self._model.time: self._times})
+        usual, far, furthest = (
+            np.fmax.reduce(_with_parameters(points, rates, score).evaluate(rates), axis=1) for score in _TAIL_SCORES
+        )
+        return [*map(bool, (furthest > 1.01 * far) & (furthest > _STABLE_RATIO * np.fmax(usual, 1 / self.duration)))]
+
     def _grows(self, node: Node, states: list[Node], start: dict[Node, Array]) -> bool:
         ways = np.random.default_rng(2).normal(size=(len(states), _PROBES))
         places = (start | dict(zip(states, ways * scale, strict=True)) for scale in (1e10, 1e30))
@@ -57,8 +72,11 @@ class CoefficientProbe:
         return bool(((far > 1e3 * near) | np.isinf(far)).any())
 
 
-def _with_parameters(points: Points, nodes: list[Node]) -> Points:
-    """Draw each random parameter under the nodes, and put 0 for any other symbol that has no value."""
+def _with_parameters(points: Points, nodes: list[Node], score: float = 0.0) -> Points:
+    """Draw each random parameter under the nodes, and put 0 for any other symbol that has no value.
+
+    If a normal `score` is given, each draw lies that far out in one tail or the other.
+    """
     bindings, count = dict(points.values), len(points)
     for node in topological(nodes):
         if node.op == "symbol" and node not in bindings:
@@ -67,5 +85,8 @@ def _with_parameters(points: Points, nodes: list[Node]) -> Points:
             uniform, graph = node.graph.symbol("uniform"), node.graph
             middle = [graph.constant(np.median(value)) for value in evaluate(node.args, bindings, count)]
             value, _ = draw(node.label[0], middle, middle, uniform, node.label[2])
-            (bindings[node],) = evaluate([value], {uniform: np.random.default_rng(node.number).random(count)}, count)
+            shares = np.random.default_rng(node.number).random(count)
+            if score:
+                shares = Input.quantile(uniform).at(np.where(shares < np.median(shares), -score, score))
+            (bindings[node],) = evaluate([value], {uniform: shares}, count)
     return Points(bindings)

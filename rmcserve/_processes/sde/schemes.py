@@ -4,6 +4,7 @@ A step costs one evaluation of the coefficients, and for Milstein's term one dir
 """
 
 import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,7 +24,7 @@ _MOST_STEPS_FOR_ROOTS = 16
 
 
 class ExplicitStepper:
-    """Builds the explicit step of an SDE, tamed where a coefficient grows faster than linearly."""
+    """Builds the explicit step of an SDE, tamed where a rate has no bound in the states or the random parameters."""
 
     def __init__(self, model: SdeModel, probe: CoefficientProbe, poles: Sequence[StateBoundary], ends: Ends) -> None:
         """Apply partial truncation: a root reads a negative argument as zero, while the drift sees it as it is."""
@@ -43,7 +44,11 @@ class ExplicitStepper:
         self._poles, singular = poles, {pole.state for pole in poles}
         candidates = [(loop, model.state) for loops in self._loops for loop in loops]
         candidates += [(rate, [x]) for rate, x in zip(self._noise_rates, model.state, strict=True)]
-        grows = iter(graph.decided(lambda: probe.growing(candidates)))
+        rates = [loop.apply("sqrt") for loops in self._loops for loop in loops] + self._noise_rates
+        outgrows = graph.decided(lambda: probe.outgrows_steps(rates))
+        grows = map(operator.or_, graph.decided(lambda: probe.growing(candidates)), outgrows)
+        self.may_rotate_in_tails = any(outgrows) and bool(self.diffusion.cyclic)
+        """The survey may miss a rotation that only rare parameters make fast. Euler's steps would spiral there."""
         self._superlinear_drift = [
             [loop for loop in loops if next(grows) or at in singular] for at, loops in enumerate(self._loops)
         ]
@@ -71,8 +76,9 @@ class ExplicitStepper:
     def step(self, begin: Node, step: Node, normals: list[Node], milstein: bool, rotates: bool) -> list[Node]:
         """Return the state after one step from the time `begin`. A drift that `rotates` takes a Runge-Kutta step.
 
-        A drift or a noise that grows faster than its state is tamed, by a factor that is 1 - O(h^2). So is a drift with
-        a repelling pole, and a step across that pole is reflected, as is one across a wall of the `Ends`.
+        A drift or a noise that grows faster than its state is tamed, by a factor that is 1 - O(h^2). So is one whose
+        rate is random with a long tail, and a drift with a repelling pole. A step across that pole is reflected, as is
+        one across a wall of the `Ends`.
         """
         model = self.model
         graph, root = model.time.graph, step.apply("sqrt")
