@@ -113,7 +113,7 @@ class Features:
     @property
     def skipped_poles(self) -> list[str]:
         """Say so if there were too many divisors to follow them all."""
-        return _skipped(len(self.divisors), MOST_DIVISORS, "divisors were followed to their zeros")
+        return beyond_cap(len(self.divisors), MOST_DIVISORS, "divisors were followed to their zeros")
 
     @property
     def skipped_peaks(self) -> list[str]:
@@ -122,14 +122,14 @@ class Features:
             return []
         most_parts = max(map(len, self.peak_candidates.values()), default=0)
         return [
-            *_skipped(len(self.peak_candidates), MOST_INPUTS, "variables were searched for narrow peaks"),
-            *_skipped(most_parts, MOST_PARTS, "terms were searched for narrow peaks"),
+            *beyond_cap(len(self.peak_candidates), MOST_INPUTS, "variables were searched for narrow peaks"),
+            *beyond_cap(most_parts, MOST_PARTS, "terms were searched for narrow peaks"),
         ]
 
     @property
     def skipped_branches(self) -> list[str]:
         """Say so if there were too many branches to check them all."""
-        return _skipped(len(self._all_branches), MOST_BRANCHES, "kinks and conditions were checked for a rare side")
+        return beyond_cap(len(self._all_branches), MOST_BRANCHES, "kinks and conditions were checked for a rare side")
 
 
 def _may_have_peak(parts: list[Node], variable: Input) -> bool:
@@ -138,7 +138,8 @@ def _may_have_peak(parts: list[Node], variable: Input) -> bool:
     return variable.low < variable.high and any(True for _ in find_peaks(parts, variable, Span.whole("", "")))
 
 
-def _skipped(count: int, most: int, what: str) -> list[str]:
+def beyond_cap(count: int, most: int, what: str) -> list[str]:
+    """Word what a search has left out, if there were more items than it takes."""
     return [f"at most {most} of {count:,} {what}"] if count > most else []
 
 
