@@ -129,13 +129,19 @@ def may_end(ray: Ray) -> bool:
     return bool(_vanishing_divisors([ray.diffusion, ray.drift], ray.x) or ray.is_superlinear().any())
 
 
+def has_end(ray: Ray) -> bool:
+    """Tell whether any case ends at a pole or at infinity, and not at a wall. Only those are dear to follow."""
+    length, is_pole, _ = _first_end(ray)
+    return bool((is_pole | (np.isinf(length) & ray.is_superlinear())).any())
+
+
 def _vanishing_divisors(coefficients: Sequence[Node], x: Node) -> list[Node]:
     """List the divisors that move with x and that bounds allow to be 0."""
     divisors = [divisor for node in find(coefficients, *QUOTIENTS) if (divisor := divisor_of(node))]
     moving = dependents(divisors, lambda node: node is x)
     divisors = [divisor for divisor in dict.fromkeys(divisors) if divisor in moving and divisor.op != "exp"]
     bounds = enclose(divisors, {}, 1)
-    return [divisor for divisor in divisors if bounds[divisor].nearest[0] == 0][:_MOST_DIVISORS]
+    return [divisor for divisor in divisors if bounds[divisor].nearest[0] == 0]
 
 
 def _zeros(ray: Ray, node: Node) -> Array:
@@ -175,8 +181,15 @@ def pole_levels(x: Node, drift: Node, start: float) -> set[float]:
     return levels
 
 
-def _first_end(ray: Ray, divisors: Sequence[Node]) -> tuple[Array, Flags, Flags]:
+def _first_end(ray: Ray) -> tuple[Array, Flags, Flags]:
     """Return the distance to the first wall or pole, whether it is a pole, and whether it is a wall out of reach."""
+    divisors = _vanishing_divisors([ray.diffusion, ray.drift], ray.x)
+    if many := divisors[_MOST_DIVISORS:]:
+        # The rest share one search. The least of them, each in units of its size at the start, has all their zeros.
+        start = ray.x.graph.symbol("start")
+        ray, units = replace(ray, held={**ray.held, start: ray.start}), substitute(many, {ray.x: start})
+        sizes = (abs(node / unit).apply("finite_or", abs(node)) for node, unit in zip(many, units, strict=True))
+        divisors[_MOST_DIVISORS:] = [ray.x.graph.fold("min", sizes)]
     places = np.concatenate([_zeros(ray, node) for node in (ray.diffusion, *divisors)])
     if np.isinf(places).all():
         return places[0], np.isfinite(places[0]), np.isfinite(places[0])
@@ -210,8 +223,7 @@ def follow(ray: Ray, feedback: Sequence[Node] = ()) -> list[Reach]:
 
 
 def _reach(ray: Ray) -> Reach:
-    divisors = _vanishing_divisors([ray.diffusion, ray.drift], ray.x)
-    (length, is_pole, is_unreached), is_superlinear = _first_end(ray, divisors), ray.is_superlinear()
+    (length, is_pole, is_unreached), is_superlinear = _first_end(ray), ray.is_superlinear()
     is_open, runaways = (
         np.isinf(length) & np.isinf(ray.room) & is_superlinear,
         np.where(is_unreached & is_superlinear, length, math.inf),
@@ -280,25 +292,25 @@ def judge(reach: Reach, horizon: float, weight: float, payoffs: Callable[[Array]
     return Verdict("entrance") if loss > MOST_LOSS else Verdict(loss=_rounded(loss), is_entrance=is_entrance)
 
 
-def judge_price(
-    volatility: Ray, weights: Array, price: float, is_logarithm: bool, payoffs: Callable[[float, Array], Array]
-) -> Verdict:
-    """Judge payoffs of a price, or of the logarithm of one, whose volatility is another coordinate.
+def grows_with_price(price: float, is_logarithm: bool, payoffs: Callable[[float, Array], Array]) -> bool:
+    """Tell whether any payoff grows about as fast as a price, which may be given by its logarithm.
 
-    The price loses the share of its mean with which that explodes under the measure that has the price as its numeraire
-    (Sin 1998). The ray must have that measure's drift, which is higher by the covariance with the price's return.
     `payoffs` gives their values at some distances to one side of the `price`.
     """
-    if not volatility.is_superlinear().any():
-        return Verdict()
-    chances = [reach.chance * reach.is_open for reach in follow(volatility)]
-    if not (loss := _rounded(_PRICE_OVER_PAYOFF * float((weights * chances).max()))):
-        return Verdict()
     distances = np.array([100.0, 200.0]) if is_logarithm else (abs(price) or 1) * np.array([1e20, 1e40])
     sizes = np.abs(payoffs(1.0 if is_logarithm else math.copysign(1, price), distances))
     near, far = (sizes / (np.exp(distances) if is_logarithm else distances)).T
-    if not ((far > 0) & (far >= 1e-3 * near)).any():
-        return Verdict()
+    return bool(((far > 0) & (far >= 1e-3 * near)).any())
+
+
+def judge_price(volatility: Ray, weights: Array) -> Verdict:
+    """Judge the payoffs that grow with a price whose volatility is another coordinate.
+
+    The price loses the share of its mean with which that explodes under the measure that has the price as its numeraire
+    (Sin 1998). The ray must have that measure's drift, which is higher by the covariance with the price's return.
+    """
+    chances = [reach.chance * reach.is_open for reach in follow(volatility)]
+    loss = _rounded(_PRICE_OVER_PAYOFF * float((weights * chances).max()))
     return Verdict("volatility") if loss > MOST_LOSS else Verdict(loss=loss)
 
 

@@ -65,7 +65,7 @@ class PathFeatures:
             features = analyse(self.payoffs, self._inputs(self.payoffs, records))
             unbounded = [payoff for payoff, bounded in zip(self.payoffs, is_bounded, strict=False) if not bounded]
             peaks += analyse(unbounded, records.values()).peaks(self.span)
-        skipped = features.skipped_poles + (self._unpiloted.skipped_peaks if pilot else [])
+        skipped = [*features.skipped_poles, *(self._unpiloted.skipped_peaks if pilot else ()), *self.process.skipped]
         driving = self._driving_poles()
         spoiled = None if driving or self.conditions else _spoiled(features)
         return Findings([*features.poles, *driving], peaks, skipped=skipped, spoiled=spoiled)

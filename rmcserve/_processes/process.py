@@ -110,6 +110,8 @@ class Process:
     """This says whether its steps also resolve a pulse whose time is random."""
     unresolved: str = ""
     """If the user's step is too long for any level to show its bias, this says why."""
+    skipped: tuple[str, ...] = ()
+    """These checks of its equations were cut short."""
 
     @classmethod
     def empty(cls, graph: Graph) -> "Process":

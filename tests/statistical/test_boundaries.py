@@ -81,6 +81,65 @@ def test_a_state_that_another_holds_back_does_not_explode():
     assert rmcserve.solve(sde(brusselator, ["X(0) = 1", "Y(0) = 2"], "E[X(2)]", rtol=0.05)).status == "converged"
 
 
+def crowd(equation, estimate, count, **keys):
+    return sde(f"{equation} for i in 1..n", "X[i](0) = 1 for i in 1..n", estimate, parameters={"n": count}, **keys)
+
+
+TOTAL = "E[sum(X[i](1), i, 1, n)]"
+
+
+@pytest.mark.parametrize(
+    ("problem", "cause"),
+    [
+        (crowd("dX[i] = (i == 2)*X[i]^2*dt + 0.1*X[i]^1.2*dW[i]", TOTAL, 20), "X[2] can reach infinity"),
+        (
+            crowd("dX[i] = if(i == 2, 0.5*X[i]^2, X[i])*dW[i]", "E[X[k](1)]", 70, grid={"k": "linspace(1, 70, 70)"}),
+            "strict local martingale",
+        ),
+        (
+            sde("dX = (sum(1/(X + i), i, 1, 11) + 1/(1 - X))*dt + dW", "X(0) = 0", "E[X(1)]"),
+            "can reach the pole at 1",
+        ),
+        (
+            pde(
+                "x[1..20] t",
+                "u_t = sum(diff(u, x[i], 2)/2 + if(i == 2, x[i]^2, x[i]/(9 + x[i]))*diff(u, x[i]), i, 1, 20)",
+                None,
+                "u = x[2] at t = 0",
+                "u(0, 1)",
+            ),
+            "can reach infinity",
+        ),
+    ],
+)
+def test_one_end_among_many_harmless_ones_is_found(problem, cause):
+    assert cause in refusal(problem).message
+
+
+def test_states_beyond_the_cap_of_the_test_make_a_result_unreliable(monkeypatch):
+    monkeypatch.setattr("rmcserve._processes.sde.ends.MOST_STATES", 2)
+    growing = "dX[i] = 0.1*X[i]^1.5*dW[i]"
+    for estimate in (TOTAL, "density(sum(X[i](1), i, 1, n), 3)"):
+        result = rmcserve.solve(crowd(growing, estimate, 3, rtol=0.05))
+        assert result.status == "unreliable"
+        assert any(each.code == "check_skipped" and "2 of 3 states" in each.message for each in result.warnings)
+    # The warning's advice is to split the sum.
+    assert_right(rmcserve.solve(crowd(growing, "E[X[1](1) + X[2](1)]", 3, rtol=0.05)), 2)
+
+
+@pytest.mark.parametrize(
+    ("equation", "estimate", "truth"),
+    [
+        ("dX[i] = -X[i]*dt + sin(X[i])*dW[i]", TOTAL, 3 / math.e),
+        ("dX[i] = 0.2*X[1 + mod(i, n)]*dW", TOTAL, 3),
+        ("dX[i] = dt/X[i] + dW[i]", "E[sum(X[i](1)^2, i, 1, n)]", 12),
+    ],
+)
+def test_states_with_no_end_do_not_count_towards_the_cap(monkeypatch, equation, estimate, truth):
+    monkeypatch.setattr("rmcserve._processes.sde.ends.MOST_STATES", 2)
+    assert_right(rmcserve.solve(crowd(equation, estimate, 3, rtol=0.02)), truth)
+
+
 def test_a_probability_outlives_an_explosion():
     """dX = X^2 dt from a normal start is above 3 at the time 1, or has exploded, if it starts above 3/4."""
     problem = sde("dX = X^2*dt", "X(0) = a", "P[X(1) > 3]", parameters={"a": "normal(0.5, 0.3)"}, atol=0.01)

@@ -17,7 +17,7 @@ from rmcserve._problem.errors import ProblemError
 
 _RAYS = 64
 _RADII = np.geomspace(1e-12, 1e12, 97)
-_MOST_POINTS, _MOST_AXES = 8, 16
+_MOST_POINTS = 8
 _MOST_LOSS = 1e-5
 """Walks have no term of the error budget for what is lost at infinity, so it must be below any bias that they reach."""
 _FAR = 1e12
@@ -59,6 +59,9 @@ def within_ends(model: PdeModel, queried: PointSet) -> PdeModel:
     pairs = [
         pair for (i, j), a in equation.diffusion.items() if i != j and not a.is_constant for pair in ((i, j), (j, i))
     ]
+    # One axis is the volatility of another only if that one's variance reads it.
+    varies_with = [set(topological([a])) for a in equation.variances]
+    pairs = [(price, other) for price, other in pairs if x[other] in varies_with[price]]
     if not (curved or pairs):
         return model
     points = _starts(model, queried)
@@ -66,7 +69,7 @@ def within_ends(model: PdeModel, queried: PointSet) -> PdeModel:
         return model
     held: dict[Node, Node] = {}
     reads = [set(topological(row)) for row in rows]
-    for axis in thinned([at for at in curved if ends.may_end(_ray(model, at, points))], _MOST_AXES):
+    for axis in (at for at in curved if ends.may_end(_ray(model, at, points))):
         ray, moved = _walled(model, _ray(model, axis, points), axis, points), {x[axis]}
         while more := {symbol for symbol, read in zip(x, reads, strict=True) if read & moved} - moved:
             moved |= more
@@ -83,25 +86,22 @@ def within_ends(model: PdeModel, queried: PointSet) -> PdeModel:
             is_entrance |= verdict.is_entrance
         if is_entrance:
             held[x[axis]] = _held(ray, reaches)
-    for price, other in thinned(pairs, _MOST_AXES):
+    for price, other in pairs:
         covariance = 2 * equation.diffusion[max(price, other), min(price, other)]
         is_logarithm = x[price] not in topological([covariance])
         for point in (points[[at]] for at in {0, len(points) - 1}):
             start = float(point.x[price, 0])
             far = x[price].graph.constant(1e20 * start or 1e20)
             tilt = covariance if is_logarithm else substitute([covariance / far], {x[price]: far})[0]
+            if not ends.grows_with_price(start, is_logarithm, partial(_data, model, price, point)):
+                continue
             ray = _ray(model, other, point, tilt)
             if (
                 ray.is_superlinear().any()
                 and np.isinf(_walled(model, _ray(model, price, point), price, point).room).any()
             ):
-                ray, data = _walled(model, ray, other, point), partial(_data, model, price, point)
-                _refuse(
-                    model,
-                    price,
-                    ends.judge_price(ray, np.ones(len(ray.start)), start, is_logarithm, data),
-                    "volatility",
-                )
+                verdict = ends.judge_price(_walled(model, ray, other, point), np.ones(len(ray.start)))
+                _refuse(model, price, verdict, "volatility")
 
     def read_within(node: Node) -> Node:
         return substitute([node], held)[0]

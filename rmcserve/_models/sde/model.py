@@ -93,7 +93,7 @@ def in_logarithms(model: SdeModel) -> SdeModel:
     """
     graph, states = model.time.graph, set(model.state)
     drift, diffusion, initial = list(model.drift), list(model.diffusion), list(model.initial)
-    pinned, exponentials, logarithms = list(model.bridge_conditions), {}, {}
+    pinned, exponentials, logarithms = list(model.bridge_conditions), {}, dict[Node, Node]()
     for at, x in enumerate(model.state):
         level = graph.symbol("logarithm")
         own = _logarithms(drift[at], x, initial[at], level, states)

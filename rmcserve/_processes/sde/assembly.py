@@ -133,7 +133,7 @@ def assemble(
     timeline = Timeline(edges, plan.steps, exact.parameters if exact else None, is_homogeneous)
     process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else ends.loss)
     process.control, process.unresolved = plan.control(inputs, probe.duration), plan.unresolved
-    process.follows_pulses = has_bias
+    process.follows_pulses, process.skipped = has_bias, ends.skipped
     bridges = BridgeExtrema(extrema, inputs, second, not has_densities)
     _add_rules(process, model, running, bridges, exact or stepper, name == "milstein", rotates)
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rmcserve._analysis import ends
-from rmcserve._analysis.features import thinned
+from rmcserve._analysis.features import beyond_cap, thinned
 from rmcserve._analysis.inputs import Input
+from rmcserve._graph.bounds import enclose
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.evaluation import Array, evaluate
-from rmcserve._graph.nodes import Node, find, topological
+from rmcserve._graph.nodes import Node, dependents, find, topological
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.distributions import draw
 from rmcserve._models.means import Payoff, at_nominal
@@ -28,7 +29,9 @@ from rmcserve._processes.sde.functionals import Functionals
 
 _SCORES = np.array([0, 1, -1, 2, -2, 3, -3, 4.5, -4.5, 6, -6, 7.5, -7.5])
 """Random parameters are tried at these normal scores."""
-_MOST_STATES, _MOST_PAYOFFS, _MOST_DATES = 16, 64, 4
+MOST_STATES = 128
+"""A state that has an end costs some ten milliseconds, and more in a large system. The others are all judged."""
+_MOST_PAYOFFS, _MOST_DATES = 64, 4
 
 
 class Ends(NamedTuple):
@@ -44,6 +47,18 @@ class Ends(NamedTuple):
     """These states may explode, which the payoffs allow."""
     walls: frozenset[StateBoundary] = frozenset()
     """No path reaches these levels, and a step that passed one would run off to infinity."""
+    skipped: tuple[str, ...] = ()
+    """These say how many states have an end that was not judged."""
+
+
+class _Price(NamedTuple):
+    """A state whose noise is proportional to itself, or free of itself if it `is_logarithm`."""
+
+    state: int
+    returns: dict[int, Node]
+    """These are the coefficients of the noises in its relative change."""
+    is_logarithm: bool
+    volatilities: list[int]
 
 
 def classify_ends(
@@ -58,7 +73,7 @@ def classify_ends(
     With no payoffs nothing is refused, since paths that are only drawn have no mean to lose.
     """
     search = _Search(model, functionals, payoffs, vocabulary, unaveraged)
-    if not (search.curved or search.volatilities):
+    if not (search.curved or search.prices):
         return Ends()
     graph = vocabulary.graph
     found = graph.decided(lambda: graph.within(graph.workspace(), search.run))
@@ -89,17 +104,23 @@ class _Search:
         self.curved = [
             at for at, x in enumerate(model.state) if any(first_nonlinearity(entry, {x}) for entry in self._rows[at])
         ]
-        self.volatilities = thinned(list(self._shared_noises()), _MOST_STATES)
+        self.prices = list(self._prices())
 
-    def _shared_noises(self) -> Iterator[tuple[int, int]]:
-        """Pair each price, or logarithm of one, with the states in its volatility that share a noise with it."""
+    def _prices(self) -> Iterator[_Price]:
+        """Find each price, or logarithm of one, whose volatility reads other states that share a noise with it."""
         model = self.model
         numbers = {x: at for at, x in enumerate(model.state)}
-        for at, row in enumerate(model.diffusion):
-            for other in (numbers[node] for node in topological(row.values()) if node in numbers):
-                is_shared = other != at and not row.keys().isdisjoint(model.diffusion[other])
-                if is_shared and not any(first_nonlinearity(b, {model.state[at]}) for b in row.values()):
-                    yield at, other
+        for at, (x, row) in enumerate(zip(model.state, model.diffusion, strict=True)):
+            read = [numbers[node] for node in topological(row.values()) if node in numbers and node is not x]
+            shared = [other for other in read if not row.keys().isdisjoint(model.diffusion[other])]
+            if not shared or any(first_nonlinearity(b, {x}) for b in row.values()):
+                continue
+            parts = {k: affine_parts(b, {x}) for k, b in row.items()}
+            is_logarithm = not any(slopes for slopes, _ in parts.values())
+            returns = {k: rest if is_logarithm else slopes.get(x, x.graph.zero) for k, (slopes, rest) in parts.items()}
+            under = set(topological(returns.values()))
+            if volatilities := [other for other in shared if model.state[other] in under]:
+                yield _Price(at, returns, is_logarithm, volatilities)
 
     def run(self) -> Ends:
         """Judge each state that could have an end, and gather what the steps need."""
@@ -108,14 +129,22 @@ class _Search:
         if last == model.start:
             return Ends()
         with np.errstate(all="ignore"):
-            suspects = [at for at in self.curved if ends.may_end(self._ray(at, last)[0])]
+            suspects = [at for at in self.curved if ends.may_end(self._ray(at, last)[0]) and self._is_followed(at)]
+            is_crowded = len(suspects) > MOST_STATES
+            dear = [at for at in suspects if is_crowded and ends.has_end(self._ray(at, last)[0])]
+            suspects = sorted({*suspects}.difference(dear).union(thinned(dear, MOST_STATES)))
+            prices = [(price.state, *ray) for price in self.prices for ray in self._threats(price, last)]
             walls: set[StateBoundary] = set()
-            verdicts = [(at, each) for at in thinned(suspects, _MOST_STATES) for each in self._verdicts(at, walls)]
-            losses = [self._lost_price(*pair, last) for pair in self.volatilities]
+            verdicts = [(at, each) for at in suspects for each in self._verdicts(at, walls)]
+            losses = [self._lost_price(*price) for price in thinned(prices, MOST_STATES)]
         entrances = frozenset(at for at, verdict in verdicts if verdict.is_entrance)
         exits = frozenset(at for at, verdict in verdicts if verdict.is_exit)
         loss = max([*losses, *(verdict.loss for _, verdict in verdicts)], default=0.0)
-        return Ends(loss, 0.75 if entrances else 1.0, entrances, exits, frozenset(walls))
+        skipped = (
+            *beyond_cap(len(dear), MOST_STATES, "states that could reach a pole or infinity were put to Feller's test"),
+            *beyond_cap(len(prices), MOST_STATES, "volatilities that rise with their price were put to Feller's test"),
+        )
+        return Ends(loss, 0.75 if entrances else 1.0, entrances, exits, frozenset(walls), skipped)
 
     @cached_property
     def _readers(self) -> dict[Node, list[Node]]:
@@ -133,6 +162,17 @@ class _Search:
         while front := {reader for node in front for reader in self._readers[node]} - moved:
             moved |= front
         return moved
+
+    def _last_read(self, x: Node) -> float:
+        """Return the last time at which a payoff reads anything that a state moves."""
+        moved = self._moved_by(x)
+        return max((time for state, time in self._functionals.records if state in moved), default=self.model.start)
+
+    def _is_followed(self, at: int) -> bool:
+        """Without noise a state goes only where its history takes it, which nothing held can stand for."""
+        model, x = self.model, self.model.state[at]
+        is_alone = ({model.time, *model.state} - {x}).isdisjoint(topological(self._rows[at]))
+        return (is_alone or bool(model.diffusion[at])) and self._last_read(x) > model.start
 
     def _scenarios(self, roots: Sequence[Node], last: float) -> tuple[dict[Node, Array], Array]:
         """Return values of the time, random parameters and initial states under the roots, and their chances."""
@@ -164,11 +204,7 @@ class _Search:
     def _verdicts(self, at: int, walls: set[StateBoundary]) -> Iterator[ends.Verdict]:
         """Judge each case of a state, and add to the `walls`."""
         model, x = self.model, self.model.state[at]
-        moved, read = self._moved_by(x), set(topological(self._rows[at]))
-        last = max((time for state, time in self._functionals.records if state in moved), default=model.start)
-        # Without noise a state goes only where its history takes it, which nothing held can stand for.
-        if last == model.start or not (model.diffusion[at] or read.isdisjoint({model.time, *model.state} - {x})):
-            return
+        moved, read, last = self._moved_by(x), set(topological(self._rows[at])), self._last_read(x)
         ray, weights = self._ray(at, last)
         feedback = [state for state in model.state if state in moved and state in read and state is not x]
         drives = any(state in moved and state is not x for state in model.state)
@@ -190,16 +226,30 @@ class _Search:
         span = next((origins[entry] for entry in entries if entry in origins), self.model.span)
         return span.error(ends.explained(fault, self.model.names[at], place))
 
-    def _lost_price(self, at: int, other: int, last: float) -> float:
-        """Bound the share of its mean that a price loses to the explosion of its volatility."""
-        model, x = self.model, self.model.state[at]
-        parts = {k: affine_parts(b, {x}) for k, b in model.diffusion[at].items()}
-        is_logarithm = not any(slopes for slopes, _ in parts.values())
-        returns = {k: rest if is_logarithm else slopes.get(x, x.graph.zero) for k, (slopes, rest) in parts.items()}
-        tilt = x.graph.fold("add", (returns[k] * b for k, b in model.diffusion[other].items() if k in returns))
+    def _tilted_rays(self, price: _Price, last: float) -> Iterator[tuple[ends.Ray, Array]]:
+        """Yield each volatility that may explode when the price is the numeraire."""
+        bounds = enclose(list(price.returns.values()), {}, 1)
+        if all(math.isfinite(bounds[node].farthest[0]) for node in price.returns.values()):
+            return
+        for other in price.volatilities:
+            row = self.model.diffusion[other]
+            tilt = self.model.time.graph.fold("add", (price.returns[k] * row[k] for k in row if k in price.returns))
+            ray, weights = self._ray(other, last, tilt)
+            if ray.is_superlinear().any():
+                yield ray, weights
+
+    def _threats(self, price: _Price, last: float) -> list[tuple[ends.Ray, Array]]:
+        """List those volatilities, if any payoff grows with the price. That is dear to tell, so it is asked last."""
+        x, rays = self.model.state[price.state], self._tilted_rays(price, last)
+        if (first := next(rays, None)) is None:
+            return []
         start = float(self._scenarios([x], last)[0][x][0])
-        values = partial(self._values, at, last, False, start)
-        verdict = ends.judge_price(*self._ray(other, last, tilt), start, is_logarithm, values)
+        values = partial(self._values, price.state, last, False, start)
+        return [first, *rays] if ends.grows_with_price(start, price.is_logarithm, values) else []
+
+    def _lost_price(self, at: int, volatility: ends.Ray, weights: Array) -> float:
+        """Bound the share of its mean that a price loses to the explosion of its volatility."""
+        verdict = ends.judge_price(volatility, weights)
         if verdict.fault:
             raise self._refusal(at, verdict.fault)
         return verdict.loss
@@ -208,7 +258,11 @@ class _Search:
         """Return the payoffs, as rows, on some paths that take one state to each distance: for good, or at one date."""
         model, functionals, x = self.model, self._functionals, self.model.state[at]
         payoffs = [payoff for number, payoff in enumerate(self._payoffs) if reads_all or number not in self._unaveraged]
-        roots = _sampled_once(thinned([node for payoff in payoffs for node in payoff.values()], _MOST_PAYOFFS))
+        roots, moved = [node for payoff in payoffs for node in payoff.values()], self._moved_by(x)
+        if len(roots) > _MOST_PAYOFFS:
+            read = {record for (state, _), record in functionals.records.items() if state in moved}
+            roots = [*filter(dependents(roots, read.__contains__).__contains__, roots)]
+        roots = _sampled_once(thinned(roots, _MOST_PAYOFFS))
         running = list(functionals.running.values())
         nodes = at_nominal([*roots, *(item.value for item in running)], self._vocabulary)
         roots, integrands, count = nodes[: len(roots)], nodes[len(roots) :], len(distances) + 1
