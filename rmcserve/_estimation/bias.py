@@ -28,6 +28,10 @@ class Bias(NamedTuple):
         """The bias from a single measurement."""
         return cls(shown + noise, shown, noise[None], np.zeros(len(shown), dtype=bool))
 
+    def widened(self, shown: Array, noises: Array) -> "Bias":
+        """Add a bias of another cause."""
+        return Bias(self.total + shown + noises.sum(axis=0), self.shown + shown, self.noises + noises, self.stalls)
+
 
 @dataclass(frozen=True)
 class Probe:

@@ -74,6 +74,9 @@ the true fall is faster than the least, and it then only adds a level."""
 FINEST_NOISE = 0.08
 """Two mean squares whose ratio is known this well tell a fall of order 0.2 over two levels from none at all by more
 than three standard errors."""
+DOUBT_ERRORS, DOUBT_ORDER = 2.0, 0.25
+"""A share of paths in doubt is believed, and so is its fall by this power of the step, at so many standard errors. Five
+such paths then count. Paths part for different wells with the power 0.5 at least."""
 ROUNDING_FLOOR = 100
 """Corrections within this many times the rounding of the mean may be rounding themselves, which does not fall."""
 DEEP_SAMPLES, DEEP_LEVELS = 64, (2, 6)

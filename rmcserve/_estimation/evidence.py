@@ -27,8 +27,44 @@ def hidden_height(correction: Summary, base: Summary, coarser: Sequence[Summary]
     own = np.where(correction.deviation > 0, correction.kurtosis, math.inf)
     kurtosis = np.fmax.reduce([own, base.kurtosis, *(summary.kurtosis for summary in coarser)])
     fading = np.maximum(1 - correction.count / kurtosis / coverage.TELLING_HITS, 0)
-    height: Array = np.nan_to_num(base.deviation * np.sqrt(base.kurtosis) * fading)
-    return height
+    return np.asarray(np.nan_to_num(height(base) * fading))
+
+
+def height(summary: Summary) -> Array:
+    """How far from their mean the samples lie that carry the variance."""
+    return np.asarray(np.nan_to_num(summary.deviation * np.sqrt(summary.kurtosis)))
+
+
+def share_in_doubt(corrections: Sequence[LevelStats], deep: LevelStats | None) -> tuple[Array, Array]:
+    """By output, the share of paths that may belong on the other side of a switch, though no correction shows it.
+
+    Paths that fall into different wells are in doubt too, but grow rarer from level to level. So the share in the last
+    two `corrections` counts only if the last three are not seen to fall. Two levels that are far from the truth may
+    agree by chance, so the fall must be steady, and what the `deep` probe finds always counts.
+
+    Return the share that stays, and in a row for each correction, the share that more samples of it could clear.
+    """
+    share = _certain(*_doubts([deep]))[0] if deep else np.zeros(len(corrections[0].summary.mean))
+    means, errors = _doubts(corrections)
+    if len(corrections) < 3 or not (means > 0).any():
+        return share, np.zeros_like(means)
+    falls = 2 ** (-coverage.DOUBT_ORDER * np.arange(3)[:, None])
+    excess, noise = means - falls * means[0], coverage.DOUBT_ERRORS * np.hypot(errors, falls * errors[0])
+    is_steady, latest = (excess <= noise).all(axis=0), _certain(means, errors)[1:].max(axis=0)
+    is_open = is_steady & (excess[2] > -noise[2])
+    noisiest = np.arange(3)[:, None] == (errors / falls).argmax(axis=0)
+    return np.maximum(share, latest * ~is_steady), latest * is_open * noisiest
+
+
+def _doubts(terms: Sequence[LevelStats]) -> tuple[Array, Array]:
+    """The mean and the standard error of each term's last outputs. A term with no such path may have missed one."""
+    at, counts = slice(-len(terms[0].summary.mean), None), np.array([[stats.count] for stats in terms])
+    means, deviations = np.array([[stats.whole.mean[at], stats.whole.deviation[at]] for stats in terms]).swapaxes(0, 1)
+    return means, np.hypot(deviations / np.sqrt(counts), 1 / counts)
+
+
+def _certain(shares: Array, errors: Array) -> Array:
+    return np.where(shares > coverage.DOUBT_ERRORS * errors, np.minimum(shares, 1), 0.0)
 
 
 class Evidence(NamedTuple):

@@ -13,7 +13,7 @@ A deep probe, of a few samples several levels further down, checks that the corr
 
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from typing import Literal
@@ -65,6 +65,8 @@ class MultilevelEstimator(Estimator):
     """By output, the least power of the step as which the corrections' mean square falls once it resolves the problem.
     It is minus infinity where nothing can be expected: for levels that are not coupled, or that narrow a smoothing. If
     it is None, levels are taken to be coupled only if they are summed."""
+    has_margins: bool = False
+    """Whether the last outputs of a correction score the paths in doubt, one for each that the estimates read."""
     bias_share: float = 0.5
     """The most of the tolerance that the bias may take."""
     fewest: int = coverage.LEAST_SAMPLES
@@ -213,6 +215,19 @@ class MultilevelEstimator(Estimator):
         """What the steps or the smoothing leave in each output. It is 0 while it has not been measured."""
         if self.mode == "exact" or not (last := self._last_corrections(terms, coverage.TREND_LEVELS)):
             return Bias.measured(*[np.zeros(self.estimand_map.outputs)] * 2)
+        bias = self._measured_bias(last, terms, errors)
+        if not self.has_margins:
+            return bias
+        staying, unclear = evidence.share_in_doubt(last[-3:], _deep(terms))
+        if not (staying.any() or unclear.any()):
+            return bias
+        base = self.summed(terms)[0]
+        height = np.fmax(self.prior(base, base).unseen, evidence.height(base.summary))
+        return bias.widened(staying * height, unclear * height)
+
+    def _measured_bias(
+        self, last: Sequence[LevelStats], terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError]
+    ) -> Bias:
         if self.probe is None:
             means = [stats.summary.mean for stats in last]
             return remaining_bias(means, [errors[stats.term] for stats in last], self.weak_orders)
@@ -260,7 +275,7 @@ class MultilevelEstimator(Estimator):
         self, terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError], bias: Bias, means: Means
     ) -> Iterator[Diagnostic]:
         """The bias is believed only on evidence that the step resolves the problem."""
-        last, deep = self._last_corrections(terms), next((terms[term] for term in terms if is_deep(term)), None)
+        last, deep = self._last_corrections(terms), _deep(terms)
         if self.mode != "exact" and not last:
             yield Diagnostic("unresolved", "the bias of the step has not been measured yet; raise max_seconds", 0, True)
         if len(last) + bool(deep) < 2 or not np.isfinite(self._variance_orders).any():
@@ -328,6 +343,10 @@ class SingleLevel(MultilevelEstimator):
         if self.deterministic is not None:
             details["sampled_share"] = sampled_share(assessment.means, self.deterministic)
         return details
+
+
+def _deep(terms: Mapping[Term, LevelStats]) -> LevelStats | None:
+    return next((stats for term, stats in terms.items() if is_deep(term)), None)
 
 
 def sampled_share(means: Means, deterministic: Array) -> float:

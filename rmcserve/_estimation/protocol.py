@@ -52,6 +52,7 @@ class Sampler:
         cost: float,
         rows: int,
         outputs: int,
+        extras: int = 0,
         pairs: Sequence[tuple[int, int]] = (),
         replicates: bool = False,
         is_sobol: bool = False,
@@ -60,14 +61,18 @@ class Sampler:
         block_cost: float = _BLOCK_COST,
         arrays: Sequence[NDArray[Any]] = (),
     ) -> "Sampler":
-        """Lay out a plan in lanes and blocks. `rows` is the number of registers in use at a time."""
+        """Lay out a plan in lanes and blocks. `rows` is the number of registers in use at a time.
+
+        The `extras` follow the outputs, and their tails are not watched.
+        """
+        watched = min(outputs, _WATCHED_TAILS)
+        tails = [round(at * (outputs - 1) / max(watched - 1, 1)) for at in range(watched)]
+        outputs += extras
         cost += 4 * outputs
         # Registers should stay in cache, and dear samples should still make several blocks.
         room = lanes or min(2**15 / rows, max(_BLOCK_COST / cost, 128, min(8 * _BLOCK_COST / cost, 512)), most_lanes)
         lanes = min(2 ** int(math.log2(max(min(room, 2**22 / outputs), 32))), lanes or most_lanes)
         block_size = lanes * 2 ** int(math.log2(max(block_cost / (cost * lanes), 1)))
-        watched = min(outputs, _WATCHED_TAILS)
-        tails = [round(at * (outputs - 1) / max(watched - 1, 1)) for at in range(watched)]
         layout = {"outputs": outputs, "pairs": pairs, "tails": tails, "replicates": replicates or is_sobol}
         plan = {"sampler": method, "layout": layout, "lanes": lanes, "block_size": block_size}
         text = json.dumps(plan, separators=(",", ":"), check_circular=False)

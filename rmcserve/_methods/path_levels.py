@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,6 +59,8 @@ class PathEstimator(MultilevelEstimator):
         is_correction = role in ("correction", "probe")
         design = Design("sobol") if role == "control" else self.designs[is_correction]
         variant = Variant(level, is_correction, role == "base" and self.has_control, role == "control")
+        if is_correction and self.has_margins:
+            variant = replace(variant, margins=self.payoffs.margins[: self.estimand_map.outputs])
         is_large = program.steps_at(level) * len(program.process.inputs.normals) > MOST_BUILT_NORMALS
         layout: dict[str, Any] = {"most_lanes": 256, "block_cost": 0} if role == "probe" else {}
         design = Design() if is_large and not variant.less_control else design

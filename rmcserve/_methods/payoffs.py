@@ -16,6 +16,7 @@ from rmcserve._analysis.ranges import proven_ranges
 from rmcserve._analysis.switches import Switch
 from rmcserve._estimation.findings import Findings
 from rmcserve._graph.evaluation import Array, Flags
+from rmcserve._graph.margins import Margins, margins_of
 from rmcserve._graph.nodes import Node, dependents, find
 from rmcserve._processes.program import Program
 
@@ -77,6 +78,17 @@ class Payoffs:
         # Bounds take a path for continuous, though it may be equal to a number.
         extent[self.jumps] = [bounds.width[0] or math.inf for bounds in analyse(roots, self.inputs).ranges]
         return extent
+
+    @_shared
+    def margins(self) -> Margins:
+        """The gaps to where each output levels off. What is smoothed has none, since each level smooths it anew."""
+        program = self.program
+        if program.windowed or not program.process.has_bias:
+            return ()
+        pairs = zip(self.outputs, program.smoothed(self.outputs, 0), strict=True)
+        return margins_of(
+            [node if node is same else program.graph.zero for node, same in pairs], program.process.records
+        )
 
     @_shared
     def branches(self) -> tuple[list[Switch], list[str]]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.evaluation import Array
+from rmcserve._graph.margins import Margins
 from rmcserve._graph.nodes import Node, substitute
 from rmcserve._processes.coupled_paths import Variant
 from rmcserve._processes.local_clock import LocalClock
@@ -27,10 +28,11 @@ _BATCH_COST, _LANES = 2**31, (256, 1024)
 class _AdaptivePath(StoppedProcess, LocalClock):
     """Its state has the number of its "segment", the time "remaining" in that, and a number for each of `_symbols`."""
 
-    def __init__(self, program: "PathProgram", outputs: Sequence[Node], control: StepControl) -> None:
+    def __init__(self, program: "PathProgram", outputs: Sequence[Node], control: StepControl, margins: Margins) -> None:
         process, timeline = program.process, program.process.timeline
         LocalClock.__init__(self, program.graph, len(process.inputs.normals))
         self.parameters, self._program, self._outputs, self._control = {}, program, outputs, control
+        self.margins = margins
         self._records, self._states = process.needed_by(outputs)
         self._symbols = [*self._states, *self._records, *program.sources]
         self._draws = {source: self.graph.draw() for source in program.sources}
@@ -61,6 +63,12 @@ class _AdaptivePath(StoppedProcess, LocalClock):
         outputs = substitute(self._program.smoothed(self._outputs, level), self._values(state))
         is_capped = self.graph.zero.apply("less", state["to_exit"])
         return [is_capped.apply("select", math.nan, output * sign) for output in outputs]
+
+    def read(self, state: State, nodes: Sequence[Node]) -> list[Node]:
+        return substitute(nodes, self._values(state))
+
+    def importance(self, state: State) -> Node:
+        return self.read(state, [self._program.warps.weight])[0]
 
     def most_steps(self, level: int) -> int:
         return 2**31
@@ -115,12 +123,11 @@ def adaptive_sampler(
     """Return the sampler of one level, or of a correction. Such paths have no fixed dimensions, so no Sobol points."""
     control = program.process.control
     assert control is not None
-    tapes = WalkTapes(
-        _AdaptivePath(program, outputs, control), [variant.level, variant.level - 1][: 1 + variant.is_correction]
-    )
-    launch = {"parameters": [], "terms": [(at, at, 1.0) for at in range(len(outputs))]}
-    plan = tapes.plan() | {"launches": [launch], "offsets": [0.0] * len(outputs)}
+    levels = [variant.level, variant.level - 1][: 1 + variant.is_correction]
+    tapes = WalkTapes(_AdaptivePath(program, outputs, control, variant.margins), levels)
+    launch = {"parameters": [], "terms": [(at, at, 1.0) for at in range(tapes.scores)]}
+    plan = tapes.plan() | {"launches": [launch], "offsets": [0.0] * tapes.scores}
     cost = tapes.cost(control.steps)
     lanes = 2 ** int(math.log2(min(np.clip(_BATCH_COST / cost, *_LANES), layout.get("most_lanes", math.inf))))
-    layout = {**layout, "is_sobol": False, "lanes": lanes, "rows": tapes.rows, "outputs": len(outputs)}
+    layout = {**layout, "is_sobol": False, "lanes": lanes, "rows": tapes.rows}
     return Sampler.of({"exits": plan}, cost=cost, **layout)

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rmcserve._graph.lowering import lower
+from rmcserve._graph.margins import Margins
 from rmcserve._graph.nodes import Node, substitute
 
 if TYPE_CHECKING:
@@ -24,6 +26,8 @@ class Variant:
     less_control: bool = False
     """The control variate is the payoff of the path that has only the first principal component of each noise."""
     only_control: bool = False
+    margins: Margins = ()
+    """A correction adds an output for each of these, with the doubt that it hides."""
 
 
 class CoupledPaths:
@@ -68,7 +72,7 @@ class CoupledPaths:
         if self._is_doubled:
             halfway = dict(zip(self._states, substitute(steps, process.inputs.mapped_to(self.inputs[0])), strict=True))
             steps = substitute(steps, {**process.inputs.mapped_to(self.inputs[-1]), **halfway})
-        records = self._add(self._on_principal_components(steps) if variant.only_control else steps)
+        fine = records = self._add(self._on_principal_components(steps) if variant.only_control else steps)
         outputs = substitute(program.smoothed(self._outputs, variant.level), records)
         if variant.is_correction or variant.less_control:
             if variant.less_control or self._is_doubled:
@@ -76,7 +80,8 @@ class CoupledPaths:
                 records = self._add(self._on_principal_components(steps) if variant.less_control else coarse)
             others = substitute(program.smoothed(self._outputs, variant.level - variant.is_correction), records)
             outputs = [output - other for output, other in zip(outputs, others, strict=True)]
-        return outputs
+        readings = (partial(substitute, replacements=each) for each in (fine, records))
+        return outputs + program.hidden_doubts(variant, *readings)
 
     def _add(self, steps: list[Node]) -> dict[Node, Node]:
         """Add a copy of the states, and return its symbol for each record."""

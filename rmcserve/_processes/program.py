@@ -15,6 +15,7 @@ from rmcserve._analysis.inputs import Input
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.evaluation import Indices
 from rmcserve._graph.lowering import lower
+from rmcserve._graph.margins import Reading, hidden_doubts
 from rmcserve._graph.nodes import Node, Parameter, dependents, find, parts_of, substitute
 from rmcserve._graph.operations import INEQUALITIES
 from rmcserve._graph.overflow import rescued_where_needed
@@ -163,9 +164,14 @@ class Program(ABC):
             outputs, {symbol: self.graph.constant(widths[symbol]) for symbol in widths if self.is_smoothed}
         )
 
+    def hidden_doubts(self, variant: Variant, fine: Reading, coarse: Reading) -> list[Node]:
+        """The outputs that a correction adds for its margins."""
+        return [score * self.warps.weight for score in hidden_doubts(variant.margins, fine, coarse)]
+
     def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, **layout: Any) -> Sampler:
         """The plan that samples these outputs. It is lowered once, however often it is asked for."""
         layout = {**layout, "replicates": True, "is_sobol": design.points == "sobol"}
+        layout |= {"outputs": len(outputs), "extras": len(variant.margins)}
         key = (tuple(outputs), variant, design, *((name, repr(value)) for name, value in layout.items()))
         sampler, parameters = self.graph.memoised(
             self._samplers, key, lambda: self._lowered(outputs, variant, design, layout)
@@ -261,5 +267,5 @@ class PathProgram(Program):
         cost = tapes["start"].cost + tapes["finish"].cost + count / len(inputs) * (tapes["step"].cost + len(initial))
         cost += _SOBOL_COST * sobol + _RANDOM_COST * (dimensions - sobol) + _CONSTRUCTION_COSTS[construction] * normals
         rows = 4 * max(tapes["step"].rows * bool(count), tapes["finish"].rows / 4, normals / 16 * bool(components), 1)
-        sampler = Sampler.of({"paths": plan}, cost=cost, rows=math.ceil(rows), outputs=len(outputs), **layout)
+        sampler = Sampler.of({"paths": plan}, cost=cost, rows=math.ceil(rows), **layout)
         return sampler, [parameter for tape in tapes.values() for parameter in tape.parameters]

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,12 +12,14 @@ from rmcserve._estimation.protocol import REPLICATES, Sampler
 from rmcserve._graph.attached import Attachments
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._graph.lowering import Tape, lower
+from rmcserve._graph.margins import Margins, hidden_doubts
 from rmcserve._graph.nodes import Graph, Node, substitute, topological
 
 State: TypeAlias = dict[str | int, Node]
 """A state's first entry is "to_exit", which is above 0 while the walk goes on. Its "clock" counts down."""
 CAPPED, ESCAPED, TIMES = range(3)
-"""These outputs follow those of the estimates. There is a time for each start point, or one mean for many."""
+"""These outputs follow those of the estimates. There is a time for each start point, or one mean for many. A
+correction with margins ends with the doubt of each output."""
 TURN = "turn"
 """This names the two coordinates of a uniform point on the unit circle."""
 _MOST_TIMED_STARTS = 256
@@ -51,6 +54,8 @@ class StoppedProcess(ABC):
     """As many first steps as fit into these take Sobol points."""
     bias_share = 0.5
     """The share of the tolerance that is left to the bias. It is small where finer levels are cheap."""
+    margins: Margins = ()
+    """The gaps to where the scores level off. Coupled walks add a score for each group, with its doubt."""
 
     def __init__(self, graph: Graph, starts: StartPoints) -> None:
         self.graph, self.starts, self.parameters = graph, starts, dict[Node, Array]()
@@ -78,6 +83,14 @@ class StoppedProcess(ABC):
     def coupled(self, fine: State, coarse: State, level: int) -> tuple[State, State, list[Node]] | None:
         """Step two neighbouring levels on the same variates. Without this, they walk independently."""
         return None
+
+    def read(self, state: State, nodes: Sequence[Node]) -> list[Node]:
+        """Evaluate the gaps of the `margins` for a walk that has stopped."""
+        raise NotImplementedError
+
+    def importance(self, state: State) -> Node:
+        """Return the weight of a walk's doubts."""
+        return self.graph.one
 
     def decoupling_probability(self, level: int) -> float:
         """Return the chance that only one of two coupled walks stops, which is about sqrt(h) for steps in time."""
@@ -155,10 +168,12 @@ class WalkTapes:
         self._process, self._level, self.attachments = process, levels[0], Attachments()
         self._starts = starts = [process.start(level) for level in levels]
         self._states = states = [_symbols(process, start, level) for start, level in zip(starts, levels, strict=True)]
+        copied, doubts = self._with_doubts() if len(levels) == 2 and process.margins else ({}, [])
         inputs = [_rows(state, state) for state in states]
         self._legs, self.rows, self.step_costs, self._ending_cost = list[dict[str, Any]](), 1, list[int](), 0
         for sign, level, state, symbols in zip((1, -1), levels, states, inputs, strict=False):
             (stepped, normals), scores = process.step(state, level), process.scores(state, level, sign)
+            scores += doubts if sign > 0 else [process.graph.zero] * len(doubts)
             data, tape = self._kernel(_rows(stepped, state), symbols, normals, 1)
             finish = lower(scores, (), symbols, attachments=self.attachments)
             self.scores = len(scores)
@@ -171,11 +186,28 @@ class WalkTapes:
         self._coupled = None
         if len(levels) == 2 and (step := process.coupled(states[0], states[1], levels[0])):
             fine, coarse, normals = step
+            fine |= {copy: coarse[key] for copy, key in copied.items()}
             both = [fine["to_exit"].apply("min", coarse["to_exit"]), *_rows(fine, states[0]), *_rows(coarse, states[1])]
             work = 3 if len(normals) > len(process.step(states[0], levels[0])[1]) else 1
             before = [process.graph.symbol("to_exit"), *inputs[0], *inputs[1]]
             self._coupled = self._kernel(both, before, normals, work)[0]
             self.first.insert(0, starts[0]["to_exit"].apply("min", starts[1]["to_exit"]))
+
+    def _with_doubts(self) -> tuple[dict[str | int, str | int], list[Node]]:
+        """Legs are scored apart, so the fine one gets a copy of what the margins read of the coarse one.
+
+        Return the coarse entry that each copy follows, and the doubts.
+        """
+        process, (fine, coarse), starts = self._process, self._states, self._starts
+        doubts = hidden_doubts(process.margins, partial(process.read, fine), partial(process.read, coarse))
+        read = set(topological(doubts))
+        copied: dict[str | int, str | int] = {
+            f"coarse {key}": key for key, symbol in coarse.items() if symbol.value is None and symbol in read
+        }
+        for copy, key in copied.items():
+            starts[0][copy], fine[copy] = starts[1][key], process.graph.symbol(str(copy))
+        doubts = substitute(doubts, {coarse[key]: fine[copy] for copy, key in copied.items()})
+        return copied, [doubt * process.importance(fine) for doubt in doubts]
 
     def _kernel(self, new: list[Node], old: list[Node], normals: list[Node], work: int) -> tuple[dict[str, Any], Tape]:
         tape = lower(new, (), [*old, *normals], feeds_back=True, attachments=self.attachments, last_first=True)
@@ -228,14 +260,17 @@ def sampler(
     count = max(count, 1)
     cost = tapes.cost(steps) * count
     plan = tapes.plan(wants_sobol and len(levels) == 1 and cost * REPLICATES <= 8 * _BATCH_COST)
-    plan |= {"launches": _start_points(process, timed), "offsets": offsets.tolist()}
+    launches, extras = _start_points(process, timed), used * (len(levels) == 2 and bool(process.margins))
+    for point, output in zip(starts.point, starts.output.tolist(), strict=True) if extras else ():
+        launches[point]["terms"].append((tapes.scores - 1, len(offsets) + output, 1.0))
+    plan |= {"launches": launches, "offsets": offsets.tolist() + [0.0] * extras}
     is_sobol = plan["start"]["inputs"] > 0
     lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(count), 2**18 / len(tapes.first)))
     # However dear the walks are, the cost of dispatching an instruction must be shared by many.
     lanes = max(lanes, min(_FEWEST_LANES // count, most_lanes))
-    layout: dict[str, Any] = {"outputs": len(offsets), "pairs": pairs, "replicates": True, "rows": tapes.rows}
+    layout: dict[str, Any] = {"outputs": len(offsets), "extras": extras, "pairs": pairs, "replicates": True}
     layout |= {"lanes": max(lanes, REPLICATES if is_sobol else 1), "arrays": tapes.attachments.arrays}
-    return Sampler.of({"exits": plan}, cost=cost, is_sobol=is_sobol, **layout)
+    return Sampler.of({"exits": plan}, cost=cost, rows=tapes.rows, is_sobol=is_sobol, **layout)
 
 
 def _start_points(process: StoppedProcess, timed: int) -> list[dict[str, Any]]:

@@ -136,17 +136,19 @@ class RandomOdeProgram(Program):
         needed = self._copies_for(outputs)
         is_plugged_in = self.process.has_bias or needed > _MOST_COPIES
         count = 1 if is_plugged_in else int(needed)
-        series, readings, estimates = _ExponentialSeries(graph.symbol("round")), [], []
+        series, readings, estimates, solutions = _ExponentialSeries(graph.symbol("round")), [], [], []
         for level in levels:
             copies = [graph.symbols("reading", len(records)) for _ in range(count)]
             readings += [reading for each in copies for reading in each]
             payoffs = self.smoothed(outputs, level)
+            solutions.append(partial(substitute, replacements=dict(zip(records, copies[0], strict=True))))
             if is_plugged_in:
-                estimates.append(substitute(payoffs, dict(zip(records, copies[0], strict=True))))
+                estimates.append(solutions[-1](payoffs))
             else:
                 by_record = {record: [each[at] for each in copies] for at, record in enumerate(records)}
                 estimates.append(with_independent_factors(payoffs, by_record, series.exponential))
         values = [fine - coarse[0] if coarse else fine for fine, *coarse in zip(*estimates, strict=True)]
+        values += self.hidden_doubts(variant, solutions[0], solutions[-1])
         memory = series.memory()
         finish = lower([*memory.values(), *values], [series.round], [*memory, *self.sources, *readings])
         assert self._plan is not None
@@ -162,7 +164,7 @@ class RandomOdeProgram(Program):
         }
         cost = (count * sum(solver.cost for solver in solvers) + finish.cost) * (3 if memory else 1)
         rows = max(*(solver.rows for solver in solvers), finish.rows)
-        return Sampler.of({"ensemble": plan}, cost=cost, rows=rows, outputs=len(outputs), **layout), ()
+        return Sampler.of({"ensemble": plan}, cost=cost, rows=rows, **layout), ()
 
 
 class _ExponentialSeries:

@@ -22,6 +22,7 @@ from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import Ball, Box, DistanceQuery, Point, length
 from rmcserve._graph.evaluation import Array
+from rmcserve._graph.margins import margins_of
 from rmcserve._graph.nodes import Node, dependents
 from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._methods.pde.control import MartingaleControl
@@ -83,6 +84,8 @@ class GobetMenozzi(PdeWalk):
         self._roulette = self.graph.draw() if (is_endless or self._layers) and equation.potential.value != 0 else None
         # A wall is read at a random time, which smooths its pulses over a step. Each level narrows that smoothing.
         self.variance_order = -math.inf if PdeFeatures(model).has_pulses_on_walls() else coverage.VARIANCE_ORDER
+        if model.conditions.initial and not self.is_exact:
+            self.margins = margins_of([model.conditions.initial.value], model.space.x)
         self._take_grid(self._needed_grid(stepping.step))
 
     def _surveyed(self) -> Resolution:
@@ -247,6 +250,11 @@ class GobetMenozzi(PdeWalk):
         weight = state["weight"]
         total = state["score"] - self._steady_source * clock + weight.apply("select", weight * value, 0)
         return WalkScore(total, graph.zero.apply("less", state["to_exit"]), state.get("control"))
+
+    def read(self, state: State, nodes: Sequence[Node]) -> list[Node]:
+        """The initial values count only for a walk that has reached their time."""
+        is_over = state["clock"].apply("less", self._least_time(state))
+        return [is_over.apply("select", value, math.nan) for value in self.model.at(nodes, self.point(state))]
 
     def _varies_in_time(self) -> bool:
         boundary, t = self.model.conditions.boundary, self.model.space.t

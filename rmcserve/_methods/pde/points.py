@@ -197,8 +197,9 @@ class WalkEstimator(MultilevelEstimator):
         return replace(termination, warnings=warnings)
 
     def _scores(self, stats: LevelStats) -> Array:
-        """Return the means of the outputs after those that the estimates read."""
-        return stats.whole.mean[self.estimand_map.outputs :]
+        """Return the means of the outputs after those that the estimates read, but for the doubts."""
+        outputs = self.estimand_map.outputs
+        return stats.whole.mean[outputs : -outputs if self.has_margins and stats.term.role != "base" else None]
 
     def _capped(self, assessment: Assessment) -> int:
         return math.ceil(sum(self._scores(each)[CAPPED] * each.count for each in self.summed(assessment.terms)) - 1e-6)
@@ -266,6 +267,7 @@ class WalkPilot:
             highest_level=walk.highest_level,
             weak_orders=(walk.least_order, coverage.SMOOTH_ORDER),
             variance_orders=walk.variance_order,
+            has_margins=bool(walk.margins),
             bias_share=walk.bias_share,
             walk=walk,
             ranges=ranges,

@@ -36,6 +36,7 @@ class _Walk(GobetMenozzi):
         super().__init__(model, query_points, longest, control=control)
         self.parameters = dict.fromkeys(self.graph.symbols("parameter", 3), np.zeros(0))
         *self.origin, self._sqrt_step = self.parameters
+        self.margins = ()
 
     def _surveyed(self) -> Resolution:
         """The nodes have made their own survey, and chosen their steps by it."""
