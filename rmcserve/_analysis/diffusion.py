@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +11,13 @@ from rmcserve._analysis.inputs import is_free
 from rmcserve._graph.derivatives import directional, gradient
 from rmcserve._graph.evaluation import Array, Compiled, Flags, Indices, evaluate
 from rmcserve._graph.lowering import lower
-from rmcserve._graph.nodes import Graph, Node, dependents, dot, find, substitute
+from rmcserve._graph.nodes import Graph, Node, dependents, dot, find, substitute, topological
 from rmcserve._graph.operations import WAVES
 from rmcserve._graph.runge_kutta import mean_drift
 
 SCOUTS = 64
+DRAWS = 2**14
+"""So many values of the random parameters are tried in search of rare features."""
 STEPS_PER_RATE = 1.7
 """A step of one over this times the Jacobian's rate is well inside the region where explicit steps are stable."""
 _MOST_PHASE = 8
@@ -24,6 +26,7 @@ _FEWEST_STEPS, _MOST_STEPS = 16, 1024
 _MOST_WORK = 2**20
 """This is in additions for one scout, and keeps large systems to some tens of milliseconds."""
 _MOST_POINTS, _MOST_NUMBERS = 1024, 2**16
+_MOST_DRAWN = 2**19
 _STRAGGLERS = 0.1
 """This share of the scouts need not arrive, since those near a pole take ever shorter steps."""
 
@@ -67,6 +70,8 @@ class Diffusion:
     """A root's slope has no bound near zero, where no step resolves it, so such a noise counts up to this rate only."""
     totals: Collection[int] = ()
     """These states only sum their drifts up, from 0, and no coefficient reads them."""
+    parameters: Mapping[Node, Array] = field(default_factory=dict)
+    """Each random parameter has many draws here."""
 
     @property
     def graph(self) -> Graph:
@@ -121,7 +126,8 @@ class Diffusion:
     @cached_property
     def cyclic(self) -> list[int]:
         """The states that drive one another in a cycle, or that lie between cycles. Only they can rotate."""
-        reads = {x: set(row) - {x} for x, row in self._jacobian.items()}
+        states = set(self.state)
+        reads = {x: states.intersection(topological([a])) - {x} for x, a in zip(self.state, self.drift, strict=True)}
         while True:
             read = set[Node]().union(*reads.values())
             kept = {x: row & reads.keys() for x, row in reads.items() if row and x in read}
@@ -165,6 +171,8 @@ class Survey:
     span: tuple[float, float]
     duration: float
     """A long path takes this time. It is the length of the span, unless walls end the paths sooner."""
+    step: float
+    """The paths took steps of about this length, for most of their time."""
     progress: float = 1.0
     """The paths got through this share of the span, before their steps ran out."""
 
@@ -206,12 +214,20 @@ class Survey:
         count = int(np.clip(_MOST_NUMBERS // len(symbols), SCOUTS, _MOST_POINTS))
         chosen, weights = _resampled(np.ravel(lengths).clip(0) + 1e-300, count, random)
         points = Points(dict(zip(symbols, np.hstack(visits)[:, chosen], strict=True)))
+        step = float(np.ravel(lengths)[chosen] @ weights)
         if is_going.mean() <= _STRAGGLERS:
-            return cls(points, weights, (first, last), float(np.sum(lengths, axis=0).max()) or last - first)
+            return cls(points, weights, (first, last), float(np.sum(lengths, axis=0).max()) or last - first, step)
         # Half of the points stand in for the times that the paths did not reach.
         times = np.where(np.arange(count) % 2, random.uniform(first, last, count), points.values[diffusion.time])
         progress = float(np.median(rows[at, is_going]) - first) / (last - first)
-        return cls(points.where({diffusion.time: times}), weights, (first, last), last - first, progress)
+        return cls(points.where({diffusion.time: times}), weights, (first, last), last - first, step, progress)
+
+    def with_parameters(self, diffusion: Diffusion, nodes: Collection[Node]) -> Points:
+        """Repeat the points with many other values of the random parameters, if any of those is among the nodes."""
+        if not (read := {node: row for node, row in diffusion.parameters.items() if node in nodes}):
+            return self.points
+        count = min(_MOST_DRAWN // (len(nodes) + len(self.points.values)) + 1, *map(len, read.values()))
+        return self.points[np.arange(count) % len(self.points)].where({x: row[:count] for x, row in read.items()})
 
     def quantiles(self, values: Array, shares: Sequence[float]) -> Array:
         """Return the values that the paths stay below for these shares of their time."""

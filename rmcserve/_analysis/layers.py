@@ -1,7 +1,7 @@
 """Finds the thin layers and short pulses of a diffusion's coefficients, which coarse steps pass over on all levels.
 
 `zoom` searches for them, and poles are left to Feller's test and to the levels. The same test of `roughness` then runs
-in each lane of a walk, to shorten its steps near what the search has found.
+in each lane of a walk, to shorten its steps near what the search has found, and near any `stiff_spots`.
 """
 
 from collections.abc import Container, Sequence
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from rmcserve._analysis.diffusion import Diffusion, Survey
 from rmcserve._analysis.roughness import Check, candidates, changes, terms
+from rmcserve._analysis.stiff_spots import StiffSpots, find_stiff_spots
 from rmcserve._analysis.zoom import FAINT, Search
 from rmcserve._graph.nodes import Node
 
@@ -22,6 +23,10 @@ _GRAIN = 0.5
 _CLOCK_RESOLUTION = 1e-11
 """The finest levels of a step that is a smaller share of the time would be lost in the rounding of a path's clock."""
 _MOST_SEARCHES = 24
+_STABLE = 3
+"""Steps that are this many times as long as a rate asks for are only just stable."""
+_STEPS_NEAR_SPOT = 8
+"""A path takes about so many steps for each ordinary one, since it slows down long before it gets to a stiff spot."""
 
 
 @dataclass(frozen=True)
@@ -41,12 +46,20 @@ class Layers:
     """Steps that adapt take about this many for a unit of time."""
     favours_adapting: bool
     """This says whether they are cheaper than the uniform step."""
+    spots: StiffSpots | None
+    rarest: tuple[float, Node] | None
+    """The least share of the random parameters' values that bring a layer within reach, and its coefficient."""
+
+    @property
+    def causes(self) -> tuple[Sequence[Check], Node | None]:
+        """What the steps watch."""
+        return self.checks, self.spots.rate if self.spots else None
 
     def is_rough(self, step: Node) -> Node:
         """Build the condition, on the diffusion's time and state, that a step from there is too long for level 0."""
         diffusion, graph = self.diffusion, step.graph
         widths, limits, _ = changes(diffusion, self.checks, self.fixed, step, {})
-        passed = []
+        passed = [graph.one]
         for check, width, limit, height in zip(self.checks, widths, limits, self.heights, strict=True):
             # A total may also change by a share of what it has gathered, as under a relative tolerance.
             grain = _GRAIN * abs(diffusion.state[check.state]) / step if _is_total(check, diffusion) else graph.zero
@@ -54,6 +67,7 @@ class Layers:
         # No step resolves the edge of a layer, nor a pole, so each test has a floor.
         hides = (1 - graph.fold("min", passed).apply("finite_or", 0)) * graph.apply("less", self.seeing_step / 16, step)
         is_unstable = graph.one.apply("less", step * diffusion.local_rate)
+        is_unstable = is_unstable.apply("max", self.spots.is_within(diffusion, step)) if self.spots else is_unstable
         return hides.apply("max", is_unstable * graph.apply("less", self.uniform_step / 16, step))
 
 
@@ -66,6 +80,9 @@ def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Contai
     checks, found, deepest, density = candidates(diffusion, fixed), dict[Check, float](), 0, 1 / step
     groups = ([check for check in checks if _is_total(check, diffusion) == is_total] for is_total in (False, True))
     rate, price, pending = 0.0, _PRICE, [group for group in groups if group]
+    rarest, spots = None, find_stiff_spots(diffusion, survey, step)
+    if spots:
+        rate, density = spots.fastest / _STABLE, _STEPS_NEAR_SPOT / step + spots.share * spots.fastest
     for _ in range(_MOST_SEARCHES):
         if not pending:
             break
@@ -79,6 +96,8 @@ def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Contai
         elif shares:
             found, deepest = found | dict(zip(checks, search.heights.tolist(), strict=True)), max(deepest, len(shares))
             rate = max(rate, search.inner_rate)
+            if search.chance < (rarest[0] if rarest else 1):
+                rarest = search.chance, checks[int(search.heights.argmax())].node
             # Once a total has gathered something, its steps shrink only by the root of what its first ones did.
             shares = shares[: len(shares) // 2 + 2] if _is_total(checks[0], diffusion) else shares
             counts = [share * 4.0**depth for depth, share in enumerate(shares)]
@@ -89,6 +108,6 @@ def find_layers(diffusion: Diffusion, survey: Survey, step: float, fixed: Contai
     uniform = 1 / max(1 / seeing, rate)
     density = density if uniform > _CLOCK_RESOLUTION * survey.duration else 1 / uniform
     is_cheaper = price * density * uniform < 1
-    return (
-        Layers(diffusion, [*found], fixed, seeing, uniform, [*found.values()], density, is_cheaper) if found else None
-    )
+    if not (found or spots):
+        return None
+    return Layers(diffusion, [*found], fixed, seeing, uniform, [*found.values()], density, is_cheaper, spots, rarest)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmcserve._analysis.circulation import circulation_of
 from rmcserve._analysis.diffusion import SCOUTS, STEPS_PER_RATE, Diffusion, Points, Survey
 from rmcserve._graph.evaluation import Array
 
@@ -30,9 +31,11 @@ def rates_of(diffusion: Diffusion, survey: Survey) -> Rates:
     # The eigenvalues of the Jacobian miss a rotation with shear, and a vortex. The bend of the paths does not.
     square, along = _bends(diffusion, survey)
     turning, damping = np.sqrt((square - along**2).clip(0)), -float(survey.quantiles(along, [0.5])[0])
-    spiral = _typical(turning, survey) ** 2 / (2 * max(damping, 1 / survey.duration))
-    stable = max(stable, STEPS_PER_RATE * _typical(np.sqrt(square), survey))
-    return Rates(stable, spiral, bool(turning @ survey.weights * survey.duration > _LEAST_ANGLE))
+    fit, duration = circulation_of(diffusion, survey), survey.duration
+    spirals = ((_typical(turning, survey), damping), fit)
+    spiral = max(speed**2 / (2 * max(decay, 1 / duration)) for speed, decay in spirals)
+    stable = max(stable, STEPS_PER_RATE * max(_typical(np.sqrt(square), survey), fit.turning))
+    return Rates(stable, spiral, bool(max(turning @ survey.weights, fit.turning) * duration > _LEAST_ANGLE))
 
 
 def rates_at(diffusion: Diffusion, survey: Survey, times: Array) -> Array:

@@ -33,7 +33,7 @@ class Stepping(NamedTuple):
     def serves_for(self, other: "Stepping", slack: float) -> bool:
         """Tell whether these steps are taken in a way that also resolves what the other ones do."""
         ours, theirs = self.layers, other.layers
-        if theirs and not (ours and ours.checks == theirs.checks):
+        if theirs and not (ours and ours.causes == theirs.causes):
             return False
         # The search ends on a power of four.
         is_deep = not (ours and theirs) or ours.uniform_step <= 4 * slack * theirs.uniform_step
@@ -56,7 +56,10 @@ class Resolution:
         """Shorten a `step` that suits all else. The `fixed` parts of the coefficients are resolved in another way."""
         rates = rates_of(diffusion, survey)
         step = min(step, 1 / rates.stable) if rates.stable else step
-        return cls(step, rates, find_layers(diffusion, survey, step, fixed), survey.duration)
+        layers = find_layers(diffusion, survey, step, fixed)
+        # A stiff spot of states that drive one another may turn them.
+        rates = rates._replace(rotates=True) if layers and layers.spots and diffusion.cyclic else rates
+        return cls(step, rates, layers, survey.duration)
 
     def stepping(self, may_rotate: bool = False, may_adapt: bool = False) -> Stepping:
         """Choose the cheapest steps for a method that may or may not take Runge-Kutta steps, and steps that adapt."""
@@ -66,6 +69,7 @@ class Resolution:
         if not self.layers or self.layers.uniform_step >= step:
             return Stepping(step, rotates, cause=cause)
         cause = "a coefficient has too thin a layer or too short a pulse"
+        cause = cause if self.layers.checks else "the drift is too stiff in some places"
         if may_adapt and self.layers.favours_adapting:
             return Stepping(step, rotates, self.layers, cause)
         return Stepping(self.layers.uniform_step, rotates, cause=cause)
@@ -76,5 +80,9 @@ class Resolution:
         is_layer = self.layers and needed == self.layers.uniform_step
         if needed >= self.step or step <= (_PROBED if is_layer else 1) * needed:
             return ""
-        fault = "passes over a thin layer or a short pulse" if is_layer else "makes a rotation spiral outwards"
+        fault = (
+            "passes over a thin layer, a short pulse or a stiff spot"
+            if is_layer
+            else "makes a rotation spiral outwards"
+        )
         return f"a step of {step:g} {fault}, which no probe of its bias would show; leave it out"

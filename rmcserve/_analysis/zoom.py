@@ -60,6 +60,9 @@ class Search:
         widths, limits, box = changes(diffusion, checks, fixed, self._step, self._margins)
         self._measures = [*widths, *limits, *(end for x in self._margins for end in box[x])]
         self._fixed = [node for node in read if node in fixed]
+        self._drawn = survey.with_parameters(diffusion, read)
+        self.chance = 1.0
+        """About this share of the random parameters' values bring anything hidden within reach."""
         self.heights = np.zeros(len(checks))
         """For each check, the largest change that the last boxes hid."""
         self.inner_rate = 0.0
@@ -74,6 +77,8 @@ class Search:
         wide = max(math.ceil(math.log2(survey.duration / step) / 2), 1)
         spreads = {x: 2 * float(np.std(points.values[x])) / math.sqrt(survey.progress or 1) for x in self._margins}
         points, share, shares, needed, hiding = points[: 2 * most], 1.0, list[float](), 0, list[_Boxes]()
+        is_random = self._drawn is not survey.points
+        points = points + self._drawn if is_random else points
         for depth in range(-wide, _DEEPEST):
             margins = {x: 2.0 ** -(depth + wide) * spread * (depth < 0) for x, spread in spreads.items()}
             boxes = self._boxes(points, step / 4.0 ** max(depth, 0), margins)
@@ -85,6 +90,7 @@ class Search:
                 np.asarray(is_hidden.any(axis=0))
             )
             share *= len(parents.points) / len(points)
+            self.chance = share if is_random and depth == -wide else self.chance
             shares, hiding = shares + [share] * (depth >= 0), hiding + [parents] * (depth >= 0)
             hidden_share = (is_hidden.sum(axis=1) / np.maximum(is_rough.sum(axis=1), 1)).max()
             if is_unbounded or hidden_share > (0.5 if needed == depth > 0 else _CLEARLY_HIDDEN):

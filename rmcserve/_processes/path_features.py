@@ -8,6 +8,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from rmcserve._analysis.diffusion import DRAWS, SCOUTS
 from rmcserve._analysis.features import Features, analyse
 from rmcserve._analysis.inputs import Input
 from rmcserve._analysis.peaks import Peak, is_featureless
@@ -15,7 +18,9 @@ from rmcserve._analysis.poles import Divisor
 from rmcserve._estimation import coverage
 from rmcserve._estimation.findings import Findings
 from rmcserve._estimation.protocol import Summary
+from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.derivatives import derivative, first_nonlinearity
+from rmcserve._graph.evaluation import filled
 from rmcserve._graph.nodes import Node, dependents, find, parts_of, substitute, topological
 from rmcserve._problem.errors import Span
 from rmcserve._processes.process import Process
@@ -59,7 +64,7 @@ class PathFeatures:
 
         A payoff that `is_bounded` has an allowance for all that its samples miss, so its peaks do not count.
         """
-        features, peaks = self._unpiloted, list(self._moving_pulses())
+        features, peaks = self._unpiloted, [*self._moving_pulses(), *self.process.peaks]
         if pilot or features.divisors:
             records = {record: _law(record, pilot, at, is_weighted) for at, record in enumerate(self.piloted) if pilot}
             features = analyse(self.payoffs, self._inputs(self.payoffs, records))
@@ -144,11 +149,30 @@ class PathFeatures:
         timed, random = (dependents(parts, symbols.__contains__) for symbols in ({time.symbol}, sources))
         if not (parts := [part for part in parts if part in timed and part in random and not is_featureless(part)]):
             return
-        pinned = (dict.fromkeys(sources, time.symbol.graph.constant(share)) for share in _TYPICAL)
+        if peaks := self._moved_peaks(parts, [dict.fromkeys(sources, share) for share in _TYPICAL]):
+            yield from peaks
+            return
+        # A pulse may fall within the range for rare values only. The bounds are then far wider for those.
+        read, generator = [node for node in topological(parts) if node in sources], np.random.default_rng(0)
+        count = max(DRAWS // len(parts), SCOUTS)
+        cells = {source: Bounds(*[generator.random(count)] * 2) for source in read}
+        bounds = enclose(
+            parts, {**cells, time.symbol: Bounds(filled(time.low, count), filled(time.high, count))}, count
+        )
+        for part in parts:
+            widths = np.nan_to_num(bounds[part].width, posinf=0.0)
+            if 1 < len(wide := np.flatnonzero(widths > widths.max() / 4)) < count / 2:
+                pins = [{source: cell.low[at] for source, cell in cells.items()} for at in wide[:2]]
+                for peak in self._moved_peaks([part], pins):
+                    yield peak._replace(chance=peak.chance * len(wide) / count)
+
+    def _moved_peaks(self, parts: Sequence[Node], pins: Sequence[Mapping[Node, float]]) -> list[Peak]:
+        """List the peaks in time that lie elsewhere under the second values of the sources than under the first."""
+        time = self._time
+        pinned = ({source: time.symbol.graph.constant(share) for source, share in pin.items()} for pin in pins)
         first, second = (analyse(substitute(parts, values), [time]).peaks(self.span) for values in pinned)
-        for peak in first:
-            if all(abs(peak.place - other.place) > peak.chance * (time.high - time.low) for other in second):
-                yield peak
+        length = time.high - time.low
+        return [peak for peak in first if all(abs(peak.place - other.place) > peak.chance * length for other in second)]
 
 
 def without_centres(nodes: Sequence[Node]) -> list[Node]:

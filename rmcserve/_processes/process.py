@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rmcserve._analysis.peaks import Peak
 from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._graph.nodes import Graph, Node, dependents, substitute, topological
 
@@ -108,6 +109,8 @@ class Process:
     control: StepControl | None = None
     follows_pulses: bool = False
     """This says whether its steps also resolve a pulse whose time is random."""
+    peaks: tuple[Peak, ...] = ()
+    """Only some paths meet these layers of its coefficients."""
     unresolved: str = ""
     """If the user's step is too long for any level to show its bias, this says why."""
     skipped: tuple[str, ...] = ()

@@ -6,7 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from rmcserve._analysis.diffusion import SCOUTS, Diffusion, Points, Survey
+from rmcserve._analysis.circulation import resolved_survey
+from rmcserve._analysis.diffusion import SCOUTS, Diffusion, Points
 from rmcserve._analysis.features import analyse
 from rmcserve._analysis.partition import partition
 from rmcserve._analysis.peaks import is_featureless
@@ -41,7 +42,7 @@ def surveyed(model: PdeModel, starts: PointSet, step: float) -> Resolution:
         }
     )
     edges = edges_in_time(diffusion.coefficients, diffusion.time, -float(clocks.max()), 0.0, model.equation.span)
-    return Resolution.of(diffusion, Survey.of(diffusion, points, edges, step), step)
+    return Resolution.of(diffusion, resolved_survey(diffusion, points, edges, step), step)
 
 
 def _diffusion(model: PdeModel, pulses: Sequence[Node], most_noise_rate: float) -> Diffusion:

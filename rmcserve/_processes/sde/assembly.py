@@ -9,6 +9,7 @@ import numpy as np
 
 from rmcserve._analysis.features import analyse
 from rmcserve._analysis.partition import partition
+from rmcserve._analysis.peaks import Peak
 from rmcserve._graph.derivatives import first_nonlinearity, gradient
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, substitute, topological
@@ -134,6 +135,9 @@ def assemble(
     process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else ends.loss)
     process.control, process.unresolved = plan.control(inputs, probe.duration), plan.unresolved
     process.follows_pulses, process.skipped = has_bias, ends.skipped
+    if plan.rarest:
+        chance, coefficient = plan.rarest
+        process.peaks = (Peak(coefficient, graph.origins.get(coefficient, model.span), math.nan, chance),)
     bridges = BridgeExtrema(extrema, inputs, second, not has_densities)
     _add_rules(process, model, running, bridges, exact or stepper, name == "milstein", rotates)
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}

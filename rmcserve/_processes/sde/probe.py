@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rmcserve._analysis.diffusion import Points
+from rmcserve._analysis.diffusion import DRAWS, Points
 from rmcserve._analysis.inputs import Input
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import Node, find, topological
@@ -12,6 +12,7 @@ from rmcserve._models.distributions import draw
 from rmcserve._models.sde.model import SdeModel
 
 _PROBES = 16
+_MOST_DRAWN = 2**18
 _TAIL_SCORES = (1.3, 5.0, 8.0)
 """The survey's steps resolve a rate at the first of these normal scores. Samples may be sent beyond the last."""
 _STABLE_RATIO = 3
@@ -40,6 +41,15 @@ class CoefficientProbe:
         points = _with_parameters(Points({model.time: np.full(count, model.start)}), self._typical)
         points = points.where(dict(zip(model.state, points.evaluate(self._typical), strict=True)))
         return _with_parameters(points, nodes)
+
+    def parameters(self, nodes: list[Node]) -> dict[Node, Array]:
+        """Draw many values of each random parameter under the nodes."""
+        if not (random := find(nodes, "random")):
+            return {}
+        points = _with_parameters(
+            Points({self._model.time: np.zeros(min(DRAWS, _MOST_DRAWN // len(random) + 1))}), random
+        )
+        return {node: points.values[node] for node in random}
 
     def nearby(self, nodes: list[Node]) -> Array:
         """Evaluate the nodes at states spread around the start, which are the same in every call."""

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rmcserve._analysis.diffusion import SCOUTS, Diffusion, Survey
+from rmcserve._analysis.circulation import resolved_survey
+from rmcserve._analysis.diffusion import SCOUTS, Diffusion
 from rmcserve._analysis.features import analyse
 from rmcserve._analysis.rates import Rates, rates_at
 from rmcserve._analysis.resolution import Resolution, Stepping
@@ -52,7 +53,8 @@ def resolution_of(
     timed, own = set[Node](analyse(nodes, [time]).parts.get(time, ())), np.zeros(len(is_gap))
     if not len(own) or (diffusion.rate.is_constant and not diffusion.cyclic and not candidates(diffusion, timed)):
         return Resolution(1 / least), own
-    survey = Survey.of(diffusion, starts, edges)
+    diffusion = replace(diffusion, parameters=probe.parameters(nodes))
+    survey = resolved_survey(diffusion, starts, edges)
     if time in topological([diffusion.rate]):
         own = rates_at(diffusion, survey, (edges[:-1] + edges[1:]) / 2)
     return Resolution.of(diffusion, survey, 1 / least, timed), own
@@ -65,6 +67,8 @@ class StepPlan:
     steps: Indices
     stepping: Stepping = Stepping(math.inf)  # noqa: RUF009
     unresolved: str = ""
+    rarest: tuple[float, Node] | None = None
+    """The chance that a path meets the rarest layer, and its coefficient."""
 
     @classmethod
     def of(
@@ -90,10 +94,11 @@ class StepPlan:
             resolution, own = survey()
             if is_exact:
                 resolution = replace(resolution, rates=Rates(resolution.rates.stable))
+            rarest = resolution.layers.rarest if resolution.layers else None
             if step:
-                return cls(counts(1 / step), unresolved=resolution.doubt(step))
+                return cls(counts(1 / step), unresolved=resolution.doubt(step), rarest=rarest)
             stepping = resolution.stepping(scheme not in ("euler", "milstein"), may_adapt and not is_exact)
-            return cls(counts(np.maximum(own, 1 / stepping.step)), stepping)
+            return cls(counts(np.maximum(own, 1 / stepping.step)), stepping, rarest=rarest)
 
         plan = graph.at_nominal(planned)
         if graph.inputs and survey:
@@ -122,5 +127,6 @@ class StepPlan:
         is_alike = self.stepping.serves_for(other.stepping, STEP_SLACK) and bool(self.unresolved) == bool(
             other.unresolved
         )
+        is_alike &= not other.rarest or bool(self.rarest and self.rarest[0] <= STEP_SLACK * other.rarest[0])
         is_wasteful = self.steps.sum() > MOST_WASTE * other.steps.sum()
         return is_alike and not is_wasteful and bool((other.steps <= STEP_SLACK * self.steps).all())
