@@ -27,6 +27,8 @@ _MOST_WORK = 2**20
 """This is in additions for one scout, and keeps large systems to some tens of milliseconds."""
 _MOST_POINTS, _MOST_NUMBERS = 1024, 2**16
 _MOST_DRAWN = 2**19
+_WIDENING = 2
+"""Spread out by this factor, the scouts' states reach some five standard deviations."""
 _STRAGGLERS = 0.1
 """This share of the scouts need not arrive, since those near a pole take ever shorter steps."""
 
@@ -93,6 +95,16 @@ class Diffusion:
         """For each state i, the products |J[i, j] J[j, i]|. They are squared rates that do not depend on units."""
         jacobian = self._jacobian
         return [[abs(a * jacobian[y][x]) for y, a in row.items() if x in jacobian[y]] for x, row in jacobian.items()]
+
+    @cached_property
+    def spins(self) -> list[tuple[Node, Node]]:
+        """For each two states that drive each other, the squared angular speed and the growth rate of their block."""
+        jacobian, zero, pairs = self._jacobian, self.graph.zero, []
+        for x, row in jacobian.items():
+            for y in (y for y in row if x.number < y.number and x in jacobian[y]):
+                a, d = row.get(x, zero), jacobian[y].get(y, zero)
+                pairs.append((-row[y] * jacobian[y][x] - 0.25 * (a - d) ** 2, 0.5 * (a + d)))
+        return pairs
 
     @cached_property
     def noise_rates(self) -> list[Node]:
@@ -228,6 +240,13 @@ class Survey:
             return self.points
         count = min(_MOST_DRAWN // (len(nodes) + len(self.points.values)) + 1, *map(len, read.values()))
         return self.points[np.arange(count) % len(self.points)].where({x: row[:count] for x, row in read.items()})
+
+    def widened(self, diffusion: Diffusion, nodes: Sequence[Node]) -> Points:
+        """Return the points, and then more that lie where only rare paths go, to evaluate these nodes at."""
+        points = self.with_parameters(diffusion, set(topological(nodes)))
+        middles = {x: self.points.values[x] @ self.weights for x in diffusion.state}
+        points = points.where({x: middle + _WIDENING * (points.values[x] - middle) for x, middle in middles.items()})
+        return self.points + points[points.evaluate([diffusion.inside])[0] > 0]
 
     def quantiles(self, values: Array, shares: Sequence[float]) -> Array:
         """Return the values that the paths stay below for these shares of their time."""

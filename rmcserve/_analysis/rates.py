@@ -10,6 +10,8 @@ from rmcserve._graph.evaluation import Array
 
 _LEAST_ANGLE = 8
 """Paths count as rotating once they turn through this many radians in all."""
+_MOST_GROWTH = 1.0
+"""Euler's steps multiply a radius by exp(w^2 h T/2). This bounds the exponent."""
 _MOST_NUMBERS = 2**16
 
 
@@ -36,6 +38,14 @@ def rates_of(diffusion: Diffusion, survey: Survey) -> Rates:
     spiral = max(speed**2 / (2 * max(decay, 1 / duration)) for speed, decay in spirals)
     stable = max(stable, STEPS_PER_RATE * max(_typical(np.sqrt(square), survey), fit.turning))
     return Rates(stable, spiral, bool(max(turning @ survey.weights, fit.turning) * duration > _LEAST_ANGLE))
+
+
+def spirals_anywhere(diffusion: Diffusion, survey: Survey, step: float) -> bool:
+    """Tell whether Euler's steps at level 3 would still widen a rotation much, if only on rare paths."""
+    rates = [square * (step / 16) + growth.apply("min", 0) for square, growth in diffusion.spins]
+    if not rates:
+        return False
+    return bool((survey.widened(diffusion, rates).evaluate(rates) * survey.duration > _MOST_GROWTH).any())
 
 
 def rates_at(diffusion: Diffusion, survey: Survey, times: Array) -> Array:

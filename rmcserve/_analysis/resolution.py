@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rmcserve._analysis.diffusion import Diffusion, Survey
 from rmcserve._analysis.layers import Layers, find_layers
-from rmcserve._analysis.rates import Rates, rates_of
+from rmcserve._analysis.rates import Rates, rates_of, spirals_anywhere
 from rmcserve._graph.nodes import Node
 
 _PROBED = 4
@@ -56,10 +56,8 @@ class Resolution:
         """Shorten a `step` that suits all else. The `fixed` parts of the coefficients are resolved in another way."""
         rates = rates_of(diffusion, survey)
         step = min(step, 1 / rates.stable) if rates.stable else step
-        layers = find_layers(diffusion, survey, step, fixed)
-        # A stiff spot of states that drive one another may turn them.
-        rates = rates._replace(rotates=True) if layers and layers.spots and diffusion.cyclic else rates
-        return cls(step, rates, layers, survey.duration)
+        rates = rates._replace(rotates=rates.rotates or spirals_anywhere(diffusion, survey, step))
+        return cls(step, rates, find_layers(diffusion, survey, step, fixed), survey.duration)
 
     def stepping(self, may_rotate: bool = False, may_adapt: bool = False) -> Stepping:
         """Choose the cheapest steps for a method that may or may not take Runge-Kutta steps, and steps that adapt."""

@@ -11,12 +11,10 @@ from rmcserve._analysis.diffusion import STEPS_PER_RATE, Diffusion, Points, Surv
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.enclosures import Enclosure, enclosures
 from rmcserve._graph.evaluation import Array
-from rmcserve._graph.nodes import Node, topological
+from rmcserve._graph.nodes import Node
 
 _UNSEEN = 16
 """A step that is this many times too long for a rate is still unstable at level 3."""
-_WIDENING = 2
-"""The survey's states are spread out by this factor, which takes them to some five standard deviations."""
 _STAY = 4
 """A spot counts if the noise leaves a path in it for so many of its steps. A thinner one acts like a jump."""
 _DEVIATIONS = 5.0
@@ -39,27 +37,22 @@ class StiffSpots(NamedTuple):
 
 
 def find_stiff_spots(diffusion: Diffusion, survey: Survey, step: float) -> StiffSpots | None:
-    """Look at the survey's points and beyond them. A slope with a pole is left to Feller's test and to taming."""
-    if not (loops := [loop for loops in diffusion.loops for loop in loops if not loop.is_constant]):
-        return None
-    points, graph = survey.points + _widened(diffusion, survey, loops), diffusion.graph
-    hull = {x: Bounds(row.min(keepdims=True), row.max(keepdims=True)) for x, row in points.values.items()}
-    bounds = enclose(loops, hull, 1)
+    """Look at the survey's points and beyond them. A slope without a bound is left to taming and to Feller's test."""
+    loops = [loop for loops in diffusion.loops for loop in loops if not loop.is_constant]
+    ranges = {x: np.sort(row)[[0, -1], None] for x, row in diffusion.parameters.items()}
+    ranges[diffusion.time] = np.array(survey.span)[:, None]
+    bounds = enclose(loops, {x: Bounds(*ends) for x, ends in ranges.items()}, 1)
     bounded = [loop for loop in loops if (_UNSEEN / STEPS_PER_RATE / step) ** 2 < bounds[loop].high[0] < np.inf]
     if not bounded:
         return None
-    rate = STEPS_PER_RATE * graph.fold("max", bounded).apply("sqrt")
+    rate, points = (
+        STEPS_PER_RATE * diffusion.graph.fold("max", bounded).apply("sqrt"),
+        survey.widened(diffusion, bounded),
+    )
     rates = _lasting(diffusion, points, rate)
     if rates.max() * step <= _UNSEEN:
         return None
     return StiffSpots(rate, float(rates.max()), float(survey.weights @ (rates[: len(survey.points)] * step > 1)))
-
-
-def _widened(diffusion: Diffusion, survey: Survey, nodes: list[Node]) -> Points:
-    points = survey.with_parameters(diffusion, set(topological(nodes)))
-    middles = {x: survey.points.values[x] @ survey.weights for x in diffusion.state}
-    points = points.where({x: middle + _WIDENING * (points.values[x] - middle) for x, middle in middles.items()})
-    return points[points.evaluate([diffusion.inside])[0] > 0]
 
 
 def _lasting(diffusion: Diffusion, points: Points, rate: Node) -> Array:

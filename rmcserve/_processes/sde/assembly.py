@@ -125,7 +125,6 @@ def assemble(
     edges, is_gap = _edges(model, [*searched, *at_nominal(searched, vocabulary)], sorted(dates))
     survey = partial(resolution_of, stepper.diffusion, running, probe, vocabulary, edges, is_gap)
     plan = StepPlan.of(graph, survey if has_bias else None, edges, is_gap, step, scheme, bool(exact), may_adapt)
-    rotates = plan.rotates or (stepper.may_rotate_in_tails and scheme not in ("euler", "milstein"))
 
     extrema = correlated_extrema(model, running, states_of, roots)
     sizes = (exact.parameter_count, len(model.state)) if exact else (0, model.noises)
@@ -139,7 +138,7 @@ def assemble(
         chance, coefficient = plan.rarest
         process.peaks = (Peak(coefficient, graph.origins.get(coefficient, model.span), math.nan, chance),)
     bridges = BridgeExtrema(extrema, inputs, second, not has_densities)
-    _add_rules(process, model, running, bridges, exact or stepper, name == "milstein", rotates)
+    _add_rules(process, model, running, bridges, exact or stepper, name == "milstein", plan.rotates)
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}
     process.records = {record: (state, numbers[time]) for (state, time), record in functionals.records.items()}
 
@@ -153,7 +152,7 @@ def assemble(
         payoffs.append({(): _negative_roots(process, model, stepper.truncated)})
     details: Details = {"scheme": name}
     details |= {"tamed": True} if stepper.is_tamed else {}
-    details |= {"drift": "runge_kutta"} if rotates else {}
+    details |= {"drift": "runge_kutta"} if plan.rotates else {}
     details |= {"adaptive": True} if process.control else {}
     return DiscretisedSde(process, payoffs, name, details, bool(stepper.truncated))
 

@@ -47,8 +47,6 @@ class ExplicitStepper:
         rates = [loop.apply("sqrt") for loops in self._loops for loop in loops] + self._noise_rates
         outgrows = graph.decided(lambda: probe.outgrows_steps(rates))
         grows = map(operator.or_, graph.decided(lambda: probe.growing(candidates)), outgrows)
-        self.may_rotate_in_tails = any(outgrows) and bool(self.diffusion.cyclic)
-        """The survey may miss a rotation that only rare parameters make fast. Euler's steps would spiral there."""
         self._superlinear_drift = [
             [loop for loop in loops if next(grows) or at in singular] for at, loops in enumerate(self._loops)
         ]
