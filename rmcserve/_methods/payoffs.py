@@ -81,9 +81,13 @@ class Payoffs:
 
     @_shared
     def margins(self) -> Margins:
-        """The gaps to where each output levels off. What is smoothed has none, since each level smooths it anew."""
+        """The gaps to where each output levels off.
+
+        What is smoothed has none, since each level smooths it anew. Nor do paths that explode, which no two levels
+        take equally far.
+        """
         program = self.program
-        if program.windowed or not program.process.has_bias:
+        if program.windowed or program.process.may_explode or not program.process.has_bias:
             return ()
         pairs = zip(self.outputs, program.smoothed(self.outputs, 0), strict=True)
         return margins_of(

@@ -109,6 +109,8 @@ class Process:
     control: StepControl | None = None
     follows_pulses: bool = False
     """This says whether its steps also resolve a pulse whose time is random."""
+    may_explode: bool = False
+    """This says whether some of its true paths reach infinity."""
     peaks: tuple[Peak, ...] = ()
     """Only some paths meet these layers of its coefficients."""
     unresolved: str = ""

@@ -133,7 +133,7 @@ def assemble(
     timeline = Timeline(edges, plan.steps, exact.parameters if exact else None, is_homogeneous)
     process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else ends.loss)
     process.control, process.unresolved = plan.control(inputs, probe.duration), plan.unresolved
-    process.follows_pulses, process.skipped = has_bias, ends.skipped
+    process.follows_pulses, process.skipped, process.may_explode = has_bias, ends.skipped, bool(ends.exits)
     if plan.rarest:
         chance, coefficient = plan.rarest
         process.peaks = (Peak(coefficient, graph.origins.get(coefficient, model.span), math.nan, chance),)
