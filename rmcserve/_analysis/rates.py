@@ -10,8 +10,6 @@ from rmcserve._graph.evaluation import Array
 
 _LEAST_ANGLE = 8
 """Paths count as rotating once they turn through this many radians in all."""
-_MOST_GROWTH = 1.0
-"""Euler's steps multiply a radius by exp(w^2 h T/2). This bounds the exponent."""
 _MOST_NUMBERS = 2**16
 
 
@@ -40,12 +38,11 @@ def rates_of(diffusion: Diffusion, survey: Survey) -> Rates:
     return Rates(stable, spiral, bool(max(turning @ survey.weights, fit.turning) * duration > _LEAST_ANGLE))
 
 
-def spirals_anywhere(diffusion: Diffusion, survey: Survey, step: float) -> bool:
-    """Tell whether Euler's steps at level 3 would still widen a rotation much, if only on rare paths."""
-    rates = [square * (step / 16) + growth.apply("min", 0) for square, growth in diffusion.spins]
-    if not rates:
-        return False
-    return bool((survey.widened(diffusion, rates).evaluate(rates) * survey.duration > _MOST_GROWTH).any())
+def worst_spiral(diffusion: Diffusion, survey: Survey) -> float:
+    """Return the `spiral` of the fastest rotation, were a path to stay in it, though only rare ones may get there."""
+    spirals = [square / (2 * (-growth).apply("max", 1 / survey.duration)) for square, growth in diffusion.spins]
+    values = survey.widened(diffusion, spirals).evaluate(spirals) if spirals else np.zeros(0)
+    return float(np.nan_to_num(values, posinf=0.0).max(initial=0))
 
 
 def rates_at(diffusion: Diffusion, survey: Survey, times: Array) -> Array:

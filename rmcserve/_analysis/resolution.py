@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 from rmcserve._analysis.diffusion import Diffusion, Survey
 from rmcserve._analysis.layers import Layers, find_layers
-from rmcserve._analysis.rates import Rates, rates_of, spirals_anywhere
+from rmcserve._analysis.rates import Rates, rates_of, worst_spiral
 from rmcserve._graph.nodes import Node
+from rmcserve._problem import limits
 
 _PROBED = 4
 """A step that is this many times too long for a layer still shows its bias against half of itself."""
+_LEVEL_THREE = 8
+"""The finest of a hierarchy's first levels has this many steps for each one of level 0."""
 
 
 class Stepping(NamedTuple):
@@ -40,6 +43,13 @@ class Stepping(NamedTuple):
         return is_deep and self.rotates >= other.rotates
 
 
+def excess_of_steps(cause: str, steps: float, is_checked: bool = True) -> str:
+    """Say why so many steps are refused, if they are. If their bias `is_checked`, three finer levels must fit too."""
+    if steps * (_LEVEL_THREE if is_checked else 1) <= limits.STEPS:
+        return ""
+    return f"{cause}: {steps:.2g} steps, and finer ones to check them, pass the limit of {limits.STEPS:,}"
+
+
 @dataclass(frozen=True)
 class Resolution:
     """The findings of a survey."""
@@ -56,8 +66,12 @@ class Resolution:
         """Shorten a `step` that suits all else. The `fixed` parts of the coefficients are resolved in another way."""
         rates = rates_of(diffusion, survey)
         step = min(step, 1 / rates.stable) if rates.stable else step
-        rates = rates._replace(rotates=rates.rotates or spirals_anywhere(diffusion, survey, step))
-        return cls(step, rates, find_layers(diffusion, survey, step, fixed), survey.duration)
+        layers, worst = find_layers(diffusion, survey, step, fixed), worst_spiral(diffusion, survey)
+        # Quantiles of the paths' time pass over a stiff spot, however much it turns them.
+        spiral = max(rates.spiral, worst) if layers and layers.spots else rates.spiral
+        # A rotation that spirals outwards on all of the first levels takes Runge-Kutta steps, however rare it is.
+        rates = Rates(rates.stable, spiral, rates.rotates or worst * step > _LEVEL_THREE)
+        return cls(step, rates, layers, survey.duration)
 
     def stepping(self, may_rotate: bool = False, may_adapt: bool = False) -> Stepping:
         """Choose the cheapest steps for a method that may or may not take Runge-Kutta steps, and steps that adapt."""

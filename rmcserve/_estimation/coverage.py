@@ -77,6 +77,8 @@ than three standard errors."""
 DOUBT_ERRORS, DOUBT_ORDER = 2.0, 0.25
 """A share of paths in doubt is believed, and so is its fall by this power of the step, at so many standard errors. Five
 such paths then count. Paths part for different wells with the power 0.5 at least."""
+PARTED_SHARE = 0.05
+"""At a fixed step that is fit for use, at most this share of paths end in other wells than at half of it."""
 ROUNDING_FLOOR = 100
 """Corrections within this many times the rounding of the mean may be rounding themselves, which does not fall."""
 DEEP_SAMPLES, DEEP_LEVELS = 64, (2, 6)

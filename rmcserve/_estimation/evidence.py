@@ -40,14 +40,15 @@ def share_in_doubt(corrections: Sequence[LevelStats], deep: LevelStats | None) -
 
     Paths that fall into different wells are in doubt too, but grow rarer from level to level. So the share in the last
     two `corrections` counts only if the last three are not seen to fall. Two levels that are far from the truth may
-    agree by chance, so the fall must be steady, and what the `deep` probe finds always counts.
+    agree by chance, so the fall must be steady, and what the `deep` probe finds always counts. The one
+    correction of a fixed step shows no fall, so its share counts beyond what wells could explain.
 
     Return the share that stays, and in a row for each correction, the share that more samples of it could clear.
     """
     share = _certain(*_doubts([deep]))[0] if deep else np.zeros(len(corrections[0].summary.mean))
     means, errors = _doubts(corrections)
     if len(corrections) < 3 or not (means > 0).any():
-        return share, np.zeros_like(means)
+        return np.maximum(share, _certain(means - coverage.PARTED_SHARE, errors)[-1]), np.zeros_like(means)
     falls = 2 ** (-coverage.DOUBT_ORDER * np.arange(3)[:, None])
     excess, noise = means - falls * means[0], coverage.DOUBT_ERRORS * np.hypot(errors, falls * errors[0])
     is_steady, latest = (excess <= noise).all(axis=0), _certain(means, errors)[1:].max(axis=0)

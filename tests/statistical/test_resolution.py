@@ -50,6 +50,76 @@ def test_a_rotation_that_paths_reach_only_later_is_resolved():
     assert_right(rmcserve.solve(problem), math.exp(-1) + 2)
 
 
+DIAMOND = "u_t + 30*(sign(x)*u_y - sign(y)*u_x) = 0.001*Δu"
+
+
+@pytest.mark.parametrize(
+    ("problem", "truth"),
+    [
+        (
+            sde(
+                ["dX = V*dt", "dV = if(X > 0, -1, 2)*dt + 0.001*dW"],
+                "X(0) = 1, V(0) = 0",
+                "E[min(V(50)^2/2 + max(X(50), -2*X(50)), 2)]",
+            ),
+            1,
+        ),
+        (pde("x y t", DIAMOND, None, "u = min(abs(x) + abs(y), 2) at t = 0", "u(1, 0, 1)"), 1),
+        (pde("x y t", DIAMOND, "ball(0, 2)", ["u = 1 at t = 0", "u = 0 on boundary"], "u(1, 0, 1)"), 1),
+    ],
+    ids=["relay", "diamond", "diamond within a wall"],
+)
+def test_an_orbit_that_only_jumps_drive_keeps_its_energy(problem, truth):
+    result = rmcserve.solve(problem, atol=0.05)
+    assert_right(result, truth, slack=1e-3)
+    assert result.details["drift"] == "runge_kutta"
+
+
+def rare_rotation(speed, **keys):
+    equations = [f"dx = -{speed}*y*dt", f"dy = {speed}*x*dt", "dz = dW"]
+    return sde(equations, "x(0) = 1, y(0) = 0, z(0) = 0", "P[x(1)^2 + y(1)^2 > 1.5]", atol=0.003, **keys)
+
+
+BALL = sde(["dX = V*dt", "dV = (1e5*max(-X, 0) - 10)*dt + 0.001*dW"], "X(0) = 1, V(0) = 0", "P[X(10) > 1.2]", atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        BALL,
+        rare_rotation("if(z > 2.5, 500, 0)"),
+        rare_rotation("500/(1 + exp(-20*(z - 2.7)))"),
+        rare_rotation("if(q < 0.01, 100, 1)", parameters={"q": "uniform(0, 1)"}),
+        rare_rotation("if(0.4 < q < 0.405, 15, 0)", parameters={"q": "uniform(0, 1)"}),
+    ],
+    ids=["bouncing ball", "rare state", "rare state, smooth", "rare parameter", "rare and slower"],
+)
+def test_a_fast_rate_that_is_met_briefly_or_seldom_gives_no_energy(problem):
+    result = rmcserve.solve(problem)
+    assert_right(result, 0)
+    assert result.details["drift"] == "runge_kutta"
+
+
+@pytest.mark.parametrize(
+    ("problem", "truth"),
+    [
+        (sde("dX = -X^2*dt + 1e-7*dW", "X(0) = 1", "P[X(1) > 0.4999]"), 1),
+        (sde(["dX = -X^2*dt + 1e-7*dW1", "dY = dW2"], "X(0) = 1, Y(0) = 0", "E[Y(1)^2 + (X(1) > 0.4999)]"), 2),
+        (pde("x t", "u_t = 1e-14*u_xx - x^2*u_x", None, "u = (x > 0.4999) at t = 0", "u(1, 1)"), 1),
+    ],
+)
+def test_levels_that_all_fall_short_of_a_threshold_are_refined(problem, truth):
+    """The path ends at 1/2, and Euler's steps of length h end about h/6 below that."""
+    assert_right(rmcserve.solve(problem, atol=0.05), truth)
+
+
+def test_a_given_step_that_falls_short_of_a_threshold_has_that_as_its_bias():
+    problem = sde("dX = -X^2*dt + 1e-7*dW", "X(0) = 1", "P[X(1) > 0.4999]", atol=0.05)
+    result = rmcserve.solve(problem, method={"name": "euler", "step": 0.002})
+    assert_right(result, 1, status="out_of_budget")
+    assert "step_too_large" in codes(result)
+
+
 def test_eulers_scheme_keeps_its_name_and_takes_the_steps_that_a_rotation_needs():
     problems, truth = swirl("20/(1 + x^2 + y^2)")
     result = rmcserve.solve(problems["sde"], method="euler")
@@ -112,6 +182,25 @@ def test_steps_shrink_near_a_layer_and_nowhere_else(problem, truth):
     assert result.details["step"] > 1e-4
 
 
+@pytest.mark.parametrize(
+    ("kind", "pulse", "law", "truth"),
+    [
+        ("sde", "1e7*(s < t < s + 1e-5)", "uniform(0, 300)", 1 / 3),
+        ("sde", "1e8*normal_pdf((t - s)/1e-6)", "normal(4, 1)", 50 * (erfc(3 / 2**0.5) - erfc(4 / 2**0.5))),
+        ("ode", "1e3*(s < t < s + 0.01)", "exponential(0.01)", 10 * -math.expm1(-0.00995)),
+    ],
+)
+def test_a_pulse_that_is_seldom_in_range_is_met(kind, pulse, law, truth):
+    keys = {"parameters": {"s": law}, "atol": 0.04}
+    paths = sde(f"dy = {pulse}*dt + 0.1*dW", "y(0) = 0", "E[y(1)]", **keys)
+    assert_right(rmcserve.solve(paths if kind == "sde" else ode(f"y' = {pulse}", "y(0) = 0", "E[y(1)]", **keys)), truth)
+
+
+def test_too_few_samples_for_a_rare_pulse_are_not_trusted():
+    problem = sde("dy = 1e7*(s < t < s + 1e-5)*dt + dW", "y(0) = 0", "E[y(1)]", parameters={"s": "uniform(0, 3000)"})
+    assert "rare_paths" in codes(rmcserve.solve(problem, samples=1024))
+
+
 def test_an_oblique_layer_absorbs():
     equation = f"u_t = Δu/2 - 2*{LAYER.format('0.6*x + 0.8*y')}*u"
     result = rmcserve.solve(pde("x y t", equation, None, "u = 1 at t = 0", "u(0, 0, 1)", atol=0.05))
@@ -171,6 +260,7 @@ def test_a_compiled_solver_follows_a_layer_that_grows_thin():
         {**KILLED, "method": {"name": "euler", "step": 0.1}},
         {**PULSED, "method": {"name": "gobet_menozzi", "step": 0.1}},
         {**swirl("200/(1 + x^2 + y^2)")[0]["sde"], "method": {"name": "euler", "step": 0.002}},
+        {**BALL, "method": {"name": "euler", "step": 1e-4}},
         {**swirl(100)[0]["sde"], "method": {"name": "euler", "step": 0.00078}},
         {**swirl(200)[0]["pde"], "method": {"name": "gobet_menozzi", "step": 0.002}},
     ],

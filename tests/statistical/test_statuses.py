@@ -198,6 +198,7 @@ def call(strike):
 FEW = {"samples": 4096}
 TO_THE_TAIL = "multiply by the likelihood ratio"
 UNIFORM = {"U": "uniform(0, 1)"}
+PULSE = ("dX = 1e6*(U/2 < t < U/2 + 1e-6)*dt + dW", "X(0) = 0")
 # Each row has a problem, the code and the advice that it gets, the problem as that advice leaves it, and its answer.
 ADVICE = {
     "heavy tail": (
@@ -294,6 +295,12 @@ ADVICE = {
         ("below_rounding", "give an atol above"),
         expectation("E[U + 1e12]", UNIFORM, atol=1e-2),
         1e12 + 0.5,
+    ),
+    "a step over a pulse": (
+        sde(*PULSE, "E[X(1)]", parameters=UNIFORM, atol=0.05, method={"name": "euler", "step": 0.1}),
+        ("unresolved", "leave it out"),
+        sde(*PULSE, "E[X(1)]", parameters=UNIFORM, atol=0.05, method="euler"),
+        1,
     ),
     "zero": (
         sde(*BROWNIAN, "E[X(1)]", rtol=0.01, max_seconds=1),

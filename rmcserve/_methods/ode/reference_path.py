@@ -13,8 +13,7 @@ import numpy as np
 
 from rmcserve._analysis.diffusion import Diffusion, Points, Survey
 from rmcserve._analysis.features import analyse
-from rmcserve._analysis.layers import find_layers
-from rmcserve._analysis.rates import rates_of
+from rmcserve._analysis.resolution import Resolution
 from rmcserve._analysis.roughness import candidates
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
@@ -83,7 +82,7 @@ def _density_for_layers(meshed: MeshedSystem, interval: IntegrationInterval) -> 
     sources = dict(zip(system.sources, _parameter_values(len(system.sources)), strict=True))
     initial = dict(zip(system.states, evaluate(system.initial, sources, _LANES), strict=True))
     survey = Survey.of(flow, Points({time: np.full(_LANES, interval.edges[0]), **initial, **sources}), interval.edges)
-    layers = find_layers(flow, survey, 1 / max(rates_of(flow, survey).stable, 4 / interval.length), timed)
+    layers = Resolution.of(flow, survey, interval.length / 4, timed).layers
     density = _STEPS_IN_LAYER / layers.uniform_step if layers else 0.0
     if density * interval.length > _MOST_STEPS:
         raise SolveError(

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from rmcserve._analysis.resolution import Resolution, Stepping
+from rmcserve._analysis.resolution import Resolution, Stepping, excess_of_steps
 from rmcserve._estimation.context import Context
 from rmcserve._estimation.coverage import STEP_SLACK
 from rmcserve._geometry.domain import PointSet
@@ -15,7 +15,6 @@ from rmcserve._graph.evaluation import Array
 from rmcserve._methods.pde.dynamics import surveyed
 from rmcserve._methods.pde.moving_walls import step_for_walls
 from rmcserve._models.pde.model import PdeModel, QueryPoints
-from rmcserve._problem import limits
 
 _STEEP_DRIFT = 16
 """This bounds the squared ratio of drift to noise in a first step."""
@@ -53,10 +52,8 @@ def coarsest_step(model: PdeModel, query_points: QueryPoints) -> float:
 def affordable_stepping(model: PdeModel, resolution: Resolution, *abilities: bool) -> Stepping:
     """Choose the steps, and refuse coefficients for which they are so many that three more levels do not fit."""
     stepping = resolution.stepping(*abilities)
-    if stepping.cause and 8 * (steps := resolution.duration * stepping.density) > limits.STEPS:
-        raise model.equation.span.error(
-            f"{stepping.cause}: {steps:.2g} steps, and finer ones to check them, pass the limit of {limits.STEPS:,}"
-        )
+    if stepping.cause and (message := excess_of_steps(stepping.cause, resolution.duration * stepping.density)):
+        raise model.equation.span.error(message)
     return stepping
 
 

@@ -10,7 +10,7 @@ from rmcserve._analysis.circulation import resolved_survey
 from rmcserve._analysis.diffusion import SCOUTS, Diffusion
 from rmcserve._analysis.features import analyse
 from rmcserve._analysis.rates import Rates, rates_at
-from rmcserve._analysis.resolution import Resolution, Stepping
+from rmcserve._analysis.resolution import Resolution, Stepping, excess_of_steps
 from rmcserve._analysis.roughness import candidates
 from rmcserve._estimation.context import MOST_WASTE
 from rmcserve._estimation.coverage import STEP_SLACK
@@ -18,7 +18,6 @@ from rmcserve._graph.evaluation import Array, Flags, Indices
 from rmcserve._graph.nodes import Graph, Node, substitute, topological
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import at_nominal
-from rmcserve._problem import limits
 from rmcserve._problem.errors import ProblemError
 from rmcserve._processes.process import Inputs, StepControl
 from rmcserve._processes.sde.functionals import RunningFunctional
@@ -104,9 +103,8 @@ class StepPlan:
         if graph.inputs and survey:
             graph.decided(lambda: plan._serves_for(planned()))
         total = max(plan.steps.sum(dtype=float), plan.stepping.density * widths.sum())
-        if total * (8 if survey else 1) > limits.STEPS:
-            cause = "this step is too small" if step else plan.stepping.cause or "the equations are too stiff"
-            message = f"{cause}: {total:.2g} steps, and finer ones to check them, pass the limit of {limits.STEPS:,}"
+        cause = "this step is too small" if step else plan.stepping.cause or "the equations are too stiff"
+        if message := excess_of_steps(cause, total, bool(survey)):
             raise ProblemError(message, field="method.step" if step else "equations")
         return plan
 
