@@ -72,6 +72,8 @@ class Diffusion:
     """A root's slope has no bound near zero, where no step resolves it, so such a noise counts up to this rate only."""
     totals: Collection[int] = ()
     """These states only sum their drifts up, from 0, and no coefficient reads them."""
+    source: Sequence[Node] = ()
+    """Paths also sum up these, at random times."""
     parameters: Mapping[Node, Array] = field(default_factory=dict)
     """Each random parameter has many draws here."""
 
@@ -180,6 +182,8 @@ class Survey:
     points: Points
     weights: Array
     """Each point stands for this share of the paths' time. The points are in random order."""
+    ends: tuple[Points, Points]
+    """The step from each point ended at the first of these. That of its path's twin ended at the second."""
     span: tuple[float, float]
     duration: float
     """A long path takes this time. It is the length of the span, unless walls end the paths sooner."""
@@ -192,7 +196,8 @@ class Survey:
     def of(cls, diffusion: Diffusion, starts: Points, edges: Array, step: float = math.inf) -> "Survey":
         """Follow a path from each start to the last of the `edges` in time, at each of which a step ends.
 
-        No step is longer than `step`, or than the local rate allows.
+        No step is longer than `step`, or than the local rate allows. The starts 2k and 2k + 1 are twins: they differ
+        only by chance.
         """
         symbols = list(starts.values)
         tape, noises, cost = _scout_tape(diffusion, symbols)
@@ -225,14 +230,19 @@ class Survey:
                 lengths[-recent:], is_going = list(lengths[-recent:] * is_inside), is_going & is_inside[-1]
         count = int(np.clip(_MOST_NUMBERS // len(symbols), SCOUTS, _MOST_POINTS))
         chosen, weights = _resampled(np.ravel(lengths).clip(0) + 1e-300, count, random)
-        points = Points(dict(zip(symbols, np.hstack(visits)[:, chosen], strict=True)))
+        visited, after = np.hstack([*visits, rows]), chosen + len(starts)
+        points, end, twin = (
+            Points(dict(zip(symbols, visited[:, at], strict=True))) for at in (chosen, after, after ^ 1)
+        )
         step = float(np.ravel(lengths)[chosen] @ weights)
         if is_going.mean() <= _STRAGGLERS:
-            return cls(points, weights, (first, last), float(np.sum(lengths, axis=0).max()) or last - first, step)
+            duration = float(np.sum(lengths, axis=0).max()) or last - first
+            return cls(points, weights, (end, twin), (first, last), duration, step)
         # Half of the points stand in for the times that the paths did not reach.
         times = np.where(np.arange(count) % 2, random.uniform(first, last, count), points.values[diffusion.time])
         progress = float(np.median(rows[at, is_going]) - first) / (last - first)
-        return cls(points.where({diffusion.time: times}), weights, (first, last), last - first, step, progress)
+        points = points.where({diffusion.time: times})
+        return cls(points, weights, (end, twin), (first, last), last - first, step, progress)
 
     def with_parameters(self, diffusion: Diffusion, nodes: Collection[Node]) -> Points:
         """Repeat the points with many other values of the random parameters, if any of those is among the nodes."""

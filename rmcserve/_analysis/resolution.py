@@ -4,6 +4,7 @@ from collections.abc import Container
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from rmcserve._analysis.crossings import step_for_crossings
 from rmcserve._analysis.diffusion import Diffusion, Survey
 from rmcserve._analysis.layers import Layers, find_layers
 from rmcserve._analysis.rates import Rates, rates_of, worst_spiral
@@ -71,7 +72,11 @@ class Resolution:
         spiral = max(rates.spiral, worst) if layers and layers.spots else rates.spiral
         # A rotation that spirals outwards on all of the first levels takes Runge-Kutta steps, however rare it is.
         rates = Rates(rates.stable, spiral, rates.rotates or worst * step > _LEVEL_THREE)
-        return cls(step, rates, layers, survey.duration)
+        layered = {check.node for check in layers.checks} if layers else ()
+        others = [
+            node for node in (*diffusion.coefficients, diffusion.potential, *diffusion.source) if node not in layered
+        ]
+        return cls(min(step, step_for_crossings(diffusion, survey, others)), rates, layers, survey.duration)
 
     def stepping(self, may_rotate: bool = False, may_adapt: bool = False) -> Stepping:
         """Choose the cheapest steps for a method that may or may not take Runge-Kutta steps, and steps that adapt."""

@@ -97,11 +97,17 @@ class Search:
                 needed = len(shares)
             # A few boxes hide the edge of any jump. If they hold a layer instead, their children show that.
             if len(parents.points) and len(shares) <= needed + _SEEN_BY_LEVELS:
-                points = self._within(parents.taken(self._random.integers(len(parents.points), size=most)))
+                points = self._children(parents, most)
                 if len(points := points[self._is_reachable(points)]):
                     continue
             return shares[:needed] if needed > _SEEN_BY_LEVELS and self._is_real(*hiding[needed - 2 : needed]) else []
         return None
+
+    def _children(self, parents: _Boxes, count: int) -> Points:
+        """Boxes without a bound get half of the points at least. A pole that was lost would seem to be resolved."""
+        is_unbounded = ~np.isfinite(parents.widths.sum(axis=0))
+        chances = 1 / len(is_unbounded) + is_unbounded / max(is_unbounded.sum(), 1)
+        return self._within(parents.taken(self._random.choice(len(chances), count, p=chances / chances.sum())))
 
     def _boxes(self, points: Points, step: float, margins: Mapping[Node, float]) -> _Boxes:
         # No box is narrower than rounding, in which a pole would seem to be resolved.

@@ -75,8 +75,8 @@ FINEST_NOISE = 0.08
 """Two mean squares whose ratio is known this well tell a fall of order 0.2 over two levels from none at all by more
 than three standard errors."""
 DOUBT_ERRORS, DOUBT_ORDER = 2.0, 0.25
-"""A share of paths in doubt is believed, and so is its fall by this power of the step, at so many standard errors. Five
-such paths then count. Paths part for different wells with the power 0.5 at least."""
+"""The doubt that a correction hides is believed, and so is its fall by this power of the step, at so many standard
+errors. Five paths in doubt then count. Paths part for different wells with the power 0.5 at least."""
 PARTED_SHARE = 0.05
 """At a fixed step that is fit for use, at most this share of paths end in other wells than at half of it."""
 ROUNDING_FLOOR = 100

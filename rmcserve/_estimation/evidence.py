@@ -27,45 +27,48 @@ def hidden_height(correction: Summary, base: Summary, coarser: Sequence[Summary]
     own = np.where(correction.deviation > 0, correction.kurtosis, math.inf)
     kurtosis = np.fmax.reduce([own, base.kurtosis, *(summary.kurtosis for summary in coarser)])
     fading = np.maximum(1 - correction.count / kurtosis / coverage.TELLING_HITS, 0)
-    return np.asarray(np.nan_to_num(height(base) * fading))
+    return np.asarray(np.nan_to_num(_height(base) * fading))
 
 
-def height(summary: Summary) -> Array:
+def _height(summary: Summary) -> Array:
     """How far from their mean the samples lie that carry the variance."""
     return np.asarray(np.nan_to_num(summary.deviation * np.sqrt(summary.kurtosis)))
 
 
-def share_in_doubt(corrections: Sequence[LevelStats], deep: LevelStats | None) -> tuple[Array, Array]:
-    """By output, the share of paths that may belong on the other side of a switch, though no correction shows it.
+def hidden_doubt(corrections: Sequence[LevelStats], deep: LevelStats | None) -> tuple[Array, Array]:
+    """By output, what paths that may belong on the other side of a switch could add, though no correction shows it.
 
-    Paths that fall into different wells are in doubt too, but grow rarer from level to level. So the share in the last
+    Paths that fall into different wells are in doubt too, but grow rarer from level to level. So the doubt of the last
     two `corrections` counts only if the last three are not seen to fall. Two levels that are far from the truth may
-    agree by chance, so the fall must be steady, and what the `deep` probe finds always counts. The one
-    correction of a fixed step shows no fall, so its share counts beyond what wells could explain.
+    agree by chance, so the fall must be steady, and what the `deep` probe finds always counts. The one correction of a
+    fixed step shows no fall, so its doubt counts beyond what wells could explain.
 
-    Return the share that stays, and in a row for each correction, the share that more samples of it could clear.
+    Return the doubt that stays, and in a row for each correction, that which more samples of it could clear.
     """
-    share = _certain(*_doubts([deep]))[0] if deep else np.zeros(len(corrections[0].summary.mean))
-    means, errors = _doubts(corrections)
+    doubt = _certain(*_doubts([deep])[:2])[0] if deep else np.zeros(len(corrections[0].summary.mean))
+    means, errors, heights = _doubts(corrections)
     if len(corrections) < 3 or not (means > 0).any():
-        return np.maximum(share, _certain(means - coverage.PARTED_SHARE, errors)[-1]), np.zeros_like(means)
+        return np.maximum(doubt, _certain(means - coverage.PARTED_SHARE * heights, errors)[-1]), np.zeros_like(means)
+    # The coarsest may have missed a path such as the finer ones met.
+    errors[0] = np.hypot(errors[0], heights[1:].max(axis=0) / corrections[0].count)
     falls = 2 ** (-coverage.DOUBT_ORDER * np.arange(3)[:, None])
     excess, noise = means - falls * means[0], coverage.DOUBT_ERRORS * np.hypot(errors, falls * errors[0])
     is_steady, latest = (excess <= noise).all(axis=0), _certain(means, errors)[1:].max(axis=0)
     is_open = is_steady & (excess[2] > -noise[2])
     noisiest = np.arange(3)[:, None] == (errors / falls).argmax(axis=0)
-    return np.maximum(share, latest * ~is_steady), latest * is_open * noisiest
+    return np.maximum(doubt, latest * ~is_steady), latest * is_open * noisiest
 
 
-def _doubts(terms: Sequence[LevelStats]) -> tuple[Array, Array]:
-    """The mean and the standard error of each term's last outputs. A term with no such path may have missed one."""
+def _doubts(terms: Sequence[LevelStats]) -> tuple[Array, Array, Array]:
+    """The mean, the standard error and the height of each term's last outputs."""
     at, counts = slice(-len(terms[0].summary.mean), None), np.array([[stats.count] for stats in terms])
-    means, deviations = np.array([[stats.whole.mean[at], stats.whole.deviation[at]] for stats in terms]).swapaxes(0, 1)
-    return means, np.hypot(deviations / np.sqrt(counts), 1 / counts)
+    rows = [[stats.whole.mean[at], stats.whole.deviation[at], _height(stats.whole)[at]] for stats in terms]
+    means, deviations, heights = np.array(rows).swapaxes(0, 1)
+    return means, np.hypot(deviations / np.sqrt(counts), heights / counts), heights
 
 
-def _certain(shares: Array, errors: Array) -> Array:
-    return np.where(shares > coverage.DOUBT_ERRORS * errors, np.minimum(shares, 1), 0.0)
+def _certain(means: Array, errors: Array) -> Array:
+    return np.where(means > coverage.DOUBT_ERRORS * errors, means, 0.0)
 
 
 class Evidence(NamedTuple):

@@ -216,14 +216,7 @@ class MultilevelEstimator(Estimator):
         if self.mode == "exact" or not (last := self._last_corrections(terms, coverage.TREND_LEVELS)):
             return Bias.measured(*[np.zeros(self.estimand_map.outputs)] * 2)
         bias = self._measured_bias(last, terms, errors)
-        if not self.has_margins:
-            return bias
-        staying, unclear = evidence.share_in_doubt(last[-3:], _deep(terms))
-        if not (staying.any() or unclear.any()):
-            return bias
-        base = self.summed(terms)[0]
-        height = np.fmax(self.prior(base, base).unseen, evidence.height(base.summary))
-        return bias.widened(staying * height, unclear * height)
+        return bias.widened(*evidence.hidden_doubt(last[-3:], _deep(terms))) if self.has_margins else bias
 
     def _measured_bias(
         self, last: Sequence[LevelStats], terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError]

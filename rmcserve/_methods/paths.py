@@ -110,7 +110,7 @@ class PathSampling:
             highest_level=highest,
             weak_orders=(order, coverage.SMOOTH_ORDER),
             variance_orders=self._variance_orders(payoffs),
-            has_margins=any(payoffs.margins[: self.estimand_map.outputs]),
+            has_margins=any(each.margins for each in payoffs.margins[: self.estimand_map.outputs]),
             sampling=self,
             payoffs=payoffs,
             designs=designs,

@@ -15,9 +15,11 @@ from rmcserve._analysis.inputs import Input, ranges_of
 from rmcserve._analysis.ranges import proven_ranges
 from rmcserve._analysis.switches import Switch
 from rmcserve._estimation.findings import Findings
+from rmcserve._graph.derivatives import gap_of
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.margins import Margins, margins_of
 from rmcserve._graph.nodes import Node, dependents, find
+from rmcserve._graph.operations import TWO_SIDED
 from rmcserve._processes.program import Program
 
 _Finding = TypeVar("_Finding")
@@ -90,9 +92,9 @@ class Payoffs:
         if program.windowed or program.process.may_explode or not program.process.has_bias:
             return ()
         pairs = zip(self.outputs, program.smoothed(self.outputs, 0), strict=True)
-        return margins_of(
-            [node if node is same else program.graph.zero for node, same in pairs], program.process.records
-        )
+        roots, process = [node if node is same else program.graph.zero for node, same in pairs], program.process
+        traps = [gap_of(switch) for switch in find(process.nodes(), *TWO_SIDED)]
+        return margins_of(roots, {*process.records, *process.rules}, traps)
 
     @_shared
     def branches(self) -> tuple[list[Switch], list[str]]:

@@ -67,9 +67,6 @@ class _AdaptivePath(StoppedProcess, LocalClock):
     def read(self, state: State, nodes: Sequence[Node]) -> list[Node]:
         return substitute(nodes, self._values(state))
 
-    def importance(self, state: State) -> Node:
-        return self.read(state, [self._program.warps.weight])[0]
-
     def most_steps(self, level: int) -> int:
         return 2**31
 

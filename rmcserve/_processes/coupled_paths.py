@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rmcserve._graph.lowering import lower
-from rmcserve._graph.margins import Margins
+from rmcserve._graph.margins import Margins, hidden_doubts
 from rmcserve._graph.nodes import Node, substitute
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class CoupledPaths:
             others = substitute(program.smoothed(self._outputs, variant.level - variant.is_correction), records)
             outputs = [output - other for output, other in zip(outputs, others, strict=True)]
         readings = (partial(substitute, replacements=each) for each in (fine, records))
-        return outputs + program.hidden_doubts(variant, *readings)
+        return outputs + hidden_doubts(variant.margins, *readings)
 
     def _add(self, steps: list[Node]) -> dict[Node, Node]:
         """Add a copy of the states, and return its symbol for each record."""

@@ -15,7 +15,6 @@ from rmcserve._analysis.inputs import Input
 from rmcserve._estimation.protocol import Sampler
 from rmcserve._graph.evaluation import Indices
 from rmcserve._graph.lowering import lower
-from rmcserve._graph.margins import Reading, hidden_doubts
 from rmcserve._graph.nodes import Node, Parameter, dependents, find, parts_of, substitute
 from rmcserve._graph.operations import INEQUALITIES
 from rmcserve._graph.overflow import rescued_where_needed
@@ -163,10 +162,6 @@ class Program(ABC):
         return substitute(
             outputs, {symbol: self.graph.constant(widths[symbol]) for symbol in widths if self.is_smoothed}
         )
-
-    def hidden_doubts(self, variant: Variant, fine: Reading, coarse: Reading) -> list[Node]:
-        """The outputs that a correction adds for its margins."""
-        return [score * self.warps.weight for score in hidden_doubts(variant.margins, fine, coarse)]
 
     def sampler(self, outputs: Sequence[Node], variant: Variant, design: Design, **layout: Any) -> Sampler:
         """The plan that samples these outputs. It is lowered once, however often it is asked for."""

@@ -16,7 +16,8 @@ from rmcserve._graph.margins import Margins, hidden_doubts
 from rmcserve._graph.nodes import Graph, Node, substitute, topological
 
 State: TypeAlias = dict[str | int, Node]
-"""A state's first entry is "to_exit", which is above 0 while the walk goes on. Its "clock" counts down."""
+"""A state's first entry is "to_exit", which is above 0 while the walk goes on. Its "clock" counts down, and its
+"weight" multiplies what it scores from then on."""
 CAPPED, ESCAPED, TIMES = range(3)
 """These outputs follow those of the estimates. There is a time for each start point, or one mean for many. A
 correction with margins ends with the doubt of each output."""
@@ -85,12 +86,8 @@ class StoppedProcess(ABC):
         return None
 
     def read(self, state: State, nodes: Sequence[Node]) -> list[Node]:
-        """Evaluate the gaps of the `margins` for a walk that has stopped."""
+        """Evaluate the expressions of the `margins` for a walk that has stopped."""
         raise NotImplementedError
-
-    def importance(self, state: State) -> Node:
-        """Return the weight of a walk's doubts."""
-        return self.graph.one
 
     def decoupling_probability(self, level: int) -> float:
         """Return the chance that only one of two coupled walks stops, which is about sqrt(h) for steps in time."""
@@ -207,7 +204,7 @@ class WalkTapes:
         for copy, key in copied.items():
             starts[0][copy], fine[copy] = starts[1][key], process.graph.symbol(str(copy))
         doubts = substitute(doubts, {coarse[key]: fine[copy] for copy, key in copied.items()})
-        return copied, [doubt * process.importance(fine) for doubt in doubts]
+        return copied, [doubt * abs(fine.get("weight", process.graph.one)) for doubt in doubts]
 
     def _kernel(self, new: list[Node], old: list[Node], normals: list[Node], work: int) -> tuple[dict[str, Any], Tape]:
         tape = lower(new, (), [*old, *normals], feeds_back=True, attachments=self.attachments, last_first=True)
@@ -261,8 +258,9 @@ def sampler(
     cost = tapes.cost(steps) * count
     plan = tapes.plan(wants_sobol and len(levels) == 1 and cost * REPLICATES <= 8 * _BATCH_COST)
     launches, extras = _start_points(process, timed), used * (len(levels) == 2 and bool(process.margins))
-    for point, output in zip(starts.point, starts.output.tolist(), strict=True) if extras else ():
-        launches[point]["terms"].append((tapes.scores - 1, len(offsets) + output, 1.0))
+    for launch in launches if extras else ():
+        values = [(output, weight) for score, output, weight in launch["terms"] if score == 0]
+        launch["terms"] += [(tapes.scores - 1, len(offsets) + output, abs(weight)) for output, weight in values]
     plan |= {"launches": launches, "offsets": offsets.tolist() + [0.0] * extras}
     is_sobol = plan["start"]["inputs"] > 0
     lanes = int(min(_BATCH_COST / cost, most_lanes / math.sqrt(count), 2**18 / len(tapes.first)))

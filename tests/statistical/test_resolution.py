@@ -120,6 +120,59 @@ def test_a_given_step_that_falls_short_of_a_threshold_has_that_as_its_bias():
     assert "step_too_large" in codes(result)
 
 
+@pytest.mark.parametrize(
+    ("problem", "truth"),
+    [
+        # A squared Bessel process of dimension 0 has died out with the chance exp(-2 S(0)/(sigma^2 T)).
+        (sde("dS = 0.6*sqrt(S)*dW", "S(0) = 1", "P[S(5) <= 0]"), math.exp(-1 / 0.9)),
+        (sde("dS = if(S > 0.8, 0.2*S, 0)*dW", "S(0) = 1", "10*E[max(S(1) - 0.8, 0)]"), 2),
+        (sde("dX = (X > 0)*dW", "X(0) = 1", "P[X(4) <= 0]"), erfc(0.5 / 2**0.5)),
+        (pde("x t", "u_t = 0.18*x*u_xx", None, "u = max(x, 0) at t = 0", "u(1, 5)"), 1),
+        (ode("y' = -k*sqrt(max(y, 0))", "y(0) = 1", "E[24*max(y(2), 0)]", parameters={"k": "uniform(0.5, 1.5)"}), 1),
+    ],
+    ids=["extinction", "knock-out", "ruin", "degenerate pde", "draining tank"],
+)
+def test_paths_that_come_to_rest_on_a_payoffs_switch_are_in_no_doubt(problem, truth):
+    assert_right(rmcserve.solve(problem, atol=0.03), truth)
+
+
+SURVIVES = ["u = 1 at t = 0", "u = 0 on boundary"]
+BULLET = "difference(box([-1, -1], [1, 1]), ball([10*(t - 0.37), 0], 0.02))"
+
+
+@pytest.mark.parametrize(
+    ("problem", "truth"),
+    [
+        (sde("dX = if(t > R, -5, 1)*dt + dW", "X(0) = 0", "E[X(40)]", parameters={"R": "normal(39.8, 0.05)"}), 38.8),
+        (sde(["dA = dt", "dX = if(A > 64.8, -5, 1)*dt + dW"], "A(0) = 25, X(0) = 0", "E[X(40)]"), 38.8),
+        (sde(["dA = dt", "dX = if(A > 0.995, 10, 0)*dW"], "A(0) = 0, X(0) = 0", "E[X(1)^2]"), 0.5),
+        (pde("x t", "u_t = 1e-8*u_xx - u_x - if(x < 0.01, 100, 0)*u", None, "u = 1 at t = 0", "u(1, 1)"), math.exp(-1)),
+        (pde("x t", "u_t = 1e-8*u_xx - u_x + if(x < 0.01, 100, 0)", None, "u = 0 at t = 0", "u(1, 1)"), 1),
+        # The flow from 1 reaches 5, give or take 0.016.
+        (pde("x t", "u_t = x^2*u_x + 1e-6*u_xx", "0 < x < 4.9", SURVIVES, "u(1, 0.8)"), 0),
+        (pde("x y t", "u_t = 6*(y*u_x - x*u_y) + 1e-6*Δu", "ball(0, 1)", SURVIVES, "u(0.99, 0, 1)"), 1),
+        (pde("x y t", "u_t = 1e-5*Δu", BULLET, SURVIVES, "u(0, 0, 1)"), 0),
+    ],
+    ids=["random date", "age", "noise", "potential", "source", "lagging flow", "flow along a wall", "moving obstacle"],
+)
+def test_paths_that_all_cross_alike_take_short_steps(problem, truth):
+    assert_right(rmcserve.solve(problem, atol=0.05), truth)
+
+
+def test_a_pole_in_the_plane_is_no_layer():
+    """An orbit that starts at its furthest point never gets further."""
+    equations = [f"{x}'' = -{x}/(x^2 + y^2)^1.5" for x in "xy"]
+    conditions, estimate = ["x(0) = 1", "y(0) = 0", "x'(0) = 0", "y'(0) = v"], "P[x(2)^2 + y(2)^2 > 2]"
+    assert_right(
+        rmcserve.solve(ode(equations, conditions, estimate, parameters={"v": "uniform(0.2, 0.5)"}, atol=0.1)), 0
+    )
+
+
+def test_a_root_with_a_random_factor_is_not_tamed():
+    problem = sde("dS = s*sqrt(S)*dW", "S(0) = 1", "E[S(1)^2]", parameters={"s": "lognormal(-1.5, 0.5)"}, atol=0.01)
+    assert_right(rmcserve.solve(problem), 1 + math.exp(-2.5))
+
+
 def test_eulers_scheme_keeps_its_name_and_takes_the_steps_that_a_rotation_needs():
     problems, truth = swirl("20/(1 + x^2 + y^2)")
     result = rmcserve.solve(problems["sde"], method="euler")

@@ -24,6 +24,7 @@ from rmcserve._estimation.protocol import Sampler, Stage, Strategy
 from rmcserve._graph.bounds import DISCRETE, Bounds, enclose
 from rmcserve._graph.evaluation import evaluate
 from rmcserve._graph.lowering import lower
+from rmcserve._graph.margins import hidden_doubts
 from rmcserve._graph.nodes import Node, Parameter, dependents, find, parts_of, substitute
 from rmcserve._graph.operations import SINGULAR, SWITCHES
 from rmcserve._graph.products import demands, with_independent_factors
@@ -148,7 +149,7 @@ class RandomOdeProgram(Program):
                 by_record = {record: [each[at] for each in copies] for at, record in enumerate(records)}
                 estimates.append(with_independent_factors(payoffs, by_record, series.exponential))
         values = [fine - coarse[0] if coarse else fine for fine, *coarse in zip(*estimates, strict=True)]
-        values += self.hidden_doubts(variant, solutions[0], solutions[-1])
+        values += hidden_doubts(variant.margins, solutions[0], solutions[-1])
         memory = series.memory()
         finish = lower([*memory.values(), *values], [series.round], [*memory, *self.sources, *readings])
         assert self._plan is not None

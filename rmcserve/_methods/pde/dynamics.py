@@ -28,12 +28,16 @@ _OPEN_STEPS = 64
 def surveyed(model: PdeModel, starts: PointSet, step: float) -> Resolution:
     """Survey the paths from some starts. The `step` is what the domain allows."""
     pulses = _pulsed_parts([model.equation.source], model.space.t)
-    if not len(starts) or (all(node.value is not None for node in model.equation.nodes[:-1]) and not pulses):
+    equation, is_constant = model.equation, all(node.value is not None for node in model.equation.nodes[:-1])
+    # Even a constant flow may carry all paths alike across a wall, or a switch of the source.
+    crosses = any(a.value != 0 for a in equation.drift) and (model.domain.has_walls or equation.source.value is None)
+    if not len(starts) or (is_constant and not pulses and not crosses):
         return Resolution(step)
     diffusion, domain = _diffusion(model, pulses, _MOST_STEPS_FOR_NOISE / step), model.domain
     if domain.is_bounded and not model.is_parabolic:
         starts = starts.thinned(SCOUTS // 2) + domain.scattered_points.thinned(SCOUTS // 2)
-    starts = starts[np.arange(SCOUTS) % len(starts)]
+    starts = starts.thinned(SCOUTS // 2)
+    starts = starts[np.arange(SCOUTS) // 2 % len(starts)]
     clocks = model.horizons(starts) if model.is_parabolic else np.full(SCOUTS, _longest_walk(model, starts, step))
     points = Points(
         {
@@ -49,13 +53,14 @@ def _diffusion(model: PdeModel, pulses: Sequence[Node], most_noise_rate: float) 
     """Its time is minus the walk's clock, so that it runs forward to 0. Its noises are independent, since the quotients
     of a Cholesky factor would pass for poles. Each of the source's `pulses` is the drift of one more state."""
     equation, space, time = model.equation, model.space, model.space.t.graph.symbol("elapsed")
-    inside = model.signed_distance(space.x, space.t, DistanceQuery()).apply("min", 1)
-    nodes = [inside, equation.potential, *equation.variances, *equation.drift, *pulses]
-    inside, potential, *rest = substitute(nodes, {space.t: model.time(-time)})
+    inside = model.signed_distance(space.x, space.t, DistanceQuery()).apply("min", 1e300)
+    nodes = [inside, equation.potential, equation.source, *equation.variances, *equation.drift, *pulses]
+    inside, potential, source, *rest = substitute(nodes, {space.t: model.time(-time)})
     variances, drift = rest[: len(space.x)], rest[len(space.x) :]
     noise = [{axis: variance.apply("sqrt")} for axis, variance in enumerate(variances)]
     state = [*space.x, *time.graph.symbols("total", len(pulses))]
-    return Diffusion(time, state, drift, [*noise, *({} for _ in pulses)], potential, inside, most_noise_rate)
+    noise += [{} for _ in pulses]
+    return Diffusion(time, state, drift, noise, potential, inside, most_noise_rate, source=[source])
 
 
 def _longest_walk(model: PdeModel, starts: PointSet, step: float) -> float:

@@ -21,9 +21,11 @@ from rmcserve._analysis.resolution import Resolution, Stepping
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import Ball, Box, DistanceQuery, Point, length
+from rmcserve._graph.derivatives import gap_of
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.margins import margins_of
-from rmcserve._graph.nodes import Node, dependents
+from rmcserve._graph.nodes import Node, dependents, find
+from rmcserve._graph.operations import TWO_SIDED
 from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._methods.pde.control import MartingaleControl
 from rmcserve._methods.pde.exit_test import ExitTest
@@ -85,7 +87,8 @@ class GobetMenozzi(PdeWalk):
         # A wall is read at a random time, which smooths its pulses over a step. Each level narrows that smoothing.
         self.variance_order = -math.inf if PdeFeatures(model).has_pulses_on_walls() else coverage.VARIANCE_ORDER
         if model.conditions.initial and not self.is_exact:
-            self.margins = margins_of([model.conditions.initial.value], model.space.x)
+            traps = [*equation.variances, *map(gap_of, find(equation.nodes, *TWO_SIDED))]
+            self.margins = margins_of([model.conditions.initial.value], model.space.x, traps)
         self._take_grid(self._needed_grid(stepping.step))
 
     def _surveyed(self) -> Resolution:

@@ -16,13 +16,22 @@ _INSTANTS = 2**16
 
 def moving_walls(model: PdeModel) -> list[Node]:
     """Return the sides, centres and radii that depend on time."""
-    parts = [part for part in primitives(model.domain.shape) if isinstance(part, Box | Ball)]
-    nodes = (part.low + part.high if isinstance(part, Box) else (*part.centre, part.radius) for part in parts)
-    return list(dict.fromkeys(node for sizes in nodes for node in sizes if node.value is None))
+    return list(dict.fromkeys(node for part in _parts(model) for node in _sizes(part) if node.value is None))
+
+
+def _parts(model: PdeModel) -> list[Box | Ball]:
+    return [part for part in primitives(model.domain.shape) if isinstance(part, Box | Ball)]
+
+
+def _sizes(part: Box | Ball) -> list[Node]:
+    return [*part.low, *part.high] if isinstance(part, Box) else [*part.centre, part.radius]
 
 
 def step_for_walls(model: PdeModel, step: float, spread: float) -> float:
-    """Shorten the step until no wall goes out and back within it by more than the noise, of variance rate `spread`."""
+    """Shorten the step until no wall goes out and back within it by more than the noise, of variance rate `spread`.
+
+    Nor may a wall travel so far that an obstacle passes through a walk between two of its steps.
+    """
     domain, walls = model.domain, moving_walls(model)
     if not walls or domain.times[0] == domain.times[1]:
         return step
@@ -39,7 +48,20 @@ def step_for_walls(model: PdeModel, step: float, spread: float) -> float:
                 raise _flicker(f"within {2 * instant:.2g}")
             cells //= 2
             step = min(step, float(cells * instant))
-    return step
+    return min(step, *(_passing_time(part, domain.t, times) for part in _parts(model)))
+
+
+def _passing_time(part: Box | Ball, time: Node, times: Array) -> float:
+    """Return the time in which a part moves by half its width."""
+    values = np.array(evaluate(_sizes(part), {time: times}, len(times)))
+    # A jump has no speed, so the fastest instants are left out.
+    speeds = np.quantile(np.nan_to_num(np.abs(np.diff(values)), posinf=0), 0.999, axis=1) / (times[1] - times[0])
+    if isinstance(part, Ball):
+        halves, speeds = values[-1:], speeds.max(keepdims=True)
+    else:
+        halves, speeds = np.subtract(*np.split(values, 2)) / 2, np.maximum(*np.split(speeds, 2))
+    durations = np.median(np.abs(halves), axis=1) / speeds
+    return float(durations[durations > 0].min(initial=math.inf))
 
 
 def _flicker(when: str) -> ProblemError:

@@ -46,6 +46,8 @@ class ExplicitStepper:
         candidates += [(rate, [x]) for rate, x in zip(self._noise_rates, model.state, strict=True)]
         rates = [loop.apply("sqrt") for loops in self._loops for loop in loops] + self._noise_rates
         outgrows = graph.decided(lambda: probe.outgrows_steps(rates))
+        # A root's slope is infinite at 0 for all values of the parameters, and needs no taming.
+        outgrows = outgrows[: -len(model.state)] + [False] * len(model.state) if clamps else outgrows
         grows = map(operator.or_, graph.decided(lambda: probe.growing(candidates)), outgrows)
         self._superlinear_drift = [
             [loop for loop in loops if next(grows) or at in singular] for at, loops in enumerate(self._loops)
