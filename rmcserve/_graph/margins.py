@@ -28,7 +28,10 @@ _SLACK = 1.5
 
 
 class Margin(NamedTuple):
-    """The `node` levels off on a side of the place where `gap` is 0. Its argument number `at` moves with that gap."""
+    """The `node` levels off beside the place where `gap` is 0, or whole for a staircase.
+
+    Its argument number `at` moves with the gap, times the `sign`.
+    """
 
     node: Node
     gap: Node
@@ -67,10 +70,8 @@ def margins_of(roots: Sequence[Node], states: Collection[Node], traps: Sequence[
 
 
 def _margin_of(node: Node, moving: Collection[Node]) -> Margin | None:
-    if node.op in INEQUALITIES or node.op in EXTREMA or node.op == "sign":
+    if node.op in INEQUALITIES or node.op in EXTREMA or node.op in ("sign", "floor"):
         return Margin(node, gap_of(node)) if node.args[0] in moving else Margin(node, gap_of(node), 1, -1)
-    if node.op == "floor":
-        return Margin(node, node.args[0] - (node.args[0] + 0.5).apply("floor"))
     if node.op in SIGMOIDS or node.op in EXPONENTIALS:
         return Margin(node, node.args[0], is_soft=True)
     # A quotient fades as its divisor grows, so that must be known to within its own size.
@@ -109,7 +110,8 @@ def hidden_doubts(margins: Margins, fine: Reading, coarse: Reading) -> list[Node
     bounds, cells, flags = enclose(gaps, {}, 1), dict[Node, Enclosure](), dict[Margin, Node]()
     for margin, shift, gap, other in zip(distinct, shifts, fine(gaps), coarse(gaps), strict=True):
         error, (lowest, highest) = _REACH * abs(gap - other), (float(end[0]) for end in bounds[margin.gap])
-        flags[margin] = flag = abs(gap).apply("less", error)
+        distance = gap - (gap + 0.5).apply("floor") if margin.node.op == "floor" else gap
+        flags[margin] = flag = abs(distance).apply("less", error)
         # A soft margin only closes, since an exponential has no bound beyond.
         low, high = (gap.apply("min", 0), gap.apply("max", 0)) if margin.is_soft else (gap - error, gap + error)
         low = low.apply("max", lowest) if math.isfinite(lowest) else low
