@@ -16,10 +16,13 @@ For the diffusion behind an SDE or a PDE:
 
 diffusion    its coefficients, and a survey of where its paths go
 rates        how fast it changes and turns there
+circulation  how fast it turns where no slope shows that
+crossings    whether its paths all cross a switch or a wall alike
+stiff_spots  fast rates that its paths meet seldom or briefly
 layers       thin layers and pulses in its coefficients, in any number of quantities
 roughness    whether one step resolves a coefficient
 zoom         the search for the places where none does
-resolution   the steps that rates and layers ask for
+resolution   the steps that all of those ask for
 feller       whether it can reach a boundary
 ends         what becomes of it at infinity and at poles
 """

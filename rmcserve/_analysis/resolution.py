@@ -1,7 +1,8 @@
 """What a diffusion's rates and layers ask of the first level's steps, for each way in which a method can take them."""
 
+import math
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from rmcserve._analysis.crossings import step_for_crossings
@@ -61,6 +62,8 @@ class Resolution:
     layers: Layers | None = None
     duration: float = 0.0
     """A long path takes about this time."""
+    crossing_step: float = math.inf
+    """With this step, the noise spreads the crossings of each switch and wall over several steps of level 3."""
 
     @classmethod
     def of(cls, diffusion: Diffusion, survey: Survey, step: float, fixed: Container[Node] = ()) -> "Resolution":
@@ -73,14 +76,14 @@ class Resolution:
         # A rotation that spirals outwards on all of the first levels takes Runge-Kutta steps, however rare it is.
         rates = Rates(rates.stable, spiral, rates.rotates or worst * step > _LEVEL_THREE)
         layered = {check.node for check in layers.checks} if layers else ()
-        others = [
-            node for node in (*diffusion.coefficients, diffusion.potential, *diffusion.source) if node not in layered
-        ]
-        return cls(min(step, step_for_crossings(diffusion, survey, others)), rates, layers, survey.duration)
+        plain = [a for a in (*diffusion.coefficients, diffusion.potential, *diffusion.source) if a not in layered]
+        return cls(step, rates, layers, survey.duration, step_for_crossings(diffusion, survey, plain))
 
     def stepping(self, may_rotate: bool = False, may_adapt: bool = False) -> Stepping:
         """Choose the cheapest steps for a method that may or may not take Runge-Kutta steps, and steps that adapt."""
         rotates, step, cause = may_rotate and self.rates.rotates, self.step, ""
+        if self.crossing_step < step:
+            step, cause = self.crossing_step, "paths cross a switch with too little noise"
         if not rotates and self.rates.spiral * step > 1:
             step, cause = 1 / self.rates.spiral, "the rotation is too fast for Euler's steps"
         if not self.layers or self.layers.uniform_step >= step:
@@ -93,13 +96,10 @@ class Resolution:
 
     def doubt(self, step: float) -> str:
         """Say why a fixed Euler step is too long for a finer one to show its bias, if it is."""
-        needed = self.stepping().step
+        needed = replace(self, crossing_step=math.inf).stepping().step
         is_layer = self.layers and needed == self.layers.uniform_step
         if needed >= self.step or step <= (_PROBED if is_layer else 1) * needed:
             return ""
-        fault = (
-            "passes over a thin layer, a short pulse or a stiff spot"
-            if is_layer
-            else "makes a rotation spiral outwards"
-        )
+        fault = "passes over a thin layer, a short pulse or a stiff spot"
+        fault = fault if is_layer else "makes a rotation spiral outwards"
         return f"a step of {step:g} {fault}, which no probe of its bias would show; leave it out"
