@@ -74,6 +74,8 @@ class Diffusion:
     """These states only sum their drifts up, from 0, and no coefficient reads them."""
     source: Sequence[Node] = ()
     """Paths also sum up these, at random times."""
+    watched: Sequence[Node] = ()
+    """The estimates hang on where exactly these end up, as a density does."""
     parameters: Mapping[Node, Array] = field(default_factory=dict)
     """Each random parameter has many draws here."""
 
@@ -182,8 +184,8 @@ class Survey:
     points: Points
     weights: Array
     """Each point stands for this share of the paths' time. The points are in random order."""
-    ends: tuple[Points, Points]
-    """The step from each point ended at the first of these. That of its path's twin ended at the second."""
+    ends: tuple[Points, ...]
+    """These are where the step from each point ended, and that of its path's twin, and that of some other path."""
     span: tuple[float, float]
     duration: float
     """A long path takes this time. It is the length of the span, unless walls end the paths sooner."""
@@ -197,7 +199,7 @@ class Survey:
         """Follow a path from each start to the last of the `edges` in time, at each of which a step ends.
 
         No step is longer than `step`, or than the local rate allows. The starts 2k and 2k + 1 are twins: they differ
-        only by chance.
+        only by their noise.
         """
         symbols = list(starts.values)
         tape, noises, cost = _scout_tape(diffusion, symbols)
@@ -231,18 +233,17 @@ class Survey:
         count = int(np.clip(_MOST_NUMBERS // len(symbols), SCOUTS, _MOST_POINTS))
         chosen, weights = _resampled(np.ravel(lengths).clip(0) + 1e-300, count, random)
         visited, after = np.hstack([*visits, rows]), chosen + len(starts)
-        points, end, twin = (
-            Points(dict(zip(symbols, visited[:, at], strict=True))) for at in (chosen, after, after ^ 1)
-        )
+        places = (chosen, after, after ^ 1, after ^ 2)
+        points, *ends = (Points(dict(zip(symbols, visited[:, at], strict=True))) for at in places)
         step = float(np.ravel(lengths)[chosen] @ weights)
         if is_going.mean() <= _STRAGGLERS:
             duration = float(np.sum(lengths, axis=0).max()) or last - first
-            return cls(points, weights, (end, twin), (first, last), duration, step)
+            return cls(points, weights, tuple(ends), (first, last), duration, step)
         # Half of the points stand in for the times that the paths did not reach.
         times = np.where(np.arange(count) % 2, random.uniform(first, last, count), points.values[diffusion.time])
         progress = float(np.median(rows[at, is_going]) - first) / (last - first)
         points = points.where({diffusion.time: times})
-        return cls(points, weights, (end, twin), (first, last), last - first, step, progress)
+        return cls(points, weights, tuple(ends), (first, last), last - first, step, progress)
 
     def with_parameters(self, diffusion: Diffusion, nodes: Collection[Node]) -> Points:
         """Repeat the points with many other values of the random parameters, if any of those is among the nodes."""

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Container
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from rmcserve._analysis.crossings import step_for_crossings
+from rmcserve._analysis.crossings import finest_step
 from rmcserve._analysis.diffusion import Diffusion, Survey
 from rmcserve._analysis.layers import Layers, find_layers
 from rmcserve._analysis.rates import Rates, rates_of, worst_spiral
@@ -29,11 +29,17 @@ class Stepping(NamedTuple):
     """Each path shortens its own steps near these."""
     cause: str = ""
     """This names the feature, if any, that makes the steps many."""
+    finest: float = math.inf
+    """The levels must get down to this step."""
 
     @property
     def density(self) -> float:
         """The steps in a unit of time."""
         return max(self.layers.density if self.layers else 0, 1 / self.step)
+
+    def flattened(self) -> "Stepping":
+        """Shorten the first step instead, for a method whose levels cannot go deep at little cost."""
+        return self._replace(step=min(self.step, _LEVEL_THREE * self.finest), finest=math.inf)
 
     def serves_for(self, other: "Stepping", slack: float) -> bool:
         """Tell whether these steps are taken in a way that also resolves what the other ones do."""
@@ -42,7 +48,12 @@ class Stepping(NamedTuple):
             return False
         # The search ends on a power of four.
         is_deep = not (ours and theirs) or ours.uniform_step <= 4 * slack * theirs.uniform_step
-        return is_deep and self.rotates >= other.rotates
+        return is_deep and self.rotates >= other.rotates and self.finest <= slack * other.finest
+
+
+def level_of(step: float, finest: float) -> int:
+    """Return the first level at which a first `step` has come down to the `finest`."""
+    return math.ceil(math.log2(max(step / finest, 1)))
 
 
 def excess_of_steps(cause: str, steps: float, is_checked: bool = True) -> str:
@@ -62,8 +73,8 @@ class Resolution:
     layers: Layers | None = None
     duration: float = 0.0
     """A long path takes about this time."""
-    crossing_step: float = math.inf
-    """With this step, the noise spreads the crossings of each switch and wall over several steps of level 3."""
+    finest: float = math.inf
+    """With this step, the noise spreads the crossings of each switch and wall over several steps."""
 
     @classmethod
     def of(cls, diffusion: Diffusion, survey: Survey, step: float, fixed: Container[Node] = ()) -> "Resolution":
@@ -77,26 +88,24 @@ class Resolution:
         rates = Rates(rates.stable, spiral, rates.rotates or worst * step > _LEVEL_THREE)
         layered = {check.node for check in layers.checks} if layers else ()
         plain = [a for a in (*diffusion.coefficients, diffusion.potential, *diffusion.source) if a not in layered]
-        return cls(step, rates, layers, survey.duration, step_for_crossings(diffusion, survey, plain))
+        return cls(step, rates, layers, survey.duration, finest_step(diffusion, survey, plain))
 
     def stepping(self, may_rotate: bool = False, may_adapt: bool = False) -> Stepping:
         """Choose the cheapest steps for a method that may or may not take Runge-Kutta steps, and steps that adapt."""
         rotates, step, cause = may_rotate and self.rates.rotates, self.step, ""
-        if self.crossing_step < step:
-            step, cause = self.crossing_step, "paths cross a switch with too little noise"
         if not rotates and self.rates.spiral * step > 1:
             step, cause = 1 / self.rates.spiral, "the rotation is too fast for Euler's steps"
         if not self.layers or self.layers.uniform_step >= step:
-            return Stepping(step, rotates, cause=cause)
+            return Stepping(step, rotates, None, cause, self.finest)
         cause = "a coefficient has too thin a layer or too short a pulse"
         cause = cause if self.layers.checks else "the drift is too stiff in some places"
         if may_adapt and self.layers.favours_adapting:
-            return Stepping(step, rotates, self.layers, cause)
-        return Stepping(self.layers.uniform_step, rotates, cause=cause)
+            return Stepping(step, rotates, self.layers, cause, self.finest)
+        return Stepping(self.layers.uniform_step, rotates, None, cause, self.finest)
 
     def doubt(self, step: float) -> str:
         """Say why a fixed Euler step is too long for a finer one to show its bias, if it is."""
-        needed = replace(self, crossing_step=math.inf).stepping().step
+        needed = self.stepping().step
         is_layer = self.layers and needed == self.layers.uniform_step
         if needed >= self.step or step <= (_PROBED if is_layer else 1) * needed:
             return ""

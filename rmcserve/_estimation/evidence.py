@@ -52,7 +52,7 @@ def hidden_doubt(corrections: Sequence[LevelStats], deep: LevelStats | None) -> 
     # The coarsest may have missed a path such as the finer ones met.
     errors[0] = np.hypot(errors[0], heights[1:].max(axis=0) / corrections[0].count)
     falls = 2 ** (-coverage.DOUBT_ORDER * np.arange(3)[:, None])
-    excess, noise = means - falls * means[0], coverage.DOUBT_ERRORS * np.hypot(errors, falls * errors[0])
+    excess, noise = means - falls * means[0], _doubt_errors(means) * np.hypot(errors, falls * errors[0])
     is_steady, latest = (excess <= noise).all(axis=0), _certain(means, errors)[1:].max(axis=0)
     is_open = is_steady & (excess[2] > -noise[2])
     noisiest = np.arange(3)[:, None] == (errors / falls).argmax(axis=0)
@@ -68,7 +68,16 @@ def _doubts(terms: Sequence[LevelStats]) -> tuple[Array, Array, Array]:
 
 
 def _certain(means: Array, errors: Array) -> Array:
-    return np.where(means > coverage.DOUBT_ERRORS * errors, means, 0.0)
+    return np.where(means > _doubt_errors(means) * errors, means, 0.0)
+
+
+def _doubt_errors(means: Array) -> float:
+    return math.hypot(coverage.DOUBT_ERRORS, _highest_by_chance(means.shape[-1]))
+
+
+def _highest_by_chance(outputs: int) -> float:
+    """The worst of so many outputs is about this many standard errors high."""
+    return math.sqrt(2 * math.log(outputs))
 
 
 class Evidence(NamedTuple):
@@ -99,8 +108,7 @@ def weigh(
     that rounding sets. The probe's mean must be a small part of the `bias`, which stands for all further corrections.
     A term may be sampled up to the `spare_work` to decide.
     """
-    # The worst of n outputs is about sqrt(2 log n) standard errors high by chance.
-    chance, top = math.sqrt(2 * math.log(len(floor))), corrections[-1]
+    chance, top = _highest_by_chance(len(floor)), corrections[-1]
     clearly = chance + coverage.EVIDENCE_ERRORS
     ladder = [*corrections, *([deep] if deep else [])]
     shown = corrections[0], top if len(corrections) > 1 else ladder[-1]

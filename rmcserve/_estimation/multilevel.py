@@ -65,6 +65,8 @@ class MultilevelEstimator(Estimator):
     """By output, the least power of the step as which the corrections' mean square falls once it resolves the problem.
     It is minus infinity where nothing can be expected: for levels that are not coupled, or that narrow a smoothing. If
     it is None, levels are taken to be coupled only if they are summed."""
+    least_level: int = 0
+    """A hierarchy goes down to this level at least, since coarser ones may agree and be wrong alike."""
     has_margins: bool = False
     """Whether the last outputs of a correction score the paths in doubt, one for each that the estimates read."""
     bias_share: float = 0.5
@@ -100,20 +102,25 @@ class MultilevelEstimator(Estimator):
     @property
     def structure(self) -> Hashable:
         """The mode and the control variate decide which terms there are."""
-        return type(self).__name__, self.mode, self.has_control
+        return type(self).__name__, self.mode, self.has_control, self._first_top
 
     @property
     def is_hierarchy(self) -> bool:
         """Whether the run chooses its own finest level."""
         return self.mode in ("single", "multi")
 
+    @property
+    def _first_top(self) -> int:
+        return max(min(self.least_level, self.highest_level), 3)
+
     def first_counts(self) -> Counts:
-        """A hierarchy starts with the three corrections that its bias is extrapolated from."""
+        """A hierarchy starts with the three corrections that its bias is extrapolated from, and any that it sums."""
+        levels = range(1 if self.mode == "multi" else self._first_top - 2, self._first_top + 1)
         counts: Counts = {
-            Term("correction", level): coverage.LEAST_CORRECTIONS for level in (1, 2, 3) if self.is_hierarchy
+            Term("correction", level): coverage.LEAST_CORRECTIONS for level in levels if self.is_hierarchy
         }
         for role in ("control", "base")[not self.has_control :]:
-            counts[Term(role, 3 if self.mode == "single" else 0)] = self.fewest
+            counts[Term(role, self._first_top if self.mode == "single" else 0)] = self.fewest
         counts = self.with_probe(counts)
         if self.mode != "exact" and np.isfinite(self._variance_orders).any() and top(counts) < self.highest_level:
             level = min(top(counts) + coverage.DEEP_LEVELS[0], self.highest_level)

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from rmcserve._analysis.resolution import level_of
 from rmcserve._estimation import coverage, tuning
 from rmcserve._estimation.bias import Probe
 from rmcserve._estimation.budget import LevelStats, Term
@@ -107,6 +108,7 @@ class PathSampling:
             mode=self.mode,
             probe=Probe.correction(order) if self.mode == "probed" else None,
             has_control=self.has_control,
+            least_level=level_of(program.largest_step(0), program.process.finest_step),
             highest_level=highest,
             weak_orders=(order, coverage.SMOOTH_ORDER),
             variance_orders=self._variance_orders(payoffs),

@@ -1,5 +1,6 @@
 """Describes a process on a fixed grid: a state that is stepped through time, and recorded on the way."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -109,6 +110,8 @@ class Process:
     control: StepControl | None = None
     follows_pulses: bool = False
     """This says whether its steps also resolve a pulse whose time is random."""
+    finest_step: float = math.inf
+    """The levels must get down to this step."""
     may_explode: bool = False
     """This says whether some of its true paths reach infinity."""
     peaks: tuple[Peak, ...] = ()

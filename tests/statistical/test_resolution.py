@@ -144,19 +144,71 @@ BULLET = "difference(box([-1, -1], [1, 1]), ball([10*(t - 0.37), 0], 0.02))"
     ("problem", "truth"),
     [
         (sde("dX = if(t > R, -5, 1)*dt + dW", "X(0) = 0", "E[X(40)]", parameters={"R": "normal(39.8, 0.05)"}), 38.8),
+        (
+            sde("dX = 100*(t > R - 0.01)*dt + dW", "X(0) = 0", "E[X(1)]", parameters={"R": "discrete_uniform(1, 4)"}),
+            0.25,
+        ),
         (sde(["dA = dt", "dX = if(A > 64.8, -5, 1)*dt + dW"], "A(0) = 25, X(0) = 0", "E[X(40)]"), 38.8),
         (sde(["dA = dt", "dX = if(A > 0.995, 10, 0)*dW"], "A(0) = 0, X(0) = 0", "E[X(1)^2]"), 0.5),
         (pde("x t", "u_t = 1e-8*u_xx - u_x - if(x < 0.01, 100, 0)*u", None, "u = 1 at t = 0", "u(1, 1)"), math.exp(-1)),
         (pde("x t", "u_t = 1e-8*u_xx - u_x + if(x < 0.01, 100, 0)", None, "u = 0 at t = 0", "u(1, 1)"), 1),
+        # The paths explode at the time 1, give or take 0.005.
+        (sde("dX = X^2*dt + 0.01*dW", "X(0) = 1", "P[X(1.1) > 1e6]"), 1),
         # The flow from 1 reaches 5, give or take 0.016.
         (pde("x t", "u_t = x^2*u_x + 1e-6*u_xx", "0 < x < 4.9", SURVIVES, "u(1, 0.8)"), 0),
         (pde("x y t", "u_t = 6*(y*u_x - x*u_y) + 1e-6*Δu", "ball(0, 1)", SURVIVES, "u(0.99, 0, 1)"), 1),
         (pde("x y t", "u_t = 1e-5*Δu", BULLET, SURVIVES, "u(0, 0, 1)"), 0),
     ],
-    ids=["random date", "age", "noise", "potential", "source", "lagging flow", "flow along a wall", "moving obstacle"],
+    ids=[
+        "date",
+        "one date of four",
+        "age",
+        "noise",
+        "potential",
+        "source",
+        "explosion",
+        "lag",
+        "along a wall",
+        "bullet",
+    ],
 )
 def test_paths_that_all_cross_alike_take_short_steps(problem, truth):
     assert_right(rmcserve.solve(problem, atol=0.05), truth)
+
+
+@pytest.mark.parametrize("estimate", ["E[max(X(1) - 1, 0)]", "density(X(1), 1)"])
+def test_a_switch_that_no_path_nears_costs_nothing(estimate):
+    problem = sde(["dB = 0.03*B*dt", "dX = 0.2*min(B, 10)*sin(X)*dW"], "B(0) = 1, X(0) = 1", estimate, samples=1024)
+    assert rmcserve.solve(problem).details["step"] > 2e-3
+
+
+def test_a_narrow_density_is_found_where_the_flow_takes_it():
+    """With little noise, X(1) is normal about 1/2, with the variance s^2 times the integral of ((1 + t)/2)^4."""
+    problem = sde("dX = -X^2*dt + 0.002*dW", "X(0) = 1", "density(X(1), 0.5)", atol=100)
+    assert_right(rmcserve.solve(problem), 1 / (0.002 * math.sqrt(math.tau * 31 / 80)))
+
+
+@pytest.mark.parametrize(
+    ("equation", "start", "estimate", "truth"),
+    [
+        ("dX = (X > 0)*(5*dt + dW)", 0.3, "P[X(100) <= 0]", math.exp(-3)),
+        ("dX = sign(X)*dt + dW", 1, "P[X(10000) < 0]", math.exp(-2) / 2),
+    ],
+)
+def test_the_first_steps_leave_the_noise_time_to_cross_a_near_switch(equation, start, estimate, truth):
+    assert_right(rmcserve.solve(sde(equation, f"X(0) = {start}", estimate, atol=0.01)), truth)
+
+
+@pytest.mark.parametrize(
+    ("variables", "wall", "estimate", "truth"),
+    [
+        ("x t", "u = (t > 99.99) at x = 0", "u(0.1, 100)", erfc(0.5)),
+        ("x y t", "u = cos(20*y) at x = 0", "u(0.1, 0, 10)", math.exp(-2)),
+    ],
+)
+def test_a_lattice_opens_with_cells_that_fit_between_its_start_and_the_wall(variables, wall, estimate, truth):
+    problem = pde(variables, "u_t = Δu", "x > 0", ["u = 0 at t = 0", wall], estimate, atol=0.02, method="lattice")
+    assert_right(rmcserve.solve(problem), truth)
 
 
 def test_a_pole_in_the_plane_is_no_layer():

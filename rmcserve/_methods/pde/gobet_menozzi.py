@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from rmcserve._analysis.features import analyse
-from rmcserve._analysis.resolution import Resolution, Stepping
+from rmcserve._analysis.resolution import Resolution, Stepping, level_of
 from rmcserve._estimation import coverage
 from rmcserve._estimation.context import Context
 from rmcserve._geometry.shapes import Ball, Box, DistanceQuery, Point, length
@@ -78,7 +78,7 @@ class GobetMenozzi(PdeWalk):
         self._filled = self._holes.filled if self._holes else model
         resolution = self._surveyed()
         stepping = Stepping(step) if step else affordable_stepping(model, resolution, True, may_adapt)
-        self._rotates, self._layers = stepping.rotates, stepping.layers
+        self._rotates, self._layers, self._finest = stepping.rotates, stepping.layers, stepping.finest
         self._refinement = max(stepping.density * resolution.step, 1) if stepping.cause else 1
         self.follows_pulses, self.unresolved = not step, resolution.doubt(step) if step else ""
         self._horizon = self.per_start(query_points.horizons)
@@ -110,6 +110,7 @@ class GobetMenozzi(PdeWalk):
         (everywhere,) = domain.values([equation.trace], domain.interior)
         self._widest = math.sqrt(np.nanmax(everywhere, initial=0) * self._full.max(initial=0))
         self.highest_level = max(int(math.log2(limits.STEPS / (whole_steps - np.log2(first) + 8).max(initial=1))), 3)
+        self.least_level = level_of(float(self._full.max(initial=0)), self._finest)
         self._exit_test = ExitTest(model, self.query_points, float(self._full.max(initial=0)), self._filled.domain)
         is_rough = equation.has_jumps(domain.x) or not self._has_shift
         is_rough |= self._exit_test.has_thin_walls or bool(analyse(moving_walls(model), [domain.t]).jumps)

@@ -1,7 +1,8 @@
 """The random walk of the implicit difference scheme for the heat equation (Pinillo Esquivel, "Recursive Monte Carlo for
 linear ODEs", (90)). A step goes to a neighbour in space or to the time before, with the scheme's own weights.
 
-Next to a wall the arms shrink to its distance, so the bias is of order h wherever the wall is. A walk costs d/h.
+Next to a wall the arms shrink to its distance, so the bias is of order h wherever the wall is. A walk costs d/h. One
+that starts within a cell of a wall opens with shorter steps, or its first arms would be the same on all levels.
 Values are read at a uniform point of a lattice cell, so that nothing can hide between its nodes.
 """
 
@@ -58,7 +59,10 @@ class LatticeWalk(PdeWalk):
         self._steps = query_points.horizons / self._counts
         self._step, self._horizon = self.per_start(self._steps), self.per_start(query_points.horizons)
         self._distance = self.per_start(np.minimum(query_points.distances, 1e300))
-        self.highest_level = max(int(math.log2(limits.STEPS / (4 * self.dimensions * self._counts.max(initial=1)))), 3)
+        first = self._steps if step else np.minimum(query_points.distances**2 / (2 * self._diffusion), self._steps)
+        self._first, counts = self.per_start(first), self._counts + np.log2(self._steps / first)
+        self._is_graded = bool((first < self._steps).any())
+        self.highest_level = max(int(math.log2(limits.STEPS / (4 * self.dimensions * counts.max(initial=1)))), 3)
 
     def tuned(self, context: Context, relative_tolerance: float) -> PdeWalk:
         """Borrow the numbers of time steps while they resolve the problem."""
@@ -67,11 +71,16 @@ class LatticeWalk(PdeWalk):
 
     def start(self, level: int) -> State:
         """Start with the whole horizon on the clock."""
-        graph, step = self.graph, self._step * 2.0**-level
+        graph = self.graph
         state: State = {"to_exit": graph.one, **dict(enumerate(self.origin)), "weight": graph.one, "score": graph.zero}
-        # With this arm, a step along one axis is as likely as a step in time.
+        state |= {"clock": self._horizon, "distance": self._distance}
+        state |= {"horizon": self._horizon, "first": self._first, "full": self._step} if self._is_graded else {}
+        return state | self._cell(self._first * 2.0**-level, self._horizon)
+
+    def _cell(self, step: Node, clock: Node) -> State:
+        """With this arm, a step along one axis is as likely as a step in time. The last one ends with the clock."""
         arm = (2 * self._diffusion * step).apply("sqrt")
-        return {**state, "clock": self._horizon, "step": step, "arm": arm, "distance": self._distance}
+        return {"step": clock.apply("less", 1.5 * step).apply("select", clock, step), "arm": arm}
 
     def _within_cell(self, state: State) -> list[Node]:
         width = state["arm"].apply("min", state["distance"].apply("max", 0) * (1.9 / math.sqrt(self.dimensions)))
@@ -94,7 +103,11 @@ class LatticeWalk(PdeWalk):
         potential, source = model.at([model.equation.potential, model.equation.source], self._within_cell(state), time)
         distance = model.signed_distance(moved, model.time(clock), DistanceQuery())
         new: State = {**state, **dict(enumerate(moved)), "clock": clock, "distance": distance.apply("min", 1e300)}
-        new["to_exit"] = (distance - _SHELL * state["arm"]).apply("min", clock - step / 2)
+        new["to_exit"] = (distance - _SHELL * state["arm"]).apply("min", clock - step / 4)
+        if self._is_graded:
+            # The step is a share of the time so far, over which the walk has spread by its root.
+            longest = (state["horizon"] - clock).apply("max", state["first"]).apply("min", state["full"])
+            new |= self._cell(longest * 2.0**-level, clock)
         new["score"] = state["score"] + state["weight"] * source / (rate - potential)
         new["weight"] = state["weight"] * (rate / (rate - potential) if potential.value != 0 else 1)
         return new, []

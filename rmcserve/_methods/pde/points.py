@@ -264,6 +264,7 @@ class WalkPilot:
             advice=growth if may_grow else pilot.advice,
             mode=mode,
             probe=probe if mode == "probed" else None,
+            least_level=context.kept("least level", walk.least_level, lambda kept: abs(kept - walk.least_level) <= 1),
             highest_level=walk.highest_level,
             weak_orders=(walk.least_order, coverage.SMOOTH_ORDER),
             variance_orders=walk.variance_order,

@@ -46,7 +46,7 @@ def resolution_of(model: PdeModel, query_points: QueryPoints) -> Resolution:
 
 def coarsest_step(model: PdeModel, query_points: QueryPoints) -> float:
     """Return the longest uniform Euler step that resolves the problem. Levels refine it as the bias demands."""
-    return affordable_stepping(model, resolution_of(model, query_points)).step
+    return affordable_stepping(model, resolution_of(model, query_points)).flattened().step
 
 
 def affordable_stepping(model: PdeModel, resolution: Resolution, *abilities: bool) -> Stepping:

@@ -34,6 +34,8 @@ class PdeWalk(StoppedProcess):
     """These say whether the mean exit time is worth reporting, and whether all walks may score the same."""
     variance_order: float | None = None
     """The corrections' mean square falls at least with this order, if the walks of two levels are coupled."""
+    least_level = 0
+    """The levels must get down to this one."""
     follows_pulses = False
     """This says whether its steps resolve each pulse in time of the source."""
     unresolved = ""

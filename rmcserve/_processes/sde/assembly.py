@@ -31,7 +31,7 @@ from rmcserve._processes.sde.ends import classify_ends
 from rmcserve._processes.sde.functionals import Functionals, RunningFunctional, advanced
 from rmcserve._processes.sde.linear import LinearStepper
 from rmcserve._processes.sde.probe import CoefficientProbe
-from rmcserve._processes.sde.resolution import StepPlan, resolution_of
+from rmcserve._processes.sde.resolution import StepPlan, opening_edges, resolution_of
 from rmcserve._processes.sde.schemes import ExplicitStepper
 from rmcserve._processes.sde.time_change import with_time_change
 from rmcserve._result.details import Details
@@ -122,9 +122,17 @@ def assemble(
         known = exact.known_values(functionals.records)
         payoffs = [dict(zip(payoff, substitute([*payoff.values()], known), strict=True)) for payoff in payoffs]
         searched = searched[len(model.drift) * exact.has_poles :] if has_bias else []
+    openings = (
+        graph.decided(partial(opening_edges, stepper.diffusion, probe, vocabulary)) if has_bias and not step else ()
+    )
+    dates |= {model.start + lapse for lapse in openings}
     edges, is_gap = _edges(model, [*searched, *at_nominal(searched, vocabulary)], sorted(dates))
-    survey = partial(resolution_of, stepper.diffusion, running, probe, vocabulary, edges, is_gap)
-    plan = StepPlan.of(graph, survey if has_bias else None, edges, is_gap, step, scheme, bool(exact), may_adapt)
+    # A density hangs on where its paths are, and the time of an explosion on how fast they are.
+    watched = substitute([payoffs[at][()] for at in quantities], states_of)
+    diffusion = replace(stepper.diffusion, watched=[*watched, *(model.state[at] for at in sorted(ends.exits))])
+    survey = partial(resolution_of, diffusion, running, probe, vocabulary, edges, is_gap) if has_bias else None
+    # Each level also narrows the kernel of a density.
+    plan = StepPlan.of(graph, survey, edges, is_gap, step, scheme, bool(exact), may_adapt, is_flat=has_densities)
 
     extrema = correlated_extrema(model, running, states_of, roots)
     sizes = (exact.parameter_count, len(model.state)) if exact else (0, model.noises)
@@ -134,6 +142,7 @@ def assemble(
     process = Process(inputs, second, timeline, has_bias=has_bias, accuracy=exact.accuracy if exact else ends.loss)
     process.control, process.unresolved = plan.control(inputs, probe.duration), plan.unresolved
     process.follows_pulses, process.skipped, process.may_explode = has_bias, ends.skipped, bool(ends.exits)
+    process.finest_step = plan.stepping.finest
     if plan.rarest:
         chance, coefficient = plan.rarest
         process.peaks = (Peak(coefficient, graph.origins.get(coefficient, model.span), math.nan, chance),)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rmcserve._analysis.circulation import resolved_survey
+from rmcserve._analysis.crossings import opening_step
 from rmcserve._analysis.diffusion import SCOUTS, Diffusion
 from rmcserve._analysis.features import analyse
 from rmcserve._analysis.rates import Rates, rates_at
@@ -24,6 +25,8 @@ from rmcserve._processes.sde.functionals import RunningFunctional
 from rmcserve._processes.sde.probe import CoefficientProbe
 
 _FEWEST_STEPS = 2
+_SEEN_HALVINGS, _MOST_HALVINGS = 4, 40
+"""Level 3 has halved the time so often at least. An opening step has it halved so often at most."""
 
 
 def resolution_of(
@@ -37,12 +40,15 @@ def resolution_of(
     """Survey the paths. Also return the steps in a unit of time that each cell between the `edges` needs of its own."""
     if running or vocabulary.bumps:
         # To the survey, what a functional follows is the drift of one more state.
-        drift = at_nominal([*diffusion.drift, *(item.value for item in running)], vocabulary)
-        noise = [dict(zip(row, at_nominal([*row.values()], vocabulary), strict=True)) for row in diffusion.noise]
-        state = [*diffusion.state, *(item.state for item in running)]
-        diffusion = replace(diffusion, state=state, drift=drift, noise=[*noise, *({} for _ in running)])
+        diffusion = replace(
+            diffusion,
+            state=[*diffusion.state, *(item.state for item in running)],
+            drift=[*diffusion.drift, *(item.value for item in running)],
+            noise=[*diffusion.noise, *({} for _ in running)],
+        )
+        diffusion = _at_nominal(diffusion, vocabulary)
     nodes, time, duration = diffusion.coefficients, diffusion.time, probe.duration
-    starts = probe.starts([*diffusion.state, *nodes], SCOUTS)
+    starts = probe.starts([*diffusion.state, *nodes, *diffusion.watched], SCOUTS // 2)[np.arange(SCOUTS) // 2]
     barred = {*topological(nodes), *(item.state for item in running if item.sign)}
     unread = [at for at, x in enumerate(diffusion.state) if x not in barred and not diffusion.noise[at]]
     if totals := [at for at in unread if not starts.values[diffusion.state[at]].any()]:
@@ -50,13 +56,30 @@ def resolution_of(
     least = max(float(np.nan_to_num(starts.evaluate([diffusion.rate]), posinf=0.0).max()), _FEWEST_STEPS / duration)
     # The cells resolve whatever depends on time alone.
     timed, own = set[Node](analyse(nodes, [time]).parts.get(time, ())), np.zeros(len(is_gap))
-    if not len(own) or (diffusion.rate.is_constant and not diffusion.cyclic and not candidates(diffusion, timed)):
+    is_plain = diffusion.rate.is_constant and not (diffusion.cyclic or diffusion.watched)
+    if not len(own) or (is_plain and not candidates(diffusion, timed)):
         return Resolution(1 / least), own
     diffusion = replace(diffusion, parameters=probe.parameters(nodes))
     survey = resolved_survey(diffusion, starts, edges)
     if time in topological([diffusion.rate]):
         own = rates_at(diffusion, survey, (edges[:-1] + edges[1:]) / 2)
     return Resolution.of(diffusion, survey, 1 / least, timed), own
+
+
+def _at_nominal(diffusion: Diffusion, vocabulary: Vocabulary) -> Diffusion:
+    noise = [dict(zip(row, at_nominal([*row.values()], vocabulary), strict=True)) for row in diffusion.noise]
+    drift, watched = (at_nominal([*nodes], vocabulary) for nodes in (diffusion.drift, diffusion.watched))
+    return replace(diffusion, drift=drift, noise=noise, watched=watched)
+
+
+def opening_edges(diffusion: Diffusion, probe: CoefficientProbe, vocabulary: Vocabulary) -> tuple[float, ...]:
+    """Return times since the start that double from the `opening_step` on, if that is short."""
+    diffusion, duration = _at_nominal(diffusion, vocabulary), probe.duration
+    if not candidates(diffusion):
+        return ()
+    first = opening_step(diffusion, probe.starts([*diffusion.state, *diffusion.coefficients], SCOUTS), duration)
+    halvings = math.ceil(math.log2(np.clip(duration / first, 1, 2.0**_MOST_HALVINGS)))
+    return tuple(duration * 2.0**-k for k in range(_SEEN_HALVINGS + 1, halvings + 1))
 
 
 @dataclass(frozen=True)
@@ -80,8 +103,12 @@ class StepPlan:
         scheme: str | None,
         is_exact: bool,
         may_adapt: bool,
+        is_flat: bool,
     ) -> "StepPlan":
-        """Plan by the `survey`, of which there is none if steps have no bias. The user may have given a `step`."""
+        """Plan by the `survey`, of which there is none if steps have no bias. The user may have given a `step`.
+
+        If the plan `is_flat`, its first levels must do without finer ones.
+        """
         widths = np.diff(edges)
 
         def counts(densities: Array | float) -> Indices:
@@ -97,6 +124,7 @@ class StepPlan:
             if step:
                 return cls(counts(1 / step), unresolved=resolution.doubt(step), rarest=rarest)
             stepping = resolution.stepping(scheme not in ("euler", "milstein"), may_adapt and not is_exact)
+            stepping = stepping.flattened() if is_flat else stepping
             return cls(counts(np.maximum(own, 1 / stepping.step)), stepping, rarest=rarest)
 
         plan = graph.at_nominal(planned)
