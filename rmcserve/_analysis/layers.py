@@ -55,6 +55,11 @@ class Layers:
         """What the steps watch."""
         return self.checks, self.spots.rate if self.spots else None
 
+    @property
+    def coefficients(self) -> set[Node]:
+        """The steps shrink at each switch of these."""
+        return {*(check.node for check in self.checks), *(self.spots.drifts if self.spots else ())}
+
     def is_rough(self, step: Node) -> Node:
         """Build the condition, on the diffusion's time and state, that a step from there is too long for level 0."""
         diffusion, graph = self.diffusion, step.graph

@@ -86,7 +86,7 @@ class Resolution:
         spiral = max(rates.spiral, worst) if layers and layers.spots else rates.spiral
         # A rotation that spirals outwards on all of the first levels takes Runge-Kutta steps, however rare it is.
         rates = Rates(rates.stable, spiral, rates.rotates or worst * step > _LEVEL_THREE)
-        layered = {check.node for check in layers.checks} if layers else ()
+        layered = layers.coefficients if layers else ()
         plain = [a for a in (*diffusion.coefficients, diffusion.potential, *diffusion.source) if a not in layered]
         return cls(step, rates, layers, survey.duration, finest_step(diffusion, survey, plain))
 

@@ -3,6 +3,7 @@
 A step that suits the usual rates throws a path out of such a spot with far too much energy, on all of the first levels.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ class StiffSpots(NamedTuple):
     rate: Node
     fastest: float
     share: float
+    drifts: Sequence[Node]
+    """The rate is a slope of these."""
 
     def is_within(self, diffusion: Diffusion, step: Node) -> Node:
         """Build the condition that a step could reach a rate that is too fast for it."""
@@ -52,7 +55,9 @@ def find_stiff_spots(diffusion: Diffusion, survey: Survey, step: float) -> Stiff
     rates = _lasting(diffusion, points, rate)
     if rates.max() * step <= _UNSEEN:
         return None
-    return StiffSpots(rate, float(rates.max()), float(survey.weights @ (rates[: len(survey.points)] * step > 1)))
+    drifts = [a for a, loops in zip(diffusion.drift, diffusion.loops, strict=True) if set(bounded).intersection(loops)]
+    share = survey.weights @ (rates[: len(survey.points)] * step > 1)
+    return StiffSpots(rate, float(rates.max()), float(share), drifts)
 
 
 def _lasting(diffusion: Diffusion, points: Points, rate: Node) -> Array:

@@ -181,11 +181,14 @@ class MultilevelEstimator(Estimator):
         # What corrections may hide is read from the base, so it must not excuse any term's shape.
         leaned_on = [errors[base.term].total, *(errors[stats.term].seen for stats in summed[1:])]
         whole = np.hypot.reduce(leaned_on)
+        # A base may be too coarse to see what varies, if a correction does.
+        varies = np.any([each.summary.deviation > coverage.ROUNDING_FLOOR * means.rounding for each in summed], axis=0)
         for stats, error in zip(summed, leaned_on, strict=True):
             is_judged = len(summed) == 1 or error**2 >= coverage.LEAST_JUDGED_SHARE * whole**2
             known = priors[stats.term]
             reference = known.reference and (known.reference[0], known.reference[1] + means.bias)
             known = changed(known, rounding=rounding, reference=reference, judged=is_judged & known.judged)
+            known = changed(known, exact_if_equal=varies | known.exact_if_equal) if self.mode == "multi" else known
             name = estimand_map.name_output
             fewest = self._fewest_of(stats.term, stats.sampler)
             diagnostics += diagnose(stats.summary, stats.tails, known, name, self.advice, stats.term, fewest)

@@ -17,6 +17,7 @@ from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import Payoff, at_nominal
 from rmcserve._models.sde.model import SdeModel, in_logarithms
 from rmcserve._problem.errors import ProblemError
+from rmcserve._processes.path_features import without_centres
 from rmcserve._processes.process import Inputs, Process, Rule, Timeline
 from rmcserve._processes.sde import linear
 from rmcserve._processes.sde.boundary_classification import (
@@ -128,7 +129,8 @@ def assemble(
     dates |= {model.start + lapse for lapse in openings}
     edges, is_gap = _edges(model, [*searched, *at_nominal(searched, vocabulary)], sorted(dates))
     # A density hangs on where its paths are, and the time of an explosion on how fast they are.
-    watched = substitute([payoffs[at][()] for at in quantities], states_of)
+    watched = substitute(without_centres([payoffs[at][()] for at in quantities]), states_of)
+    watched = substitute(watched, {item.state: item.value for item in running if item.sign})
     diffusion = replace(stepper.diffusion, watched=[*watched, *(model.state[at] for at in sorted(ends.exits))])
     survey = partial(resolution_of, diffusion, running, probe, vocabulary, edges, is_gap) if has_bias else None
     # Each level also narrows the kernel of a density.
