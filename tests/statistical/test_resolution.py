@@ -193,10 +193,17 @@ def test_a_narrow_density_is_found_where_the_flow_takes_it():
     [
         ("dX = (X > 0)*(5*dt + dW)", 0.3, "P[X(100) <= 0]", math.exp(-3)),
         ("dX = sign(X)*dt + dW", 1, "P[X(10000) < 0]", math.exp(-2) / 2),
+        # Of the paths that reach 0, a share 2 m/(m + sqrt(m^2 + 2 k)) outlive the rate k below it, at a drift m.
+        ("dX = 5*dt + dW", 0.3, "E[exp(-integral(1000*(X(t) < 0), t, 0, 100))]", 1 - 0.8 * math.exp(-3)),
     ],
 )
 def test_the_first_steps_leave_the_noise_time_to_cross_a_near_switch(equation, start, estimate, truth):
     assert_right(rmcserve.solve(sde(equation, f"X(0) = {start}", estimate, atol=0.01)), truth)
+
+
+def test_a_walk_has_time_to_meet_an_absorber_behind_its_start():
+    problem = pde("x t", "u_t = 5*u_x + u_xx/2 - 1000*(x < 0)*u", None, "u = 1 at t = 0", "u(0.3, 100)", atol=0.01)
+    assert_right(rmcserve.solve(problem), 1 - 0.8 * math.exp(-3))
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,8 @@ def opening_rates(model: PdeModel, query_points: QueryPoints) -> Array:
     """Return one over the first step from each query point, which may be next to a wall or to a pole."""
     points = query_points.locations
     rates = np.abs(model.domain.values([model.equation.potential], points)[0]) / 2
-    if any(node.value is None for node in model.regular_drift):
+    # The drift must not carry a walk off before its noise has met what varies around the start.
+    if any(node.value is None for node in (*model.regular_drift, model.equation.potential, model.equation.source)):
         variances = model.variances(points)
         rates += np.where(variances > 0, model.speeds(points) ** 2 / variances, 0).max(axis=0) / _STEEP_DRIFT
     rates += crossing_rates(model, query_points) if model.domain.has_walls else 0

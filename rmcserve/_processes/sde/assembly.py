@@ -123,10 +123,9 @@ def assemble(
         known = exact.known_values(functionals.records)
         payoffs = [dict(zip(payoff, substitute([*payoff.values()], known), strict=True)) for payoff in payoffs]
         searched = searched[len(model.drift) * exact.has_poles :] if has_bias else []
-    openings = (
-        graph.decided(partial(opening_edges, stepper.diffusion, probe, vocabulary)) if has_bias and not step else ()
-    )
-    dates |= {model.start + lapse for lapse in openings}
+    if has_bias and not step:
+        openings = graph.decided(partial(opening_edges, stepper.diffusion, running, probe, vocabulary))
+        dates |= {model.start + lapse for lapse in openings}
     edges, is_gap = _edges(model, [*searched, *at_nominal(searched, vocabulary)], sorted(dates))
     # A density hangs on where its paths are, and the time of an explosion on how fast they are.
     watched = substitute(without_centres([payoffs[at][()] for at in quantities]), states_of)

@@ -38,15 +38,7 @@ def resolution_of(
     is_gap: Flags,
 ) -> tuple[Resolution, Array]:
     """Survey the paths. Also return the steps in a unit of time that each cell between the `edges` needs of its own."""
-    if running or vocabulary.bumps:
-        # To the survey, what a functional follows is the drift of one more state.
-        diffusion = replace(
-            diffusion,
-            state=[*diffusion.state, *(item.state for item in running)],
-            drift=[*diffusion.drift, *(item.value for item in running)],
-            noise=[*diffusion.noise, *({} for _ in running)],
-        )
-        diffusion = _at_nominal(diffusion, vocabulary)
+    diffusion = _surveyed(diffusion, running, vocabulary)
     nodes, time, duration = diffusion.coefficients, diffusion.time, probe.duration
     starts = probe.starts([*diffusion.state, *nodes, *diffusion.watched], SCOUTS // 2)[np.arange(SCOUTS) // 2]
     barred = {*topological(nodes), *(item.state for item in running if item.sign)}
@@ -66,15 +58,27 @@ def resolution_of(
     return Resolution.of(diffusion, survey, 1 / least, timed), own
 
 
-def _at_nominal(diffusion: Diffusion, vocabulary: Vocabulary) -> Diffusion:
-    noise = [dict(zip(row, at_nominal([*row.values()], vocabulary), strict=True)) for row in diffusion.noise]
-    drift, watched = (at_nominal([*nodes], vocabulary) for nodes in (diffusion.drift, diffusion.watched))
-    return replace(diffusion, drift=drift, noise=noise, watched=watched)
+def _surveyed(diffusion: Diffusion, running: Sequence[RunningFunctional], vocabulary: Vocabulary) -> Diffusion:
+    """To the survey, what a functional follows is the drift of one more state."""
+    if not (running or vocabulary.bumps):
+        return diffusion
+    return replace(
+        diffusion,
+        state=[*diffusion.state, *(item.state for item in running)],
+        drift=at_nominal([*diffusion.drift, *(item.value for item in running)], vocabulary),
+        noise=[
+            *(dict(zip(row, at_nominal([*row.values()], vocabulary), strict=True)) for row in diffusion.noise),
+            *({} for _ in running),
+        ],
+        watched=at_nominal([*diffusion.watched], vocabulary),
+    )
 
 
-def opening_edges(diffusion: Diffusion, probe: CoefficientProbe, vocabulary: Vocabulary) -> tuple[float, ...]:
+def opening_edges(
+    diffusion: Diffusion, running: Sequence[RunningFunctional], probe: CoefficientProbe, vocabulary: Vocabulary
+) -> tuple[float, ...]:
     """Return times since the start that double from the `opening_step` on, if that is short."""
-    diffusion, duration = _at_nominal(diffusion, vocabulary), probe.duration
+    diffusion, duration = _surveyed(diffusion, running, vocabulary), probe.duration
     if not candidates(diffusion):
         return ()
     first = opening_step(diffusion, probe.starts([*diffusion.state, *diffusion.coefficients], SCOUTS), duration)
