@@ -9,6 +9,7 @@ import numpy as np
 
 from rmcserve._analysis.inputs import is_free
 from rmcserve._graph.derivatives import directional, gradient
+from rmcserve._graph.enclosures import Enclosure
 from rmcserve._graph.evaluation import Array, Compiled, Flags, Indices, evaluate
 from rmcserve._graph.lowering import lower
 from rmcserve._graph.nodes import Graph, Node, dependents, dot, find, substitute, topological
@@ -163,10 +164,17 @@ class Diffusion:
         speed, bend = (self.graph.fold("add", (each * each for each in part)) for part in self.flow)
         return self.rate.apply("max", STEPS_PER_RATE * (bend / speed).apply("finite_or", 0).apply("sqrt"))
 
-    def reach(self, step: Node, deviations: float) -> list[Node]:
-        """How far each state may get in a step: by its drift, and by so many standard deviations of its noise."""
-        root = step.apply("sqrt") * deviations
-        return [abs(a) * step + size * root for a, size in zip(self.drift, self.noise_sizes, strict=True)]
+    def box(self, step: Node, deviations: float, margins: Mapping[Node, Node]) -> dict[Node, Enclosure]:
+        """Bound the times and the states that a step may reach, each with its margin if it has one.
+
+        A state goes by its drift, and by so many standard deviations of its noise.
+        """
+        zero, time, root = self.graph.zero, self.time, step.apply("sqrt") * deviations
+        box = {time: Enclosure(time - margins.get(time, zero), time + step + margins.get(time, zero))}
+        for x, a, size in zip(self.state, self.drift, self.noise_sizes, strict=True):
+            radius = abs(a) * step + size * root + margins.get(x, zero)
+            box[x] = Enclosure(x - radius, x + radius)
+        return box
 
     @cached_property
     def noise_sizes(self) -> list[Node]:

@@ -69,10 +69,7 @@ def changes(
     A drift may change by a half, and by as much as the noise moves the state. A potential may change the weight by a
     factor exp(1/2), and a noise may change by a quarter.
     """
-    zero, time, reach = step.graph.zero, diffusion.time, diffusion.reach(step, _DEVIATIONS)
-    box = {time: Enclosure(time - margins.get(time, zero), time + step + margins.get(time, zero))}
-    for x, distance in zip(diffusion.state, reach, strict=True):
-        box[x] = Enclosure(x - (radius := distance + margins.get(x, zero)), x + radius)
+    box = diffusion.box(step, _DEVIATIONS, margins)
     widths = [high - low for low, high in enclosures([check.node for check in checks], box, fixed)]
 
     def limit(role: str, state: int) -> Node:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rmcserve._analysis.diffusion import STEPS_PER_RATE, Diffusion, Points, Survey
 from rmcserve._graph.bounds import Bounds, enclose
-from rmcserve._graph.enclosures import Enclosure, enclosures
+from rmcserve._graph.enclosures import enclosures
 from rmcserve._graph.evaluation import Array
 from rmcserve._graph.nodes import Node
 
@@ -33,9 +33,7 @@ class StiffSpots(NamedTuple):
 
     def is_within(self, diffusion: Diffusion, step: Node) -> Node:
         """Build the condition that a step could reach a rate that is too fast for it."""
-        box = {diffusion.time: Enclosure(diffusion.time, diffusion.time + step)}
-        for x, distance in zip(diffusion.state, diffusion.reach(step, _DEVIATIONS), strict=True):
-            box[x] = Enclosure(x - distance, x + distance)
+        box = diffusion.box(step, _DEVIATIONS, {})
         return step.graph.one.apply("less", step * enclosures([self.rate], box)[0].high)
 
 
@@ -48,11 +46,8 @@ def find_stiff_spots(diffusion: Diffusion, survey: Survey, step: float) -> Stiff
     bounded = [loop for loop in loops if (_UNSEEN / STEPS_PER_RATE / step) ** 2 < bounds[loop].high[0] < np.inf]
     if not bounded:
         return None
-    rate, points = (
-        STEPS_PER_RATE * diffusion.graph.fold("max", bounded).apply("sqrt"),
-        survey.widened(diffusion, bounded),
-    )
-    rates = _lasting(diffusion, points, rate)
+    rate = STEPS_PER_RATE * diffusion.graph.fold("max", bounded).apply("sqrt")
+    rates = _lasting(diffusion, survey.widened(diffusion, bounded), rate)
     if rates.max() * step <= _UNSEEN:
         return None
     drifts = [a for a, loops in zip(diffusion.drift, diffusion.loops, strict=True) if set(bounded).intersection(loops)]

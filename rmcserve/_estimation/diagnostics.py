@@ -60,7 +60,7 @@ class PriorBounds:
             return cls(exact_if_equal=is_constant | (not is_base))
         is_bounded = jumps & np.isfinite(extent)
         # Without a bound, a jump is taken to be as high as the samples that carry the variance.
-        height = np.where(is_bounded, extent, np.where(jumps, base.deviation * np.sqrt(base.kurtosis), 0.0))
+        height = np.where(is_bounded, extent, np.where(jumps, base.height, 0.0))
         return cls(
             exact_if_equal=is_constant | is_bounded | (not is_base),
             judged=~is_bounded,

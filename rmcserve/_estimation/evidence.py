@@ -27,12 +27,7 @@ def hidden_height(correction: Summary, base: Summary, coarser: Sequence[Summary]
     own = np.where(correction.deviation > 0, correction.kurtosis, math.inf)
     kurtosis = np.fmax.reduce([own, base.kurtosis, *(summary.kurtosis for summary in coarser)])
     fading = np.maximum(1 - correction.count / kurtosis / coverage.TELLING_HITS, 0)
-    return np.asarray(np.nan_to_num(_height(base) * fading))
-
-
-def _height(summary: Summary) -> Array:
-    """How far from their mean the samples lie that carry the variance."""
-    return np.asarray(np.nan_to_num(summary.deviation * np.sqrt(summary.kurtosis)))
+    return np.asarray(np.nan_to_num(base.height * fading))
 
 
 def hidden_doubt(corrections: Sequence[LevelStats], deep: LevelStats | None) -> tuple[Array, Array]:
@@ -62,7 +57,7 @@ def hidden_doubt(corrections: Sequence[LevelStats], deep: LevelStats | None) -> 
 def _doubts(terms: Sequence[LevelStats]) -> tuple[Array, Array, Array]:
     """The mean, the standard error and the height of each term's last outputs."""
     at, counts = slice(-len(terms[0].summary.mean), None), np.array([[stats.count] for stats in terms])
-    rows = [[stats.whole.mean[at], stats.whole.deviation[at], _height(stats.whole)[at]] for stats in terms]
+    rows = [[stats.whole.mean[at], stats.whole.deviation[at], np.nan_to_num(stats.whole.height[at])] for stats in terms]
     means, deviations, heights = np.array(rows).swapaxes(0, 1)
     return means, np.hypot(deviations / np.sqrt(counts), heights / counts), heights
 

@@ -110,6 +110,11 @@ class Summary:
     unrounded_deviation: Array | float = 0.0
     """The standard deviation of some samples drawn again in double precision. It tells no variance from rounding."""
 
+    @property
+    def height(self) -> Array:
+        """How far from their mean the samples lie that carry the variance. It is undefined if all are equal."""
+        return np.asarray(self.deviation * np.sqrt(self.kurtosis))
+
     def first(self, outputs: int, tails: Sequence[int]) -> "Summary":
         """The moments of the first `outputs` alone. `tails` are the sampler's."""
         names = "mean", "deviation", "skewness", "kurtosis", "rounding", "unrounded_deviation"

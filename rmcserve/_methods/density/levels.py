@@ -60,7 +60,7 @@ class DensityLevels(PathEstimator):
         plan, summary, prior = self.plan, stats.summary, super().prior(stats, base)
         narrowing = 2 ** (stats.term.level * plan.dimensions / 2)
         foreseen, hits = plan.heights + plan.kernel_heights * narrowing, plan.hits / narrowing * stats.count
-        seen = np.nan_to_num(summary.deviation * np.sqrt(summary.kurtosis))
+        seen = np.nan_to_num(summary.height)
         carriers = np.minimum(hits, np.nan_to_num(stats.count / summary.kurtosis, posinf=0.0))
         fading = np.sqrt(coverage.TELLING_HITS / np.maximum(carriers, coverage.TELLING_HITS))
         height = np.maximum(foreseen * fading, seen * (1 if plan.may_jump else fading))
@@ -103,6 +103,6 @@ class DensityLevels(PathEstimator):
             return False
         index, error = upper_tail_index(whole) if plan.form == "b" else (math.inf, 0)
         at, (errors, hits) = list(plan.checks), coverage.PARTS_CHECK_SLACK
-        heights = np.fmax(plan.heights[list(plan.checks.values())], (whole.deviation * np.sqrt(whole.kurtosis))[at])
+        heights = np.fmax(plan.heights[list(plan.checks.values())], whole.height[at])
         allowed = errors * replace(base, outputs=None).error[at] + hits * heights / base.count
         return index + 2 * error < coverage.CANCELLED_TAIL_TO_QUIT or bool((np.abs(whole.mean[at]) > allowed).any())

@@ -222,7 +222,7 @@ class DensityPilots:
             near, below, weights = summary.mean.T
             is_seen = near > 0
             upper_shares = np.where(is_seen, below / near, upper_shares)
-            largest = np.where(is_seen, np.nan_to_num(summary.deviation * np.sqrt(summary.kurtosis))[:, 2], largest)
+            largest = np.where(is_seen, np.nan_to_num(summary.height)[:, 2], largest)
             factors = np.where(is_seen, np.clip(_RADIUS * near / weights / radii, 1 / 16, 1), 1)
             radii, hits = radii * factors, near * factors * np.minimum(upper_shares, 1 - upper_shares)
             if turn and factors.min(initial=1) > 1 / 4:

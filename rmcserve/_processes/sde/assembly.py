@@ -130,7 +130,9 @@ def assemble(
     # A density hangs on where its paths are, and the time of an explosion on how fast they are.
     watched = substitute(without_centres([payoffs[at][()] for at in quantities]), states_of)
     watched = substitute(watched, {item.state: item.value for item in running if item.sign})
-    diffusion = replace(stepper.diffusion, watched=[*watched, *(model.state[at] for at in sorted(ends.exits))])
+    watched += [model.state[at] for at in sorted(ends.exits)]
+    # A copy must derive its Jacobian anew.
+    diffusion = replace(stepper.diffusion, watched=watched) if watched else stepper.diffusion
     survey = partial(resolution_of, diffusion, running, probe, vocabulary, edges, is_gap) if has_bias else None
     # Each level also narrows the kernel of a density.
     plan = StepPlan.of(graph, survey, edges, is_gap, step, scheme, bool(exact), may_adapt, is_flat=has_densities)

@@ -51,7 +51,8 @@ def resolution_of(
     is_plain = diffusion.rate.is_constant and not (diffusion.cyclic or diffusion.watched)
     if not len(own) or (is_plain and not candidates(diffusion, timed)):
         return Resolution(1 / least), own
-    diffusion = replace(diffusion, parameters=probe.parameters(nodes))
+    if parameters := probe.parameters(nodes):
+        diffusion = replace(diffusion, parameters=parameters)
     survey = resolved_survey(diffusion, starts, edges)
     if time in topological([diffusion.rate]):
         own = rates_at(diffusion, survey, (edges[:-1] + edges[1:]) / 2)
