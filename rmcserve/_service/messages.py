@@ -45,6 +45,8 @@ class Solve:
     problem: str
     seed: int
     checkpoint: Checkpoint
+    snapshot: str | None
+    """The latest that the job's readers have seen. The worker shows nothing that has less work behind it."""
 
 
 @dataclass(frozen=True)

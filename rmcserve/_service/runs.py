@@ -112,7 +112,8 @@ class Run:
         turn = self._turn = scheduler.turn(lane, limit + _OVERTIME_SECONDS, overtime)
         async with scheduler.taking(turn):
             try:
-                assignment = await self._database.read(lambda db: store.assignment(db, self.job.number))
+                read = partial(store.assignment, number=self.job.number, snapshot=self.feed.snapshot)
+                assignment = await self._database.read(read)
             except faults.FaultError:
                 await asyncio.sleep(_RETRY_SECONDS)
                 return None

@@ -150,12 +150,13 @@ def unfinished(db: Connection) -> list[tuple[Unfinished, list[Event]]]:
     return [(Unfinished(*row), events(db, row[1])) for row in rows.fetchall()]
 
 
-def assignment(db: Connection, number: int) -> Solve:
+def assignment(db: Connection, number: int, snapshot: Event | None) -> Solve:
     """Return what a worker needs to go on with a job."""
     query = "SELECT document, seed, rounds, seconds FROM jobs JOIN problems ON job = number WHERE number = ?"
     document, seed, rounds, seconds = db.execute(query, (number,)).fetchone()
     rows = db.execute(f"SELECT {', '.join(SavedState._fields)} FROM states WHERE job = ?", (number,))
-    return Solve(document, int(seed), Checkpoint(rounds, seconds, [SavedState(*row) for row in rows]))
+    checkpoint = Checkpoint(rounds, seconds, [SavedState(*row) for row in rows])
+    return Solve(document, int(seed), checkpoint, snapshot.data if snapshot else None)
 
 
 def save(db: Connection, job: Unfinished, progress: Progress | None, kept: Sequence[Event]) -> None:

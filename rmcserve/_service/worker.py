@@ -143,14 +143,16 @@ class _Worker:
                 next_checkpoint = self._next_time(now, interval)
             return bool(self._control.order != Order.GO_ON)
 
+        # Snapshots run ahead of checkpoints, so an earlier worker may have shown more than it saved.
+        shown_steps = json.loads(request.snapshot)["steps"] if request.snapshot else 0
         for result in Driver(problem, prepared.compiled, recorder).results(True, must_stop, recorder.seconds):
-            if result.status == "running" and not recorder.is_behind and (now := self._clock()) >= next_snapshot:
+            is_news = not recorder.is_behind and result.steps >= shown_steps
+            if result.status == "running" and is_news and (now := self._clock()) >= next_snapshot:
                 self._send(messages.Snapshot(_as_json(result)))
                 next_snapshot = self._next_time(now, _SNAPSHOT_SECONDS)
-        if result.status == "cancelled" and recorder.is_behind:
-            return messages.Stopped()
-        if result.status == "cancelled" and self._control.order == Order.SAVE_AND_STOP:
-            self._send(progress())
+        if result.status == "cancelled" and (self._control.order == Order.SAVE_AND_STOP or not is_news):
+            if not recorder.is_behind:
+                self._send(progress())
             return messages.Stopped()
         return messages.Answer(result.status, _as_json(result), progress(), threading.active_count() == 1)
 

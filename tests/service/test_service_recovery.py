@@ -81,6 +81,22 @@ def test_any_other_process_under_the_service_can_be_killed_too(fragile):
     assert fragile.post(f"{job}/cancel").json()["result"]["samples"] > 0
 
 
+def test_a_job_that_starts_again_from_nothing_keeps_the_estimate_that_it_has_shown(tmp_path):
+    with Service(tmp_path, checkpoint_seconds=1e6) as service:
+        job = service.submit(ENDLESS)
+        with closing(service.events(job)) as stream:
+            shown = next(data for _, _, data in stream if data["samples"] > 10**7)
+            service.worker(job).kill()
+            second = service.worker(job, start=2)
+            work = [shown["steps"]]
+            while work[-1] < 2 * shown["steps"]:
+                work.append((latest := next(stream)[2])["steps"])
+        assert work == sorted(work)
+        second.kill()
+        service.worker(job, start=3)
+        assert service.post(f"{job}/cancel").json()["result"]["samples"] >= latest["samples"]
+
+
 def test_a_job_whose_worker_cannot_answer_is_cancelled_with_its_last_snapshot(fragile):
     job = fragile.submit(ENDLESS | {"estimate": ["y(1)", "running*y(1)"], "grid": {"running": [1, 2]}})
     fragile.wait_for_samples(job)
