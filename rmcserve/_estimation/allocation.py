@@ -135,7 +135,8 @@ class Allocation:
         level, estimator = top(counts) + 1, self._estimator
         # A summed level will need about half the samples of the last. With far fewer, its noise would pass for bias.
         inherited = counts[Term("correction", level - 1)] / 2 if estimator.mode == "multi" else 0
-        counts = counts | {Term("correction", level): max(coverage.LEAST_CORRECTIONS, inherited)}
+        counts = {term: count for term, count in counts.items() if not (is_check(term) and term.level <= level)}
+        counts[Term("correction", level)] = max(coverage.LEAST_CORRECTIONS, inherited)
         return self._with_base_at(counts, level) if estimator.mode == "single" else counts
 
     def _with_probes(self, counts: Counts) -> Counts:
@@ -241,6 +242,11 @@ def is_rung(term: Term) -> bool:
 def is_deep(term: Term) -> bool:
     """Whether a term is the deep probe, which only checks the others."""
     return term.role == "probe" and term != PROBE
+
+
+def is_check(term: Term) -> bool:
+    """Whether a term is the consistency check: the plain value on a far finer level."""
+    return term.role == "check"
 
 
 def top(counts: Counts) -> int:

@@ -84,6 +84,12 @@ ROUNDING_FLOOR = 100
 DEEP_SAMPLES, DEEP_LEVELS = 64, (2, 6)
 """The deep probe has so many samples, and lies so many levels below the last correction. It then meets what one path in
 twenty does, and costs at least an eighth of the fewest samples of the corrections."""
+CHECK_WORK, CHECK_LEVELS = 2**23, (2, 10)
+"""The consistency check has as many samples, and goes as deep as so many additions pay for: some thousands of steps of
+one equation. It lies at least and at most so many levels below the first corrections."""
+SUSPECT_ERRORS, MOST_CHECK_SAMPLES = 2.0, 1024
+"""A check that is off by so many standard errors gets four times the samples, up to this count. It then shows a gap of
+a third of a sample's standard deviation more often than not, and 5% of sound runs pay for one more round."""
 
 # Weak orders: the power of the step by which a bias is taken to shrink, unless the corrections show otherwise.
 

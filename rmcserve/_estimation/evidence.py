@@ -75,6 +75,21 @@ def _highest_by_chance(outputs: int) -> float:
     return math.sqrt(2 * math.log(outputs))
 
 
+def inconsistency(check: LevelStats, summed: Sequence[LevelStats], bias: Array) -> tuple[Array, Flags]:
+    """Compare the `summed` terms with the plain value on a far finer level, which must be within their `bias`.
+
+    Levels may agree above some step and again below it, so that neither the corrections nor the deep probe show the
+    change between. Return the gap where it is certain, and flag where it is only suspected.
+    """
+    gap = np.abs(check.summary.mean - sum(stats.summary.mean for stats in summed))
+    # So few samples may have missed the rare ones that the other terms have met.
+    deviation = np.maximum(check.summary.deviation, np.hypot.reduce([stats.summary.deviation for stats in summed]))
+    error = np.hypot.reduce([deviation / math.sqrt(check.count), *(stats.error for stats in summed)])
+    excess = gap - bias - _highest_by_chance(len(gap)) * error
+    is_certain = excess > coverage.CERTAIN_BIAS_ERRORS * error
+    return np.where(is_certain, gap + error, 0.0), ~is_certain & (excess > coverage.SUSPECT_ERRORS * error)
+
+
 class Evidence(NamedTuple):
     """What the corrections say of each output."""
 

@@ -8,7 +8,8 @@ A single level is a hierarchy of one, so this is the estimator of nearly every m
     single    the finest level alone; corrections only show its bias
     multi     a coarse level plus all corrections above it; the last three show the bias
 
-A deep probe, of a few samples several levels further down, checks that the corrections go on as they began.
+A deep probe, of a few samples several levels further down, checks that the corrections go on as they began. A
+consistency check compares the estimate with a few plain samples from further down still.
 """
 
 import math
@@ -21,7 +22,7 @@ from typing import Literal
 import numpy as np
 
 from rmcserve._estimation import coverage, evidence, stopping, tuning
-from rmcserve._estimation.allocation import PROBE, Allocation, is_deep, is_rung, top
+from rmcserve._estimation.allocation import PROBE, Allocation, is_check, is_deep, is_rung, top
 from rmcserve._estimation.bias import Bias, Probe, remaining_bias
 from rmcserve._estimation.budget import LevelStats, Term, TermError, summed_means
 from rmcserve._estimation.diagnostics import PriorBounds, diagnose
@@ -30,7 +31,7 @@ from rmcserve._estimation.intervals import Cause, Diagnostic, Means
 from rmcserve._estimation.loop import Assessment, Counts, Estimator
 from rmcserve._estimation.protocol import Sampler, Termination
 from rmcserve._estimation.student import critical_value
-from rmcserve._graph.evaluation import Array
+from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._problem.keys import Problem
 from rmcserve._problem.records import changed
 from rmcserve._result.details import Details
@@ -47,8 +48,8 @@ _DEAREST_SEARCH = 2**32
 class MultilevelEstimator(Estimator):
     """A method gives the sampler of each term, and what it knows of the outputs beforehand.
 
-    The roles of the terms are `base`, `correction`, `probe`, and `control` for the mean of a control variate that the
-    base has taken off.
+    The roles of the terms are `base`, `correction`, `probe`, `check` for the plain value on a far finer level, and
+    `control` for the mean of a control variate that the base has taken off.
     """
 
     problem: Problem
@@ -69,6 +70,8 @@ class MultilevelEstimator(Estimator):
     """A hierarchy goes down to this level at least, since coarser ones may agree and be wrong alike."""
     has_margins: bool = False
     """Whether the last outputs of a correction score the paths in doubt, one for each that the estimates read."""
+    is_checked: Flags | bool = False
+    """The outputs that a consistency check can judge, since their samples spread alike on all levels."""
     bias_share: float = 0.5
     """The most of the tolerance that the bias may take."""
     fewest: int = coverage.LEAST_SAMPLES
@@ -125,7 +128,14 @@ class MultilevelEstimator(Estimator):
         if self.mode != "exact" and np.isfinite(self._variance_orders).any() and top(counts) < self.highest_level:
             level = min(top(counts) + coverage.DEEP_LEVELS[0], self.highest_level)
             counts[Term("probe", level)] = coverage.DEEP_SAMPLES
-        return counts
+        return counts | self._first_check(counts) if self.mode != "exact" and np.any(self.is_checked) else counts
+
+    def _first_check(self, counts: Counts) -> Counts:
+        """Dear paths get no check, since they have many steps already."""
+        base, (least, most) = next(term for term in counts if term.role == "base"), coverage.CHECK_LEVELS
+        affordable = coverage.CHECK_WORK / (coverage.DEEP_SAMPLES * self.sampler(base).cost)
+        level = min(base.level + math.floor(math.log2(affordable)), top(counts) + most, self.highest_level)
+        return {Term("check", level): coverage.DEEP_SAMPLES} if level >= top(counts) + least else {}
 
     def with_probe(self, counts: Counts) -> Counts:
         """The counts with the probe's share of the base's, if there is a probe."""
@@ -135,14 +145,14 @@ class MultilevelEstimator(Estimator):
         return {PROBE: 0} | counts | {PROBE: max(counts.get(PROBE, 0), math.floor(wanted), 2)}
 
     def count_for(self, term: Term, wanted: float, sampler: Sampler) -> int:
-        """A whole block would be too dear for the deep probe. The other stays within its share of fixed samples."""
+        """A whole block would be too dear for a deep term. The probe stays within its share of fixed samples."""
         least = self._fewest_of(term, sampler) if term.role == "correction" else 0
         count = super().count_for(term, max(wanted, least), sampler)
-        return int(min(count, wanted if is_deep(term) else self._most_probed if term == PROBE else count))
+        return int(min(count, wanted if _only_checks(term) else self._most_probed if term == PROBE else count))
 
     def first_answer(self, counts: Counts) -> list[Term]:
         """The base is an answer by itself, though one of unknown bias. Corrections join it in the order of levels."""
-        ordered = sorted(counts, key=lambda term: term.level * (term.role in ("correction", "probe")))
+        ordered = sorted(counts, key=lambda term: term.level * (term.role not in ("base", "control")))
         ready = list(takewhile(lambda term: counts[term] >= 2, ordered))
         return ready if len(ready) > self.has_control else []
 
@@ -161,11 +171,11 @@ class MultilevelEstimator(Estimator):
         base = summed[0]
         priors = {term: self._prior(stats, base, terms) for term, stats in terms.items()}
         errors = {term: TermError.of(stats, priors[term], problem.confidence) for term, stats in terms.items()}
-        bias = self.bias(terms, errors)
+        bias, suspicions = self._checked_bias(terms, errors)
         # The finest level has the most steps, and so the most rounding.
         prior = priors[base.term]
         if len(terms) > 1 and self.mode != "probed":
-            roundings = (each.relative_rounding for term, each in priors.items() if not is_deep(term))
+            roundings = (each.relative_rounding for term, each in priors.items() if not _only_checks(term))
             prior = replace(prior, relative_rounding=max(roundings))
         means = summed_means(
             summed,
@@ -177,6 +187,7 @@ class MultilevelEstimator(Estimator):
             is_sequential=problem.samples is None,
         )
         diagnostics = [*self._divergence(terms, bias, means, prior), *self._resolution(terms, errors, bias, means)]
+        diagnostics += suspicions
         rounding = means.rounding - sum(stats.summary.rounding for stats in summed)
         # What corrections may hide is read from the base, so it must not excuse any term's shape.
         leaned_on = [errors[base.term].total, *(errors[stats.term].seen for stats in summed[1:])]
@@ -209,7 +220,7 @@ class MultilevelEstimator(Estimator):
                     "points": "sobol" if stats.sampler.is_sobol else "random",
                 }
                 for term, stats in assessment.terms.items()
-                if not is_deep(term)
+                if not _only_checks(term)
             ]
         return details
 
@@ -223,10 +234,28 @@ class MultilevelEstimator(Estimator):
 
     def bias(self, terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError]) -> Bias:
         """What the steps or the smoothing leave in each output. It is 0 while it has not been measured."""
+        return self._checked_bias(terms, errors)[0]
+
+    def _checked_bias(
+        self, terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError]
+    ) -> tuple[Bias, list[Diagnostic]]:
+        """The bias, and a request for more samples if the consistency check suspects a larger one."""
         if self.mode == "exact" or not (last := self._last_corrections(terms, coverage.TREND_LEVELS)):
-            return Bias.measured(*[np.zeros(self.estimand_map.outputs)] * 2)
+            return Bias.measured(*[np.zeros(self.estimand_map.outputs)] * 2), []
         bias = self._measured_bias(last, terms, errors)
-        return bias.widened(*evidence.hidden_doubt(last[-3:], _deep(terms))) if self.has_margins else bias
+        bias = bias.widened(*evidence.hidden_doubt(last[-3:], _deep(terms))) if self.has_margins else bias
+        if (check := next((stats for term, stats in terms.items() if is_check(term)), None)) is None:
+            return bias, []
+        rounding = (self.problem.device == "gpu") * 2.0**-23 + self.prior(
+            check, self.summed(terms)[0]
+        ).relative_rounding
+        floor = coverage.ROUNDING_FLOOR * (rounding * np.abs(check.summary.mean) + check.summary.rounding)
+        gap, is_suspect = evidence.inconsistency(check, self.summed(terms), bias.total + floor)
+        bias = bias.widened(np.maximum(gap - bias.total, 0) * self.is_checked, np.zeros_like(bias.noises))
+        is_suspect &= self.is_checked & (check.count < coverage.MOST_CHECK_SAMPLES)
+        message = "too few samples show whether far shorter steps give the same answer"
+        request = Diagnostic("unresolved", message, 4 * check.count, False, is_suspect, term=check.term)
+        return bias, [request] if is_suspect.any() else []
 
     def _measured_bias(
         self, last: Sequence[LevelStats], terms: Mapping[Term, LevelStats], errors: Mapping[Term, TermError]
@@ -346,6 +375,10 @@ class SingleLevel(MultilevelEstimator):
         if self.deterministic is not None:
             details["sampled_share"] = sampled_share(assessment.means, self.deterministic)
         return details
+
+
+def _only_checks(term: Term) -> bool:
+    return is_deep(term) or is_check(term)
 
 
 def _deep(terms: Mapping[Term, LevelStats]) -> LevelStats | None:

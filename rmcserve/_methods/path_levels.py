@@ -57,12 +57,12 @@ class PathEstimator(MultilevelEstimator):
         """The program at one level, less the level below or the control variate."""
         program, (role, level) = self.payoffs.program, term
         is_correction = role in ("correction", "probe")
-        design = Design("sobol") if role == "control" else self.designs[is_correction]
+        design = Design("sobol") if role == "control" else self.designs[role != "base"]
         variant = Variant(level, is_correction, role == "base" and self.has_control, role == "control")
         if is_correction and self.has_margins:
             variant = replace(variant, margins=self.payoffs.margins[: self.estimand_map.outputs])
         is_large = program.steps_at(level) * len(program.process.inputs.normals) > MOST_BUILT_NORMALS
-        layout: dict[str, Any] = {"most_lanes": 256, "block_cost": 0} if role == "probe" else {}
+        layout: dict[str, Any] = {"most_lanes": 256, "block_cost": 0} if role in ("probe", "check") else {}
         design = Design() if is_large and not variant.less_control else design
         outputs = self.payoffs.outputs
         if self.rare_sides and role == "base":

@@ -101,6 +101,7 @@ class PathSampling:
         if self.has_control and self.mode == "single":
             highest = min(highest, int(math.log2(16 * MOST_BUILT_NORMALS / base_steps)))
         order = coverage.ROUGH_ORDER if program.is_smoothed and has_steps else program.process.least_order
+        variance_orders = self._variance_orders(payoffs)
         return PathEstimator(
             problem=context.problem,
             estimand_map=self.estimand_map,
@@ -111,7 +112,8 @@ class PathSampling:
             least_level=level_of(program.largest_step(0), program.process.finest_step),
             highest_level=highest,
             weak_orders=(order, coverage.SMOOTH_ORDER),
-            variance_orders=self._variance_orders(payoffs),
+            variance_orders=variance_orders,
+            is_checked=np.isfinite(variance_orders),
             has_margins=any(each.margins for each in payoffs.margins[: self.estimand_map.outputs]),
             sampling=self,
             payoffs=payoffs,

@@ -104,7 +104,8 @@ def test_each_kernel_agrees_with_the_truth_and_the_cpu(adapter, problem, truth):
     ids=["rmc", "sis", "spheres", "gobet_menozzi"],
 )
 def test_a_kernel_does_the_work_of_the_cpu_and_has_its_variance(adapter, problem):
-    ours, theirs = (rmcserve.solve(problem, atol=None, samples=30_000, device=device) for device in ("gpu", "cpu"))
+    # With fewer samples, the 64 long walks of the consistency check would blur the count of steps.
+    ours, theirs = (rmcserve.solve(problem, atol=None, samples=200_000, device=device) for device in ("gpu", "cpu"))
     assert ours.steps == pytest.approx(theirs.steps, rel=0.03)
     assert ours.estimates[0].variance == pytest.approx(theirs.estimates[0].variance, rel=0.1)
 

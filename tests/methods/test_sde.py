@@ -159,8 +159,8 @@ def test_a_fixed_step_reports_its_bias_from_a_small_pilot():
     result = rmcserve.solve(problem, samples=100_000)
     assert_right(result, E, status="finished")
     assert result.estimates[0].bias == pytest.approx(E - (17 / 16) ** 16, rel=0.15)
-    # A twentieth is for the bias, and the rest for the deep probe, which does not shrink with so short a run.
-    assert 16 * 100_000 < result.steps <= 1.2 * 16 * 100_000
+    # A twentieth is for the bias, and the rest for the deep checks, which do not shrink with so short a run.
+    assert 16 * 100_000 < result.steps <= 1.2 * 16 * 100_000 + 64 * 4096
     assert codes(rmcserve.solve(problem, atol=1e-3)) == {"step_too_large"}
 
 

@@ -13,9 +13,9 @@ from rmcserve._estimation import coverage
 from rmcserve._estimation.bias import remaining_bias
 from rmcserve._estimation.budget import LevelStats, Term, TermError
 from rmcserve._estimation.driver import Driver
-from rmcserve._estimation.evidence import hidden_height, weigh
+from rmcserve._estimation.evidence import hidden_height, inconsistency, weigh
 from rmcserve._estimation.protocol import Sampler, Summary
-from tests.support import assert_right, codes, sde
+from tests.support import assert_right, codes, pde, sde
 
 NONE = np.zeros(0)
 
@@ -68,6 +68,37 @@ def test_a_deep_probe_can_overrule_the_corrections():
     assert not weighed(falling, deep(0.02)).is_lacking[0]
     assert weighed(falling, deep(0.5)).is_lacking[0]
     assert weighed(falling, deep(0.02, mean=0.05), bias=0.01).is_lacking[0]
+
+
+@pytest.mark.parametrize(
+    ("mean", "deviation", "bias", "verdict"),
+    [
+        (0.1, 1, 0, "agrees"),
+        (0.4, 1, 0, "suspect"),
+        (0.8, 1, 0, "differs"),
+        (0.8, 1, 0.7, "agrees"),
+        (0.1, 0, 0, "agrees"),
+    ],
+)
+def test_far_finer_values_are_held_against_the_sum_and_its_bias(mean, deviation, bias, verdict):
+    summed = [level(0, 1, mean=-0.5, role="base"), level(1, 0.1, mean=0.5)]
+    gap, is_suspect = inconsistency(level(11, deviation, mean, count=64, role="check"), summed, np.array([bias]))
+    assert (gap[0] > mean, is_suspect[0]) == (verdict == "differs", verdict == "suspect")
+
+
+def test_a_change_between_the_levels_and_the_deep_probe_is_found():
+    """Three paths in ten have next to no noise, and pass the switch within the last step of all the first levels."""
+    equations = ["dX = dt + (0.001 + b)*dW", "dY = if(X > 0.99, 100, 0)*dt"]
+    problem = sde(equations, ["X(0) = 0", "Y(0) = 0"], "P[(1 - b)*Y(1) > 0.5]", parameters={"b": "bernoulli(0.7)"})
+    assert_right(rmcserve.solve(problem, atol=0.02), 0.3)
+
+
+def test_a_given_step_within_which_all_walks_end_has_that_as_its_bias():
+    conditions = ["u = 0 at t = 0", "u = if(t > 0.9999, 1, 0) on boundary"]
+    problem = pde("x t", "u_t = u_xx", "0 < x < 1", conditions, "u(0.01, 1)", atol=0.02)
+    result = rmcserve.solve(problem, method={"name": "gobet_menozzi", "step": 0.01})
+    assert codes(result) == {"step_too_large"}
+    assert_right(result, math.erfc(0.5), status="out_of_budget")
 
 
 def test_a_correction_hides_the_base_height_until_it_has_hits():

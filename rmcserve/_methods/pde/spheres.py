@@ -74,7 +74,7 @@ class WalkOnSpheres(PdeWalk):
 
     least_order = coverage.SHELL_ORDER
     sobol_dimensions, prefers_sobol = 24, True
-    has_derivatives = True
+    has_derivatives, has_time_steps = True, False
     bias_share, cost_factor = 0.25, 0.25
 
     def __init__(self, model: PdeModel, shell: float | None, default_shell: float = _PILOT_SHELL) -> None:

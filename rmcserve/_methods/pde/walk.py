@@ -34,6 +34,8 @@ class PdeWalk(StoppedProcess):
     """These say whether the mean exit time is worth reporting, and whether all walks may score the same."""
     variance_order: float | None = None
     """The corrections' mean square falls at least with this order, if the walks of two levels are coupled."""
+    has_time_steps = True
+    """This says whether a level halves a step in time, which may pass over what the next one meets."""
     least_level = 0
     """The levels must get down to this one."""
     follows_pulses = False
