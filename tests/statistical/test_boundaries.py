@@ -226,6 +226,19 @@ def test_a_pole_that_draws_paths_in_is_refused(problem):
     assert "can reach the pole at" in refusal(problem).message
 
 
+def test_a_nonlinear_drift_does_not_run_away_beyond_a_level_that_absorbs():
+    """Kimura's chance that a favoured allele is fixed. By this time next to all paths have reached 0 or 1."""
+    problem = sde("dX = 5*X*(1 - X)*dt + sqrt(X*(1 - X))*dW", "X(0) = 0.1", "E[X(5)]", atol=0.02)
+    assert_right(rmcserve.solve(problem), math.expm1(-1) / math.expm1(-10), slack=1e-4)
+
+
+def test_a_price_in_its_logarithm_is_not_held_at_the_boundary_of_the_price():
+    equations = ["dS = -S*dt + 0.5*S*dW1", "dY = sqrt(S)*dt + 0.1*dW2"]
+    rate = 0.5 + 0.5**2 / 8
+    result = rmcserve.solve(sde(equations, ["S(0) = 1", "Y(0) = 0"], "E[Y(2)]", atol=0.01))
+    assert_right(result, -math.expm1(-2 * rate) / rate)
+
+
 def test_repelling_poles_are_found_in_any_spelling():
     """The first settles to the density 1 - x^2. The second is the latitude of a point that wanders on a sphere."""
     settled = rmcserve.solve(sde("dX = -X/(1 - X^2)*dt + dW", "X(0) = 0", "E[X(3)^2]", rtol=0.02))

@@ -110,7 +110,7 @@ def assemble(
         raise ProblemError(f"this SDE has no exact scheme: {_EXACT_SCOPE}; try mlmc", field="method")
 
     probe = CoefficientProbe(model, max(dates), at_nominal(model.initial, vocabulary))
-    stepper = ExplicitStepper(model, probe, poles, ends)
+    stepper = ExplicitStepper(model, probe, boundaries, poles, ends)
     model = stepper.model
     name = "exact" if exact or (is_brownian and may_be_exact) else _stepped_scheme(stepper, scheme, has_densities)
     has_bias = not (exact or is_brownian) or any(not item.sign or not has_exact_extremes for item in running)

@@ -89,17 +89,24 @@ def invariant_near(model: SdeModel, state: int, place: float, slack: float) -> l
     return [boundary for boundary in near if _holds(model, boundary, state_ranges(model, []))][:1]
 
 
+def clipped_states(model: SdeModel, boundaries: Sequence[StateBoundary]) -> dict[Node, Node]:
+    """Map each state that has a boundary to its nearest value within."""
+    clipped: dict[Node, Node] = {}
+    for at, level, side in boundaries:
+        x = model.state[at]
+        clipped[x] = clipped.get(x, x).apply("max" if side > 0 else "min", level)
+    return clipped
+
+
 def within_boundaries(
     roots: Sequence[Node], model: SdeModel, boundaries: Sequence[StateBoundary], everywhere: bool
 ) -> list[Node]:
     """Clip the paths that the roots read to their boundaries. Smooth terms have less bias unclipped, and stay so."""
     if not boundaries:
         return list(roots)
-    inside: dict[Node, Node] = {}
-    for atom in find(roots, "unknown"):
-        for state, level, side in boundaries:
-            if atom.label[0] == model.names[state]:
-                inside[atom] = inside.get(atom, atom).apply("max" if side > 0 else "min", level)
+    clipped, states = clipped_states(model, boundaries), dict(zip(model.names, model.state, strict=True))
+    paths = {atom: x for atom in find(roots, "unknown") if (x := states.get(atom.label[0])) in clipped}
+    inside = {atom: substitute([clipped[x]], {x: atom})[0] for atom, x in paths.items()}
     new = dict(zip(nodes := topological(roots), substitute(nodes, inside), strict=True))
     for node in () if everywhere else nodes:
         is_scaled = node.op == "div" and not find(node.args[1:], "unknown")

@@ -6,6 +6,7 @@ A step costs one evaluation of the coefficients, and for Milstein's term one dir
 import math
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from rmcserve._graph.nodes import Node, dot, substitute
 from rmcserve._graph.roots import clamped_roots, where_used
 from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._models.sde.model import SdeModel, guarded
-from rmcserve._processes.sde.boundary_classification import StateBoundary, state_ranges
+from rmcserve._processes.sde.boundary_classification import StateBoundary, clipped_states, state_ranges
 from rmcserve._processes.sde.ends import Ends
 from rmcserve._processes.sde.probe import CoefficientProbe
 
@@ -26,9 +27,17 @@ _MOST_STEPS_FOR_ROOTS = 16
 class ExplicitStepper:
     """Builds the explicit step of an SDE, tamed where a rate has no bound in the states or the random parameters."""
 
-    def __init__(self, model: SdeModel, probe: CoefficientProbe, poles: Sequence[StateBoundary], ends: Ends) -> None:
-        """Apply partial truncation: a root reads a negative argument as zero, while the drift sees it as it is."""
+    def __init__(
+        self,
+        model: SdeModel,
+        probe: CoefficientProbe,
+        boundaries: Sequence[StateBoundary],
+        poles: Sequence[StateBoundary],
+        ends: Ends,
+    ) -> None:
+        """Apply partial truncation: a root reads a negative argument as zero, and a linear drift sees it as it is."""
         self._probe, self._ends, states = probe, ends, set(model.state)
+        model = _with_truncated_drift(model, [each for each in boundaries if each not in (*poles, *ends.walls)])
         clamps = clamped_roots(model.coefficients, states)
         self.model = model = model.with_coefficients(substitute(model.coefficients, clamps))
         # A state that is reflected at a wall keeps its roots real.
@@ -135,6 +144,23 @@ class ExplicitStepper:
             )
 
         return mean_drift(drift, model.state, step, kicks)
+
+
+def _with_truncated_drift(model: SdeModel, boundaries: Sequence[StateBoundary]) -> SdeModel:
+    """Let each nonlinear drift read the states within the boundaries that a root's noise can step across.
+
+    Such a drift may run away beyond them, as logistic growth does below 0. This is known as full truncation.
+    """
+    states, rows = set(model.state), model.diffusion
+    crossed = [
+        each
+        for each in boundaries
+        if any(first_nonlinearity(b, {model.state[each.state]}) for b in rows[each.state].values())
+    ]
+    if not (clipped := clipped_states(model, crossed)):
+        return model
+    pairs = zip(model.drift, substitute(model.drift, clipped), strict=True)
+    return replace(model, drift=[truncated if first_nonlinearity(a, states) else a for a, truncated in pairs])
 
 
 def _gathered(x: Node, drift: Node, row: dict[int, Node], normals: list[Node], step: Node) -> Node:
