@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from rmcserve._graph.bounds import enclose
-from rmcserve._graph.derivatives import gradient
-from rmcserve._graph.nodes import Node, dependents, find, outermost, substitute, topological
+from rmcserve._graph.derivatives import first_nonlinearity, gradient
+from rmcserve._graph.nodes import Node, dependents, dot, find, outermost, substitute, topological
 from rmcserve._graph.operations import EXTREMA, OPERATIONS
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.sde.model import SdeModel, guarded, in_states, value_of
@@ -123,10 +123,9 @@ class Functionals:
             outer.append((value, at))
             value, sign = value.args[at], sign * int(math.copysign(1, slope))
         result = sign * self._follow(value, sign, first, last)
+        # The bridge of a sum of squares may dip below 0.
+        result = result.apply("max" if sign < 0 else "min", 0) if _is_distance(value * -sign) else result
         for wrapper, at in reversed(outer):
-            if wrapper.op == "sqrt" and enclose(wrapper.args, {}, 1)[wrapper.args[0]].low[0] >= 0:
-                # The bridge of a sum of squares may dip below 0.
-                result = result.apply("max", 0)
             result = self._graph.rebuilt(wrapper, [*wrapper.args[:at], result, *wrapper.args[at + 1 :]])
         return result
 
@@ -162,6 +161,24 @@ def volatilities(value: Node, model: SdeModel) -> dict[int, Node]:
     return coefficients
 
 
+def _is_distance(value: Node) -> bool:
+    """Tell whether the least that a value can be is 0, as for a sum of squares."""
+    return bool(enclose([value], {}, 1)[value].low[0] == 0)
+
+
+def _value_at_rise(value: Node, model: SdeModel, begin: Node, rise: Node) -> Node:
+    """Return the value where the noise must take the state, to first order, to raise it by so much.
+
+    A bridge takes the value for linear within a step. Near a peak, it would claim heights that the value never has.
+    The least of a distance is only held at 0 instead, since a straight move misses most visits to a small target.
+    """
+    noise, zero = volatilities(value, model), value.graph.zero
+    scale = rise / dot(noise.values(), list(noise.values()), zero)
+    rows = zip(model.state, model.diffusion, strict=True)
+    moved = {x: x + scale * dot(row.values(), [noise.get(k, zero) for k in row], zero) for x, row in rows}
+    return substitute(substitute([value], moved), {model.time: begin})[0]
+
+
 def advanced(
     running: Sequence[RunningFunctional],
     model: SdeModel,
@@ -182,7 +199,11 @@ def advanced(
             noise = volatilities(value, model)
             noise = dict(zip(noise, substitute(list(noise.values()), {model.time: begin}), strict=True))
             # Until its range starts, the state simply follows the value.
-            inside, outside = item.state.apply("max", step_maximum(item, before, later, noise)), later
+            highest = step_maximum(item, before, later, noise)
+            if noise and first_nonlinearity(value, set(model.state)) and not _is_distance(-value):
+                taken = _value_at_rise(value, model, begin, highest - before).apply("finite_or", highest)
+                highest = model.time.graph.fold("max", [highest.apply("min", taken), before, later])
+            inside, outside = item.state.apply("max", highest), later
         else:
             inside, outside = item.state + (before + later) * (0.5 * inputs.length), item.state
         middle = (begin + end) * 0.5
