@@ -12,6 +12,12 @@ from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem.errors import ProblemError
 
 _INSTANTS = 2**16
+_LEAST_EXCURSION = 1e-3
+"""A wall that strays by this share of the noise's whole spread changes about that share of the walks."""
+_SMOOTH_FALL = 1.5
+"""Half the time has a quarter of the excursion where a wall turns smoothly, and half of it at a corner."""
+_SEEN_BY_LEVELS = 2
+"""If a step is so many times as long as a wave or a pulse, level 3 takes four steps within that."""
 
 
 def moving_walls(model: PdeModel) -> list[Node]:
@@ -30,7 +36,8 @@ def _sizes(part: Box | Ball) -> list[Node]:
 def step_for_walls(model: PdeModel, step: float, spread: float) -> float:
     """Shorten the step until no wall goes out and back within it by more than the noise, of variance rate `spread`.
 
-    Nor may a wall travel so far that an obstacle passes through a walk between two of its steps.
+    A smaller wave or pulse must still show on the first levels. Nor may a wall travel so far that an obstacle
+    passes through a walk between two of its steps.
     """
     domain, walls = model.domain, moving_walls(model)
     if not walls or domain.times[0] == domain.times[1]:
@@ -39,15 +46,20 @@ def step_for_walls(model: PdeModel, step: float, spread: float) -> float:
         raise _flicker("at a single time")
     times, instant = np.linspace(*domain.times, _INSTANTS + 1, retstep=True)
     bounds = enclose(walls, {domain.t: Bounds(times[:-1], times[1:])}, _INSTANTS)
-    cells = 2 ** round(math.log2(np.clip(step / instant, 2, _INSTANTS)))
+    spans = 2 ** np.arange(round(math.log2(np.clip(step / instant, 2, _INSTANTS))), 0, -1)
+    least = _LEAST_EXCURSION * math.sqrt(spread * (times[-1] - times[0]))
     for wall, values in zip(walls, evaluate(walls, {domain.t: times}, len(times)), strict=True):
         # Bounds are too wide by about what the wall moves in an instant.
         slack = 4 * np.median(np.nan_to_num(bounds[wall].width, posinf=0))
-        while _excursion(values, bounds[wall], cells) > slack + math.sqrt(spread * cells * instant) / 2:
-            if cells == 2:
-                raise _flicker(f"within {2 * instant:.2g}")
-            cells //= 2
-            step = min(step, float(cells * instant))
+        excursions = np.array([_excursion(values, bounds[wall], span) for span in spans.tolist()]) - slack
+        is_large = excursions > np.sqrt(spread * spans * instant) / 2
+        if is_large.all():
+            raise _flicker(f"within {2 * instant:.2g}")
+        if is_large[0]:
+            step = min(step, float(spans[is_large.argmin()] * instant))
+        # An excursion that stays as the span is halved is one of a whole wave or pulse.
+        is_whole = (excursions[1:] > least) & (_SMOOTH_FALL * excursions[1:] > excursions[:-1])
+        step = min(step, float((_SEEN_BY_LEVELS * instant * spans[1:][is_whole]).min(initial=math.inf)))
     return min(step, *(_passing_time(part, domain.t, times) for part in _parts(model)))
 
 
