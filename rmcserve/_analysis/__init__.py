@@ -19,6 +19,7 @@ rates        how fast it changes and turns there
 circulation  how fast it turns where no slope shows that
 crossings    whether its paths all cross a switch or a wall alike
 stiff_spots  fast rates that its paths meet seldom or briefly
+sliding      narrow bands in which its drift holds them
 layers       thin layers and pulses in its coefficients, in any number of quantities
 roughness    whether one step resolves a coefficient
 zoom         the search for the places where none does

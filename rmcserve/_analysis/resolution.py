@@ -9,6 +9,7 @@ from rmcserve._analysis.crossings import finest_step
 from rmcserve._analysis.diffusion import Diffusion, Survey
 from rmcserve._analysis.layers import Layers, find_layers
 from rmcserve._analysis.rates import Rates, rates_of, worst_spiral
+from rmcserve._analysis.sliding import sliding_step
 from rmcserve._graph.nodes import Node
 from rmcserve._problem import limits
 
@@ -75,26 +76,31 @@ class Resolution:
     """A long path takes about this time."""
     finest: float = math.inf
     """With this step, the noise spreads the crossings of each switch and wall over several steps."""
+    sliding: float = math.inf
+    """This step resolves the narrow bands in which the drift holds paths."""
 
     @classmethod
     def of(cls, diffusion: Diffusion, survey: Survey, step: float, fixed: Container[Node] = ()) -> "Resolution":
         """Shorten a `step` that suits all else. The `fixed` parts of the coefficients are resolved in another way."""
         rates = rates_of(diffusion, survey)
         step = min(step, 1 / rates.stable) if rates.stable else step
-        layers, worst = find_layers(diffusion, survey, step, fixed), worst_spiral(diffusion, survey)
+        sliding = sliding_step(diffusion, survey)
+        layers, worst = find_layers(diffusion, survey, min(step, sliding), fixed), worst_spiral(diffusion, survey)
         # Quantiles of the paths' time pass over a stiff spot, however much it turns them.
         spiral = max(rates.spiral, worst) if layers and layers.spots else rates.spiral
         # A rotation that spirals outwards on all of the first levels takes Runge-Kutta steps, however rare it is.
         rates = Rates(rates.stable, spiral, rates.rotates or worst * step > _LEVEL_THREE)
         layered = layers.coefficients if layers else ()
         plain = [a for a in (*diffusion.coefficients, diffusion.potential, *diffusion.source) if a not in layered]
-        return cls(step, rates, layers, survey.duration, finest_step(diffusion, survey, plain))
+        return cls(step, rates, layers, survey.duration, finest_step(diffusion, survey, plain), sliding)
 
     def stepping(self, may_rotate: bool = False, may_adapt: bool = False) -> Stepping:
         """Choose the cheapest steps for a method that may or may not take Runge-Kutta steps, and steps that adapt."""
         rotates, step, cause = may_rotate and self.rates.rotates, self.step, ""
         if not rotates and self.rates.spiral * step > 1:
             step, cause = 1 / self.rates.spiral, "the rotation is too fast for Euler's steps"
+        if self.sliding < step:
+            step, cause = self.sliding, "the drift holds paths in too narrow a band"
         if not self.layers or self.layers.uniform_step >= step:
             return Stepping(step, rotates, None, cause, self.finest)
         cause = "a coefficient has too thin a layer or too short a pulse"
@@ -107,6 +113,7 @@ class Resolution:
         """Say why a fixed Euler step is too long for a finer one to show its bias, if it is."""
         needed = self.stepping().step
         is_layer = self.layers and needed == self.layers.uniform_step
+        is_layer = is_layer or needed == self.sliding
         if needed >= self.step or step <= (_PROBED if is_layer else 1) * needed:
             return ""
         fault = "passes over a thin layer, a short pulse or a stiff spot"

@@ -218,6 +218,75 @@ def test_a_lattice_opens_with_cells_that_fit_between_its_start_and_the_wall(vari
     assert_right(rmcserve.solve(problem), truth)
 
 
+SATURATED = "max(-1, min(1, 200*x))"
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        sde(f"dx = -{SATURATED}*dt + 0.001*dW", "x(0) = 1", "E[integral(min(1, (200*x(t))^2), t, 0, 10)]"),
+        sde("dx = -tanh(200*x)*dt + 0.001*dW", "x(0) = 1", "E[integral(tanh(200*x(t))^2, t, 0, 10)]"),
+        pde("x t", f"u_t = -{SATURATED}*u_x + 5e-7*u_xx + {SATURATED}^2", None, "u = 0 at t = 0", "u(1, 10)"),
+    ],
+    ids=["clamp", "tanh", "pde"],
+)
+def test_a_saturated_controller_comes_to_rest_within_its_band(problem):
+    """Full effort takes the state to the band in a unit of time. Steps that chatter across it would keep that up."""
+    assert_right(rmcserve.solve(problem, atol=0.05), 1, slack=0.01)
+
+
+def test_a_plain_jump_that_holds_the_paths_needs_no_band_resolved():
+    problem = sde("dX = -tanh(1e7*X)*dt + 1e-5*dW", "X(0) = 1", "E[integral(X(t)^2, t, 0, 3)]", atol=0.01)
+    assert_right(result := rmcserve.solve(problem), 1 / 3, slack=1e-6)
+    assert result.details["step"] > 1e-4
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        sde(["dS = -B*S/(1e-6 + S)*dt", "dB = 0.1*B*dW"], ["S(0) = 1", "B(0) = 1"], "E[S(3)]"),
+        sde("dS = -S^2/(1e-6 + S^2)*dt + 0.01*S*dW", "S(0) = 1", "E[S(3)]"),
+        ode("S' = -V*S/(1e-3 + S)", "S(0) = 0.3", "E[S(1) + V - 1]", parameters={"V": "uniform(0.8, 1.2)"}),
+        pde("x t", "u_t + x/(1e-4 + x)*u_x = 1e-4*x^2*u_xx", None, "u = x at t = 0", "u(0.3, 1)"),
+    ],
+    ids=["sde", "hill", "ode", "pde"],
+)
+def test_steps_do_not_pass_the_zero_at_which_a_substrate_is_used_up(problem):
+    assert_right(rmcserve.solve(problem, atol=0.01), 0, slack=1e-5)
+
+
+def test_monod_growth_turns_all_of_its_substrate_into_biomass():
+    equations = ["dS = -2*B*S/(1e-5 + S)*dt", "dB = B*S/(1e-5 + S)*dt + 0.01*B*dW"]
+    assert_right(rmcserve.solve(sde(equations, ["S(0) = 1", "B(0) = 0.1"], "E[B(3)]", atol=0.01)), 0.1 + 1 / 2)
+
+
+def test_a_wall_that_steps_in_briefly_and_by_little_is_met():
+    """The truth is by quadrature of the image kernels of the three stretches of time."""
+    domain, conditions = "box(if(0.7 < t < 0.703, -0.5, -1), inf)", ["u = 1 at t = 0", "u = 0 on boundary"]
+    assert_right(rmcserve.solve(pde("x t", "u_t = 0.5*u_xx", domain, conditions, "u(0, 1)", atol=0.005)), 0.63744)
+
+
+def test_a_wall_that_vibrates_is_met_as_in_its_own_frame():
+    wall, conditions = "0.2*sin(60*pi*t)", ["u = 1 at t = 0", "u = 0 on boundary"]
+    moving = rmcserve.solve(pde("x t", "u_t = 0.5*u_xx", f"box({wall} - 1, inf)", conditions, "u(0, 1)", atol=0.005))
+    paths = rmcserve.solve(sde("dX = dW", "X(0) = 0", f"P[minimum(X(t) + {wall}, t, 0, 1) > -1]", atol=0.005))
+    assert_right(moving, paths.estimates[0].mean, slack=2 * paths.estimates[0].half_width)
+
+
+@pytest.mark.parametrize(
+    ("text", "peak"),
+    [
+        ("1/(61 + 60*X(t)^2 - 120*X(t))", lambda x: 1 / (1 + 60 * (x - 1) ** 2)),
+        ("exp(-100*(X(t) - 1)^2)", lambda x: np.exp(-100 * (x - 1) ** 2)),
+    ],
+)
+def test_the_maximum_of_a_peak_stays_below_its_top(text, peak):
+    """The running maximum of Brownian motion has the law of its absolute value."""
+    edges = np.linspace(0, 8, 80_001)
+    truth = np.maximum.accumulate(peak((edges[1:] + edges[:-1]) / 2)) @ np.diff(erf(edges / math.sqrt(2)))
+    assert_right(rmcserve.solve(sde("dX = dW", "X(0) = 0", f"E[maximum({text}, t, 0, 1)]", atol=0.03)), truth)
+
+
 def test_a_pole_in_the_plane_is_no_layer():
     """An orbit that starts at its furthest point never gets further."""
     equations = [f"{x}'' = -{x}/(x^2 + y^2)^1.5" for x in "xy"]

@@ -82,8 +82,8 @@ def _density_for_layers(meshed: MeshedSystem, interval: IntegrationInterval) -> 
     sources = dict(zip(system.sources, _parameter_values(len(system.sources)), strict=True))
     initial = dict(zip(system.states, evaluate(system.initial, sources, _LANES), strict=True))
     survey = Survey.of(flow, Points({time: np.full(_LANES, interval.edges[0]), **initial, **sources}), interval.edges)
-    layers = Resolution.of(flow, survey, interval.length / 4, timed).layers
-    density = _STEPS_IN_LAYER / layers.uniform_step if layers else 0.0
+    resolution = Resolution.of(flow, survey, interval.length / 4, timed)
+    density = max(_STEPS_IN_LAYER / resolution.layers.uniform_step if resolution.layers else 0, 1 / resolution.sliding)
     if density * interval.length > _MOST_STEPS:
         raise SolveError(
             f"the right-hand side has a layer so thin that it needs {density * interval.length:.2g} steps, which passes"

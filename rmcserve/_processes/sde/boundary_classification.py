@@ -36,11 +36,13 @@ class StateBoundary(NamedTuple):
 def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary) -> list[StateBoundary]:
     """Find the levels at which a state's noise vanishes and its drift does not point across.
 
-    Only states under a root are searched, and those without noise, which may sum them up.
+    Only states under a root are searched, those whose drift has a pole that a step might pass, and those without noise,
+    which may sum them up.
     """
     model = _at_nominal(model, vocabulary)
     roots = [node for node in find(model.coefficients, "sqrt", "pow") if not _is_polynomial(node)]
-    parts = topological([root.args[0] for root in roots])
+    divisors = [divisor for at in range(len(model.state)) for divisor in _own_divisors(model, at)]
+    parts = topological([*(root.args[0] for root in roots), *divisors])
     if (rooted := set(parts)).isdisjoint(model.state):
         return []
     boundaries: list[StateBoundary] = []
@@ -53,6 +55,18 @@ def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary) -> list[StateB
         if (holding := [boundary for boundary in boundaries if _holds(model, boundary, ranges)]) == boundaries:
             return boundaries
         boundaries = holding
+
+
+def _own_divisors(model: SdeModel, state: int) -> list[Node]:
+    """List the divisors of a state's drift that are affine in that state."""
+    x, divisors = model.state[state], map(divisor_of, find([model.drift[state]], *QUOTIENTS))
+    return [node for node in divisors if node and x in topological([node]) and not first_nonlinearity(node, {x})]
+
+
+def may_overshoot(model: SdeModel, state: int) -> bool:
+    """Tell whether steps pass a state's boundaries however short they are, or could meet a pole beyond them."""
+    is_rooted = any(first_nonlinearity(b, {model.state[state]}) for b in model.diffusion[state].values())
+    return is_rooted or bool(_own_divisors(model, state))
 
 
 def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBoundary]:

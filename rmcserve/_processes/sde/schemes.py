@@ -17,7 +17,7 @@ from rmcserve._graph.nodes import Node, dot, substitute
 from rmcserve._graph.roots import clamped_roots, where_used
 from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._models.sde.model import SdeModel, guarded
-from rmcserve._processes.sde.boundary_classification import StateBoundary, clipped_states, state_ranges
+from rmcserve._processes.sde.boundary_classification import StateBoundary, clipped_states, may_overshoot, state_ranges
 from rmcserve._processes.sde.ends import Ends
 from rmcserve._processes.sde.probe import CoefficientProbe
 
@@ -147,18 +147,13 @@ class ExplicitStepper:
 
 
 def _with_truncated_drift(model: SdeModel, boundaries: Sequence[StateBoundary]) -> SdeModel:
-    """Let each nonlinear drift read the states within the boundaries that a root's noise can step across.
+    """Let each nonlinear drift read the states within the boundaries that steps may pass.
 
     Such a drift may run away beyond them, as logistic growth does below 0. This is known as full truncation.
     """
-    states, rows = set(model.state), model.diffusion
-    crossed = [
-        each
-        for each in boundaries
-        if any(first_nonlinearity(b, {model.state[each.state]}) for b in rows[each.state].values())
-    ]
-    if not (clipped := clipped_states(model, crossed)):
+    if not (clipped := clipped_states(model, [each for each in boundaries if may_overshoot(model, each.state)])):
         return model
+    states = set(model.state)
     pairs = zip(model.drift, substitute(model.drift, clipped), strict=True)
     return replace(model, drift=[truncated if first_nonlinearity(a, states) else a for a, truncated in pairs])
 
