@@ -213,7 +213,7 @@ def test_devices_are_listed(adapter):
 @pytest.mark.skipif(os.uname().sysname != "Linux", reason="only Vulkan's drivers can be hidden")
 def test_without_a_driver_the_cpu_works_and_a_gpu_is_refused(tmp_path):
     def run(*words, **problem):
-        hidden = os.environ | {"VK_ICD_FILENAMES": str(tmp_path / "none.json")}
+        hidden = os.environ | dict.fromkeys(["VK_DRIVER_FILES", "VK_ICD_FILENAMES"], str(tmp_path / "none.json"))
         return subprocess.run([COMMAND, *words], input=json.dumps(problem), env=hidden, capture_output=True, text=True)
 
     assert "none" in run("devices").stdout
