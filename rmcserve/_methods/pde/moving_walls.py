@@ -12,10 +12,10 @@ from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem.errors import ProblemError
 
 _INSTANTS = 2**16
-_LEAST_EXCURSION = 1e-3
-"""A wall that strays by this share of the noise's whole spread changes about that share of the walks."""
-_SMOOTH_FALL = 1.5
-"""Half the time has a quarter of the excursion where a wall turns smoothly, and half of it at a corner."""
+_LEAST_EFFECT = 1e-3
+"""A wave or a pulse of a wall is followed if it may change this share of the walks."""
+_SMOOTH_FALL = 1.3
+"""Half the time has a quarter of the excursion where a wall turns smoothly, half at a corner, and 0.71 at a cusp."""
 _SEEN_BY_LEVELS = 2
 """If a step is so many times as long as a wave or a pulse, level 3 takes four steps within that."""
 
@@ -47,18 +47,21 @@ def step_for_walls(model: PdeModel, step: float, spread: float) -> float:
     times, instant = np.linspace(*domain.times, _INSTANTS + 1, retstep=True)
     bounds = enclose(walls, {domain.t: Bounds(times[:-1], times[1:])}, _INSTANTS)
     spans = 2 ** np.arange(round(math.log2(np.clip(step / instant, 2, _INSTANTS))), 0, -1)
-    least = _LEAST_EXCURSION * math.sqrt(spread * (times[-1] - times[0]))
+    reach = math.sqrt(spread * (times[-1] - times[0]))
     for wall, values in zip(walls, evaluate(walls, {domain.t: times}, len(times)), strict=True):
         # Bounds are too wide by about what the wall moves in an instant.
         slack = 4 * np.median(np.nan_to_num(bounds[wall].width, posinf=0))
-        excursions = np.array([_excursion(values, bounds[wall], span) for span in spans.tolist()]) - slack
+        windows = [np.maximum(_excursions(values, bounds[wall], span) - slack, 0) for span in spans.tolist()]
+        excursions, norms = np.array([[each.max(), np.linalg.norm(each)] for each in windows]).T
         is_large = excursions > np.sqrt(spread * spans * instant) / 2
-        if is_large.all():
+        # Walks are scarce beside a wall, so one pulse acts by the square of its height, and many by the height itself.
+        matters = excursions * np.minimum(norms, reach) > _LEAST_EFFECT * reach**2
+        # An excursion that stays as the span is halved is one of a whole wave or pulse.
+        is_whole = matters[1:] & (_SMOOTH_FALL * excursions[1:] > excursions[:-1])
+        if is_large.all() or is_whole[-1:].any():
             raise _flicker(f"within {2 * instant:.2g}")
         if is_large[0]:
             step = min(step, float(spans[is_large.argmin()] * instant))
-        # An excursion that stays as the span is halved is one of a whole wave or pulse.
-        is_whole = (excursions[1:] > least) & (_SMOOTH_FALL * excursions[1:] > excursions[:-1])
         step = min(step, float((_SEEN_BY_LEVELS * instant * spans[1:][is_whole]).min(initial=math.inf)))
     return min(step, *(_passing_time(part, domain.t, times) for part in _parts(model)))
 
@@ -81,12 +84,12 @@ def _flicker(when: str) -> ProblemError:
     return ProblemError(message, field="domain")
 
 
-def _excursion(values: Array, bounds: Bounds, cells: int) -> float:
-    """Return the most by which a wall leaves the range of its values at both ends of so many cells."""
+def _excursions(values: Array, bounds: Bounds, cells: int) -> Array:
+    """For each window of so many cells, return how far a wall leaves the range of its values at both ends."""
     first = np.arange(0, _INSTANTS - cells + 1, cells // 2)
     windows = first[:, None] + np.arange(cells)
     # A jump on an edge is in the bounds of both its cells.
     ends = values[np.clip(first + np.array([[-1], [cells + 1]]), 0, _INSTANTS)]
     above = bounds.high[windows].max(axis=1) - ends.max(axis=0)
     below = ends.min(axis=0) - bounds.low[windows].min(axis=1)
-    return float(np.nan_to_num(np.fmax(above, below)).max())
+    return np.asarray(np.nan_to_num(np.fmax(above, below)))
