@@ -1,7 +1,7 @@
 """What a diffusion's rates and layers ask of the first level's steps, for each way in which a method can take them."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -80,11 +80,21 @@ class Resolution:
     """This step resolves the narrow bands in which the drift holds paths."""
 
     @classmethod
-    def of(cls, diffusion: Diffusion, survey: Survey, step: float, fixed: Container[Node] = ()) -> "Resolution":
-        """Shorten a `step` that suits all else. The `fixed` parts of the coefficients are resolved in another way."""
+    def of(
+        cls,
+        diffusion: Diffusion,
+        survey: Survey,
+        step: float,
+        fixed: Container[Node] = (),
+        payoffs: Sequence[Node] = (),
+    ) -> "Resolution":
+        """Shorten a `step` that suits all else. The `fixed` parts of the coefficients are resolved in another way.
+
+        The `payoffs` are what is read off the states in the end.
+        """
         rates = rates_of(diffusion, survey)
         step = min(step, 1 / rates.stable) if rates.stable else step
-        sliding = sliding_step(diffusion, survey)
+        sliding = sliding_step(diffusion, survey, payoffs)
         layers, worst = find_layers(diffusion, survey, min(step, sliding), fixed), worst_spiral(diffusion, survey)
         # Quantiles of the paths' time pass over a stiff spot, however much it turns them.
         spiral = max(rates.spiral, worst) if layers and layers.spots else rates.spiral

@@ -2,12 +2,13 @@
 
 Steps chatter across such a place, and spend the share of time on each side at which the drift cancels. So they take
 each coefficient for its mean over the two sides with those weights (Filippov's rule), whatever their length. That is
-right at a plain jump. It is wrong on all levels alike if a coefficient differs within the band, as the square of the
-control does. Nor are steps held at all if the drift points onward again just beyond, as it does behind the zero of
-Michaelis-Menten or Hill kinetics.
+right at a plain jump. It is wrong on all levels alike if a coefficient or a payoff differs within the band, as the
+square of the control does. Nor are steps held at all if the drift points onward again just beyond, as it does behind
+the zero of Michaelis-Menten or Hill kinetics.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,12 +17,12 @@ from rmcserve._analysis.roughness import candidates
 from rmcserve._analysis.switches import divisor_of
 from rmcserve._analysis.zoom import FAINT
 from rmcserve._graph.evaluation import Array, Flags
-from rmcserve._graph.nodes import Node, dependents, find, topological
+from rmcserve._graph.nodes import Node, dependents, find, parts_of, topological
 from rmcserve._graph.operations import QUOTIENTS
 
 _LEAD = 1.5
 """Within so many of the survey's steps, no drift whose slope they resolve has turned back."""
-_PLACES = 16
+_PLACES = 128
 _CUTS, _ROUNDS = 64, 8
 """These narrow a step down to 4e-15 of its length."""
 _HALVINGS = 40
@@ -33,13 +34,13 @@ _LEAST_HOLD = 0.01
 """Against the speed v, a noise s spreads paths over s^2 / v. They spend no time to speak of in this share of that."""
 
 
-def sliding_step(diffusion: Diffusion, survey: Survey) -> float:
+def sliding_step(diffusion: Diffusion, survey: Survey, payoffs: Sequence[Node]) -> float:
     """Return the longest step that resolves each band in which the paths come to rest, if they need one resolved."""
     states = [check.state for check in candidates(diffusion) if check.role == "drift"]
     held = [at for at in states if diffusion.state[at] in topological([diffusion.drift[at]])]
     begins, ends = (points.values[diffusion.time] for points in (survey.points, survey.ends[0]))
     lapses = np.minimum(_LEAD * (ends - begins), survey.span[1] - begins)
-    return min((_step_along(diffusion, at, survey.points, lapses) for at in held), default=math.inf)
+    return min((_step_along(diffusion, at, survey.points, lapses, payoffs) for at in held), default=math.inf)
 
 
 def _along(points: Points, x: Node, offsets: Array, nodes: list[Node]) -> Array:
@@ -48,7 +49,7 @@ def _along(points: Points, x: Node, offsets: Array, nodes: list[Node]) -> Array:
     return moved.where({x: moved.values[x] + offsets.ravel()}).evaluate(nodes).reshape(-1, *offsets.shape)
 
 
-def _step_along(diffusion: Diffusion, at: int, points: Points, lapses: Array) -> float:
+def _step_along(diffusion: Diffusion, at: int, points: Points, lapses: Array, payoffs: Sequence[Node]) -> float:
     """Follow the drift of one state for these lapses of time, with all else held, to where it first turns back."""
     x, drift = diffusion.state[at], diffusion.drift[at]
     # Past two zeros, or a zero and a pole, the drift has its old sign again. A divisor or the base of a power has not.
@@ -69,15 +70,16 @@ def _step_along(diffusion: Diffusion, at: int, points: Points, lapses: Array) ->
         reached = reached + width * (np.sign(_along(points, x, offsets, watched)) != signs).any(axis=0).argmax(axis=0)
     rests = points.where({x: points.values[x] + reached})
     is_inside = rests.evaluate([diffusion.inside])[0] > 0
-    return float(_steps_at(diffusion, at, rests, travel)[is_inside].min(initial=math.inf))
+    return float(_steps_at(diffusion, at, rests, travel, payoffs)[is_inside].min(initial=math.inf))
 
 
-def _steps_at(diffusion: Diffusion, at: int, rests: Points, travel: Array) -> Array:
+def _steps_at(diffusion: Diffusion, at: int, rests: Points, travel: Array, payoffs: Sequence[Node]) -> Array:
     """Halve the distance to both sides of each place of rest, and return the step for the last that shows news."""
     x = diffusion.state[at]
     squares = [b * b for row in diffusion.noise for b in row.values()]
     others = [*diffusion.drift[:at], *diffusion.drift[at + 1 :], *squares, diffusion.potential, *diffusion.source]
     others = list(filter(dependents(others, lambda node: node is x).__contains__, others))
+    others += parts_of(payoffs, {x})
     distances = travel * 0.5 ** np.arange(_HALVINGS)[:, None]
     nodes = [diffusion.drift[at], diffusion.noise_sizes[at], *others]
     values = _along(rests, x, np.array([-distances, distances]), nodes)

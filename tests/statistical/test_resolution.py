@@ -246,13 +246,38 @@ def test_a_plain_jump_that_holds_the_paths_needs_no_band_resolved():
     [
         sde(["dS = -B*S/(1e-6 + S)*dt", "dB = 0.1*B*dW"], ["S(0) = 1", "B(0) = 1"], "E[S(3)]"),
         sde("dS = -S^2/(1e-6 + S^2)*dt + 0.01*S*dW", "S(0) = 1", "E[S(3)]"),
-        ode("S' = -V*S/(1e-3 + S)", "S(0) = 0.3", "E[S(1) + V - 1]", parameters={"V": "uniform(0.8, 1.2)"}),
         pde("x t", "u_t + x/(1e-4 + x)*u_x = 1e-4*x^2*u_xx", None, "u = x at t = 0", "u(0.3, 1)"),
     ],
-    ids=["sde", "hill", "ode", "pde"],
+    ids=["sde", "hill", "pde"],
 )
 def test_steps_do_not_pass_the_zero_at_which_a_substrate_is_used_up(problem):
     assert_right(rmcserve.solve(problem, atol=0.01), 0, slack=1e-5)
+
+
+def test_a_random_ode_whose_steps_would_pass_that_zero_is_sent_to_the_kind_sde():
+    parameters = {"V": "uniform(0.8, 1.2)"}
+    assert "use the kind sde" in failure(ode("S' = -V*S/(1e-7 + S)", "S(0) = 0.3", "E[S(1)]", parameters=parameters))
+    problem = sde("dS = -V*S/(1e-7 + S)*dt", "S(0) = 0.3", "E[S(1)]", parameters=parameters, atol=0.01)
+    assert_right(rmcserve.solve(problem), 0)
+
+
+def test_a_payoff_that_differs_within_the_band_has_it_resolved():
+    problem = sde("dX = (0.3 - tanh(2000*X))*dt + 1e-5*dW", "X(0) = 0.3", "E[abs(tanh(2000*X(2)))]", atol=0.02)
+    assert_right(rmcserve.solve(problem), 0.3, slack=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("equation", "start"),
+    [("dX = -a*X/(2 + X)*dt + 0.2*X*dW", 3), ("dX = (a*X*(1 - X/100) - 0.2*X)*dt + sqrt(0.1*X)*dW", 20)],
+    ids=["uptake", "epidemic"],
+)
+def test_a_truncated_drift_keeps_its_sensitivities(equation, start):
+    def solved(estimate, a, rtol):
+        return rmcserve.solve(sde(equation, f"X(0) = {start}", estimate, parameters={"a": a}, rtol=rtol))
+
+    below, above = (solved("E[X(1)]", a, 5e-4).estimates[0] for a in (0.9, 1.1))
+    slope, slack = (above.mean - below.mean) / 0.2, 2 * (above.half_width + below.half_width) / 0.2
+    assert_right(solved("diff(E[X(1)], a)", 1, 0.01), slope, slack=slack)
 
 
 def test_monod_growth_turns_all_of_its_substrate_into_biomass():
@@ -264,6 +289,15 @@ def test_a_wall_that_steps_in_briefly_and_by_little_is_met():
     """The truth is by quadrature of the image kernels of the three stretches of time."""
     domain, conditions = "box(if(0.7 < t < 0.703, -0.5, -1), inf)", ["u = 1 at t = 0", "u = 0 on boundary"]
     assert_right(rmcserve.solve(pde("x t", "u_t = 0.5*u_xx", domain, conditions, "u(0, 1)", atol=0.005)), 0.63744)
+
+
+def test_a_walls_pulse_that_no_step_can_follow_is_refused_only_if_it_matters():
+    def problem(height):
+        domain, conditions = f"x > if(0.3 < t < 0.300001, {height}, 0)", ["u = 1 at t = 0", "u = 0 on boundary"]
+        return pde("x t", "u_t = 0.5*u_xx", domain, conditions, "u(0.5, 1)", atol=0.01)
+
+    assert "comes and goes" in str(refusal(problem(0.4)))
+    assert_right(rmcserve.solve(problem(0.002)), erf(0.5 / math.sqrt(2)), slack=1e-5)
 
 
 def test_a_wall_that_vibrates_is_met_as_in_its_own_frame():
@@ -285,6 +319,11 @@ def test_the_maximum_of_a_peak_stays_below_its_top(text, peak):
     edges = np.linspace(0, 8, 80_001)
     truth = np.maximum.accumulate(peak((edges[1:] + edges[:-1]) / 2)) @ np.diff(erf(edges / math.sqrt(2)))
     assert_right(rmcserve.solve(sde("dX = dW", "X(0) = 0", f"E[maximum({text}, t, 0, 1)]", atol=0.03)), truth)
+
+
+def test_the_very_top_of_a_peak_is_reached():
+    problem = sde("dX = dW", "X(0) = 0", "P[maximum(min(X(t), 1 - X(t)), t, 0, 1) >= 0.5]", atol=0.01)
+    assert_right(rmcserve.solve(problem), erfc(0.5 / math.sqrt(2)))
 
 
 def test_a_pole_in_the_plane_is_no_layer():

@@ -50,6 +50,9 @@ _CHUNK = 256
 _MOST_STEPS = 200_000
 _STEPS_IN_LAYER = 4
 """At the step that the search gives, a layer fills at least a sixth of one."""
+_FELT_BAND = 5e-4
+"""The pair's error control closes in on a band that holds the paths, if crossing it takes this share of the range. It
+passed over one of 2e-5, and still found one of 2e-4."""
 _STIFF_STEP = 2.5
 """The pair is stable up to a step times rate of 3.3, and accurate only far below that."""
 _STIFF_ADVICE = "an implicit classical solver, such as Radau or BDF, is the better tool"
@@ -83,7 +86,9 @@ def _density_for_layers(meshed: MeshedSystem, interval: IntegrationInterval) -> 
     initial = dict(zip(system.states, evaluate(system.initial, sources, _LANES), strict=True))
     survey = Survey.of(flow, Points({time: np.full(_LANES, interval.edges[0]), **initial, **sources}), interval.edges)
     resolution = Resolution.of(flow, survey, interval.length / 4, timed)
-    density = max(_STEPS_IN_LAYER / resolution.layers.uniform_step if resolution.layers else 0, 1 / resolution.sliding)
+    density = _STEPS_IN_LAYER / resolution.layers.uniform_step if resolution.layers else 0.0
+    if resolution.sliding < _FELT_BAND * interval.length:
+        density = max(density, 1 / resolution.sliding)
     if density * interval.length > _MOST_STEPS:
         raise SolveError(
             f"the right-hand side has a layer so thin that it needs {density * interval.length:.2g} steps, which passes"

@@ -46,7 +46,8 @@ def surveyed(model: PdeModel, starts: PointSet, step: float) -> Resolution:
         }
     )
     edges = edges_in_time(diffusion.coefficients, diffusion.time, -float(clocks.max()), 0.0, model.equation.span)
-    return Resolution.of(diffusion, resolved_survey(diffusion, points, edges, step), step)
+    initial = [model.conditions.initial.value] if model.conditions.initial else []
+    return Resolution.of(diffusion, resolved_survey(diffusion, points, edges, step), step, payoffs=initial)
 
 
 def _diffusion(model: PdeModel, pulses: Sequence[Node], most_noise_rate: float) -> Diffusion:

@@ -12,7 +12,8 @@ from rmcserve._analysis.partition import partition
 from rmcserve._analysis.peaks import Peak
 from rmcserve._graph.derivatives import first_nonlinearity, gradient
 from rmcserve._graph.evaluation import Array, Flags
-from rmcserve._graph.nodes import Node, dependents, substitute, topological
+from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
+from rmcserve._graph.operations import JUMPS
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import Payoff, at_nominal
 from rmcserve._models.sde.model import SdeModel, in_logarithms
@@ -75,7 +76,10 @@ def assemble(
     graph = vocabulary.graph
     roots = [node for payoff in payoffs for node in payoff.values()]
     poles = graph.decided(partial(repelling_poles, model, vocabulary))
-    boundaries = [*graph.decided(partial(invariant_boundaries, model, vocabulary)), *poles]
+    order = max((len(bumps) for payoff in payoffs for bumps in payoff), default=0)
+    # A boundary puts a kink into the steps, which second derivatives and densities cannot pass.
+    may_kink = order < 2 and not has_densities
+    boundaries = [*graph.decided(partial(invariant_boundaries, model, vocabulary, may_kink)), *poles]
     if boundaries and not is_drawn:
         graph.decided(partial(refuse_touching, at_nominal(roots, vocabulary), model, boundaries, vocabulary))
     roots = within_boundaries(roots, model, boundaries, everywhere=is_drawn)
@@ -91,7 +95,6 @@ def assemble(
     dates = {model.start, *(condition.time for condition in model.bridge_conditions)}
     dates |= {time for _, time in functionals.records}
     dates |= {time for item in running for time in (item.first, item.last)}
-    order = max((len(bumps) for payoff in payoffs for bumps in payoff), default=0)
     model, running = with_time_change(model, running, dates, order, vocabulary)
 
     states_of = {record: state for (state, _), record in functionals.records.items()}
@@ -133,7 +136,8 @@ def assemble(
     watched += [model.state[at] for at in sorted(ends.exits)]
     # A copy must derive its Jacobian anew.
     diffusion = replace(stepper.diffusion, watched=watched) if watched else stepper.diffusion
-    survey = partial(resolution_of, diffusion, running, probe, vocabulary, edges, is_gap) if has_bias else None
+    read = substitute(roots, states_of)
+    survey = partial(resolution_of, diffusion, running, read, probe, vocabulary, edges, is_gap) if has_bias else None
     # Each level also narrows the kernel of a density.
     plan = StepPlan.of(graph, survey, edges, is_gap, step, scheme, bool(exact), may_adapt, is_flat=has_densities)
 
@@ -149,6 +153,9 @@ def assemble(
     if plan.rarest:
         chance, coefficient = plan.rarest
         process.peaks = (Peak(coefficient, graph.origins.get(coefficient, model.span), math.nan, chance),)
+    # A threshold on an extreme may lie at the very top of its value, which only a bridge that overshoots will reach.
+    compared = set(topological(find(read, *JUMPS)))
+    running = [replace(item, may_overshoot=item.state in compared) for item in running]
     bridges = BridgeExtrema(extrema, inputs, second, not has_densities)
     _add_rules(process, model, running, bridges, exact or stepper, name == "milstein", plan.rotates)
     numbers = {edge: at for at, edge in enumerate(edges.tolist())}

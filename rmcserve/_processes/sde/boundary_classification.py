@@ -33,15 +33,15 @@ class StateBoundary(NamedTuple):
     """This is 1 if the path stays above the level, and -1 if it stays below."""
 
 
-def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary) -> list[StateBoundary]:
+def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary, before_poles: bool) -> list[StateBoundary]:
     """Find the levels at which a state's noise vanishes and its drift does not point across.
 
-    Only states under a root are searched, those whose drift has a pole that a step might pass, and those without noise,
-    which may sum them up.
+    Only states under a root are searched, and those without noise, which may sum them up. Levels `before_poles` of a
+    state's own drift count too if that is set.
     """
     model = _at_nominal(model, vocabulary)
     roots = [node for node in find(model.coefficients, "sqrt", "pow") if not _is_polynomial(node)]
-    divisors = [divisor for at in range(len(model.state)) for divisor in _own_divisors(model, at)]
+    divisors = [divisor for at in range(len(model.state)) if before_poles for divisor in _own_divisors(model, at)]
     parts = topological([*(root.args[0] for root in roots), *divisors])
     if (rooted := set(parts)).isdisjoint(model.state):
         return []

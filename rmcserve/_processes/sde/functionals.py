@@ -29,6 +29,8 @@ class RunningFunctional:
     sign: int
     first: float
     last: float
+    may_overshoot: bool = False
+    """This says whether the maximum within a step may pass the top of a value that is not linear."""
 
 
 class Functionals:
@@ -200,7 +202,11 @@ def advanced(
             noise = dict(zip(noise, substitute(list(noise.values()), {model.time: begin}), strict=True))
             # Until its range starts, the state simply follows the value.
             highest = step_maximum(item, before, later, noise)
-            if noise and first_nonlinearity(value, set(model.state)) and not _is_distance(-value):
+            if (
+                noise
+                and first_nonlinearity(value, set(model.state))
+                and not (item.may_overshoot or _is_distance(-value))
+            ):
                 taken = _value_at_rise(value, model, begin, highest - before).apply("finite_or", highest)
                 highest = model.time.graph.fold("max", [highest.apply("min", taken), before, later])
             inside, outside = item.state.apply("max", highest), later

@@ -32,6 +32,7 @@ _SEEN_HALVINGS, _MOST_HALVINGS = 4, 40
 def resolution_of(
     diffusion: Diffusion,
     running: Sequence[RunningFunctional],
+    payoffs: Sequence[Node],
     probe: CoefficientProbe,
     vocabulary: Vocabulary,
     edges: Array,
@@ -56,7 +57,7 @@ def resolution_of(
     survey = resolved_survey(diffusion, starts, edges)
     if time in topological([diffusion.rate]):
         own = rates_at(diffusion, survey, (edges[:-1] + edges[1:]) / 2)
-    return Resolution.of(diffusion, survey, 1 / least, timed), own
+    return Resolution.of(diffusion, survey, 1 / least, timed, at_nominal(list(payoffs), vocabulary)), own
 
 
 def _surveyed(diffusion: Diffusion, running: Sequence[RunningFunctional], vocabulary: Vocabulary) -> Diffusion:

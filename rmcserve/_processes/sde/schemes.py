@@ -37,7 +37,6 @@ class ExplicitStepper:
     ) -> None:
         """Apply partial truncation: a root reads a negative argument as zero, and a linear drift sees it as it is."""
         self._probe, self._ends, states = probe, ends, set(model.state)
-        model = _with_truncated_drift(model, [each for each in boundaries if each not in (*poles, *ends.walls)])
         clamps = clamped_roots(model.coefficients, states)
         self.model = model = model.with_coefficients(substitute(model.coefficients, clamps))
         # A state that is reflected at a wall keeps its roots real.
@@ -62,6 +61,22 @@ class ExplicitStepper:
             [loop for loop in loops if next(grows) or at in singular] for at, loops in enumerate(self._loops)
         ]
         self._superlinear_noise = list(grows)
+        passed = [each for each in boundaries if each not in (*poles, *ends.walls) and may_overshoot(model, each.state)]
+        if clipped := clipped_states(model, passed):
+            self._truncate_drifts(clipped)
+
+    def _truncate_drifts(self, clipped: dict[Node, Node]) -> None:
+        """Let each nonlinear drift read the `clipped` states, which is known as full truncation.
+
+        Such a drift may run away beyond a boundary, as logistic growth does below 0. Its taming keeps the slopes that
+        it had, since those of the new drift jump, and would leave the path no derivative.
+        """
+        drift, states = list(self.model.drift), set(self.model.state)
+        for at, truncated in enumerate(substitute(drift, clipped)):
+            if first_nonlinearity(drift[at], states):
+                drift[at], self._superlinear_drift[at] = truncated, substitute(self._superlinear_drift[at], clipped)
+        if drift != list(self.model.drift):
+            self.model, self.diffusion = replace(self.model, drift=drift), replace(self.diffusion, drift=drift)
 
     @property
     def is_tamed(self) -> bool:
@@ -144,18 +159,6 @@ class ExplicitStepper:
             )
 
         return mean_drift(drift, model.state, step, kicks)
-
-
-def _with_truncated_drift(model: SdeModel, boundaries: Sequence[StateBoundary]) -> SdeModel:
-    """Let each nonlinear drift read the states within the boundaries that steps may pass.
-
-    Such a drift may run away beyond them, as logistic growth does below 0. This is known as full truncation.
-    """
-    if not (clipped := clipped_states(model, [each for each in boundaries if may_overshoot(model, each.state)])):
-        return model
-    states = set(model.state)
-    pairs = zip(model.drift, substitute(model.drift, clipped), strict=True)
-    return replace(model, drift=[truncated if first_nonlinearity(a, states) else a for a, truncated in pairs])
 
 
 def _gathered(x: Node, drift: Node, row: dict[int, Node], normals: list[Node], step: Node) -> Node:
