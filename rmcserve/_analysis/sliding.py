@@ -22,7 +22,8 @@ from rmcserve._graph.operations import QUOTIENTS
 
 _LEAD = 1.5
 """Within so many of the survey's steps, no drift whose slope they resolve has turned back."""
-_PLACES = 128
+_PLACES, _MOST_NUMBERS = (4, 128), 2**11
+"""So many places of rest are examined: the most for a few states, and the fewest for hundreds."""
 _CUTS, _ROUNDS = 64, 8
 """These narrow a step down to 4e-15 of its length."""
 _HALVINGS = 40
@@ -38,15 +39,17 @@ def sliding_step(diffusion: Diffusion, survey: Survey, payoffs: Sequence[Node]) 
     """Return the longest step that resolves each band in which the paths come to rest, if they need one resolved."""
     states = [check.state for check in candidates(diffusion) if check.role == "drift"]
     held = [at for at in states if diffusion.state[at] in topological([diffusion.drift[at]])]
-    begins, ends = (points.values[diffusion.time] for points in (survey.points, survey.ends[0]))
-    lapses = np.minimum(_LEAD * (ends - begins), survey.span[1] - begins)
+    if not held:
+        return math.inf
+    rates, left = survey.points.evaluate([diffusion.rate])[0], survey.span[1] - survey.points.values[diffusion.time]
+    lapses = np.minimum(_LEAD / np.fmax(rates, 1 / survey.step), left)
     return min((_step_along(diffusion, at, survey.points, lapses, payoffs) for at in held), default=math.inf)
 
 
 def _along(points: Points, x: Node, offsets: Array, nodes: list[Node]) -> Array:
     """Evaluate the nodes with x moved by the offsets, whose last axis is the point."""
     moved = points[np.tile(np.arange(len(points)), offsets.size // len(points))]
-    return moved.where({x: moved.values[x] + offsets.ravel()}).evaluate(nodes).reshape(-1, *offsets.shape)
+    return moved.where({x: moved.values[x] + offsets.ravel()}).evaluate(nodes).reshape(len(nodes), *offsets.shape)
 
 
 def _step_along(diffusion: Diffusion, at: int, points: Points, lapses: Array, payoffs: Sequence[Node]) -> float:
@@ -60,7 +63,7 @@ def _step_along(diffusion: Diffusion, at: int, points: Points, lapses: Array, pa
     start = points.evaluate(watched)
     travel = np.nan_to_num(start[0] * lapses, posinf=0, neginf=0)
     turns = (np.sign(_along(points, x, travel, watched)) != np.sign(start)).any(axis=0) & (travel != 0)
-    if not len(chosen := np.flatnonzero(turns)[:_PLACES]):
+    if not len(chosen := np.flatnonzero(turns)[: np.clip(_MOST_NUMBERS // len(diffusion.state), *_PLACES)]):
         return math.inf
     points, travel, signs = points[chosen], travel[chosen], np.sign(start[:, None, chosen])
     reached, width = np.zeros(len(chosen)), travel
@@ -75,26 +78,29 @@ def _step_along(diffusion: Diffusion, at: int, points: Points, lapses: Array, pa
 
 def _steps_at(diffusion: Diffusion, at: int, rests: Points, travel: Array, payoffs: Sequence[Node]) -> Array:
     """Halve the distance to both sides of each place of rest, and return the step for the last that shows news."""
-    x = diffusion.state[at]
-    squares = [b * b for row in diffusion.noise for b in row.values()]
-    others = [*diffusion.drift[:at], *diffusion.drift[at + 1 :], *squares, diffusion.potential, *diffusion.source]
-    others = list(filter(dependents(others, lambda node: node is x).__contains__, others))
-    others += parts_of(payoffs, {x})
-    distances = travel * 0.5 ** np.arange(_HALVINGS)[:, None]
-    nodes = [diffusion.drift[at], diffusion.noise_sizes[at], *others]
-    values = _along(rests, x, np.array([-distances, distances]), nodes)
-    onward, back = values[0] * np.sign(travel) * np.array([1, -1])[:, None, None]
-    distances, speeds, variances = np.abs(distances), np.fmax(onward, back), values[1, 0] ** 2
+    x, distances = diffusion.state[at], travel * 0.5 ** np.arange(_HALVINGS)[:, None]
+    offsets, distances = np.array([-distances, distances]), np.abs(distances)
+    drifts, noises = _along(rests, x, offsets, [diffusion.drift[at], diffusion.noise_sizes[at]])
+    onward, back = drifts * np.sign(travel) * np.array([1, -1])[:, None, None]
+    speeds, variances = np.fmax(onward, back), noises[0] ** 2
     is_reached = (speeds * distances >= _LEAST_HOLD * variances) & (distances > 1e-12 * np.abs(rests.values[x]))
-    holds = (onward > 0) & (back >= 0)
-    means = (values[2:, 0] * back + values[2:, 1] * onward) / (onward + back)
-    is_news = _is_news(np.where(holds, means, math.nan), np.abs(values[2:]).max(axis=1))
     # Paths are stopped where the drift holds them, or fades so that the time to get there no longer shrinks.
-    times = distances / onward
+    holds, times = (onward > 0) & (back >= 0), distances / onward
     stops = holds | ((np.diff(times, axis=0, prepend=math.inf) > 0) & (times > _LEAST_DELAY * times[0]))
-    is_news |= (back < 0) & np.logical_or.accumulate((stops & is_reached)[::-1])[::-1]
+    is_news = (back < 0) & np.logical_or.accumulate((stops & is_reached)[::-1])[::-1]
+    if (holds & is_reached).any():
+        values = _along(rests, x, offsets, _readers(diffusion, at, payoffs))
+        means = (values[:, 0] * back + values[:, 1] * onward) / (onward + back)
+        is_news |= _is_news(np.where(holds, means, math.nan), np.abs(values).max(axis=1))
     steps = np.maximum(distances / speeds, variances / speeds**2)
     return np.asarray(np.where(is_news & is_reached, steps, math.inf).min(axis=0))
+
+
+def _readers(diffusion: Diffusion, at: int, payoffs: Sequence[Node]) -> list[Node]:
+    """List all that reads a state, but for its own drift. A noise counts by its square."""
+    x, squares = diffusion.state[at], [b * b for row in diffusion.noise for b in row.values()]
+    others = [*diffusion.drift[:at], *diffusion.drift[at + 1 :], *squares, diffusion.potential, *diffusion.source]
+    return [*filter(dependents(others, lambda node: node is x).__contains__, others), *parts_of(payoffs, {x})]
 
 
 def _is_news(means: Array, sizes: Array) -> Flags:

@@ -89,7 +89,7 @@ CHECK_WORK, CHECK_LEVELS = 2**23, (2, 10)
 one equation. It lies at least and at most so many levels below the first corrections."""
 SUSPECT_ERRORS, MOST_CHECK_SAMPLES = 2.0, 1024
 """A check that is off by so many standard errors gets four times the samples, up to this count. It then shows a gap of
-a third of a sample's standard deviation more often than not, and 5% of sound runs pay for one more round."""
+a third of a sample's standard deviation more often than not, and at most 5% of sound runs pay for another round."""
 
 # Weak orders: the power of the step by which a bias is taken to shrink, unless the corrections show otherwise.
 

@@ -321,6 +321,12 @@ def test_the_maximum_of_a_peak_stays_below_its_top(text, peak):
     assert_right(rmcserve.solve(sde("dX = dW", "X(0) = 0", f"E[maximum({text}, t, 0, 1)]", atol=0.03)), truth)
 
 
+def test_a_bridge_takes_no_root_below_zero():
+    estimate = "P[minimum(sqrt(1 - sin(X(t))^2), t, 0, 1) < cos(1)]"
+    stays = 4 / math.pi * sum((-1) ** k / (2 * k + 1) * math.exp(-(((2 * k + 1) * math.pi) ** 2) / 8) for k in range(3))
+    assert_right(rmcserve.solve(sde("dX = dW", "X(0) = 0", estimate, atol=0.02)), 1 - stays)
+
+
 def test_the_very_top_of_a_peak_is_reached():
     problem = sde("dX = dW", "X(0) = 0", "P[maximum(min(X(t), 1 - X(t)), t, 0, 1) >= 0.5]", atol=0.01)
     assert_right(rmcserve.solve(problem), erfc(0.5 / math.sqrt(2)))

@@ -63,7 +63,7 @@ def _own_divisors(model: SdeModel, state: int) -> list[Node]:
     return [node for node in divisors if node and x in topological([node]) and not first_nonlinearity(node, {x})]
 
 
-def may_overshoot(model: SdeModel, state: int) -> bool:
+def needs_truncation(model: SdeModel, state: int) -> bool:
     """Tell whether steps pass a state's boundaries however short they are, or could meet a pole beyond them."""
     is_rooted = any(first_nonlinearity(b, {model.state[state]}) for b in model.diffusion[state].values())
     return is_rooted or bool(_own_divisors(model, state))

@@ -125,9 +125,11 @@ class Functionals:
             outer.append((value, at))
             value, sign = value.args[at], sign * int(math.copysign(1, slope))
         result = sign * self._follow(value, sign, first, last)
-        # The bridge of a sum of squares may dip below 0.
+        # The bridge of a sum of squares may dip below 0, and so may that of anything under a root.
         result = result.apply("max" if sign < 0 else "min", 0) if _is_distance(value * -sign) else result
         for wrapper, at in reversed(outer):
+            if wrapper.op == "sqrt" and enclose(wrapper.args, {}, 1)[wrapper.args[0]].low[0] >= 0:
+                result = result.apply("max", 0)
             result = self._graph.rebuilt(wrapper, [*wrapper.args[:at], result, *wrapper.args[at + 1 :]])
         return result
 
@@ -202,11 +204,8 @@ def advanced(
             noise = dict(zip(noise, substitute(list(noise.values()), {model.time: begin}), strict=True))
             # Until its range starts, the state simply follows the value.
             highest = step_maximum(item, before, later, noise)
-            if (
-                noise
-                and first_nonlinearity(value, set(model.state))
-                and not (item.may_overshoot or _is_distance(-value))
-            ):
+            is_capped = not (item.may_overshoot or _is_distance(-value))
+            if is_capped and noise and first_nonlinearity(value, set(model.state)):
                 taken = _value_at_rise(value, model, begin, highest - before).apply("finite_or", highest)
                 highest = model.time.graph.fold("max", [highest.apply("min", taken), before, later])
             inside, outside = item.state.apply("max", highest), later

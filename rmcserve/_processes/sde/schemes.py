@@ -17,7 +17,12 @@ from rmcserve._graph.nodes import Node, dot, substitute
 from rmcserve._graph.roots import clamped_roots, where_used
 from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._models.sde.model import SdeModel, guarded
-from rmcserve._processes.sde.boundary_classification import StateBoundary, clipped_states, may_overshoot, state_ranges
+from rmcserve._processes.sde.boundary_classification import (
+    StateBoundary,
+    clipped_states,
+    needs_truncation,
+    state_ranges,
+)
 from rmcserve._processes.sde.ends import Ends
 from rmcserve._processes.sde.probe import CoefficientProbe
 
@@ -61,7 +66,9 @@ class ExplicitStepper:
             [loop for loop in loops if next(grows) or at in singular] for at, loops in enumerate(self._loops)
         ]
         self._superlinear_noise = list(grows)
-        passed = [each for each in boundaries if each not in (*poles, *ends.walls) and may_overshoot(model, each.state)]
+        passed = [
+            each for each in boundaries if each not in (*poles, *ends.walls) and needs_truncation(model, each.state)
+        ]
         if clipped := clipped_states(model, passed):
             self._truncate_drifts(clipped)
 
