@@ -11,7 +11,7 @@ from rmcserve._graph.nodes import Node, find
 from rmcserve._models.pde.model import PdeModel
 from rmcserve._problem.errors import ProblemError
 
-_INSTANTS = 2**16
+_INSTANTS, _MOST_ZOOMS = 2**16, 16
 _LEAST_EFFECT = 1e-3
 """A wave or a pulse of a wall is followed if it may change this share of the walks."""
 _SMOOTH_FALL = 1.3
@@ -46,24 +46,52 @@ def step_for_walls(model: PdeModel, step: float, spread: float) -> float:
         raise _flicker("at a single time")
     times, instant = np.linspace(*domain.times, _INSTANTS + 1, retstep=True)
     bounds = enclose(walls, {domain.t: Bounds(times[:-1], times[1:])}, _INSTANTS)
-    spans = 2 ** np.arange(round(math.log2(np.clip(step / instant, 2, _INSTANTS))), 0, -1)
+    cells = 2 ** round(math.log2(np.clip(step / instant, 2, _INSTANTS)))
     reach = math.sqrt(spread * (times[-1] - times[0]))
+    seen = min(_seeing_step(wall, domain.t, times, cells, reach) for wall in walls)
     for wall, values in zip(walls, evaluate(walls, {domain.t: times}, len(times)), strict=True):
+        if _hides_pulse(wall, domain.t, times, bounds[wall], math.sqrt(_LEAST_EFFECT) * reach):
+            raise _flicker(f"within {instant:.2g}")
         # Bounds are too wide by about what the wall moves in an instant.
         slack = 4 * np.median(np.nan_to_num(bounds[wall].width, posinf=0))
-        windows = [np.maximum(_excursions(values, bounds[wall], span) - slack, 0) for span in spans.tolist()]
-        excursions, norms = np.array([[each.max(), np.linalg.norm(each)] for each in windows]).T
-        is_large = excursions > np.sqrt(spread * spans * instant) / 2
-        # Walks are scarce beside a wall, so one pulse acts by the square of its height, and many by the height itself.
-        matters = excursions * np.minimum(norms, reach) > _LEAST_EFFECT * reach**2
-        # An excursion that stays as the span is halved is one of a whole wave or pulse.
-        is_whole = matters[1:] & (_SMOOTH_FALL * excursions[1:] > excursions[:-1])
-        if is_large.all() or is_whole[-1:].any():
-            raise _flicker(f"within {2 * instant:.2g}")
-        if is_large[0]:
-            step = min(step, float(spans[is_large.argmin()] * instant))
-        step = min(step, float((_SEEN_BY_LEVELS * instant * spans[1:][is_whole]).min(initial=math.inf)))
-    return min(step, *(_passing_time(part, domain.t, times) for part in _parts(model)))
+        while _excursions(values, bounds[wall], cells).max() > slack + math.sqrt(spread * cells * instant) / 2:
+            if cells == 2:
+                raise _flicker(f"within {2 * instant:.2g}")
+            cells //= 2
+            step = min(step, float(cells * instant))
+    return min(step, seen, *(_passing_time(part, domain.t, times) for part in _parts(model)))
+
+
+def _seeing_step(wall: Node, time: Node, times: Array, cells: int, reach: float) -> float:
+    """Return the step from which the first levels see each wave or pulse that is briefer than so many cells.
+
+    The noise spreads walks over the `reach` in all. The wall's bounds may show a small pulse at each switch, so its
+    values decide. They are read beside the round times, at which its pieces may leave a gap.
+    """
+    instant = times[1] - times[0]
+    shifted = np.linspace(times[0] + instant / math.e, times[-1] - instant / math.pi, len(times))
+    (values,) = evaluate([wall], {time: shifted}, len(times))
+    hull = Bounds(np.minimum(values[:-1], values[1:]), np.maximum(values[:-1], values[1:]))
+    spans = cells >> np.arange(cells.bit_length() - 1)
+    windows = [np.maximum(_excursions(values, hull, span), 0) for span in spans.tolist()]
+    heights, norms = np.array([[each.max(), np.linalg.norm(each)] for each in windows]).T
+    # Walks are scarce beside a wall, so one pulse acts by the square of its height, and many by the height itself.
+    matters = heights * np.minimum(norms, reach) > _LEAST_EFFECT * reach**2
+    # An excursion that stays as the span is halved is one of a whole wave or pulse.
+    is_whole = matters[1:] & (_SMOOTH_FALL * heights[1:] > heights[:-1])
+    return float((_SEEN_BY_LEVELS * instant * spans[1:][is_whole]).min(initial=math.inf))
+
+
+def _hides_pulse(wall: Node, time: Node, times: Array, bounds: Bounds, height: float) -> bool:
+    """Tell whether a wall strays by this height within one of the instants that have the widest bounds."""
+    widest = np.argsort(-np.nan_to_num(bounds.width))[:_MOST_ZOOMS]
+    for at in widest[bounds.width[widest] > height].tolist():
+        (values,) = evaluate([wall], {time: np.linspace(times[at], times[at + 1], _INSTANTS)}, _INSTANTS)
+        # A single value may lie in a gap between two pieces.
+        ends = values[[1, -2]]
+        if np.count_nonzero(np.maximum(values - ends.max(), ends.min() - values) > height) > 1:
+            return True
+    return False
 
 
 def _passing_time(part: Box | Ball, time: Node, times: Array) -> float:
