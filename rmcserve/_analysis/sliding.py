@@ -26,7 +26,7 @@ _PLACES, _MOST_NUMBERS = (4, 128), 2**11
 """So many places of rest are examined: the most for a few states, and the fewest for hundreds."""
 _CUTS, _ROUNDS = 64, 8
 """These narrow a step down to 4e-15 of its length."""
-_HALVINGS = 40
+_HALVINGS, _SLOPE_HALVINGS = 40, 6
 _GROWTH = 1.2
 """The levels see a change of the mean that shrinks from one halving to the next. One that grows so much is new."""
 _LEAST_DELAY = 0.01
@@ -48,6 +48,8 @@ def sliding_step(diffusion: Diffusion, survey: Survey, payoffs: Sequence[Node]) 
 
 def _along(points: Points, x: Node, offsets: Array, nodes: list[Node]) -> Array:
     """Evaluate the nodes with x moved by the offsets, whose last axis is the point."""
+    read = {x, *topological(nodes)}
+    points = Points({symbol: row for symbol, row in points.values.items() if symbol in read})
     moved = points[np.tile(np.arange(len(points)), offsets.size // len(points))]
     return moved.where({x: moved.values[x] + offsets.ravel()}).evaluate(nodes).reshape(len(nodes), *offsets.shape)
 
@@ -87,12 +89,14 @@ def _steps_at(diffusion: Diffusion, at: int, rests: Points, travel: Array, payof
     # Paths are stopped where the drift holds them, or fades so that the time to get there no longer shrinks.
     holds, times = (onward > 0) & (back >= 0), distances / onward
     stops = holds | ((np.diff(times, axis=0, prepend=math.inf) > 0) & (times > _LEAST_DELAY * times[0]))
-    is_news = (back < 0) & np.logical_or.accumulate((stops & is_reached)[::-1])[::-1]
+    leaks = (back < 0) & np.logical_or.accumulate((stops & is_reached)[::-1])[::-1]
+    is_news = leaks.copy()
     if (holds & is_reached).any():
         values = _along(rests, x, offsets, _readers(diffusion, at, payoffs))
         means = (values[:, 0] * back + values[:, 1] * onward) / (onward + back)
-        is_news |= _is_news(np.where(holds, means, math.nan), np.abs(values).max(axis=1))
-    steps = np.maximum(distances / speeds, variances / speeds**2)
+        is_news |= _is_news(np.where(holds, means, math.nan), values[:, 0], values[:, 1])
+    # A step that only just fits between two of the distances could still leak.
+    steps = np.maximum(distances / speeds / (1 + leaks), variances / speeds**2)
     return np.asarray(np.where(is_news & is_reached, steps, math.inf).min(axis=0))
 
 
@@ -100,13 +104,19 @@ def _readers(diffusion: Diffusion, at: int, payoffs: Sequence[Node]) -> list[Nod
     """List all that reads a state, but for its own drift. A noise counts by its square."""
     x, squares = diffusion.state[at], [b * b for row in diffusion.noise for b in row.values()]
     others = [*diffusion.drift[:at], *diffusion.drift[at + 1 :], *squares, diffusion.potential, *diffusion.source]
-    return [*filter(dependents(others, lambda node: node is x).__contains__, others), *parts_of(payoffs, {x})]
+    others += parts_of(payoffs, {x, diffusion.time})
+    return list(filter(dependents(others, lambda node: node is x).__contains__, others))
 
 
-def _is_news(means: Array, sizes: Array) -> Flags:
-    """By distance and place, flag where any coefficient's mean changes by more than the distances before foretell."""
+def _is_news(means: Array, before: Array, beyond: Array) -> Flags:
+    """By distance and place, flag where any reader's mean changes by more than the distances before foretell."""
     changes, is_news = np.abs(np.diff(means, axis=1)), np.zeros(means.shape[1:], dtype=bool)
     # A change may be small once by a change of sign, so the last two count.
     foretold = _GROWTH * np.maximum(changes[:, 1:-1], changes[:, :-2] / 2)
-    is_news[2:-1] = (changes[:, 2:] > np.maximum(foretold, FAINT * sizes[:, 2:-1])).any(axis=0)
+    # What a reader's slope further out explains is of the order of the step, which the levels allow for.
+    ranks = np.arange(_HALVINGS)
+    outer = np.maximum(ranks - _SLOPE_HALVINGS, 0)
+    sloped = np.abs(beyond - before)[:, outer] * 0.5 ** (ranks - outer)[:, None]
+    least = np.fmax(sloped, FAINT * np.maximum(np.abs(before), np.abs(beyond)))
+    is_news[2:-1] = (changes[:, 2:] > np.maximum(foretold, least[:, 2:-1])).any(axis=0)
     return is_news

@@ -246,7 +246,7 @@ def test_a_plain_jump_that_holds_the_paths_needs_no_band_resolved():
     [
         sde(["dS = -B*S/(1e-6 + S)*dt", "dB = 0.1*B*dW"], ["S(0) = 1", "B(0) = 1"], "E[S(3)]"),
         sde("dS = -S^2/(1e-6 + S^2)*dt + 0.01*S*dW", "S(0) = 1", "E[S(3)]"),
-        pde("x t", "u_t + x/(1e-4 + x)*u_x = 1e-4*x^2*u_xx", None, "u = x at t = 0", "u(0.3, 1)"),
+        pde("x t", "u_t + x^2/(1e-6 + x^2)*u_x = 1e-4*x^2*u_xx", None, "u = x at t = 0", "u(0.3, 1)"),
     ],
     ids=["sde", "hill", "pde"],
 )
@@ -280,6 +280,27 @@ def test_a_truncated_drift_keeps_its_sensitivities(equation, start):
     assert_right(solved("diff(E[X(1)], a)", 1, 0.01), slope, slack=slack)
 
 
+def test_a_sensitivity_at_a_used_up_substrate_sees_the_slope_of_its_uptake():
+    problem = sde("dX = (R - X/(0.5 + X))*dt + 0.2*X*dW", "X(0) = 0", "diff(E[X(1)], R)", parameters={"R": 0})
+    assert_right(rmcserve.solve(problem, rtol=0.01), -math.expm1(-2) / 2)
+
+
+def test_a_truncated_drift_may_divide_by_states_that_have_died_out():
+    """What the prey loses the predator gains, so their sum is a martingale."""
+    equations = ["dX = -X*Y/(X + Y)*dt + sqrt(X)*dW1", "dY = X*Y/(X + Y)*dt + sqrt(Y)*dW2"]
+    assert_right(rmcserve.solve(sde(equations, ["X(0) = 0.3", "Y(0) = 0.3"], "E[X(2) + Y(2)]", atol=0.03)), 0.6)
+
+
+@pytest.mark.parametrize(
+    ("drift", "estimate", "truth"),
+    [("-sign(X)*(abs(X) > 1e-6)", "E[X(3)]", 0), ("-sign(X)", "P[X(0.5) > 1e-6] + E[X(3)]", 1)],
+)
+def test_a_band_that_no_payoff_can_tell_is_left_unresolved(drift, estimate, truth):
+    result = rmcserve.solve(sde(f"dX = {drift}*dt + 1e-4*dW", "X(0) = 1", estimate, atol=0.02))
+    assert_right(result, truth, slack=1e-6)
+    assert result.details["step"] > 1e-5
+
+
 def test_monod_growth_turns_all_of_its_substrate_into_biomass():
     equations = ["dS = -2*B*S/(1e-5 + S)*dt", "dB = B*S/(1e-5 + S)*dt + 0.01*B*dW"]
     assert_right(rmcserve.solve(sde(equations, ["S(0) = 1", "B(0) = 0.1"], "E[B(3)]", atol=0.01)), 0.1 + 1 / 2)
@@ -298,6 +319,13 @@ def test_a_walls_pulse_that_no_step_can_follow_is_refused_only_if_it_matters():
 
     assert "comes and goes" in str(refusal(problem(0.4)))
     assert_right(rmcserve.solve(problem(0.002)), erf(0.5 / math.sqrt(2)), slack=1e-5)
+
+
+@pytest.mark.parametrize("wall", ["0.1*(t < 0.3) + 0.1*(t >= 0.3)", "0.1*(t < 0.5) + 0.1*(t > 0.5)"])
+def test_a_wall_in_pieces_that_meet_has_no_pulse(wall):
+    problem = pde("x t", "u_t = 0.5*u_xx", f"x > {wall}", ["u = 1 at t = 0", "u = 0 on boundary"], "u(1.1, 1)")
+    assert_right(result := rmcserve.solve(problem, atol=0.01), erf(1 / math.sqrt(2)))
+    assert result.details["step"] > 1e-3
 
 
 def test_a_wall_that_vibrates_is_met_as_in_its_own_frame():

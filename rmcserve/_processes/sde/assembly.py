@@ -77,8 +77,8 @@ def assemble(
     roots = [node for payoff in payoffs for node in payoff.values()]
     poles = graph.decided(partial(repelling_poles, model, vocabulary))
     order = max((len(bumps) for payoff in payoffs for bumps in payoff), default=0)
-    # A boundary puts a kink into the steps, which second derivatives and densities cannot pass.
-    may_kink = order < 2 and not has_densities
+    # A boundary puts a kink into the steps, at which derivatives and densities go wrong.
+    may_kink = not (order or has_densities)
     boundaries = [*graph.decided(partial(invariant_boundaries, model, vocabulary, may_kink)), *poles]
     if boundaries and not is_drawn:
         graph.decided(partial(refuse_touching, at_nominal(roots, vocabulary), model, boundaries, vocabulary))
@@ -136,7 +136,9 @@ def assemble(
     watched += [model.state[at] for at in sorted(ends.exits)]
     # A copy must derive its Jacobian anew.
     diffusion = replace(stepper.diffusion, watched=watched) if watched else stepper.diffusion
-    read = substitute(roots, states_of)
+    # Where a path comes to rest after a date has no bearing on its value at that date.
+    until = {record: model.time.apply("less", time) * state for (state, time), record in functionals.records.items()}
+    read = substitute(roots, until) if has_bias else []
     survey = partial(resolution_of, diffusion, running, read, probe, vocabulary, edges, is_gap) if has_bias else None
     # Each level also narrows the kernel of a density.
     plan = StepPlan.of(graph, survey, edges, is_gap, step, scheme, bool(exact), may_adapt, is_flat=has_densities)
@@ -154,7 +156,7 @@ def assemble(
         chance, coefficient = plan.rarest
         process.peaks = (Peak(coefficient, graph.origins.get(coefficient, model.span), math.nan, chance),)
     # A threshold on an extreme may lie at the very top of its value, which only a bridge that overshoots will reach.
-    compared = set(topological(find(read, *JUMPS)))
+    compared = {states_of.get(node) for node in topological(find(roots, *JUMPS))}
     running = [replace(item, may_overshoot=item.state in compared) for item in running]
     bridges = BridgeExtrema(extrema, inputs, second, not has_densities)
     _add_rules(process, model, running, bridges, exact or stepper, name == "milstein", plan.rotates)

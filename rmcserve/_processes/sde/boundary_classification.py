@@ -63,10 +63,13 @@ def _own_divisors(model: SdeModel, state: int) -> list[Node]:
     return [node for node in divisors if node and x in topological([node]) and not first_nonlinearity(node, {x})]
 
 
-def needs_truncation(model: SdeModel, state: int) -> bool:
-    """Tell whether steps pass a state's boundaries however short they are, or could meet a pole beyond them."""
-    is_rooted = any(first_nonlinearity(b, {model.state[state]}) for b in model.diffusion[state].values())
-    return is_rooted or bool(_own_divisors(model, state))
+def needs_truncation(model: SdeModel, boundary: StateBoundary) -> bool:
+    """Tell whether a step across a boundary may run away: past a pole, or under a nonlinear drift that is 0 there."""
+    at, level, _ = boundary
+    x, drift = model.state[at], model.drift[at]
+    is_rooted = any(first_nonlinearity(b, {x}) for b in model.diffusion[at].values())
+    absorbs = is_rooted and substitute([drift], {x: x.graph.constant(level)})[0] is x.graph.zero
+    return bool(_own_divisors(model, at) or (absorbs and first_nonlinearity(drift, set(model.state))))
 
 
 def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBoundary]:
