@@ -301,6 +301,11 @@ def test_a_band_that_no_payoff_can_tell_is_left_unresolved(drift, estimate, trut
     assert result.details["step"] > 1e-5
 
 
+def test_a_substrate_that_is_fed_never_runs_out():
+    problem = sde("dC = (1 - 5*C/(2 + C))*dt + 0.2*C*dW", "C(0) = 1", "P[C(2) <= 0]", atol=0.01)
+    assert_right(rmcserve.solve(problem), 0)
+
+
 def test_monod_growth_turns_all_of_its_substrate_into_biomass():
     equations = ["dS = -2*B*S/(1e-5 + S)*dt", "dB = B*S/(1e-5 + S)*dt + 0.01*B*dW"]
     assert_right(rmcserve.solve(sde(equations, ["S(0) = 1", "B(0) = 0.1"], "E[B(3)]", atol=0.01)), 0.1 + 1 / 2)

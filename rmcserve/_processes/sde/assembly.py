@@ -22,6 +22,7 @@ from rmcserve._processes.path_features import without_centres
 from rmcserve._processes.process import Inputs, Process, Rule, Timeline
 from rmcserve._processes.sde import linear
 from rmcserve._processes.sde.boundary_classification import (
+    StateBoundary,
     invariant_boundaries,
     refuse_touching,
     repelling_poles,
@@ -79,9 +80,7 @@ def assemble(
     order = max((len(bumps) for payoff in payoffs for bumps in payoff), default=0)
     # A boundary puts a kink into the steps, at which derivatives and densities go wrong.
     may_kink = not (order or has_densities)
-    boundaries = [*graph.decided(partial(invariant_boundaries, model, vocabulary, may_kink)), *poles]
-    if boundaries and not is_drawn:
-        graph.decided(partial(refuse_touching, at_nominal(roots, vocabulary), model, boundaries, vocabulary))
+    boundaries = graph.decided(partial(_boundaries, [] if is_drawn else roots, model, vocabulary, poles, may_kink))
     roots = within_boundaries(roots, model, boundaries, everywhere=is_drawn)
     may_be_exact = scheme in (None, "exact") or (scheme == "stepped" and bool(model.bridge_conditions))
     model = in_logarithms(model) if may_be_exact else model
@@ -176,6 +175,24 @@ def assemble(
     details |= {"drift": "runge_kutta"} if plan.rotates else {}
     details |= {"adaptive": True} if process.control else {}
     return DiscretisedSde(process, payoffs, name, details, bool(stepper.truncated))
+
+
+def _boundaries(
+    roots: Sequence[Node], model: SdeModel, vocabulary: Vocabulary, poles: Sequence[StateBoundary], before_poles: bool
+) -> list[StateBoundary]:
+    """Find the levels that no path crosses, and refuse the events that steps would meet by resting on one.
+
+    Those `before_poles` only save steps, so such an event does without them.
+    """
+    boundaries = [*invariant_boundaries(model, vocabulary, before_poles), *poles]
+    try:
+        if boundaries and roots:
+            refuse_touching(at_nominal(list(roots), vocabulary), model, boundaries, vocabulary)
+    except ProblemError:
+        if before_poles:
+            return _boundaries(roots, model, vocabulary, poles, False)
+        raise
+    return boundaries
 
 
 def _stepped_scheme(stepper: ExplicitStepper, scheme: str | None, prefers_euler: bool) -> str:
