@@ -12,10 +12,10 @@ import numpy as np
 
 from rmcserve._analysis.gains import Gain, Gains, Side
 from rmcserve._analysis.inputs import REACH, Inputs, is_free, ranges_of, values_at
-from rmcserve._analysis.switches import Switch, divisor_of, find_switches
+from rmcserve._analysis.switches import Switch, divisors_in, find_switches
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.nodes import Node, dependents, find, topological
-from rmcserve._graph.operations import COMPARISONS, EXPONENTIALS, EXTREMA, QUOTIENTS, SIGMOIDS, SWITCHES, TWO_SIDED
+from rmcserve._graph.operations import COMPARISONS, EXPONENTIALS, EXTREMA, SIGMOIDS, SWITCHES, TWO_SIDED
 
 TAIL = math.erfc(REACH / math.sqrt(2)) / 2
 """A uniform number comes this near its ends within the reach of its normal score."""
@@ -84,7 +84,7 @@ def _by_value(switch: Switch) -> Switch:
 
 def _soft_steps(roots: Sequence[Node], inputs: Inputs) -> list[Switch]:
     """List the smoothed steps and kinks, such as tanh(x), 1/(1 + exp(-x)) and log(1 + exp(x)), which turn at x = 0."""
-    below = [divisor for node in find(roots, *QUOTIENTS) if (divisor := divisor_of(node))]
+    below = divisors_in(roots)
     below += [node.args[0] for node in find(roots, "log")]
     terms = [term for node in below if node.op == "add" for term in node.args]
     terms += [node.args[0] for node in find(roots, "log1p")]

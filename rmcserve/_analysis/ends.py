@@ -14,11 +14,10 @@ import numpy as np
 
 from rmcserve._analysis import feller
 from rmcserve._analysis.inputs import is_free
-from rmcserve._analysis.switches import divisor_of
+from rmcserve._analysis.switches import divisors_in
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.evaluation import Array, Flags, evaluate
-from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
-from rmcserve._graph.operations import QUOTIENTS
+from rmcserve._graph.nodes import Node, dependents, substitute, topological
 
 NEVER = 1e-15
 """No run draws enough paths to meet an event this rare. A well that paths leave so rarely counts as holding them."""
@@ -137,7 +136,7 @@ def has_end(ray: Ray) -> bool:
 
 def _vanishing_divisors(coefficients: Sequence[Node], x: Node) -> list[Node]:
     """List the divisors that move with x and that bounds allow to be 0."""
-    divisors = [divisor for node in find(coefficients, *QUOTIENTS) if (divisor := divisor_of(node))]
+    divisors = divisors_in(coefficients)
     moving = dependents(divisors, lambda node: node is x)
     divisors = [divisor for divisor in dict.fromkeys(divisors) if divisor in moving and divisor.op != "exp"]
     bounds = enclose(divisors, {}, 1)

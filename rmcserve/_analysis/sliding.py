@@ -14,11 +14,10 @@ import numpy as np
 
 from rmcserve._analysis.diffusion import Diffusion, Points, Survey
 from rmcserve._analysis.roughness import candidates
-from rmcserve._analysis.switches import divisor_of
+from rmcserve._analysis.switches import divisors_in
 from rmcserve._analysis.zoom import FAINT
 from rmcserve._graph.evaluation import Array, Flags
 from rmcserve._graph.nodes import Node, dependents, find, parts_of, topological
-from rmcserve._graph.operations import QUOTIENTS
 
 _LEAD = 1.5
 """Within so many of the survey's steps, no drift whose slope they resolve has turned back."""
@@ -58,7 +57,7 @@ def _step_along(diffusion: Diffusion, at: int, points: Points, lapses: Array, pa
     """Follow the drift of one state for these lapses of time, with all else held, to where it first turns back."""
     x, drift = diffusion.state[at], diffusion.drift[at]
     # Past two zeros, or a zero and a pole, the drift has its old sign again. A divisor or the base of a power has not.
-    watched = [drift, *(divisor for node in find([drift], *QUOTIENTS) if (divisor := divisor_of(node)))]
+    watched = [drift, *divisors_in([drift])]
     watched += [
         node.args[0] for node in find([drift], "pow", "abs", "mul") if node.op != "mul" or len({*node.args}) == 1
     ]

@@ -74,6 +74,11 @@ def divisor_of(node: Node) -> Node | None:
     return node.args[0].apply("cos") if node.op == "tan" else None
 
 
+def divisors_in(roots: Sequence[Node]) -> list[Node]:
+    """List the divisors of all quotients under the roots, inner ones first."""
+    return [divisor for node in find(roots, *QUOTIENTS) if (divisor := divisor_of(node))]
+
+
 def _is_root(node: Node) -> bool:
     return node.op == "sqrt" or (node.op == "pow" and bool((node.args[1].value or 0) % 1))
 

@@ -24,6 +24,11 @@ class Term(NamedTuple):
     role: str
     level: int
 
+    @property
+    def is_difference(self) -> bool:
+        """Whether its samples are those of its level less those of the level below, in a method with coupled levels."""
+        return self.role in ("correction", "probe")
+
 
 @dataclass(frozen=True)
 class LevelStats:

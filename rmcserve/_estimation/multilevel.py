@@ -246,11 +246,10 @@ class MultilevelEstimator(Estimator):
         bias = bias.widened(*evidence.hidden_doubt(last[-3:], _deep(terms))) if self.has_margins else bias
         if (check := next((stats for term, stats in terms.items() if is_check(term)), None)) is None:
             return bias, []
-        rounding = (self.problem.device == "gpu") * 2.0**-23 + self.prior(
-            check, self.summed(terms)[0]
-        ).relative_rounding
+        summed = self.summed(terms)
+        rounding = (self.problem.device == "gpu") * 2.0**-23 + self.prior(check, summed[0]).relative_rounding
         floor = coverage.ROUNDING_FLOOR * (rounding * np.abs(check.summary.mean) + check.summary.rounding)
-        gap, is_suspect = evidence.inconsistency(check, self.summed(terms), bias.total + floor)
+        gap, is_suspect = evidence.inconsistency(check, summed, bias.total + floor)
         bias = bias.widened(np.maximum(gap - bias.total, 0) * self.is_checked, np.zeros_like(bias.noises))
         is_suspect &= self.is_checked & (check.count < coverage.MOST_CHECK_SAMPLES)
         message = "too few samples show whether far shorter steps give the same answer"

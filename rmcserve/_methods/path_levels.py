@@ -56,7 +56,7 @@ class PathEstimator(MultilevelEstimator):
     def sampler(self, term: Term) -> Sampler:
         """The program at one level, less the level below or the control variate."""
         program, (role, level) = self.payoffs.program, term
-        is_correction = role in ("correction", "probe")
+        is_correction = term.is_difference
         design = Design("sobol") if role == "control" else self.designs[role != "base"]
         variant = Variant(level, is_correction, role == "base" and self.has_control, role == "control")
         if is_correction and self.has_margins:

@@ -117,7 +117,7 @@ class WalkEstimator(MultilevelEstimator):
         if is_base or walk.has_levels:
             # Each correction needs about half the walks of the one before.
             lanes = stopped.batch_for(self.walks / (1 if is_base else 2**level), lanes) if self.walks else _PILOT_LANES
-        levels = [level, level - 1] if _is_difference(term) else [level]
+        levels = [level, level - 1] if term.is_difference else [level]
         return stopped.sampler(walk, levels, self.steps, self.estimand_map.pairs, lanes, self.wants_sobol and is_base)
 
     def prior(self, stats: LevelStats, base: LevelStats) -> PriorBounds:
@@ -199,7 +199,7 @@ class WalkEstimator(MultilevelEstimator):
     def _scores(self, stats: LevelStats) -> Array:
         """Return the means of the outputs after those that the estimates read, but for the doubts."""
         outputs = self.estimand_map.outputs
-        return stats.whole.mean[outputs : -outputs if self.has_margins and _is_difference(stats.term) else None]
+        return stats.whole.mean[outputs : -outputs if self.has_margins and stats.term.is_difference else None]
 
     def _capped(self, assessment: Assessment) -> int:
         return math.ceil(sum(self._scores(each)[CAPPED] * each.count for each in self.summed(assessment.terms)) - 1e-6)
@@ -208,10 +208,6 @@ class WalkEstimator(MultilevelEstimator):
         cause = "a drift may trap them" if self.walk.model.domain.is_bounded else "bound the domain"
         walks = counted(self._capped(assessment), "walk")
         return f"{walks} had not reached the boundary at the limit on steps; {cause}"
-
-
-def _is_difference(term: Term) -> bool:
-    return term.role in ("correction", "probe")
 
 
 @dataclass(frozen=True)

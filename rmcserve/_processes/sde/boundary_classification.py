@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rmcserve._analysis import ends, feller
-from rmcserve._analysis.switches import divisor_of
+from rmcserve._analysis.switches import divisors_in
 from rmcserve._graph.bounds import Bounds, enclose
 from rmcserve._graph.derivatives import affine_parts, first_nonlinearity
 from rmcserve._graph.nodes import Node, find, substitute, topological
-from rmcserve._graph.operations import COMPARISONS, ENTIRE, INEQUALITIES, QUOTIENTS
+from rmcserve._graph.operations import COMPARISONS, ENTIRE, INEQUALITIES
 from rmcserve._language.expander import Vocabulary
 from rmcserve._models.means import at_nominal
 from rmcserve._models.sde.model import SdeModel
@@ -59,8 +59,8 @@ def invariant_boundaries(model: SdeModel, vocabulary: Vocabulary, before_poles: 
 
 def _own_divisors(model: SdeModel, state: int) -> list[Node]:
     """List the divisors of a state's drift that are affine in that state."""
-    x, divisors = model.state[state], map(divisor_of, find([model.drift[state]], *QUOTIENTS))
-    return [node for node in divisors if node and x in topological([node]) and not first_nonlinearity(node, {x})]
+    x, divisors = model.state[state], divisors_in([model.drift[state]])
+    return [node for node in divisors if x in topological([node]) and not first_nonlinearity(node, {x})]
 
 
 def needs_truncation(model: SdeModel, boundary: StateBoundary) -> bool:
@@ -76,7 +76,7 @@ def repelling_poles(model: SdeModel, vocabulary: Vocabulary) -> list[StateBounda
     """Find the poles of the drift that push paths back, as in a Bessel process of a dimension above 1."""
     model, poles = _at_nominal(model, vocabulary), []
     for at, (x, drift) in enumerate(zip(model.state, model.drift, strict=True)):
-        divisors = [divisor for node in find([drift], *QUOTIENTS) if (divisor := divisor_of(node))]
+        divisors = divisors_in([drift])
         if x not in (parts := topological(divisors)):
             continue
         variance = x.graph.fold("add", (b * b for b in model.diffusion[at].values()))

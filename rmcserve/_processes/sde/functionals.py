@@ -170,13 +170,14 @@ def _is_distance(value: Node) -> bool:
     return bool(enclose([value], {}, 1)[value].low[0] == 0)
 
 
-def _value_at_rise(value: Node, model: SdeModel, begin: Node, rise: Node) -> Node:
-    """Return the value where the noise must take the state, to first order, to raise it by so much.
+def _value_at_rise(value: Node, noise: dict[int, Node], model: SdeModel, begin: Node, rise: Node) -> Node:
+    """Return the value where the noise must take the state, to first order, to raise it by so much. `noise` holds the
+    value's volatilities at the time `begin`.
 
     A bridge takes the value for linear within a step. Near a peak, it would claim heights that the value never has.
     The least of a distance is only held at 0 instead, since a straight move misses most visits to a small target.
     """
-    noise, zero = volatilities(value, model), value.graph.zero
+    zero = value.graph.zero
     scale = rise / dot(noise.values(), list(noise.values()), zero)
     rows = zip(model.state, model.diffusion, strict=True)
     moved = {x: x + scale * dot(row.values(), [noise.get(k, zero) for k in row], zero) for x, row in rows}
@@ -206,7 +207,7 @@ def advanced(
             highest = step_maximum(item, before, later, noise)
             is_capped = not (item.may_overshoot or _is_distance(-value))
             if is_capped and noise and first_nonlinearity(value, set(model.state)):
-                taken = _value_at_rise(value, model, begin, highest - before).apply("finite_or", highest)
+                taken = _value_at_rise(value, noise, model, begin, highest - before).apply("finite_or", highest)
                 highest = model.time.graph.fold("max", [highest.apply("min", taken), before, later])
             inside, outside = item.state.apply("max", highest), later
         else:

@@ -11,11 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from rmcserve._analysis.diffusion import Diffusion
-from rmcserve._analysis.switches import divisor_of
+from rmcserve._analysis.switches import divisors_in
 from rmcserve._graph.bounds import enclose
 from rmcserve._graph.derivatives import affine_parts, directional, first_nonlinearity
-from rmcserve._graph.nodes import Node, dot, find, substitute
-from rmcserve._graph.operations import QUOTIENTS
+from rmcserve._graph.nodes import Node, dot, substitute
 from rmcserve._graph.roots import clamped_roots, where_used
 from rmcserve._graph.runge_kutta import mean_drift
 from rmcserve._models.sde.model import SdeModel, guarded
@@ -78,11 +77,11 @@ class ExplicitStepper:
         Such a drift may run away beyond a boundary, as logistic growth does below 0. Its taming keeps the slopes that
         it had, since those of the new drift jump, and would leave the path no derivative.
         """
-        drift, states, graph = list(self.model.drift), set(self.model.state), self.model.time.graph
+        drift, states = list(self.model.drift), set(self.model.state)
         for at, truncated in enumerate(substitute(drift, clipped)):
             if truncated is not drift[at] and first_nonlinearity(drift[at], states):
                 # A divisor may vanish on the boundary itself, as X + Y does once both have died out.
-                divides = any(not (divisor_of(node) or graph.one).is_constant for node in find([truncated], *QUOTIENTS))
+                divides = not all(divisor.is_constant for divisor in divisors_in([truncated]))
                 drift[at] = truncated.apply("finite_or", drift[at]) if divides else truncated
                 self._superlinear_drift[at] = substitute(self._superlinear_drift[at], clipped)
         if drift != list(self.model.drift):
