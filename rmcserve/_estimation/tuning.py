@@ -12,6 +12,8 @@ from rmcserve._graph.evaluation import Array
 PILOT_SAMPLES = 256
 PILOT_WORK = 2**28
 """In additions, some hundredths of a second. A pilot that would cost more takes fewer samples, or is skipped."""
+LOPSIDED = 100
+"""With such a kurtosis in a pilot, some ten of its samples carry the variance."""
 _MOST_PILOTS = 8
 _AIM, _LEAST_GROWTH = 0.8, 1.3
 """A pilot should come this far within the tolerance. Each refines by at least this much, so that few are needed."""

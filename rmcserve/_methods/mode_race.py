@@ -166,11 +166,7 @@ class ModeRace:
                 rivals = (other for other in chosen if np.array_equal(other.coordinates, part.coordinates))
                 own = {mode.component for mode in self.modes if mode.term is term}
                 twin = next(
-                    (
-                        each
-                        for each in rivals
-                        if each not in own and Mixture([each], (1, 255)).chance_at(part) > _COVERED
-                    ),
+                    (each for each in rivals if each not in own and Mixture.only(each).chance_at(part) > _COVERED),
                     part,
                 )
                 if twin in chosen or len(chosen) < _MOST_COMPONENTS:

@@ -103,9 +103,8 @@ def _mix(context: Context, payoffs: Payoffs, survey: ModeSurvey, race: ModeRace)
     if not any(component.chart for component in fresh.mixture.components):
         choice = context.kept(("modes", len(survey.paths.scores)), fresh, suits)
     chances = race.chances(choice.mixture)
-    plain = _left_open(payoffs, survey, race, chances, ())
     if not choice.mixture.components:
-        return plain
+        return _left_open(payoffs, survey, race, chances, ())
     is_sampled = (chances * coverage.LEAST_SAMPLES > 1) & race.has_component
     sampled = list(compress(race.modes, is_sampled))
     covered = {mode.term for mode in sampled}
@@ -278,7 +277,7 @@ def _mixture_of(shifts: Sequence[Component]) -> Mixture:
     """Keep the shifts that no earlier one serves."""
     kept: list[Component] = []
     for shift in shifts:
-        if len(kept) < _MOST_SHIFTS and all(Mixture([other], (1, 255)).chance_at(shift) < 0.05 for other in kept):
+        if len(kept) < _MOST_SHIFTS and all(Mixture.only(other).chance_at(shift) < 0.05 for other in kept):
             kept.append(shift)
     return Mixture.shared(kept, np.ones(len(kept)), 0.5) if kept else Mixture()
 

@@ -32,8 +32,6 @@ MOST_SEARCHED = 64
 _PILOT_SAMPLES, _FEWEST_SAMPLES, _MOST_SAMPLES = 1024, 256, 2**18
 _FEW_TERMS, _MANY_INPUTS = 4, 16
 """For more terms than this, or for one of so many inputs, a longer pilot is far cheaper than the search."""
-_LOPSIDED = 100
-"""With such a kurtosis in a pilot, some ten of its samples carry the variance."""
 _CONCENTRATED = 1 / 32
 """A term that was seen is still searched if so small a share of the samples is effective, and that would pay."""
 _UNEVEN = 1 / 4
@@ -96,7 +94,7 @@ def screen_terms(
     if not (far or (is_unseen | is_dear).any()):
         return None
 
-    floors = np.array([means, deviations]) * ~(pilot.kurtosis[:outputs] >= _LOPSIDED)
+    floors = np.array([means, deviations]) * ~(pilot.kurtosis[:outputs] >= tuning.LOPSIDED)
     # An allowance of three samples of this height fits the tolerance sooner than the searches would end.
     heights = (
         allowed * (context.problem.samples or max(per_search * (is_unseen | is_dear).sum(), samples.max() / 16)) / 3
@@ -116,7 +114,7 @@ def screen_terms(
         term: prices[term] for term in suspects if (term.without is None or term.product.gaps) and term not in far
     }
     is_crowd = len(suspects) > _FEW_TERMS
-    if counted and (is_crowd or any(len(payoffs.inputs_of(term)) >= _MANY_INPUTS for term in counted)):
+    if counted and (is_crowd or any(len(payoffs.term_inputs[term]) >= _MANY_INPUTS for term in counted)):
         sampler = program.sampler([payoffs.terms[term] for term in counted], Variant(level), Design())
         count = max(tuning.affordable(_MOST_SAMPLES, sampler.cost, pilot.count) * is_crowd, max(counted.values()) / 32)
         longer = yield from context.pilot("terms", sampler, int(min(count, _MOST_SAMPLES)))
@@ -138,7 +136,7 @@ def _far_mass(
     # A place in a range has no tail to follow.
     places = {source.uniform for source in payoffs.program.named if source.is_coordinate}
     for at in np.flatnonzero(is_tried).tolist():
-        inputs = payoffs.inputs_of(terms[at])
+        inputs = payoffs.term_inputs[terms[at]]
         is_tried[at] = shares[at] < _UNEVEN or not inputs.isdisjoint(payoffs.wild)
         is_tried[at] &= (paths.has_paths or inputs.isdisjoint(records)) and not inputs <= places
     if not len(tried := thinned(np.flatnonzero(is_tried).tolist(), MOST_SEARCHED)):
@@ -148,11 +146,11 @@ def _far_mass(
 
 def _search_work(payoffs: Payoffs, term: Term) -> float:
     """Each input may bring a mode of its own, as in a sum of claims, and makes every other mode dearer."""
-    return min(_SEARCH_WORK * (len(payoffs.inputs_of(term)) / 5) ** 2, _MOST_SEARCH_WORK)
+    return min(_SEARCH_WORK * (len(payoffs.term_inputs[term]) / 5) ** 2, _MOST_SEARCH_WORK)
 
 
 def _is_mapped(term: Term, payoffs: Payoffs) -> bool:
-    inputs = payoffs.inputs_of(term)
+    inputs = payoffs.term_inputs[term]
     return len(inputs) == 1 and inputs <= payoffs.program.maps.keys() and not (term.product.gaps and term.without)
 
 

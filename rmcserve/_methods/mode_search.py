@@ -64,7 +64,7 @@ def survey_modes(payoffs: Payoffs, screening: Screening, paths: ScoredPaths, few
 
     A path that cannot be written out is left to the pilots of its values.
     """
-    program, inputs = payoffs.program, {term: len(payoffs.inputs_of(term)) for term in screening.suspects}
+    program, inputs = payoffs.program, {term: len(payoffs.term_inputs[term]) for term in screening.suspects}
     reached = [term for term in screening.suspects if paths.has_paths or not _reads_path(term, payoffs)]
     peaks = [term for term in reached if not term.product.gaps and inputs[term] > 1]
     chosen = thinned(peaks, MOST_SEARCHED)
@@ -110,7 +110,7 @@ def _searched(
     landscape = Landscape(term, paths.scores, in_scores)
     own = landscape.coordinates
     delays = partial(paths.delays, own) if (own >= len(paths.uniforms)).any() else None
-    search = ModeSearch(landscape, delays, True, [points[:, own] for points in seeds], few)
+    search = ModeSearch(landscape, delays, [points[:, own] for points in seeds], few)
     found = yield from search.steps()
     summits = np.zeros((len(search.summits[:2]), len(paths.scores)))
     summits[:, own] = search.summits[:2]

@@ -49,8 +49,6 @@ _MOST_TRANSFORMED_STEPS = {"cpu": 512, "gpu": 64}
 _SOBOL_HEAD_START = 2
 """On a small pilot, Sobol points show only part of what they gain in the end."""
 _INFLATION = 1.3
-_LOPSIDED = 100
-"""With such a kurtosis in a pilot, some ten of its samples carry the variance."""
 _MOST_SMOOTHING_LEVELS = 24
 
 
@@ -95,7 +93,7 @@ class PathSampling:
         context.note(**self.details)
         payoffs = yield from self._settled(context, program)
         findings = yield from self._findings(context, payoffs)
-        level = 0 if self.mode == "probed" else 2 * program.process.has_bias
+        level = self._pilot_level
         rare_sides = yield from find_rare_sides(context, payoffs, level)
         modes = yield from self._modes(context, payoffs, level, rare_sides)
         context.note(**modes.details)
@@ -149,6 +147,11 @@ class PathSampling:
             rare_sides=rare_sides if rare_sides and rare_sides.counters else None,
         )
 
+    @property
+    def _pilot_level(self) -> int:
+        """The level at which pilots look for what samples could miss."""
+        return 0 if self.mode == "probed" else 2 * self.program.process.has_bias
+
     def _modes(self, context: Context, payoffs: Payoffs, level: int, sides: RareSides | None) -> Stage[ModeSampling]:
         """Search for the modes that samples would miss, and choose how to sample them."""
         program, estimands = payoffs.program, self.estimand_map
@@ -200,7 +203,7 @@ class PathSampling:
         """Look for poles and peaks, with a pilot of the path's values where those decide. It is never borrowed."""
         program, findings = payoffs.program, payoffs.findings
         if not isinstance(findings, Findings):
-            records, level = findings, 0 if self.mode == "probed" else 2 * program.process.has_bias
+            records, level = findings, self._pilot_level
             measured = partial(program.sampler, records, design=Design("sobol"), unweighted=range(len(records)))
             sampler = measured(Variant(level))
             # Dear paths have many steps at any level.
@@ -270,7 +273,7 @@ class PathSampling:
             tuning.affordable(_PILOT_SAMPLES, cost, _FEWEST_PILOT_SAMPLES),
             lambda _: program.explain_failure(payoffs.outputs, variant.level),
         )
-        is_lopsided = self._kurtosis(summaries[0], payoffs) >= _LOPSIDED
+        is_lopsided = self._kurtosis(summaries[0], payoffs) >= tuning.LOPSIDED
         merits = {}
         for design, sampler, summary in zip(designs, samplers, summaries, strict=True):
             # Weights would hide from the corrections how high the rare samples are.

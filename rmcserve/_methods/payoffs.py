@@ -163,9 +163,11 @@ class Payoffs:
         moved = process.reached_from(sources) if sources else {}
         return {record for record, (state, _) in process.records.items() if state in moved}
 
-    def inputs_of(self, term: Term) -> set[Node]:
-        """The sources and the records that one of the `terms` reads."""
-        return {variable.symbol for variable in self.inputs}.intersection(topological([self.terms[term]]))
+    @_shared
+    def term_inputs(self) -> dict[Term, set[Node]]:
+        """The sources and the records that each of the `terms` reads."""
+        inputs = {variable.symbol for variable in self.inputs}
+        return {term: inputs.intersection(topological([size])) for term, size in self.terms.items()}
 
     @property
     def unmapped(self) -> Program:

@@ -38,6 +38,11 @@ class Mixture:
         strata = 1 + np.floor(shares * max(STRATA * (1 - defence) - len(components), 0)).astype(int)
         return cls(components, (STRATA - int(strata.sum()), *strata.tolist()))
 
+    @classmethod
+    def only(cls, component: Component) -> "Mixture":
+        """Give one component all but the least share."""
+        return cls([component], (1, STRATA - 1))
+
     @cached_property
     def shares(self) -> Array:
         """The share of each part."""

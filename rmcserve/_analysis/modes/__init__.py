@@ -13,6 +13,6 @@ component          the law that is fitted at a mode
 shape              its first fit, from the curvature and from slices
 ridges             a chart that straightens a thin curved ridge
 fit                a mixture of components, refined by cross-entropy
-search             the entry point, `find_modes`, which adds components until no start finds more
+search             the entry point, `ModeSearch`, which adds components until no start finds more
 scored             evaluates expressions of the scores
 """

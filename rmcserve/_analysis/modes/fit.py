@@ -75,7 +75,7 @@ class MixtureFit:
             densities = _densities(self.components, np.full(len(normals), math.log(each)), points)
             mixture = log_sum(densities)
             ratios = self._landscape.log_mass(points) - mixture
-            self.masses, self.hits = log_sum((ratios + densities - mixture).T), _effective(ratios)
+            self.masses, self.hits = log_sum((ratios + densities - mixture).T), effective_samples(ratios)
             # The shares that a run takes follow the masses.
             weights = ratios + mixture - log_sum(densities + (self.masses - log_sum(self.masses))[:, None])
             share = (
@@ -101,7 +101,7 @@ class MixtureFit:
         if is_used.sum() < FEWEST_HITS:
             return component
         points, ratios = points[:, is_used], ratios[is_used] - ratios.max()
-        while _effective(ratios) < min(4 * FEWEST_HITS, len(ratios) / 2):
+        while effective_samples(ratios) < min(4 * FEWEST_HITS, len(ratios) / 2):
             ratios *= 0.7
         moved = component.refitted(points, np.exp(ratios))
         return moved.with_moments(np.vstack([moved.moments[:1], component.moments[1:]])) if self._is_rigid else moved
@@ -117,7 +117,7 @@ def _densities(components: Sequence[Component], log_shares: Array, points: Array
     return np.array([component.log_density(points) for component in components]) + log_shares[:, None]
 
 
-def _effective(ratios: Array) -> float:
+def effective_samples(logarithms: Array) -> float:
     """Return the effective number of samples with these logarithms of weights."""
-    weights = np.exp(ratios - ratios.max())
-    return float(np.fmax(weights.sum() ** 2 / (weights @ weights), 0))
+    weights = np.exp(logarithms - logarithms.max(initial=-math.inf))
+    return float(np.nan_to_num(weights.sum() ** 2 / (weights @ weights)))

@@ -12,7 +12,7 @@ from rmcserve._analysis.modes.scored import Scored
 from rmcserve._analysis.modes.terms import Term
 from rmcserve._graph.alternatives import alternatives
 from rmcserve._graph.derivatives import polynomial_degrees
-from rmcserve._graph.evaluation import Array
+from rmcserve._graph.evaluation import Array, Indices
 from rmcserve._graph.nodes import Node, find, topological
 
 _MOST_CASES = 1024
@@ -95,6 +95,11 @@ class Landscape:
         """Return a row of heights, without the normal density, and then one for each gap. Undefined ones are lowest."""
         values = self._climbed(np.concatenate([points, np.broadcast_to(cases, (1, *points.shape[1:]))]))
         return np.where(np.isnan(values), -math.inf, values)
+
+    def along_axes(self, point: Array, axes: Indices, places: Array) -> Array:
+        """Move a point to the places on each of these axes in turn. The result is by height or gap, axis and place."""
+        units = np.eye(len(point))[:, axes, None]
+        return self.heights_and_gaps(point[:, None, None] * (1 - units) + units * places)
 
     def log_mass(self, points: Array) -> Array:
         """Return the logarithm of the density of the term's mass."""

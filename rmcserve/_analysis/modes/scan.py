@@ -24,12 +24,9 @@ def places_on_axes(landscape: Landscape, summit: Array, height: float) -> Array:
     For a condition, the axes go through the origin, and what a gap still lacks there is charged at its slope along the
     other axes. Otherwise they go through the summit.
     """
-    count = landscape.dimensions
-    base, axes = 0 * summit if landscape.gaps else summit, np.eye(count)
-    groups = (axes[:, at : at + _AXES_AT_ONCE, None] for at in range(0, count, _AXES_AT_ONCE))
-    values = np.hstack(
-        [landscape.heights_and_gaps(base[:, None, None] * (1 - each) + each * _PLACES) for each in groups]
-    )
+    base, axes = 0 * summit if landscape.gaps else summit, np.arange(landscape.dimensions)
+    groups = (axes[at : at + _AXES_AT_ONCE] for at in axes[::_AXES_AT_ONCE])
+    values = np.hstack([landscape.along_axes(base, group, _PLACES) for group in groups])
     heights = values[0] - 0.5 * (base @ base - base[:, None] ** 2 + _PLACES**2)
     if landscape.gaps:
         middle = len(_PLACES) // 2

@@ -66,19 +66,8 @@ class Modes(NamedTuple):
         return Modes(self.modes + other.modes, *flags)
 
 
-def find_modes(landscape: Landscape, may_bend: bool = False) -> Modes:
-    """Search a term in one go."""
-    steps = ModeSearch(landscape, None, may_bend).steps()
-    try:
-        while True:
-            next(steps)
-    except StopIteration as finish:
-        found: Modes = finish.value
-        return found
-
-
 class ModeSearch:
-    """The search of one term. If components `may_bend`, they can have charts. The `seeds` are rows of further starts.
+    """The search of one term. The `seeds` are rows of further starts.
 
     For the noise of a stepped path, `delays` gives the points that do the same earlier or later, as further starts. Its
     components are only shifted. A search that is to be brief ends unfinished once it has more than the `few` of those.
@@ -88,7 +77,6 @@ class ModeSearch:
         self,
         landscape: Landscape,
         delays: Callable[[Array], Array] | None,
-        may_bend: bool,
         seeds: Sequence[Array] = (),
         few: float = math.inf,
     ) -> None:
@@ -97,7 +85,7 @@ class ModeSearch:
         self.summits = self._seeds[:0]
         """These are those of the first starts, the highest first."""
         self._landscape, self._delays, self._random = landscape, delays, np.random.default_rng(0)
-        self._is_rigid, self._may_bend, self._has_slopes, self._bends = delays is not None, may_bend, True, False
+        self._is_rigid, self._has_slopes, self._bends = delays is not None, True, False
         self._room = min(max(landscape.cases, _COMPONENTS), _MOST_COMPONENTS)
         self._tried: list[Component] = []
         self._is_crowded = False
@@ -130,7 +118,7 @@ class ModeSearch:
         if len(heights) and not (self._is_rigid or self._bends):
             starts = landscape.bounded_starts(heights[0], fit.components[0].moments[1].min())
             starts = starts[~_is_at(fit.components[0], starts)]
-            aside = np.vstack([aside, self._climbed(starts, np.full(len(starts), -1.0), _ITERATIONS)[0]])
+            aside = np.vstack([aside, self._climbed(starts)[0]])
         is_complete = yield from self._spread(fit, np.vstack([summits, aside]))
         pairs = sorted([*zip(fit.components, fit.masses.tolist(), strict=True), *fit.spare], key=lambda pair: -pair[1])
         modes = [Mode(component, math.exp(min(mass, 700))) for component, mass in pairs]
@@ -146,8 +134,7 @@ class ModeSearch:
         self._is_crowded = len(scanned) == MOST_PLACES
         if not (self._has_slopes and len(starts := np.vstack([scanned, 1.02 * self._seeds]))):
             return summits[:0]
-        whole = np.full(len(starts), -1.0)
-        return np.vstack([self._climbed(starts, whole, iterations)[0] for iterations in (_ITERATIONS, 0)])
+        return np.vstack([self._climbed(starts, iterations)[0] for iterations in (_ITERATIONS, 0)])
 
     def _first_fit(self, summits: Array) -> MixtureFit:
         """Fit the highest summit. One component may catch more if it follows a ridge, or spans all the summits."""
@@ -155,7 +142,7 @@ class ModeSearch:
         if self._is_rigid:
             return fit
         rivals = []
-        if self._may_bend and first.moments[1].min() < _THIN:
+        if first.moments[1].min() < _THIN:
             rivals.append(fitted_along_ridge(self._landscape, summits[0]))
         places = {tuple(summit) for summit in summits[~_is_at(first, summits)].round(1).tolist()}
         if len(places) >= _MANY_SUMMITS and not self._landscape.cases > 1:
@@ -205,7 +192,7 @@ class ModeSearch:
         # The list grows on the way.
         for component in fit.components:
             if len(starts := steps.beside(component.summit)):
-                summits, _ = self._climbed(starts, np.full(len(starts), -1.0), _ITERATIONS, steps.axes)
+                summits, _ = self._climbed(starts, held=steps.axes)
                 self._add(fit, summits, _NEGLIGIBLE)
                 if self._landscape.work > _MOST_WORK or fit.spare:
                     return False
@@ -242,7 +229,7 @@ class ModeSearch:
         """In many dimensions, a few steps take the noise off a point and leave its place along a ridge."""
         if self._landscape.dimensions <= _MOST_UNPOLISHED and not self._is_rigid:
             return points
-        return self._climbed(points, np.full(len(points), -1.0), _POLISHING)[0] if self._has_slopes else points[:0]
+        return self._climbed(points, _POLISHING)[0] if self._has_slopes else points[:0]
 
     def _fresh_summits(self, found: int) -> tuple[Array, Array]:
         """Some starts are twice as wide as the normal law. They come in opposite pairs."""
@@ -256,12 +243,14 @@ class ModeSearch:
         cases = (np.arange(2 * pairs) + random.random()) / (2 * pairs)
         if landscape.gaps and not found and is_terraced(landscape, starts[:_STARTS], cases[:_STARTS]):
             self._has_slopes, starts, cases = False, starts[:0], cases[:0]
-        summits, heights = self._climbed(starts, cases, _ITERATIONS)
-        if landscape.has_rival_heights:
-            return self._climbed(summits, np.full(len(summits), -1.0), _ITERATIONS)
-        return summits, heights
+        summits, heights = self._climbed(starts, cases=cases)
+        return self._climbed(summits) if landscape.has_rival_heights else (summits, heights)
 
-    def _climbed(self, starts: Array, cases: Array, iterations: int, held: Sequence[int] = ()) -> tuple[Array, Array]:
+    def _climbed(
+        self, starts: Array, iterations: int = _ITERATIONS, cases: Array | None = None, held: Sequence[int] = ()
+    ) -> tuple[Array, Array]:
+        """Return the summits and their heights, the highest first. Without `cases`, starts climb the whole term."""
+        cases = np.full(len(starts), -1.0) if cases is None else cases
         if not len(starts):
             return starts, cases
         summits, heights = climb(self._landscape, starts, cases, iterations, held)

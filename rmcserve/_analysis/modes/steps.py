@@ -6,7 +6,7 @@ No climb leaves the step that it starts on, and each step may have a narrow summ
 import numpy as np
 
 from rmcserve._analysis.modes.landscape import Landscape
-from rmcserve._graph.evaluation import Array, Indices
+from rmcserve._graph.evaluation import Array
 
 _PLACES = np.arange(-520, 521) / 64
 _COARSE, _NUDGE, _MOST_AXES = 16, 1e-6, 64
@@ -19,12 +19,12 @@ class Steps:
         self._edges: dict[int, Array] = {}
         self._seen: set[tuple[int, ...]] = set()
         # A summit lies at the edge of its step, so it is flat on one side only.
-        near = _along(landscape, summit, np.arange(len(summit)), summit[:, None] + [-_NUDGE, 0, _NUDGE])
+        near = landscape.along_axes(summit, np.arange(len(summit)), summit[:, None] + [-_NUDGE, 0, _NUDGE])
         if not len(flat := np.flatnonzero((near[..., 1:] == near[..., :-1]).all(axis=0).any(axis=1))[:_MOST_AXES]):
             return
-        here, beside = (_along(landscape, summit, flat, _PLACES[::_COARSE] + each) for each in (_NUDGE, 2 * _NUDGE))
+        here, beside = (landscape.along_axes(summit, flat, _PLACES[::_COARSE] + each) for each in (_NUDGE, 2 * _NUDGE))
         for axis in flat[(here == beside).all(axis=(0, 2))].tolist():
-            values = _along(landscape, summit, np.array([axis]), _PLACES)[:, 0]
+            values = landscape.along_axes(summit, np.array([axis]), _PLACES)[:, 0]
             if len(edges := np.flatnonzero((values[:, 1:] != values[:, :-1]).any(axis=0))):
                 self._edges[axis] = _PLACES[edges + 1]
 
@@ -44,9 +44,3 @@ class Steps:
                     self._seen.add(other)
                     starts.append(np.where(np.arange(len(summit)) == axis, top, summit))
         return np.reshape(starts, (-1, len(summit)))
-
-
-def _along(landscape: Landscape, summit: Array, axes: Indices, places: Array) -> Array:
-    """The axes of the result are the height or gap, the axis that is moved along, and the place."""
-    units = np.eye(len(summit))[:, axes, None]
-    return landscape.heights_and_gaps(summit[:, None, None] * (1 - units) + units * places)

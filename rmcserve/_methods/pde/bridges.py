@@ -103,10 +103,10 @@ class Bridges:
         """By query point, return what a rare walk could gain."""
         return np.asarray(np.sum([bridge.heights() for bridge in self._all], axis=0))
 
-    def started(self, state: State, level: int) -> State:
+    def started(self, state: State) -> State:
         """Add their entries to a walk's first state. An exact bridge is scored at once."""
         for bridge in self._all:
-            state = state | ({"score": state["score"] + bridge.exact()} if bridge.is_exact else bridge.start(level))
+            state = state | ({"score": state["score"] + bridge.exact()} if bridge.is_exact else bridge.start())
         return state
 
     def stepped(self, old: State, new: State, normals: Sequence[Node], level: int) -> State:
@@ -262,7 +262,7 @@ class _Bridge:
             best = np.take_along_axis(uniforms, values.argmax(axis=1, keepdims=True), axis=1)
         return np.asarray(np.exp(values.max(axis=1)).reshape(starts, each).mean(axis=1))
 
-    def start(self, level: int) -> State:
+    def start(self) -> State:
         """The entry "left" counts the steps of level 0 to go, "time" is their length, and "gap" is to the walls."""
         own: State = dict(zip(_Grid._fields, self._grid, strict=True))
         own |= {"left": self._mass.apply("select", self._count, 0), "time": self._lag, "weight": self._mass}

@@ -22,10 +22,10 @@ class Fading(NamedTuple):
     power: int
 
     @classmethod
-    def of(cls, model: PdeModel, track: Array) -> "Fading":
+    def of(cls, model: PdeModel, travel: Travel, track: Array) -> "Fading":
         """Bound it as seen from each point of a `track`: by a normal tail up to a horizon, or else by the decay."""
         equation, domain, x = model.equation, model.domain, model.query_points.locations.x
-        variances, speeds, _ = Travel.of(model)
+        variances, speeds, _ = travel
         is_known = np.array(
             [a.is_constant and b.is_constant for a, b in zip(equation.variances, equation.drift, strict=True)]
         )

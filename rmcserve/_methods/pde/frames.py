@@ -22,12 +22,12 @@ class Frame(NamedTuple):
     deviations: Array
 
     @classmethod
-    def of(cls, model: PdeModel, track: Array | float = 0.0) -> "Frame":
+    def of(cls, model: PdeModel, travel: "Travel", track: Array | float = 0.0) -> "Frame":
         """Cover the domain and its times, as seen from each point of a `track`.
 
         Along an unbounded axis, cover the query points and the walks from those.
         """
-        domain, x, reach = model.domain, model.query_points.locations.x, Travel.of(model).reach
+        domain, x, reach = model.domain, model.query_points.locations.x, travel.reach
         size = max(domain.size, model.source_scale if math.isfinite(model.source_scale) else 0) or 1
         margin = coverage.FRAME_SPREADS * np.where(np.isfinite(reach), reach, size)
         is_finite, track = np.isfinite(domain.high - domain.low), np.zeros((len(x), 1)) + track

@@ -187,7 +187,7 @@ class GobetMenozzi(PdeWalk):
         state |= {"roulette": self._roulette} if self._roulette else {}
         state |= {"clock": self._horizon, "sqrt_step": sqrt_step if self._is_graded else full, "sqrt_full": full}
         state = self._clock.started(state, self._sqrt_step * self._sqrt_step) if self._clock else state
-        return self._bridges.started(state, level) if self._bridges else state
+        return self._bridges.started(state) if self._bridges else state
 
     def _normals(self) -> list[Node]:
         return self.graph.symbols("normal", len({j for _, j in self._noise}))

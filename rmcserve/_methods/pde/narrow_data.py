@@ -20,7 +20,7 @@ from rmcserve._estimation.protocol import Stage
 from rmcserve._graph.evaluation import Array, evaluate
 from rmcserve._graph.nodes import Node, dependents, find, substitute, topological
 from rmcserve._graph.operations import SIGMOIDS
-from rmcserve._methods.pde.frames import Frame, PlacedMode
+from rmcserve._methods.pde.frames import Frame, PlacedMode, Travel
 from rmcserve._methods.pde.motion import Motion, followed
 from rmcserve._methods.pde.narrow_search import MOST_MODES, TermSearch
 from rmcserve._models.pde.model import PdeModel
@@ -43,7 +43,7 @@ class NarrowPart:
     @cached_property
     def frame(self) -> Frame:
         """This covers the domain in space."""
-        return Frame.of(self.model).first(len(self.model.space.x))
+        return Frame.of(self.model, Travel.of(self.model)).first(len(self.model.space.x))
 
     @cached_property
     def distances(self) -> Array:
@@ -110,7 +110,7 @@ def _split(model: PdeModel, value: Node, span: Span, is_initial: bool, data: Nar
                 data.unreached = max(data.unreached, unreached)
                 data.listed += [_described(model, mode, place) for mode in own]
                 # A source may be next to a query point at that point's time, and then short lags matter most.
-                latest = search.at_time(points.locations.t[points.horizons.argmax()])[:1]
+                latest = (yield from search.at_time(points.locations.t[points.horizons.argmax()]))[:1]
                 modes += [*own, *(replace(mode, mass=sum(each.mass for each in own)) for mode in latest)]
         if is_taken:
             narrow.append(summand - left)

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rmcserve._analysis.modes.component import Component
-from rmcserve._analysis.modes.fit import log_sum
+from rmcserve._analysis.modes.fit import effective_samples, log_sum
 from rmcserve._analysis.modes.landscape import Landscape, log_normal
-from rmcserve._analysis.modes.search import find_modes
+from rmcserve._analysis.modes.search import ModeSearch
 from rmcserve._analysis.modes.terms import Product, Term
 from rmcserve._estimation import coverage
 from rmcserve._estimation.protocol import Stage
@@ -63,10 +63,10 @@ class TermSearch:
         self._model, self._motion, self._term, domain = model, motion, term, model.domain
         self._has_time, self._moves = domain.t in topological([term.effect, term.size]), bool(motion.track.any())
         self._symbols = [*domain.x, *[domain.t] * self._has_time]
-        self._frame = Frame.of(model, motion.track).first(len(self._symbols))
         self._travel, self._random = Travel.of(model), np.random.default_rng(0)
+        self._frame = Frame.of(model, self._travel, motion.track).first(len(self._symbols))
         self._is_open = np.append(np.isinf(domain.high - domain.low), [False] * self._has_time).astype(bool)
-        self._fading = Fading.of(model, motion.track)
+        self._fading = Fading.of(model, self._travel, motion.track)
         self._is_endless = self._is_open & ~np.append(self._fading.is_known, [True] * self._has_time).astype(bool)
         # Bounds cannot see through the guard against undefined values.
         self._size = term.size.args[0] if term.size.op == "finite_or" else term.size
@@ -75,8 +75,8 @@ class TermSearch:
         """Search the term, if a screen shows that it may be narrow."""
         share, highest = self._screened()
         if share <= _SEEN:
-            modes = self._searched(self._frame)
-        elif (share := self._chance(modes := self._overlooked(highest))) >= _NARROW:
+            modes = yield from self._searched(self._frame)
+        elif (share := self._chance(modes := (yield from self._overlooked(highest)))) >= _NARROW:
             return Found()
         unreached = 0.0
         if not modes or self._chance(modes) < _NARROW:
@@ -91,7 +91,7 @@ class TermSearch:
     @cached_property
     def _room(self) -> Array:
         """By axis, a walk spreads over about this far to either side."""
-        return self._travel.spread(Frame.of(self._model).deviations[:-1]).clip(1e-150)
+        return self._travel.spread(Frame.of(self._model, self._travel).deviations[:-1]).clip(1e-150)
 
     def _chance(self, modes: Sequence[PlacedMode]) -> float:
         """Return the least share of the room that a mode fills at one time. The steps follow a pulse in time alone."""
@@ -107,11 +107,11 @@ class TermSearch:
     def _chance_of_core(self) -> float:
         """Return the share of the room in which the term is at its highest, or 1 if only its bounds are high."""
         core = self._refined(None, 0.0, is_core=True)
-        volume = _effective(np.log(self._values(self._term.size, core.centres))) * core.volume
+        volume = effective_samples(np.log(self._values(self._term.size, core.centres))) * core.volume
         room = self._room_at(core.centres[:, 0]) if volume else self._room
         return float(volume / np.prod(2 * np.append(room, self._frame.deviations[len(room) :]))) or 1.0
 
-    def at_time(self, time: float) -> list[PlacedMode]:
+    def at_time(self, time: float) -> Stage[list[PlacedMode]]:
         """Return some modes in space of a term that varies in time."""
         if not self._has_time:
             return []
@@ -119,7 +119,7 @@ class TermSearch:
         factors = tuple((substitute([node], frozen)[0], power) for node, power in term.product.factors)
         steady = Term(Product(factors, tuple(substitute(term.product.gaps, frozen))), term.node)
         search = TermSearch(self._model, self._motion, steady)
-        return search._searched(search._frame)
+        return (yield from search._searched(search._frame))
 
     def _in_space(self, points: Array) -> PointSet:
         """A term without a time is taken at any."""
@@ -140,23 +140,23 @@ class TermSearch:
         points = self._frame.points(self._random.uniform(-1, 1, (len(self._symbols), _SCREEN)))
         points = points[:, self._is_inside(points)]
         effects = np.fmax(self._values(self._term.effect, points), -math.inf)
-        return _effective(effects) / max(len(effects), 1), self._values(self._term.size, points).max(initial=0)
+        return effective_samples(effects) / max(len(effects), 1), self._values(self._term.size, points).max(initial=0)
 
-    def _overlooked(self, highest: float) -> list[PlacedMode]:
+    def _overlooked(self, highest: float) -> Stage[list[PlacedMode]]:
         """Return the modes where bounds lead to far more than the `highest` of a screen, which may see only a tail."""
         core = self._refined(None, 0.0, is_core=True)
         sizes = self._values(self._term.size, core.centres) * np.exp(self._fading.logarithms(core.centres))
         if not sizes.max(initial=0) > highest / _SEEN:
             return []
         frame = core.around(int(sizes.argmax()))
-        return self._searched(frame, self._walls_in(frame))
+        return (yield from self._searched(frame, self._walls_in(frame)))
 
-    def _searched(self, frame: Frame, gaps: Sequence[Node] = ()) -> list[PlacedMode]:
+    def _searched(self, frame: Frame, gaps: Sequence[Node] = ()) -> Stage[list[PlacedMode]]:
         term, scores = self._term, self._term.node.graph.symbols("score", len(self._symbols))
         inputs = {old: z * b + a for old, z, a, b in zip(self._symbols, scores, *frame, strict=True)}
         within = replace(term, product=term.product.times(Product((), tuple(gaps))))
-        found = find_modes(Landscape(within, scores, lambda nodes: substitute(nodes, inputs)), may_bend=True).modes
-        modes = [PlacedMode(mode.component, frame, self._motion.path) for mode in found]
+        found = yield from ModeSearch(Landscape(within, scores, lambda nodes: substitute(nodes, inputs)), None).steps()
+        modes = [PlacedMode(mode.component, frame, self._motion.path) for mode in found.modes]
         return self._weighed([mode for mode in modes if self._is_resolved(mode)])
 
     def _is_resolved(self, mode: PlacedMode) -> bool:
@@ -176,7 +176,9 @@ class TermSearch:
         ratios = logarithms + self._fading.logarithms(points) - densities
         pairs = zip(modes, ratios.reshape(len(modes), _DRAWS), strict=True)
         modes = [
-            replace(mode, mass=float(np.exp(own).mean())) for mode, own in pairs if _effective(own) >= _FEWEST_HITS
+            replace(mode, mass=float(np.exp(own).mean()))
+            for mode, own in pairs
+            if effective_samples(own) >= _FEWEST_HITS
         ]
         return [mode for mode in modes if mode.mass > 0]
 
@@ -200,7 +202,8 @@ class TermSearch:
                 cells = cells.where(cells.sizes < cells.highest().sizes.min())
                 continue
             frame = core.around(int(np.lexsort((core.sizes, self._values(self._term.size, core.centres)))[-1]))
-            new = [mode for mode in self._searched(frame, self._walls_in(frame)) if not _is_known(mode, modes)]
+            found = yield from self._searched(frame, self._walls_in(frame))
+            new = [mode for mode in found if not _is_known(mode, modes)]
             # A long tail has no summit of its own, so the frame's law stands in for a mode there.
             count = len(self._symbols)
             new = new or [PlacedMode(Component.shifted(np.arange(count), np.zeros(count)), frame, self._motion.path)]
@@ -276,12 +279,6 @@ class TermSearch:
             gaps.append(shape.signed_distance(domain.x, DistanceQuery()))
         points = frame.points(self._random.normal(size=(len(self._symbols), _DRAWS)))
         return [gap for gap in gaps if (self._values(gap, points) < 0).any()]
-
-
-def _effective(logarithms: Array) -> float:
-    """Return the effective number of samples with these logarithms of weights."""
-    weights = np.exp(logarithms - logarithms.max(initial=-math.inf))
-    return float(np.nan_to_num(weights.sum() ** 2 / (weights @ weights)))
 
 
 def _mass(modes: Sequence[PlacedMode]) -> float:
